@@ -1,0 +1,75 @@
+"""Argument checks. Those that read a tensor never make the host wait for a device."""
+
+import math
+import numbers
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._kernels import modes
+
+
+def require(holds: Tensor, message: str) -> None:
+    """Raise ValueError unless every element holds; on a GPU or in a graph, assert it later."""
+    if holds.is_meta or modes.is_exporting_onnx():
+        return
+    if modes.is_traced() or not holds.is_cpu:
+        if not modes.is_transformed():
+            torch._assert_async(holds.all(), message)
+    elif not torch.func.debug_unwrap(holds).all():
+        raise ValueError(message)
+
+
+def check_bound(M: float) -> None:
+    if isinstance(M, bool) or not isinstance(M, numbers.Real) or not M > 0:
+        raise ValueError(f"M must be a positive number or math.inf, got {M!r}")
+
+
+def check_grey_levels(values: Tensor, M: float, name: str) -> None:
+    if M == math.inf or values.numel() == 0:
+        return
+    values = values.detach()
+    advice = "pass a larger M, or M=math.inf for values with no upper bound"
+    if not modes.is_readable(values):
+        require(~(values > M), f"{name} holds a value above M; {advice}")
+    elif not values.amax() <= M and (above := values[values > M]).numel():
+        raise ValueError(f"{name} holds {above.max().item():.9g}, which is above M={M:g}; {advice}")
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_tensor(value: Any, name: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+
+
+def integer(value: Any, name: str, least: int) -> int:
+    if type(value) is not int and isinstance(value, numbers.Integral) and value is not True:
+        value = operator.index(value)
+    if type(value) not in (int, torch.SymInt) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return value
+
+
+def per_axis(value: Any, name: str, axes: int, least: int) -> tuple[int, ...]:
+    """Read an int, or one int per axis."""
+    if not isinstance(value, (tuple, list)):
+        return (integer(value, name, least),) * axes
+    if len(value) != axes:
+        raise ValueError(f"{name} must be an integer or {axes} of them, one per axis; got {value!r}")
+    return tuple([integer(entry, name, least) for entry in value])
+
+
+def kernel_shape(size: Any, name: str) -> tuple[int, ...]:
+    """Read a size: an int means a 2-D square."""
+    axes = len(size) if isinstance(size, (tuple, list)) else 2
+    if not 1 <= axes <= 3:
+        raise ValueError(f"{name} must be an integer (2-D) or 1 to 3 integers, got {size!r}")
+    return per_axis(size, name, axes, 1)

@@ -1,0 +1,57 @@
+"""The one primitive behind every operator: the k-th largest of pixel plus height in a window."""
+
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from . import modes, ops, portable, reference, soft
+from .autograd import Select, Soften
+from .backends import implementation
+from .window import Window
+
+
+def select(
+    image: Tensor, bank: Tensor, ranks: Tensor | None, window: Window, k: int, sign: int
+) -> Tensor:
+    """Differentiable selection in xi-space; ``reference`` states its rules."""
+    if modes.is_exporting_onnx():
+        return portable.select(image, bank, ranks, window, k, sign)
+    arguments = (image, bank, ranks, window.pack(), k, sign)
+    wants_grad = torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad)
+    if modes.is_transformed() or (wants_grad and not modes.is_traced()):
+        return Select.apply(*arguments, True)[0]
+    # A saved graph may be differentiated later, whatever its example inputs were.
+    return ops.select(*arguments, wants_grad or modes.is_saving_graph())[0]
+
+
+def soft_select(
+    image: Tensor,
+    bank: Tensor,
+    ranks: Tensor | None,
+    window: Window,
+    k: int,
+    sign: int,
+    temperature: float,
+) -> Tensor:
+    """``select`` with a log-sum-exp; ``soft`` explains it."""
+    image, bank = image * (sign / temperature), bank / temperature
+    with torch.no_grad():
+        pivot = select(image.detach(), bank.detach(), ranks, window, k, 1)
+    if ranks is None:
+        ranks = torch.full((bank.shape[0],), k, device=bank.device)
+    if modes.is_exporting_onnx():
+        values, _ = soft.soften(image, bank, pivot, ranks, window)
+    elif modes.is_traced() and not modes.is_transformed():
+        values, _ = ops.soften(image, bank, pivot, ranks, window.pack())
+    else:
+        values, _ = Soften.apply(image, bank, pivot, ranks, window.pack())
+    return values * (sign * temperature)
+
+
+def shortcuts(image: Tensor, bank: Tensor) -> ModuleType | None:
+    """The CPU back end, if its value-only ``select_grey`` and ``lowest_bump`` may be called."""
+    if not modes.is_value_only(image, bank):
+        return None
+    chosen = implementation(image)
+    return None if chosen is reference else chosen

@@ -1,0 +1,113 @@
+"""Derivatives of the operators.
+
+A formula given to ``register_autograd`` alone fails under ``torch.func.grad`` and gives silent zeros
+under ``jvp``. So eager calls go through these Functions, and traced graphs reuse their formulas.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import ops, reference
+from .backends import chosen
+from .window import unpack
+
+
+class Select(torch.autograd.Function):
+    """Keeps nothing for the backward pass but the chosen taps."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*args: Any) -> Any:
+        return ops.select(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        image, bank, _, ctx.window, _, ctx.sign, _ = inputs
+        fan_out = bank.shape[0] * bank.shape[1] // image.shape[1]
+        ctx.shapes = (list(image.shape[2:]), list(bank.shape[1:]), fan_out)
+        ctx.backend = "" if torch.compiler.is_compiling() else chosen.get()
+        ctx.save_for_backward(output[1])
+        ctx.save_for_forward(output[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> Any:
+        (index,) = ctx.saved_tensors
+        grads = Scatter.apply(grad, index, *ctx.shapes, ctx.window, ctx.sign, ctx.backend)
+        return *grads, None, None, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, image: Tensor, bank: Tensor, *_: Any) -> Any:
+        return reference.gather(image, bank, *ctx.saved_tensors, unpack(ctx.window), ctx.sign), None
+
+
+class Scatter(torch.autograd.Function):
+    """Linear in the gradient, which makes derivatives of every order exact."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*args: Any) -> Any:
+        return ops.scatter(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.settings = inputs[2:]
+        ctx.save_for_backward(inputs[1])
+        ctx.save_for_forward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, image: Tensor, bank: Tensor) -> Any:
+        window, sign = ctx.settings[3:5]
+        return reference.gather(image, bank, *ctx.saved_tensors, unpack(window), sign), *[None] * 7
+
+    @staticmethod
+    def jvp(ctx: Any, grad: Tensor, *_: Any) -> Any:
+        return Scatter.apply(grad, *ctx.saved_tensors, *ctx.settings)
+
+
+def _refuse(*_: Any) -> Any:
+    raise NotImplementedError(
+        "operators with a temperature have first-order, reverse-mode gradients only; "
+        "set temperature=0 for double backward or jvp"
+    )
+
+
+class Soften(torch.autograd.Function):
+    generate_vmap_rule = True
+    jvp = staticmethod(_refuse)
+
+    @staticmethod
+    def forward(*args: Any) -> Any:
+        return ops.soften(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        image, bank, pivot, _, ctx.window = inputs
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(image, bank, pivot, output[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> Any:
+        return *_SoftenBackward.apply(grad, *ctx.saved_tensors, ctx.window), None, None, None
+
+
+class _SoftenBackward(torch.autograd.Function):
+    generate_vmap_rule = True
+    backward = jvp = staticmethod(_refuse)
+
+    @staticmethod
+    def forward(*args: Any) -> Any:
+        return ops.soften_backward(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is kept, since no derivative follows."""
+
+
+for _operator, _function in ((ops.select, Select), (ops.scatter, Scatter), (ops.soften, Soften)):
+    torch.library.register_autograd(
+        _operator, _function.backward, setup_context=_function.setup_context
+    )

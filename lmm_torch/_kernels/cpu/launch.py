@@ -1,0 +1,115 @@
+"""Compile a worker, and run it on torch's threads.
+
+A worker is a serial C function of one job record. Every thread runs it, and takes tasks from a
+shared counter until none is left. Numba's own ``parallel=True`` would kill forked processes.
+"""
+
+import ctypes
+import functools
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.extending import register_jitable
+
+# A piece of a worker. It is inlined, so constant arguments cost nothing.
+inlined: Callable[[Callable[..., Any]], Any] = register_jitable(
+    forceinline=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True
+)
+
+
+@functools.cache
+def _source_digest() -> str:
+    # Numba's cache watches only the file that defines a function, not the files that it calls.
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+def compile_worker(worker: Callable[[Any], None], job: Any, variant: str) -> Any:
+    """Compile, or load from the disk cache. Each variant gets its own symbol and cache file."""
+    worker.__qualname__ = f"{variant}_{_source_digest()}"
+    signature = numba.void(numba.from_dtype(np.dtype(job)))  # Records are passed by address.
+    build = functools.partial(numba.cfunc, signature, error_model="numpy", _nrt=False)
+    try:
+        return build(cache=True)(worker)
+    except (RuntimeError, OSError):
+        # Neither the package's folder nor the user's cache folder can be written.
+        return build(cache=False)(worker)
+
+
+def _find_openmp() -> Any:
+    """``GOMP_parallel`` of the runtime that torch has loaded, if there is one.
+
+    After a torch operation its workers spin for a while, so a pool of ours would compete with them.
+    """
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel
+
+
+_Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# The next task and the next thread number.
+_Counters = ctypes.c_int64 * 2
+_openmp = _find_openmp()
+_pools = threading.local()
+
+
+def _forget_threads() -> None:
+    # A forked child has none of its parent's threads, and OpenMP would wait for them for ever.
+    global _openmp, _pools
+    _openmp, _pools = None, threading.local()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)
+
+
+def run(worker: Any, job: Any, threads: int) -> None:
+    """Run a worker on ``threads`` threads with the GIL released, and wait for all of them."""
+    counters = _Counters()
+    job.counters = ctypes.addressof(counters)
+    address = ctypes.addressof(job)
+    if threads > 1 and _openmp is not None:
+        _openmp(worker.address, address, threads, 0)
+        return
+    call = _Worker(worker.address)
+    if threads > 1 and not hasattr(_pools, "pool"):
+        _pools.pool = ThreadPoolExecutor(os.cpu_count(), "lmm_torch")
+    helpers = [_pools.pool.submit(call, address) for _ in range(threads - 1)]
+    try:
+        call(address)
+    finally:
+        for helper in helpers:
+            helper.result()
+
+
+def job_type(integers: str, triples: str, reals: str = "") -> Any:
+    """A C struct for Python to fill and workers to read. Pointers travel as integers."""
+    fields: list[tuple[str, Any]] = [("counters", ctypes.c_int64)]
+    fields += [(name, ctypes.c_int64) for name in integers.split()]
+    fields += [(f"{name}_{axis}", ctypes.c_int64) for name in triples.split() for axis in "zyx"]
+    fields += [(name, ctypes.c_double) for name in reals.split()]
+    return type("Job", (ctypes.Structure,), {"_fields_": fields})
+
+
+def per_axis(**triples: Any) -> dict[str, int]:
+    """Spell triples as the fields that ``job_type`` gave them."""
+    return {
+        f"{name}_{axis}": value
+        for name, triple in triples.items()
+        for axis, value in zip("zyx", triple, strict=True)
+    }

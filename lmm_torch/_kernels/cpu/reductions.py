@@ -1,0 +1,162 @@
+"""Reduce the taps of one probe, for one vector of neighbouring outputs.
+
+``pixels`` points at the first output's window in a staged tile, and ``taps`` is a ``Taps``.
+Points outside the image are staged as NaN, which ``larger`` and every comparison pass over. The NaN
+of ``-inf + inf`` is passed over too, which is the rule that ``-inf`` absorbs.
+``bottom`` is a vector of ``-inf``, and also tells the helpers the vector's type.
+"""
+
+import math
+from typing import NamedTuple
+
+from .launch import inlined
+from .vectors import (
+    Network,
+    Pointer,
+    Vector,
+    advance,
+    any_lane,
+    choose,
+    comparator_network,
+    fill,
+    lanes_of,
+    larger,
+    load,
+    multiply_add,
+    smaller,
+    store,
+)
+
+BLOCK = 8
+
+
+class Taps(NamedTuple):
+    """The support of one probe, as parallel lists."""
+
+    points: int
+    rank: int
+    offsets: Pointer
+    heights: Pointer
+    scales: Pointer
+    numbers: Pointer
+    scaled: bool
+
+
+@inlined
+def term(pixels: Pointer, taps: Taps, tap: int, like: Vector) -> Vector:
+    values = load(pixels, taps.offsets[tap], like)
+    if taps.scaled:
+        return multiply_add(values, taps.scales[tap], taps.heights[tap])
+    return values + taps.heights[tap]
+
+
+@inlined
+def largest(pixels: Pointer, taps: Taps, bottom: Vector) -> Vector:
+    best = bottom
+    for tap in range(taps.points):
+        best = larger(term(pixels, taps, tap, bottom), best)
+    return best
+
+
+@inlined
+def largest_and_tap(
+    pixels: Pointer, taps: Taps, bottom: Vector, nowhere: Vector
+) -> tuple[Vector, Vector]:
+    best, winner = bottom, nowhere
+    for tap in range(taps.points):
+        new = term(pixels, taps, tap, bottom)
+        winner = choose(new > best, taps.numbers[tap], winner)
+        best = larger(new, best)
+    return best, winner
+
+
+@inlined
+def first_tap_equal(pixels: Pointer, taps: Taps, value: Vector, nowhere: Vector) -> Vector:
+    winner = nowhere
+    for tap in range(taps.points - 1, -1, -1):
+        winner = choose(term(pixels, taps, tap, value) == value, taps.numbers[tap], winner)
+    return winner
+
+
+@inlined
+def _small_rank(pixels: Pointer, taps: Taps, bottom: Vector) -> Vector:
+    """Ranks 2 and 3: each term sinks through a podium that is held in registers."""
+    first = second = third = bottom
+    for tap in range(taps.points):
+        new = larger(term(pixels, taps, tap, bottom), bottom)
+        third = larger(smaller(new, second), third)
+        second = larger(smaller(new, first), second)
+        first = larger(new, first)
+    return second if taps.rank == 2 else third
+
+
+def _merging(wires: list[int]) -> Network:
+    """Batcher's odd-even merge of two sorted halves."""
+    if len(wires) == 2:
+        return [(wires[0], wires[1])]
+    last = zip(wires[1:-1:2], wires[2::2], strict=True)
+    return [*_merging(wires[::2]), *_merging(wires[1::2]), *last]
+
+
+def _sorting(wires: list[int]) -> Network:
+    if len(wires) == 1:
+        return []
+    half = len(wires) // 2
+    return [*_sorting(wires[:half]), *_sorting(wires[half:]), *_merging(wires)]
+
+
+_sort_block = comparator_network(_sorting(list(range(BLOCK))), BLOCK)
+_merge_blocks = comparator_network(_merging(list(range(2 * BLOCK))), BLOCK)
+
+
+@inlined
+def _large_rank(pixels: Pointer, taps: Taps, bottom: Vector, kept: Pointer) -> Vector:
+    """Any rank: the podium lives in ``kept``, and terms sink through it in sorted blocks.
+
+    Merging two blocks of 8 takes 25 comparators, where single terms would take 64.
+    """
+    lanes = lanes_of(bottom)
+    blocks = (taps.rank + BLOCK - 1) // BLOCK
+    for start in range(0, taps.points, BLOCK):
+        filled = min(start // BLOCK, blocks)
+        incoming = advance(kept, filled * BLOCK * lanes)
+        for slot in range(BLOCK):
+            new = bottom
+            if start + slot < taps.points:
+                new = larger(term(pixels, taps, start + slot, bottom), bottom)
+            store(incoming, slot * lanes, new)
+        _sort_block(incoming, incoming, bottom)
+        for block in range(filled):
+            _merge_blocks(advance(kept, block * BLOCK * lanes), incoming, bottom)
+    return load(kept, (taps.rank - 1) * lanes, bottom)
+
+
+@inlined
+def _last_one_left(pixels: Pointer, taps: Taps, value: Vector, bottom: Vector) -> Vector:
+    """Where the border leaves fewer points than the rank, take the smallest of them."""
+    points, least = fill(bottom, 0), fill(bottom, math.inf)
+    for tap in range(taps.points):
+        inside = load(pixels, taps.offsets[tap], bottom) >= bottom
+        points = choose(inside, points + 1, points)
+        new = larger(term(pixels, taps, tap, bottom), bottom)
+        least = choose(inside, smaller(new, least), least)
+    return choose(points >= taps.rank, value, choose(points > 0, least, bottom))
+
+
+@inlined
+def kth_largest(
+    pixels: Pointer, taps: Taps, bottom: Vector, register: Vector, spare: Pointer
+) -> Vector:
+    """``register`` is ``bottom`` cut to one machine register, since a merge needs 16 of them."""
+    if taps.rank <= 1:
+        return largest(pixels, taps, bottom)
+    if taps.rank <= 3:
+        value = _small_rank(pixels, taps, bottom)
+    else:
+        kept = advance(spare, lanes_of(bottom))
+        for lane in range(0, lanes_of(bottom), lanes_of(register)):
+            store(spare, lane, _large_rank(advance(pixels, lane), taps, register, kept))
+        value = load(spare, 0, bottom)
+    if any_lane(value == bottom):
+        return _last_one_left(pixels, taps, value, bottom)
+    return value

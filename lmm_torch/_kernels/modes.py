@@ -1,0 +1,49 @@
+"""What torch is doing around a call: running it, tracing it or transforming it."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_transformed() -> bool:
+    """Whether vmap, grad, jvp or forward-mode AD is active."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    """Whether operations are being recorded, so that values must not steer Python."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._get_tracing_state() is not None
+    )
+
+
+def is_saving_graph() -> bool:
+    """Whether the trace outlives this call's grad mode: torch.export, make_fx or torch.jit."""
+    return torch.compiler.is_exporting() or (is_traced() and not torch.compiler.is_compiling())
+
+
+def is_exporting_onnx() -> bool:
+    # Asking torch.onnx imports it, which eager calls should not pay for.
+    return is_traced() and torch.onnx.is_in_onnx_export()
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python can branch on the values, with no device sync and no trace to spoil."""
+    return (
+        not is_traced()
+        and tensor.is_cpu
+        and not torch._C._are_functorch_transforms_active()
+        and not isinstance(tensor, torch._subclasses.FakeTensor)
+    )
+
+
+def is_value_only(image: Tensor, bank: Tensor) -> bool:
+    """Whether only the values are wanted, so that a kernel may bypass the dispatcher."""
+    return (
+        is_readable(image)
+        and bank.is_cpu
+        and not is_transformed()
+        and not (torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad))
+    )

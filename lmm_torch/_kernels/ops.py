@@ -1,0 +1,137 @@
+"""The primitives as torch operators, so that compile, export and vmap see one opaque call.
+
+``torch.library.custom_op`` would do, but its first call imports the compiler, which takes seconds.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import soft
+from .backends import implementation
+from .window import unpack
+
+_library = torch.library.Library("lmm_torch", "DEF")
+Pair = tuple[Tensor, Tensor]
+
+
+def _define(
+    schema: str, run: Callable[..., Pair], fake: Callable[..., Pair], axes: str, result_axes: str
+) -> Any:
+    """Register an operator. ``axes`` holds the channel axis of each leading tensor argument."""
+    name = schema.partition("(")[0]
+    _library.define(f"{schema} -> (Tensor, Tensor)", tags=(torch.Tag.pt2_compliant_tag,))
+    _library.impl(name, run, "CompositeExplicitAutograd")
+    operator = getattr(torch.ops.lmm_torch, name).default
+    torch.library.register_fake(operator, fake, lib=_library)
+
+    def as_more_groups(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> Any:
+        # Each sample of the vmap becomes further groups, so each may have its own probe.
+        count, merged = info.batch_size, list(args)
+        for place, axis in enumerate(map(int, axes)):
+            tensor, mapped = args[place], in_dims[place]
+            if tensor is not None:
+                if mapped is None:
+                    tensor, mapped = tensor.expand(count, *tensor.shape), 0
+                merged[place] = tensor.movedim(mapped, axis).flatten(axis, axis + 1)
+        out_dims = tuple(map(int, result_axes))
+        results = zip(operator(*merged), out_dims, strict=True)
+        return tuple(r.unflatten(a, (count, r.shape[a] // count)) for r, a in results), out_dims
+
+    torch.library.register_vmap(operator, as_more_groups, lib=_library)
+    return operator
+
+
+def _select(
+    image: Tensor,
+    bank: Tensor,
+    ranks: Tensor | None,
+    window: list[int],
+    k: int,
+    sign: int,
+    with_index: bool,
+) -> Pair:
+    return implementation(image).select(image, bank, ranks, unpack(window), k, sign, with_index)
+
+
+def _select_fake(
+    image: Tensor,
+    bank: Tensor,
+    ranks: Tensor | None,
+    window: list[int],
+    k: int,
+    sign: int,
+    with_index: bool,
+) -> Pair:
+    shape = (bank.shape[0], *unpack(window).output_size(image.shape[2:], bank.shape[2:]))
+    index = image.new_empty((image.shape[0] if with_index else 0, *shape), dtype=torch.int32)
+    return image.new_empty((image.shape[0], *shape)), index
+
+
+def _scatter_shapes(grad: Tensor, size: list[int], probe: list[int], fan_out: int) -> Any:
+    batch, outputs = grad.shape[:2]
+    return (batch, outputs // fan_out * probe[0], *size), (outputs, *probe)
+
+
+def _scatter(
+    grad: Tensor,
+    index: Tensor,
+    size: list[int],
+    probe: list[int],
+    fan_out: int,
+    window: list[int],
+    sign: int,
+    backend: str,
+) -> Pair:
+    shapes = _scatter_shapes(grad, size, probe, fan_out)
+    return implementation(grad, backend).scatter(grad, index, *shapes, unpack(window), sign)
+
+
+def _scatter_fake(
+    grad: Tensor, index: Tensor, size: list[int], probe: list[int], fan_out: int, *_: Any
+) -> Pair:
+    image_shape, bank_shape = _scatter_shapes(grad, size, probe, fan_out)
+    return grad.new_empty(image_shape), grad.new_empty(bank_shape)
+
+
+def _soften(image: Tensor, bank: Tensor, pivot: Tensor, ranks: Tensor, window: list[int]) -> Pair:
+    values, shares = soft.soften(image, bank, pivot, ranks, unpack(window))
+    return values.contiguous(), shares.contiguous()
+
+
+select = _define(
+    "select(Tensor image, Tensor bank, Tensor? ranks, SymInt[] window, SymInt k, int sign,"
+    " bool with_index)",
+    _select,
+    _select_fake,
+    "100",
+    "11",
+)
+scatter = _define(
+    "scatter(Tensor grad, Tensor index, SymInt[] size, SymInt[] probe, SymInt fan_out,"
+    " SymInt[] window, int sign, str backend)",
+    _scatter,
+    _scatter_fake,
+    "11",
+    "10",
+)
+soften = _define(
+    "soften(Tensor image, Tensor bank, Tensor pivot, Tensor ranks, SymInt[] window)",
+    _soften,
+    lambda image, bank, pivot, *_: (
+        pivot.new_empty(pivot.shape),
+        pivot.new_empty((*pivot.shape, 2)),
+    ),
+    "1010",
+    "11",
+)
+soften_backward = _define(
+    "soften_backward(Tensor grad, Tensor image, Tensor bank, Tensor pivot, Tensor shares,"
+    " SymInt[] window)",
+    lambda *args: soft.soften_backward(*args[:-1], unpack(args[-1])),  # type: ignore[call-arg]
+    lambda grad, image, bank, *_: (image.new_empty(image.shape), bank.new_empty(bank.shape)),
+    "11011",
+    "10",
+)

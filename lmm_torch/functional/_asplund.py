@@ -1,0 +1,141 @@
+"""Asplund's double probing: how far apart a probe lies when pushed from above and from below."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.nn.functional import threshold
+
+from .. import lip
+from .._checks import check_tensor, require
+from ._call import Call, Options, difference
+
+_PARTS = 10**9
+
+
+def check_tolerance(tolerance: float) -> None:
+    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance <= 1:
+        raise ValueError(
+            f"tolerance is the share of points kept, above 0 and at most 1; got {tolerance!r}"
+        )
+
+
+def _rank(points: Any, tolerance: float, upper: bool) -> Any:
+    """The rank of one bound, for an int or a tensor of support sizes.
+
+    Whole numbers keep a product such as ``(1 - 0.9) * 5`` from falling short of its half.
+    """
+    dropped = (math.ceil((1 - tolerance) * _PARTS) * points + _PARTS // 2) // _PARTS
+    return (dropped + upper) // 2 + 1
+
+
+def _bound(call: Call, u: Tensor, w: Tensor, tolerance: float, upper: bool) -> Tensor:
+    check_tolerance(tolerance)
+    holes = w == -math.inf
+    # The whole box bounds the rank without reading the probe, which may be on a GPU.
+    k = _rank(math.prod(w.shape[1:]), tolerance, upper)
+    ranks = _rank((~holes).flatten(1).sum(1), tolerance, upper) if k > 1 else None
+    if upper:
+        return call.slide(u, (-w).masked_fill(holes, -math.inf), 1, k, ranks)
+    return call.slide(u, w, -1, k, ranks)
+
+
+def _distance(call: Call, u: Tensor, w: Tensor, tolerance: float) -> Tensor:
+    upper, lower = _bound(call, u, w, tolerance, True), _bound(call, u, w, tolerance, False)
+    return difference(upper, lower).relu()
+
+
+def upper_bound_map(
+    f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
+) -> Tensor:
+    """``max_h f(x + h) (-) b(h)``: the least ``c`` that puts ``b (+) c`` above ``f``.
+
+    ``tolerance`` is as in ``asplund_distance``. Shapes and options are those of ``dilation``.
+    """
+    call = Call(f, {"b": b}, options)
+    u, w = call.enter(selects_only=True)
+    return call.leave(_bound(call, u, w, tolerance, True))
+
+
+def lower_bound_map(
+    f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
+) -> Tensor:
+    """``min_h f(x + h) (-) b(h)``: the greatest ``c`` that puts ``b (+) c`` below ``f``.
+
+    ``tolerance`` is as in ``asplund_distance``. Shapes and options are those of ``dilation``.
+    """
+    call = Call(f, {"b": b}, options)
+    u, w = call.enter(selects_only=True)
+    return call.leave(_bound(call, u, w, tolerance, False))
+
+
+def asplund_distance(
+    f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
+) -> Tensor:
+    """``upper bound (-) lower bound``: 0 where ``f`` looks like ``b`` at some exposure.
+
+    ``tolerance`` is the share of the support that is kept. The rest, the worst-fitting points, is
+    dropped in equal parts above and below. The result is never negative.
+    Shapes and options are those of ``dilation``.
+    """
+    call = Call(f, {"b": b}, options)
+    u, w = call.enter()
+    return call.leave(_distance(call, u, w, tolerance))
+
+
+def multiplicative_asplund_distance(
+    f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
+) -> Tensor:
+    """``log(max_h r / min_h r)`` with ``r = xi(f(x + h)) / xi(b(h))``; unchanged by ``lip.scale``.
+
+    ``f`` must not be negative, and ``b`` must lie strictly between 0 and ``M`` on its support. The
+    result is a plain number from 0 to ``inf``, and a temperature is in the same unit.
+    Shapes and options are those of ``asplund_distance``.
+    """
+    call = Call(f, {"b": b}, options)
+    u, w = call.enter()
+    require(~(u < 0), "f must be at least 0 for the multiplicative Asplund map")
+    if not call.is_flat:
+        unfit = ((w <= 0) & (w != -math.inf)) | (w == math.inf)
+        require(~unfit, "b must lie strictly between 0 and M for the multiplicative Asplund map")
+        w = _log(w)
+    if call.border < 0:
+        raise ValueError(f"padding_value must be at least 0 for this map, got {call.border}")
+    # After a second logarithm, the map is the classical additive one.
+    call.border = _log(lip.xi(call.border, call.M)).item() if call.border else -math.inf
+    call.in_xi, call.dtype = False, lip._dtypes(f, b)[0]
+    return call.restore(_distance(call, _log(u), w, tolerance))
+
+
+def _log(x: Tensor) -> Tensor:
+    return threshold(x, 0.0, 0.0).log()
+
+
+def asplund_metric(
+    f: Tensor, g: Tensor, *, M: float = 256, dim: int | Sequence[int] | None = None
+) -> Tensor:
+    """``max(f (-) g) (-) min(f (-) g)``: 0 exactly when two functions differ only by exposure.
+
+    ``f`` and ``g`` broadcast. The result drops the axes ``dim``, by default all of them. Points where
+    ``g`` is ``-inf`` are outside its support, and do not count.
+    """
+    check_tensor(f, "f")
+    check_tensor(g, "g")
+    try:
+        f, g = torch.broadcast_tensors(f, g)
+    except RuntimeError:
+        shapes = f"{tuple(f.shape)} and {tuple(g.shape)}"
+        raise ValueError(f"f and g must have shapes that broadcast, got {shapes}") from None
+    axes = list(range(f.dim())) if dim is None else [dim] if isinstance(dim, int) else list(dim)
+    if not axes or any(not -f.dim() <= axis < f.dim() or not f.shape[axis] for axis in axes):
+        raise ValueError(f"dim must name axes of {tuple(f.shape)} that hold points, got {dim!r}")
+    last = list(range(-len(axes), 0))
+    dtype, f, g = lip._operands(M, f=f, g=g)
+    u, w = (lip._xi(x, M).movedim(axes, last).flatten(-len(axes)) for x in (f, g))
+    gaps, holes = difference(u, w), w == -math.inf
+    upper = gaps.masked_fill(holes, -math.inf).max(-1).values
+    lower = gaps.masked_fill(holes, math.inf).min(-1).values
+    return lip._xi_inverse(difference(upper, lower).relu(), M).to(dtype)

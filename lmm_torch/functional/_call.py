@@ -1,0 +1,208 @@
+"""One call of an operator: its checked operands, and the way into xi-space and out of it."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import TypedDict
+
+import torch
+from torch import Tensor
+
+from .. import _kernels, lip
+from .._checks import check_bound, check_grey_levels, check_tensor, integer, require
+from .._kernels import modes
+from ._geometry import Geometry
+
+Ints = int | Sequence[int]
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that operators share; ``dilation`` describes them."""
+
+    M: float
+    origin: Ints | None
+    padding: str | Ints
+    padding_mode: str
+    padding_value: float
+    stride: Ints
+    dilation_rate: Ints
+    groups: int | None
+    temperature: float
+
+
+_OPTIONS = tuple(Options.__annotations__)
+
+
+def check_temperature(temperature: float) -> None:
+    if not isinstance(temperature, numbers.Real) or not 0 <= temperature < math.inf:
+        raise ValueError(f"temperature must be a finite number of at least 0, got {temperature!r}")
+
+
+def _probe_axes(f: Tensor, b: Tensor, name: str, groups: int | None) -> int:
+    """Check that the shapes suit each other, and count the spatial axes."""
+    check_tensor(b, name)
+    axes = b.dim() if groups is None else b.dim() - 2
+    if not 1 <= axes <= 3:
+        problem = (
+            f"{name} must have 1, 2 or 3 axes; for a bank of probes, pass groups"
+            if groups is None
+            else f"with groups, {name} must be a bank (out, C // groups, *size) of 1 to 3 axes"
+        )
+    elif b.numel() == 0:
+        problem = f"{name} has an empty support; it needs at least one point"
+    elif f.dim() < axes or (groups is not None and f.dim() - axes not in (1, 2)):
+        layout = "(..., *size)" if groups is None else "(N, C, *size) or (C, *size)"
+        problem = f"f must be {layout} with {axes} spatial axes"
+    elif 0 in f.shape[-axes:]:
+        problem = "f must have at least one pixel along each spatial axis"
+    elif groups is not None and (f.shape[-axes - 1] != groups * b.shape[1] or b.shape[0] % groups):
+        problem = (
+            f"with groups={groups}, {name} must be (out, C // groups, *size), where C is the "
+            "number of channels of f and groups divides both C and out"
+        )
+    else:
+        return axes
+    raise ValueError(f"{problem}; got f of shape {tuple(f.shape)}, {name} of shape {tuple(b.shape)}")
+
+
+def difference(upper: Tensor, lower: Tensor) -> Tensor:
+    """A residue in xi-space. Equal infinities differ by 0."""
+    gap = upper - lower
+    if modes.is_readable(gap) and not gap.detach().sum().isnan():
+        return gap
+    return gap.masked_fill((upper == lower) & upper.isinf(), 0)
+
+
+class Call:
+    """Holds the image as ``(N, C, D, H, W)`` and each probe as ``(out, C // groups, kd, kh, kw)``."""
+
+    def __init__(self, f: Tensor, probes: dict[str, Tensor], options: Options) -> None:
+        for option in options:
+            if option not in _OPTIONS:
+                raise TypeError(f"unknown argument {option!r}; options are {', '.join(_OPTIONS)}")
+        self.M, self.temperature = options.get("M", 256), options.get("temperature", 0.0)
+        self.border = options.get("padding_value", 0.0)
+        groups = options.get("groups")
+        check_tensor(f, "f")
+        if "M" in options:
+            check_bound(self.M)
+        if "temperature" in options:
+            check_temperature(self.temperature)
+        if groups is not None:
+            groups = integer(groups, "groups", 1)
+        if not self.border <= self.M:
+            raise ValueError(f"padding_value must be at most M={self.M:g}, got {self.border!r}")
+
+        self.names, given = list(probes), list(probes.values())
+        counts = [_probe_axes(f, b, name, groups) for name, b in probes.items()]
+        axes = counts[0]
+        self.geometry = Geometry(
+            axes,
+            options.get("origin"),
+            options.get("padding", "same"),
+            options.get("padding_mode", "ignore"),
+            options.get("stride", 1),
+            options.get("dilation_rate", 1),
+        )
+        for b in given[1:]:
+            self._check_alike(given[0], b)
+
+        self.is_flat = all([b.dtype == torch.bool for b in given])  # noqa: C419
+        self.dtype, working = lip._dtypes(f, *given)
+        if self.is_flat and f.dtype == torch.bool and not self.temperature:
+            self.dtype = torch.bool
+        self.in_xi = True
+
+        unit = (1,) * (3 - axes)
+        self.leading = f.shape[:-axes] if groups is None else f.shape[: -axes - 1]
+        self.channels = () if groups is None else (given[0].shape[0],)
+        channels = 1 if groups is None else f.shape[-axes - 1]
+        image = f.reshape(math.prod(self.leading), channels, *unit, *f.shape[-axes:])
+        self.image = image if image.dtype == working else image.to(working)
+        self.banks = []
+        for b in given:
+            if b.dtype == torch.bool:
+                b = torch.where(b, 0.0, -math.inf)
+            if b.dtype != working or b.device != f.device:
+                b = b.to(f.device, working)
+            front = (1, 1) if groups is None else b.shape[:2]
+            self.banks.append(b.reshape(*front, *unit, *b.shape[-axes:]))
+
+    def _check_alike(self, first: Tensor, other: Tensor) -> None:
+        spatial = first.dim() - self.geometry.axes
+        centred = self.geometry.padding is None and self.geometry.origin is None
+        alike = first.dim() == other.dim() and first.shape[:spatial] == other.shape[:spatial]
+        if not (alike if centred else first.shape == other.shape):
+            raise ValueError(
+                f"{', '.join(self.names)} must have the same axes and channels, and the same size "
+                f"if origin or padding is given; got {tuple(first.shape)} and {tuple(other.shape)}"
+            )
+
+    def enter(self, ranks: Sequence[int] = (), selects_only: bool = False) -> list[Tensor]:
+        """Check the values, and return the image and then the banks in xi-space.
+
+        ``ranks`` holds a rank for each probe. An operator that ``selects_only`` returns a pixel
+        when its probes are flat, so it skips the logarithm and is exact.
+        """
+        check_grey_levels(self.image, self.M, "f")
+        for place, (name, bank) in enumerate(zip(self.names, self.banks, strict=True)):
+            check_grey_levels(bank, self.M, name)
+            points = (bank != -math.inf).flatten(1).sum(1)
+            require(points > 0, f"{name} has an empty support; it needs a point above -inf, or True")
+            if ranks and ranks[place] > 1:
+                most = f" ({int(points.min())}), got {ranks[place]}" if modes.is_readable(bank) else ""
+                require(points >= ranks[place], f"k must be 1 to the size of {name}'s support{most}")
+        self.in_xi = not (selects_only and self.is_flat and not self.temperature)
+        operands = [self.image, *self.banks]
+        return [lip._xi(operand, self.M) for operand in operands] if self.in_xi else operands
+
+    def leave(self, u: Tensor) -> Tensor:
+        """Return to grey levels, and to the caller's layout and dtype."""
+        if self.in_xi:
+            return self.restore(lip._xi_inverse(u, self.M))
+        return self.restore(u if self.M == math.inf else u.masked_fill(u == math.inf, self.M))
+
+    def restore(self, grey: Tensor) -> Tensor:
+        grey = grey.reshape(*self.leading, *self.channels, *grey.shape[-self.geometry.axes :])
+        if self.dtype == torch.bool:
+            return grey > 0
+        return grey if grey.dtype == self.dtype else grey.to(self.dtype)
+
+    def slide(
+        self,
+        u: Tensor,
+        w: Tensor,
+        sign: int,
+        k: int = 1,
+        ranks: Tensor | None = None,
+        reflected: bool = False,
+        whole: bool = False,
+    ) -> Tensor:
+        """``sign`` times the k-th largest of ``sign * u + w`` in each window."""
+        window = self.geometry.window(u, w, reflected, whole)
+        border = self.border
+        if border and self.in_xi and self.M != math.inf:
+            border = math.inf if border == self.M else -self.M * math.log1p(-border / self.M)
+        u, window = self.geometry.extend(u, window, border)
+        w = w.flip(2, 3, 4) if reflected else w
+        if self.temperature:
+            return _kernels.soft_select(u, w, ranks, window, k, sign, self.temperature)
+        return _kernels.select(u, w, ranks, window, k, sign)
+
+    def dilate(self, u: Tensor, w: Tensor, whole: bool = False) -> Tensor:
+        return self.slide(u, w, 1, reflected=True, whole=whole)
+
+    def erode(self, u: Tensor, w: Tensor, k: int = 1, whole: bool = False) -> Tensor:
+        return self.slide(u, w, -1, k, whole=whole)
+
+    def filter_once(self, k: int, sign: int) -> Tensor:
+        """A whole dilation (``sign`` 1) or erosion (-1) of rank ``k``, from grey levels to grey."""
+        k, bank = integer(k, "k", 1), self.banks[0]
+        if not self.temperature and (cpu := _kernels.shortcuts(self.image, bank)):
+            window = self.geometry.window(self.image, bank, sign > 0, False)
+            image, window = self.geometry.extend(self.image, window, self.border)
+            grey = cpu.select_grey(image, bank.flip(2, 3, 4) if sign > 0 else bank, window, k, sign, self.M)
+            if grey is not None:
+                return self.restore(grey)
+        u, w = self.enter((k,), selects_only=True)
+        return self.leave(self.slide(u, w, sign, k, reflected=sign > 0))

@@ -1,0 +1,108 @@
+"""Operators that return to the image: openings, closings, and their sequences and residues.
+
+They are computed on the whole image; ``padding`` and ``stride`` then choose which pixels to keep.
+"""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from torch import Tensor
+
+from .._checks import check_choice
+from ._call import Call, Options, difference
+
+
+def _depthwise_call(f: Tensor, probes: dict[str, Tensor], options: Options) -> Call:
+    call = Call(f, probes, options)
+    if call.banks[0].shape[1] != 1:
+        raise ValueError(
+            "this operator is depthwise: groups must equal the number of channels, "
+            f"{call.image.shape[1]}, with a bank (out, 1, *size); got groups={options['groups']}"
+        )
+    return call
+
+
+def _open(call: Call, u: Tensor, w: Tensor) -> Tensor:
+    return call.dilate(call.erode(u, w, whole=True), w, whole=True)
+
+
+def _close(call: Call, u: Tensor, w: Tensor) -> Tensor:
+    return call.erode(call.dilate(u, w, whole=True), w, whole=True)
+
+
+def _finish(call: Call, u: Tensor) -> Tensor:
+    return call.leave(call.geometry.subsample(u, call.banks[0]).contiguous())
+
+
+def _per_output(u: Tensor, w: Tensor) -> Tensor:
+    copies = w.shape[0] // u.shape[1]
+    return u if copies == 1 else u.unsqueeze(2).expand(-1, -1, copies, -1, -1, -1).flatten(1, 2)
+
+
+def _hat(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
+    residue = difference(upper, lower)
+    # Here the adjunction holds, so only rounding could make the residue negative.
+    if call.geometry.mode == "ignore" and not call.temperature:
+        residue = residue.relu()
+    return _finish(call, residue)
+
+
+def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
+    """The dilation of the erosion: it removes the peaks of ``f`` that ``b`` does not fit into.
+
+    Shapes and options are those of ``dilation``, but a bank is depthwise: ``groups`` is ``C``, and
+    ``b`` is ``(out, 1, *kernel)`` with ``out`` a multiple of ``C``.
+    """
+    call = _depthwise_call(f, {"b": b}, options)
+    return _finish(call, _open(call, *call.enter(selects_only=True)))
+
+
+def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
+    """The erosion of the dilation: it fills valleys. Shapes and options are ``opening``'s."""
+    call = _depthwise_call(f, {"b": b}, options)
+    return _finish(call, _close(call, *call.enter(selects_only=True)))
+
+
+def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
+    """``f (-) opening``: small dark details, whatever the exposure.
+
+    Peaks of the LIP scale are dark in the picture. Shapes and options are those of ``opening``.
+    """
+    call = _depthwise_call(f, {"b": b}, options)
+    u, w = call.enter()
+    return _hat(call, _per_output(u, w), _open(call, u, w))
+
+
+def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
+    """``closing (-) f``: small bright details. Shapes and options are those of ``opening``."""
+    call = _depthwise_call(f, {"b": b}, options)
+    u, w = call.enter()
+    return _hat(call, _close(call, u, w), _per_output(u, w))
+
+
+def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[Options]) -> Tensor:
+    """``opening(f, b) (-) opening(f, b_ring)``: peaks that ``b`` enters and ``b_ring`` does not.
+
+    It is unchanged by exposure, and may be negative. Shapes and options are those of ``opening``.
+    """
+    call = _depthwise_call(f, {"b": b, "b_ring": b_ring}, options)
+    u, w, w_ring = call.enter()
+    return _finish(call, difference(_open(call, u, w), _open(call, u, w_ring)))
+
+
+def alternating_sequential_filter(
+    f: Tensor, probes: Sequence[Tensor], first: str = "opening", **options: Unpack[Options]
+) -> Tensor:
+    """Open and close with each of ``probes`` in turn, usually from the smallest to the largest.
+
+    ``first`` is ``"opening"`` or ``"closing"``. Shapes and options are those of ``opening``.
+    """
+    check_choice(first, "first", ("opening", "closing"))
+    if isinstance(probes, Tensor) or not len(probes):
+        raise ValueError("probes must be a list of at least one probe")
+    call = _depthwise_call(f, {f"probes[{n}]": b for n, b in enumerate(probes)}, options)
+    u, *banks = call.enter(selects_only=True)
+    one, other = (_open, _close) if first == "opening" else (_close, _open)
+    for w in banks:
+        u = other(call, one(call, u, w), w)
+    return _finish(call, u)

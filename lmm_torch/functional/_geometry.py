@@ -1,0 +1,113 @@
+"""From the user's origin, padding, stride and rate to the window of a primitive."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, per_axis
+from .._kernels.window import Window
+
+PADDING_MODES = ("ignore", "replicate", "reflect", "circular", "constant")
+_NO_MARGIN = (0, 0, 0)
+
+
+class Geometry:
+    """Checked options, with one entry per axis of the probe."""
+
+    def __init__(
+        self, axes: int, origin: Any, padding: Any, padding_mode: str, stride: Any, rate: Any
+    ) -> None:
+        check_choice(padding_mode, "padding_mode", PADDING_MODES)
+        if isinstance(padding, str) and padding not in ("same", "valid"):
+            raise ValueError(
+                f"padding must be 'same', 'valid', an integer or one per axis; got {padding!r}"
+            )
+        self.axes, self.mode = axes, padding_mode
+        self.origin = None if origin is None else per_axis(origin, "origin", axes, 0)
+        self.stride = per_axis(stride, "stride", axes, 1)
+        self.rate = per_axis(rate, "dilation_rate", axes, 1)
+        self.padding = None
+        if padding != "same":
+            self.padding = per_axis(0 if padding == "valid" else padding, "padding", axes, 0)
+
+    def margins(self, kernel: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """How far a probe of this shape reaches before and after its origin."""
+        before, after = [], []
+        for axis in range(self.axes):
+            size = kernel[axis - self.axes]
+            origin = size // 2 if self.origin is None else self.origin[axis]
+            if origin >= size:
+                raise ValueError(
+                    f"origin must be an index into the probe, from 0 to {size - 1} on axis {axis}; "
+                    f"got {origin}"
+                )
+            before.append(origin * self.rate[axis])
+            after.append((size - 1 - origin) * self.rate[axis])
+        return tuple(before), tuple(after)
+
+    def window(self, image: Tensor, bank: Tensor, reflected: bool, whole: bool) -> Window:
+        """``whole`` keeps every pixel, whatever the padding and the stride."""
+        before, after = self.margins(bank.shape)
+        if self.padding is not None and not whole:
+            self._check_fit(image, self.padding, before, after)
+            before = after = self.padding
+        elif reflected:
+            before, after = after, before
+        ones, zeros = (1,) * (3 - self.axes), (0,) * (3 - self.axes)
+        stride = (1, 1, 1) if whole else ones + self.stride
+        return Window(stride, ones + self.rate, zeros + before, zeros + after)
+
+    def _check_fit(
+        self, image: Tensor, padding: Sequence[int], before: Sequence[int], after: Sequence[int]
+    ) -> None:
+        size = image.shape[-self.axes :]
+        extent = tuple([before[axis] + after[axis] + 1 for axis in range(self.axes)])
+        for axis in range(self.axes):
+            if size[axis] + 2 * padding[axis] < extent[axis]:
+                raise ValueError(
+                    f"the probe spans {extent}, more than an image of {tuple(size)} with "
+                    f"padding={padding}; use padding='same' or a smaller probe"
+                )
+
+    def subsample(self, whole: Tensor, bank: Tensor) -> Tensor:
+        """Keep the pixels on which the padding and the stride would have put the origin."""
+        before, after = self.margins(bank.shape)
+        if self.padding is not None:
+            self._check_fit(whole, self.padding, before, after)
+        cuts = []
+        for axis in range(self.axes):
+            start, rest = 0, 0
+            if self.padding is not None:
+                start, rest = before[axis] - self.padding[axis], after[axis] - self.padding[axis]
+            if start < 0 or rest < 0:
+                raise ValueError(
+                    "this operator has values on the image only, so padding must be 'same' or at "
+                    f"most {min(before[axis], after[axis])} on axis {axis}; got {self.padding}"
+                )
+            cuts.append(slice(start, -rest or None, self.stride[axis]))
+        return whole[(..., *cuts)]
+
+    def extend(self, image: Tensor, window: Window, value: float) -> tuple[Tensor, Window]:
+        """Make the border real for every mode but "ignore", which the primitives know."""
+        if self.mode == "ignore":
+            return image, window
+        inner = Window(window.stride, window.rate, _NO_MARGIN, _NO_MARGIN)
+        if self.mode == "constant":
+            return torch.nn.functional.pad(image, window.torch_padding(), value=value), inner
+        # Unlike torch's own padding, indexing allows margins wider than the image.
+        for axis in range(3):
+            if window.before[axis] or window.after[axis]:
+                size = image.shape[2 + axis]
+                at = torch.arange(-window.before[axis], size + window.after[axis], device=image.device)
+                image = image.index_select(2 + axis, self._fold(at, size))
+        return image, inner
+
+    def _fold(self, at: Tensor, size: int) -> Tensor:
+        if self.mode == "replicate" or size == 1:
+            return at.clamp(0, size - 1)
+        # A tensor modulus, because ONNX cannot export a symbolic one.
+        period = torch.full_like(at, size if self.mode == "circular" else 2 * size - 2)
+        at = at % period
+        return at if self.mode == "circular" else torch.minimum(at, period - at)

@@ -1,0 +1,196 @@
+"""Arithmetic of the Logarithmic Image Processing (LIP) model.
+
+Grey levels lie in ``[-inf, M]``: 0 is white and ``M`` is black. ``M=math.inf`` gives ordinary
+arithmetic. Functions work element by element on tensors or numbers of any shapes that broadcast.
+Integers become float32, and 16-bit floats are computed in float32. Infinite values pass no gradient.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import threshold
+
+from ._checks import check_bound, check_grey_levels, check_tensor, require
+
+__all__ = [
+    "add",
+    "from_image",
+    "luminance",
+    "negate",
+    "scale",
+    "subtract",
+    "to_image",
+    "transmittance",
+    "xi",
+    "xi_inverse",
+]
+
+_WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
+_LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
+
+
+def _dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:
+    """The dtype to return, and the dtype to compute in."""
+    dtype = None
+    for operand in operands:
+        if isinstance(operand, Tensor) and operand.is_floating_point():
+            dtype = operand.dtype if dtype is None else torch.promote_types(dtype, operand.dtype)
+    dtype = dtype or torch.float32
+    return dtype, torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def _operands(M: float, **greys: Tensor | float) -> tuple[Any, ...]:
+    """The dtype to return, then each operand checked and ready to compute with."""
+    check_bound(M)
+    greys = {
+        name: grey if isinstance(grey, (int, float)) else torch.as_tensor(grey)
+        for name, grey in greys.items()
+    }
+    dtype, working = _dtypes(*greys.values())
+    tensors = []
+    for name, grey in greys.items():
+        tensors.append(torch.as_tensor(grey, dtype=working))
+        check_grey_levels(tensors[-1], M, name)
+    return dtype, *tensors
+
+
+def _xi(f: Tensor, M: float) -> Tensor:
+    # threshold changes no value here. Its backward pass drops the 0 * inf of a black pixel.
+    return f if M == math.inf else threshold(f / -M, -1.0, -1.0).log1p() * -M
+
+
+def _xi_inverse(u: Tensor, M: float) -> Tensor:
+    if M == math.inf:
+        return u
+    overflow = -M * (math.log(torch.finfo(u.dtype).max) - max(math.log(M), 0))
+    return (threshold(u, overflow, -math.inf) / -M).expm1() * -M
+
+
+def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
+    """``1 - f/M``, the share of light that a grey level lets through. Same shape as ``f``."""
+    dtype, grey = _operands(M, f=f)
+    return (torch.ones_like(grey) if M == math.inf else (M - grey) / M).to(dtype)
+
+
+def xi(f: Tensor | float, M: float = 256) -> Tensor:
+    """``-M log(1 - f/M)``, which turns LIP sums into ordinary sums. Same shape as ``f``."""
+    dtype, grey = _operands(M, f=f)
+    return _xi(grey, M).to(dtype)
+
+
+def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
+    """``M (1 - exp(-u/M))``, from xi-space back to grey levels. Same shape as ``u``."""
+    check_bound(M)
+    dtype, value = _operands(math.inf, u=u)
+    return _xi_inverse(value, M).to(dtype)
+
+
+def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
+    """``f + g - f g / M``: two filters stacked, or a change of exposure by ``g``.
+
+    ``-inf`` absorbs everything, and ``M`` everything else. Shapes broadcast.
+    """
+    dtype, first, second = _operands(M, f=f, g=g)
+    lowest, black = (first == -math.inf) | (second == -math.inf), (first == M) | (second == M)
+    first, second = torch.where(lowest, 0, first), torch.where(lowest, 0, second)
+    if M == math.inf:
+        return torch.where(lowest, -math.inf, first + second).to(dtype)
+    total = torch.where(black, M, (first + second - first * second / M).clamp(max=M))
+    return torch.where(lowest, -math.inf, total).to(dtype)
+
+
+def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
+    """``(f - g) / (1 - g/M)``, which undoes ``add``.
+
+    It is ``M`` where ``f = M`` or ``g = -inf``, else ``-inf`` where ``f = -inf`` or ``g = M``.
+    Shapes broadcast.
+    """
+    dtype, first, second = _operands(M, f=f, g=g)
+    black, lowest = (first == M) | (second == -math.inf), (first == -math.inf) | (second == M)
+    first, second = torch.where(black | lowest, 0, first), torch.where(black | lowest, 0, second)
+    difference = first - second
+    if M != math.inf:
+        difference = (difference / ((M - second) / M)).clamp(max=M)
+    return torch.where(black, M, torch.where(lowest, -math.inf, difference)).to(dtype)
+
+
+def negate(f: Tensor | float, M: float = 256) -> Tensor:
+    """``-f / (1 - f/M)``, the opposite for ``add``; swaps ``M`` and ``-inf``. Shape of ``f``."""
+    return subtract(0, f, M)
+
+
+def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
+    """``M - M (1 - f/M)**factor``: a filter ``factor`` times as thick. Shapes broadcast."""
+    _, grey = _operands(M, f=f)
+    dtype, working = _dtypes(f, factor)
+    u, times = _xi(grey.to(working), M), torch.as_tensor(factor, dtype=working)
+    infinite = u.isinf()
+    limit = torch.where(times == 0, 0, u * times).detach()
+    scaled = torch.where(infinite, limit, u.masked_fill(infinite, 0) * times)
+    return _xi_inverse(scaled, M).to(dtype)
+
+
+def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:
+    """``0.299 R + 0.587 G + 0.114 B``, in the units of ``image``: intensities or grey levels.
+
+    Shapes: ``(..., 3, H, W)`` to ``(..., H, W)``, or ``(..., 1, H, W)`` with ``keepdim``.
+    ``dim`` is the colour axis. Integers give float32, so call ``from_image`` first.
+    """
+    check_tensor(image, "image")
+    if not -image.dim() <= dim < image.dim() or image.shape[dim] != 3:
+        raise ValueError(f"image must have 3 channels on dim {dim}, got shape {tuple(image.shape)}")
+    dtype, working = _dtypes(image)
+    red, green, blue = image.to(working).unbind(dim)
+    grey = (
+        _LUMINANCE_WEIGHTS[0] * red + _LUMINANCE_WEIGHTS[1] * green + _LUMINANCE_WEIGHTS[2] * blue
+    ).to(dtype)
+    return grey.unsqueeze(dim) if keepdim else grey
+
+
+def _darkest(M: float) -> float:
+    """The grey level of intensity 0. It stays below M, so that every pixel has a logarithm."""
+    check_bound(M)
+    if M == math.inf:
+        return 255.0
+    return M - 1.0 if M >= 2 else M * 255 / 256
+
+
+def from_image(image: Tensor, M: float = 256) -> Tensor:
+    """Put an image on the LIP scale: white becomes 0 and intensity 0 becomes ``M - 1``.
+
+    ``image`` is uint8, uint16, bool, or float in ``[0, 1]``, of any shape, which the result keeps.
+    The result is float64 for float64 and float32 otherwise, since levels near ``M`` need the bits.
+    ``M=math.inf`` uses the range of ``M=256``, and an ``M`` under 2 shrinks that range to fit.
+    """
+    darkest = _darkest(M)
+    image = image if isinstance(image, Tensor) else torch.tensor(image)
+    if image.dtype in _WHITE:
+        white = _WHITE[image.dtype]
+        return (white - image.to(torch.float32)) * (darkest / white)
+    if not image.is_floating_point():
+        raise TypeError(f"image must be uint8, uint16, bool or float in [0, 1], got {image.dtype}")
+    image = image.to(_dtypes(image)[1])
+    # One 8-bit step of slack admits the overshoot of resampling, and all that lies below M.
+    require(
+        ~((image.detach() - 0.5).abs() > 0.5 + 1 / 255),
+        "a float image must lie in [0, 1]; divide by its white level, and do not standardise it",
+    )
+    return (darkest - darkest * image).clamp(max=M)
+
+
+def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Tensor:
+    """Undo ``from_image``, clipping to the range of ``dtype``: uint8, uint16 or a float type.
+
+    The result has the shape of ``f``. Integers are rounded, with halves going up.
+    """
+    darkest = _darkest(M)
+    check_tensor(f, "f")
+    if dtype not in _WHITE and not getattr(dtype, "is_floating_point", False):
+        raise ValueError(f"dtype must be torch.uint8, torch.uint16 or a float type, got {dtype!r}")
+    intensity = (darkest - f.to(_dtypes(f)[1])).clamp(0, darkest)
+    if dtype.is_floating_point:
+        return (intensity / darkest).to(dtype)
+    require(~f.isnan(), f"f holds NaN, which {dtype} cannot store")
+    return (intensity * (_WHITE[dtype] / darkest) + 0.5).floor().to(dtype)

@@ -1,0 +1,233 @@
+"""Structuring functions, or probes.
+
+A probe is a float32 tensor of grey levels with 1 to 3 axes, and ``-inf`` outside its support. A bool
+tensor is a flat footprint. Every shape here is centred on the default origin, ``size // 2``.
+Round shapes have ``ndim`` axes of length ``2 floor(radius) + 1``.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from . import lip
+from ._checks import check_tensor, integer, kernel_shape, per_axis
+
+__all__ = [
+    "ball",
+    "box",
+    "diamond",
+    "disc",
+    "from_image",
+    "gaussian",
+    "gaussian_with_ring",
+    "hemisphere",
+    "line",
+    "negate",
+    "paraboloid",
+    "reflect",
+    "ring",
+    "vessel",
+]
+
+
+def _round(value: float) -> int:
+    """Round halves away from zero, also where a sine or cosine falls just short of one."""
+    return int(math.copysign(math.floor(abs(value) + 0.5 + 1e-9), value))
+
+
+def _offsets(radius: float, ndim: int, name: str = "radius") -> Tensor:
+    """The offsets from the centre, shaped ``(ndim, *size)``."""
+    if ndim not in (1, 2, 3):
+        raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
+    if not 0 <= radius < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {radius!r}")
+    axis = torch.arange(-int(radius), int(radius) + 1, dtype=torch.float64)
+    return torch.stack(torch.meshgrid([axis] * ndim, indexing="ij"))
+
+
+def _squared_distance(radius: float, ndim: int, name: str = "radius") -> Tensor:
+    return _offsets(radius, ndim, name).square().sum(0)
+
+
+def _heights(support: Tensor, heights: Tensor | float) -> Tensor:
+    return torch.where(support, heights, -math.inf).float()
+
+
+def box(size: int | Sequence[int]) -> Tensor:
+    """A bool box of shape ``size``; an int gives a square."""
+    return torch.ones(kernel_shape(size, "size"), dtype=torch.bool)
+
+
+def disc(radius: float, ndim: int = 2) -> Tensor:
+    """The points within ``radius`` of the centre, as a bool tensor with ``ndim`` axes."""
+    return _squared_distance(radius, ndim) <= radius**2
+
+
+def ball(radius: float) -> Tensor:
+    """``disc`` with three axes."""
+    return disc(radius, 3)
+
+
+def diamond(radius: int, ndim: int = 2) -> Tensor:
+    """The points within a city-block distance, as a bool tensor with ``ndim`` axes."""
+    return _offsets(radius, ndim).abs().sum(0) <= radius
+
+
+def _segment(x: int, y: int) -> list[tuple[int, int]]:
+    """The digital line from the origin to ``(x, y)``, one point per step of its longer axis."""
+    steps = max(abs(x), abs(y))
+    return [(_round(x * n / (steps or 1)), _round(y * n / (steps or 1))) for n in range(steps + 1)]
+
+
+def _draw(points: Sequence[tuple[int, int]], half_width: int, half_height: int) -> Tensor:
+    footprint = torch.zeros(2 * half_height + 1, 2 * half_width + 1, dtype=torch.bool)
+    x, y = torch.tensor(points).T
+    footprint[y + half_height, x + half_width] = True
+    return footprint
+
+
+def line(length: int, angle: float = 0.0) -> Tensor:
+    """A bool 2-D digital segment through the centre, ``length`` pixels from end to end.
+
+    ``angle`` is in degrees, from the column axis towards the row axis: clockwise on a screen.
+    Both sides of the result are odd, and an even ``length`` has one more point behind the centre.
+    """
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    behind, ahead = integer(length, "length", 1) // 2, (length - 1) // 2
+    x, y = _round(behind * cos), _round(behind * sin)
+    points = _segment(-x, -y) + _segment(_round(ahead * cos), _round(ahead * sin))
+    return _draw(points, abs(x), abs(y))
+
+
+def hemisphere(radius: float, base: float = 0.0, ndim: int = 2) -> Tensor:
+    """``base + sqrt(radius**2 - |x|**2)`` on a disc with ``ndim`` axes."""
+    left = radius**2 - _squared_distance(radius, ndim)
+    return _heights(left >= 0, base + left.sqrt())
+
+
+def paraboloid(radius: float, curvature: float = 1.0, top: float = 0.0, ndim: int = 2) -> Tensor:
+    """``top - curvature * |x|**2`` on a disc with ``ndim`` axes."""
+    squared = _squared_distance(radius, ndim)
+    return _heights(squared <= radius**2, top - curvature * squared)
+
+
+def gaussian(
+    sigma: float,
+    amplitude: float = 1.0,
+    base: float = 0.0,
+    radius: float | None = None,
+    ndim: int = 2,
+) -> Tensor:
+    """``base + amplitude * exp(-|x|**2 / (2 sigma**2))`` on a disc with ``ndim`` axes.
+
+    ``radius`` defaults to three sigmas.
+    """
+    if not 0 < sigma < math.inf:
+        raise ValueError(f"sigma must be a positive number, got {sigma!r}")
+    radius = 3 * sigma if radius is None else radius
+    squared = _squared_distance(radius, ndim)
+    return _heights(squared <= radius**2, base + amplitude * (-squared / (2 * sigma**2)).exp())
+
+
+def ring(inner: float, outer: float, height: float = 0.0, ndim: int = 2) -> Tensor:
+    """``height`` where ``inner <= |x| <= outer``, with ``ndim`` axes; in 1-D, two stretches."""
+    squared = _squared_distance(outer, ndim, "outer")
+    support = (squared >= inner**2) & (squared <= outer**2)
+    if inner < 0 or not support.any():
+        raise ValueError(f"inner and outer must be radii that enclose a pixel, got {inner}, {outer}")
+    return _heights(support, height)
+
+
+def gaussian_with_ring(
+    sigma: float,
+    inner: float,
+    outer: float,
+    amplitude: float = 1.0,
+    base: float = 0.0,
+    ndim: int = 2,
+) -> Tensor:
+    """A ``gaussian`` inside a ``ring`` at its base, with the ring's shape.
+
+    With the ring alone it makes the pair for ``opening_difference``.
+    """
+    rim = ring(inner, outer, base, ndim)
+    bump = gaussian(sigma, amplitude, base, outer, ndim)
+    inside = _squared_distance(outer, ndim) <= (3 * sigma) ** 2
+    return torch.where(inside & rim.isinf(), bump, rim)
+
+
+def vessel(
+    width: int,
+    angle: float = 0.0,
+    length: int | None = None,
+    centre: float = 225.0,
+    sides: float = 215.0,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The left, central and right segments of a vessel probe, for ``bump_detector``.
+
+    The central segment starts at the origin and heads along ``angle``, as in ``line``. The others run
+    beside it, ``width`` pixels apart in all. ``length`` defaults to an odd number near ``0.75 width``.
+    The three are squares of one size, whatever the angle, so that they stack into a bank.
+    """
+    gap = (integer(width, "width", 3) + 1) // 2 - 1
+    length = 2 * (_round(0.75 * width) // 2) + 1 if length is None else integer(length, "length", 1)
+    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    points = _segment(_round((length - 1) * cos), _round((length - 1) * sin))
+    dx, dy = _round(gap * sin), _round(-gap * cos)
+    half = math.ceil(math.hypot(length - 1, gap)) + 1
+
+    def moved(way: int, height: float) -> Tensor:
+        return _heights(_draw([(x + way * dx, y + way * dy) for x, y in points], half, half), height)
+
+    return moved(1, sides), moved(0, centre), moved(-1, sides)
+
+
+def from_image(f: Tensor, mask: Tensor) -> Tensor:
+    """Cut the grey levels of ``f`` under ``mask``, both of one shape with 1 to 3 axes.
+
+    The result has the shape of the mask's bounding box, whose centre is then the origin.
+    """
+    check_tensor(f, "f")
+    check_tensor(mask, "mask")
+    if f.shape != mask.shape or not 1 <= f.dim() <= 3:
+        raise ValueError(
+            f"f and mask must share a shape of 1 to 3 axes, got {tuple(f.shape)} "
+            f"and {tuple(mask.shape)}"
+        )
+    points = mask.nonzero()
+    if not len(points):
+        raise ValueError("mask must select at least one point")
+    bounds = tuple(slice(int(axis.min()), int(axis.max()) + 1) for axis in points.T)
+    return torch.where(mask[bounds].bool(), f[bounds].to(lip._dtypes(f)[0]), -math.inf)
+
+
+def reflect(b: Tensor, ndim: int | None = None, origin: int | Sequence[int] | None = None) -> Tensor:
+    """``b(-h)``, over the last ``ndim`` axes, by default all of them.
+
+    The result is for the default origin. Where that calls for it, as along an even axis, it is
+    longer than ``b``, with the added points outside the support.
+    """
+    check_tensor(b, "b")
+    ndim = b.dim() if ndim is None else ndim
+    if not 1 <= ndim <= min(b.dim(), 3):
+        raise ValueError(f"ndim must be 1 to 3 axes of b, got {ndim} for shape {tuple(b.shape)}")
+    sizes = b.shape[-ndim:]
+    centre = [n // 2 for n in sizes] if origin is None else per_axis(origin, "origin", ndim, 0)
+    margins = []
+    for size, at in zip(reversed(sizes), reversed(centre), strict=True):
+        excess = at - (size - 1 - at)
+        margins += [max(excess, 0), max(-excess, 0)]
+    flipped = b.flip(tuple(range(-ndim, 0)))
+    if b.dtype == torch.bool:
+        return torch.nn.functional.pad(flipped, margins)
+    return torch.nn.functional.pad(flipped.to(lip._dtypes(b)[0]), margins, value=-math.inf)
+
+
+def negate(b: Tensor, M: float = 256) -> Tensor:
+    """The LIP opposite of each height, keeping the support and the shape of ``b``."""
+    check_tensor(b, "b")
+    if b.dtype == torch.bool:
+        return b.clone()
+    return lip.negate(b, M).masked_fill(b == -math.inf, -math.inf)
