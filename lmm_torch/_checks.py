@@ -34,7 +34,7 @@ def check_grey_levels(values: Tensor, M: float, name: str) -> None:
     advice = "pass a larger M, or M=math.inf for values with no upper bound"
     if not modes.is_readable(values):
         require(~(values > M), f"{name} holds a value above M; {advice}")
-    elif not values.amax() <= M and (above := values[values > M]).numel():
+    elif not values.amax().item() <= M and (above := values[values > M]).numel():
         raise ValueError(f"{name} holds {above.max().item():.9g}, which is above M={M:g}; {advice}")
 
 

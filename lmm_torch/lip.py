@@ -56,16 +56,31 @@ def _operands(M: float, **greys: Tensor | float) -> tuple[Any, ...]:
     return dtype, *tensors
 
 
-def _xi(f: Tensor, M: float) -> Tensor:
+def _is_quick(tensor: Tensor, M: float, precise: bool) -> bool:
+    """Whether log and exp may stand in for log1p and expm1, which can be ten times slower.
+
+    They err by a unit in the last place of M, as grey levels near M do anyway.
+    """
+    return not precise and M <= 256 and tensor.dtype == torch.float32
+
+
+def _xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
+    if M == math.inf:
+        return f
     # threshold changes no value here. Its backward pass drops the 0 * inf of a black pixel.
-    return f if M == math.inf else threshold(f / -M, -1.0, -1.0).log1p() * -M
+    if _is_quick(f, M, precise):
+        return threshold((M - f).div_(M), 0.0, 0.0, inplace=True).log().mul_(-M)
+    return threshold(f / -M, -1.0, -1.0).log1p() * -M
 
 
-def _xi_inverse(u: Tensor, M: float) -> Tensor:
+def _xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
     if M == math.inf:
         return u
     overflow = -M * (math.log(torch.finfo(u.dtype).max) - max(math.log(M), 0))
-    return (threshold(u, overflow, -math.inf) / -M).expm1() * -M
+    exponent = threshold(u, overflow, -math.inf).div_(-M)
+    if _is_quick(u, M, precise):
+        return torch.rsub(exponent.exp_(), M, alpha=M)
+    return exponent.expm1() * -M
 
 
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
@@ -77,14 +92,14 @@ def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
 def xi(f: Tensor | float, M: float = 256) -> Tensor:
     """``-M log(1 - f/M)``, which turns LIP sums into ordinary sums. Same shape as ``f``."""
     dtype, grey = _operands(M, f=f)
-    return _xi(grey, M).to(dtype)
+    return _xi(grey, M, precise=True).to(dtype)
 
 
 def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
     """``M (1 - exp(-u/M))``, from xi-space back to grey levels. Same shape as ``u``."""
     check_bound(M)
     dtype, value = _operands(math.inf, u=u)
-    return _xi_inverse(value, M).to(dtype)
+    return _xi_inverse(value, M, precise=True).to(dtype)
 
 
 def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
@@ -125,11 +140,11 @@ def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
     """``M - M (1 - f/M)**factor``: a filter ``factor`` times as thick. Shapes broadcast."""
     _, grey = _operands(M, f=f)
     dtype, working = _dtypes(f, factor)
-    u, times = _xi(grey.to(working), M), torch.as_tensor(factor, dtype=working)
+    u, times = _xi(grey.to(working), M, precise=True), torch.as_tensor(factor, dtype=working)
     infinite = u.isinf()
     limit = torch.where(times == 0, 0, u * times).detach()
     scaled = torch.where(infinite, limit, u.masked_fill(infinite, 0) * times)
-    return _xi_inverse(scaled, M).to(dtype)
+    return _xi_inverse(scaled, M, precise=True).to(dtype)
 
 
 def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from . import modes, ops, portable, reference, soft
-from .autograd import Select, Soften
+from .autograd import EagerSelect, Select, Soften
 from .backends import implementation
 from .window import Window
+
+
+def _wants_grad(image: Tensor, bank: Tensor) -> bool:
+    return torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad)
 
 
 def select(
@@ -18,8 +22,12 @@ def select(
     if modes.is_exporting_onnx():
         return portable.select(image, bank, ranks, window, k, sign)
     arguments = (image, bank, ranks, window.pack(), k, sign)
-    wants_grad = torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad)
-    if modes.is_transformed() or (wants_grad and not modes.is_traced()):
+    wants_grad = _wants_grad(image, bank)
+    if modes.is_plain(image) and modes.is_plain(bank):
+        if wants_grad:
+            return EagerSelect.apply(*arguments, True)
+        return ops.run_select(*arguments, False)[0]
+    if modes.is_transformed():
         return Select.apply(*arguments, True)[0]
     # A saved graph may be differentiated later, whatever its example inputs were.
     return ops.select(*arguments, wants_grad or modes.is_saving_graph())[0]
@@ -51,7 +59,7 @@ def soft_select(
 
 def shortcuts(image: Tensor, bank: Tensor) -> ModuleType | None:
     """The CPU back end, if its value-only ``select_grey`` and ``lowest_bump`` may be called."""
-    if not modes.is_value_only(image, bank):
+    if not (modes.is_plain(image) and modes.is_plain(bank)) or _wants_grad(image, bank):
         return None
     chosen = implementation(image)
     return None if chosen is reference else chosen

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import ops, reference
+from . import modes, ops, reference
 from .backends import chosen
 from .window import unpack
 
@@ -33,7 +33,7 @@ class Select(torch.autograd.Function):
         ctx.save_for_forward(output[1])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> Any:
+    def backward(ctx: Any, grad: Tensor, _: Any) -> Any:
         (index,) = ctx.saved_tensors
         grads = Scatter.apply(grad, index, *ctx.shapes, ctx.window, ctx.sign, ctx.backend)
         return *grads, None, None, None, None, None
@@ -41,6 +41,24 @@ class Select(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, image: Tensor, bank: Tensor, *_: Any) -> Any:
         return reference.gather(image, bank, *ctx.saved_tensors, unpack(ctx.window), ctx.sign), None
+
+
+class EagerSelect(torch.autograd.Function):
+    """``Select`` for plain CPU tensors. It skips the dispatcher, which outlasts a small filter."""
+
+    @staticmethod
+    def forward(ctx: Any, *args: Any) -> Tensor:
+        output = ops.run_select(*args)
+        Select.setup_context(ctx, args, output)
+        return output[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        if torch.is_grad_enabled() or not modes.is_plain(grad):
+            return Select.backward(ctx, grad, None)
+        (index,) = ctx.saved_tensors
+        grads = ops.run_scatter(grad, index, *ctx.shapes, ctx.window, ctx.sign, ctx.backend)
+        return *grads, None, None, None, None, None
 
 
 class Scatter(torch.autograd.Function):

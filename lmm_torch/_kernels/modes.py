@@ -39,11 +39,12 @@ def is_readable(tensor: Tensor) -> bool:
     )
 
 
-def is_value_only(image: Tensor, bank: Tensor) -> bool:
-    """Whether only the values are wanted, so that a kernel may bypass the dispatcher."""
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it is ordinary CPU memory, so that a kernel may bypass the dispatcher."""
     return (
-        is_readable(image)
-        and bank.is_cpu
+        not is_traced()
+        and tensor.is_cpu
         and not is_transformed()
-        and not (torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad))
+        # This is false for fake and distributed tensors, and the batches of vectorised gradients.
+        and not torch._C._dispatch_isTensorSubclassLike(tensor)
     )

@@ -44,7 +44,7 @@ def _define(
     return operator
 
 
-def _select(
+def run_select(
     image: Tensor,
     bank: Tensor,
     ranks: Tensor | None,
@@ -75,7 +75,7 @@ def _scatter_shapes(grad: Tensor, size: list[int], probe: list[int], fan_out: in
     return (batch, outputs // fan_out * probe[0], *size), (outputs, *probe)
 
 
-def _scatter(
+def run_scatter(
     grad: Tensor,
     index: Tensor,
     size: list[int],
@@ -104,7 +104,7 @@ def _soften(image: Tensor, bank: Tensor, pivot: Tensor, ranks: Tensor, window: l
 select = _define(
     "select(Tensor image, Tensor bank, Tensor? ranks, SymInt[] window, SymInt k, int sign,"
     " bool with_index)",
-    _select,
+    run_select,
     _select_fake,
     "100",
     "11",
@@ -112,7 +112,7 @@ select = _define(
 scatter = _define(
     "scatter(Tensor grad, Tensor index, SymInt[] size, SymInt[] probe, SymInt fan_out,"
     " SymInt[] window, int sign, str backend)",
-    _scatter,
+    run_scatter,
     _scatter_fake,
     "11",
     "10",

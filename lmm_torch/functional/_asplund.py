@@ -96,7 +96,7 @@ def multiplicative_asplund_distance(
     Shapes and options are those of ``asplund_distance``.
     """
     call = Call(f, {"b": b}, options)
-    u, w = call.enter()
+    u, w = call.enter(precise=True)
     require(~(u < 0), "f must be at least 0 for the multiplicative Asplund map")
     if not call.is_flat:
         unfit = ((w <= 0) & (w != -math.inf)) | (w == math.inf)

@@ -138,23 +138,29 @@ class Call:
                 f"if origin or padding is given; got {tuple(first.shape)} and {tuple(other.shape)}"
             )
 
-    def enter(self, ranks: Sequence[int] = (), selects_only: bool = False) -> list[Tensor]:
+    def enter(self, ranks: Sequence[int] = (), selects_only: bool = False, precise: bool = False) -> list[Tensor]:
         """Check the values, and return the image and then the banks in xi-space.
 
         ``ranks`` holds a rank for each probe. An operator that ``selects_only`` returns a pixel
-        when its probes are flat, so it skips the logarithm and is exact.
+        when its probes are flat, so it skips the logarithm and is exact. ``precise`` keeps the
+        relative precision of levels near white.
         """
         check_grey_levels(self.image, self.M, "f")
         for place, (name, bank) in enumerate(zip(self.names, self.banks, strict=True)):
             check_grey_levels(bank, self.M, name)
+            rank = ranks[place] if ranks else 1
+            if rank == 1 and modes.is_readable(bank) and bank.detach().amin().item() > -math.inf:
+                continue
             points = (bank != -math.inf).flatten(1).sum(1)
             require(points > 0, f"{name} has an empty support; it needs a point above -inf, or True")
-            if ranks and ranks[place] > 1:
-                most = f" ({int(points.min())}), got {ranks[place]}" if modes.is_readable(bank) else ""
-                require(points >= ranks[place], f"k must be 1 to the size of {name}'s support{most}")
+            if rank > 1:
+                most = f" ({int(points.min())}), got {rank}" if modes.is_readable(bank) else ""
+                require(points >= rank, f"k must be 1 to the size of {name}'s support{most}")
         self.in_xi = not (selects_only and self.is_flat and not self.temperature)
-        operands = [self.image, *self.banks]
-        return [lip._xi(operand, self.M) for operand in operands] if self.in_xi else operands
+        if not self.in_xi:
+            return [self.image, *self.banks]
+        banks = [lip._xi(bank, self.M, precise=True) for bank in self.banks]
+        return [lip._xi(self.image, self.M, precise), *banks]
 
     def leave(self, u: Tensor) -> Tensor:
         """Return to grey levels, and to the caller's layout and dtype."""

@@ -1,0 +1,41 @@
+"""Learnable layers. ``Morphology`` describes the arguments and shapes that they share."""
+
+from . import parametrizations
+from ._base import Morphology
+from ._layers import (
+    AsplundDistance,
+    BottomHat,
+    BumpDetector,
+    Closing,
+    Dilation,
+    Erosion,
+    Gradient,
+    Opening,
+    OpeningDifference,
+    RankMax,
+    RankMin,
+    TopHat,
+)
+from ._scale import FromLIP, ToLIP
+from ._temperature import anneal_temperature, set_temperature
+
+__all__ = [
+    "AsplundDistance",
+    "BottomHat",
+    "BumpDetector",
+    "Closing",
+    "Dilation",
+    "Erosion",
+    "FromLIP",
+    "Gradient",
+    "Morphology",
+    "Opening",
+    "OpeningDifference",
+    "RankMax",
+    "RankMin",
+    "ToLIP",
+    "TopHat",
+    "anneal_temperature",
+    "parametrizations",
+    "set_temperature",
+]

@@ -1,0 +1,147 @@
+"""The one reader for images, labels and masks, and its writer."""
+
+import gzip
+import io
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+import tifffile
+import torch
+from numpy.typing import NDArray
+from PIL import Image, UnidentifiedImageError
+from torch import Tensor
+
+from .._files import FileError, PathLike, cause_of, write_file
+from .._images import check_picture
+from ._decode import Decoded, Unusable, decode
+
+_SUFFIXES = {
+    *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".gif", ".bmp"),
+    *(".ppm", ".pgm", ".pbm", ".pnm", ".webp"),
+}
+_GZIP_MARK = b"\x1f\x8b"
+
+
+def _uncompressed_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def stem_of(path: Path) -> str:
+    """The name without its image suffix and ``.gz``; other dots stay."""
+    return _uncompressed_name(path).stem
+
+
+def list_images(folder: PathLike) -> list[Path]:
+    """The image files directly inside a folder, sorted; hidden files and litter are left out."""
+    try:
+        paths = sorted(Path(folder).iterdir())
+    except OSError as error:
+        raise FileError(folder, f"cannot be listed ({cause_of(error)})") from error
+    return [
+        path
+        for path in paths
+        if not path.name.startswith(".")
+        and _uncompressed_name(path).suffix.lower() in _SUFFIXES
+        and not path.is_dir()
+    ]
+
+
+def _decode(path: PathLike) -> Decoded:
+    try:
+        file = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise FileError(path, f"cannot be read ({cause_of(error)})") from error
+    with file:
+        try:
+            zipped = file.peek(2).startswith(_GZIP_MARK)
+            return decode(gzip.GzipFile(fileobj=file) if zipped else file)  # type: ignore[arg-type]
+        except Unusable as error:
+            raise FileError(path, str(error)) from error
+        except UnidentifiedImageError as error:
+            cause = "damaged, or not a PNG, JPEG, TIFF, GIF, BMP or PPM image"
+            raise FileError(path, cause) from error
+        except Exception as error:  # Decoders raise all kinds of errors on damaged data.
+            raise FileError(path, f"truncated or damaged ({cause_of(error)})") from error
+
+
+def _opaque(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Drop alpha. What is fully transparent has no real colour, so it becomes black."""
+    colours = 3 if pixels.shape[2] >= 3 else 1
+    if pixels.shape[2] == colours:
+        return pixels
+    return pixels[..., :colours] * (pixels[..., colours : colours + 1] > 0)
+
+
+def read_image(path: PathLike, bits: int | None = None) -> Tensor:
+    """Read an upright ``(1, H, W)`` or ``(3, H, W)`` image: uint8, uint16, or float32 in ``[0, 1]``.
+
+    ``bits`` says how many bits of a 16-bit file hold data, which are stretched to the full range with
+    none lost. By default the file's own declaration is used; failing that, data that stays below
+    256 or 4096 is taken as 8 or 12 bits. ``bits=16`` keeps the stored numbers.
+    Raises ``FileError`` for a file that is damaged, has several pages, or exceeds ``MAX_PIXELS``.
+    """
+    if bits is not None and bits not in range(1, 17):
+        raise ValueError(f"bits must be None or 1 to 16, got {bits!r}")
+    pixels, white = _decode(path)
+    pixels = _opaque(pixels)
+    if pixels.dtype.kind == "f":
+        if not 0 <= pixels.min() <= pixels.max() <= 1:
+            raise FileError(path, "float pixels must lie in [0, 1]; rescale or save as 16-bit")
+        pixels = pixels.astype(np.float32)
+    elif pixels.dtype != np.uint8:
+        top = int(pixels.max())
+        if bits is not None:
+            white = 2**bits - 1
+        elif white in (None, 65535):
+            white = 255 if top < 256 else 4095 if top < 4096 else 65535
+        if pixels.min() < 0 or top > white:
+            raise FileError(path, f"pixels must lie in [0, {white}], but reach {pixels.min()}, {top}")
+        pixels = np.rint(np.arange(white + 1) * (65535 / white)).astype(np.uint16)[pixels]
+    return torch.from_numpy(np.array(pixels.transpose(2, 0, 1), order="C"))
+
+
+def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
+    """Read a label or a mask as bool ``(H, W)``: true where it has the brighter of its two tones.
+
+    It may be 0/1, 0/255, palette or colour. If ``size`` is given, any other is a ``FileError``.
+    """
+    tone = _opaque(_decode(path).pixels).max(2)
+    if size is not None and tone.shape != tuple(size):
+        sizes = f"{tone.shape[1]}x{tone.shape[0]}, but its image is {size[1]}x{size[0]}"
+        raise FileError(path, f"wrong size: it is {sizes}")
+    low, high = float(tone.min()), float(tone.max())
+    # With one tone there is nothing to compare: 1 and bright tones are true, near-black is not.
+    threshold = (low + high) / 2 if low < high else 0.5 if high <= 1 else 127
+    return torch.from_numpy(np.ascontiguousarray(tone > threshold))
+
+
+def encode_image(image: Tensor, path: PathLike) -> bytes:
+    """The bytes of the file that ``write_image`` would write."""
+    image = image[None] if image.dim() == 2 else image
+    check_picture(image, batched=False)
+    if image.dtype == torch.bool:
+        image = image.to(torch.uint8) * 255
+    pixels = image.detach().cpu().numpy().transpose(1, 2, 0)
+    pixels = np.ascontiguousarray(pixels[..., 0] if len(image) == 1 else pixels)
+    suffix, buffer = Path(path).suffix.lower(), io.BytesIO()
+    if suffix in (".tif", ".tiff"):
+        colour = "rgb" if len(image) == 3 else "minisblack"
+        tifffile.imwrite(buffer, pixels, photometric=colour, compression="zlib")
+    elif suffix == ".png" and pixels.dtype in (np.uint8, np.uint16):
+        buffer.write(imagecodecs.png_encode(pixels, level=1))
+    elif suffix in _SUFFIXES and pixels.dtype == np.uint8:
+        Image.fromarray(pixels).save(buffer, Image.registered_extensions()[suffix])
+    else:
+        cause = f"cannot store {pixels.dtype} as {suffix or 'no suffix'}; use .png, or .tif for floats"
+        raise FileError(path, cause)
+    return buffer.getvalue()
+
+
+def write_image(image: Tensor, path: PathLike) -> None:
+    """Write ``(H, W)``, ``(1, H, W)`` or ``(3, H, W)`` in the suffix's format, whole or not at all.
+
+    Any format takes bool and uint8, PNG and TIFF take uint16, and TIFF takes floats.
+    """
+    write_file(path, encode_image(image, path))

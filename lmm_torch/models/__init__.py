@@ -1,0 +1,18 @@
+"""Networks that exposure does not change. They take images, not grey levels, and return logits."""
+
+from ._morphological import MorphologicalNet
+from ._stem import InvariantStem
+from ._unet import SegmentationNet, UNet
+from ._weights import Trained, load, morphological_net, save, vessel_net
+
+__all__ = [
+    "InvariantStem",
+    "MorphologicalNet",
+    "SegmentationNet",
+    "Trained",
+    "UNet",
+    "load",
+    "morphological_net",
+    "save",
+    "vessel_net",
+]

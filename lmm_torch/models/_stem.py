@@ -1,0 +1,80 @@
+"""A first layer that exposure cannot reach."""
+
+import torch
+from torch import Tensor
+from torch.nn import BatchNorm2d, Conv2d, Identity, Module, ModuleList, Sequential
+
+from .. import lip, nn, probes
+from .._checks import integer
+from .._images import grey_of
+
+_MEDIAN_SIDE = 5
+# Residues are divided by this many grey levels, a usual contrast, and compressed beyond it.
+_CONTRAST = 16.0
+
+
+class InvariantStem(Module):
+    """Turns an image into features that do not change under ``f (+) c``, up to the border.
+
+    Each channel, and the luminance if there are several, gives a top-hat, a bottom-hat, and its
+    LIP difference from one median filter per rate. All probes start flat.
+
+    Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to
+    ``(N, out_channels, H, W)``.
+
+    Args:
+        in_channels: the channels of the image.
+        out_channels: mix and normalise the features to this many, as a backbone expects. With None
+            they are returned as they are, and the attribute ``out_channels`` counts them.
+        radius: of the hats' disc, which must be wider than the details that matter.
+        rates: the spacing of each median filter's 5x5 points.
+        learnable: whether the probes train.
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        out_channels: int | None = None,
+        radius: int = 7,
+        rates: tuple[int, ...] = (3, 8),
+        learnable: bool = True,
+    ) -> None:
+        super().__init__()
+        self.in_channels = integer(in_channels, "in_channels", 1)
+        planes = in_channels + (in_channels > 1)
+        disc, grid = probes.disc(integer(radius, "radius", 1)), probes.box(_MEDIAN_SIDE)
+        self.top_hat = nn.TopHat.from_probe(disc, channels=planes, learnable=learnable)
+        self.bottom_hat = nn.BottomHat.from_probe(disc, channels=planes, learnable=learnable)
+        self.medians = ModuleList(
+            nn.RankMin.from_probe(
+                grid,
+                channels=planes,
+                learnable=learnable,
+                k=_MEDIAN_SIDE**2 // 2 + 1,
+                dilation_rate=rate,
+                padding_mode="reflect",
+            )
+            for rate in rates
+        )
+        features = planes * (2 + len(rates))
+        self.out_channels = features
+        self.mix: Module = Identity()
+        if out_channels is not None:
+            self.out_channels = integer(out_channels, "out_channels", 1)
+            self.mix = Sequential(
+                Conv2d(features, out_channels, 1, bias=False), BatchNorm2d(out_channels)
+            )
+
+    def forward(self, image: Tensor) -> Tensor:
+        if image.dim() != 4 or image.shape[1] != self.in_channels:
+            shape = tuple(image.shape)
+            raise ValueError(f"image must be (N, {self.in_channels}, H, W), got {shape}")
+        f = lip.from_image(image).contiguous()
+        if self.in_channels > 1:
+            f = torch.cat([f, grey_of(f).clamp(max=256)], 1)
+        u = lip._xi(f, 256)
+        residues = [self.top_hat(f), self.bottom_hat(f)]
+        residues += [u - lip._xi(median(f), 256) for median in self.medians]
+        features = torch.cat(residues, 1) / _CONTRAST
+        features = features * (1 + features.square() / 16).rsqrt()
+        return self.mix(features.to(self.top_hat.weight.dtype))

@@ -1,0 +1,101 @@
+"""The compact backbone, and the segmentation net made of it and the stem."""
+
+import itertools
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.nn import BatchNorm2d, Conv2d, ConvTranspose2d, Module, ModuleList, ReLU, Sequential
+from torch.nn.functional import pad
+
+from .._checks import integer
+from ._stem import InvariantStem
+
+WIDTHS = (16, 32, 48, 64)
+
+
+def _normalised(convolution: Conv2d | ConvTranspose2d) -> Sequential:
+    return Sequential(convolution, BatchNorm2d(convolution.out_channels), ReLU(inplace=True))
+
+
+class _Residual(Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.branch = Sequential(
+            *_normalised(Conv2d(width, width, 3, padding=1, bias=False)),
+            Conv2d(width, width, 3, padding=1, bias=False),
+            BatchNorm2d(width),
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.branch(x).add_(x).relu_()
+
+
+class UNet(Module):
+    """A residual U-Net with one level per entry of ``widths``.
+
+    Shapes: ``(N, in_channels, H, W)`` to logits ``(N, classes, H, W)``, for any ``H`` and ``W``.
+    """
+
+    def __init__(self, in_channels: int, classes: int = 1, widths: Sequence[int] = WIDTHS) -> None:
+        super().__init__()
+        if not widths:
+            raise ValueError("widths must hold at least one level")
+        widths = [integer(width, "widths", 1) for width in widths]
+        steps = list(itertools.pairwise(widths))
+        entry = Conv2d(integer(in_channels, "in_channels", 1), widths[0], 3, padding=1, bias=False)
+        self.entry = Sequential(_normalised(entry), _Residual(widths[0]))
+        self.downs = ModuleList(
+            Sequential(_normalised(Conv2d(fine, coarse, 2, 2, bias=False)), _Residual(coarse))
+            for fine, coarse in steps
+        )
+        self.ups = ModuleList(
+            ConvTranspose2d(coarse, fine, 2, 2, bias=False) for fine, coarse in reversed(steps)
+        )
+        self.merges = ModuleList(_Residual(fine) for fine, _ in reversed(steps))
+        self.head = Conv2d(widths[0], integer(classes, "classes", 1), 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        (height, width), cell = x.shape[-2:], 2 ** len(self.downs)
+        x = pad(x, (0, -width % cell, 0, -height % cell))
+        # Channels-last is what the CPU's convolutions are fast in. This spelling survives vmap.
+        x = self.entry(x.movedim(1, -1).contiguous().movedim(-1, 1))
+        skips = []
+        for down in self.downs:
+            skips.append(x)
+            x = down(x)
+        for up, merge in zip(self.ups, self.merges, strict=True):
+            x = merge(up(x) + skips.pop())
+        return self.head(x)[..., :height, :width]
+
+
+class SegmentationNet(Module):
+    """An ``InvariantStem`` and a ``UNet``, whose output does not change with exposure.
+
+    Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
+    ``(N, classes, H, W)``. ``radius``, ``rates`` and ``learnable`` go to the stem.
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        classes: int = 1,
+        widths: tuple[int, ...] = WIDTHS,
+        radius: int = 7,
+        rates: tuple[int, ...] = (3, 8),
+        learnable: bool = True,
+    ) -> None:
+        super().__init__()
+        self.in_channels = in_channels
+        self.config = {
+            "in_channels": in_channels,
+            "classes": classes,
+            "widths": list(widths),
+            "radius": radius,
+            "rates": list(rates),
+            "learnable": learnable,
+        }
+        self.stem = InvariantStem(in_channels, None, radius, rates, learnable)
+        self.backbone = UNet(self.stem.out_channels, classes, widths)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.backbone(self.stem(image))

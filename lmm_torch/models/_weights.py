@@ -1,0 +1,112 @@
+"""Model files: safetensors, with a format version and a JSON config in the header."""
+
+import json
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from torch.nn import Module
+
+from .._files import FileError, PathLike, cause_of, write_file
+from ._morphological import MorphologicalNet
+from ._unet import SegmentationNet
+
+FORMAT_VERSION = 1
+# A file can name only these, so loading one never imports or runs anything of its own.
+ARCHITECTURES: dict[str, Any] = {net.__name__: net for net in (SegmentationNet, MorphologicalNet)}
+
+
+class Trained(NamedTuple):
+    """A net, and how to apply it to a picture.
+
+    Attributes:
+        net: maps ``(N, C, H, W)`` images to ``(N, classes, H, W)`` logits.
+        threshold: the probability above which a pixel is in the mask.
+        diameter: the field of view's diameter in training, in pixels; None to keep every size.
+    """
+
+    net: Module
+    threshold: float = 0.5
+    diameter: float | None = None
+
+
+def save(trained: Trained, path: PathLike) -> None:
+    """Write a ``SegmentationNet`` or a ``MorphologicalNet`` and its settings to one file."""
+    name = type(trained.net).__name__
+    if ARCHITECTURES.get(name) is not type(trained.net):
+        raise TypeError(f"net must be one of {', '.join(ARCHITECTURES)}; got {name}")
+    config = {
+        "architecture": name,
+        "arguments": trained.net.config,
+        "threshold": trained.threshold,
+        "diameter": trained.diameter,
+    }
+    tensors = {key: value.cpu().contiguous() for key, value in trained.net.state_dict().items()}
+    metadata = {"format_version": str(FORMAT_VERSION), "config": json.dumps(config)}
+    write_file(path, safetensors.torch.save(tensors, metadata))
+
+
+def _read(path: Path) -> tuple[dict[str, str], dict[str, torch.Tensor]]:
+    if not path.is_file():
+        raise FileError(path, "no such weights file")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return file.metadata() or {}, {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, OSError) as error:
+        if path.suffix in (".ckpt", ".pt", ".pth"):
+            cause = "a pickle could run code; use the model.safetensors that fit writes"
+        else:
+            cause = f"damaged, or not a safetensors file ({cause_of(error)})"
+        raise FileError(path, cause) from error
+
+
+def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor]) -> Trained:
+    threshold, diameter = float(config["threshold"]), config["diameter"]
+    if not 0 <= threshold <= 1 or not (diameter is None or 0 < diameter < 1e5):
+        raise ValueError("its threshold or diameter is out of range")
+    if any(tensor.isnan().any() for tensor in tensors.values()):
+        raise ValueError("it holds NaN")
+    with torch.random.fork_rng(devices=[]):
+        net = ARCHITECTURES[config["architecture"]](**config["arguments"])
+    net.load_state_dict(tensors)
+    return Trained(net.eval(), threshold, diameter)
+
+
+def load(path: PathLike) -> Trained:
+    """Read what ``save`` or ``lmm-torch fit`` wrote. The net is in eval mode."""
+    path = Path(path)
+    metadata, tensors = _read(path)
+    version = metadata.get("format_version", "")
+    if not version.isdecimal() or "config" not in metadata:
+        raise FileError(path, "not an lmm_torch model: it has no format version and config")
+    if int(version) > FORMAT_VERSION:
+        raise FileError(
+            path, f"format version {version} is newer than {FORMAT_VERSION}; upgrade lmm-torch"
+        )
+    try:
+        return _build(json.loads(metadata["config"]), tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError, MemoryError) as error:
+        cause = f"unknown or missing {error}" if isinstance(error, KeyError) else str(error)[:200]
+        raise FileError(path, f"damaged weights file ({cause})") from error
+
+
+def shipped(name: str) -> Trained:
+    with resources.as_file(resources.files(__package__) / f"{name}.safetensors") as path:
+        return load(path)
+
+
+def vessel_net(pretrained: bool = False) -> Module:
+    """The ``SegmentationNet`` for retinal vessels: ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``.
+
+    ``pretrained`` loads the weights in the package, in eval mode. They were trained on DRIVE, so
+    they are for research and education only. ``vessels.NetSegmenter`` prepares a photograph for them.
+    """
+    return shipped("vessel_net").net if pretrained else SegmentationNet()
+
+
+def morphological_net(pretrained: bool = False) -> Module:
+    """The ``MorphologicalNet`` for retinal vessels, with the shapes and terms of ``vessel_net``."""
+    return shipped("morphological_net").net if pretrained else MorphologicalNet()

@@ -1,0 +1,316 @@
+"""What all morphological layers share: a bank of probes, its options, and its stored form."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypedDict, Unpack
+
+import torch
+from torch import Tensor
+from torch.nn import Module, Parameter
+
+from .. import lip
+from .._checks import check_bound, check_choice, check_tensor, integer, kernel_shape, require
+from ..functional._call import Ints, check_temperature
+from ..functional._geometry import Geometry
+from . import _init
+
+_STATE_VERSION = 1
+_SMALLEST_KEPT_GATE = 0.01
+
+
+class LayerOptions(TypedDict, total=False):
+    """The keyword arguments of ``Morphology``, for layers that add their own."""
+
+    M: float
+    stride: Ints
+    padding: str | Ints
+    dilation_rate: Ints
+    groups: int | None
+    padding_mode: str
+    padding_value: float
+    origin: Ints | None
+    temperature: float
+    support: Tensor | None
+    learn_support: bool
+    init: str
+    device: Any
+    dtype: torch.dtype | None
+
+
+class Morphology(Module):
+    """The base of every layer: an operator of ``functional`` with a learnable bank of probes.
+
+    Shapes: ``(N, in_channels, *size)`` or ``(in_channels, *size)`` to the same with
+    ``out_channels``, and the output size of a convolution. Input is in LIP grey levels.
+
+    Args:
+        in_channels, out_channels, stride, padding, device, dtype: as in ``Conv2d``.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
+        groups: as in ``Conv2d``. By default 1, or ``in_channels`` for depthwise operators.
+        M, dilation_rate, padding_mode, padding_value, origin, temperature: as in
+            ``functional.dilation``.
+        support: a bool tensor that broadcasts to ``weight``; by default the whole box.
+        learn_support: give each point a ``gate``, which takes it out of the support on reaching 0.
+        init: ``"random"``, ``"flat"`` or ``"paraboloid"``.
+
+    Attributes:
+        weight: optical densities ``xi(b) / M``, or just ``b`` if ``M`` is infinite, shaped
+            ``(out_channels, in_channels // groups, *kernel_size)``. An operator with several probes
+            stacks them along a first axis.
+    """
+
+    _operator: ClassVar[Callable[..., Tensor]]
+    _parts: ClassVar[int] = 1
+    _depthwise: ClassVar[bool] = False
+    weight: Tensor
+    support: Tensor
+    gate: Tensor | None
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Ints,
+        *,
+        M: float = 256,
+        stride: Ints = 1,
+        padding: str | Ints = "same",
+        dilation_rate: Ints = 1,
+        groups: int | None = None,
+        padding_mode: str = "ignore",
+        padding_value: float = 0.0,
+        origin: Ints | None = None,
+        temperature: float = 0.0,
+        support: Tensor | None = None,
+        learn_support: bool = False,
+        init: str = "random",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_channels = integer(in_channels, "in_channels", 1)
+        self.out_channels = integer(out_channels, "out_channels", 1)
+        self.kernel_size = kernel_shape(kernel_size, "kernel_size")
+        self.groups = self._checked_groups(groups)
+        check_bound(M)
+        check_temperature(temperature)
+        check_choice(init, "init", _init.NAMES)
+        axes = len(self.kernel_size)
+        Geometry(axes, origin, padding, padding_mode, stride, dilation_rate).margins(self.kernel_size)
+        self.M, self.temperature, self._init = M, temperature, init
+        self.stride, self.dilation_rate, self.origin = stride, dilation_rate, origin
+        self.padding, self.padding_mode, self.padding_value = padding, padding_mode, padding_value
+
+        shape = (out_channels, in_channels // self.groups, *self.kernel_size)
+        shape = shape if self._parts == 1 else (self._parts, *shape)
+        self._first_support = self._checked_support(support, shape)
+        self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.register_buffer("support", torch.empty(shape, device=device, dtype=torch.bool))
+        gate = Parameter(torch.empty_like(self.weight)) if learn_support else None
+        self.register_parameter("gate", gate)
+        self.reset_parameters()
+
+    def _checked_groups(self, groups: int | None) -> int:
+        if groups is None:
+            groups = self.in_channels if self._depthwise else 1
+        groups = integer(groups, "groups", 1)
+        if self._depthwise and groups != self.in_channels:
+            name = type(self).__name__
+            raise ValueError(f"{name} is depthwise: groups must be {self.in_channels}, got {groups}")
+        if self.in_channels % groups or self.out_channels % groups:
+            raise ValueError(
+                f"in_channels={self.in_channels} and out_channels={self.out_channels} must be "
+                f"multiples of groups={groups}"
+            )
+        return groups
+
+    def _default_support(self) -> Tensor:
+        return torch.ones(self.kernel_size, dtype=torch.bool, device="cpu")
+
+    def _ranks(self) -> tuple[int, ...]:
+        """How many points each of the operator's probes needs."""
+        return (1,) * self._parts
+
+    def _checked_support(self, support: Tensor | None, shape: tuple[int, ...]) -> Tensor:
+        support = self._default_support() if support is None else support
+        check_tensor(support, "support")
+        sizes = zip(reversed(support.shape), reversed(shape), strict=False)
+        fits = support.dim() <= len(shape) and all(n in (1, full) for n, full in sizes)
+        if support.dtype != torch.bool or not fits:
+            raise ValueError(
+                f"support must be a bool tensor that broadcasts to {shape}, got {support.dtype} "
+                f"of shape {tuple(support.shape)}"
+            )
+        points = support.expand(shape).reshape(self._parts, self.out_channels, -1).sum(2)
+        require(points > 0, "support must hold at least one point of every probe")
+        for count, k in zip(points, self._ranks(), strict=True):
+            require(count >= k, f"k must be 1 to the size of the support, got {k}")
+        return support.clone()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw the weights again, and restore the support that the layer was built with."""
+        _init.fill(self.weight, len(self.kernel_size), self._init)
+        self.support.copy_(self._first_support)
+        if self.gate is not None:
+            self.gate.fill_(1)
+
+    @classmethod
+    def from_probe(
+        cls,
+        b: Tensor | Sequence[Tensor],
+        *more: Tensor,
+        learnable: bool = True,
+        channels: int | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build a layer from grey levels or a bool footprint; several for operators that take them.
+
+        A probe of 1 to 3 axes is applied to each of ``channels`` channels, by default one. With
+        ``groups``, or with more axes, ``b`` is a bank ``(out, in // groups, *kernel)``.
+        ``options`` go to the constructor.
+        """
+        parts = [b, *more] if isinstance(b, Tensor) else [*b, *more]
+        if len(parts) == 1 < cls._parts:
+            parts = list(parts[0])
+        if len(parts) != cls._parts:
+            raise ValueError(f"{cls.__name__} takes {cls._parts} probe(s), got {len(parts)}")
+        groups, M = options.pop("groups", None), options.get("M", 256)
+        is_bank = groups is not None or getattr(parts[0], "ndim", 0) > 3
+        heights = _init.stack_probes(parts, 2 if is_bank else 0)
+        if not is_bank:
+            groups = integer(1 if channels is None else channels, "channels", 1)
+            heights = heights[:, None, None].expand(-1, groups, 1, *heights.shape[1:])
+        elif channels is not None:
+            groups = groups or max(channels // heights.shape[2], 1)
+        elif groups is None:
+            groups = heights.shape[1] if cls._depthwise else 1
+        require(heights < M, f"b must be below M={M:g} and free of NaN")
+        out_channels, depth, *kernel = heights.shape[1:]
+        heights = heights[0] if cls._parts == 1 else heights
+        support = heights != -math.inf
+        options = {"device": heights.device, "dtype": heights.dtype, "init": "flat", **options}
+        layer = cls(depth * groups, out_channels, kernel, groups=groups, support=support, **options)
+        with torch.no_grad():
+            density = lip.xi(heights.masked_fill(~support, 0), M)
+            layer.weight.copy_(density if M == math.inf else density / M)
+        layer.weight.requires_grad_(learnable)
+        return layer
+
+    def _openness(self, gate: Tensor) -> Tensor:
+        """The gates, with as many held open as each probe's rank needs."""
+        gates = gate.masked_fill(~self.support, -math.inf).reshape(self._parts, self.out_channels, -1)
+        ranks = self._ranks()
+        last = [gates[part].detach().topk(ranks[part]).values[:, -1:] for part in range(self._parts)]
+        lift = (_SMALLEST_KEPT_GATE - torch.stack(last)).relu()
+        return (gates + lift).relu().reshape(gate.shape)
+
+    def support_penalty(self) -> Tensor:
+        """The sum of the gates, a scalar. Added to a loss, it closes the points that do not help."""
+        if self.gate is None:
+            raise RuntimeError("support_penalty needs a layer built with learn_support=True")
+        return (self.gate.relu() * self.support).sum()
+
+    @property
+    def probe(self) -> Tensor:
+        """The probes in grey levels, ``-inf`` outside the support, shaped like ``weight``."""
+        density = self.weight
+        density = density.to(lip._dtypes(density)[1])
+        inside = self.support
+        if self.gate is not None:
+            openness = self._openness(self.gate.to(density.dtype))
+            inside = openness > 0
+            density = density + openness.masked_fill(~inside, 1).log()
+        if self.M != math.inf:
+            density = lip._xi_inverse(density * self.M, self.M, precise=True)
+        return density.masked_fill(~inside, -math.inf)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The operator's own arguments, such as a rank."""
+        return {}
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "M": self.M,
+            "stride": self.stride,
+            "padding": self.padding,
+            "dilation_rate": self.dilation_rate,
+            "groups": self.groups,
+            "padding_mode": self.padding_mode,
+            "padding_value": self.padding_value,
+            "origin": self.origin,
+            "temperature": self.temperature,
+        }
+
+    def forward(self, f: Tensor) -> Tensor:
+        return _run(self, f)
+
+    def extra_repr(self) -> str:
+        defaults = Morphology.__init__.__kwdefaults__ or {}
+        shown = {"kernel_size": self.kernel_size, **self._arguments(), "M": self.M}
+        shown |= {name: value for name, value in self._options().items() if value != defaults[name]}
+        if self.groups == 1:
+            del shown["groups"]
+        if self.gate is not None:
+            shown["learn_support"] = True
+        settings = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return f"{self.in_channels}, {self.out_channels}, {settings}"
+
+    def get_extra_state(self) -> Tensor:
+        """What gives ``weight`` its meaning. A tensor, so that safetensors can store it."""
+        state = [_STATE_VERSION, self.M, self.temperature]
+        return torch.tensor(state, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take the stored temperature; ``_load_from_state_dict`` has checked the rest."""
+        self.temperature = state[2].item()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        state, errors = state_dict.get(prefix + "_extra_state"), rest[-1]
+        layer = prefix.rstrip(".") or type(self).__name__
+        if state is not None and round(state[0].item()) > _STATE_VERSION:
+            errors.append(f"{layer} was saved by a newer lmm_torch; upgrade to load it")
+        elif state is not None and not math.isclose(state[1].item(), self.M, rel_tol=1e-6):
+            errors.append(
+                f"{layer} was saved with M={state[1].item():g}, but this layer has M={self.M:g}; "
+                "build it with the same M, or convert the probe with from_probe"
+            )
+        else:
+            super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _run(layer: Morphology, f: Tensor) -> Tensor:
+    check_tensor(f, "f")
+    bank = layer.probe
+    parts = (bank,) if layer._parts == 1 else bank.unbind()
+    result = type(layer)._operator(f, *parts, **layer._arguments(), **layer._options())
+    if f.dim() == len(layer.kernel_size) + 2 >= 4 and f.shape[1] > 1 and f.stride(1) == 1:
+        # Like a convolution, hand channels-last input on in the same layout.
+        result = result.movedim(1, -1).contiguous().movedim(-1, 1)
+    # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
+    return result.to(lip._dtypes(f, layer.weight)[0])
+
+
+# torch.fx then records one call, instead of tracing the checks of shapes.
+torch.fx.wrap("_run")
+
+
+class RankedMorphology(Morphology):
+    """A layer whose operator takes a rank ``k``."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Ints,
+        k: int = 1,
+        **options: Unpack[LayerOptions],
+    ) -> None:
+        self.k = integer(k, "k", 1)
+        super().__init__(in_channels, out_channels, kernel_size, **options)
+
+    def _ranks(self) -> tuple[int, ...]:
+        return (self.k,)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"k": self.k}

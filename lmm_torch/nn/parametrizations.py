@@ -1,0 +1,96 @@
+"""Probes with few parameters, through ``torch.nn.utils.parametrize``.
+
+Each function changes a layer in place and returns it. The few parameters are then
+``layer.parametrizations.weight.original``, in the units of ``weight``. Offsets are measured in
+half-sides of the kernel.
+"""
+
+import math
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+from torch.nn.utils import parametrize
+
+from .._checks import integer
+from ._base import Morphology
+from ._init import unit_offsets
+
+__all__ = ["oriented_ridge", "paraboloid"]
+
+_Layer = TypeVar("_Layer", bound=Morphology)
+
+
+class _Paraboloid(Module):
+    def __init__(self, kernel_size: tuple[int, ...]) -> None:
+        super().__init__()
+        self.kernel_size = kernel_size
+
+    def _basis(self, like: Tensor) -> Tensor:
+        squares = unit_offsets(self.kernel_size, like.device).square().flatten(1)
+        return torch.cat([torch.ones_like(squares[:1]), -squares]).to(like.dtype)
+
+    def forward(self, shape: Tensor) -> Tensor:
+        # A matrix product would be cast down by autocast.
+        return (shape[..., None] * self._basis(shape)).sum(-2).unflatten(-1, self.kernel_size)
+
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        heights = weight.flatten(-len(self.kernel_size))
+        heights = heights.to(torch.promote_types(weight.dtype, torch.float32))
+        return (heights @ self._basis(heights).pinverse()).to(weight.dtype)
+
+
+class _OrientedRidge(Module):
+    def __init__(self, kernel_size: tuple[int, ...], orientations: int, first: Tensor) -> None:
+        super().__init__()
+        self.kernel_size, self.orientations = kernel_size, orientations
+        self.first: Tensor | None = first
+
+    def forward(self, shape: Tensor) -> Tensor:
+        height, log_width, droop, angle = shape[..., None, :, :, None, None].unbind(-3)
+        turns = torch.arange(self.orientations, device=shape.device, dtype=shape.dtype)
+        angle = angle + turns.view(-1, 1, 1, 1) * (math.pi / self.orientations)
+        y, x = unit_offsets(self.kernel_size, shape.device).to(shape.dtype)
+        along, across = x * angle.cos() + y * angle.sin(), y * angle.cos() - x * angle.sin()
+        profile = (-0.5 * (across / log_width.exp()).square()).exp()
+        return (height * (profile - 1) - droop * along.square()).flatten(-5, -4)
+
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        first, self.first = self.first, None
+        if first is None:
+            raise RuntimeError("a ridge's weight cannot be assigned; set its four parameters")
+        return first
+
+
+def paraboloid(layer: _Layer) -> _Layer:
+    """Make each probe ``top - sum(curvature * offset**2)``, starting from the nearest such shape.
+
+    The parameters are ``(out, in // groups, 1 + axes)``: the top, then a curvature per axis.
+    """
+    parametrize.register_parametrization(layer, "weight", _Paraboloid(layer.kernel_size))
+    return layer
+
+
+def oriented_ridge(
+    layer: _Layer, orientations: int, height: float = 0.1, width: float = 0.3
+) -> _Layer:
+    """Make each run of ``orientations`` output channels one 2-D ridge, turned through 180 degrees.
+
+    The parameters are ``(out // orientations, in // groups, 4)``: the height of a Gaussian section,
+    the logarithm of its sigma, the droop at the ridge's ends, and the first angle in radians.
+    """
+    orientations = integer(orientations, "orientations", 1)
+    if len(layer.kernel_size) != 2 or layer.out_channels % orientations or not width > 0:
+        raise ValueError(
+            "a ridge needs a 2-D layer, orientations that divide out_channels, and a positive width; "
+            f"got {layer}, orientations={orientations}, width={width}"
+        )
+    *parts, outputs, depth, _, _ = layer.weight.shape
+    first = layer.weight.new_tensor([height, math.log(width), 0, 0])
+    first = first.repeat(*parts, outputs // orientations, depth, 1)
+    # Equal ridges would stay equal.
+    first[..., 1] += 0.1 * torch.randn_like(first[..., 1])
+    ridge = _OrientedRidge(layer.kernel_size, orientations, first)
+    parametrize.register_parametrization(layer, "weight", ridge)
+    return layer

@@ -1,0 +1,74 @@
+"""Pictures of probes. Figures are made without pyplot, so they need no screen and no closing."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ._checks import check_tensor
+from .nn import Morphology
+
+__all__ = ["layer", "probe"]
+
+_COLOURS = colormaps["viridis"].with_extremes(bad="0.92")
+
+
+def _heights(b: Tensor) -> Any:
+    """Heights as an array, with NaN outside the support."""
+    b = torch.where(b, 0.0, -math.inf) if b.dtype == torch.bool else b.detach().float()
+    return b.masked_fill(b == -math.inf, math.nan).cpu().numpy()
+
+
+def _mosaic(tiles: Any, columns: int) -> Any:
+    """Lay ``(count, H, W)`` out in rows, with a gap of NaN between tiles."""
+    rows = math.ceil(len(tiles) / columns)
+    spaced = np.pad(tiles, ((0, rows * columns - len(tiles)), (0, 1), (0, 1)), constant_values=np.nan)
+    grid = spaced.reshape(rows, columns, *spaced.shape[1:]).swapaxes(1, 2)
+    return grid.reshape(rows * spaced.shape[1], -1)[:-1, :-1]
+
+
+def _draw(bank: Any, ax: Axes | None) -> Figure:
+    """Draw ``(count, *kernel)``: curves for signals, a mosaic for the rest."""
+    count, kernel = len(bank), bank.shape[1:]
+    if len(kernel) > 1:
+        columns = kernel[0] if len(kernel) == 3 else min(count, math.ceil(math.sqrt(2 * count)))
+        bank = _mosaic(bank.reshape(-1, *kernel[-2:]), columns)
+    if ax is None:
+        aspect = min(max(bank.shape[0] / bank.shape[1], 0.35), 1.2) if len(kernel) > 1 else 0.6
+        ax = Figure(figsize=(6, 5 * aspect + 0.4), layout="constrained").subplots()
+    figure: Any = ax.figure
+    if len(kernel) == 1:
+        ax.plot(np.arange(kernel[0]) - kernel[0] // 2, bank.T, marker=".")
+        ax.set(xlabel="offset", ylabel="grey level")
+    else:
+        picture = ax.imshow(bank, cmap=_COLOURS, interpolation="nearest")
+        ax.set_axis_off()
+        if np.nanmax(bank) > np.nanmin(bank):
+            figure.colorbar(picture, ax=ax, label="grey level", shrink=0.8)
+    return figure
+
+
+def probe(b: Tensor, ax: Axes | None = None) -> Figure:
+    """Draw a probe of 1 to 3 axes on ``ax`` or a new figure; a volume is shown slice by slice."""
+    check_tensor(b, "b")
+    if not 1 <= b.dim() <= 3:
+        raise ValueError(f"b must have 1 to 3 axes, got {tuple(b.shape)}; plot.layer draws a bank")
+    return _draw(_heights(b)[None], ax)
+
+
+def layer(module: Morphology, ax: Axes | None = None) -> Figure:
+    """Draw a layer's bank ``(out, in // groups, *kernel)`` in reading order, on one colour scale.
+
+    The parts of a probe share a tile unless they overlap.
+    """
+    if not isinstance(module, Morphology):
+        raise TypeError(f"module must be a layer of lmm_torch.nn, got {type(module).__name__}")
+    parts = _heights(module.probe).reshape(module._parts, -1, *module.kernel_size)
+    if np.isfinite(parts).sum(0).max() == 1:
+        parts = np.fmax.reduce(parts, keepdims=True)
+    return _draw(parts.reshape(-1, *module.kernel_size), ax)

@@ -1,0 +1,17 @@
+"""Training with Lightning. It needs the ``train`` extra."""
+
+import importlib.util
+
+for _package in ("lightning", "jsonargparse", "torchmetrics", "tensorboard"):
+    if importlib.util.find_spec(_package) is None:
+        raise ModuleNotFoundError(
+            f'training needs {_package}; install the train extra: pip install ".[train]" in the '
+            "project's folder",
+            name=_package,
+        )
+
+from ._callbacks import LogPictures, SaveBestModel  # noqa: E402
+from ._data import VesselData  # noqa: E402
+from ._task import SegmentationTask  # noqa: E402
+
+__all__ = ["LogPictures", "SaveBestModel", "SegmentationTask", "VesselData"]

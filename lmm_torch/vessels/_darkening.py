@@ -1,0 +1,44 @@
+"""The paper's radial darkening."""
+
+import torch
+from torch import Tensor
+
+from .. import lip
+from ._fov import Circle, fit_circle, stack_like, with_fovs
+
+PAPER_STRENGTH = 230.0
+
+
+def radial_profile(size: tuple[int, int], circle: Circle, strength: float) -> Tensor:
+    """``strength * (1 - exp(-4 r / R))`` for each pixel, as float64 ``(H, W)``."""
+    y, x = (torch.arange(n, dtype=torch.float64) for n in size)
+    distance = torch.hypot(x - circle.x, y[:, None] - circle.y)
+    return strength * (1 - (-4 * distance / circle.radius).exp())
+
+
+def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STRENGTH) -> Tensor:
+    """Darken a photograph from the centre of its field of view outwards, as the paper does.
+
+    Each channel becomes ``255 - floor((255 - I) (+) c)``, where ``c = strength (1 - exp(-4 r / R))``.
+    A uint16 image is floored to its own levels, and a float one is not floored.
+
+    Shapes: ``image`` is ``(C, H, W)`` or ``(N, C, H, W)``, and the result has its shape and dtype.
+    ``fov`` is ``(H, W)`` or ``(N, H, W)``, and is estimated if None.
+    """
+    if not 0 <= strength < 256:
+        raise ValueError(f"strength must be at least 0 and below 256, got {strength!r}")
+    results = []
+    for picture, region in with_fovs(image, fov):
+        c = radial_profile((picture.shape[1], picture.shape[2]), fit_circle(region), strength)
+        c = c.to(picture.device)
+        results.append(torch.stack([_darken_channel(channel, c) for channel in picture]))
+    return stack_like(image, results)
+
+
+def _darken_channel(channel: Tensor, c: Tensor) -> Tensor:
+    if channel.is_floating_point():
+        return lip.to_image(lip.add(lip.from_image(channel), c), channel.dtype)
+    # Going through whole levels undoes the float32 rounding of a 16-bit image.
+    steps = 257 if channel.dtype == torch.uint16 else 1
+    f = (lip.from_image(channel).double() * steps).round() / steps
+    return lip.to_image((lip.add(f, c) * steps + 1e-9).floor() / steps, channel.dtype)

@@ -1,0 +1,74 @@
+"""Scores of a segmentation against its label."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Scores = dict[str, dict[str, float]]
+
+
+def _ratio(part: float, whole: float) -> float:
+    return part / whole if whole else math.nan
+
+
+def _check_shapes(label: Tensor, **others: Tensor) -> None:
+    for name, other in others.items():
+        if other.shape != label.shape:
+            shapes = f"{tuple(other.shape)} and {tuple(label.shape)}"
+            raise ValueError(f"{name} and label must have the same shape, got {shapes}")
+
+
+def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
+    """False and true positive rates, ``(T,)`` each, for a score and a bool label of one shape."""
+    _check_shapes(label, score=score)
+    values = score.detach().cpu().to(torch.promote_types(score.dtype, torch.float32)).numpy()
+    truth = label.bool().cpu().numpy()
+    thresholds = np.unique(values)[::-1]
+    rates = []
+    for group in (np.sort(values[~truth]), np.sort(values[truth])):
+        reached = np.r_[0, len(group) - np.searchsorted(group, thresholds)]
+        rates.append(torch.from_numpy(reached).double() / len(group))
+    return rates[0], rates[1]
+
+
+def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
+    hits, found, true = int((mask & label).sum()), int(mask.sum()), int(label.sum())
+    rejections = label.numel() - found - true + hits
+    false_rate, true_rate = roc_curve(score, label)
+    return {
+        "auc": torch.trapezoid(true_rate, false_rate).item(),
+        "accuracy": _ratio(hits + rejections, label.numel()),
+        "sensitivity": _ratio(hits, true),
+        "specificity": _ratio(rejections, label.numel() - true),
+        "f1": _ratio(2 * hits, found + true),
+    }
+
+
+def metrics(score: Tensor, mask: Tensor, label: Tensor, fov: Tensor) -> Scores:
+    """AUC, accuracy, sensitivity, specificity and F1 of one picture; all four are ``(H, W)``.
+
+    They are given under ``"whole_image"``, as in the paper, and under ``"fov"``, which is harder.
+    A measure that is undefined, such as sensitivity with an empty label, is NaN.
+    """
+    _check_shapes(label, score=score, mask=mask, fov=fov)
+    mask, label, fov = mask.bool(), label.bool(), fov.bool()
+    return {
+        "whole_image": _measures(score, mask, label),
+        "fov": _measures(score[fov], mask[fov], label[fov]),
+    }
+
+
+def mean_metrics(per_image: Iterable[Scores]) -> Scores:
+    """Average results of ``metrics`` over pictures, leaving out those that are undefined."""
+    results = list(per_image)
+    if not results:
+        raise ValueError("per_image must hold at least one result")
+
+    def mean(region: str, name: str) -> float:
+        values = [r[region][name] for r in results if not math.isnan(r[region][name])]
+        return _ratio(sum(values), len(values))
+
+    return {region: {name: mean(region, name) for name in of} for region, of in results[0].items()}

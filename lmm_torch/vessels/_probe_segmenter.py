@@ -1,0 +1,161 @@
+"""The paper's vessel segmenter, which has nothing to train."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import Module
+
+from .. import functional as F
+from .. import lip, probes
+from .._checks import integer
+from .._images import grey_levels
+from ..probes import _round
+from ._fov import fit_circle, stack_like, with_fovs
+from ._vesselness import lowest_response, probe_set
+
+_NARROWEST = 3
+
+
+class ProbeSegmentation(NamedTuple):
+    """Maps of shape ``(H, W)``, or ``(N, H, W)`` for a batch.
+
+    Attributes:
+        vesselness: grey levels, whose valleys are the vessels. It is differentiable in the image.
+        orientation: the angle of the best probe in degrees, as in ``probes.line``.
+        score: from 0 to 1, high on vessels, and 0 outside the field of view.
+        mask: bool, true on vessels.
+    """
+
+    vesselness: Tensor
+    orientation: Tensor
+    score: Tensor
+    mask: Tensor
+
+
+def _fill_thin_holes(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Fill each 4-connected hole that one 3x3 dilation would close entirely."""
+    holes, count = ndimage.label(~mask)
+    covered = F.dilation(torch.from_numpy(mask), probes.box(3)).numpy()
+    stays_open = np.zeros(count + 1, bool)
+    for outside in (holes[~covered], holes[[0, -1]], holes[:, [0, -1]]):
+        stays_open[outside] = True
+    return mask | ~stays_open[holes]
+
+
+class ProbeSegmenter(Module):
+    """Segments retinal vessels with fixed three-segment probes, at any resolution.
+
+    Shapes: ``forward(image, fov=None)`` takes ``(C, H, W)`` or ``(N, C, H, W)``, uint8, uint16 or
+    float in ``[0, 1]``, and a bool ``(H, W)`` or ``(N, H, W)`` field of view, which is estimated if
+    None. It returns a ``ProbeSegmentation``.
+
+    Args:
+        widths_per_diameter: the field of view's diameter over the first probe's width.
+        width_ratios: each probe's width as a share of the first.
+        length_ratio: a probe's length over its width.
+        orientations: how many angles share the full turn.
+        centre, sides: the heights of the segments, in grey levels.
+        outliers: the share of a side's points that may be noise.
+        area: the share of the field of view that is taken as vessel.
+        smallest_piece: pieces under ``(smallest_piece * first width)**2`` pixels are dropped.
+        largest_change: a further width is refused if it changes the mask by more than this share
+            of the first width's mask.
+    """
+
+    def __init__(
+        self,
+        *,
+        widths_per_diameter: float = 50,
+        width_ratios: Sequence[float] = (1.0, 0.75, 0.5),
+        length_ratio: float = 0.75,
+        orientations: int = 18,
+        centre: float = 225.0,
+        sides: float = 215.0,
+        outliers: float = 0.2,
+        area: float = 0.12,
+        smallest_piece: float = 0.5,
+        largest_change: float = 0.4,
+    ) -> None:
+        super().__init__()
+        for name, holds, allowed in (
+            ("widths_per_diameter", widths_per_diameter > 0, "positive"),
+            ("width_ratios", len(width_ratios) and min(width_ratios) > 0, "positive numbers"),
+            ("length_ratio", length_ratio > 0, "positive"),
+            ("centre and sides", centre < 256 and sides < 256, "below 256"),
+            ("outliers", 0 <= outliers < 1, "at least 0 and below 1"),
+            ("area", 0 < area < 1, "between 0 and 1"),
+            ("smallest_piece", smallest_piece >= 0, "at least 0"),
+            ("largest_change", largest_change >= 0, "at least 0"),
+        ):
+            if not holds:
+                raise ValueError(f"{name} must be {allowed}")
+        self.widths_per_diameter, self.width_ratios = widths_per_diameter, tuple(width_ratios)
+        self.length_ratio, self.orientations = length_ratio, integer(orientations, "orientations", 1)
+        self.centre, self.sides, self.outliers = centre, sides, outliers
+        self.area, self.smallest_piece, self.largest_change = area, smallest_piece, largest_change
+
+    def _first_width(self, fov: Tensor) -> int:
+        return _round(2 * fit_circle(fov).radius / self.widths_per_diameter)
+
+    def _responses(
+        self, picture: Tensor, fov: Tensor, first_width: int
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each width, its lowest response in xi-space and the orientation that gave it."""
+        u = lip._xi(grey_levels(picture).masked_fill(~fov, 255), 256)
+        for ratio in self.width_ratios:
+            width = max(_round(ratio * first_width), _NARROWEST)
+            length = 2 * (_round(self.length_ratio * width) // 2) + 1
+            bank = probe_set(width, length, self.orientations, self.centre, self.sides, self.outliers)
+            yield lowest_response(u, bank)
+
+    def vesselness(self, image: Tensor, fov: Tensor | None = None) -> Tensor:
+        """The map over all widths alone, without the masks that ``forward`` needs to refuse one."""
+        maps = []
+        for picture, region in with_fovs(image, fov):
+            responses = self._responses(picture, region, self._first_width(region))
+            lowest, _ = next(responses)
+            for response, _ in responses:
+                lowest = lowest.clamp(max=response)
+            maps.append(lip._xi_inverse(lowest, 256))
+        return stack_like(image, maps)
+
+    def _valleys(self, lowest: Tensor, fov: NDArray[np.bool_], first_width: int) -> Any:
+        values = lowest.detach().cpu().numpy()
+        inside = values[fov]
+        count = min(_round(self.area * len(inside)), len(inside) - 1)
+        # Points tied at the threshold are all left out, so an even picture has no vessels.
+        valleys = fov & (values < np.partition(inside, count)[count])
+        pieces, _ = ndimage.label(valleys, np.ones((3, 3)))
+        large = np.bincount(pieces.ravel()) >= _round((self.smallest_piece * first_width) ** 2)
+        return valleys & large[pieces]
+
+    def _segment(self, picture: Tensor, fov: Tensor) -> ProbeSegmentation:
+        first_width, region = self._first_width(fov), fov.cpu().numpy()
+        responses = self._responses(picture, fov, first_width)
+        lowest, winner = next(responses)
+        mask = self._valleys(lowest, region, first_width)
+        allowed_change = self.largest_change * mask.sum()
+        for response, orientation in responses:
+            better = response < lowest
+            joined = torch.where(better, response, lowest)
+            new_mask = self._valleys(joined, region, first_width)
+            if (new_mask != mask).sum() > allowed_change:
+                break
+            lowest, winner, mask = joined, torch.where(better, orientation, winner), new_mask
+        vesselness = lip._xi_inverse(lowest, 256)
+        median = vesselness[fov].median().clamp(min=1e-6)
+        return ProbeSegmentation(
+            vesselness,
+            winner * (360 / self.orientations),
+            (1 - vesselness.clamp(max=median) / median).masked_fill(~fov, 0),
+            torch.from_numpy(_fill_thin_holes(mask)).to(fov.device) & fov,
+        )
+
+    def forward(self, image: Tensor, fov: Tensor | None = None) -> ProbeSegmentation:
+        results = [self._segment(*pair) for pair in with_fovs(image, fov)]
+        return ProbeSegmentation(*(stack_like(image, list(m)) for m in zip(*results, strict=True)))
