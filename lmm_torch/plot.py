@@ -1,6 +1,8 @@
 """Pictures of probes. Figures are made without pyplot, so they need no screen and no closing."""
 
+import io
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ._checks import check_tensor
+from ._files import PathLike, write_file
 from .nn import Morphology
 
-__all__ = ["layer", "probe"]
+__all__ = ["layer", "probe", "save"]
 
 _COLOURS = colormaps["viridis"].with_extremes(bad="0.92")
 
@@ -72,3 +75,10 @@ def layer(module: Morphology, ax: Axes | None = None) -> Figure:
     if np.isfinite(parts).sum(0).max() == 1:
         parts = np.fmax.reduce(parts, keepdims=True)
     return _draw(parts.reshape(-1, *module.kernel_size), ax)
+
+
+def save(figure: Figure, path: PathLike, dpi: float = 100) -> None:
+    """Write a figure in the suffix's format, whole or not at all, making its folder if need be."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=Path(path).suffix[1:] or "png", dpi=dpi)
+    write_file(path, buffer.getvalue())

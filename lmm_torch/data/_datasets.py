@@ -13,58 +13,8 @@ from torchvision.datasets import VisionDataset
 from .._checks import check_choice
 from .._files import FileError, PathLike
 from ..vessels import estimate_fov
-from ._io import list_images, read_image, read_mask, stem_of
-
-# What datasets add to an image's stem to name its label or its mask.
-_ROLE = re.compile(r"[_.](mask|fov|label|manual[12]?|1stho|2ndho|ah|vk)$")
-
-
-def _key(path: Path) -> str:
-    # macOS spells accents in two code points where others use one.
-    return unicodedata.normalize("NFC", stem_of(path)).casefold()
-
-
-class Companions:
-    """The labels or the masks in one folder, looked up by their image."""
-
-    def __init__(self, folder: Path, role: str, files: Iterable[Path] | None = None) -> None:
-        self.folder, self.role = folder, role
-        if files is None and not folder.is_dir():
-            raise FileError(folder, f"this folder of {role}s is missing")
-        self.files = list_images(folder) if files is None else list(files)
-        self.by_key: dict[tuple[bool, str], list[Path]] = {}
-        for path in self.files:
-            self.by_key.setdefault((True, _key(path)), []).append(path)
-            self.by_key.setdefault((False, _ROLE.sub("", _key(path))), []).append(path)
-
-    def find(self, image: Path) -> Path:
-        key = _key(image)
-        for lookup in ((True, key), (False, key), (False, re.sub("_(test|training)$", "", key))):
-            found = [path for path in self.by_key.get(lookup, []) if path != image]
-            # A file that was unzipped beside its archive is the same file.
-            found = [path for path in found if path.with_suffix("") not in found]
-            if len(found) > 1:
-                names = " and ".join(path.name for path in found)
-                raise FileError(image, f"it has several {self.role}s in {self.folder}: {names}")
-            if found:
-                return found[0]
-        raise FileError(image, f"its {self.role} is missing from {self.folder}")
-
-
-def read_photograph(path: Path, mask: Path | None, bits: int | None = None) -> tuple[Tensor, Tensor]:
-    """An image and its field of view, which is read from ``mask`` or else estimated."""
-    image = read_image(path, bits)
-    if not image.numpy().any():
-        raise FileError(path, "the image is all black")
-    if mask is None:
-        try:
-            return image, estimate_fov(image)
-        except ValueError as error:
-            raise FileError(path, str(error)) from error
-    fov = read_mask(mask, image.shape[1:])
-    if not fov.any():
-        raise FileError(mask, "the field-of-view mask is empty")
-    return image, fov
+from ._io import list_images, read_mask
+from ._pairing import Companions, key_of, read_photograph
 
 
 class _Layout(NamedTuple):
@@ -89,7 +39,7 @@ def _matching(root: Path, pattern: str) -> list[Path]:
         return []
     below = [path for path in sorted(root.iterdir()) if path.is_dir() and path.name[0] != "."]
     files = [path for folder in (root, *below) for path in list_images(folder)]
-    return [path for path in files if re.fullmatch(pattern, _key(path))]
+    return [path for path in files if re.fullmatch(pattern, key_of(path))]
 
 
 class FundusDataset(VisionDataset):
@@ -114,6 +64,9 @@ class FundusDataset(VisionDataset):
 
     def _layout(self, root: Path) -> _Layout:
         raise NotImplementedError
+
+    def _files(self) -> list[Path]:
+        return [*self.images, *self._labels.files, *(self._masks.files if self._masks else [])]
 
     def __len__(self) -> int:
         return len(self.images)

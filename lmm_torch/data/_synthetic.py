@@ -40,7 +40,7 @@ class SyntheticVessels(VisionDataset):
         """How deep each pixel lies in a vessel, from 0 to 1."""
         size, depth = self.size, np.zeros((self.size, self.size))
         for _ in range(7):
-            bends = ndimage.gaussian_filter1d(random.normal(0, 0.2, 2 * size), 6)
+            bends = ndimage.gaussian_filter1d(random.normal(0, 0.05, 2 * size), 6)
             heading = random.uniform(0, 2 * math.pi) + np.cumsum(bends) * 128 / size
             path = np.cumsum([np.sin(heading), np.cos(heading)], 1) / 2
             path += random.uniform(0.25, 0.75, (2, 1)) * size - path[:, [size]]

@@ -206,6 +206,9 @@ class Call:
         k, bank = integer(k, "k", 1), self.banks[0]
         if not self.temperature and (cpu := _kernels.shortcuts(self.image, bank)):
             window = self.geometry.window(self.image, bank, sign > 0, False)
+            if window.stride != (1, 1, 1):
+                # The kernel checks the pixels that it reads, but a stride may skip some.
+                check_grey_levels(self.image, self.M, "f")
             image, window = self.geometry.extend(self.image, window, self.border)
             grey = cpu.select_grey(image, bank.flip(2, 3, 4) if sign > 0 else bank, window, k, sign, self.M)
             if grey is not None:

@@ -16,6 +16,11 @@ def radial_profile(size: tuple[int, int], circle: Circle, strength: float) -> Te
     return strength * (1 - (-4 * distance / circle.radius).exp())
 
 
+def check_strength(strength: float) -> None:
+    if not 0 <= strength < 256:
+        raise ValueError(f"strength must be at least 0 and below 256, got {strength!r}")
+
+
 def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STRENGTH) -> Tensor:
     """Darken a photograph from the centre of its field of view outwards, as the paper does.
 
@@ -25,8 +30,7 @@ def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STR
     Shapes: ``image`` is ``(C, H, W)`` or ``(N, C, H, W)``, and the result has its shape and dtype.
     ``fov`` is ``(H, W)`` or ``(N, H, W)``, and is estimated if None.
     """
-    if not 0 <= strength < 256:
-        raise ValueError(f"strength must be at least 0 and below 256, got {strength!r}")
+    check_strength(strength)
     results = []
     for picture, region in with_fovs(image, fov):
         c = radial_profile((picture.shape[1], picture.shape[2]), fit_circle(region), strength)

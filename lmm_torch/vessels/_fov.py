@@ -17,7 +17,7 @@ from .._images import check_picture, intensities, plain
 # The outline is found on a copy about this large.
 _WORKING_SIDE = 800
 # A pixel is inside if it differs from the surround by this share of what the middle does.
-_CONTRAST_SHARE = 0.2
+_CONTRAST_SHARE = 0.15
 
 
 class Circle(NamedTuple):
@@ -51,6 +51,14 @@ def _convex_fill(region: NDArray[np.bool_], step: int, shape: tuple[int, int]) -
     return torch.from_numpy(fov)
 
 
+def _without_notch(region: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Cut off the small tab by which cameras mark the top, which would drag the hull outwards."""
+    x, y, radius = fit_circle(torch.from_numpy(region))
+    rows, columns = np.ogrid[: region.shape[0], : region.shape[1]]
+    round_part = region & (np.hypot(columns - x, rows - y) <= 1.005 * radius + 0.5)
+    return round_part if round_part.sum() > 0.99 * region.sum() else region
+
+
 def _estimate(image: Tensor) -> Tensor:
     height, width = image.shape[-2:]
     step = math.ceil(max(height, width) / _WORKING_SIDE)
@@ -73,7 +81,7 @@ def _estimate(image: Tensor) -> Tensor:
     if not count:
         return whole
     largest = np.bincount(pieces.ravel())[1:].argmax() + 1
-    return _convex_fill(pieces == largest, step, (height, width))
+    return _convex_fill(_without_notch(pieces == largest), step, (height, width))
 
 
 def estimate_fov(image: Tensor) -> Tensor:

@@ -1,0 +1,43 @@
+"""The ``lmm-torch`` command."""
+
+import importlib
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from ._parser import make_parser
+
+__all__ = ["main"]
+
+
+def _run(words: list[str]) -> int:
+    if words[:1] == ["fit"]:
+        # LightningCLI reads the rest, and Lightning has its own way to stop on a signal.
+        importlib.import_module("..training._fit", __name__).fit(words[1:])
+        return 0
+    arguments = make_parser().parse_args(words)
+    command = importlib.import_module(f"._{arguments.command}", __name__)
+    if threading.current_thread() is not threading.main_thread():
+        return command.run(arguments)
+    # Stopping by an exception lets a write in progress remove its draft.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return command.run(arguments)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status: 1 if anything failed, 130 if interrupted."""
+    # Its complaints about a damaged file would come on top of our one line.
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    try:
+        return _run(list(sys.argv[1:] if argv is None else argv))
+    except (ValueError, OSError, ModuleNotFoundError) as error:
+        print(f"lmm-torch: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("lmm-torch: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,115 @@
+"""Work through many files: one bad file stops nothing else, and no file overwrites another."""
+
+import sys
+import unicodedata
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torch import Tensor
+from tqdm import tqdm
+
+from .._files import FileError, cause_of, check_writable, write_files
+from ..data._io import encode_image, list_images, stem_of
+from ..data._pairing import Companions, read_photograph
+
+
+class Faults:
+    """Reports each failure in one line, and remembers it for the exit status."""
+
+    def __init__(self) -> None:
+        self.status = 0
+
+    @contextmanager
+    def guard(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, OSError, MemoryError, RuntimeError) as error:
+            named = error if isinstance(error, FileError) else FileError(path, cause_of(error))
+            tqdm.write(f"lmm-torch: {named}", file=sys.stderr)
+            self.status = 1
+
+
+def progress(paths: list[Path], action: str) -> Iterable[Path]:
+    return tqdm(paths, desc=action, unit="image", file=sys.stderr)
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+class Originals:
+    """The files that a command reads, however they are spelt or linked."""
+
+    def __init__(self, paths: Iterable[Path | None]) -> None:
+        self.identities = {_identity(path) for path in paths if path and path.exists()}
+
+    def protect(self, target: Path) -> None:
+        if target.exists() and _identity(target) in self.identities:
+            raise FileError(target, "it is an input and is not overwritten; write somewhere else")
+
+
+def _collect(inputs: list[Path], faults: Faults) -> list[Path]:
+    found: dict[Path, Path] = {}
+    for given in inputs:
+        with faults.guard(given):
+            if not given.exists():
+                raise FileError(given, "no such file or folder")
+            paths = list_images(given) if given.is_dir() else [given]
+            if not paths:
+                raise FileError(given, "the folder holds no images")
+            for path in paths:
+                found.setdefault(path.parent.resolve() / path.name, path)
+    return list(found.values())
+
+
+def _folded(name: str) -> str:
+    # Some file systems take names that differ in case or in the spelling of accents as one.
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _unique_stems(paths: list[Path]) -> dict[Path, str]:
+    """Each file's own stem. Where stems clash, the folder and the suffix tell them apart."""
+    counts = Counter(_folded(stem_of(path)) for path in paths)
+    taken, stems = set(counts), {}
+    for path in paths:
+        stem = stem_of(path)
+        if counts[_folded(stem)] > 1:
+            stem = base = f"{path.resolve().parent.name}_{path.name.replace('.', '_')}"
+            number = 1
+            while _folded(stem) in taken:
+                number += 1
+                stem = f"{base}_{number}"
+            taken.add(_folded(stem))
+            print(f"lmm-torch: {path} shares its stem; its results are named {stem}", file=sys.stderr)
+        stems[path] = stem
+    return stems
+
+
+def process(arguments: Namespace, work: Callable[[Tensor, Tensor], dict[str, Tensor]]) -> int:
+    """Write ``<stem><ending>`` for each ending that ``work(image, fov)`` returns a picture for."""
+    faults, mask = Faults(), arguments.mask
+    if mask is not None and not mask.exists():
+        raise FileError(mask, "no such mask file or folder")
+    masks = Companions(mask, "mask") if mask is not None and mask.is_dir() else None
+    paths = _collect(arguments.inputs, faults)
+    if not paths:
+        return faults.status
+    check_writable(arguments.out)
+    originals = Originals([*paths, *(masks.files if masks else [mask])])
+    stems, written = _unique_stems(paths), 0
+    for path in progress(paths, arguments.command):
+        with faults.guard(path):
+            image, fov = read_photograph(path, masks.find(path) if masks else mask, arguments.bits)
+            contents = {}
+            for ending, picture in work(image, fov).items():
+                target = arguments.out / (stems[path] + ending)
+                originals.protect(target)
+                contents[target] = encode_image(picture, target)
+            write_files(contents)
+            written += 1
+    print(f"{written} of {len(paths)} images written to {arguments.out}")
+    return faults.status

@@ -1,0 +1,18 @@
+"""``lmm-torch darken``."""
+
+from argparse import Namespace
+
+from torch import Tensor
+
+from ..vessels._darkening import check_strength, darken
+from ._batch import process
+
+
+def run(arguments: Namespace) -> int:
+    check_strength(arguments.strength)
+
+    def work(image: Tensor, fov: Tensor) -> dict[str, Tensor]:
+        ending = ".tif" if image.is_floating_point() else ".png"
+        return {ending: darken(image, fov, arguments.strength)}
+
+    return process(arguments, work)

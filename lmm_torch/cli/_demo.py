@@ -1,0 +1,46 @@
+"""``lmm-torch demo``."""
+
+import sys
+from argparse import Namespace
+
+import skimage.data
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import plot, vessels
+from .._files import check_writable
+
+
+def _dice(first: Tensor, second: Tensor) -> float:
+    return (2 * (first & second).sum() / (first.sum() + second.sum())).item()
+
+
+def run(arguments: Namespace) -> int:
+    check_writable(arguments.out)
+    photograph = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
+    fov = vessels.estimate_fov(photograph)
+    images = torch.stack([photograph, vessels.darken(photograph, fov)])
+    segmenters = {"fixed probe": vessels.ProbeSegmenter(), "trained net": vessels.NetSegmenter()}
+    masks = {
+        name: segmenter(images, fov).mask
+        for name, segmenter in tqdm(segmenters.items(), desc="demo", unit="model", file=sys.stderr)
+    }
+
+    figure = Figure(figsize=(10.5, 7.4), layout="constrained")
+    for row, (axes, light) in enumerate(zip(figure.subplots(2, 3), ("initial", "darkened"), strict=True)):
+        axes[0].imshow(images[row].permute(1, 2, 0))
+        axes[0].set_title(f"{light} photograph")
+        for ax, (name, pair) in zip(axes[1:], masks.items(), strict=True):
+            ax.imshow(pair[row], cmap="binary")
+            ax.set_title(f"{name}, Dice {_dice(*pair):.2f} with above" if row else name)
+        for ax in axes:
+            ax.set_axis_off()
+    target = arguments.out / "demo.png"
+    plot.save(figure, target)
+    print("Agreement of the masks before and after darkening (Dice; 1 is identical):")
+    for name, pair in masks.items():
+        print(f"  {name}: {_dice(*pair):.3f}")
+    print(f"Figure: {target}")
+    return 0

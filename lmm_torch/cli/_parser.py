@@ -1,0 +1,152 @@
+"""The arguments and the help of every command."""
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from pathlib import Path
+from typing import Any
+
+from .. import __version__, functional
+from ..functional._geometry import PADDING_MODES
+
+# The metric compares two functions, and makes no picture.
+OPERATORS = [name for name in functional.__all__ if name != "asplund_metric"]
+
+_PROBE_HELP = """\
+probes (heights are LIP grey levels; arguments may also be written name=value):
+  box:SIZE  disc:RADIUS  diamond:RADIUS  line:LENGTH[,ANGLE]
+  hemisphere:RADIUS[,BASE]  paraboloid:RADIUS[,CURVATURE,TOP]  gaussian:SIGMA[,AMPLITUDE,BASE]
+  ring:INNER,OUTER[,HEIGHT]  gaussian_with_ring:SIGMA,INNER,OUTER[,AMPLITUDE,BASE]
+  vessel:WIDTH[,ANGLE]       the three parts that bump_detector needs
+  cut:X,Y,RADIUS             a disc cut from --probe-image
+  cut:MASK_FILE              the part of --probe-image under a mask
+
+examples:
+  lmm-torch apply top_hat photo.jpg --probe hemisphere:16,127 --out details.png
+  lmm-torch apply asplund_distance dark.jpg --probe cut:210,95,12 --probe-image bright.jpg \\
+      --tolerance 0.95 --out distance.png"""
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--model",
+        default="net",
+        metavar="probe|net|FILE",
+        help="the paper's fixed probe, the net in the package (default), or the model.safetensors "
+        "that fit wrote",
+    )
+
+
+def _add_bits(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--bits",
+        type=int,
+        choices=range(8, 17),
+        metavar="8..16",
+        help="how many bits of a 16-bit file hold data (default: detect 8, 12 or 16)",
+    )
+
+
+def _add_batch(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", type=Path, metavar="IMAGE_OR_FOLDER", help="fundus photographs"
+    )
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where results go")
+    parser.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE_OR_FOLDER",
+        help="one field-of-view mask for all images, or a folder of masks named like them "
+        "(default: estimate it)",
+    )
+    _add_bits(parser)
+
+
+def _add_apply(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "operator",
+        choices=OPERATORS,
+        type=lambda name: name.replace("-", "_"),
+        metavar="OPERATOR",
+        help="one of " + ", ".join(OPERATORS),
+    )
+    add("image", type=Path, metavar="IMAGE", help="the picture")
+    add("--probe", action="append", required=True, help="see below; repeat it for several probes")
+    add("--out", required=True, type=Path, metavar="FILE", help="a picture, or .npy for the values")
+    add("--probe-image", type=Path, metavar="FILE", help="where to cut a probe (default: IMAGE)")
+    add("--marker", type=Path, metavar="FILE", help="the marker picture, for reconstruction")
+    add("-k", "--k", type=int, help="the rank, for rank filters and bump_detector (default: 1)")
+    add("--tolerance", type=float, help="the share of points that Asplund maps keep (default: 1)")
+    add("-M", "--M", type=float, default=256, help="256 (default), or inf for classical morphology")
+    add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")
+    add("--colour", action="store_true", help="work on each channel, not on the luminance")
+    add("--stretch", action="store_true", help="spread the result over the full range of tones")
+    _add_bits(parser)
+
+
+def make_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="lmm-torch",
+        description="Logarithmic mathematical morphology: operators that exposure does not change.",
+        epilog="Start with: lmm-torch demo. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"lmm-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, details: str, **more: Any) -> ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}.\n{details}"
+        return commands.add_parser(name, help=summary, description=description, **more)
+
+    demo = command(
+        "demo",
+        "segment a built-in photograph in full light and darkened",
+        "Writes demo.png and prints how well the masks agree. Needs no data and no network.",
+    )
+    demo.add_argument(
+        "--out", type=Path, default=Path("lmm-demo"), metavar="DIR", help="default: lmm-demo"
+    )
+
+    segment = command(
+        "segment",
+        "find the vessels in fundus photographs",
+        "Writes <stem>_mask.png, <stem>_score.png (16-bit) and <stem>_overlay.png for each.",
+    )
+    _add_batch(segment)
+    _add_model(segment)
+
+    evaluate = command(
+        "evaluate",
+        "score a model on a labelled dataset",
+        "Prints per-image means, on the whole image as the paper does and inside the field of view.",
+    )
+    evaluate.add_argument(
+        "root",
+        type=Path,
+        metavar="ROOT",
+        help="DRIVE (its test split), STARE, CHASE_DB1, HRF, or a folder with images/, labels/ "
+        "and perhaps masks/",
+    )
+    _add_model(evaluate)
+    evaluate.add_argument("--darken", action="store_true", help="apply the paper's darkening first")
+    evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write per-image scores")
+
+    darken = command(
+        "darken", "apply the paper's radial darkening", "Writes <stem>.png for each photograph."
+    )
+    _add_batch(darken)
+    darken.add_argument(
+        "--strength", type=float, default=230.0, help="from 0 to below 256 (default: 230)"
+    )
+
+    _add_apply(
+        command(
+            "apply",
+            "run an operator on a picture",
+            "Operators work on the LIP scale, where dark is high: a dilation spreads dark areas.\n"
+            "Residues and distances are saved with 0 as black.",
+            epilog=_PROBE_HELP,
+            formatter_class=RawDescriptionHelpFormatter,
+        )
+    )
+    command("fit", "train a net from a YAML config (needs the train extra)", "")
+    return parser

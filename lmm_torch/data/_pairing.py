@@ -1,0 +1,63 @@
+"""Pair an image with its label and its field of view."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+from torch import Tensor
+
+from .._files import FileError
+from ..vessels import estimate_fov
+from ._io import list_images, read_image, read_mask, stem_of
+
+# What datasets add to an image's stem to name its label or its mask.
+_ROLE = re.compile(r"[_.](mask|fov|label|manual[12]?|1stho|2ndho|ah|vk)$")
+
+
+def key_of(path: Path) -> str:
+    # macOS spells accents in two code points where others use one.
+    return unicodedata.normalize("NFC", stem_of(path)).casefold()
+
+
+class Companions:
+    """The labels or the masks in one folder, looked up by their image."""
+
+    def __init__(self, folder: Path, role: str, files: Iterable[Path] | None = None) -> None:
+        self.folder, self.role = folder, role
+        if files is None and not folder.is_dir():
+            raise FileError(folder, f"this folder of {role}s is missing")
+        self.files = list_images(folder) if files is None else list(files)
+        self.by_key: dict[tuple[bool, str], list[Path]] = {}
+        for path in self.files:
+            self.by_key.setdefault((True, key_of(path)), []).append(path)
+            self.by_key.setdefault((False, _ROLE.sub("", key_of(path))), []).append(path)
+
+    def find(self, image: Path) -> Path:
+        key = key_of(image)
+        for lookup in ((True, key), (False, key), (False, re.sub("_(test|training)$", "", key))):
+            found = [path for path in self.by_key.get(lookup, []) if path != image]
+            # A file that was unzipped beside its archive is the same file.
+            found = [path for path in found if path.with_suffix("") not in found]
+            if len(found) > 1:
+                names = " and ".join(path.name for path in found)
+                raise FileError(image, f"it has several {self.role}s in {self.folder}: {names}")
+            if found:
+                return found[0]
+        raise FileError(image, f"its {self.role} is missing from {self.folder}")
+
+
+def read_photograph(path: Path, mask: Path | None, bits: int | None = None) -> tuple[Tensor, Tensor]:
+    """An image and its field of view, which is read from ``mask`` or else estimated."""
+    image = read_image(path, bits)
+    if not image.numpy().any():
+        raise FileError(path, "the image is all black")
+    if mask is None:
+        try:
+            return image, estimate_fov(image)
+        except ValueError as error:
+            raise FileError(path, str(error)) from error
+    fov = read_mask(mask, image.shape[1:])
+    if not fov.any():
+        raise FileError(mask, "the field-of-view mask is empty")
+    return image, fov

@@ -1,0 +1,73 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import lmm_torch
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+# Tests run side by side, and spinning threads would starve each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "reference"])
+def backend(request):
+    with lmm_torch.backend(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def threads():
+    """``torch.set_num_threads``, undone afterwards."""
+    yield torch.set_num_threads
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("LMM_TORCH_DATA"):
+        pytest.skip("set LMM_TORCH_DATA to a folder of real data")
+    return Path(os.environ["LMM_TORCH_DATA"])
+
+
+@pytest.fixture
+def run(capsys):
+    """Run the command in this process: its status, its stdout, and its messages on stderr."""
+    from lmm_torch.cli import main
+
+    def call(*words):
+        status = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        lines = err.replace("\r", "\n").splitlines()
+        return status, out, [line for line in lines if line.startswith("lmm-torch:")]
+
+    return call
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A plain dataset of three drawn pictures named a, b and c."""
+    from lmm_torch import data
+
+    root = tmp_path / "set"
+    for name, (image, target) in zip("abc", data.SyntheticVessels(3, 200), strict=False):
+        data.write_image(image, root / "images" / f"{name}.png")
+        data.write_image(target["label"], root / "labels" / f"{name}.png")
+        data.write_image(target["fov"], root / "masks" / f"{name}.png")
+    return root

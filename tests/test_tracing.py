@@ -1,0 +1,125 @@
+"""Layers under compile, export, ONNX and torch.fx."""
+
+import io
+
+import onnxruntime
+import pytest
+import torch
+from support import INF, close, image, probe
+
+from lmm_torch import functional as F
+from lmm_torch import models, nn, probes
+from lmm_torch._kernels import ops
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+AUTO = torch.export.Dim.DYNAMIC
+
+
+def model():
+    return torch.nn.Sequential(
+        nn.ToLIP(),
+        nn.Dilation(2, 4, (2, 3), support=torch.tensor([True, False, True])),
+        nn.RankMin(4, 4, 3, 5, groups=2, padding_mode="reflect"),
+        nn.TopHat(4, 4, 3, stride=2),
+        nn.AsplundDistance(4, 2, 3, 0.8, groups=2),
+        nn.FromLIP(),
+    )
+
+
+def outputs_and_gradients(net, parameters, x):
+    y = net(x)
+    return y, *torch.autograd.grad(y.square().sum(), [x, *parameters])
+
+
+def agree(traced, net, x, tolerance=1e-7):
+    x = x.requires_grad_()
+    results = (outputs_and_gradients(n, list(n.parameters()), x) for n in (traced, net))
+    for pair in zip(*results, strict=True):
+        close(*pair, tolerance)
+
+
+def test_compile_with_backward_and_changing_sizes():
+    net = model().double()
+    compiled = torch.compile(net, fullgraph=True)
+    agree(compiled, net, torch.rand(2, 2, 10, 12).double())
+    agree(compiled, net, torch.rand(2, 2, 13, 17).double())
+    with torch.compiler.set_stance("fail_on_recompile"):
+        agree(compiled, net, torch.rand(2, 2, 21, 15).double())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nn.BumpDetector(2, 2, 3, 2),
+        lambda: nn.OpeningDifference(2, 2, 3, learn_support=True),
+        lambda: nn.parametrizations.oriented_ridge(nn.Gradient(2, 2, 3, M=INF), 2),
+    ],
+)
+def test_other_layers_compile(make):
+    torch.compiler.reset()
+    layer = make().double()
+    agree(torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager"), layer, image(2, 2, 8, 9))
+
+
+def test_a_compiled_layer_anneals():
+    torch.compiler.reset()
+    layer = nn.Erosion(1, 1, 3).double()
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for step in range(13):
+        nn.anneal_temperature(layer, step / 12, 20, 1)
+        agree(compiled, layer, image(1, 1, 5, 5))
+
+
+def test_compiled_functions_assert_the_range():
+    compiled = torch.compile(lambda f, b: F.opening(f, b), fullgraph=True)
+    f, b = image(300, 300), probe(3, 3)
+    close(compiled(f, b), F.opening(f, b))
+    with pytest.raises(RuntimeError, match="above M"):
+        compiled(f + 50, b)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_export_saves_loads_and_trains(strict):
+    net, buffer = model().double(), io.BytesIO()
+    example, shapes = (torch.rand(2, 2, 12, 14).double(),), ({0: AUTO, 2: AUTO, 3: AUTO},)
+    torch.export.save(torch.export.export(net, example, dynamic_shapes=shapes, strict=strict), buffer)
+    agree(torch.export.load(buffer).module(), net, torch.rand(3, 2, 15, 11).double())
+
+
+def test_opcheck():
+    f, bank, window = image(2, 2, 1, 5, 6), probe(4, 1, 1, 3, 3, holes=0), [1] * 6 + [0, 1, 1] * 2
+    ranks = torch.tensor([1, 2, 3, 4])
+    values, index = ops.select(f, bank, ranks, window, 4, 1, True)
+    _, shares = ops.soften(f, bank, values, ranks, window)
+    torch.library.opcheck(ops.soften_backward, (values, f, bank, values, shares, window))
+    grad = values.clone().requires_grad_()
+    torch.library.opcheck(ops.scatter, (grad, index, [1, 5, 6], [1, 1, 3, 3], 2, window, 1, ""))
+    operands = f.requires_grad_(), bank.requires_grad_()
+    torch.library.opcheck(ops.select, (*operands, ranks, window, 4, 1, True))
+    torch.library.opcheck(ops.select, (*operands, None, window, 1, -1, True))
+    torch.library.opcheck(ops.soften, (*operands, values, ranks, window))
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (model, (2, 2, 12, 14)),
+        (lambda: nn.RankMax(1, 2, (5,), 5, dilation_rate=2, M=INF), (2, 1, 12)),
+        (lambda: nn.BumpDetector(1, 1, (2, 2, 3), 2, padding_mode="circular"), (2, 1, 5, 6, 7)),
+        (lambda: nn.Closing.from_probe(probes.diamond(1), temperature=1.0), (2, 1, 8, 9)),
+        (lambda: models.SegmentationNet(widths=(4, 4), radius=1, rates=(2,)), (2, 3, 13, 15)),
+    ],
+)
+def test_onnx_runs_without_custom_operators(make, shape):
+    net, shapes = make().eval(), ({0: AUTO, len(shape) - 1: AUTO},)
+    graph = torch.onnx.export(net, (torch.rand(shape),), dynamic_shapes=shapes, verbose=False).model_proto
+    assert {node.domain for node in graph.graph.node} == {""}
+    session = onnxruntime.InferenceSession(graph.SerializeToString())
+    x = torch.rand(3, *shape[1:-1], shape[-1] + 5)
+    (result,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+    close(torch.from_numpy(result), net(x).detach(), 2e-4)
+
+
+def test_fx_tracing():
+    net, x = model(), torch.rand(1, 2, 8, 8)
+    close(torch.fx.symbolic_trace(net)(x), net(x), 0)
