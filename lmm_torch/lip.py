@@ -204,7 +204,7 @@ def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Ten
     check_tensor(f, "f")
     if dtype not in _WHITE and not getattr(dtype, "is_floating_point", False):
         raise ValueError(f"dtype must be torch.uint8, torch.uint16 or a float type, got {dtype!r}")
-    intensity = (darkest - f.to(_dtypes(f)[1])).clamp(0, darkest)
+    intensity = (darkest - f.to(_dtypes(f)[1])).clamp(0.0, darkest)
     if dtype.is_floating_point:
         return (intensity / darkest).to(dtype)
     require(~f.isnan(), f"f holds NaN, which {dtype} cannot store")

@@ -27,6 +27,8 @@ def select(
         if wants_grad:
             return EagerSelect.apply(*arguments, True)
         return ops.run_select(*arguments, False)[0]
+    if not modes.is_traced():
+        implementation(image)  # Refuses backend "cpu" on meta tensors too, which run no kernel.
     if modes.is_transformed():
         return Select.apply(*arguments, True)[0]
     # A saved graph may be differentiated later, whatever its example inputs were.

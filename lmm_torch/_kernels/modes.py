@@ -20,8 +20,10 @@ def is_traced() -> bool:
 
 
 def is_saving_graph() -> bool:
-    """Whether the trace outlives this call's grad mode: torch.export, make_fx or torch.jit."""
-    return torch.compiler.is_exporting() or (is_traced() and not torch.compiler.is_compiling())
+    """Whether the trace outlives this call's grad mode: torch.export or torch.jit."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.is_exporting()
+    return torch._C._get_tracing_state() is not None
 
 
 def is_exporting_onnx() -> bool:

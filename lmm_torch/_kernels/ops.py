@@ -85,6 +85,8 @@ def run_scatter(
     sign: int,
     backend: str,
 ) -> Pair:
+    if index.shape != grad.shape:
+        raise RuntimeError("this selection ran without indices, so it has no gradient")
     shapes = _scatter_shapes(grad, size, probe, fan_out)
     return implementation(grad, backend).scatter(grad, index, *shapes, unpack(window), sign)
 

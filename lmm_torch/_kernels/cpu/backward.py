@@ -96,8 +96,6 @@ def scatter(
 ) -> tuple[Tensor, Tensor]:
     """As ``reference.scatter``."""
     grad, index = grad.contiguous(), index.contiguous()
-    if index.shape != grad.shape:
-        raise RuntimeError("this selection ran without indices, so it has no gradient")
     (batch, channels, *size), (outputs, *probe) = image_shape, bank_shape
     groups, taps = channels // probe[0], math.prod(probe)
     offsets = _tap_offsets(tuple(size), tuple(probe), window)

@@ -1,0 +1,17 @@
+# The purely morphological net in the package. Add --data.root DRIVE_ROOT.
+seed_everything: 0
+model:
+  net:
+    class_path: lmm_torch.models.MorphologicalNet
+  learning_rate: 0.01
+  probe_learning_rate: 0.001
+data:
+  validation_images: 4
+  patch_size: 64
+  batch_size: 6
+  batches_per_epoch: 500
+  # Its probes already cover every angle, and it has too few parameters to learn other cameras.
+  warp: 0.0
+  camera: 0.0
+trainer:
+  max_epochs: 3
