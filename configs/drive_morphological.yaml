@@ -3,8 +3,9 @@ seed_everything: 0
 model:
   net:
     class_path: lmm_torch.models.MorphologicalNet
-  learning_rate: 0.01
-  probe_learning_rate: 0.001
+  learning_rate: 0.02
+  probe_learning_rate: 0.003
+  weight_decay: 0.0
 data:
   validation_images: 4
   patch_size: 64
@@ -14,4 +15,4 @@ data:
   warp: 0.0
   camera: 0.0
 trainer:
-  max_epochs: 3
+  max_epochs: 4

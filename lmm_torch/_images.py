@@ -14,6 +14,12 @@ def check_picture(image: Tensor, batched: bool = True) -> None:
         raise ValueError(f"image must be {layout} with 1 or 3 channels, got {tuple(image.shape)}")
 
 
+def check_batch(image: Tensor, channels: int) -> None:
+    check_tensor(image, "image")
+    if image.dim() != 4 or image.shape[1] != channels:
+        raise ValueError(f"image must be (N, {channels}, H, W), got {tuple(image.shape)}")
+
+
 def plain(tensor: Tensor) -> Tensor:
     """Shed a torchvision wrapper, which slows every operation."""
     return tensor.as_subclass(Tensor)

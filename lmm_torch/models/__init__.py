@@ -3,7 +3,7 @@
 from ._morphological import MorphologicalNet
 from ._stem import InvariantStem
 from ._unet import SegmentationNet, UNet
-from ._weights import Trained, load, morphological_net, save, vessel_net
+from ._weights import Trained, load, save, shipped, vessel_net
 
 __all__ = [
     "InvariantStem",
@@ -12,7 +12,7 @@ __all__ = [
     "Trained",
     "UNet",
     "load",
-    "morphological_net",
     "save",
+    "shipped",
     "vessel_net",
 ]

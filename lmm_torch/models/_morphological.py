@@ -1,6 +1,7 @@
 """The paper's vessel detector, with learnable probes."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch.nn import Module, ModuleList, Parameter
 
 from .. import lip, nn, probes
 from .._checks import integer
+from .._images import check_batch
 
 _SIDE_OUTLIERS = 0.2
 
@@ -15,9 +17,11 @@ _SIDE_OUTLIERS = 0.2
 class MorphologicalNet(Module):
     """Banks of bump detectors that start as the fixed vessel probes, and no convolution.
 
-    The channels are blended into one grey image, which starts as the luminance. Each width has a
-    ``BumpDetector`` in ``detectors``, with a probe per orientation. The logit falls linearly with a
-    soft minimum of all their responses, so it does not change with exposure.
+    The channels are blended into one grey image, which starts as the luminance, and a soft 3x3
+    dilation calms its noise. Each width has a ``BumpDetector`` in ``detectors``, with a probe per
+    orientation. A soft minimum of their responses is the evidence, which exposure does not change.
+    The logit weighs it against its own dilation, erosion and wide median. That stands in for the
+    fixed segmenter's threshold by area, which adapts to a picture's contrast.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, 1, H, W)``.
@@ -35,13 +39,26 @@ class MorphologicalNet(Module):
             "widths": list(widths),
             "orientations": integer(orientations, "orientations", 1),
         }
-        self.detectors = ModuleList(self._detector(width, orientations) for width in widths)
         shares = lip.luminance(torch.eye(3), 0) if in_channels == 3 else torch.ones(in_channels)
         self.blend = Parameter(shares.log())
-        # The soft minimum's temperature in units of density, and the logit's slope and offset.
-        self.log_temperature = Parameter(torch.tensor(math.log(0.02)))
-        self.log_gain = Parameter(torch.tensor(math.log(60.0)))
-        self.level = Parameter(torch.tensor(0.16))
+        peak = probes.paraboloid(1.5, curvature=200, top=-20)
+        self.denoise = nn.Dilation.from_probe(peak, temperature=60.0, padding_mode="replicate")
+        self.detectors = ModuleList(self._detector(width, orientations) for width in widths)
+        # For each width, in units of density: the soft minimum's temperature, and a line through it.
+        per_width = torch.ones(len(widths), 1, 1)
+        self.log_temperature = Parameter(per_width * math.log(0.015))
+        self.log_gain = Parameter(per_width * math.log(60.0))
+        self.level = Parameter(per_width * 0.12)
+        classical: dict[str, Any] = {"M": math.inf, "padding_mode": "reflect", "init": "flat"}
+        self.context = ModuleList(
+            [
+                nn.Dilation(1, 1, 5, **classical),
+                nn.Erosion(1, 1, 3, **classical),
+                nn.RankMax(1, 1, 7, k=20, dilation_rate=5, **classical),
+            ]
+        )
+        self.mix = Parameter(torch.tensor([1.3, -0.3, 0.0, -0.3]).view(-1, 1, 1))
+        self.bias = Parameter(torch.tensor(-1.0))
 
     @staticmethod
     def _detector(width: int, orientations: int) -> nn.BumpDetector:
@@ -53,15 +70,13 @@ class MorphologicalNet(Module):
         return nn.BumpDetector.from_probe(left, centre, right, k=k, padding_mode="replicate")
 
     def forward(self, image: Tensor) -> Tensor:
-        if image.dim() != 4 or image.shape[1] != self.in_channels:
-            shape = tuple(image.shape)
-            raise ValueError(f"image must be (N, {self.in_channels}, H, W), got {shape}")
+        check_batch(image, self.in_channels)
         shares = self.blend.softmax(0).view(-1, 1, 1)
-        f = (lip.from_image(image) * shares).sum(1, keepdim=True).clamp(max=256)
-        temperature = self.log_temperature.exp()
-        softened = [
-            (detector(f) / (-256 * temperature)).logsumexp(1, keepdim=True)
-            for detector in self.detectors
+        f = self.denoise((lip.from_image(image) * shares).sum(1, keepdim=True).clamp(max=256))
+        lowest = [
+            (detector(f) / (-256 * t)).logsumexp(1, keepdim=True) * -t
+            for detector, t in zip(self.detectors, self.log_temperature.exp(), strict=True)
         ]
-        lowest = -temperature * torch.cat(softened, 1).logsumexp(1, keepdim=True)
-        return (self.level - lowest) * self.log_gain.exp()
+        evidence = ((self.level - torch.cat(lowest, 1)) * self.log_gain.exp()).logsumexp(1, True)
+        views = torch.cat([evidence, *(layer(evidence) for layer in self.context)], 1)
+        return (views * self.mix).sum(1, keepdim=True) + self.bias

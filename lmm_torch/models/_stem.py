@@ -6,7 +6,7 @@ from torch.nn import BatchNorm2d, Conv2d, Identity, Module, ModuleList, Sequenti
 
 from .. import lip, nn, probes
 from .._checks import integer
-from .._images import grey_of
+from .._images import check_batch, grey_of
 
 _MEDIAN_SIDE = 5
 # Residues are divided by this many grey levels, a usual contrast, and compressed beyond it.
@@ -66,9 +66,7 @@ class InvariantStem(Module):
             )
 
     def forward(self, image: Tensor) -> Tensor:
-        if image.dim() != 4 or image.shape[1] != self.in_channels:
-            shape = tuple(image.shape)
-            raise ValueError(f"image must be (N, {self.in_channels}, H, W), got {shape}")
+        check_batch(image, self.in_channels)
         f = lip.from_image(image).contiguous()
         if self.in_channels > 1:
             f = torch.cat([f, grey_of(f).clamp(max=256)], 1)

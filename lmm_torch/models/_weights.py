@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch.nn import Module
 
+from .._checks import check_choice
 from .._files import FileError, PathLike, cause_of, write_file
 from ._morphological import MorphologicalNet
 from ._unet import SegmentationNet
@@ -93,7 +94,13 @@ def load(path: PathLike) -> Trained:
         raise FileError(path, f"damaged weights file ({cause})") from error
 
 
-def shipped(name: str) -> Trained:
+def shipped(name: str = "vessel_net") -> Trained:
+    """A net in the package, with its settings: ``"vessel_net"`` or ``"morphological_net"``.
+
+    Both map ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``. They were trained on DRIVE, so they are for
+    research and education only. ``vessels.NetSegmenter`` prepares a photograph for them.
+    """
+    check_choice(name, "name", ("vessel_net", "morphological_net"))
     with resources.as_file(resources.files(__package__) / f"{name}.safetensors") as path:
         return load(path)
 
@@ -101,12 +108,6 @@ def shipped(name: str) -> Trained:
 def vessel_net(pretrained: bool = False) -> Module:
     """The ``SegmentationNet`` for retinal vessels: ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``.
 
-    ``pretrained`` loads the weights in the package, in eval mode. They were trained on DRIVE, so
-    they are for research and education only. ``vessels.NetSegmenter`` prepares a photograph for them.
+    With ``pretrained`` it is the net of ``shipped()``, in eval mode.
     """
-    return shipped("vessel_net").net if pretrained else SegmentationNet()
-
-
-def morphological_net(pretrained: bool = False) -> Module:
-    """The ``MorphologicalNet`` for retinal vessels, with the shapes and terms of ``vessel_net``."""
-    return shipped("morphological_net").net if pretrained else MorphologicalNet()
+    return shipped().net if pretrained else SegmentationNet()

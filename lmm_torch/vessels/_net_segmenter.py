@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._images import with_channels
-from ..models import Trained
-from ..models._weights import shipped
+from ..models import Trained, shipped
 from ._fov import stack_like, with_fovs
 from ._framing import frame_of, prepare
 
@@ -48,7 +47,7 @@ class NetSegmenter(Module):
 
     def __init__(self, trained: Trained | None = None, flips: bool = True) -> None:
         super().__init__()
-        self.net, self.threshold, self.diameter = trained or shipped("vessel_net")
+        self.net, self.threshold, self.diameter = trained or shipped()
         self.flips = flips
         self.eval()
 

@@ -1,0 +1,82 @@
+"""Draw the manual's pictures of operators and probes."""
+
+from collections.abc import Sequence
+
+import torch
+from _common import grid, launch, make_parser, save, show
+from _scenes import photograph
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from lmm_torch import functional as F
+from lmm_torch import lip, plot, probes
+
+
+def operators(f: Tensor) -> Figure:
+    b, disc = probes.hemisphere(3), probes.disc(3)
+    pictures = {
+        "f": f,
+        "dilation": F.dilation(f, b),
+        "erosion": F.erosion(f, b),
+        "opening": F.opening(f, b),
+        "closing": F.closing(f, b),
+        "rank_min, median": F.rank_min(f, disc, 15),
+        "alternating_sequential_filter": F.alternating_sequential_filter(f, [probes.disc(1), disc]),
+        "opening_by_reconstruction": F.opening_by_reconstruction(f, probes.disc(6)),
+    }
+    pair = probes.gaussian_with_ring(1, 6, 7, amplitude=60), probes.ring(6, 7)
+    residues = {
+        "gradient": F.gradient(f, probes.disc(1)),
+        "top_hat": F.top_hat(f, b),
+        "bottom_hat": F.bottom_hat(f, b),
+        "asplund_distance, cut probe": F.asplund_distance(f, f[66:75, 113:122], 0.9),
+        "multiplicative_asplund_distance": F.multiplicative_asplund_distance(f + 1e-3, disc),
+        "bump_detector, vertical": F.bump_detector(f, *probes.vessel(7, 90)),
+        "opening_difference": F.opening_difference(f, *pair),
+        "top_hat in 1/4 of the light": F.top_hat(lip.add(f, 192), b),
+    }
+    figure, axes = grid(4, 4, 2.6, 2.75)
+    for ax, (name, x) in zip(axes.flat, (pictures | residues).items(), strict=True):
+        show(ax, x, name, top=x.quantile(0.99).item() if name in residues else None)
+    return figure
+
+
+def shapes() -> Figure:
+    left, centre, right = probes.vessel(11, 40)
+    named = {
+        "box": probes.box((5, 9)),
+        "disc": probes.disc(7),
+        "diamond": probes.diamond(7),
+        "line": probes.line(15, 30),
+        "ring": probes.ring(5, 7),
+        "hemisphere": probes.hemisphere(7),
+        "paraboloid": probes.paraboloid(7),
+        "gaussian": probes.gaussian(2.5, 40),
+        "gaussian_with_ring": probes.gaussian_with_ring(1.5, 7, 8, 40),
+        "vessel": left.maximum(centre).maximum(right),
+    }
+    figure, axes = grid(2, 5, 2.3, 1.9)
+    for ax, (name, b) in zip(axes.flat, named.items(), strict=True):
+        plot.probe(b, ax)
+        ax.set_title(name, fontsize=10)
+    return figure
+
+
+def banner() -> Figure:
+    lit = lip.add(photograph(), (torch.arange(256) >= 128) * 224.0)
+    figure, axes = grid(1, 3, 2.9, 3.1)
+    show(axes[0, 0], lit, "the right half gets 1/8 of the light")
+    for ax, M, name in ((axes[0, 1], float("inf"), "classical"), (axes[0, 2], 256, "logarithmic")):
+        show(ax, F.gradient(lit, probes.disc(1), M=M), f"{name} gradient", top=200)
+    return figure
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    out = make_parser(__doc__).parse_args(argv).out
+    save(operators(photograph()), out / "operators.png", dpi=80)
+    save(shapes(), out / "probes.png", dpi=80)
+    save(banner(), out / "banner.png")
+
+
+if __name__ == "__main__":
+    launch(main)
