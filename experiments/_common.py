@@ -62,7 +62,9 @@ def save(figure: Figure, path: Path, dpi: float = 100) -> None:
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 4) -> None:
     """Print Markdown."""
-    cells = [[f"{c:.{digits}f}" if isinstance(c, float) else str(c) for c in r] for r in (header, *rows)]
+    cells = [
+        [f"{c:.{digits}f}" if isinstance(c, float) else str(c) for c in r] for r in (header, *rows)
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:

@@ -11,7 +11,7 @@ from lmm_torch.data import transforms
 
 
 def photograph(light: float = 1.0, noise: float = 0.0) -> Tensor:
-    """scikit-image's cameraman, 256 pixels wide, as an 8-bit camera would record it in less light."""
+    """scikit-image's cameraman, 256 pixels wide, as an 8-bit camera records it in less light."""
     image = torch.from_numpy(skimage.data.camera()).float()
     image = image.view(1, 256, 2, 256, 2).mean((2, 4)) / 255
     with torch.random.fork_rng(devices=[]):
@@ -40,7 +40,9 @@ def spiral(size: int) -> tuple[Tensor, Tensor, Tensor]:
     """A broad spiral and two thin curves under a drift; then the middle lines of each, as masks."""
     t = torch.linspace(0, 1, 3 * size)
     radius, angle = size * (0.05 + 0.33 * t), 3.5 * math.pi * t
-    broad = _stroke(size, 0.42 * size + radius * angle.cos(), 0.55 * size + radius * angle.sin(), size / 70)
+    broad = _stroke(
+        size, 0.42 * size + radius * angle.cos(), 0.55 * size + radius * angle.sin(), size / 70
+    )
     wave = size * (0.87 + 0.03 * (9 * t).sin())
     pair = [_stroke(size, wave + gap, t * size, size / 350) for gap in (0, size / 40)]
     thin = torch.maximum(*pair)

@@ -125,7 +125,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
                 done[key] = score(train(name, seed, arguments), test_set)
                 record.with_suffix(".part").write_text(json.dumps(done))
                 record.with_suffix(".part").replace(record)
-    curves = {name: np.array([done[f"{name}/{n}"] for n in range(arguments.seeds)]) for name in STEMS}
+    curves = {
+        name: np.array([done[f"{name}/{n}"] for n in range(arguments.seeds)]) for name in STEMS
+    }
     curves["fixed probe, no net"] = np.array([score(vessels.ProbeSegmenter(), test_set)])
     report(curves, arguments.out)
     return curves

@@ -34,7 +34,7 @@ def lowest_point(inner: Tensor, radius: int) -> tuple[int, int]:
 
 
 def busiest_point(f: Tensor, radius: int) -> tuple[int, int]:
-    # Contrast along both axes makes a corner or a texture; along one, it would be an edge to slide on.
+    # Contrast along both axes makes a corner or a texture; along one, only an edge.
     along = [f.diff(dim=axis, append=f.narrow(axis, -1, 1)).abs().sqrt() for axis in (0, 1)]
     means = torch.nn.functional.avg_pool2d(torch.stack(along), 2 * radius + 1, 1)
     return lowest_point(-means.amin(0), radius)
@@ -42,9 +42,13 @@ def busiest_point(f: Tensor, radius: int) -> tuple[int, int]:
 
 def main(argv: Sequence[str] | None = None) -> dict[str, list[Match]]:
     parser = make_parser(__doc__)
-    parser.add_argument("images", nargs="*", type=Path, metavar="IMAGE", help="the bright one first")
+    parser.add_argument(
+        "images", nargs="*", type=Path, metavar="IMAGE", help="the bright one first"
+    )
     parser.add_argument("--size", type=int, default=816, help="reduce to this longest side")
-    parser.add_argument("--at", type=int, nargs=2, metavar=("X", "Y"), help="in the reduced picture")
+    parser.add_argument(
+        "--at", type=int, nargs=2, metavar=("X", "Y"), help="in the reduced picture"
+    )
     parser.add_argument("--radius", type=int, default=12)
     arguments = parser.parse_args(argv)
     if len(arguments.images) == 1:
@@ -71,11 +75,20 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[Match]]:
             best = lowest_point(distance, radius)
             depth = 1 - distance.min() / distance.median()
             matches[kind].append(Match(math.dist(best, (x, y)), depth.item()))
-            show(axes[row, column], distance, f"{kind} map and its minimum", top=distance.median().item() * 1.3)
+            show(
+                axes[row, column],
+                distance,
+                f"{kind} map and its minimum",
+                top=distance.median().item() * 1.3,
+            )
             mark = Circle((best[0] - radius, best[1] - radius), radius, fill=False, color="red")
             axes[row, column].add_patch(mark)
     print(f"The probe was cut at ({x}, {y}).")
-    rows = [[kind, name, *match] for kind in BOUNDS for name, match in zip(names, matches[kind], strict=True)]
+    rows = [
+        [kind, name, *match]
+        for kind in BOUNDS
+        for name, match in zip(names, matches[kind], strict=True)
+    ]
     print_table(["map", "picture", "pixels off", "depth of the match"], rows, 2)
     save(figure, arguments.out / "asplund_matching.png")
     return matches

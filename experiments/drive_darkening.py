@@ -21,7 +21,9 @@ QUOTED = {
 }
 FALSE_RATES = np.geomspace(1e-4, 1, 300)
 # Indexed by 2 * found + true: white, red for a miss, cyan for a false alarm, and black.
-ERROR_COLOURS = torch.tensor([[255, 255, 255], [255, 0, 0], [0, 255, 255], [0, 0, 0]], dtype=torch.uint8)
+ERROR_COLOURS = torch.tensor(
+    [[255, 255, 255], [255, 0, 0], [0, 255, 255], [0, 0, 0]], dtype=torch.uint8
+)
 
 
 def error_map(mask: Tensor, label: Tensor) -> Tensor:
@@ -66,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[list[float]]]:
     print(f"Per-image means over {len(dataset)} whole images.")
     rows = [row for name, scores in results.items() for row in rows_of(name, scores)]
     rows += [row for name, scores in QUOTED.items() for row in rows_of(f"{name} (quoted)", scores)]
-    print_table(["method", "images", "AUC", "Acc", "Se", "Sp", "F1", "AUC in FOV", "AUC drop"], rows)
+    print_table(
+        ["method", "images", "AUC", "Acc", "Se", "Sp", "F1", "AUC in FOV", "AUC drop"], rows
+    )
     axes[0, 0].set(xscale="log", xlabel="false positive rate", ylabel="true positive rate")
     axes[0, 0].set_title("Mean ROC curves, whole image")
     axes[0, 0].legend()

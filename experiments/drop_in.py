@@ -43,7 +43,11 @@ def small_resnet(channels: int) -> ResNet:
     """The first two stages of a ResNet-10, with an entry that suits small pictures."""
     net = ResNet(BasicBlock, [1, 1, 1, 1], num_classes=10)
     net.conv1 = torch.nn.Conv2d(channels, 64, 3, padding=1, bias=False)
-    net.layer3, net.layer4, net.fc = torch.nn.Identity(), torch.nn.Identity(), torch.nn.Linear(128, 10)
+    net.layer3, net.layer4, net.fc = (
+        torch.nn.Identity(),
+        torch.nn.Identity(),
+        torch.nn.Linear(128, 10),
+    )
     return net
 
 
@@ -88,7 +92,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
         axes[0, 1].bar(name, results[name][-1], color=f"C{number}")
     header = ["input", *(f"light x{light:g}" for light in LIGHT), "ramp"]
     print_table(header, [[name, *scores] for name, scores in results.items()], 3)
-    axes[0, 0].set(xlabel="light, relative to training", ylabel="accuracy", ylim=(0, 1), title="exposure")
+    axes[0, 0].set(
+        xlabel="light, relative to training", ylabel="accuracy", ylim=(0, 1), title="exposure"
+    )
     axes[0, 1].set(ylim=(0, 1), title="ramp from full light to a tenth")
     axes[0, 0].legend()
     save(figure, arguments.out / "drop_in.png")

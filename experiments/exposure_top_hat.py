@@ -27,7 +27,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         show(ax, f, title)
     for column, (kind, M) in enumerate(BOUNDS.items(), 1):
         hats = [F.top_hat(f, b, M=M) for f in pair]
-        bright, dark = (hat.flatten().kthvalue(round(0.99 * hat.numel())).values.item() for hat in hats)
+        bright, dark = (
+            hat.flatten().kthvalue(round(0.99 * hat.numel())).values.item() for hat in hats
+        )
         ratios[kind] = dark / bright if bright else float("nan")
         for ax, hat in zip(axes[:, column], hats, strict=True):
             show(ax, hat, f"{kind} top-hat", top=bright)

@@ -1,8 +1,8 @@
 """Hide a probe, and learn it back from pairs of input and output.
 
 The error is then measured on darker and brighter images than training saw, beside a classical layer
-and a Conv2d. An opening and an Asplund map fix their probe only up to a LIP constant, which is taken
-out before heights are compared.
+and a Conv2d. An opening and an Asplund map fix their probe only up to a LIP constant, which is
+taken out before heights are compared.
 """
 
 import math
@@ -45,7 +45,9 @@ class Convolution(torch.nn.Conv2d):
         return super().forward(f / 128 - 1) * 128 + 128
 
 
-def train(layer: torch.nn.Module, target: Callable[[Tensor], Tensor], steps: int, rate: float) -> None:
+def train(
+    layer: torch.nn.Module, target: Callable[[Tensor], Tensor], steps: int, rate: float
+) -> None:
     optimizer = torch.optim.Adam(layer.parameters(), rate)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for step in range(steps):

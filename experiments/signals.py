@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from _common import BOUNDS, LOGARITHMIC, grey_levels, grid, launch, make_parser, print_table, save
+from _common import BOUNDS, grey_levels, grid, launch, make_parser, print_table, save
 from _scenes import bump
 from matplotlib.axes import Axes
 from torch import Tensor
@@ -54,12 +54,18 @@ def bounds(ax: Axes, f: Tensor, M: float) -> float:
 def noise(ax: Axes, f: Tensor, M: float) -> float:
     """The mean effect of sparse noise on the tolerant map, over its effect on the strict one."""
     random, b = torch.Generator().manual_seed(0), probes.hemisphere(34, ndim=1)
-    spikes = 20 * torch.randn(len(f), generator=random) * (torch.rand(len(f), generator=random) < 0.08)
+    spikes = (
+        20 * torch.randn(len(f), generator=random) * (torch.rand(len(f), generator=random) < 0.08)
+    )
     noisy, curves, effects = (f + spikes).clamp(0, 255), {}, []
     for tolerance in (1.0, TOLERANCE):
-        curves[f"noisy, tolerance {tolerance}"] = found = F.asplund_distance(noisy, b, tolerance, M=M)
+        curves[f"noisy, tolerance {tolerance}"] = found = F.asplund_distance(
+            noisy, b, tolerance, M=M
+        )
         effects.append((found - F.asplund_distance(f, b, tolerance, M=M)).abs().mean())
-    draw(ax, "Asplund map with noise", {"f": noisy, "clean": F.asplund_distance(f, b, M=M), **curves})
+    draw(
+        ax, "Asplund map with noise", {"f": noisy, "clean": F.asplund_distance(f, b, M=M), **curves}
+    )
     return (effects[1] / effects[0]).item()
 
 

@@ -42,13 +42,18 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
         f = lip.add(original, drift(len(original)))
         found, steady = detect(f, radius), detect(original, radius)
         header = ["relative change under the drift"]
-        results = {name: [((found[name] - x).norm() / x.norm()).item()] for name, x in steady.items()}
+        results = {
+            name: [((found[name] - x).norm() / x.norm()).item()] for name, x in steady.items()
+        }
     else:
         f, broad, thin = spiral(arguments.size)
         found, header = detect(f, radius), ["dark over bright", "curves over spiral"]
         dark = torch.arange(len(f))[:, None] > len(f) // 2
         results = {
-            name: [(x[broad & dark].mean() / x[broad & ~dark].mean()).item(), (x[thin].mean() / x[broad].mean()).item()]
+            name: [
+                (x[broad & dark].mean() / x[broad & ~dark].mean()).item(),
+                (x[thin].mean() / x[broad].mean()).item(),
+            ]
             for name, x in found.items()
         }
     print_table(["operator", *header], [[name, *numbers] for name, numbers in results.items()], 2)

@@ -28,7 +28,7 @@ def check_bound(M: float) -> None:
 
 
 def check_grey_levels(values: Tensor, M: float, name: str) -> None:
-    if M == math.inf or values.numel() == 0:
+    if math.inf == M or values.numel() == 0:
         return
     values = values.detach()
     advice = "pass a larger M, or M=math.inf for values with no upper bound"
@@ -63,7 +63,9 @@ def per_axis(value: Any, name: str, axes: int, least: int) -> tuple[int, ...]:
     if not isinstance(value, (tuple, list)):
         return (integer(value, name, least),) * axes
     if len(value) != axes:
-        raise ValueError(f"{name} must be an integer or {axes} of them, one per axis; got {value!r}")
+        raise ValueError(
+            f"{name} must be an integer or {axes} of them, one per axis; got {value!r}"
+        )
     return tuple([integer(entry, name, least) for entry in value])
 
 

@@ -30,7 +30,9 @@ def _heights(b: Tensor) -> Any:
 def _mosaic(tiles: Any, columns: int) -> Any:
     """Lay ``(count, H, W)`` out in rows, with a gap of NaN between tiles."""
     rows = math.ceil(len(tiles) / columns)
-    spaced = np.pad(tiles, ((0, rows * columns - len(tiles)), (0, 1), (0, 1)), constant_values=np.nan)
+    spaced = np.pad(
+        tiles, ((0, rows * columns - len(tiles)), (0, 1), (0, 1)), constant_values=np.nan
+    )
     grid = spaced.reshape(rows, columns, *spaced.shape[1:]).swapaxes(1, 2)
     return grid.reshape(rows * spaced.shape[1], -1)[:-1, :-1]
 

@@ -1,7 +1,7 @@
 """Structuring functions, or probes.
 
-A probe is a float32 tensor of grey levels with 1 to 3 axes, and ``-inf`` outside its support. A bool
-tensor is a flat footprint. Every shape here is centred on the default origin, ``size // 2``.
+A probe is a float32 tensor of grey levels with 1 to 3 axes, and ``-inf`` outside its support. A
+bool tensor is a flat footprint. Every shape here is centred on the default origin, ``size // 2``.
 Round shapes have ``ndim`` axes of length ``2 floor(radius) + 1``.
 """
 
@@ -136,7 +136,9 @@ def ring(inner: float, outer: float, height: float = 0.0, ndim: int = 2) -> Tens
     squared = _squared_distance(outer, ndim, "outer")
     support = (squared >= inner**2) & (squared <= outer**2)
     if inner < 0 or not support.any():
-        raise ValueError(f"inner and outer must be radii that enclose a pixel, got {inner}, {outer}")
+        raise ValueError(
+            f"inner and outer must be radii that enclose a pixel, got {inner}, {outer}"
+        )
     return _heights(support, height)
 
 
@@ -167,9 +169,9 @@ def vessel(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The left, central and right segments of a vessel probe, for ``bump_detector``.
 
-    The central segment starts at the origin and heads along ``angle``, as in ``line``. The others run
-    beside it, ``width`` pixels apart in all. ``length`` defaults to an odd number near ``0.75 width``.
-    The three are squares of one size, whatever the angle, so that they stack into a bank.
+    The central segment starts at the origin and heads along ``angle``, as in ``line``. The others
+    run beside it, ``width`` pixels apart in all. ``length`` defaults to an odd number near ``0.75
+    width``. The three are squares of one size, whatever the angle, so that they stack into a bank.
     """
     gap = (integer(width, "width", 3) + 1) // 2 - 1
     length = 2 * (_round(0.75 * width) // 2) + 1 if length is None else integer(length, "length", 1)
@@ -179,7 +181,9 @@ def vessel(
     half = math.ceil(math.hypot(length - 1, gap)) + 1
 
     def moved(way: int, height: float) -> Tensor:
-        return _heights(_draw([(x + way * dx, y + way * dy) for x, y in points], half, half), height)
+        return _heights(
+            _draw([(x + way * dx, y + way * dy) for x, y in points], half, half), height
+        )
 
     return moved(1, sides), moved(0, centre), moved(-1, sides)
 
@@ -203,7 +207,9 @@ def from_image(f: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask[bounds].bool(), f[bounds].to(lip._dtypes(f)[0]), -math.inf)
 
 
-def reflect(b: Tensor, ndim: int | None = None, origin: int | Sequence[int] | None = None) -> Tensor:
+def reflect(
+    b: Tensor, ndim: int | None = None, origin: int | Sequence[int] | None = None
+) -> Tensor:
     """``b(-h)``, over the last ``ndim`` axes, by default all of them.
 
     The result is for the default origin. Where that calls for it, as along an even axis, it is

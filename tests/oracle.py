@@ -23,7 +23,9 @@ def minus(f, g, M):
 
 
 def residue(upper, lower, M):
-    return np.vectorize(lambda a, b: 0.0 if a == b else minus(a, b, M), otypes=[float])(upper, lower)
+    return np.vectorize(lambda a, b: 0.0 if a == b else minus(a, b, M), otypes=[float])(
+        upper, lower
+    )
 
 
 def _pixel(f, at, mode):
@@ -37,7 +39,9 @@ def _pixel(f, at, mode):
     return float(f[tuple(index)])
 
 
-def _slide(f, b, k, way, term, descending, M=256, origin=None, padding_mode="ignore", dilation_rate=1):
+def _slide(
+    f, b, k, way, term, descending, M=256, origin=None, padding_mode="ignore", dilation_rate=1
+):
     f, b = np.asarray(f), np.asarray(b)
     b = np.where(b, 0.0, -INF) if b.dtype == bool else b
     origin = [n // 2 for n in b.shape] if origin is None else origin

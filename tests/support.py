@@ -39,6 +39,8 @@ def python(*words, cwd=None, **environment):
     """Run a fresh interpreter, and return its stdout."""
     command = [sys.executable, *map(str, words)]
     environment = os.environ | {name: str(value) for name, value in environment.items()}
-    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=900)
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=environment, timeout=900
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -50,7 +50,12 @@ def test_operator_is_its_definition(name, seed, axes, M, mode, rate, flat, extre
 @pytest.mark.parametrize("kernel", [(5,), (4,), (3, 5), (2, 4), (2, 3, 3)])
 @pytest.mark.parametrize(
     ("mode", "scipy_mode"),
-    [("replicate", "nearest"), ("reflect", "mirror"), ("circular", "wrap"), ("constant", "constant")],
+    [
+        ("replicate", "nearest"),
+        ("reflect", "mirror"),
+        ("circular", "wrap"),
+        ("constant", "constant"),
+    ],
 )
 @pytest.mark.parametrize("name", ["dilation", "erosion", "opening", "closing"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-4)])
@@ -117,9 +122,15 @@ def test_flat_dilation_is_max_pooling_down_to_its_ties(size, stride, padding, ra
 
 
 def test_padding_value_is_a_grey_level():
-    result = F.dilation(torch.zeros(3), torch.full((3,), 128.0), padding_mode="constant", padding_value=128)
+    result = F.dilation(
+        torch.zeros(3), torch.full((3,), 128.0), padding_mode="constant", padding_value=128
+    )
     close(result, [192, 128, 192], 1e-6)
-    close(F.gradient(torch.zeros(3), torch.zeros(3), padding_mode="constant", padding_value=9), [9, 0, 9], 1e-5)
+    close(
+        F.gradient(torch.zeros(3), torch.zeros(3), padding_mode="constant", padding_value=9),
+        [9, 0, 9],
+        1e-5,
+    )
 
 
 def test_a_black_probe_follows_the_edge_rules():

@@ -18,7 +18,11 @@ from lmm_torch import nn
 
 
 def model(**options):
-    layers = nn.Dilation(2, 4, 3, **options), nn.RankMin(4, 4, 3, 3, **options), nn.TopHat(4, 4, 3, **options)
+    layers = (
+        nn.Dilation(2, 4, 3, **options),
+        nn.RankMin(4, 4, 3, 3, **options),
+        nn.TopHat(4, 4, 3, **options),
+    )
     return torch.nn.Sequential(*layers)
 
 
@@ -57,7 +61,9 @@ def test_jacobians_agree(backend):
     expected = torch.autograd.functional.jacobian(lambda x: F.erosion(x, b), f)
     close(torch.func.jacfwd(F.erosion)(f, b), expected)
     close(torch.func.jacrev(F.erosion)(f, b), expected)
-    close(torch.autograd.functional.jacobian(lambda x: F.erosion(x, b), f, vectorize=True), expected)
+    close(
+        torch.autograd.functional.jacobian(lambda x: F.erosion(x, b), f, vectorize=True), expected
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -107,7 +113,10 @@ def test_the_reference_path_never_reads_a_device():
     from lmm_torch._kernels.window import Window
 
     f, bank = torch.empty(2, 2, 1, 5, 6, device="meta"), torch.empty(4, 1, 1, 3, 3, device="meta")
-    window, ranks = Window((1, 1, 1), (1, 1, 1), (0, 1, 1), (0, 1, 1)), torch.ones(4, device="meta").long()
+    window, ranks = (
+        Window((1, 1, 1), (1, 1, 1), (0, 1, 1), (0, 1, 1)),
+        torch.ones(4, device="meta").long(),
+    )
     for k, per_channel in ((1, None), (3, None), (3, ranks)):
         values, index = reference.select(f, bank, per_channel, window, k, -1, True)
     assert reference.scatter(values, index, f.shape, bank.shape, window, 1)[0].shape == f.shape

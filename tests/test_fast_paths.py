@@ -39,7 +39,9 @@ def with_gradients(operator, f, b, *more, **options):
 def test_selection_with_ties_and_oddities(threads, seed, dtype, width, odd, operator, k):
     torch.manual_seed(seed)
     threads(1 + seed % 3)
-    axes, groups, depth, fan_out = (int(n) for n in torch.randint(1, 3, (4,)) + torch.tensor([seed % 2, 0, 0, 0]))
+    axes, groups, depth, fan_out = (
+        int(n) for n in torch.randint(1, 3, (4,)) + torch.tensor([seed % 2, 0, 0, 0])
+    )
     kernel = torch.randint(1, (40, 8, 5)[axes - 1], (axes,)).tolist()
     f = torch.randint(4, (2, groups * depth, *(3, 9, width)[-axes:])).to(dtype)
     bank = sprinkle(torch.randint(3, (groups * fan_out, depth, *kernel)).to(dtype), [-INF], 0.2)
@@ -72,7 +74,9 @@ def test_doubling_of_flat_probes(threads, seed, dtype, width, odd, operator, sha
     close(*on_both(lambda: operator(f, bank, 1, **options)), 0)
 
 
-@given(seeds, dtypes, widths, operators, st.integers(1, 6), st.sampled_from([(), (256, -INF), (NAN,)]))
+@given(
+    seeds, dtypes, widths, operators, st.integers(1, 6), st.sampled_from([(), (256, -INF), (NAN,)])
+)
 def test_selection_on_grey_levels(seed, dtype, width, operator, k, odd):
     torch.manual_seed(seed)
     f, b = sprinkle(image(6, width, dtype=dtype), odd, 0.1), probe(3, 4, holes=0, dtype=dtype)
@@ -84,7 +88,10 @@ def test_selection_on_grey_levels(seed, dtype, width, operator, k, odd):
 @pytest.mark.parametrize("operator", [F.dilation, F.top_hat, F.asplund_distance])
 def test_logarithmic_ties_fall_alike(operator):
     # In transmittance 6 * 4 = 8 * 3, but in xi-space rounding decides. It must do so on both paths.
-    f, b = 256 - torch.randint(1, 9, (30, 70)).float(), 256 - 32 * torch.randint(1, 9, (5, 5)).float()
+    f, b = (
+        256 - torch.randint(1, 9, (30, 70)).float(),
+        256 - 32 * torch.randint(1, 9, (5, 5)).float(),
+    )
     ours, theirs = on_both(lambda: with_gradients(operator, f, b))
     for pair in zip(ours, theirs, strict=True):
         close(*pair, 1e-6)
@@ -92,7 +99,10 @@ def test_logarithmic_ties_fall_alike(operator):
 
 @pytest.mark.parametrize("shape", [(20_000,), (300, 301), (30, 40, 50)])
 def test_threads_and_the_plain_pool_change_nothing(threads, monkeypatch, shape):
-    f, b = image(*shape, dtype=torch.float32).round(), probe(*(4,) * len(shape), dtype=torch.float32)
+    f, b = (
+        image(*shape, dtype=torch.float32).round(),
+        probe(*(4,) * len(shape), dtype=torch.float32),
+    )
     with lmm_torch.backend("reference"):
         expected = with_gradients(F.dilation, f, b, M=INF)
     threads(3)

@@ -53,7 +53,9 @@ def test_higher_and_forward_derivatives(name):
 
 def test_a_temperature_refuses_what_it_cannot_derive():
     f, b = image(6).requires_grad_(), probe(3)
-    (first,) = torch.autograd.grad(F.dilation(f, b, temperature=1, M=INF).sum(), f, create_graph=True)
+    (first,) = torch.autograd.grad(
+        F.dilation(f, b, temperature=1, M=INF).sum(), f, create_graph=True
+    )
     with pytest.raises(NotImplementedError, match="temperature=0"):
         first.square().sum().backward()
     with pytest.raises(NotImplementedError, match="temperature=0"):

@@ -16,7 +16,11 @@ pytestmark = pytest.mark.usefixtures("backend")
 def scenes(draw):
     torch.manual_seed(draw(seeds))
     kernel = draw(st.lists(st.integers(1, 4), min_size=1, max_size=3))
-    return image(*(5, 6, 11)[-len(kernel) :]), probe(*kernel), draw(st.sampled_from([256, 999, INF]))
+    return (
+        image(*(5, 6, 11)[-len(kernel) :]),
+        probe(*kernel),
+        draw(st.sampled_from([256, 999, INF])),
+    )
 
 
 def below(lower, upper):
@@ -58,7 +62,11 @@ def test_exposure(scene, c, temperature):
         *((operator, (k,)) for operator in (F.rank_min, F.rank_max)),
         *((operator, (0.8,)) for operator in (F.upper_bound_map, F.lower_bound_map)),
     ]:
-        close(operator(lit, b, *more, **options), lip.add(operator(f, b, *more, **options), c, M), 1e-7)
+        close(
+            operator(lit, b, *more, **options),
+            lip.add(operator(f, b, *more, **options), c, M),
+            1e-7,
+        )
     for operator, more in [
         *((operator, ()) for operator in (F.top_hat, F.bottom_hat, F.gradient)),
         (F.asplund_distance, (0.8,)),

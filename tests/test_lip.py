@@ -54,7 +54,9 @@ def test_edges_of_the_scale(M):
 def test_known_values():
     close(lip.xi(128), 256 * math.log(2), 1e-6)
     close(lip.scale(192, 0.5), 128, 1e-6)
-    close(lip.luminance(torch.tensor([100, 10, 1], dtype=torch.uint8).view(3, 1, 1)), [[35.884]], 1e-6)
+    close(
+        lip.luminance(torch.tensor([100, 10, 1], dtype=torch.uint8).view(3, 1, 1)), [[35.884]], 1e-6
+    )
 
 
 @pytest.mark.parametrize(("dtype", "white"), [(torch.uint8, 255), (torch.uint16, 65535)])

@@ -10,7 +10,9 @@ pytestmark = pytest.mark.usefixtures("backend")
 
 
 @pytest.mark.parametrize("method", ["dilation", "erosion"])
-@pytest.mark.parametrize("footprint", [probes.box(3), probes.diamond(1), probes.ball(1), probes.box([3])])
+@pytest.mark.parametrize(
+    "footprint", [probes.box(3), probes.diamond(1), probes.ball(1), probes.box([3])]
+)
 def test_reconstruction_is_scikit_images(method, footprint):
     mask = image(*(6, 15, 40)[-footprint.dim() :]).round()
     marker = mask + (-1 if method == "dilation" else 1) * image(*mask.shape).round()
@@ -39,6 +41,12 @@ def test_reconstruction_is_differentiable():
 def test_binary_reconstruction_and_its_step_limit():
     mask, marker = torch.tensor([1, 1, 1, 0, 1]).bool(), torch.tensor([1, 0, 0, 0, 0]).bool()
     assert F.reconstruction(marker, mask).tolist() == [True, True, True, False, False]
-    assert F.reconstruction(marker, mask, iterations=1).tolist() == [True, True, False, False, False]
+    assert F.reconstruction(marker, mask, iterations=1).tolist() == [
+        True,
+        True,
+        False,
+        False,
+        False,
+    ]
     with pytest.raises(ValueError, match="NaN"):
         F.reconstruction(torch.full((5,), torch.nan), mask)

@@ -58,7 +58,11 @@ def test_compile_with_backward_and_changing_sizes():
 def test_other_layers_compile(make):
     torch.compiler.reset()
     layer = make().double()
-    agree(torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager"), layer, image(2, 2, 8, 9))
+    agree(
+        torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager"),
+        layer,
+        image(2, 2, 8, 9),
+    )
 
 
 def test_a_compiled_layer_anneals():
@@ -82,7 +86,9 @@ def test_compiled_functions_assert_the_range():
 def test_export_saves_loads_and_trains(strict):
     net, buffer = model().double(), io.BytesIO()
     example, shapes = (torch.rand(2, 2, 12, 14).double(),), ({0: AUTO, 2: AUTO, 3: AUTO},)
-    torch.export.save(torch.export.export(net, example, dynamic_shapes=shapes, strict=strict), buffer)
+    torch.export.save(
+        torch.export.export(net, example, dynamic_shapes=shapes, strict=strict), buffer
+    )
     agree(torch.export.load(buffer).module(), net, torch.rand(3, 2, 15, 11).double())
 
 
@@ -112,7 +118,9 @@ def test_opcheck():
 )
 def test_onnx_runs_without_custom_operators(make, shape):
     net, shapes = make().eval(), ({0: AUTO, len(shape) - 1: AUTO},)
-    graph = torch.onnx.export(net, (torch.rand(shape),), dynamic_shapes=shapes, verbose=False).model_proto
+    graph = torch.onnx.export(
+        net, (torch.rand(shape),), dynamic_shapes=shapes, verbose=False
+    ).model_proto
     assert {node.domain for node in graph.graph.node} == {""}
     session = onnxruntime.InferenceSession(graph.SerializeToString())
     x = torch.rand(3, *shape[1:-1], shape[-1] + 5)

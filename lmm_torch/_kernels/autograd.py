@@ -1,7 +1,8 @@
 """Derivatives of the operators.
 
-A formula given to ``register_autograd`` alone fails under ``torch.func.grad`` and gives silent zeros
-under ``jvp``. So eager calls go through these Functions, and traced graphs reuse their formulas.
+A formula given to ``register_autograd`` alone fails under ``torch.func.grad`` and gives silent
+zeros under ``jvp``. So eager calls go through these Functions, and traced graphs reuse their
+formulas.
 """
 
 from typing import Any
@@ -27,20 +28,23 @@ class Select(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         image, bank, _, ctx.window, _, ctx.sign, _ = inputs
         fan_out = bank.shape[0] * bank.shape[1] // image.shape[1]
-        ctx.shapes = (list(image.shape[2:]), list(bank.shape[1:]), fan_out)
-        ctx.backend = "" if torch.compiler.is_compiling() else chosen.get()
+        size, probe = list(image.shape[2:]), list(bank.shape[1:])
+        # The backward pass may run outside the block that chose the back end.
+        backend = "" if torch.compiler.is_compiling() else chosen.get()
+        ctx.settings = (size, probe, fan_out, ctx.window, ctx.sign, backend)
         ctx.save_for_backward(output[1])
         ctx.save_for_forward(output[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Any) -> Any:
         (index,) = ctx.saved_tensors
-        grads = Scatter.apply(grad, index, *ctx.shapes, ctx.window, ctx.sign, ctx.backend)
+        grads = Scatter.apply(grad, index, *ctx.settings)
         return *grads, None, None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, image: Tensor, bank: Tensor, *_: Any) -> Any:
-        return reference.gather(image, bank, *ctx.saved_tensors, unpack(ctx.window), ctx.sign), None
+        (index,) = ctx.saved_tensors
+        return reference.gather(image, bank, index, unpack(ctx.window), ctx.sign), None
 
 
 class EagerSelect(torch.autograd.Function):
@@ -57,7 +61,7 @@ class EagerSelect(torch.autograd.Function):
         if torch.is_grad_enabled() or not modes.is_plain(grad):
             return Select.backward(ctx, grad, None)
         (index,) = ctx.saved_tensors
-        grads = ops.run_scatter(grad, index, *ctx.shapes, ctx.window, ctx.sign, ctx.backend)
+        grads = ops.run_scatter(grad, index, *ctx.settings)
         return *grads, None, None, None, None, None
 
 
@@ -78,15 +82,15 @@ class Scatter(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, image: Tensor, bank: Tensor) -> Any:
-        window, sign = ctx.settings[3:5]
-        return reference.gather(image, bank, *ctx.saved_tensors, unpack(window), sign), *[None] * 7
+        (index,), (window, sign) = ctx.saved_tensors, ctx.settings[3:5]
+        return reference.gather(image, bank, index, unpack(window), sign), *[None] * 7
 
     @staticmethod
     def jvp(ctx: Any, grad: Tensor, *_: Any) -> Any:
         return Scatter.apply(grad, *ctx.saved_tensors, *ctx.settings)
 
 
-def _refuse(*_: Any) -> Any:
+def _refuse(*_: Any, **__: Any) -> Any:
     raise NotImplementedError(
         "operators with a temperature have first-order, reverse-mode gradients only; "
         "set temperature=0 for double backward or jvp"

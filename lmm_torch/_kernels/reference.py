@@ -3,7 +3,8 @@
 This file defines what every other path must return:
 
 * a term is ``sign * image + height``, and is ``-inf`` if either part is;
-* the result is ``sign`` times the k-th largest term, or the smallest if fewer than k points are left;
+* the result is ``sign`` times the k-th largest term, or the smallest if fewer than k points are
+  left;
 * NaN under the support gives NaN;
 * the index is the first tap whose term equals the result, and -1 where the result is not finite.
 """
@@ -11,6 +12,7 @@ This file defines what every other path must return:
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -81,7 +83,7 @@ def select(
     values = image.new_empty(shape)
     index = image.new_empty(shape if with_index else (0, *shape[1:]), dtype=torch.int32)
     for box in _chunks(shape, (_CPU_TERMS if image.is_cpu else _DEVICE_TERMS) // taps):
-        at = (..., *box)
+        at: Any = (..., *box)
         terms = torch.add(patches[at], heights[at], out=image.new_empty(patches[at].shape))
         if not tame:
             terms.masked_fill_(absorbing[at], -math.inf).masked_fill_(holes[at], -math.inf)

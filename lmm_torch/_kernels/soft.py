@@ -1,7 +1,7 @@
 """Log-sum-exp in place of the selection, at temperature 1, in plain torch.
 
-The soft k-th largest is the log-sum-exp of the terms that remain once the k - 1 largest are dropped.
-Given the hard result, the ``pivot``, that needs no sorting: each term below it counts as
+The soft k-th largest is the log-sum-exp of the terms that remain once the k - 1 largest are
+dropped. Given the hard result, the ``pivot``, that needs no sorting: each term below it counts as
 ``exp(term - pivot)``, and each term that equals it and was not dropped counts as 1.
 Both passes visit one tap at a time, so memory does not depend on the probe's area.
 """

@@ -35,7 +35,11 @@ def _own_arguments(arguments: Namespace) -> dict[str, Any]:
 
 def _compute(arguments: Namespace, f: Tensor, banks: list[Tensor], marker: Tensor | None) -> Tensor:
     name = arguments.operator
-    options = {"M": arguments.M, "padding_mode": arguments.padding_mode, **_own_arguments(arguments)}
+    options = {
+        "M": arguments.M,
+        "padding_mode": arguments.padding_mode,
+        **_own_arguments(arguments),
+    }
     if name == "alternating_sequential_filter":
         return functional.alternating_sequential_filter(f, banks, **options)
     if len(banks) != _PROBE_COUNTS.get(name, 1):
@@ -45,7 +49,9 @@ def _compute(arguments: Namespace, f: Tensor, banks: list[Tensor], marker: Tenso
     if marker is None or banks[0].dtype != torch.bool:
         raise ValueError("reconstruction needs --marker, and a flat --probe such as box:3")
     if marker.shape != f.shape:
-        raise FileError(arguments.marker, f"wrong size or channels: it must match {arguments.image}")
+        raise FileError(
+            arguments.marker, f"wrong size or channels: it must match {arguments.image}"
+        )
     return functional.reconstruction(marker, f, banks[0])
 
 

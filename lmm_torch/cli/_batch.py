@@ -84,7 +84,9 @@ def _unique_stems(paths: list[Path]) -> dict[Path, str]:
                 number += 1
                 stem = f"{base}_{number}"
             taken.add(_folded(stem))
-            print(f"lmm-torch: {path} shares its stem; its results are named {stem}", file=sys.stderr)
+            print(
+                f"lmm-torch: {path} shares its stem; its results are named {stem}", file=sys.stderr
+            )
         stems[path] = stem
     return stems
 

@@ -29,7 +29,9 @@ def run(arguments: Namespace) -> int:
     }
 
     figure = Figure(figsize=(10.5, 7.4), layout="constrained")
-    for row, (axes, light) in enumerate(zip(figure.subplots(2, 3), ("initial", "darkened"), strict=True)):
+    for row, (axes, light) in enumerate(
+        zip(figure.subplots(2, 3), ("initial", "darkened"), strict=True)
+    ):
         axes[0].imshow(images[row].permute(1, 2, 0))
         axes[0].set_title(f"{light} photograph")
         for ax, (name, pair) in zip(axes[1:], masks.items(), strict=True):

@@ -28,7 +28,9 @@ def _csv(scores: dict[Path, Scores]) -> bytes:
     writer.writerow(["image", *map("_".join, columns)])
     for path, result in scores.items():
         values = [result[region][name] for region, name in columns]
-        writer.writerow([_as_text(path.name), *("" if math.isnan(v) else round(v, 6) for v in values)])
+        writer.writerow(
+            [_as_text(path.name), *("" if math.isnan(v) else round(v, 6) for v in values)]
+        )
     # The byte-order mark is how Excel knows that accents are UTF-8.
     return text.getvalue().encode("utf-8-sig", "replace")
 
@@ -44,7 +46,9 @@ def _json(count: int, means: Scores) -> str:
 def _table(count: int, means: Scores) -> str:
     lines = [f"{f'{count} images':<14}" + "".join(f"{name:>13}" for name in means["fov"])]
     for region, title in (("whole_image", "whole image"), ("fov", "field of view")):
-        lines.append(f"{title:<14}" + "".join(f"{value:>13.4f}" for value in means[region].values()))
+        lines.append(
+            f"{title:<14}" + "".join(f"{value:>13.4f}" for value in means[region].values())
+        )
     return "\n".join(lines)
 
 

@@ -116,7 +116,7 @@ def make_parser() -> ArgumentParser:
     evaluate = command(
         "evaluate",
         "score a model on a labelled dataset",
-        "Prints per-image means, on the whole image as the paper does and inside the field of view.",
+        "Prints per-image means, on the whole image as in the paper and inside the field of view.",
     )
     evaluate.add_argument(
         "root",

@@ -1,6 +1,5 @@
 """Read ``--probe NAME:ARGUMENTS``."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any

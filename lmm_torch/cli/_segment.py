@@ -20,7 +20,9 @@ def segmenter_for(model: str) -> Module:
 
 def _overlay(image: Tensor, mask: Tensor) -> Tensor:
     picture = image if image.dtype == torch.uint8 else lip.to_image(lip.from_image(image))
-    return torch.where(mask, torch.tensor(_VESSEL_COLOUR, dtype=torch.uint8)[:, None, None], picture)
+    return torch.where(
+        mask, torch.tensor(_VESSEL_COLOUR, dtype=torch.uint8)[:, None, None], picture
+    )
 
 
 def run(arguments: Namespace) -> int:

@@ -1,18 +1,15 @@
 """Fundus datasets, as their owners lay them out."""
 
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
 from .._checks import check_choice
 from .._files import FileError, PathLike
-from ..vessels import estimate_fov
 from ._io import list_images, read_mask
 from ._pairing import Companions, key_of, read_photograph
 
@@ -75,7 +72,10 @@ class FundusDataset(VisionDataset):
         path = self.images[index]
         image, fov = read_photograph(path, self._masks.find(path) if self._masks else None)
         label = read_mask(self._labels.find(path), image.shape[1:])
-        item = tv_tensors.Image(image), {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(fov)}
+        item = (
+            tv_tensors.Image(image),
+            {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(fov)},
+        )
         return item if self.transforms is None else self.transforms(*item)
 
 
@@ -116,7 +116,7 @@ class DRIVE(_WithObservers):
 
 
 class STARE(_WithObservers):
-    """STARE, gzipped or not. Observer 1 is ``ah`` and 2 is ``vk``. Items are ``FundusDataset``'s."""
+    """STARE, gzipped or not. Observer 1 is ``ah`` and 2 is ``vk``; see ``FundusDataset``."""
 
     _IMAGE = r"im\d{4}"
 

@@ -59,9 +59,9 @@ def _without_pillow_limit() -> Iterator[None]:
             Image.MAX_IMAGE_PIXELS = limit
 
 
-def _deep_ppm(picture: Image.Image, file: IO[bytes]) -> Decoded | None:
+def _deep_ppm(picture: Any, file: IO[bytes]) -> Decoded | None:
     codec, _, offset, arguments = picture.tile[0]
-    if picture.mode != "RGB" or not codec.startswith("ppm") or arguments[-1] < 256:  # type: ignore[index,operator]
+    if picture.mode != "RGB" or not codec.startswith("ppm") or arguments[-1] < 256:
         return None
     file.seek(offset)
     count = picture.height * picture.width * 3
@@ -69,7 +69,7 @@ def _deep_ppm(picture: Image.Image, file: IO[bytes]) -> Decoded | None:
         samples = np.array(file.read().split()[:count], np.uint16)
     else:
         samples = np.frombuffer(file.read(2 * count), ">u2").astype(np.uint16)
-    return Decoded(samples.reshape(picture.height, picture.width, 3), int(arguments[-1]))  # type: ignore[index]
+    return Decoded(samples.reshape(picture.height, picture.width, 3), int(arguments[-1]))
 
 
 def _with_pillow(file: IO[bytes], head: bytes) -> Decoded:
@@ -122,7 +122,9 @@ def _deep_tiff(file: IO[bytes]) -> Decoded | None:
             pixels = white - pixels
         if kind == kinds.SEPARATED:
             paper = 1 - pixels / white
-            pixels = (paper[..., :3] * paper[..., 3:4] * white + 0.5 * (white > 1)).astype(pixels.dtype)
+            pixels = (paper[..., :3] * paper[..., 3:4] * white + 0.5 * (white > 1)).astype(
+                pixels.dtype
+            )
         return Decoded(pixels, white if page.bitspersample < 16 else None)
 
 

@@ -75,11 +75,11 @@ def _opaque(pixels: NDArray[Any]) -> NDArray[Any]:
 
 
 def read_image(path: PathLike, bits: int | None = None) -> Tensor:
-    """Read an upright ``(1, H, W)`` or ``(3, H, W)`` image: uint8, uint16, or float32 in ``[0, 1]``.
+    """Read an upright image ``(1 or 3, H, W)``: uint8, uint16, or float32 in ``[0, 1]``.
 
-    ``bits`` says how many bits of a 16-bit file hold data, which are stretched to the full range with
-    none lost. By default the file's own declaration is used; failing that, data that stays below
-    256 or 4096 is taken as 8 or 12 bits. ``bits=16`` keeps the stored numbers.
+    ``bits`` says how many bits of a 16-bit file hold data, which are stretched to the full range
+    with none lost. By default the file's own declaration is used; failing that, data that stays
+    below 256 or 4096 is taken as 8 or 12 bits. ``bits=16`` keeps the stored numbers.
     Raises ``FileError`` for a file that is damaged, has several pages, or exceeds ``MAX_PIXELS``.
     """
     if bits is not None and bits not in range(1, 17):
@@ -97,7 +97,9 @@ def read_image(path: PathLike, bits: int | None = None) -> Tensor:
         elif white in (None, 65535):
             white = 255 if top < 256 else 4095 if top < 4096 else 65535
         if pixels.min() < 0 or top > white:
-            raise FileError(path, f"pixels must lie in [0, {white}], but reach {pixels.min()}, {top}")
+            raise FileError(
+                path, f"pixels must lie in [0, {white}], but reach {pixels.min()}, {top}"
+            )
         pixels = np.rint(np.arange(white + 1) * (65535 / white)).astype(np.uint16)[pixels]
     return torch.from_numpy(np.array(pixels.transpose(2, 0, 1), order="C"))
 
@@ -134,7 +136,9 @@ def encode_image(image: Tensor, path: PathLike) -> bytes:
     elif suffix in _SUFFIXES and pixels.dtype == np.uint8:
         Image.fromarray(pixels).save(buffer, Image.registered_extensions()[suffix])
     else:
-        cause = f"cannot store {pixels.dtype} as {suffix or 'no suffix'}; use .png, or .tif for floats"
+        cause = (
+            f"cannot store {pixels.dtype} as {suffix or 'no suffix'}; use .png, or .tif for floats"
+        )
         raise FileError(path, cause)
     return buffer.getvalue()
 

@@ -47,7 +47,9 @@ class Companions:
         raise FileError(image, f"its {self.role} is missing from {self.folder}")
 
 
-def read_photograph(path: Path, mask: Path | None, bits: int | None = None) -> tuple[Tensor, Tensor]:
+def read_photograph(
+    path: Path, mask: Path | None, bits: int | None = None
+) -> tuple[Tensor, Tensor]:
     """An image and its field of view, which is read from ``mask`` or else estimated."""
     image = read_image(path, bits)
     if not image.numpy().any():

@@ -27,7 +27,9 @@ Range = float | tuple[float, float]
 def _bounds(value: Range, name: str, low: float, high: float) -> tuple[float, float]:
     bounds = tuple(value) if isinstance(value, (tuple, list)) else (value, value)
     if len(bounds) != 2 or not low <= bounds[0] <= bounds[1] < high:
-        raise ValueError(f"{name} must be a number or a rising pair in [{low}, {high}), got {value!r}")
+        raise ValueError(
+            f"{name} must be a number or a rising pair in [{low}, {high}), got {value!r}"
+        )
     return bounds[0], bounds[1]
 
 
@@ -35,13 +37,12 @@ def _draw(bounds: tuple[float, float]) -> float:
     return bounds[0] + (bounds[1] - bounds[0]) * torch.rand(()).item()
 
 
+def _is_bare_tensor(item: Any) -> bool:
+    return isinstance(item, Tensor) and not isinstance(item, tv_tensors.TVTensor)
+
+
 class _Lighting(v2.Transform):
-    _transformed_types = (
-        tv_tensors.Image,
-        tv_tensors.Video,
-        PIL.Image.Image,
-        lambda item: isinstance(item, Tensor) and not isinstance(item, tv_tensors.TVTensor),
-    )
+    _transformed_types = (tv_tensors.Image, tv_tensors.Video, PIL.Image.Image, _is_bare_tensor)
 
     def __init__(self, strength: Range, rounding: bool, noise: Range) -> None:
         super().__init__()

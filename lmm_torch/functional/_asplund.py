@@ -119,8 +119,8 @@ def asplund_metric(
 ) -> Tensor:
     """``max(f (-) g) (-) min(f (-) g)``: 0 exactly when two functions differ only by exposure.
 
-    ``f`` and ``g`` broadcast. The result drops the axes ``dim``, by default all of them. Points where
-    ``g`` is ``-inf`` are outside its support, and do not count.
+    ``f`` and ``g`` broadcast. The result drops the axes ``dim``, by default all of them. Points
+    where ``g`` is ``-inf`` are outside its support, and do not count.
     """
     check_tensor(f, "f")
     check_tensor(g, "g")

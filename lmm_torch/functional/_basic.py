@@ -37,8 +37,8 @@ def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
             levels, and moves the result by at most ``temperature * log(points)`` in xi-space.
 
     Returns:
-        ``(..., *output size)``, or ``(N, out, *output size)`` with ``groups``. The dtype is the wider
-        float of ``f`` and ``b``; bool if both are bool; else float32.
+        ``(..., *output size)``, or ``(N, out, *output size)`` with ``groups``. The dtype is the
+        wider float of ``f`` and ``b``; bool if both are bool; else float32.
 
     Example:
         >>> dilation(torch.tensor([0.0, 0, 128, 0, 0]), torch.tensor([0.0, 64, 0]))
@@ -66,7 +66,7 @@ def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
 
 
 def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor:
-    """An erosion that takes the ``k``-th smallest term: the dual of ``rank_max``, with its shapes."""
+    """An erosion that takes the ``k``-th smallest term. Shapes and rules are ``rank_max``'s."""
     return Call(f, {"b": b}, options).filter_once(k, -1)
 
 

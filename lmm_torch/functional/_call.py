@@ -62,7 +62,9 @@ def _probe_axes(f: Tensor, b: Tensor, name: str, groups: int | None) -> int:
         )
     else:
         return axes
-    raise ValueError(f"{problem}; got f of shape {tuple(f.shape)}, {name} of shape {tuple(b.shape)}")
+    raise ValueError(
+        f"{problem}; got f of shape {tuple(f.shape)}, {name} of shape {tuple(b.shape)}"
+    )
 
 
 def difference(upper: Tensor, lower: Tensor) -> Tensor:
@@ -74,7 +76,7 @@ def difference(upper: Tensor, lower: Tensor) -> Tensor:
 
 
 class Call:
-    """Holds the image as ``(N, C, D, H, W)`` and each probe as ``(out, C // groups, kd, kh, kw)``."""
+    """Holds the image as ``(N, C, D, H, W)`` and each probe as a bank of five axes."""
 
     def __init__(self, f: Tensor, probes: dict[str, Tensor], options: Options) -> None:
         for option in options:
@@ -138,7 +140,9 @@ class Call:
                 f"if origin or padding is given; got {tuple(first.shape)} and {tuple(other.shape)}"
             )
 
-    def enter(self, ranks: Sequence[int] = (), selects_only: bool = False, precise: bool = False) -> list[Tensor]:
+    def enter(
+        self, ranks: Sequence[int] = (), selects_only: bool = False, precise: bool = False
+    ) -> list[Tensor]:
         """Check the values, and return the image and then the banks in xi-space.
 
         ``ranks`` holds a rank for each probe. An operator that ``selects_only`` returns a pixel
@@ -152,7 +156,9 @@ class Call:
             if rank == 1 and modes.is_readable(bank) and bank.detach().amin().item() > -math.inf:
                 continue
             points = (bank != -math.inf).flatten(1).sum(1)
-            require(points > 0, f"{name} has an empty support; it needs a point above -inf, or True")
+            require(
+                points > 0, f"{name} has an empty support; it needs a point above -inf, or True"
+            )
             if rank > 1:
                 most = f" ({int(points.min())}), got {rank}" if modes.is_readable(bank) else ""
                 require(points >= rank, f"k must be 1 to the size of {name}'s support{most}")
@@ -166,7 +172,7 @@ class Call:
         """Return to grey levels, and to the caller's layout and dtype."""
         if self.in_xi:
             return self.restore(lip._xi_inverse(u, self.M))
-        return self.restore(u if self.M == math.inf else u.masked_fill(u == math.inf, self.M))
+        return self.restore(u if math.inf == self.M else u.masked_fill(u == math.inf, self.M))
 
     def restore(self, grey: Tensor) -> Tensor:
         grey = grey.reshape(*self.leading, *self.channels, *grey.shape[-self.geometry.axes :])
@@ -187,7 +193,7 @@ class Call:
         """``sign`` times the k-th largest of ``sign * u + w`` in each window."""
         window = self.geometry.window(u, w, reflected, whole)
         border = self.border
-        if border and self.in_xi and self.M != math.inf:
+        if border and self.in_xi and math.inf != self.M:
             border = math.inf if border == self.M else -self.M * math.log1p(-border / self.M)
         u, window = self.geometry.extend(u, window, border)
         w = w.flip(2, 3, 4) if reflected else w
@@ -210,7 +216,9 @@ class Call:
                 # The kernel checks the pixels that it reads, but a stride may skip some.
                 check_grey_levels(self.image, self.M, "f")
             image, window = self.geometry.extend(self.image, window, self.border)
-            grey = cpu.select_grey(image, bank.flip(2, 3, 4) if sign > 0 else bank, window, k, sign, self.M)
+            grey = cpu.select_grey(
+                image, bank.flip(2, 3, 4) if sign > 0 else bank, window, k, sign, self.M
+            )
             if grey is not None:
                 return self.restore(grey)
         u, w = self.enter((k,), selects_only=True)

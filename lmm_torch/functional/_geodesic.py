@@ -104,8 +104,8 @@ def opening_by_reconstruction(
 ) -> Tensor:
     """Reconstruct ``f`` from its opening: small peaks go, and all other contours stay.
 
-    ``footprint`` and ``iterations`` are as in ``reconstruction``, with full connectivity by default.
-    Shapes and options are those of ``opening``, without padding and stride.
+    ``footprint`` and ``iterations`` are as in ``reconstruction``, with full connectivity by
+    default. Shapes and options are those of ``opening``, without padding and stride.
     """
     return _by_reconstruction(f, b, footprint, iterations, options, "dilation")
 

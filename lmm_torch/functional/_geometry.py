@@ -100,7 +100,9 @@ class Geometry:
         for axis in range(3):
             if window.before[axis] or window.after[axis]:
                 size = image.shape[2 + axis]
-                at = torch.arange(-window.before[axis], size + window.after[axis], device=image.device)
+                at = torch.arange(
+                    -window.before[axis], size + window.after[axis], device=image.device
+                )
                 image = image.index_select(2 + axis, self._fold(at, size))
         return image, inner
 

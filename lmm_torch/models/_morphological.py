@@ -44,7 +44,7 @@ class MorphologicalNet(Module):
         peak = probes.paraboloid(1.5, curvature=200, top=-20)
         self.denoise = nn.Dilation.from_probe(peak, temperature=60.0, padding_mode="replicate")
         self.detectors = ModuleList(self._detector(width, orientations) for width in widths)
-        # For each width, in units of density: the soft minimum's temperature, and a line through it.
+        # Per width, in units of density: the soft minimum's temperature, slope and zero.
         per_width = torch.ones(len(widths), 1, 1)
         self.log_temperature = Parameter(per_width * math.log(0.015))
         self.log_gain = Parameter(per_width * math.log(60.0))

@@ -97,8 +97,8 @@ def load(path: PathLike) -> Trained:
 def shipped(name: str = "vessel_net") -> Trained:
     """A net in the package, with its settings: ``"vessel_net"`` or ``"morphological_net"``.
 
-    Both map ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``. They were trained on DRIVE, so they are for
-    research and education only. ``vessels.NetSegmenter`` prepares a photograph for them.
+    Both map ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``. They were trained on DRIVE, so they are
+    for research and education only. ``vessels.NetSegmenter`` prepares a photograph for them.
     """
     check_choice(name, "name", ("vessel_net", "morphological_net"))
     with resources.as_file(resources.files(__package__) / f"{name}.safetensors") as path:

@@ -96,7 +96,9 @@ class Morphology(Module):
         check_temperature(temperature)
         check_choice(init, "init", _init.NAMES)
         axes = len(self.kernel_size)
-        Geometry(axes, origin, padding, padding_mode, stride, dilation_rate).margins(self.kernel_size)
+        Geometry(axes, origin, padding, padding_mode, stride, dilation_rate).margins(
+            self.kernel_size
+        )
         self.M, self.temperature, self._init = M, temperature, init
         self.stride, self.dilation_rate, self.origin = stride, dilation_rate, origin
         self.padding, self.padding_mode, self.padding_value = padding, padding_mode, padding_value
@@ -116,7 +118,9 @@ class Morphology(Module):
         groups = integer(groups, "groups", 1)
         if self._depthwise and groups != self.in_channels:
             name = type(self).__name__
-            raise ValueError(f"{name} is depthwise: groups must be {self.in_channels}, got {groups}")
+            raise ValueError(
+                f"{name} is depthwise: groups must be {self.in_channels}, got {groups}"
+            )
         if self.in_channels % groups or self.out_channels % groups:
             raise ValueError(
                 f"in_channels={self.in_channels} and out_channels={self.out_channels} must be "
@@ -193,20 +197,24 @@ class Morphology(Module):
         layer = cls(depth * groups, out_channels, kernel, groups=groups, support=support, **options)
         with torch.no_grad():
             density = lip.xi(heights.masked_fill(~support, 0), M)
-            layer.weight.copy_(density if M == math.inf else density / M)
+            layer.weight.copy_(density if math.inf == M else density / M)
         layer.weight.requires_grad_(learnable)
         return layer
 
     def _openness(self, gate: Tensor) -> Tensor:
         """The gates, with as many held open as each probe's rank needs."""
-        gates = gate.masked_fill(~self.support, -math.inf).reshape(self._parts, self.out_channels, -1)
+        gates = gate.masked_fill(~self.support, -math.inf).reshape(
+            self._parts, self.out_channels, -1
+        )
         ranks = self._ranks()
-        last = [gates[part].detach().topk(ranks[part]).values[:, -1:] for part in range(self._parts)]
+        last = [
+            gates[part].detach().topk(ranks[part]).values[:, -1:] for part in range(self._parts)
+        ]
         lift = (_SMALLEST_KEPT_GATE - torch.stack(last)).relu()
         return (gates + lift).relu().reshape(gate.shape)
 
     def support_penalty(self) -> Tensor:
-        """The sum of the gates, a scalar. Added to a loss, it closes the points that do not help."""
+        """The sum of the gates, a scalar. Added to a loss, it closes points that do not help."""
         if self.gate is None:
             raise RuntimeError("support_penalty needs a layer built with learn_support=True")
         return (self.gate.relu() * self.support).sum()
@@ -221,7 +229,7 @@ class Morphology(Module):
             openness = self._openness(self.gate.to(density.dtype))
             inside = openness > 0
             density = density + openness.masked_fill(~inside, 1).log()
-        if self.M != math.inf:
+        if math.inf != self.M:
             density = lip._xi_inverse(density * self.M, self.M, precise=True)
         return density.masked_fill(~inside, -math.inf)
 

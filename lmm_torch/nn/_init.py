@@ -1,7 +1,7 @@
 """The first weights of a layer.
 
-A hard maximum trains only the taps that win. So every initialisation keeps the taps of a probe within
-a few grey levels of each other, where each wins somewhere in an ordinary image.
+A hard maximum trains only the taps that win. So every initialisation keeps the taps of a probe
+within a few grey levels of each other, where each wins somewhere in an ordinary image.
 """
 
 import math
@@ -32,7 +32,9 @@ def fill(weight: Tensor, axes: int, name: str) -> None:
     if name == "random":
         weight.uniform_(-_TAP_SPREAD, 0)
     else:
-        weight -= _PARABOLOID_DEPTH * unit_offsets(weight.shape[-axes:], weight.device).square().sum(0)
+        weight -= _PARABOLOID_DEPTH * unit_offsets(
+            weight.shape[-axes:], weight.device
+        ).square().sum(0)
     # Without a liking for some inputs, all outputs of a group would start as the same maximum.
     liking = weight.new_empty(*weight.shape[:-axes], *[1] * axes).uniform_(0, _CHANNEL_SPREAD)
     weight += liking - liking.amax(-axes - 1, keepdim=True)
@@ -55,5 +57,7 @@ def stack_probes(parts: Sequence[Tensor], channel_axes: int) -> Tensor:
     for target, part in zip(stack, parts, strict=True):
         starts = [total // 2 - n // 2 for total, n in zip(full, part.shape, strict=True)]
         middle = tuple(slice(at, at + n) for at, n in zip(starts, part.shape, strict=True))
-        target[middle] = torch.where(part, 0, -math.inf) if part.dtype == torch.bool else part.detach()
+        target[middle] = (
+            torch.where(part, 0, -math.inf) if part.dtype == torch.bool else part.detach()
+        )
     return stack

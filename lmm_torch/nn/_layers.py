@@ -54,13 +54,13 @@ class BottomHat(Morphology):
 
 
 class RankMin(RankedMorphology):
-    """Learnable ``functional.rank_min`` of rank ``k``: ``(N, in, *size)`` to ``(N, out, *size)``."""
+    """Learnable ``functional.rank_min`` with ``k``: ``(N, in, *size)`` to ``(N, out, *size)``."""
 
     _operator = F.rank_min
 
 
 class RankMax(RankedMorphology):
-    """Learnable ``functional.rank_max`` of rank ``k``: ``(N, in, *size)`` to ``(N, out, *size)``."""
+    """Learnable ``functional.rank_max`` with ``k``: ``(N, in, *size)`` to ``(N, out, *size)``."""
 
     _operator = F.rank_max
 
@@ -118,5 +118,5 @@ class OpeningDifference(Morphology):
 
     def _default_support(self) -> Tensor:
         support = torch.ones(2, 1, 1, *self.kernel_size, dtype=torch.bool, device="cpu")
-        support[(1, 0, 0, *[slice(1, -1)] * len(self.kernel_size))] = False
+        support[1, 0, 0][(slice(1, -1),) * len(self.kernel_size)] = False
         return support

@@ -83,7 +83,7 @@ def oriented_ridge(
     orientations = integer(orientations, "orientations", 1)
     if len(layer.kernel_size) != 2 or layer.out_channels % orientations or not width > 0:
         raise ValueError(
-            "a ridge needs a 2-D layer, orientations that divide out_channels, and a positive width; "
+            "a ridge needs a 2-D layer, orientations that divide out_channels, and width > 0; "
             f"got {layer}, orientations={orientations}, width={width}"
         )
     *parts, outputs, depth, _, _ = layer.weight.shape

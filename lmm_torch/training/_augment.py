@@ -28,7 +28,9 @@ def crop(image: Tensor, targets: Tensor, size: int) -> tuple[Tensor, Tensor]:
     top, left = (
         min(max(int(_between(-size / 2, n - size / 2)), 0), n - size) for n in image.shape[1:]
     )
-    both = torch.cat([planes[:, top : top + size, left : left + size] for planes in (image, targets)])
+    both = torch.cat(
+        [planes[:, top : top + size, left : left + size] for planes in (image, targets)]
+    )
     both = (both.flip(2) if _chance(0.5) else both).rot90(int(_between(0, 4)), (1, 2))
     return both[: len(image)], both[len(image) :]
 

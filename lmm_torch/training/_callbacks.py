@@ -40,7 +40,7 @@ class SaveBestModel(Callback):
 
 
 class LogPictures(Callback):
-    """Shows in TensorBoard the first validation image, its label, its prediction, and all probes."""
+    """Shows in TensorBoard a validation image, its label, its prediction, and all probes."""
 
     def on_validation_batch_end(
         self, trainer: Trainer, task: Any, outputs: Any, batch: Any, index: int, loader: int = 0
@@ -53,4 +53,6 @@ class LogPictures(Callback):
         logger.experiment.add_image("image, label, prediction", panels, trainer.global_step)
         for name, layer in task.net.named_modules():
             if isinstance(layer, Morphology):
-                logger.experiment.add_figure(f"probes/{name}", plot.layer(layer), trainer.global_step)
+                logger.experiment.add_figure(
+                    f"probes/{name}", plot.layer(layer), trainer.global_step
+                )

@@ -54,8 +54,8 @@ class _FreshNumbers(DistributedSampler[int]):
 class VesselData(LightningDataModule):
     """Random patches of labelled photographs, with some whole photographs held out.
 
-    A batch is ``(images, targets)``: floats ``(N, 3, H, W)``, and ``(N, 2, H, W)`` holding the label
-    and the field of view. Only DRIVE's training split is ever read.
+    A batch is ``(images, targets)``: floats ``(N, 3, H, W)``, and ``(N, 2, H, W)`` holding the
+    label and the field of view. Only DRIVE's training split is ever read.
 
     Args:
         root: DRIVE, or any folder that ``data.open_dataset`` knows; "synthetic" for drawn pictures.
@@ -131,7 +131,9 @@ class VesselData(LightningDataModule):
         self._training = examples[self.validation_images :]
 
     def train_dataloader(self) -> DataLoader[Any]:
-        processes, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+        processes, rank = (
+            (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+        )
         numbers: Any = range(self.batches_per_epoch * self.batch_size * processes)
         return DataLoader(
             _Patches(self._training, self),

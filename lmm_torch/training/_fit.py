@@ -5,7 +5,6 @@ import contextlib
 import json
 import os
 import sys
-
 import warnings
 from argparse import ArgumentError
 from pathlib import Path
@@ -38,7 +37,9 @@ def _read_config(path: str) -> str:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
-        raise FileError(path, f"not valid YAML{where}: {getattr(error, 'problem', error)}") from error
+        raise FileError(
+            path, f"not valid YAML{where}: {getattr(error, 'problem', error)}"
+        ) from error
     if not isinstance(config, dict):
         raise FileError(path, "a config must be a mapping with model, data and trainer")
     return json.dumps(config, default=str)
@@ -116,7 +117,12 @@ def _resume_point(folder: Path, asked: str | None) -> Path | None:
 def fit(arguments: list[str]) -> None:
     words, configs = _inline_configs(arguments)
     # Loading on the main process is a choice on few cores, and argv was left for ddp to relaunch.
-    for advice in ("many workers", "args parameter is intended", "exists and is not empty", "LeafSpec"):
+    for advice in (
+        "many workers",
+        "args parameter is intended",
+        "exists and is not empty",
+        "LeafSpec",
+    ):
         warnings.filterwarnings("ignore", f".*{advice}")
     try:
         command = _Command(
@@ -128,7 +134,9 @@ def fit(arguments: list[str]) -> None:
             auto_configure_optimizers=False,
             save_config_kwargs={"overwrite": True},
             trainer_defaults={
-                "default_root_dir": os.path.join("runs", Path(configs[-1]).stem if configs else "fit"),
+                "default_root_dir": os.path.join(
+                    "runs", Path(configs[-1]).stem if configs else "fit"
+                ),
                 "max_epochs": 10,
                 "num_sanity_val_steps": 0,
             },
@@ -140,6 +148,8 @@ def fit(arguments: list[str]) -> None:
     resume = _resume_point(folder, command.config["ckpt_path"])
     command.datamodule.setup("fit")
     check_writable(folder)
-    command.trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+    command.trainer.fit(
+        command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True
+    )
     if command.trainer.is_global_zero:
         print(folder / (MODEL_FILE if (folder / MODEL_FILE).exists() else _CHECKPOINT))

@@ -8,7 +8,7 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import binary_cross_entropy_with_logits
-from torchmetrics.classification import BinaryPrecisionRecallCurve, BinaryAUROC
+from torchmetrics.classification import BinaryAUROC, BinaryPrecisionRecallCurve
 
 from .._images import with_channels
 from ..data.transforms import Exposure
@@ -47,7 +47,9 @@ class SegmentationTask(LightningModule):
         self.learning_rate, self.probe_learning_rate = learning_rate, probe_learning_rate
         self.weight_decay = weight_decay
         self.areas: Any = torch.nn.ModuleList(BinaryAUROC() for _ in _LIGHTS)
-        self.curves: Any = torch.nn.ModuleList(BinaryPrecisionRecallCurve(_THRESHOLDS) for _ in _LIGHTS)
+        self.curves: Any = torch.nn.ModuleList(
+            BinaryPrecisionRecallCurve(_THRESHOLDS) for _ in _LIGHTS
+        )
 
     def forward(self, images: Tensor) -> Tensor:
         logits = self.net(with_channels(images, getattr(self.net, "in_channels", 3)))
@@ -59,7 +61,9 @@ class SegmentationTask(LightningModule):
         images, (label, fov) = batch[0], batch[1].unbind(1)
         losses = binary_cross_entropy_with_logits(self(images), label, fov, reduction="sum")
         loss = losses / fov.sum().clamp(min=1)
-        self.log("train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(fov))
+        self.log(
+            "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(fov)
+        )
         return loss
 
     def validation_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
@@ -106,7 +110,10 @@ class SegmentationTask(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["lmm_torch"] = {"format_version": CHECKPOINT_VERSION, "threshold": self.threshold}
+        checkpoint["lmm_torch"] = {
+            "format_version": CHECKPOINT_VERSION,
+            "threshold": self.threshold,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint["lmm_torch"]["format_version"] > CHECKPOINT_VERSION:

@@ -24,8 +24,8 @@ def check_strength(strength: float) -> None:
 def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STRENGTH) -> Tensor:
     """Darken a photograph from the centre of its field of view outwards, as the paper does.
 
-    Each channel becomes ``255 - floor((255 - I) (+) c)``, where ``c = strength (1 - exp(-4 r / R))``.
-    A uint16 image is floored to its own levels, and a float one is not floored.
+    Each channel becomes ``255 - floor((255 - I) (+) c)``, where ``c = strength (1 - exp(-4 r /
+    R))``. A uint16 image is floored to its own levels, and a float one is not floored.
 
     Shapes: ``image`` is ``(C, H, W)`` or ``(N, C, H, W)``, and the result has its shape and dtype.
     ``fov`` is ``(H, W)`` or ``(N, H, W)``, and is estimated if None.

@@ -101,8 +101,8 @@ def estimate_fov(image: Tensor) -> Tensor:
 def fit_circle(fov: Tensor) -> Circle:
     """The circle through the rim of a bool ``(H, W)`` field of view.
 
-    Stretches where the frame cuts the disc are left out. Without a round rim, it is the circle whose
-    diameter is the longer side of the region.
+    Stretches where the frame cuts the disc are left out. Without a round rim, it is the circle
+    whose diameter is the longer side of the region.
     """
     check_tensor(fov, "fov")
     if fov.dim() != 2 or not fov.any():
@@ -113,7 +113,7 @@ def fit_circle(fov: Tensor) -> Circle:
     extent = max(rows[-1] - rows[0], last.max() - first.min()) + 1
     kept = rim
     for _ in range(3):
-        model = CircleModel.from_estimate(kept) if len(kept) >= 8 else None
+        model: Any = CircleModel.from_estimate(kept) if len(kept) >= 8 else None
         if not model or not extent / 4 < model.radius < extent:
             middle = (first.min() + last.max()) / 2, (rows[0] + rows[-1]) / 2
             return Circle(float(middle[0]), float(middle[1]), float(extent / 2))
@@ -123,7 +123,7 @@ def fit_circle(fov: Tensor) -> Circle:
 
 
 def with_fovs(image: Tensor, fov: Tensor | None) -> list[tuple[Tensor, Tensor]]:
-    """Each ``(C, H, W)`` picture of a batch with its ``(H, W)`` field of view, given or estimated."""
+    """Each ``(C, H, W)`` picture of a batch with its field of view, given or estimated."""
     check_picture(image)
     size = image.shape[-2:]
     pictures = plain(image).reshape(-1, *image.shape[-3:])

@@ -42,7 +42,8 @@ class NetSegmenter(Module):
     It scales the field of view to the diameter that the net was trained on, and returns results at
     the input's size. With ``flips`` it averages over the four mirror images.
 
-    Shapes: ``forward(image, fov=None)`` is as in ``ProbeSegmenter``, and returns a ``Segmentation``.
+    Shapes: ``forward(image, fov=None)`` is as in ``ProbeSegmenter``, and returns a
+    ``Segmentation``.
     """
 
     def __init__(self, trained: Trained | None = None, flips: bool = True) -> None:

@@ -95,7 +95,10 @@ class ProbeSegmenter(Module):
             if not holds:
                 raise ValueError(f"{name} must be {allowed}")
         self.widths_per_diameter, self.width_ratios = widths_per_diameter, tuple(width_ratios)
-        self.length_ratio, self.orientations = length_ratio, integer(orientations, "orientations", 1)
+        self.length_ratio, self.orientations = (
+            length_ratio,
+            integer(orientations, "orientations", 1),
+        )
         self.centre, self.sides, self.outliers = centre, sides, outliers
         self.area, self.smallest_piece, self.largest_change = area, smallest_piece, largest_change
 
@@ -110,7 +113,9 @@ class ProbeSegmenter(Module):
         for ratio in self.width_ratios:
             width = max(_round(ratio * first_width), _NARROWEST)
             length = 2 * (_round(self.length_ratio * width) // 2) + 1
-            bank = probe_set(width, length, self.orientations, self.centre, self.sides, self.outliers)
+            bank = probe_set(
+                width, length, self.orientations, self.centre, self.sides, self.outliers
+            )
             yield lowest_response(u, bank)
 
     def vesselness(self, image: Tensor, fov: Tensor | None = None) -> Tensor:

@@ -23,7 +23,8 @@ class ProbeSet(NamedTuple):
 def probe_set(
     width: int, length: int, orientations: int, centre: float, sides: float, outliers: float
 ) -> ProbeSet:
-    parts, ranks = [], []
+    parts: list[Tensor] = []
+    ranks = []
     for n in range(orientations):
         probe = probes.vessel(width, 360 * n / orientations, length, centre, sides)
         points = int(probe[0].isfinite().sum())
@@ -45,8 +46,8 @@ def lowest_response(u: Tensor, bank: ProbeSet) -> tuple[Tensor, Tensor]:
         if found is not None:
             return found[0].view(u.shape), found[1].view(u.shape)
     lowest, winner = torch.full_like(u, math.inf), torch.zeros_like(u, dtype=torch.int32)
-    for n, probe in enumerate(parts.split(3)):
-        response = F.bump_detector(u, *probe, k=bank.ranks[3 * n], M=math.inf)
+    for n, (left, centre, right) in enumerate(parts.split(3)):
+        response = F.bump_detector(u, left, centre, right, k=bank.ranks[3 * n], M=math.inf)
         better = (response < lowest) | response.isnan()
         lowest, winner = torch.where(better, response, lowest), winner.masked_fill(better, n)
     return lowest, winner

@@ -92,7 +92,8 @@ def lowest_bump(
 ) -> tuple[Tensor, Tensor] | None:
     """The least response of a bank of bump detectors on one channel, and the detector that gave it.
 
-    ``parts`` holds left, centre and right for each detector in turn. Returns None if a pixel is NaN.
+    ``parts`` holds left, centre and right for each detector in turn. Returns None if a pixel is
+    NaN.
     """
     plan = _plan(image, parts, window, forward.BUMP, ranks, -1)
     index = image.new_empty(plan.shape, dtype=torch.int32)

@@ -1,8 +1,8 @@
 """The forward worker.
 
-A task is one tile of outputs, for one group of one image. The worker copies the pixels under the tile
-into its own scratch memory, where they stay in cache. The copy adds the border and applies the sign,
-so the loops over taps have no special cases, and an erosion costs what a dilation does.
+A task is one tile of outputs, for one group of one image. The worker copies the pixels under the
+tile into its own scratch memory, where they stay in cache. The copy adds the border and applies the
+sign, so the loops over taps have no special cases, and an erosion costs what a dilation does.
 """
 
 import functools

@@ -65,7 +65,9 @@ def _tile_shape(request: Request, outputs: Sequence[int], table: TapTable) -> li
     height = min(outputs[1], max(1, rows, int(reach[1] * per_margin)))
     slices = min(outputs[0], max(1, rows // height, int(reach[0] * per_margin)))
     others = batch * channels // depth * columns * -(-outputs[0] // slices)
-    bands = _round_up(-(-outputs[1] // height), request.threads // math.gcd(others, request.threads))
+    bands = _round_up(
+        -(-outputs[1] // height), request.threads // math.gcd(others, request.threads)
+    )
     return [slices, -(-outputs[1] // bands), width]
 
 
@@ -103,7 +105,7 @@ def _build(request: Request, bank: Array) -> Plan:
     ranks = np.broadcast_to(request.ranks, lists)
     heights = bank[table.places]
     scales, shifted = _affine(heights, request.sign, request.M)
-    scaled = request.M != math.inf and bool(heights.any())
+    scaled = math.inf != request.M and bool(heights.any())
     doublings = [
         (step.target * pitch_level, step.source * pitch_level, step.taps * tap_pitch[step.axis])
         for step in table.doublings

@@ -2,8 +2,8 @@
 
 Flat stretches cost less still. One *doubling* replaces each pixel by the maximum of itself and the
 pixel some way further on, so n doublings give the maxima of all runs of 2**n pixels. Two such runs,
-overlapping, cover a chord of any length. A box is doubled along each axis in turn, and needs one tap.
-Doubling forgets which pixel won, so it serves only calls without gradients.
+overlapping, cover a chord of any length. A box is doubled along each axis in turn, and needs one
+tap. Doubling forgets which pixel won, so it serves only calls without gradients.
 """
 
 from typing import Any, NamedTuple

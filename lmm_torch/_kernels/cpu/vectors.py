@@ -1,8 +1,8 @@
 """Explicit SIMD vectors for Numba.
 
 A vector is an LLVM value of any number of lanes. LLVM splits it over the registers that the host
-has, so the same kernels are right on any CPU. ``+ - * > >= == |`` work lane by lane, and a scalar on
-the right is broadcast. Memory is reached through raw pointers, with no bounds checks.
+has, so the same kernels are right on any CPU. ``+ - * > >= == |`` work lane by lane, and a scalar
+on the right is broadcast. Memory is reached through raw pointers, with no bounds checks.
 """
 
 import operator

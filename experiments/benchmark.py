@@ -1,0 +1,237 @@
+"""Time lmm_torch against each installed peer, in one run. Run nothing else meanwhile.
+
+Peers come with the bench extra. Results are checked to agree before they are timed.
+"""
+
+import math
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from importlib import metadata, util
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import _contests as contests
+import numpy as np
+import torch
+from _common import grid, launch, make_parser, print_table, save
+from _peak import peak_taps_per_second
+from tqdm import tqdm
+
+from lmm_torch import data, vessels
+
+THREADS = 2
+
+
+class Row(NamedTuple):
+    work: str
+    peer: str
+    package: str
+    target: float | None
+    contests: Callable[[], Iterator[contests.Contest]]
+
+
+def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
+    c = contests
+    return [
+        Row("non-flat, M=inf", "morphocore", "morphocore", 1.2, partial(c.morphocore, False)),
+        Row(
+            "non-flat, M=inf, with backward",
+            "morphocore",
+            "morphocore",
+            2,
+            partial(c.morphocore, True),
+        ),
+        Row("logarithmic", "kornia in xi", "kornia", 10, partial(c.kornia, False)),
+        Row("logarithmic, with backward", "kornia in xi", "kornia", 30, partial(c.kornia, True)),
+        Row("logarithmic", "our M=inf", "torch", 1 / 1.3, c.our_classical),
+        Row("non-flat rank, k a tenth", "unfold and kthvalue", "torch", 20, c.kthvalue),
+        Row("flat rank", "SciPy", "scipy", 5, c.scipy_rank),
+        Row("flat disc", "OpenCV", "cv2", 1.5, partial(c.opencv, "disc")),
+        Row("flat square", "OpenCV", "cv2", 1 / 1.5, partial(c.opencv, "square")),
+        Row("vesselness map", "frangi, 3 sigmas", "skimage", 10, partial(c.frangi, *photograph)),
+        Row("non-flat, M=inf", "DIPlib", "diplib", None, c.diplib),
+    ]
+
+
+def median_times(
+    calls: Sequence[contests.Call], budget: float, before: contests.Call = int
+) -> list[float]:
+    """Calls take turns, so that the machine's drift falls on all. ``before`` is not timed."""
+    samples: list[list[float]] = [[] for _ in calls]
+    for _ in range(3):
+        for call, times in zip(calls, samples, strict=True):
+            deadline = time.perf_counter() + budget / 3
+            while time.perf_counter() < deadline:
+                before()
+                start = time.perf_counter()
+                call()
+                times.append(time.perf_counter() - start)
+    return [statistics.median(times) for times in samples]
+
+
+def check_agreement(name: str, expected: Any, found: Any) -> None:
+    """Values must match everywhere. Gradients may differ at the few points that are near ties."""
+    expected, found = (x if isinstance(x, tuple) else (x,) for x in (expected, found))
+    for place, (a, b) in enumerate(zip(expected, found, strict=True)):
+        apart = ~np.isclose(np.asarray(a), np.asarray(b), rtol=1e-3 if place else 1e-5, atol=1e-3)
+        if apart.mean() > (1e-3 if place else 0):
+            raise ValueError(f"{name}: results differ at {apart.mean():.2%} of the points")
+
+
+def race(row: Row, budget: float) -> dict[str, tuple[float, float]]:
+    """For each case, our seconds and those of the peer's fastest variant."""
+    results = {}
+    for contest in row.contests():
+        ours = contest.ours()
+        expected, first = contest.expected() if contest.expected else ours, {}
+        for name, call in contest.theirs.items():
+            start = time.perf_counter()
+            found = call()
+            first[call] = time.perf_counter() - start
+            check_agreement(f"{row.peer} {name}, {contest.case}", expected, found)
+        close_rivals = [call for call, t in first.items() if t < 3 * min(first.values()) + 0.2]
+        times = median_times([contest.ours, *close_rivals], budget)
+        results[contest.case] = times[0], min(times[1:])
+    return results
+
+
+def against_peers(table: list[Row], budget: float, out: Path) -> None:
+    summary, details, (figure, axes) = [], [], grid(1, 1, 8.5, 4.6)
+    ax = axes[0, 0]
+    for row in tqdm(table, desc="peers"):
+        results = race(row, budget)
+        ratios = [theirs / ours for ours, theirs in results.values()]
+        mean = statistics.geometric_mean(ratios)
+        verdict = (
+            ""
+            if row.target is None
+            else f"{row.target:.2f}, {'met' if mean >= row.target else 'MISSED'}"
+        )
+        summary.append([row.work, row.peer, mean, min(ratios), verdict])
+        details += [
+            [row.work, row.peer, case, 1e3 * a, 1e3 * b, b / a] for case, (a, b) in results.items()
+        ]
+        label = f"{row.work} / {row.peer}"
+        ax.barh(label, mean - 1, left=1, color="C0", alpha=0.6)
+        ax.plot(
+            ratios,
+            [label] * len(ratios),
+            "k.",
+            [row.target or math.nan],
+            [label],
+            "r|",
+            markersize=8,
+        )
+    print_table(["work", "peer", "times faster", "worst case", "target"], summary, 2)
+    print()
+    print_table(["work", "peer", "case", "ours, ms", "theirs, ms", "times faster"], details, 2)
+    ax.axvline(1, color="k", linewidth=0.8)
+    ax.invert_yaxis()
+    ax.set(xscale="log", xlabel="times faster: geometric mean, cases (dots), target (red)")
+    save(figure, out / "benchmark.png")
+
+
+def against_the_machine(budget: float) -> None:
+    peak, table, busy = peak_taps_per_second(THREADS), [], torch.zeros(200_000)
+    for case in [*contests.planar(), contests.volume()]:
+        call, times = partial(case.dilation(math.inf), case.f, case.bank), []
+        for threads in (1, THREADS):
+            torch.set_num_threads(threads)
+            # As in a model, a parallel torch operation comes just before.
+            times += median_times([call], budget, busy.neg_)
+        rate = case.taps / times[1]
+        table.append([case.name, times[0] / times[1], rate / 1e9, f"{rate / peak:.0%}"])
+    print(f"\nPeak of adds and maxes in registers: {peak / 1e9:.0f} billion taps a second.")
+    print_table(["case", "two threads over one", "billion taps a second", "of the peak"], table, 2)
+    print(f"Two threads, geometric mean: {statistics.geometric_mean(r[1] for r in table):.2f}")
+
+
+def fresh(*words: object, **environment: str) -> list[float]:
+    command = [sys.executable, str(Path(__file__).with_name("_fresh.py")), *map(str, words)]
+    environment = {**os.environ, "OMP_NUM_THREADS": str(THREADS), **environment}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    if done.returncode:
+        raise ValueError(done.stderr.strip().splitlines()[-1])
+    return list(map(float, done.stdout.split()))
+
+
+def in_fresh_processes(large: Path | None) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        table = [
+            [f"first call, {state}", *fresh("first_call", NUMBA_CACHE_DIR=scratch)]
+            for state in ("empty cache", "later process")
+        ]
+        for backend in ("cpu", "reference"):
+            table.append(
+                [f"3x1024x1024, 99x99, backward, {backend}", *fresh("dilate", backend, 3, 1024, 99)]
+            )
+        for side in (3000, round(3000 * 10**0.5)):
+            table.append([f"{side}x{side}, 15x15, backward", *fresh("grow", side)])
+        growth = [more / less for more, less in zip(table[-1][1:], table[-2][1:], strict=True)]
+        for model in ("net", "probe") if large else ():
+            words = ("command", "segment", large, "--model", model, "--out", scratch)
+            table.append([f"segment the large image, {model}", *fresh(*words)])
+    print("\nIn fresh processes, beyond the import:")
+    print_table(["work", "seconds", "peak MB"], table, 2)
+    print(
+        f"Ten times the pixels: {growth[0]:.1f} times the time, {growth[1]:.1f} times the memory."
+    )
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next(
+        (x.split(": ")[1] for x in lines if x.startswith("model name")), platform.processor()
+    )
+    installed = {d.name.lower(): d.version for d in metadata.distributions()}
+    packages = "torch numba morphocore kornia scipy opencv-python-headless scikit-image diplib"
+    versions = ", ".join(f"{p} {installed[p]}" for p in packages.split() if p in installed)
+    return (
+        f"{name}, {torch.backends.cpu.get_cpu_capability()}, {THREADS} threads, float32; {versions}"
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = make_parser(__doc__)
+    parser.add_argument(
+        "--drive", type=Path, metavar="ROOT", help="time vesselness on a DRIVE image"
+    )
+    parser.add_argument("--large", type=Path, metavar="IMAGE", help="an HRF image to segment")
+    parser.add_argument("--only", default="", help="only rows whose work or peer holds this text")
+    parser.add_argument("--seconds", type=float, default=0.6, help="per call and case")
+    arguments = parser.parse_args(argv)
+    torch.set_num_threads(THREADS)
+    torch.manual_seed(0)
+    # Once glibc has freed a large block it keeps memory, as in any process that runs a model.
+    # Until then page faults would outweigh the small cases, for us and for the peers.
+    torch.ones(8_000_000)
+    photograph = contests.fundus()
+    if arguments.drive:
+        image, target = data.open_dataset(arguments.drive)[0]
+        photograph = image.data, target["fov"].data
+    print(hardware())
+    table = [row for row in rows(photograph) if arguments.only in f"{row.work} {row.peer}"]
+    if missing := {row.peer for row in table if util.find_spec(row.package) is None}:
+        print(f"Not installed, so left out: {', '.join(sorted(missing))}")
+    against_peers(
+        [row for row in table if row.peer not in missing], arguments.seconds, arguments.out
+    )
+    if arguments.only:
+        return
+    (seconds,) = median_times([partial(vessels.NetSegmenter(), *photograph)], 5 * arguments.seconds)
+    print(f"The net segments the fundus image in {seconds:.2f} s, with four flips.")
+    against_the_machine(arguments.seconds)
+    if sys.platform == "linux":
+        in_fresh_processes(arguments.large)
+
+
+if __name__ == "__main__":
+    launch(main)

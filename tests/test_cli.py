@@ -1,0 +1,204 @@
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from support import close, python
+
+from lmm_torch import data, lip, probes, vessels
+from lmm_torch import functional as F
+from lmm_torch.cli._parser import OPERATORS
+
+PROBE = ("--model", "probe")
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_demo(tmp_path):
+    out = python("-m", "lmm_torch", "demo", cwd=tmp_path)
+    agreement = [float(line.split()[-1]) for line in out.splitlines() if line.startswith("  ")]
+    assert len(agreement) == 2
+    assert min(agreement) > 0.7
+    assert names(tmp_path / "lmm-demo") == ["demo.png"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "segmenter"), [(PROBE, vessels.ProbeSegmenter), ((), vessels.NetSegmenter)]
+)
+def test_segment_writes_what_the_library_returns(run, folder, tmp_path, flags, segmenter):
+    image, out = folder / "images/a.png", tmp_path / "out"
+    assert run("segment", image, "--mask", folder / "masks", "--out", out, *flags)[0] == 0
+    assert names(out) == ["a_mask.png", "a_overlay.png", "a_score.png"]
+    expected = segmenter()(data.read_image(image), data.read_mask(folder / "masks/a.png"))
+    assert torch.equal(data.read_mask(out / "a_mask.png"), expected.mask)
+    close(data.read_image(out / "a_score.png", 16)[0].float() / 65535, expected.score, 1e-5)
+
+
+def test_deep_copies_give_the_same_mask(run, folder, tmp_path):
+    pixels = data.read_image(folder / "images/a.png").permute(1, 2, 0).numpy() / 255
+    for bits in (8, 12, 16):
+        tifffile.imwrite(
+            tmp_path / f"{bits}.tif", (pixels * (2**bits - 1)).round().astype(np.uint16)
+        )
+    assert (
+        run("segment", tmp_path, folder / "images/a.png", "--out", tmp_path / "out", *PROBE)[0] == 0
+    )
+    clean, *copies = (data.read_mask(tmp_path / f"out/{n}_mask.png") for n in ("a", 8, 12, 16))
+    assert max((copy != clean).float().mean() for copy in copies) < 0.003
+
+
+def test_bad_files_do_not_stop_a_batch(run, folder, tmp_path):
+    images = folder / "images"
+    (images / "a.png").write_bytes((images / "a.png").read_bytes()[:900])
+    data.write_image(torch.zeros(9, 9, dtype=torch.uint8), images / "all black.png")
+    tifffile.imwrite(images / "another.tif", np.ones((2, 9, 9), np.uint8), photometric="minisblack")
+    (tmp_path / "empty").mkdir()
+    status, _, lines = run(
+        "segment",
+        tmp_path / "empty",
+        tmp_path / "gone.png",
+        images,
+        "--out",
+        tmp_path / "out",
+        *PROBE,
+    )
+    assert status == 1
+    expected = [
+        "empty: the folder holds no",
+        "gone.png: no such",
+        "a.png: truncated",
+        "black.png: the image is all black",
+        "another.tif: it is a multi-page",
+    ]
+    assert all(part in line for part, line in zip(expected, lines, strict=True))
+    assert len(names(tmp_path / "out")) == 6
+
+
+def test_faults_before_any_work(run, folder, tmp_path):
+    (tmp_path / "file").write_text("not weights")
+    out = ("--out", tmp_path / "out")
+    for words, message in [
+        (("segment", folder / "images", "--out", tmp_path / "file/out"), "cannot be written"),
+        (("segment", folder / "images", *out, "--model", tmp_path / "file"), "file: damaged"),
+        (("segment", folder / "images", *out, "--mask", tmp_path / "gone"), "gone: no such mask"),
+        (("darken", folder / "images", *out, "--strength", 300), "strength must be"),
+        (("evaluate", tmp_path), "no dataset here"),
+        (("evaluate", folder, "--csv", folder / "labels/a.png"), "a.png: it is an input"),
+    ]:
+        status, _, (line,) = run(*words)
+        assert status == 1
+        assert message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_drive_without_labels(run, folder, tmp_path):
+    root = tmp_path / "DRIVE"
+    shutil.copytree(folder / "images", root / "test/images")
+    status, _, (line,) = run("evaluate", root, *PROBE)
+    assert status == 1
+    assert "1st_manual: this folder of labels is missing" in line
+    assert run("segment", root / "test/images", "--out", tmp_path / "out", *PROBE)[0] == 0
+
+
+def test_one_stem_twice(run, folder, tmp_path):
+    data.write_image(data.read_image(folder / "images/b.png"), folder / "images/A.tif")
+    shutil.copytree(folder / "images", tmp_path / "other/images")
+    assert (
+        run("darken", folder / "images", tmp_path / "other/images", "--out", tmp_path / "out")[0]
+        == 0
+    )
+    assert len({name.lower() for name in names(tmp_path / "out")}) == 8
+
+
+def test_inputs_are_never_overwritten(run, folder, tmp_path):
+    before = (folder / "images/a.png").read_bytes()
+    (tmp_path / "link").symlink_to(folder / "images")
+    status, _, lines = run("darken", folder / "images", "--out", tmp_path / "link")
+    assert (status, len(lines)) == (1, 3)
+    assert (
+        run(
+            "apply",
+            "erosion",
+            folder / "images/a.png",
+            "--probe",
+            "box:3",
+            "--out",
+            tmp_path / "link/a.png",
+        )[0]
+        == 1
+    )
+    assert (folder / "images/a.png").read_bytes() == before
+
+
+def test_an_interrupt_leaves_no_partial_file(run, folder, tmp_path, monkeypatch):
+    write, calls = Path.write_bytes, []
+
+    def interrupted(path, content):
+        calls.append(write(path, content if len(calls) < 4 else content[:50]))
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
+    assert run("segment", folder / "images", "--out", tmp_path / "out", *PROBE)[0] == 130
+    assert names(tmp_path / "out") == ["a_mask.png", "a_overlay.png", "a_score.png"]
+
+
+def test_darken(run, folder, tmp_path):
+    assert run("darken", folder / "images/a.png", "--out", tmp_path)[0] == 0
+    expected = vessels.darken(data.read_image(folder / "images/a.png"))
+    assert torch.equal(data.read_image(tmp_path / "a.png"), expected)
+
+
+def test_evaluate_goes_on_and_keeps_names_as_text(run, folder, tmp_path):
+    for kind in ("images", "labels", "masks"):
+        (folder / kind / "a.png").rename(folder / kind / "=1+é, 2.png")
+    (folder / "labels/b.png").unlink()
+    data.write_image(torch.ones(5, 7, dtype=torch.bool), folder / "masks/c.png")
+    status, out, lines = run("evaluate", folder, "--json", "--csv", tmp_path / "scores.csv", *PROBE)
+    assert status == 1
+    assert "b.png: its label is missing" in lines[0]
+    assert "c.png: wrong size: it is 7x5" in lines[1]
+    (row,) = csv.DictReader((tmp_path / "scores.csv").read_text("utf-8-sig").splitlines())
+    assert row["image"] == "'=1+é, 2.png"
+    assert float(row["fov_auc"]) == pytest.approx(json.loads(out)["fov"]["auc"], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_apply_runs_every_operator(run, folder, tmp_path, name):
+    path, disc = folder / "images/a.png", probes.disc(2)
+    f = lip.luminance(lip.from_image(data.read_image(path)))
+    flags, operands = {
+        "bump_detector": (["--probe", "vessel:7,angle=40", "-k", 2], [*probes.vessel(7, 40), 2]),
+        "opening_difference": (
+            ["--probe", "disc:2", "--probe", "ring:2,3"],
+            [disc, probes.ring(2, 3)],
+        ),
+        "alternating_sequential_filter": (["--probe", "disc:2"], [[disc]]),
+        "reconstruction": (["--probe", "disc:2", "--marker", path], [f, disc]),
+        "rank_min": (["--probe", "disc:2", "-k", 3], [disc, 3]),
+        "rank_max": (["--probe", "disc:2"], [disc, 1]),
+    }.get(name, (["--probe", "hemisphere:3,20"], [probes.hemisphere(3, 20)]))
+    for out in ("x.npy", "x.png"):
+        assert run("apply", name, path, *flags, "--out", tmp_path / out)[0] == 0
+    close(torch.from_numpy(np.load(tmp_path / "x.npy")), getattr(F, name)(f, *operands), 0)
+    assert data.read_image(tmp_path / "x.png").float().std() > 0
+
+
+def test_apply_with_a_cut_probe(run, folder, tmp_path):
+    mask = torch.zeros(200, 200, dtype=torch.bool)
+    mask[86:95, 56:65] = probes.disc(4)
+    data.write_image(mask, tmp_path / "mask.png")
+    start = ("apply", "asplund_distance", folder / "images/a.png", "--out", tmp_path / "x.npy")
+    for spec in ("cut:60,90,4", f"cut:{tmp_path / 'mask.png'}"):
+        assert run(*start, "--probe", spec)[0] == 0
+        assert np.load(tmp_path / "x.npy").argmin() == 90 * 200 + 60
+    for spec in ("cut:1,1,9", "blob:3", "disc", "disc:x"):
+        status, _, (line,) = run(*start, "--probe", spec)
+        assert status == 1
+        assert f"--probe {spec}" in line

@@ -1,0 +1,104 @@
+"""Each script runs small, saves its figure, and bears out its claim."""
+
+import ablation
+import asplund_matching
+import benchmark
+import drive_darkening
+import drop_in
+import exposure_top_hat
+import gallery
+import learn_probe
+import pytest
+import signals
+import spiral
+import torch
+
+from lmm_torch import data
+
+
+@pytest.fixture
+def launch(tmp_path):
+    def call(script, *words):
+        result = script.main([*map(str, words), "--out", str(tmp_path / "results")])
+        assert data.list_images(tmp_path / "results")
+        return result
+
+    return call
+
+
+def test_signals(launch):
+    results = launch(signals)
+    assert max(results.pop("noise").values()) < 0.3
+    for result in results.values():
+        assert result["logarithmic"] < 0.01
+        assert result["classical"] > 20
+
+
+def test_spiral(launch):
+    results = launch(spiral, "--size", 300)
+    for name in ("top-hat", "difference of openings"):
+        assert results[name][0] < 0.7 < 0.9 < results[f"LIP {name}"][0]
+    assert results["LIP difference of openings"][1] < 0.5 < 0.9 < results["LIP top-hat"][1]
+
+
+def test_exposure_top_hat(launch):
+    ratios = launch(exposure_top_hat)
+    assert ratios == pytest.approx({"classical": 0.2, "logarithmic": 1}, abs=0.05)
+
+
+def test_exposure_top_hat_on_the_toy(launch, real_data):
+    ratios = launch(exposure_top_hat, *(real_data / f"exposure/toy/1_{t}s.JPG" for t in (40, 800)))
+    assert ratios == pytest.approx({"classical": 0.11, "logarithmic": 1.03}, abs=0.005)
+
+
+def test_asplund_matching(launch):
+    matches = launch(asplund_matching)
+    assert all(match.pixels_off == 0 and match.depth > 0.8 for match in matches["logarithmic"])
+    assert matches["classical"][-1].depth < 0.2
+
+
+def test_scripts_take_a_users_images(launch, folder):
+    a = folder / "images/a.png"
+    assert launch(signals, a)["bounds"]["logarithmic"] < 0.01
+    changes = launch(spiral, a, "--radius", 5)
+    assert changes["LIP top-hat"] < changes["top-hat"]
+    assert launch(asplund_matching, a, a, "--at", 90, 80)["logarithmic"][1].pixels_off == 0
+
+
+def test_learn_probe(launch):
+    for result in launch(learn_probe, "--steps", 400).values():
+        assert result["heights"] < 1
+        assert result["logarithmic"] < min(result["classical"], result["Conv2d"]) / 2
+
+
+def test_gallery(launch, tmp_path):
+    launch(gallery)
+    assert len(data.list_images(tmp_path / "results")) == 3
+
+
+def test_drive_darkening(launch, folder, tmp_path, capsys):
+    initial, dark = launch(drive_darkening, folder, "--probe-only")["fixed probe"]
+    assert min(initial[0], dark[0]) > 0.8
+    assert "FR-UNet (quoted)" in capsys.readouterr().out
+    errors = data.read_image(tmp_path / "results/errors/fixed_probe/a_dark.png").flatten(1).T
+    assert torch.equal(errors.unique(dim=0), drive_darkening.ERROR_COLOURS.unique(dim=0))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_ablation(launch, folder, monkeypatch):
+    monkeypatch.setattr(ablation, "STRENGTHS", (0, 230))
+    curves = launch(ablation, folder, "--steps", 8, "--seeds", 1, "--precision", "32-true")
+    assert [curve.shape for curve in curves.values()] == [(1, 2, 2)] * 6
+    assert curves["stem, learned probes"][0, 1, 0] > 0.7
+
+
+def test_drop_in(launch, real_data):
+    results = launch(drop_in, real_data / "FashionMNIST", "--steps", 40, "--test-images", 200)
+    assert results["stem"][4] > results["plain"][4] + 0.2
+
+
+def test_benchmark_checks_results_before_timing(launch, capsys, threads):
+    launch(benchmark, "--only", "flat rank SciPy", "--seconds", 0.01)
+    assert "median, 15" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="results differ"):
+        benchmark.check_agreement("peer", torch.zeros(9999), torch.eye(1, 9999)[0])

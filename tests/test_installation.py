@@ -1,0 +1,90 @@
+"""Fresh processes: what an import loads, the disk cache, other CPUs, and memory."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support import python
+
+import lmm_torch
+
+CALL = (
+    "import torch, lmm_torch; "
+    "print(lmm_torch.functional.dilation(torch.arange(3.), torch.zeros(3)).tolist())"
+)
+
+
+def test_import_loads_nothing_heavy():
+    heavy = (
+        "{'numba', 'scipy', 'skimage', 'torchvision', 'matplotlib', 'lightning', 'torch._dynamo'}"
+    )
+    loaded = f"print(sorted({heavy} & set(sys.modules)))"
+    out = python(
+        "-c", f"import sys, lmm_torch; {loaded}; {CALL}; print('torch._dynamo' in sys.modules)"
+    )
+    assert out.splitlines() == ["[]", "[1.0, 2.0, 2.0]", "False"]
+
+
+def test_compiled_code_is_cached(tmp_path):
+    first, second = (
+        python("-c", CALL, NUMBA_CACHE_DIR=tmp_path, NUMBA_DEBUG_CACHE=1) for _ in range(2)
+    )
+    assert "data saved" in first
+    assert "data loaded" in second
+    assert "data saved" not in second
+
+
+def test_an_install_with_nowhere_to_write(tmp_path):
+    # Files where the cache folders would go stop even root, which permissions would not.
+    package = Path(lmm_torch.__file__).parent
+    shutil.copytree(package, tmp_path / "lmm_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "lmm_torch/_kernels/cpu/__pycache__"
+    blocked.touch()
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
+    out = python(
+        "-W",
+        "error::UserWarning",
+        "-c",
+        f"{CALL}; print(lmm_torch.__file__)",
+        cwd=tmp_path,
+        **places,
+    )
+    assert out.splitlines() == ["[1.0, 2.0, 2.0]", str(tmp_path / "lmm_torch/__init__.py")]
+
+
+def test_kernels_on_a_cpu_without_avx(tmp_path):
+    tests = Path(__file__).parent
+    out = python(
+        *("-m", "pytest", "-q", "-p", "no:cacheprovider", tests / "test_fast_paths.py"),
+        f"{tests / 'test_vessels.py'}::test_fused_vesselness_is_the_reference_one",
+        NUMBA_CPU_NAME="generic",
+        NUMBA_CACHE_DIR=tmp_path,
+        ATEN_CPU_CAPABILITY="default",
+    )
+    assert " passed" in out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("backend", "side"), [("cpu", 1024), ("reference", 192)])
+def test_memory_with_a_huge_probe(backend, side):
+    # Unfolded, even the smaller image would take 4 GB. The benchmark runs both at full size.
+    script = Path(__file__).parents[1] / "experiments/_fresh.py"
+    _, megabytes = map(float, python(script, "dilate", backend, 3, side, 99).split())
+    assert megabytes < 1000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_bare_fork_after_threads_have_run():
+    program = """
+import os, signal, torch
+from lmm_torch import functional as F
+torch.set_num_threads(2)
+f, b = torch.rand(400, 400), torch.rand(5, 5)
+expected = F.dilation(f, b).numpy()
+if not os.fork():
+    signal.alarm(60)
+    os._exit(int((F.dilation(f, b).numpy() != expected).any()))
+print(os.wait()[1])
+"""
+    assert python("-c", program) == "0\n"

@@ -1,0 +1,86 @@
+import json
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from support import close
+
+from lmm_torch import data, lip, models, probes
+
+
+@pytest.mark.parametrize(
+    ("make", "channels", "outputs"),
+    [
+        (lambda: models.InvariantStem(1, 3), 1, 3),
+        (lambda: models.SegmentationNet(), 3, 1),
+        (lambda: models.SegmentationNet(5, 4, (4, 8)), 5, 4),
+        (lambda: models.MorphologicalNet(), 3, 1),
+    ],
+)
+@pytest.mark.parametrize("c", [220, -30])
+def test_exposure_changes_nothing_with_random_weights(make, channels, outputs, c):
+    net = make().double()
+    for parameter in net.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    f = 40 + 200 * torch.rand(2, channels, 21, 30, dtype=torch.float64)
+    before, after = (net(lip.to_image(x, torch.float64)) for x in (f, lip.add(f, c)))
+    assert before.shape == (2, outputs, 21, 30)
+    assert before.std() > 1e-3
+    close(after, before, 1e-7)
+
+
+def test_the_morphological_net_starts_from_the_fixed_probes():
+    first = models.MorphologicalNet().detectors[0].probe[:, 1, 0].detach()
+    close(first, torch.stack(probes.vessel(11, 20)), 1e-6)
+
+
+def test_shipped_nets_are_small_and_load_offline():
+    net = models.vessel_net(pretrained=True)
+    assert sum(parameter.numel() for parameter in net.parameters()) <= 300_000
+    assert not net.training
+    assert isinstance(models.shipped("morphological_net").net, models.MorphologicalNet)
+    assert (Path(models.__file__).parent / "vessel_net.safetensors").stat().st_size <= 1_500_000
+
+
+def test_a_saved_net_comes_back_whole(tmp_path):
+    net, image = models.SegmentationNet(1, 2, (4, 8), rates=(2,)).eval(), torch.rand(1, 1, 9, 9)
+    models.save(models.Trained(net, 0.3, 200.0), tmp_path / "net")
+    loaded = models.load(tmp_path / "net")
+    assert loaded[1:] == (0.3, 200)
+    close(loaded.net(image), net(image), 0)
+
+
+def test_files_of_format_1_still_give_their_results():
+    """The files and their outputs were written by the first release. Never write them again."""
+    folder = Path(__file__).parent / "stored"
+    expected = safetensors.torch.load_file(folder / "outputs_v1.safetensors")
+    for name in ("segmentation", "morphological"):
+        net = models.load(folder / f"{name}_v1.safetensors").net
+        close(net(expected["image"]).detach(), expected[name], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"),
+    [
+        ({}, "no format version"),
+        ({"format_version": "2", "config": "{}"}, "newer"),
+        ({"format_version": "1", "config": "{"}, "damaged"),
+        *(
+            (
+                {
+                    "format_version": "1",
+                    "config": json.dumps(
+                        {"architecture": name, "arguments": {}, "threshold": 0.5, "diameter": None}
+                    ),
+                },
+                message,
+            )
+            for name, message in (("os.system", "unknown"), ("SegmentationNet", "Missing key"))
+        ),
+    ],
+)
+def test_bad_files(tmp_path, metadata, message):
+    safetensors.torch.save_file({"x": torch.zeros(1)}, tmp_path / "bad", metadata)
+    with pytest.raises(data.FileError, match=f"bad: .*{message}"):
+        models.load(tmp_path / "bad")

@@ -1,0 +1,127 @@
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from support import close, python
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from lmm_torch import models, training
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+CONFIGS = Path(__file__).parents[1] / "configs"
+TINY = CONFIGS / "tiny.yaml"
+
+
+def fit(folder, *more, config=TINY):
+    return "fit", "--config", config, "--trainer.default_root_dir", folder, *more
+
+
+def events(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def test_tiny_config_learns_and_its_model_segments(run, folder, tmp_path):
+    assert run(*fit(tmp_path / "run"))[0] == 0
+    log = events(tmp_path / "run")
+    losses = [event.value for event in log.Scalars("train/loss_epoch")]
+    assert losses[-1] < 0.6 * losses[0]
+    assert log.Scalars("val/f1_dim")[-1].value > 0.7
+    assert {"image, label, prediction", "probes/stem.top_hat"} <= set(log.Tags()["images"])
+    model = tmp_path / "run/model.safetensors"
+    assert run("segment", folder / "images", "--model", model, "--out", tmp_path / "out")[0] == 0
+    status, _, (line,) = run(*fit(tmp_path / "run"))
+    assert status == 1
+    assert "--ckpt_path last" in line
+    assert run(*fit(tmp_path / "again", config=tmp_path / "run/config.yaml"))[0] == 0
+    assert (
+        models.load(tmp_path / "again/model.safetensors").threshold == models.load(model).threshold
+    )
+
+
+def test_resume_after_a_kill_ends_where_a_whole_run_does(run, tmp_path):
+    longer = ("--trainer.max_epochs", "6", "--data.batches_per_epoch", "10")
+    command = [sys.executable, "-m", "lmm_torch", *map(str, fit(tmp_path / "killed", *longer))]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        while not (tmp_path / "killed/last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    assert torch.load(tmp_path / "killed/last.ckpt")["global_step"] < 60
+    assert run(*fit(tmp_path / "killed", *longer, "--ckpt_path", "last"))[0] == 0
+    assert run(*fit(tmp_path / "whole", *longer))[0] == 0
+    resumed, whole = (torch.load(tmp_path / name / "last.ckpt") for name in ("killed", "whole"))
+    assert resumed["global_step"] == 60
+    for name, value in whole["state_dict"].items():
+        close(resumed["state_dict"][name], value, 1e-5)
+
+
+def test_ddp_on_two_processes(tmp_path):
+    flags = ("--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu")
+    python(
+        "-m", "lmm_torch", *fit(tmp_path, *flags), GLOO_SOCKET_IFNAME="lo", MASTER_ADDR="127.0.0.1"
+    )
+    losses = [event.value for event in events(tmp_path).Scalars("train/loss_epoch")]
+    assert losses[-1] < 0.6 * losses[0]
+    assert models.load(tmp_path / "model.safetensors").diameter == 120
+
+
+@pytest.mark.parametrize("name", ["drive", "drive_morphological"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_configs_from_windows_train_on_a_users_folder(run, folder, tmp_path, name, encoding):
+    config = tmp_path / "mine.yaml"
+    config.write_text((CONFIGS / f"{name}.yaml").read_text(), encoding, newline="\r\n")
+    flags = [
+        "--data.root",
+        folder,
+        "--data.diameter=null",
+        "--data.validation_images=1",
+        "--trainer.precision=32",
+    ]
+    flags += ["--data.batches_per_epoch=2", "--data.batch_size=1", "--trainer.max_epochs=1"]
+    assert run(*fit(tmp_path / "run", *flags, config=config))[0] == 0
+    assert models.load(tmp_path / "run/model.safetensors").diameter is None
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("batch_size", "bach_size", "bach_size"),
+        ("radius", "radios", "radios"),
+        ("trainer:", "traner:", "traner"),
+        ("  root", "\troot", "line 12"),
+        ("patch_size: 32", "patch_size: 0", "patch_size must be"),
+    ],
+)
+def test_a_faulty_config_gets_one_line(run, tmp_path, right, wrong, message):
+    (tmp_path / "mine.yaml").write_text(TINY.read_text().replace(right, wrong))
+    status, _, (line,) = run(*fit(tmp_path / "run", config=tmp_path / "mine.yaml"))
+    assert status == 1
+    assert "mine.yaml" in line
+    assert message in line
+    assert len(line) < 400
+
+
+def test_patches_are_seeded_and_never_from_validation_images():
+    def first_batch(seed):
+        module = training.VesselData("synthetic", diameter=None, patch_size=32, seed=seed)
+        module.setup("fit")
+        held_out = [example.image for example in module._validation]
+        assert not any(torch.equal(a, b.image) for a in held_out for b in module._training)
+        return next(iter(module.train_dataloader()))[0]
+
+    assert torch.equal(first_batch(0), first_batch(0))
+    assert not torch.equal(first_batch(0), first_batch(1))
+
+
+def test_without_the_train_extra(folder, tmp_path):
+    program = f"""
+import contextlib, sys
+sys.modules.update(dict.fromkeys(["lightning", "jsonargparse", "torchmetrics", "tensorboard"]))
+from lmm_torch.cli import main
+assert main(["segment", {str(folder / "images/a.png")!r}, "--out", {str(tmp_path)!r}]) == 0
+with contextlib.redirect_stderr(sys.stdout):
+    assert main(["fit", "--config", "x.yaml"]) == 1
+"""
+    assert 'pip install ".[train]"' in python("-c", program)
