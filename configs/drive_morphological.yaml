@@ -6,6 +6,8 @@ model:
   learning_rate: 0.02
   probe_learning_rate: 0.003
   weight_decay: 0.0
+  # The fixed segmenter's rule for the mask.
+  area: 0.12
 data:
   validation_images: 4
   patch_size: 64

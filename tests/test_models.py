@@ -47,7 +47,7 @@ def test_a_saved_net_comes_back_whole(tmp_path):
     net, image = models.SegmentationNet(1, 2, (4, 8), rates=(2,)).eval(), torch.rand(1, 1, 9, 9)
     models.save(models.Trained(net, 0.3, 200.0), tmp_path / "net")
     loaded = models.load(tmp_path / "net")
-    assert loaded[1:] == (0.3, 200)
+    assert loaded[1:] == (0.3, 200, None)
     close(loaded.net(image), net(image), 0)
 
 

@@ -104,7 +104,9 @@ def test_orientation_follows_a_line():
 @pytest.mark.parametrize("widths_per_diameter", [7, 3])
 def test_fused_vesselness_is_the_reference_one(widths_per_diameter):
     image, fov = torch.rand(3, 45, 71, dtype=torch.float64), torch.ones(45, 71)
-    segmenter = vessels.ProbeSegmenter(widths_per_diameter=widths_per_diameter, largest_change=9)
+    segmenter = vessels.ProbeSegmenter(
+        widths_per_diameter=widths_per_diameter, smallest_piece=0, largest_change=9
+    )
     fused = segmenter(image, fov)
     with lmm_torch.backend("reference"):
         plain = segmenter(image, fov)
@@ -113,6 +115,16 @@ def test_fused_vesselness_is_the_reference_one(widths_per_diameter):
     close(segmenter.vesselness(image, fov), fused.vesselness, 0)
     darker = lip.to_image(lip.add(lip.from_image(image * 0.8 + 0.2), 200), torch.float64)
     close(segmenter.vesselness(darker, fov), segmenter.vesselness(image * 0.8 + 0.2, fov))
+
+
+def test_a_width_that_changes_too_much_is_refused(eye):
+    image, _, fov = eye
+    strict, first = (
+        vessels.ProbeSegmenter(**options)(image, fov)
+        for options in ({"largest_change": 0}, {"width_ratios": [1]})
+    )
+    assert all(map(torch.equal, strict, first))
+    assert not torch.equal(vessels.ProbeSegmenter(largest_change=9)(image, fov).mask, first.mask)
 
 
 def test_vesselness_is_differentiable():

@@ -1,5 +1,6 @@
 """Decode a file to an upright array. Pillow does it, unless it would drop bits."""
 
+import io
 import threading
 import warnings
 from collections.abc import Iterator
@@ -133,7 +134,9 @@ def decode(file: IO[bytes]) -> Decoded:
     file.seek(0)
     if not head:
         raise Unusable("the file is empty")
-    if head.startswith(_TIFF_MARKS) and (deep := _deep_tiff(file)):
-        return deep
+    if not head.startswith(_TIFF_MARKS):
+        return _with_pillow(file, head)
+    deep = _deep_tiff(file)
     file.seek(0)
-    return _with_pillow(file, head)
+    # libtiff would read from the file's descriptor, past any gzip layer.
+    return deep or _with_pillow(io.BytesIO(file.read()), head)

@@ -68,7 +68,8 @@ class _Lighting(v2.Transform):
             variance = (255 - f).clamp(min=0) / 255 + 0.1
             f = f + params["noise"] * (variance / 1.1).sqrt() * torch.randn_like(f)
         # The paper floors grey levels. The margin keeps a whole level from slipping to the next.
-        image = lip.to_image((f + 1e-4).floor() if self.rounding else f, inpt.dtype)
+        margin = 1024 * torch.finfo(f.dtype).eps
+        image = lip.to_image((f + margin).floor() if self.rounding else f, inpt.dtype)
         return tv_tensors.wrap(image, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else image
 
 

@@ -20,8 +20,7 @@ class MorphologicalNet(Module):
     The channels are blended into one grey image, which starts as the luminance, and a soft 3x3
     dilation calms its noise. Each width has a ``BumpDetector`` in ``detectors``, with a probe per
     orientation. A soft minimum of their responses is the evidence, which exposure does not change.
-    The logit weighs it against its own dilation, erosion and wide median. That stands in for the
-    fixed segmenter's threshold by area, which adapts to a picture's contrast.
+    The logit weighs it against its own dilation, erosion and wide median.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, 1, H, W)``.

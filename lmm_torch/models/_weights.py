@@ -27,11 +27,14 @@ class Trained(NamedTuple):
         net: maps ``(N, C, H, W)`` images to ``(N, classes, H, W)`` logits.
         threshold: the probability above which a pixel is in the mask.
         diameter: the field of view's diameter in training, in pixels; None to keep every size.
+        area: if set, it replaces ``threshold``: the mask is this share of the field of view,
+            cleaned as in ``vessels.ProbeSegmenter``.
     """
 
     net: Module
     threshold: float = 0.5
     diameter: float | None = None
+    area: float | None = None
 
 
 def save(trained: Trained, path: PathLike) -> None:
@@ -44,6 +47,7 @@ def save(trained: Trained, path: PathLike) -> None:
         "arguments": trained.net.config,
         "threshold": trained.threshold,
         "diameter": trained.diameter,
+        "area": trained.area,
     }
     tensors = {key: value.cpu().contiguous() for key, value in trained.net.state_dict().items()}
     metadata = {"format_version": str(FORMAT_VERSION), "config": json.dumps(config)}
@@ -65,15 +69,15 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, torch.Tensor]]:
 
 
 def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor]) -> Trained:
-    threshold, diameter = float(config["threshold"]), config["diameter"]
-    if not 0 <= threshold <= 1 or not (diameter is None or 0 < diameter < 1e5):
-        raise ValueError("its threshold or diameter is out of range")
+    threshold, diameter, area = float(config["threshold"]), config["diameter"], config.get("area")
+    if not (0 <= threshold <= 1 and 0 < (diameter or 1) < 1e5 and 0 <= (area or 0) < 1):
+        raise ValueError("its threshold, diameter or area is out of range")
     if any(tensor.isnan().any() for tensor in tensors.values()):
         raise ValueError("it holds NaN")
     with torch.random.fork_rng(devices=[]):
         net = ARCHITECTURES[config["architecture"]](**config["arguments"])
     net.load_state_dict(tensors)
-    return Trained(net.eval(), threshold, diameter)
+    return Trained(net.eval(), threshold, diameter, area)
 
 
 def load(path: PathLike) -> Trained:

@@ -29,7 +29,7 @@ class SaveBestModel(Callback):
             self.best = score
             if trainer.is_global_zero:
                 diameter = getattr(trainer.datamodule, "diameter", None)  # type: ignore[attr-defined]
-                trained = models.Trained(task.net, task.threshold, diameter)
+                trained = models.Trained(task.net, task.threshold, diameter, task.area)
                 models.save(trained, Path(trainer.default_root_dir) / MODEL_FILE)
 
     def state_dict(self) -> dict[str, Any]:

@@ -33,6 +33,8 @@ class SegmentationTask(LightningModule):
         learning_rate: AdamW's peak rate, reached after a warm-up and lowered along a cosine.
         probe_learning_rate: the same for probes. At M=256, 0.004 is about one grey level.
         weight_decay: for convolutions only.
+        area: stored with the model, whose masks are then this share of the field of view. It suits
+            a net too small to judge a picture's contrast, and does not affect training.
     """
 
     def __init__(
@@ -41,12 +43,15 @@ class SegmentationTask(LightningModule):
         learning_rate: float = 4e-3,
         probe_learning_rate: float = 2e-4,
         weight_decay: float = 0.05,
+        area: float | None = None,
     ) -> None:
         super().__init__()
-        self.net, self.threshold = net, 0.5
+        if area is not None and not 0 < area < 1:
+            raise ValueError(f"area must be null or between 0 and 1, got {area}")
+        self.net, self.threshold, self.area = net, 0.5, area
         self.learning_rate, self.probe_learning_rate = learning_rate, probe_learning_rate
         self.weight_decay = weight_decay
-        self.areas: Any = torch.nn.ModuleList(BinaryAUROC() for _ in _LIGHTS)
+        self.aurocs: Any = torch.nn.ModuleList(BinaryAUROC() for _ in _LIGHTS)
         self.curves: Any = torch.nn.ModuleList(
             BinaryPrecisionRecallCurve(_THRESHOLDS) for _ in _LIGHTS
         )
@@ -71,8 +76,8 @@ class SegmentationTask(LightningModule):
         # The saved net runs in float32, so that is what the threshold must suit.
         with torch.autocast(self.device.type, enabled=False):
             scores = [self(lit).sigmoid() for lit in (images, _DIM(images))]
-        for score, area, curve in zip(scores, self.areas, self.curves, strict=True):
-            area.update(score[fov], label[fov].long())
+        for score, auroc, curve in zip(scores, self.aurocs, self.curves, strict=True):
+            auroc.update(score[fov], label[fov].long())
             curve.update(score[fov], label[fov].long())
         return scores[0]
 
@@ -85,9 +90,9 @@ class SegmentationTask(LightningModule):
         mean_f1, best = torch.stack(f1).mean(0).max(0)
         self.threshold = round(thresholds[best].item(), 4)
         results = {"val/mean_f1": mean_f1, "val/threshold": thresholds[best]}
-        for light, area, scores in zip(_LIGHTS, self.areas, f1, strict=True):
-            results |= {f"val/auc{light}": area.compute(), f"val/f1{light}": scores[best]}
-            area.reset()
+        for light, auroc, scores in zip(_LIGHTS, self.aurocs, f1, strict=True):
+            results |= {f"val/auc{light}": auroc.compute(), f"val/f1{light}": scores[best]}
+            auroc.reset()
         self.log_dict(results, sync_dist=True)
 
     def configure_optimizers(self) -> Any:

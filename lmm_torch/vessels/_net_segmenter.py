@@ -8,8 +8,12 @@ from torch.nn import Module
 
 from .._images import with_channels
 from ..models import Trained, shipped
-from ._fov import stack_like, with_fovs
+from ._fov import fit_circle, stack_like, with_fovs
 from ._framing import frame_of, prepare
+from ._masks import fill_thin_holes, lowest_share
+
+# As for the fixed probe, whose smallest piece is half a width across.
+_PIECES_PER_RADIUS = 50
 
 
 class Segmentation(NamedTuple):
@@ -48,19 +52,25 @@ class NetSegmenter(Module):
 
     def __init__(self, trained: Trained | None = None, flips: bool = True) -> None:
         super().__init__()
-        self.net, self.threshold, self.diameter = trained or shipped()
+        self.net, self.threshold, self.diameter, self.area = trained or shipped()
         self.flips = flips
         self.eval()
+
+    def _mask(self, score: Tensor, fov: Tensor) -> Tensor:
+        if self.area is None:
+            return score > self.threshold
+        piece_side = fit_circle(fov).radius / _PIECES_PER_RADIUS
+        return fill_thin_holes(lowest_share(-score, fov, self.area, piece_side), fov)
 
     @torch.no_grad()
     def forward(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
         if fov is None and self.diameter is None:
             # This net was trained on whole pictures.
             fov = torch.ones(image.shape[-2:], dtype=torch.bool)
-        scores = []
+        scores, masks = [], []
         for picture, region in with_fovs(image, fov):
             frame = frame_of(region, self.diameter)
             small = probabilities(self.net, prepare(picture, region, frame), self.flips)
             scores.append(frame.leave(small, region.shape).clamp_(0, 1).mul_(region))
-        score = stack_like(image, scores)
-        return Segmentation(score, score > self.threshold)
+            masks.append(self._mask(scores[-1], region))
+        return Segmentation(stack_like(image, scores), stack_like(image, masks))

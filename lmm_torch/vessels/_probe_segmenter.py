@@ -1,21 +1,18 @@
 """The paper's vessel segmenter, which has nothing to train."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy import ndimage
 from torch import Tensor
 from torch.nn import Module
 
-from .. import functional as F
-from .. import lip, probes
+from .. import lip
 from .._checks import integer
 from .._images import grey_levels
 from ..probes import _round
 from ._fov import fit_circle, stack_like, with_fovs
+from ._masks import fill_thin_holes, lowest_share
 from ._vesselness import lowest_response, probe_set
 
 _NARROWEST = 3
@@ -37,16 +34,6 @@ class ProbeSegmentation(NamedTuple):
     mask: Tensor
 
 
-def _fill_thin_holes(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Fill each 4-connected hole that one 3x3 dilation would close entirely."""
-    holes, count = ndimage.label(~mask)
-    covered = F.dilation(torch.from_numpy(mask), probes.box(3)).numpy()
-    stays_open = np.zeros(count + 1, bool)
-    for outside in (holes[~covered], holes[[0, -1]], holes[:, [0, -1]]):
-        stays_open[outside] = True
-    return mask | ~stays_open[holes]
-
-
 class ProbeSegmenter(Module):
     """Segments retinal vessels with fixed three-segment probes, at any resolution.
 
@@ -63,8 +50,8 @@ class ProbeSegmenter(Module):
         outliers: the share of a side's points that may be noise.
         area: the share of the field of view that is taken as vessel.
         smallest_piece: pieces under ``(smallest_piece * first width)**2`` pixels are dropped.
-        largest_change: a further width is refused if it changes the mask by more than this share
-            of the first width's mask.
+        largest_change: a further width is refused if the mask would then differ from the first
+            width's by more than this share of its area.
     """
 
     def __init__(
@@ -129,27 +116,17 @@ class ProbeSegmenter(Module):
             maps.append(lip._xi_inverse(lowest, 256))
         return stack_like(image, maps)
 
-    def _valleys(self, lowest: Tensor, fov: NDArray[np.bool_], first_width: int) -> Any:
-        values = lowest.detach().cpu().numpy()
-        inside = values[fov]
-        count = min(_round(self.area * len(inside)), len(inside) - 1)
-        # Points tied at the threshold are all left out, so an even picture has no vessels.
-        valleys = fov & (values < np.partition(inside, count)[count])
-        pieces, _ = ndimage.label(valleys, np.ones((3, 3)))
-        large = np.bincount(pieces.ravel()) >= _round((self.smallest_piece * first_width) ** 2)
-        return valleys & large[pieces]
-
     def _segment(self, picture: Tensor, fov: Tensor) -> ProbeSegmentation:
-        first_width, region = self._first_width(fov), fov.cpu().numpy()
+        first_width = self._first_width(fov)
+        piece_side = self.smallest_piece * first_width
         responses = self._responses(picture, fov, first_width)
         lowest, winner = next(responses)
-        mask = self._valleys(lowest, region, first_width)
-        allowed_change = self.largest_change * mask.sum()
+        mask = first_mask = lowest_share(lowest, fov, self.area, piece_side)
         for response, orientation in responses:
             better = response < lowest
             joined = torch.where(better, response, lowest)
-            new_mask = self._valleys(joined, region, first_width)
-            if (new_mask != mask).sum() > allowed_change:
+            new_mask = lowest_share(joined, fov, self.area, piece_side)
+            if (new_mask != first_mask).sum() > self.largest_change * first_mask.sum():
                 break
             lowest, winner, mask = joined, torch.where(better, orientation, winner), new_mask
         vesselness = lip._xi_inverse(lowest, 256)
@@ -158,7 +135,7 @@ class ProbeSegmenter(Module):
             vesselness,
             winner * (360 / self.orientations),
             (1 - vesselness.clamp(max=median) / median).masked_fill(~fov, 0),
-            torch.from_numpy(_fill_thin_holes(mask)).to(fov.device) & fov,
+            fill_thin_holes(mask, fov),
         )
 
     def forward(self, image: Tensor, fov: Tensor | None = None) -> ProbeSegmentation:
