@@ -66,6 +66,22 @@ def test_jacobians_agree(backend):
     )
 
 
+def test_hessian(backend):
+    f, b = image(5), probe(3)
+
+    def loss(x):
+        return F.opening(x, b).square().sum()
+
+    close(torch.func.hessian(loss)(f), torch.autograd.functional.hessian(loss, f))
+
+
+@pytest.mark.parametrize("kind", [nn.Dilation, nn.TopHat, nn.AsplundDistance])
+@pytest.mark.parametrize("M", [256, float("inf")])
+def test_results_may_be_changed_in_place(kind, M):
+    layer, x = kind(2, 2, 3, M=M), image(1, 2, 5, 5)
+    close(gradients(layer, x, lambda x: layer(x).neg_())[0], gradients(layer, x)[0])
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_sixteen_bits_are_computed_in_float32(dtype):
     layer, f = nn.TopHat(2, 2, 3), (255 - torch.randint(6, (1, 2, 8, 8))).float()

@@ -92,6 +92,23 @@ def test_export_saves_loads_and_trains(strict):
     agree(torch.export.load(buffer).module(), net, torch.rand(3, 2, 15, 11).double())
 
 
+@pytest.mark.parametrize("learnable", [True, False])
+def test_an_exported_program_refuses_jvp(learnable):
+    x = image(1, 1, 5, 5)
+    program = torch.export.export(nn.Dilation.from_probe(probe(3, 3), learnable=learnable), (x,))
+    with pytest.raises(NotImplementedError, match="no jvp"):
+        torch.func.jvp(program.module(), (x,), (x,))
+
+
+@pytest.mark.parametrize("temperature", [0, 2.0])
+def test_compiled_per_sample_gradients(temperature):
+    f, b = image(3, 5, 6), probe(3, 3)
+    loss = torch.func.grad(lambda b, f: F.rank_min(f, b, 2, temperature=temperature).sum())
+    per_sample = torch.vmap(loss, (None, 0))
+    torch.compiler.reset()
+    close(torch.compile(per_sample, fullgraph=True, backend="aot_eager")(b, f), per_sample(b, f))
+
+
 def test_opcheck():
     f, bank, window = image(2, 2, 1, 5, 6), probe(4, 1, 1, 3, 3, holes=0), [1] * 6 + [0, 1, 1] * 2
     ranks = torch.tensor([1, 2, 3, 4])

@@ -5,8 +5,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import modes, ops, portable, reference, soft
-from .autograd import EagerSelect, Select, Soften
+from . import autograd, modes, ops, portable, reference, soft
 from .backends import implementation
 from .window import Window
 
@@ -25,14 +24,16 @@ def select(
     wants_grad = _wants_grad(image, bank)
     if modes.is_plain(image) and modes.is_plain(bank):
         if wants_grad:
-            return EagerSelect.apply(*arguments, True)
+            return autograd.EagerSelect.apply(*arguments, True)
         return ops.run_select(*arguments, False)[0]
     if not modes.is_traced():
         implementation(image)  # Refuses backend "cpu" on meta tensors too, which run no kernel.
     if modes.is_transformed():
-        return Select.apply(*arguments, True)[0]
-    # A saved graph may be differentiated later, whatever its example inputs were.
-    return ops.select(*arguments, wants_grad or modes.is_saving_graph())[0]
+        if torch.compiler.is_compiling():
+            autograd.admit_to_graphs()
+        return autograd.apply_select(*arguments)
+    # An exported graph may be differentiated later, whatever its example inputs were.
+    return ops.select(*arguments, wants_grad or torch.compiler.is_exporting())[0]
 
 
 def soft_select(
@@ -55,7 +56,7 @@ def soft_select(
     elif modes.is_traced() and not modes.is_transformed():
         values, _ = ops.soften(image, bank, pivot, ranks, window.pack())
     else:
-        values, _ = Soften.apply(image, bank, pivot, ranks, window.pack())
+        values = autograd.apply_soften(image, bank, pivot, ranks, window.pack())
     return values * (sign * temperature)
 
 

@@ -1,8 +1,7 @@
 """Derivatives of the operators.
 
 A formula given to ``register_autograd`` alone fails under ``torch.func.grad`` and gives silent
-zeros under ``jvp``. So eager calls go through these Functions, and traced graphs reuse their
-formulas.
+zeros under ``jvp``. So calls go through these Functions, and recorded graphs reuse their formulas.
 """
 
 from typing import Any
@@ -13,6 +12,10 @@ from torch import Tensor
 from . import modes, ops, reference
 from .backends import chosen
 from .window import unpack
+
+
+class Whole(list[int]):
+    """A list that torch.func does not look into; its vmap of a jvp miscounts those that it does."""
 
 
 class Select(torch.autograd.Function):
@@ -28,10 +31,10 @@ class Select(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         image, bank, _, ctx.window, _, ctx.sign, _ = inputs
         fan_out = bank.shape[0] * bank.shape[1] // image.shape[1]
-        size, probe = list(image.shape[2:]), list(bank.shape[1:])
+        size, probe = Whole(image.shape[2:]), Whole(bank.shape[1:])
         # The backward pass may run outside the block that chose the back end.
         backend = "" if torch.compiler.is_compiling() else chosen.get()
-        ctx.settings = (size, probe, fan_out, ctx.window, ctx.sign, backend)
+        ctx.settings = (size, probe, fan_out, Whole(ctx.window), ctx.sign, backend)
         ctx.save_for_backward(output[1])
         ctx.save_for_forward(output[1])
 
@@ -129,7 +132,39 @@ class _SoftenBackward(torch.autograd.Function):
         """Nothing is kept, since no derivative follows."""
 
 
-for _operator, _function in ((ops.select, Select), (ops.scatter, Scatter), (ops.soften, Soften)):
-    torch.library.register_autograd(
-        _operator, _function.backward, setup_context=_function.setup_context
-    )
+def _register(operator: Any, function: Any) -> None:
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        if modes.is_in_forward_mode():
+            raise NotImplementedError(ops.NO_FORWARD_MODE)
+        function.setup_context(ctx, inputs, output)
+
+    torch.library.register_autograd(operator, function.backward, setup_context=setup_context)
+
+
+_register(ops.select, Select)
+_register(ops.scatter, Scatter)
+_register(ops.soften, Soften)
+
+
+def apply_select(
+    image: Tensor, bank: Tensor, ranks: Tensor | None, window: list[int], k: int, sign: int
+) -> Tensor:
+    return Select.apply(image, bank, ranks, Whole(window), k, sign, True)[0]
+
+
+def apply_soften(
+    image: Tensor, bank: Tensor, pivot: Tensor, ranks: Tensor, window: list[int]
+) -> Tensor:
+    return Soften.apply(image, bank, pivot, ranks, Whole(window))[0]
+
+
+def admit_to_graphs() -> None:
+    """Let the compiler's back end trace these Functions; its front end rejects any with a jvp.
+
+    Doing this on import would import the compiler. So the compiler calls it as it traces, which is
+    what the mark below asks for.
+    """
+    torch.compiler.allow_in_graph([apply_select, apply_soften])
+
+
+admit_to_graphs._dynamo_marked_constant = True  # type: ignore[attr-defined]

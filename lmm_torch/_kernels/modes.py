@@ -5,25 +5,29 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
+def is_in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def would_drop_tangents() -> bool:
+    """Whether a jvp is under way with no Function around to take care of it."""
+    return is_in_forward_mode() and torch._C._is_fwd_grad_enabled()
+
+
 def is_transformed() -> bool:
     """Whether vmap, grad, jvp or forward-mode AD is active."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return torch._C._are_functorch_transforms_active() or is_in_forward_mode()
 
 
 def is_traced() -> bool:
     """Whether operations are being recorded, so that values must not steer Python."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or torch._C._get_tracing_state() is not None
-    )
-
-
-def is_saving_graph() -> bool:
-    """Whether the trace outlives this call's grad mode: torch.export or torch.jit."""
     if torch.compiler.is_compiling():
-        return torch.compiler.is_exporting()
-    return torch._C._get_tracing_state() is not None
+        return True
+    if torch._C._get_tracing_state() is not None:
+        raise NotImplementedError(
+            "TorchScript cannot trace lmm_torch; use torch.export, or ONNX export with dynamo=True"
+        )
+    return torch._C._len_torch_dispatch_stack() > 0
 
 
 def is_exporting_onnx() -> bool:

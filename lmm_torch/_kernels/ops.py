@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import soft
+from . import modes, soft
 from .backends import implementation
 from .window import unpack
 
 _library = torch.library.Library("lmm_torch", "DEF")
+NO_FORWARD_MODE = "an exported or compiled lmm_torch operator has no jvp; use the module itself"
 Pair = tuple[Tensor, Tensor]
 
 
@@ -23,7 +24,13 @@ def _define(
     """Register an operator. ``axes`` holds the channel axis of each leading tensor argument."""
     name = schema.partition("(")[0]
     _library.define(f"{schema} -> (Tensor, Tensor)", tags=(torch.Tag.pt2_compliant_tag,))
-    _library.impl(name, run, "CompositeExplicitAutograd")
+
+    def guarded(*args: Any) -> Pair:
+        if modes.would_drop_tangents():
+            raise NotImplementedError(NO_FORWARD_MODE)
+        return run(*args)
+
+    _library.impl(name, guarded, "CompositeExplicitAutograd")
     operator = getattr(torch.ops.lmm_torch, name).default
     torch.library.register_fake(operator, fake, lib=_library)
 

@@ -14,8 +14,9 @@ __all__ = ["main"]
 
 def _run(words: list[str]) -> int:
     if words[:1] == ["fit"]:
+        importlib.import_module("..training", __name__)  # Says what to install, if need be.
         # LightningCLI reads the rest, and Lightning has its own way to stop on a signal.
-        importlib.import_module("..training._fit", __name__).fit(words[1:])
+        importlib.import_module("._fit", __name__).fit(words[1:])
         return 0
     arguments = make_parser().parse_args(words)
     command = importlib.import_module(f"._{arguments.command}", __name__)

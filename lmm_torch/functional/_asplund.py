@@ -7,11 +7,10 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
 
 from .. import lip
 from .._checks import check_tensor, require
-from ._call import Call, Options, difference
+from ._call import Call, Options, difference, never_negative
 
 _PARTS = 10**9
 
@@ -45,7 +44,7 @@ def _bound(call: Call, u: Tensor, w: Tensor, tolerance: float, upper: bool) -> T
 
 def _distance(call: Call, u: Tensor, w: Tensor, tolerance: float) -> Tensor:
     upper, lower = _bound(call, u, w, tolerance, True), _bound(call, u, w, tolerance, False)
-    return difference(upper, lower).relu()
+    return never_negative(difference(upper, lower))
 
 
 def upper_bound_map(
@@ -111,7 +110,7 @@ def multiplicative_asplund_distance(
 
 
 def _log(x: Tensor) -> Tensor:
-    return threshold(x, 0.0, 0.0).log()
+    return never_negative(x).log()
 
 
 def asplund_metric(
@@ -138,4 +137,4 @@ def asplund_metric(
     gaps, holes = difference(u, w), w == -math.inf
     upper = gaps.masked_fill(holes, -math.inf).max(-1).values
     lower = gaps.masked_fill(holes, math.inf).min(-1).values
-    return lip._xi_inverse(difference(upper, lower).relu(), M).to(dtype)
+    return lip._xi_inverse(never_negative(difference(upper, lower)), M).to(dtype)

@@ -75,6 +75,11 @@ def difference(upper: Tensor, lower: Tensor) -> Tensor:
     return gap.masked_fill((upper == lower) & upper.isinf(), 0)
 
 
+def never_negative(residue: Tensor) -> Tensor:
+    # relu would keep its result for the backward pass, which a user's in-place edit then spoils.
+    return torch.nn.functional.threshold(residue, 0.0, 0.0)
+
+
 class Call:
     """Holds the image as ``(N, C, D, H, W)`` and each probe as a bank of five axes."""
 

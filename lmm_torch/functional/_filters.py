@@ -9,7 +9,7 @@ from typing import Unpack
 from torch import Tensor
 
 from .._checks import check_choice
-from ._call import Call, Options, difference
+from ._call import Call, Options, difference, never_negative
 
 
 def _depthwise_call(f: Tensor, probes: dict[str, Tensor], options: Options) -> Call:
@@ -43,7 +43,7 @@ def _hat(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
     residue = difference(upper, lower)
     # Here the adjunction holds, so only rounding could make the residue negative.
     if call.geometry.mode == "ignore" and not call.temperature:
-        residue = residue.relu()
+        residue = never_negative(residue)
     return _finish(call, residue)
 
 

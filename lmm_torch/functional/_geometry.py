@@ -97,13 +97,13 @@ class Geometry:
         if self.mode == "constant":
             return torch.nn.functional.pad(image, window.torch_padding(), value=value), inner
         # Unlike torch's own padding, indexing allows margins wider than the image.
-        for axis in range(3):
-            if window.before[axis] or window.after[axis]:
-                size = image.shape[2 + axis]
-                at = torch.arange(
-                    -window.before[axis], size + window.after[axis], device=image.device
-                )
-                image = image.index_select(2 + axis, self._fold(at, size))
+        for axis, before, after in zip((2, 3, 4), window.before, window.after, strict=True):
+            if before or after:
+                size = image.shape[axis]
+                steps = torch.arange(-before, after, device=image.device)
+                margins = image.index_select(axis, self._fold(steps + (steps >= 0) * size, size))
+                first, last = margins.split([before, after], axis)
+                image = torch.cat([first, image, last], axis)
         return image, inner
 
     def _fold(self, at: Tensor, size: int) -> Tensor:

@@ -1,8 +1,6 @@
 """``lmm-torch fit``: LightningCLI, with one folder per run."""
 
-import codecs
 import contextlib
-import json
 import os
 import sys
 import warnings
@@ -11,48 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from .._files import FileError, cause_of, check_writable
-from ._callbacks import MODEL_FILE, LogPictures, SaveBestModel
-from ._data import VesselData
-from ._task import SegmentationTask
+from ..training import LogPictures, SaveBestModel, SegmentationTask, VesselData
+from ..training._callbacks import MODEL_FILE
+from ._config import inline_configs
 
 _CHECKPOINT = "last.ckpt"
-
-
-def _read_config(path: str) -> str:
-    """A config as JSON text, whichever way its editor saved it."""
-    try:
-        raw = Path(path).read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        config = yaml.safe_load(raw.decode("utf-16" if wide else "utf-8-sig"))
-    except OSError as error:
-        raise FileError(path, f"cannot be read ({cause_of(error)})") from error
-    except UnicodeError as error:
-        raise FileError(path, "its text is not UTF-8; save it as UTF-8") from error
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f" at line {mark.line + 1}" if mark else ""
-        raise FileError(
-            path, f"not valid YAML{where}: {getattr(error, 'problem', error)}"
-        ) from error
-    if not isinstance(config, dict):
-        raise FileError(path, "a config must be a mapping with model, data and trainer")
-    return json.dumps(config, default=str)
-
-
-def _inline_configs(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """Replace each config's path by its content, and list the paths."""
-    words = [part for w in arguments for part in (w.split("=", 1) if w[:9] == "--config=" else [w])]
-    places = [n + 1 for n, word in enumerate(words[:-1]) if word in ("--config", "-c")]
-    paths = [words[place] for place in places]
-    for place in places:
-        words[place] = _read_config(words[place])
-    return words, paths
 
 
 class _Bar(TQDMProgressBar):
@@ -115,7 +81,7 @@ def _resume_point(folder: Path, asked: str | None) -> Path | None:
 
 
 def fit(arguments: list[str]) -> None:
-    words, configs = _inline_configs(arguments)
+    words, configs = inline_configs(arguments)
     # Loading on the main process is a choice on few cores, and argv was left for ddp to relaunch.
     for advice in (
         "many workers",
