@@ -54,6 +54,23 @@ def warp(image: Tensor, targets: Tensor, size: int) -> tuple[Tensor, Tensor]:
     )
 
 
+def _spoil_blue(image: Tensor) -> Tensor:
+    """Many cameras leave blue near black, clipped, noisy, or with its contrast reversed."""
+    red, green, blue = image
+    pattern = blue - _between(0, 1.5) * green * _chance(0.6)
+    level = _between(-5, 25) / 255
+    blue = level + (pattern - pattern.mean()) * _factor(0.3, 2)
+    blue = blue + torch.randn_like(blue) * _between(0, 2) / 255
+    return torch.stack([red, green, (blue * 255).round() / 255])
+
+
+def _spoil_red(image: Tensor) -> Tensor:
+    """Red may be burnt out, or show the vessels with any contrast."""
+    red, green, blue = image
+    red = red * (green / green.mean().clamp(min=1e-3)).clamp(min=1e-2) ** _between(-0.4, 0.6)
+    return torch.stack([red * _factor(0.8, 1.6), green, blue])
+
+
 def change_camera(image: Tensor) -> Tensor:
     """Other colours, contrast and sharpness."""
     channels = len(image)
@@ -72,6 +89,10 @@ def change_camera(image: Tensor) -> Tensor:
     if _chance(0.3):
         blurred = v2.functional.gaussian_blur(image, [5, 5], [_between(0.5, 1.2)])
         image = image + (blurred - image) * _between(-1, 1)
+    if channels == 3 and _chance(0.15):
+        image = _spoil_red(image)
+    if channels == 3 and _chance(0.25):
+        image = _spoil_blue(image)
     return image.clamp(0, 1)
 
 
