@@ -89,11 +89,13 @@ def morphocore(backward: bool) -> Iterator[Contest]:
         theirs = partial(
             dilation, channel_merge_mode=merge, padding_mode="geodesic", save_indices=backward
         )
+        ours = case.dilation(math.inf)
+        # Its documented formula does not reflect the probe, but its kernels may.
+        reflects = torch.allclose(theirs(case.f, case.bank), ours(case.f, case.bank))
         yield Contest(
             case.name,
-            _bind(case.dilation(math.inf), case.f, case.bank, backward),
-            # morphocore does not reflect its probe.
-            {"": _bind(theirs, case.f, case.bank.flip(2, 3), backward)},
+            _bind(ours, case.f, case.bank, backward),
+            {"": _bind(theirs, case.f, case.bank if reflects else case.bank.flip(2, 3), backward)},
         )
 
 

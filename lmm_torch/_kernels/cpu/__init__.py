@@ -39,6 +39,7 @@ def _execute(plan: Plan, image: Tensor, index: Tensor | None = None) -> tuple[Te
     job = forward.Job.from_buffer_copy(plan.job)
     scratch = image.new_empty(plan.threads * job.scratch_size // image.itemsize)
     job.image, job.values, job.scratch = image.data_ptr(), values.data_ptr(), scratch.data_ptr()
+    job.heights = plan.heights.ctypes.data
     if index is not None:
         job.index = index.data_ptr()
     run(plan.worker, job, plan.threads)

@@ -28,6 +28,22 @@ _Job = job_type(
 
 
 @inlined
+def _to_row(
+    row: Pointer, step: int, offsets: Pointer, grad: Pointer, index: Pointer, width: int
+) -> None:
+    """Walk the quarters of a row side by side, since neighbours often choose one pixel."""
+    quarter = width // _SUMS
+    for start in range(quarter):
+        for lane in range(_SUMS):
+            x = lane * quarter + start
+            if index[x] >= 0:
+                row[x * step + offsets[index[x]]] += grad[x]
+    for x in range(_SUMS * quarter, width):
+        if index[x] >= 0:
+            row[x * step + offsets[index[x]]] += grad[x]
+
+
+@inlined
 def _to_image(job: Any, plane: int, grad: Pointer, index: Pointer, target: Pointer) -> None:
     offsets = pointer(job.offsets, np.int64(0))
     width, step = job.outputs_x, job.step_x
@@ -38,10 +54,7 @@ def _to_image(job: Any, plane: int, grad: Pointer, index: Pointer, target: Point
         for z in range(job.outputs_z):
             for y in range(job.outputs_y):
                 row = advance(target, z * job.step_z + y * job.step_y)
-                for x in range(width):
-                    tap = index[at + x]
-                    if tap >= 0:
-                        row[x * step + offsets[tap]] += grad[at + x]
+                _to_row(row, step, offsets, advance(grad, at), advance(index, at), width)
                 at += width
 
 
@@ -52,8 +65,12 @@ def _to_probe(job: Any, channel: int, grad: Pointer, index: Pointer) -> None:
     outputs = job.outputs_z * job.outputs_y * job.outputs_x
     for sample in range(job.batch):
         start = (sample * job.channels + channel) * outputs
-        for at in range(start, start + outputs):
-            sums[index[at] * _SUMS + (at & (_SUMS - 1))] += grad[at]
+        rest = start + outputs % _SUMS
+        for at in range(start, rest):
+            sums[index[at] * _SUMS] += grad[at]
+        for at in range(rest, start + outputs, _SUMS):
+            for lane in range(_SUMS):
+                sums[index[at + lane] * _SUMS + lane] += grad[at + lane]
 
 
 @functools.cache

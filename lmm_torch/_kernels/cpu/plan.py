@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     worker: Any
     job: Any
     arrays: dict[str, Array]  # The job points into these.
+    heights: Array
     shape: tuple[int, ...]
     threads: int
     has_nan: bool
@@ -115,7 +116,6 @@ def _build(request: Request, bank: Array) -> Plan:
         "starts": np.searchsorted(probe, np.arange(lists + 1)).astype(np.int64),
         "ranks": np.minimum(ranks, points).astype(np.int64),
         "offsets": offsets.astype(np.int64),
-        "heights": shifted if scaled else heights,
         "scales": scales,
         "numbers": np.ravel_multi_index(table.places[1:], bank.shape[1:]).astype(np.int32),
         "doublings": np.array(doublings, np.int64),
@@ -153,6 +153,7 @@ def _build(request: Request, bank: Array) -> Plan:
         forward.worker_for(request.dtype, mode, scaled),
         job,
         arrays,
+        shifted if scaled else heights,
         (batch, groups * fan_out, *outputs),
         max(1, min(request.threads, tasks, int(work // _TAPS_PER_THREAD))),
         bool(np.isnan(heights).any()),
@@ -169,4 +170,13 @@ def plan_for(request: Request, bank: Array) -> Plan:
     """Planning takes longer than a small filter, so recent plans are kept by their content."""
     if bank.size > _LARGEST_CACHED_BANK:
         return _build(request, bank)
-    return _remembered(request, bank.tobytes())
+    if request.mode in (forward.LARGEST, forward.BUMP) or math.inf != request.M:
+        return _remembered(request, bank.tobytes())
+    # Here only the support shapes the plan, and in training the heights change at every step.
+    support = bank != -np.inf
+    plan = _remembered(request, np.where(support, 0, bank).tobytes())
+    heights = bank[support]
+    top = heights.max(initial=0)
+    return plan._replace(
+        heights=heights, has_nan=math.isnan(top), is_ordinary=plan.is_ordinary and top < math.inf
+    )
