@@ -50,7 +50,7 @@ def grid(rows: int, columns: int, width: float = 3.4, height: float = 2.8) -> tu
 
 def show(ax: Axes, picture: Tensor, title: str, top: float | None = None) -> None:
     """Draw grey levels as a photograph or, with ``top``, a residue from black at 0 to white."""
-    ax.imshow(picture, cmap="gray_r" if top is None else "gray", vmin=0, vmax=top or 255)
+    ax.imshow(picture.numpy(), cmap="gray_r" if top is None else "gray", vmin=0, vmax=top or 255)
     ax.set_title(title, fontsize=10)
     ax.set_axis_off()
 

@@ -61,12 +61,12 @@ def run(capsys):
 
 
 @pytest.fixture
-def folder(tmp_path):
-    """A plain dataset of three drawn pictures named a, b and c."""
+def folder(tmp_path, request):
+    """A plain dataset of three drawn pictures named a, b and c, by default 200 pixels wide."""
     from lmm_torch import data
 
-    root = tmp_path / "set"
-    for name, (image, target) in zip("abc", data.SyntheticVessels(3, 200), strict=False):
+    root, pictures = tmp_path / "set", data.SyntheticVessels(3, getattr(request, "param", 200))
+    for name, (image, target) in zip("abc", pictures, strict=False):
         data.write_image(image, root / "images" / f"{name}.png")
         data.write_image(target["label"], root / "labels" / f"{name}.png")
         data.write_image(target["fov"], root / "masks" / f"{name}.png")

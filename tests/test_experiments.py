@@ -76,6 +76,7 @@ def test_gallery(launch, tmp_path):
     assert len(data.list_images(tmp_path / "results")) == 3
 
 
+@pytest.mark.parametrize("folder", [570], indirect=True)
 def test_drive_darkening(launch, folder, tmp_path, capsys):
     initial, dark = launch(drive_darkening, folder, "--probe-only")["fixed probe"]
     assert min(initial[0], dark[0]) > 0.8
