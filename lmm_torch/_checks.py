@@ -28,7 +28,7 @@ def check_bound(M: float) -> None:
 
 
 def check_grey_levels(values: Tensor, M: float, name: str) -> None:
-    if math.inf == M or values.numel() == 0:
+    if M == math.inf or values.numel() == 0:
         return
     values = values.detach()
     advice = "pass a larger M, or M=math.inf for values with no upper bound"

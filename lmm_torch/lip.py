@@ -66,7 +66,7 @@ def _is_quick(tensor: Tensor, M: float, precise: bool) -> bool:
 
 
 def _xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
-    if math.inf == M:
+    if M == math.inf:
         return f
     # threshold changes no value here. Its backward pass drops the 0 * inf of a black pixel.
     if _is_quick(f, M, precise):
@@ -75,7 +75,7 @@ def _xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
 
 
 def _xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
-    if math.inf == M:
+    if M == math.inf:
         return u
     overflow = -M * (math.log(torch.finfo(u.dtype).max) - max(math.log(M), 0))
     exponent = threshold(u, overflow, -math.inf).div_(-M)
@@ -87,7 +87,7 @@ def _xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
     """``1 - f/M``, the share of light that a grey level lets through. Same shape as ``f``."""
     dtype, grey = _operands(M, f=f)
-    return (torch.ones_like(grey) if math.inf == M else (M - grey) / M).to(dtype)
+    return (torch.ones_like(grey) if M == math.inf else (M - grey) / M).to(dtype)
 
 
 def xi(f: Tensor | float, M: float = 256) -> Tensor:
@@ -111,7 +111,7 @@ def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     dtype, first, second = _operands(M, f=f, g=g)
     lowest, black = (first == -math.inf) | (second == -math.inf), (first == M) | (second == M)
     first, second = torch.where(lowest, 0, first), torch.where(lowest, 0, second)
-    if math.inf == M:
+    if M == math.inf:
         return torch.where(lowest, -math.inf, first + second).to(dtype)
     total = torch.where(black, M, (first + second - first * second / M).clamp(max=M))
     return torch.where(lowest, -math.inf, total).to(dtype)
@@ -127,7 +127,7 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     black, lowest = (first == M) | (second == -math.inf), (first == -math.inf) | (second == M)
     first, second = torch.where(black | lowest, 0, first), torch.where(black | lowest, 0, second)
     difference = first - second
-    if math.inf != M:
+    if M != math.inf:
         difference = (difference / ((M - second) / M)).clamp(max=M)
     return torch.where(black, M, torch.where(lowest, -math.inf, difference)).to(dtype)
 
@@ -168,7 +168,7 @@ def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:
 def _darkest(M: float) -> float:
     """The grey level of intensity 0. It stays below M, so that every pixel has a logarithm."""
     check_bound(M)
-    if math.inf == M:
+    if M == math.inf:
         return 255.0
     return M - 1.0 if M >= 2 else M * 255 / 256
 

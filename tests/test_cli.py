@@ -9,7 +9,7 @@ import tifffile
 import torch
 from support import close, python
 
-from lmm_torch import data, lip, probes, vessels
+from lmm_torch import data, lip, models, probes, vessels
 from lmm_torch import functional as F
 from lmm_torch.cli._parser import OPERATORS
 
@@ -38,6 +38,18 @@ def test_segment_writes_what_the_library_returns(run, folder, tmp_path, flags, s
     expected = segmenter()(data.read_image(image), data.read_mask(folder / "masks/a.png"))
     assert torch.equal(data.read_mask(out / "a_mask.png"), expected.mask)
     close(data.read_image(out / "a_score.png", 16)[0].float() / 65535, expected.score, 1e-5)
+
+
+def test_a_net_trained_on_whole_pictures_gets_them_whole(run, folder, tmp_path):
+    models.save(models.Trained(models.SegmentationNet(widths=(4,))), tmp_path / "net")
+    assert (
+        run("segment", folder / "images/a.png", "--model", tmp_path / "net", "--out", tmp_path)[0]
+        == 0
+    )
+    assert data.read_image(tmp_path / "a_score.png").int().min() > 0
+    shutil.rmtree(folder / "masks")
+    report = json.loads(run("evaluate", folder, "--model", tmp_path / "net", "--json")[1])
+    assert report["fov"] == report["whole_image"]
 
 
 def test_deep_copies_give_the_same_mask(run, folder, tmp_path):

@@ -49,6 +49,11 @@ def test_a_saved_net_comes_back_whole(tmp_path):
     loaded = models.load(tmp_path / "net")
     assert loaded[1:] == (0.3, 200, None)
     close(loaded.net(image), net(image), 0)
+    content = (tmp_path / "net").read_bytes()
+    for damaged in (content[:-300], content[:-300] + bytes(300)):
+        (tmp_path / "net").write_bytes(damaged)
+        with pytest.raises(data.FileError, match="net: damaged"):
+            models.load(tmp_path / "net")
 
 
 def test_files_of_format_1_still_give_their_results():

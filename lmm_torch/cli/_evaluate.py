@@ -11,7 +11,7 @@ from .. import data, vessels
 from .._files import FileError, check_writable, write_file
 from ..vessels._metrics import Scores
 from ._batch import Faults, Originals, progress
-from ._segment import segmenter_for
+from ._segment import segmenter_for, takes_whole_pictures
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -59,11 +59,12 @@ def run(arguments: Namespace) -> int:
             raise FileError(arguments.csv, "it is a folder; --csv takes a file name")
         check_writable(arguments.csv.parent)
         Originals([*dataset._files(), Path(arguments.model)]).protect(arguments.csv)
+    whole = not dataset.has_masks and takes_whole_pictures(segmenter)
     faults, scores = Faults(), {}
     for index, path in enumerate(progress(dataset.images, "evaluate")):
         with faults.guard(path):
             image, target = dataset[index]
-            fov = target["fov"]
+            fov = target["fov"].fill_(True) if whole else target["fov"]
             result = segmenter(vessels.darken(image, fov) if arguments.darken else image, fov)
             scores[path] = vessels.metrics(result.score, result.mask, target["label"], fov)
     if scores:

@@ -18,6 +18,11 @@ def segmenter_for(model: str) -> Module:
     return vessels.NetSegmenter(None if model == "net" else models.load(model))
 
 
+def takes_whole_pictures(segmenter: Module) -> bool:
+    """Whether it was trained on pictures that have no field of view to estimate."""
+    return isinstance(segmenter, vessels.NetSegmenter) and segmenter.diameter is None
+
+
 def _overlay(image: Tensor, mask: Tensor) -> Tensor:
     picture = image if image.dtype == torch.uint8 else lip.to_image(lip.from_image(image))
     return torch.where(
@@ -27,9 +32,10 @@ def _overlay(image: Tensor, mask: Tensor) -> Tensor:
 
 def run(arguments: Namespace) -> int:
     segmenter = segmenter_for(arguments.model)
+    whole = arguments.mask is None and takes_whole_pictures(segmenter)
 
     def segment(image: Tensor, fov: Tensor) -> dict[str, Tensor]:
-        result = segmenter(image, fov)
+        result = segmenter(image, None if whole else fov)
         return {
             "_mask.png": result.mask,
             "_score.png": (result.score * 65535).round().to(torch.uint16),

@@ -177,7 +177,7 @@ class Call:
         """Return to grey levels, and to the caller's layout and dtype."""
         if self.in_xi:
             return self.restore(lip._xi_inverse(u, self.M))
-        return self.restore(u if math.inf == self.M else u.masked_fill(u == math.inf, self.M))
+        return self.restore(u if self.M == math.inf else u.masked_fill(u == math.inf, self.M))
 
     def restore(self, grey: Tensor) -> Tensor:
         grey = grey.reshape(*self.leading, *self.channels, *grey.shape[-self.geometry.axes :])
@@ -198,7 +198,7 @@ class Call:
         """``sign`` times the k-th largest of ``sign * u + w`` in each window."""
         window = self.geometry.window(u, w, reflected, whole)
         border = self.border
-        if border and self.in_xi and math.inf != self.M:
+        if border and self.in_xi and self.M != math.inf:
             border = math.inf if border == self.M else -self.M * math.log1p(-border / self.M)
         u, window = self.geometry.extend(u, window, border)
         w = w.flip(2, 3, 4) if reflected else w

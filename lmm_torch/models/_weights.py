@@ -1,5 +1,6 @@
 """Model files: safetensors, with a format version and a JSON config in the header."""
 
+import hashlib
 import json
 from importlib import resources
 from pathlib import Path
@@ -37,6 +38,14 @@ class Trained(NamedTuple):
     area: float | None = None
 
 
+def _checksum(tensors: dict[str, torch.Tensor]) -> str:
+    """safetensors notices a file that is cut short, but not one whose numbers have changed."""
+    digest = hashlib.sha256()
+    for key in sorted(tensors):
+        digest.update(tensors[key].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
 def save(trained: Trained, path: PathLike) -> None:
     """Write a ``SegmentationNet`` or a ``MorphologicalNet`` and its settings to one file."""
     name = type(trained.net).__name__
@@ -50,7 +59,11 @@ def save(trained: Trained, path: PathLike) -> None:
         "area": trained.area,
     }
     tensors = {key: value.cpu().contiguous() for key, value in trained.net.state_dict().items()}
-    metadata = {"format_version": str(FORMAT_VERSION), "config": json.dumps(config)}
+    metadata = {
+        "format_version": str(FORMAT_VERSION),
+        "config": json.dumps(config),
+        "sha256": _checksum(tensors),
+    }
     write_file(path, safetensors.torch.save(tensors, metadata))
 
 
@@ -91,6 +104,9 @@ def load(path: PathLike) -> Trained:
         raise FileError(
             path, f"format version {version} is newer than {FORMAT_VERSION}; upgrade lmm-torch"
         )
+    # A file that another tool wrote need not have a checksum.
+    if "sha256" in metadata and metadata["sha256"] != _checksum(tensors):
+        raise FileError(path, "damaged weights file (its checksum does not match)")
     try:
         return _build(json.loads(metadata["config"]), tensors)
     except (KeyError, TypeError, ValueError, RuntimeError, MemoryError) as error:

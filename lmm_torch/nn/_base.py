@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypedDict, Unpack
+from typing import Any, ClassVar, Self, TypedDict
 
 import torch
 from torch import Tensor
@@ -12,10 +12,9 @@ from .. import lip
 from .._checks import check_bound, check_choice, check_tensor, integer, kernel_shape, require
 from ..functional._call import Ints, check_temperature
 from ..functional._geometry import Geometry
-from . import _init
+from . import _init, _support
 
 _STATE_VERSION = 1
-_SMALLEST_KEPT_GATE = 0.01
 
 
 class LayerOptions(TypedDict, total=False):
@@ -105,7 +104,9 @@ class Morphology(Module):
 
         shape = (out_channels, in_channels // self.groups, *self.kernel_size)
         shape = shape if self._parts == 1 else (self._parts, *shape)
-        self._first_support = self._checked_support(support, shape)
+        support = self._default_support() if support is None else support
+        _support.check_support(support, shape, self._ranks(), self.out_channels)
+        self._first_support = support.clone()
         self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
         self.register_buffer("support", torch.empty(shape, device=device, dtype=torch.bool))
         gate = Parameter(torch.empty_like(self.weight)) if learn_support else None
@@ -134,22 +135,6 @@ class Morphology(Module):
     def _ranks(self) -> tuple[int, ...]:
         """How many points each of the operator's probes needs."""
         return (1,) * self._parts
-
-    def _checked_support(self, support: Tensor | None, shape: tuple[int, ...]) -> Tensor:
-        support = self._default_support() if support is None else support
-        check_tensor(support, "support")
-        sizes = zip(reversed(support.shape), reversed(shape), strict=False)
-        fits = support.dim() <= len(shape) and all(n in (1, full) for n, full in sizes)
-        if support.dtype != torch.bool or not fits:
-            raise ValueError(
-                f"support must be a bool tensor that broadcasts to {shape}, got {support.dtype} "
-                f"of shape {tuple(support.shape)}"
-            )
-        points = support.expand(shape).reshape(self._parts, self.out_channels, -1).sum(2)
-        require(points > 0, "support must hold at least one point of every probe")
-        for count, k in zip(points, self._ranks(), strict=True):
-            require(count >= k, f"k must be 1 to the size of the support, got {k}")
-        return support.clone()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -197,21 +182,9 @@ class Morphology(Module):
         layer = cls(depth * groups, out_channels, kernel, groups=groups, support=support, **options)
         with torch.no_grad():
             density = lip.xi(heights.masked_fill(~support, 0), M)
-            layer.weight.copy_(density if math.inf == M else density / M)
+            layer.weight.copy_(density if M == math.inf else density / M)
         layer.weight.requires_grad_(learnable)
         return layer
-
-    def _openness(self, gate: Tensor) -> Tensor:
-        """The gates, with as many held open as each probe's rank needs."""
-        gates = gate.masked_fill(~self.support, -math.inf).reshape(
-            self._parts, self.out_channels, -1
-        )
-        ranks = self._ranks()
-        last = [
-            gates[part].detach().topk(ranks[part]).values[:, -1:] for part in range(self._parts)
-        ]
-        lift = (_SMALLEST_KEPT_GATE - torch.stack(last)).relu()
-        return (gates + lift).relu().reshape(gate.shape)
 
     def support_penalty(self) -> Tensor:
         """The sum of the gates, a scalar. Added to a loss, it closes points that do not help."""
@@ -222,14 +195,14 @@ class Morphology(Module):
     @property
     def probe(self) -> Tensor:
         """The probes in grey levels, ``-inf`` outside the support, shaped like ``weight``."""
-        density = self.weight
-        density = density.to(lip._dtypes(density)[1])
-        inside = self.support
+        weight, inside = self.weight, self.support
+        density = weight.to(lip._dtypes(weight)[1])
         if self.gate is not None:
-            openness = self._openness(self.gate.to(density.dtype))
+            gate = self.gate.to(density.dtype)
+            openness = _support.openness(gate, inside, self._ranks(), self.out_channels)
             inside = openness > 0
             density = density + openness.masked_fill(~inside, 1).log()
-        if math.inf != self.M:
+        if self.M != math.inf:
             density = lip._xi_inverse(density * self.M, self.M, precise=True)
         return density.masked_fill(~inside, -math.inf)
 
@@ -301,24 +274,3 @@ def _run(layer: Morphology, f: Tensor) -> Tensor:
 
 # torch.fx then records one call, instead of tracing the checks of shapes.
 torch.fx.wrap("_run")
-
-
-class RankedMorphology(Morphology):
-    """A layer whose operator takes a rank ``k``."""
-
-    def __init__(
-        self,
-        in_channels: int,
-        out_channels: int,
-        kernel_size: Ints,
-        k: int = 1,
-        **options: Unpack[LayerOptions],
-    ) -> None:
-        self.k = integer(k, "k", 1)
-        super().__init__(in_channels, out_channels, kernel_size, **options)
-
-    def _ranks(self) -> tuple[int, ...]:
-        return (self.k,)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"k": self.k}

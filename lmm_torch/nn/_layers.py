@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
+from .._checks import integer
 from ..functional._asplund import check_tolerance
 from ..functional._call import Ints
-from ._base import LayerOptions, Morphology, RankedMorphology
+from ._base import LayerOptions, Morphology
 
 
 class Dilation(Morphology):
@@ -53,13 +54,34 @@ class BottomHat(Morphology):
     _operator, _depthwise = F.bottom_hat, True
 
 
-class RankMin(RankedMorphology):
+class _Ranked(Morphology):
+    """A layer whose operator takes a rank ``k``."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Ints,
+        k: int = 1,
+        **options: Unpack[LayerOptions],
+    ) -> None:
+        self.k = integer(k, "k", 1)
+        super().__init__(in_channels, out_channels, kernel_size, **options)
+
+    def _ranks(self) -> tuple[int, ...]:
+        return (self.k,)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"k": self.k}
+
+
+class RankMin(_Ranked):
     """Learnable ``functional.rank_min`` with ``k``: ``(N, in, *size)`` to ``(N, out, *size)``."""
 
     _operator = F.rank_min
 
 
-class RankMax(RankedMorphology):
+class RankMax(_Ranked):
     """Learnable ``functional.rank_max`` with ``k``: ``(N, in, *size)`` to ``(N, out, *size)``."""
 
     _operator = F.rank_max
@@ -86,7 +108,7 @@ class AsplundDistance(Morphology):
         return {"tolerance": self.tolerance}
 
 
-class BumpDetector(RankedMorphology):
+class BumpDetector(_Ranked):
     """Learnable ``functional.bump_detector``: ``(N, in, *size)`` to ``(N, out, *size)``.
 
     ``weight`` and ``probe`` stack left, centre and right. By default these are the first column of

@@ -106,7 +106,7 @@ def _build(request: Request, bank: Array) -> Plan:
     ranks = np.broadcast_to(request.ranks, lists)
     heights = bank[table.places]
     scales, shifted = _affine(heights, request.sign, request.M)
-    scaled = math.inf != request.M and bool(heights.any())
+    scaled = request.M != math.inf and bool(heights.any())
     doublings = [
         (step.target * pitch_level, step.source * pitch_level, step.taps * tap_pitch[step.axis])
         for step in table.doublings
@@ -170,7 +170,7 @@ def plan_for(request: Request, bank: Array) -> Plan:
     """Planning takes longer than a small filter, so recent plans are kept by their content."""
     if bank.size > _LARGEST_CACHED_BANK:
         return _build(request, bank)
-    if request.mode in (forward.LARGEST, forward.BUMP) or math.inf != request.M:
+    if request.mode in (forward.LARGEST, forward.BUMP) or request.M != math.inf:
         return _remembered(request, bank.tobytes())
     # Here only the support shapes the plan, and in training the heights change at every step.
     support = bank != -np.inf
