@@ -32,7 +32,7 @@ from .vectors import (
     take_ticket,
 )
 
-# One pass over the taps serves this many bytes of outputs: enough registers to hide latency.
+# One pass over the taps serves up to this many bytes of outputs: enough to hide latency.
 VECTOR_BYTES = 256
 REGISTER_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
 LARGEST, LARGEST_AND_TAP, RANK, BUMP = "largest", "largest_and_tap", "rank", "bump"
@@ -197,7 +197,9 @@ def _pick(row: Pointer, stride: int, target: Pointer, count: int) -> None:
 def worker_for(dtype: str, mode: str, scaled: bool) -> Any:
     """The compiled worker for one kind of work."""
     lowest = np.dtype(dtype).type(-math.inf)
-    lanes, register_lanes = VECTOR_BYTES // lowest.itemsize, REGISTER_BYTES // lowest.itemsize
+    register_lanes = REGISTER_BYTES // lowest.itemsize
+    # The other modes hold two or three vectors at once, and must not run out of registers.
+    lanes = VECTOR_BYTES // lowest.itemsize if mode == LARGEST else 4 * register_lanes
     reduce = _MODES[mode]
 
     def worker(job: Any) -> None:
