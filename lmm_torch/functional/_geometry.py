@@ -101,7 +101,8 @@ class Geometry:
             if before or after:
                 size = image.shape[axis]
                 steps = torch.arange(-before, after, device=image.device)
-                margins = image.index_select(axis, self._fold(steps + (steps >= 0) * size, size))
+                outside = torch.where(steps < 0, steps, steps + size)
+                margins = image.index_select(axis, self._fold(outside, size))
                 first, last = margins.split([before, after], axis)
                 image = torch.cat([first, image, last], axis)
         return image, inner
