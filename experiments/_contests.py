@@ -65,7 +65,7 @@ def volume() -> Case:
     return _case("volume, 5", (1, 1, 64, 96, 96), (1, 1, 5, 5, 5))
 
 
-def _bind(operator: Operator, f: Tensor, b: Tensor, backward: bool) -> Call:
+def bind(operator: Operator, f: Tensor, b: Tensor, backward: bool) -> Call:
     if not backward:
         return partial(operator, f, b)
     f, b = f.clone().requires_grad_(), b.clone().requires_grad_()
@@ -94,8 +94,8 @@ def morphocore(backward: bool) -> Iterator[Contest]:
         reflects = torch.allclose(theirs(case.f, case.bank), ours(case.f, case.bank))
         yield Contest(
             case.name,
-            _bind(ours, case.f, case.bank, backward),
-            {"": _bind(theirs, case.f, case.bank if reflects else case.bank.flip(2, 3), backward)},
+            bind(ours, case.f, case.bank, backward),
+            {"": bind(theirs, case.f, case.bank if reflects else case.bank.flip(2, 3), backward)},
         )
 
 
@@ -113,10 +113,8 @@ def kornia(backward: bool) -> Iterator[Contest]:
         b = case.bank[0, 0]
         # The convolution engine's work grows with the square of the area: minutes at 33.
         engines = ["unfold", "shift"] + ["convolution"] * (len(b) <= 15)
-        theirs = {
-            name: _bind(partial(_kornia_in_xi, name), case.f, b, backward) for name in engines
-        }
-        yield Contest(case.name, _bind(F.dilation, case.f, b, backward), theirs)
+        theirs = {name: bind(partial(_kornia_in_xi, name), case.f, b, backward) for name in engines}
+        yield Contest(case.name, bind(F.dilation, case.f, b, backward), theirs)
 
 
 def our_classical() -> Iterator[Contest]:

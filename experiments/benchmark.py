@@ -25,6 +25,7 @@ from _peak import peak_taps_per_second
 from tqdm import tqdm
 
 from lmm_torch import data, vessels
+from lmm_torch import functional as F
 
 THREADS = 2
 
@@ -153,6 +154,20 @@ def against_the_machine(budget: float) -> None:
     print(f"Two threads, geometric mean: {statistics.geometric_mean(r[1] for r in table):.2f}")
 
 
+def with_ten_times_the_pixels(budget: float) -> None:
+    b, table = torch.rand(15, 15), []
+    for side in (584, 1000, 3000):
+        row: list[object] = [f"{side}x{side}"]
+        for backward in (False, True):
+            images = [torch.rand(n, n) * 250 for n in (side, round(side * 10**0.5))]
+            calls = [contests.bind(F.dilation, f, b, backward) for f in images]
+            small, large = median_times(calls, budget)
+            row.append(large / small)
+        table.append(row)
+    print("\nTime for ten times the pixels, logarithmic 15x15 dilation:")
+    print_table(["from", "forward", "with backward"], table, 1)
+
+
 def fresh(*words: object, **environment: str) -> list[float]:
     command = [sys.executable, str(Path(__file__).with_name("_fresh.py")), *map(str, words)]
     environment = {**os.environ, "OMP_NUM_THREADS": str(THREADS), **environment}
@@ -174,15 +189,13 @@ def in_fresh_processes(large: Path | None) -> None:
             )
         for side in (3000, round(3000 * 10**0.5)):
             table.append([f"{side}x{side}, 15x15, backward", *fresh("grow", side)])
-        growth = [more / less for more, less in zip(table[-1][1:], table[-2][1:], strict=True)]
+        growth = table[-1][2] / table[-2][2]
         for model in ("net", "probe") if large else ():
             words = ("command", "segment", large, "--model", model, "--out", scratch)
             table.append([f"segment the large image, {model}", *fresh(*words)])
     print("\nIn fresh processes, beyond the import:")
     print_table(["work", "seconds", "peak MB"], table, 2)
-    print(
-        f"Ten times the pixels: {growth[0]:.1f} times the time, {growth[1]:.1f} times the memory."
-    )
+    print(f"Ten times the pixels take {growth:.1f} times the memory.")
 
 
 def hardware() -> str:
@@ -229,6 +242,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     (seconds,) = median_times([partial(vessels.NetSegmenter(), *photograph)], 5 * arguments.seconds)
     print(f"The net segments the fundus image in {seconds:.2f} s, with four flips.")
     against_the_machine(arguments.seconds)
+    with_ten_times_the_pixels(arguments.seconds)
     if sys.platform == "linux":
         in_fresh_processes(arguments.large)
 

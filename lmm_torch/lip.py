@@ -11,9 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold
 
 from ._checks import check_bound, check_grey_levels, check_tensor, require
+from ._kernels.isomorphism import xi as _xi
+from ._kernels.isomorphism import xi_inverse as _xi_inverse
 
 __all__ = [
     "add",
@@ -55,33 +56,6 @@ def _operands(M: float, **greys: Tensor | float) -> tuple[Any, ...]:
         tensors.append(torch.as_tensor(grey, dtype=working))
         check_grey_levels(tensors[-1], M, name)
     return dtype, *tensors
-
-
-def _is_quick(tensor: Tensor, M: float, precise: bool) -> bool:
-    """Whether log and exp may stand in for log1p and expm1, which can be ten times slower.
-
-    They err by a unit in the last place of M, as grey levels near M do anyway.
-    """
-    return not precise and M <= 256 and tensor.dtype == torch.float32
-
-
-def _xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
-    if M == math.inf:
-        return f
-    # threshold changes no value here. Its backward pass drops the 0 * inf of a black pixel.
-    if _is_quick(f, M, precise):
-        return threshold((M - f).div_(M), 0.0, 0.0, inplace=True).log().mul_(-M)
-    return threshold(f / -M, -1.0, -1.0).log1p() * -M
-
-
-def _xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
-    if M == math.inf:
-        return u
-    overflow = -M * (math.log(torch.finfo(u.dtype).max) - max(math.log(M), 0))
-    exponent = threshold(u, overflow, -math.inf).div_(-M)
-    if _is_quick(u, M, precise):
-        return torch.rsub(exponent.exp_(), M, alpha=M)
-    return exponent.expm1() * -M
 
 
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:

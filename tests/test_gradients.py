@@ -51,6 +51,19 @@ def test_higher_and_forward_derivatives(name):
     assert gradgradcheck(operator, operands(), check_fwd_over_rev=True, fast_mode=True)
 
 
+@pytest.mark.parametrize("black", [False, True])
+def test_float32_shortcuts_have_the_derivatives_of_float64(black):
+    f, b = image(6, 7, dtype=torch.float32) / 2, probe(3, 3, dtype=torch.float32)
+    f[0, 0] = 256 if black else 0
+    results = []
+    for x in (f.double().requires_grad_(), f.requires_grad_()):
+        y = F.opening(x, b.to(x.dtype)).square().sum()
+        (plain,) = torch.autograd.grad(y, x, retain_graph=True)
+        (first,) = torch.autograd.grad(y, x, create_graph=True)
+        results.append(torch.stack([plain, first, *torch.autograd.grad(first.sum(), x)])[:, 3:])
+    close(results[1].detach(), results[0].detach(), 1e-4)
+
+
 def test_a_temperature_refuses_what_it_cannot_derive():
     f, b = image(6).requires_grad_(), probe(3)
     (first,) = torch.autograd.grad(

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..memory import empty
 from ..window import Window
 from . import forward
 from .backward import scatter
@@ -35,7 +36,7 @@ def _plan(
 def _execute(plan: Plan, image: Tensor, index: Tensor | None = None) -> tuple[Tensor, bool]:
     """Return the values, and whether a pixel was NaN or above the plan's M."""
     image = image.resolve_neg().contiguous()
-    values = image.new_empty(plan.shape)
+    values = empty(image, plan.shape)
     job = forward.Job.from_buffer_copy(plan.job)
     scratch = image.new_empty(plan.threads * job.scratch_size // image.itemsize)
     job.image, job.values, job.scratch = image.data_ptr(), values.data_ptr(), scratch.data_ptr()
@@ -63,7 +64,7 @@ def select(
     mode = forward.RANK if k > 1 else forward.LARGEST_AND_TAP if with_index else forward.LARGEST
     plan = _plan(image, bank, window, mode, k if ranks is None else tuple(ranks.tolist()), sign)
     shape = plan.shape if with_index else (0, *plan.shape[1:])
-    index = image.new_empty(shape, dtype=torch.int32)
+    index = empty(image, shape, torch.int32)
     values, has_nan = _execute(plan, image, index if with_index else None)
     if has_nan or plan.has_nan:
         # The kernels pass over NaN. Dilating its marks shows which outputs it should have reached.
@@ -97,6 +98,6 @@ def lowest_bump(
     NaN.
     """
     plan = _plan(image, parts, window, forward.BUMP, ranks, -1)
-    index = image.new_empty(plan.shape, dtype=torch.int32)
+    index = empty(image, plan.shape, torch.int32)
     values, has_nan = _execute(plan, image, index)
     return None if has_nan else (values, index)

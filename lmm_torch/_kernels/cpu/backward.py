@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..memory import empty
 from ..window import Window
 from .launch import compile_worker, inlined, job_type, per_axis, run
 from .vectors import Pointer, advance, pointer, take_ticket
@@ -116,7 +117,7 @@ def scatter(
     (batch, channels, *size), (outputs, *probe) = image_shape, bank_shape
     groups, taps = channels // probe[0], math.prod(probe)
     offsets = _tap_offsets(tuple(size), tuple(probe), window)
-    to_image, sums = grad.new_empty(image_shape), np.zeros((outputs, taps + 1, _SUMS))
+    to_image, sums = empty(grad, image_shape), np.zeros((outputs, taps + 1, _SUMS))
     step = [window.stride[axis] * math.prod(size[axis + 1 :]) for axis in range(3)]
     job = _Job(
         grad=grad.data_ptr(),
