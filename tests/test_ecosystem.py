@@ -1,6 +1,7 @@
 """Layers under torch's transforms, precisions, layouts and kinds of parallelism."""
 
 import copy
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -193,8 +194,11 @@ def test_dataloader_workers(threads, start):
 
 def _one_rank(rank, folder, net, x):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", world_size=2, rank=rank)
-    torch.save(gradients(DistributedDataParallel(net), x[rank::2]), folder / f"{rank}.pt")
-    torch.distributed.destroy_process_group()
+    parallel = DistributedDataParallel(net)
+    torch.save(gradients(parallel, x[rank::2]), folder / f"{rank}.pt")
+    torch.distributed.barrier()
+    # gloo aborts if one of its threads is still letting go of a tensor while Python shuts down.
+    os._exit(0)
 
 
 def test_distributed_data_parallel(tmp_path, monkeypatch):

@@ -1,7 +1,8 @@
 """xi and its inverse on checked tensors, with no NaN in the gradients of infinite values.
 
-float32 images at M=256 take log and exp2, since log1p and expm1 can be ten times slower. That errs
+float32 images at M=256 take log and exp, since log1p and expm1 can be ten times slower. That errs
 by a unit in the last place of M, as grey levels near M do anyway; ``precise`` forbids it.
+exp2 is faster still, but its last bit depends on where in the tensor a value lies.
 """
 
 import math
@@ -15,7 +16,7 @@ from . import modes
 from .memory import empty
 
 _M = 256
-_PER_LEVEL = -1 / (_M * math.log(2))
+_PER_LEVEL = -1 / _M
 
 
 def _buffer(like: Tensor) -> Tensor | None:
@@ -45,15 +46,13 @@ class _FiniteXiInverse(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor) -> Tensor:
         ctx.save_for_backward(u)
-        light = torch.mul(u, _PER_LEVEL, out=_buffer(u)).exp2_()
+        light = torch.mul(u, _PER_LEVEL, out=_buffer(u)).exp_()
         return torch.sub(u.new_full((), _M), light, alpha=_M, out=light)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         out = _buffer(grad)
-        return torch.mul(
-            grad, torch.mul(ctx.saved_tensors[0], _PER_LEVEL, out=out).exp2_(), out=out
-        )
+        return torch.mul(grad, torch.mul(ctx.saved_tensors[0], _PER_LEVEL, out=out).exp_(), out=out)
 
 
 def _is_quick(tensor: Tensor, M: float, precise: bool) -> bool:
@@ -79,4 +78,4 @@ def xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
         return (threshold(u, overflow, -math.inf) / -M).expm1() * -M
     if modes.is_plain(u) and u.numel() and u.detach().amin().item() > overflow:
         return _FiniteXiInverse.apply(u)
-    return M - M * (threshold(u, overflow, -math.inf) * _PER_LEVEL).exp2()
+    return M - M * (threshold(u, overflow, -math.inf) * _PER_LEVEL).exp()
