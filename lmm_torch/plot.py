@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,6 +14,7 @@ from torch import Tensor
 from ._checks import check_tensor
 from ._files import PathLike, write_file
 from .nn import Morphology
+from .probes import _as_heights
 
 __all__ = ["layer", "probe", "save"]
 
@@ -23,7 +23,7 @@ _COLOURS = colormaps["viridis"].with_extremes(bad="0.92")
 
 def _heights(b: Tensor) -> Any:
     """Heights as an array, with NaN outside the support."""
-    b = torch.where(b, 0.0, -math.inf) if b.dtype == torch.bool else b.detach().float()
+    b = _as_heights(b.detach()).float()
     return b.masked_fill(b == -math.inf, math.nan).cpu().numpy()
 
 

@@ -55,6 +55,11 @@ def _heights(support: Tensor, heights: Tensor | float) -> Tensor:
     return torch.where(support, heights, -math.inf).float()
 
 
+def _as_heights(b: Tensor) -> Tensor:
+    """A footprint as the flat probe that it stands for; any other probe as it is."""
+    return torch.where(b, 0.0, -math.inf) if b.dtype == torch.bool else b
+
+
 def box(size: int | Sequence[int]) -> Tensor:
     """A bool box of shape ``size``; an int gives a square."""
     return torch.ones(kernel_shape(size, "size"), dtype=torch.bool)

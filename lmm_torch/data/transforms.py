@@ -33,8 +33,8 @@ def _bounds(value: Range, name: str, low: float, high: float) -> tuple[float, fl
     return bounds[0], bounds[1]
 
 
-def _draw(bounds: tuple[float, float]) -> float:
-    return bounds[0] + (bounds[1] - bounds[0]) * torch.rand(()).item()
+def _between(low: float, high: float) -> float:
+    return low + (high - low) * torch.rand(()).item()
 
 
 def _is_bare_tensor(item: Any) -> bool:
@@ -51,7 +51,7 @@ class _Lighting(v2.Transform):
         self.rounding = rounding
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return {"strength": _draw(self.strength), "noise": _draw(self.noise)}
+        return {"strength": _between(*self.strength), "noise": _between(*self.noise)}
 
     def _field(self, height: int, width: int, params: dict[str, Any]) -> Tensor:
         raise NotImplementedError
@@ -135,7 +135,7 @@ class LinearDrift(_Lighting):
         self.angle = _bounds(angle, "angle", -720, 720)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return super().make_params(flat_inputs) | {"angle": math.radians(_draw(self.angle))}
+        return super().make_params(flat_inputs) | {"angle": math.radians(_between(*self.angle))}
 
     def _field(self, height: int, width: int, params: dict[str, Any]) -> Tensor:
         y, x = (torch.arange(n, dtype=torch.float64) for n in (height, width))

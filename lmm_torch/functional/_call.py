@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import _kernels, lip
 from .._checks import check_bound, check_grey_levels, check_tensor, integer, require
 from .._kernels import modes
+from ..probes import _as_heights
 from ._geometry import Geometry
 
 Ints = int | Sequence[int]
@@ -128,8 +129,7 @@ class Call:
         self.image = image if image.dtype == working else image.to(working)
         self.banks = []
         for b in given:
-            if b.dtype == torch.bool:
-                b = torch.where(b, 0.0, -math.inf)
+            b = _as_heights(b)
             if b.dtype != working or b.device != f.device:
                 b = b.to(f.device, working)
             front = (1, 1) if groups is None else b.shape[:2]

@@ -14,7 +14,7 @@ _CONTRAST = 16.0
 
 
 class InvariantStem(Module):
-    """Turns an image into features that do not change under ``f (+) c``, up to the border.
+    """Turns an image into features that do not change under ``f (+) c``, borders included.
 
     Each channel, and the luminance if there are several, gives a top-hat, a bottom-hat, and its
     LIP difference from one median filter per rate. All probes start flat.

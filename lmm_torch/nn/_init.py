@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import lip
 from .._checks import check_tensor
+from ..probes import _as_heights
 
 NAMES = ("random", "flat", "paraboloid")
 _TAP_SPREAD = 0.02
@@ -57,7 +58,5 @@ def stack_probes(parts: Sequence[Tensor], channel_axes: int) -> Tensor:
     for target, part in zip(stack, parts, strict=True):
         starts = [total // 2 - n // 2 for total, n in zip(full, part.shape, strict=True)]
         middle = tuple(slice(at, at + n) for at, n in zip(starts, part.shape, strict=True))
-        target[middle] = (
-            torch.where(part, 0, -math.inf) if part.dtype == torch.bool else part.detach()
-        )
+        target[middle] = _as_heights(part.detach())
     return stack

@@ -7,15 +7,11 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 from torchvision.transforms import v2
 
-from ..data.transforms import Exposure, LinearDrift
+from ..data.transforms import Exposure, LinearDrift, _between
 
 
 def _chance(probability: float) -> bool:
     return torch.rand(()).item() < probability
-
-
-def _between(low: float, high: float) -> float:
-    return low + (high - low) * torch.rand(()).item()
 
 
 def _factor(low: float, high: float) -> float:
@@ -72,26 +68,25 @@ def _spoil_red(image: Tensor) -> Tensor:
 
 
 def change_camera(image: Tensor) -> Tensor:
-    """Other colours, contrast and sharpness."""
-    channels = len(image)
+    """Other colours, contrast and sharpness for an RGB patch."""
     if _chance(0.3):
-        mixing = torch.eye(channels) + (torch.rand(channels, channels) - 0.3) * 0.4
+        mixing = torch.eye(3) + (torch.rand(3, 3) - 0.3) * 0.4
         image = torch.einsum("oc,chw->ohw", mixing / mixing.sum(1, keepdim=True), image)
-    elif channels == 3 and _chance(0.06):
+    elif _chance(0.06):
         # A red-free or a grey photograph.
         grey = image[1:2] if _chance(0.5) else v2.functional.rgb_to_grayscale(image)
         image = grey.expand(3, -1, -1)
     if _chance(0.6):
         level = image.mean((1, 2), keepdim=True).clamp(min=1e-3)
-        contrast = _factor(0.65, 1.6) * (0.12 * torch.randn(channels, 1, 1)).exp()
-        gain = (0.2 * torch.randn(channels, 1, 1)).exp()
+        contrast = _factor(0.65, 1.6) * (0.12 * torch.randn(3, 1, 1)).exp()
+        gain = (0.2 * torch.randn(3, 1, 1)).exp()
         image = level * gain * (image.clamp(min=1e-4) / level) ** contrast
     if _chance(0.3):
         blurred = v2.functional.gaussian_blur(image, [5, 5], [_between(0.5, 1.2)])
         image = image + (blurred - image) * _between(-1, 1)
-    if channels == 3 and _chance(0.15):
+    if _chance(0.15):
         image = _spoil_red(image)
-    if channels == 3 and _chance(0.25):
+    if _chance(0.25):
         image = _spoil_blue(image)
     return image.clamp(0, 1)
 
