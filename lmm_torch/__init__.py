@@ -7,8 +7,8 @@ import wrapt
 
 if TYPE_CHECKING:
     from . import functional, lip, nn, probes
-    from ._checks import strict_checks
-    from ._habits import MorphologyWarning
+    from ._checks.arguments import strict_checks
+    from ._checks.habits import MorphologyWarning
     from ._kernels.dispatch.backends import backend
 
 __version__ = "0.1.0"
@@ -19,9 +19,9 @@ _MODULES = {
     *("models", "data", "segmentation", "vessels", "training"),
 }
 _HOMES = {
-    "MorphologyWarning": "_habits",
+    "MorphologyWarning": "_checks.habits",
     "backend": "_kernels.dispatch.backends",
-    "strict_checks": "_checks",
+    "strict_checks": "_checks.arguments",
 }
 
 

@@ -11,10 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from ._checks import check_bound, check_tensor, require, required
+from ._checks.arguments import check_bound, check_tensor, require, required
 from ._kernels import isomorphism
 from ._kernels.dispatch import modes
-from ._numbers import float_dtypes, grey_operands
+from ._operands.numbers import float_dtypes, grey_operands
 
 __all__ = [
     "add",

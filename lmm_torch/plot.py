@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ._checks import check_tensor
-from ._files import PathLike, write_file
-from ._numbers import as_heights
+from ._checks.arguments import check_tensor
+from ._io.files import PathLike, write_file
+from ._operands.numbers import as_heights
 from .nn import Morphology
 
 __all__ = ["layer", "probe", "robustness", "save"]

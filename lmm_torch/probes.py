@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.types import Device
 
 from . import lip
-from ._checks import check_tensor, integer, kernel_shape, per_axis
-from ._habits import known_heights, warn_of_footprint
-from ._numbers import float_dtypes, round_half_away
+from ._checks.arguments import check_tensor, integer, kernel_shape, per_axis
+from ._checks.habits import known_heights, warn_of_footprint
+from ._operands.numbers import float_dtypes, round_half_away
 
 __all__ = [
     "ball",

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_tensor
-from .._images import check_picture, plain
+from .._checks.arguments import check_tensor
+from .._operands.images import check_picture, plain
 from .outline import estimate_fov
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from skimage.measure import CircleModel
 from torch import Tensor
 
-from .._checks import check_tensor
+from .._checks.arguments import check_tensor
 
 PAPER_STRENGTH = 230.0
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._images import intensities
+from .._operands.images import intensities
 from .circle import fit_circle
 
 # Resampling blurs, and a net is trained on a far wider range of scales than this.

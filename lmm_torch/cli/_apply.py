@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .. import functional, lip
-from .._files import FileError, check_writable, write_file
-from .._formats.decode import decode_file
-from .._formats.depth import Bits, SharedBits
-from .._images import grey_of
+from .._io.decode import decode_file
+from .._io.depth import Bits, SharedBits
+from .._io.files import FileError, check_writable, write_file
+from .._operands.images import grey_of
 from ..data import read_image, write_image
 from . import _probe_spec
 from ._batch import Originals

@@ -14,11 +14,11 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from .._files import FileError, cause_of, check_writable, write_files
-from .._formats.depth import Bits, SharedBits
-from .._formats.encode import encode_image
-from .._formats.names import list_images, stem_of, warn_of_unread
-from .._formats.pairing import Companions
+from .._io.depth import Bits, SharedBits
+from .._io.encode import encode_image
+from .._io.files import FileError, cause_of, check_writable, write_files
+from .._io.names import list_images, stem_of, warn_of_unread
+from .._io.pairing import Companions
 from ..data import read_image, read_mask, read_photograph
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .. import vessels
 from .._field.outline import NO_RIM
-from .._files import FileError
-from .._images import intensities
+from .._io.files import FileError
+from .._operands.images import intensities
 from ..data import Classes
 from ..segmentation import Segmentation, Segmenter
 from ._allocator import keep_freed_memory

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import yaml
 
-from .._files import FileError, cause_of
+from .._io.files import FileError, cause_of
 
 
 class _StrictLoader(yaml.SafeLoader):

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from torch import Tensor
 
-from .._checks import check_strength
+from .._checks.arguments import check_strength
 from ..vessels import darken
 from ._batch import process
 

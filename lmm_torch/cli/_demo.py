@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import plot, vessels
-from .._files import check_writable
+from .._io.files import check_writable
 
 
 def _dice(first: Tensor, second: Tensor) -> float:

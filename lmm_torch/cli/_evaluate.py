@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import data, segmentation, vessels
-from .._checks import check_strength
+from .._checks.arguments import check_strength
 from .._field.circle import PAPER_STRENGTH
-from .._files import FileError, check_writable, write_file
+from .._io.files import FileError, check_writable, write_file
 from ..segmentation import Confusion, Segmentation
 from ._batch import Faults, Originals, progress
 from ._chosen import Chosen

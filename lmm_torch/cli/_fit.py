@@ -13,7 +13,7 @@ from pathlib import Path
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .. import plot
-from .._files import FileError, check_writable
+from .._io.files import FileError, check_writable
 from ..training import SaveBestModel, SegmentationData, SegmentationTask
 from ._config import inline_configs
 from ._fit_setup import CHECKPOINT, Command

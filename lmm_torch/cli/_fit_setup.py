@@ -13,7 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.nn import Module
 
 from .. import models
-from .._files import FileError, cause_of
+from .._io.files import FileError, cause_of
 from ..training import LogPictures, SaveBestModel, SegmentationData, StopOnNaN
 from ._models import trained_for
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from torch.nn import Module
 
 from .. import models
-from .._files import FileError
+from .._io.files import FileError
 
 SHIPPED = {"net": "vessel_net", "fundus": "fundus_net"}
 

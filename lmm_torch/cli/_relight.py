@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .. import lip
-from .._files import FileError
-from .._formats.depth import SharedBits
-from .._images import intensities, with_channels
+from .._io.depth import SharedBits
+from .._io.files import FileError
+from .._operands.images import intensities, with_channels
 from ..models import Relight
 from ._batch import Faults, collect, masks_in, process, read_picture
 from ._device import device_for

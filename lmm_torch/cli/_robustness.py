@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import data, plot
-from .._files import FileError, check_writable, write_files
-from .._formats.depth import SharedBits
-from .._images import intensities, with_channels
+from .._io.depth import SharedBits
+from .._io.files import FileError, check_writable, write_files
+from .._operands.images import intensities, with_channels
 from ..models import Relight
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import lip
-from .._classes import Classes
-from .._formats.encode import encode_classes
+from .._io.classes import Classes
+from .._io.encode import encode_classes
 from ._batch import process
 from ._chosen import Chosen
 

@@ -1,13 +1,13 @@
 """Image files, labels, datasets, and lighting transforms."""
 
-from .._classes import Classes
-from .._files import FileError
-from .._formats.decoded import MAX_PIXELS
-from .._formats.names import list_images
+from .._io.classes import Classes
+from .._io.decoded import MAX_PIXELS
+from .._io.files import FileError
+from .._io.images import read_image, write_image
+from .._io.names import list_images
 from . import transforms
 from ._datasets import PlainFolder, SegmentationDataset
 from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
-from ._io import read_image, write_image
 from ._labels import find_classes, read_label, read_mask
 from ._layouts import find_splits
 from ._opening import open_dataset

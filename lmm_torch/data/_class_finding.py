@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import integer
-from .._classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Value, check_values
-from .._files import FileError
+from .._checks.arguments import integer
+from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Value, check_values
+from .._io.files import FileError
 from ._label_file import CLEAR, COLOUR, Array, Survey, code_of, rgb_of, value_of
 
 Asked = int | Sequence[Value] | Classes | None

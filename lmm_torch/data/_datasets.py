@@ -12,13 +12,13 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from .._classes import Classes
 from .._field.circle import is_round
-from .._files import FileError, PathLike
-from .._formats.depth import Bits, SharedBits
-from .._formats.names import warn_of_unread
+from .._io.classes import Classes
+from .._io.depth import Bits, SharedBits
+from .._io.files import FileError, PathLike
+from .._io.images import read_image
+from .._io.names import warn_of_unread
 from ._class_finding import Asked, Ignored
-from ._io import read_image
 from ._labels import find_classes, read_label
 from ._layouts import IMAGES, Layout, child, fields_of_view, named_layout, plain_layout
 from ._photographs import read_fov, read_photograph

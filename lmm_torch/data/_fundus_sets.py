@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
-from .._checks import check_choice
-from .._files import PathLike
-from .._formats.names import list_images
-from .._formats.pairing import Companions
+from .._checks.arguments import check_choice
+from .._io.files import PathLike
+from .._io.names import list_images
+from .._io.pairing import Companions
 from ._datasets import ReadingOptions, SegmentationDataset
 from ._layouts import Layout, child, matching, optional_masks
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._classes import TRANSPARENT, Value
-from .._files import FileError, PathLike
-from .._formats.decode import decode_file
+from .._io.classes import TRANSPARENT, Value
+from .._io.decode import decode_file
+from .._io.files import FileError, PathLike
 
 Array = NDArray[Any]
 COLOUR, CLEAR = 1 << 30, -(1 << 30)

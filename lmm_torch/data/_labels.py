@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .._classes import Classes
-from .._files import FileError, PathLike
+from .._io.classes import Classes
+from .._io.files import FileError, PathLike
 from ._class_finding import Asked, Ignored, classes_of, drawn_codes, ignored_codes, warn_if_inverted
 from ._label_file import Array, LabelFile, code_of, open_label, rgb_of, value_of
 

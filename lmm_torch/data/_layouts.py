@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import torch
 
-from .._files import FileError, PathLike
-from .._formats.names import list_images
-from .._formats.pairing import Companions, key_of
+from .._io.files import FileError, PathLike
+from .._io.names import list_images
+from .._io.pairing import Companions, key_of
 from ._labels import read_mask
 
 IMAGES = ("images", "imgs", "img")

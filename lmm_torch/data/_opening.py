@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
-from .._checks import check_choice
-from .._files import FileError, PathLike
+from .._checks.arguments import check_choice
+from .._io.files import FileError, PathLike
 from ._datasets import PlainFolder, ReadingOptions, SegmentationDataset
 from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts import IMAGES, child, find_splits, matching, plain_layout

@@ -5,9 +5,9 @@ from pathlib import Path
 from torch import Tensor
 
 from .._field.outline import estimate_fov
-from .._files import FileError
-from .._formats.depth import Bits
-from ._io import read_image
+from .._io.depth import Bits
+from .._io.files import FileError
+from .._io.images import read_image
 from ._labels import read_mask
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks import (
+from .._checks.arguments import (
     check_bound,
     check_grey_levels,
     check_temperature,
@@ -18,13 +18,13 @@ from .._checks import (
     may_read,
     require,
 )
-from .._geometry import Geometry, Ints, check_padding_value
-from .._habits import warn_of_footprint, warn_of_lost_digits
+from .._checks.habits import warn_of_footprint, warn_of_lost_digits
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.isomorphism import void_above
 from .._kernels.rank import NO_QUANTILE, Rank
-from .._numbers import as_heights, float_dtypes
+from .._operands.geometry import Geometry, Ints, check_padding_value
+from .._operands.numbers import as_heights, float_dtypes
 from . import _spaces
 from ._integers import as_floats, as_integers, check_dtype
 from ._spaces import Space

@@ -8,7 +8,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from .._checks import check_choice
+from .._checks.arguments import check_choice
 from .._kernels.residues import difference, never_negative
 from ._call import Call, Options
 from ._spaces import Space

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks import check_choice, check_tensor, integer, require
-from .._habits import warn_of_lost_digits
+from .._checks.arguments import check_choice, check_tensor, integer, require
+from .._checks.habits import warn_of_lost_digits
 from .._kernels.dispatch import modes
-from .._numbers import float_dtypes
+from .._operands.numbers import float_dtypes
 from ._call import Call, Options
 from ._filters import closing, opening
 from ._integers import check_dtype

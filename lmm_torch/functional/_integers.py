@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks import is_checked, may_read, require
+from .._checks.arguments import is_checked, may_read, require
 
 _EXACT_IN_FLOAT64 = 1 << 53
 

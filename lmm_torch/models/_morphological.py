@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import Module, ModuleList, Parameter
 
 from .. import lip, nn, probes
-from .._checks import integer
-from .._images import check_batch
-from .._numbers import round_half_away
+from .._checks.arguments import integer
+from .._operands.images import check_batch
+from .._operands.numbers import round_half_away
 
 _SIDE_OUTLIERS = 0.2
 

@@ -11,10 +11,10 @@ from torch.nn import AdaptiveAvgPool2d, Module
 
 from .. import functional as F
 from .. import lip, probes
-from .._checks import check_tensor, integer
-from .._images import check_batch, intensities
-from .._items import unpack_item
+from .._adapters.items import unpack_item
+from .._checks.arguments import check_tensor, integer
 from .._kernels import isomorphism
+from .._operands.images import check_batch, intensities
 
 _STATE_VERSION = 1
 _M = 256

@@ -15,10 +15,10 @@ from torch.nn import (
 )
 
 from .. import lip, nn, probes
-from .._checks import integer, per_axis
-from .._images import check_batch, grey_of
+from .._checks.arguments import integer, per_axis
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
+from .._operands.images import check_batch, grey_of
 
 _MEDIAN_SIDE = 5
 # Residues are divided by this many grey levels, a usual contrast, and compressed beyond it.

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 from torch.nn import Module
 
-from .._classes import Classes
+from .._io.classes import Classes
 
 
 class _Fields(NamedTuple):

@@ -16,7 +16,7 @@ from torch.nn import (
 )
 from torch.nn.functional import pad
 
-from .._checks import integer
+from .._checks.arguments import integer
 from ._stem import InvariantStem
 
 WIDTHS = (16, 32, 48, 64)

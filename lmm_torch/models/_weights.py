@@ -13,9 +13,9 @@ import safetensors.torch
 import torch
 from torch.nn import Module
 
-from .._checks import check_choice
-from .._classes import Classes
-from .._files import FileError, PathLike, cause_of, write_file
+from .._checks.arguments import check_choice
+from .._io.classes import Classes
+from .._io.files import FileError, PathLike, cause_of, write_file
 from ._morphological import MorphologicalNet
 from ._trained import Trained
 from ._unet import SegmentationNet

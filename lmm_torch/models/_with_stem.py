@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.nn import Module
 
-from .._checks import integer
-from .._logits import USUAL_MULTIPLE, run_padded
+from .._adapters.logits import USUAL_MULTIPLE, run_padded
+from .._checks.arguments import integer
 from ._stem import InvariantStem
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 from .. import lip
-from .._checks import (
+from .._checks.arguments import (
     check_bound,
     check_choice,
     check_temperature,
@@ -19,10 +19,10 @@ from .._checks import (
     require,
     strict_checks,
 )
-from .._geometry import Geometry, Ints, check_padding_value
-from .._habits import known_heights, warn, warn_of_footprint
+from .._checks.habits import known_heights, warn, warn_of_footprint
 from .._kernels import isomorphism
-from .._numbers import float_dtypes
+from .._operands.geometry import Geometry, Ints, check_padding_value
+from .._operands.numbers import float_dtypes
 from . import _init, _state, _support
 
 

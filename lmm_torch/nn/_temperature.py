@@ -2,7 +2,7 @@
 
 from torch.nn import Module
 
-from .._checks import check_temperature
+from .._checks.arguments import check_temperature
 from ._base import Morphology
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import integer
+from .._checks.arguments import integer
 
 
 class Confusion:

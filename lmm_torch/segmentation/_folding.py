@@ -6,7 +6,7 @@ import itertools
 from torch.nn import BatchNorm2d, Conv2d, Identity, Module, Sequential
 from torch.nn.utils import fuse_conv_bn_eval
 
-from .._logits import Net
+from .._adapters.logits import Net
 from ..models import SegmentationNet
 
 

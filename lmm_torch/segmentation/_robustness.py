@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn import Module
 from tqdm import tqdm
 
-from .._images import intensities
-from .._items import unpack_item
-from .._logits import place_of, unwrap
+from .._adapters.items import unpack_item
+from .._adapters.logits import place_of, unwrap
+from .._operands.images import intensities
 from ._confusion import Confusion
 from ._lights import Light, standard_lights
 

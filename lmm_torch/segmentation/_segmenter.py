@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.nn import Module
 from tqdm import tqdm
 
-from .._checks import check_diameter, integer
+from .._adapters.logits import Net, logits_of, place_of
+from .._checks.arguments import check_diameter, integer
 from .._field.area_rule import fill_thin_holes, lowest_fraction
 from .._field.batches import stack_like, with_fovs
 from .._field.circle import fit_circle
 from .._field.framing import frame_of, prepare
-from .._images import intensities
-from .._logits import Net, logits_of, place_of
+from .._operands.images import intensities
 from ..models import Trained
 from ._folding import folded
 from ._tiles import Tile, WholePicturePools, cut, tile_for

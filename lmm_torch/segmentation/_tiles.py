@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, GroupNorm, InstanceNorm2d, Module, Sequential
 
-from .._logits import USUAL_MULTIPLE, Net
+from .._adapters.logits import USUAL_MULTIPLE, Net
 
 Box = tuple[slice, slice]
 # For a net that does not state its reach. What lies further off weighs little in common backbones.

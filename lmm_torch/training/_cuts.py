@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
 from .._draws import between, chance, factor
-from .._images import with_channels
+from .._operands.images import with_channels
 from ._examples import Example, as_floats
 
 # Upright pictures lean by up to this many radians.

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._checks import integer
-from .._formats.depth import SharedBits
+from .._checks.arguments import integer
+from .._io.depth import SharedBits
 from ..data import Classes, PlainFolder, SegmentationDataset, find_classes, open_dataset
 from . import _report, _splits
 from ._examples import Examples

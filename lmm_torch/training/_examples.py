@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate, pad
 from tqdm import tqdm
 
 from .._field.framing import Frame, frame_of, prepare
-from .._images import intensities, plain
+from .._operands.images import intensities, plain
 from ..data import Classes, SegmentationDataset
 
 _WHOLE = slice(None)

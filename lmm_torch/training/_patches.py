@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import Dataset, DistributedSampler
 
 from .._draws import chance, pick
-from .._images import with_channels
+from .._operands.images import with_channels
 from . import _appearance, _cuts
 from ._examples import Example, Examples, as_floats
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._classes import BRIGHT_ON_BLACK, Classes
-from .._images import with_channels
+from .._io.classes import BRIGHT_ON_BLACK, Classes
+from .._operands.images import with_channels
 from ._examples import Examples, as_floats
 
 _SAMPLES = 8

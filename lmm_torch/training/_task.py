@@ -9,8 +9,8 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 from torch.nn import Module
 
-from .._images import with_channels
-from .._logits import input_channels, logits_of
+from .._adapters.logits import input_channels, logits_of
+from .._operands.images import with_channels
 from ..data.transforms import Exposure
 from ..models import UNet
 from ..nn import Morphology

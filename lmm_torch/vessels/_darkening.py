@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import lip
-from .._checks import check_strength
+from .._checks.arguments import check_strength
 from .._field.batches import stack_like, with_fovs
 from .._field.circle import PAPER_STRENGTH, fit_circle, radial_profile
 

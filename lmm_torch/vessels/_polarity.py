@@ -9,7 +9,7 @@ from .. import functional as F
 from .. import probes
 from .._field.batches import with_fovs
 from .._field.framing import frame_of, prepare
-from .._images import check_picture, intensities
+from .._operands.images import check_picture, intensities
 
 _DIAMETER = 256
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._checks import check_diameter, integer
+from .._checks.arguments import check_diameter, integer
 from .._field.area_rule import fill_thin_holes, lowest_fraction
 from .._field.batches import stack_like, with_fovs
 from .._field.circle import fit_circle
-from .._images import grey_levels
 from .._kernels import isomorphism
-from .._numbers import round_half_away
+from .._operands.images import grey_levels
+from .._operands.numbers import round_half_away
 from ._vesselness import lowest_response, probe_set
 
 _NARROWEST = 3

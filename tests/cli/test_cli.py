@@ -9,8 +9,9 @@ import tifffile
 import torch
 from support import close, python
 
-from lmm_torch import _geometry, data, lip, models, probes, vessels
+from lmm_torch import data, lip, models, probes, vessels
 from lmm_torch import functional as F
+from lmm_torch._operands import geometry
 from lmm_torch.cli import _parser
 from lmm_torch.cli._parser import OPERATORS
 
@@ -225,7 +226,7 @@ def test_apply_with_a_cut_probe(run, folder, tmp_path):
 
 def test_the_parser_lists_what_the_library_has():
     assert {*OPERATORS, "asplund_metric"} == set(F.__all__)
-    assert _parser.PADDING_MODES == _geometry.PADDING_MODES
+    assert _parser.PADDING_MODES == geometry.PADDING_MODES
 
 
 def test_apply_reads_its_own_values_back(run, folder, tmp_path):

@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 
 from ... import lip
 from ..._draws import between
-from ..._images import intensities
+from ..._operands.images import intensities
 from ._base import ImageTransform, Range, bounds_of, ramp
 
 _MOST_STOPS = 32

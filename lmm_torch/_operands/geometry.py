@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ._checks import check_choice, per_axis
-from ._habits import warn
-from ._kernels.window import Window
+from .._checks.arguments import check_choice, per_axis
+from .._checks.habits import warn
+from .._kernels.window import Window
 
 Ints = int | Sequence[int]
 PADDING_MODES = ("ignore", "replicate", "reflect", "circular", "constant")

@@ -5,9 +5,9 @@ import functools
 import warnings
 from collections.abc import Iterable
 
-from .._files import FileError, PathLike
 from .decode import decode_file
 from .decoded import Decoded
+from .files import FileError, PathLike
 
 
 def is_undeclared(decoded: Decoded) -> bool:

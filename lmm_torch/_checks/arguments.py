@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._kernels.dispatch import modes
+from .._kernels.dispatch import modes
 
 _is_strict: ContextVar[bool] = ContextVar("lmm_torch_strict", default=False)
 

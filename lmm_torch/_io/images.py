@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._files import FileError, PathLike, write_file
-from .._formats.decode import decode_file
-from .._formats.decoded import Decoded
-from .._formats.depth import Bits, SharedBits, guess_bits, is_undeclared
-from .._formats.encode import encode_image
+from .decode import decode_file
+from .decoded import Decoded
+from .depth import Bits, SharedBits, guess_bits, is_undeclared
+from .encode import encode_image
+from .files import FileError, PathLike, write_file
 
 
 def _opaque(pixels: NDArray[Any]) -> NDArray[Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from ._images import with_channels
+from .._operands.images import with_channels
 
 Net = Callable[[Tensor], Any]
 USUAL_MULTIPLE = 32

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import check_bound, check_grey_levels
-from ._kernels.isomorphism import void_above
+from .._checks.arguments import check_bound, check_grey_levels
+from .._kernels.isomorphism import void_above
 
 
 def float_dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:

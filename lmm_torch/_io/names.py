@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from pathlib import Path
 
-from .._files import FileError, PathLike, cause_of
+from .files import FileError, PathLike, cause_of
 
 SUFFIXES = {
     *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".gif", ".bmp"),

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from . import lip
-from ._checks import check_tensor
+from .. import lip
+from .._checks.arguments import check_tensor
 
 
 def check_picture(image: Tensor, batched: bool = True) -> None:

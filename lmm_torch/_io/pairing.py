@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from .._files import FileError
+from .files import FileError
 from .names import list_images, stem_of
 
 # What datasets add to an image's stem to name its label or its mask.

@@ -11,8 +11,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._files import FileError, PathLike
-from .._images import check_picture
+from .._operands.images import check_picture
+from .files import FileError, PathLike
 from .names import SUFFIXES
 
 _PNG_HEADER = 33

@@ -7,9 +7,9 @@ from typing import IO, Any
 import numpy as np
 from PIL import UnidentifiedImageError
 
-from .._files import FileError, PathLike, cause_of
 from .common import decode_common
 from .decoded import Decoded, Unusable, check_header, upright
+from .files import FileError, PathLike, cause_of
 from .names import DICOM_MARK, UNREAD, UNREAD_ADVICE
 from .tiff import decode_tiff
 

@@ -7,11 +7,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from ._checks import may_read
-from ._kernels import EXACT_IN_FLOAT32
-from ._kernels.dispatch import modes
+from .._kernels import EXACT_IN_FLOAT32
+from .._kernels.dispatch import modes
+from .arguments import may_read
 
-_OUR_FOLDERS = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+_OUR_FOLDERS = tuple(
+    os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__)
+)
 _KNOWN = "_lmm_torch_heights"
 
 

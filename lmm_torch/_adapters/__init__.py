@@ -1,0 +1,1 @@
+"""Make anyone's dataset and anyone's net look like ours."""

@@ -1,0 +1,1 @@
+"""Errors for wrong arguments, and warnings for doubtful ones."""

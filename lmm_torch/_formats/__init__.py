@@ -1,1 +1,0 @@
-"""Picture files: their names, decoding, encoding and pairing."""

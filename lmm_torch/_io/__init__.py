@@ -1,0 +1,1 @@
+"""Files: their names and formats, reading and writing."""

@@ -1,0 +1,1 @@
+"""How every package reads its operands: numbers, windows and images."""
