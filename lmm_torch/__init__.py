@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import wrapt
 
+from ._released import keep_moved_modules
+
 if TYPE_CHECKING:
     from . import functional, lip, nn, probes
     from ._checks.arguments import strict_checks
@@ -38,5 +40,6 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
+keep_moved_modules()
 # Importing this package is all that an exported program needs to find our operators.
 wrapt.register_post_import_hook(lambda _: importlib.import_module("._kernels", __name__), "torch")

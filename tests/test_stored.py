@@ -1,4 +1,4 @@
-"""What the first release wrote still opens. Never write the files in ``stored/`` again."""
+"""What earlier releases wrote still opens. Never write the files in ``stored/`` again."""
 
 import shutil
 from pathlib import Path
@@ -9,6 +9,7 @@ import torch
 from support import close
 
 from lmm_torch import models, nn
+from lmm_torch.segmentation import Segmenter
 
 STORED = Path(__file__).parent / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -51,3 +52,14 @@ def test_configs_still_train(run, folder, tmp_path, config):
     assert run("fit", "--config", config, *flags, "--trainer.default_root_dir", tmp_path)[0] == 0
     expected = 120 if config.stem == "tiny" else 540
     assert models.load(tmp_path / "model.safetensors").diameter == expected
+
+
+def test_models_and_pickles_of_format_2_give_their_masks():
+    folder = STORED / "release_2"
+    masks = safetensors.torch.load_file(folder / "masks.safetensors")
+    pickled = torch.load(folder / "pickled.pt", weights_only=False)
+    for name, model in (("scenes", Segmenter(pickled["scenes"])), ("eyes", pickled["eyes"])):
+        for segmenter in (model, Segmenter(models.load(folder / f"{name}.safetensors"))):
+            assert torch.equal(segmenter(masks["image"]).mask, masks[name])
+    assert (pickled["eyes"].diameter, pickled["eyes"].area) == (80, 0.2)
+    assert pickled["light"].circle.radius == 3

@@ -1,7 +1,10 @@
 """The image conventions that models, segmenters and transforms share."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from .. import lip
 from .._checks.arguments import check_tensor
@@ -50,3 +53,34 @@ def with_channels(image: Tensor, channels: int) -> Tensor:
 def grey_levels(image: Tensor) -> Tensor:
     """A picture's luminance on the LIP scale, ``(..., H, W)``."""
     return grey_of(lip.from_image(plain(image))).squeeze(-3)
+
+
+def resize(planes: Tensor, size: tuple[int, ...], mode: str = "bilinear") -> Tensor:
+    if planes.shape[-2:] == size:
+        return planes
+    return interpolate(planes[None], size, mode=mode, antialias=True)[0]
+
+
+def with_regions(
+    image: Tensor, region: Tensor | None, find: Callable[[Tensor], Tensor | None]
+) -> list[tuple[Tensor, Tensor]]:
+    """Each ``(C, H, W)`` picture of a batch, with the pixels that count: given, found or all."""
+    check_picture(image)
+    size, pictures = image.shape[-2:], plain(image).reshape(-1, *image.shape[-3:])
+    if not len(pictures):
+        raise ValueError("image must hold at least one picture")
+    if region is None and (region := find(pictures)) is None:
+        region = torch.ones(size, dtype=torch.bool)
+    check_tensor(region, "fov")
+    if region.shape[-2:] != size or region.numel() // size.numel() not in (1, len(pictures)):
+        raise ValueError(
+            f"fov must be (H, W) or (N, H, W) for an image of {tuple(image.shape)}, "
+            f"got {tuple(region.shape)}"
+        )
+    regions = plain(region).to(image.device, torch.bool).reshape(-1, *size)
+    return list(zip(pictures, regions.expand(len(pictures), *size), strict=True))
+
+
+def stack_like(image: Tensor, results: list[Tensor]) -> Tensor:
+    """Give per-picture results a batch axis if the image had one."""
+    return torch.stack(results) if image.dim() == 4 else results[0]

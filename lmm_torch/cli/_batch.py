@@ -14,12 +14,13 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from .._io.depth import Bits, SharedBits
+from .._io.depth import SharedBits
 from .._io.encode import encode_image
 from .._io.files import FileError, cause_of, check_writable, write_files
 from .._io.names import list_images, stem_of, warn_of_unread
 from .._io.pairing import Companions
-from ..data import read_image, read_mask, read_photograph
+from ..data import read_with_region
+from ..models import Framing
 
 
 class Faults:
@@ -114,23 +115,13 @@ def masks_in(mask: Path | None) -> Companions | None:
     return Companions(mask, "mask") if mask else None
 
 
-def read_picture(
-    path: Path, mask: Path | None, bits: Bits, is_fundus: bool
-) -> tuple[Tensor, Tensor | None]:
-    """Without a mask, only a fundus photograph gets a field of view."""
-    if is_fundus:
-        return read_photograph(path, mask, bits)
-    image = read_image(path, bits)
-    return image, None if mask is None else read_mask(mask, image.shape[1:])
-
-
 def process(
     arguments: Namespace,
     work: Callable[[Tensor, Any], dict[str, Tensor | bytes]],
-    is_fundus: bool = True,
+    framing: Framing,
     also_read: Iterable[Path | None] = (),
 ) -> int:
-    """Write ``<stem><ending>`` for each ending that ``work(image, fov)`` returns a picture for."""
+    """Write ``<stem><ending>`` for each ending that ``work(image, region)`` gives a picture."""
     faults, masks = Faults(), masks_in(arguments.mask)
     paths = collect(arguments.inputs, faults)
     if not paths:
@@ -141,9 +132,9 @@ def process(
     stems, written = _unique_stems(paths), 0
     for path in progress(paths, arguments.command):
         with faults.guard(path):
-            image, fov = read_picture(path, masks.find(path) if masks else None, bits, is_fundus)
+            mask = masks.find(path) if masks else None
             contents = {}
-            for ending, picture in work(image, fov).items():
+            for ending, picture in work(*read_with_region(path, mask, framing, bits)).items():
                 target = arguments.out / (stems[path] + ending)
                 originals.protect(target)
                 contents[target] = (

@@ -4,25 +4,20 @@ import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import vessels
-from .._field.outline import NO_RIM
 from .._io.files import FileError
 from .._operands.images import intensities
+from .._released import SHIPPED_NETS
 from ..data import Classes
+from ..models import Framing
 from ..segmentation import Segmentation, Segmenter
 from ._allocator import keep_freed_memory
 from ._device import device_for
-from ._models import own_net, trained_for
-
-_DESCRIPTIONS = {
-    "probe": " (the paper's fixed probe)",
-    "net": " (trained on DRIVE)",
-    "fundus": " (trained on HRF and CHASE_DB1)",
-}
+from ._models import VESSEL_MODELS, own_net, trained_for
 
 
 def _negative(image: Tensor) -> Tensor:
@@ -30,39 +25,27 @@ def _negative(image: Tensor) -> Tensor:
 
 
 class Chosen:
-    """Takes an image and a field of view, or None for the whole picture, to a ``Segmentation``."""
+    """Takes an image and its region, or None for the whole picture, to a ``Segmentation``."""
+
+    classes: Classes | None
+    framing: Framing
+    description = ""
 
     def __init__(self, name: str, arguments: Namespace) -> None:
         self.name, self.device = name, device_for(arguments.device)
         self.threshold, self.invert = arguments.threshold, arguments.invert
         if self.threshold is not None and not 0 < self.threshold < 1:
             raise ValueError(f"--threshold must lie between 0 and 1, got {self.threshold}")
-        self.segmenter: vessels.ProbeSegmenter | Segmenter
-        if name == "probe":
-            self.segmenter = vessels.ProbeSegmenter(fov_diameter=arguments.diameter)
-            self.is_fundus, self.classes = True, None
-        else:
-            self.segmenter = self._load(arguments)
-            self.is_fundus, self.classes = (
-                self.segmenter.diameter is not None,
-                self.segmenter.classes,
-            )
-        if name in _DESCRIPTIONS:
-            self.classes = None  # They meet labels of any spelling.
-        if arguments.diameter is not None:
-            warnings.filterwarnings("ignore", f".*{NO_RIM}, so the whole")  # As a crop should be.
-        self.files = [Path(name), arguments.net_config]
-        print(f"Model: {name}{_DESCRIPTIONS.get(name, '')}, on {self.device}", file=sys.stderr)
+        self.segmenter, self.files = self._load(arguments), [Path(name), arguments.net_config]
+        print(f"Model: {name}{self.description}, on {self.device}", file=sys.stderr)
 
-    def _load(self, arguments: Namespace) -> Segmenter:
+    def _load(self, arguments: Namespace) -> Any:
         try:
             trained = trained_for(self.name)
         except FileError:
             if arguments.net_config is None:
                 raise
             trained = trained_for(self.name, own_net(arguments.net_config))
-        if trained.diameter is not None:
-            keep_freed_memory()  # Such a net's pictures are all of one modest size.
         segmenter = Segmenter(
             trained,
             not arguments.no_flips,
@@ -70,6 +53,9 @@ class Chosen:
             fov_diameter=arguments.diameter,
             progress=True,
         )
+        self.classes, self.framing = segmenter.classes, segmenter.framing
+        if self.framing != Framing():
+            keep_freed_memory()  # Such a net's pictures are all of one modest size.
         return segmenter.to(self.device)
 
     def check_classes(self, labelled: Classes) -> None:
@@ -82,20 +68,14 @@ class Chosen:
                 "give another --model, or --classes and --ignore"
             )
 
-    def check_polarity(self, image: Tensor, fov: Tensor | None) -> None:
-        """Our vessel models look for dark lines."""
-        if (
-            fov is not None
-            and self.name in _DESCRIPTIONS
-            and vessels.are_bright(image, fov) != self.invert
-        ):
-            advice = "dark; leave out --invert" if self.invert else "bright; add --invert"
-            warnings.warn(f"its vessels seem to be {advice}", stacklevel=1)
+    def check(self, image: Tensor, region: Tensor | None) -> None:
+        """Warn of a picture that the model is not made for."""
+
+    def _segment(self, image: Tensor, region: Tensor | None) -> Any:
+        return self.segmenter(image, region)
 
     def __call__(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
-        image = _negative(image) if self.invert else image
-        # A net moves its own tiles, so that a large picture need not fit on the device.
-        found = self.segmenter(image.to(self.device) if self.name == "probe" else image, fov)
+        found = self._segment(_negative(image) if self.invert else image, fov)
         score, mask = found.score.cpu(), found.mask.cpu()
         if self.threshold is None:
             return Segmentation(score, mask)
@@ -104,3 +84,13 @@ class Chosen:
                 "--threshold is for two classes; this model picks the likeliest of more"
             )
         return Segmentation(score, score > self.threshold)
+
+
+def choose(name: str, arguments: Namespace) -> Chosen:
+    if arguments.diameter is not None:
+        warnings.filterwarnings("ignore", ".*no round rim.*so the whole")  # As a crop should be.
+    if SHIPPED_NETS.get(name, name) not in VESSEL_MODELS:
+        return Chosen(name, arguments)
+    from ._vessel_models import VesselModel
+
+    return VesselModel(name, arguments)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .. import data, segmentation, vessels
 from .._checks.arguments import check_strength
-from .._field.circle import PAPER_STRENGTH
 from .._io.files import FileError, check_writable, write_file
+from .._operands.circles import PAPER_STRENGTH
 from ..segmentation import Confusion, Segmentation
 from ._batch import Faults, Originals, progress
-from ._chosen import Chosen
+from ._chosen import Chosen, choose
 from ._sets import open_set
 from ._tables import as_csv, as_json
 
@@ -70,10 +70,10 @@ def _table(report: dict[str, Any]) -> str:
 
 def _model_and_set(arguments: Namespace) -> tuple[Chosen, data.SegmentationDataset]:
     if arguments.model is not None:
-        model = Chosen(arguments.model, arguments)
+        model = choose(arguments.model, arguments)
         return model, open_set(arguments, model.classes)
     dataset = open_set(arguments)
-    return Chosen("net" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
+    return choose("net" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
 
 
 def run(arguments: Namespace) -> int:
@@ -92,8 +92,8 @@ def run(arguments: Namespace) -> int:
     faults, pooled, per_image, rows = Faults(), Confusion(len(classes)), [], []
     for index, path in enumerate(progress(dataset.images, "evaluate")):
         with faults.guard(path):
-            image, label, fov = dataset.read(index, model.is_fundus)
-            model.check_polarity(image, fov)
+            image, label, fov = dataset.read(index, model.framing)
+            model.check(image, fov)
             found = model(vessels.darken(image, fov, strength) if strength else image, fov)
             known, pixels, scores = label != classes.ignore_index, Confusion(len(classes)), None
             pixels.add(found.mask, label, known & fov)

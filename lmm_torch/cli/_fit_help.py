@@ -11,7 +11,7 @@ Any key of the config can be given as a flag.
 recipe:
   --config FILE           a YAML file, or one of our recipes: general for pictures of any kind;
                           fundus or drive for fundus photographs; tiny to try it with no data
-  --finetune NAME_OR_FILE start from a shipped net (fundus, net) or a model.safetensors
+  --finetune NAME_OR_FILE start from a shipped net (fundus, drive) or a model.safetensors
 
 data:
   --data.root FOLDER      images/ with labels/ or masks/; train/ and val/ holding those; train/

@@ -80,7 +80,7 @@ class Command(LightningCLI):
         parser.set_defaults({"model.net": {"class_path": "lmm_torch.models.SegmentationNet"}})
         for flag, meaning in (
             ("--ckpt_path", f'Resume from this checkpoint; "last" is the run\'s {CHECKPOINT}.'),
-            ("--finetune", "Start from a shipped net (fundus, net) or a model.safetensors."),
+            ("--finetune", "Start from a shipped net (fundus, drive) or a model.safetensors."),
         ):
             parser.add_argument(flag, type=str | None, default=None, help=meaning)
 

@@ -51,8 +51,8 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
         "--model",
         nargs="+" if several else None,
         metavar="NAME_OR_FILE",
-        help="a model.safetensors that fit wrote; or, for retinal vessels, fundus, net (the DRIVE "
-        f"net) or probe (the paper's) (default: {default})",
+        help="a model.safetensors that fit wrote; or, for retinal vessels, fundus, drive "
+        f"or probe (the paper's) (default: {default})",
     )
     add(
         "--net-config",

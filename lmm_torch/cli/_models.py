@@ -10,8 +10,14 @@ from torch.nn import Module
 
 from .. import models
 from .._io.files import FileError
+from .._released import SHIPPED_NETS
 
-SHIPPED = {"net": "vessel_net", "fundus": "fundus_net"}
+VESSEL_MODELS = {
+    "probe": "the paper's fixed probe",
+    "drive": "trained on DRIVE",
+    "fundus": "trained on HRF and CHASE_DB1",
+    "morphological": "probes alone, trained on DRIVE",
+}
 
 
 def own_net(config: Path) -> Module:
@@ -40,4 +46,5 @@ def import_training() -> None:
 
 
 def trained_for(name: str, net: Module | None = None) -> models.Trained:
-    return models.shipped(SHIPPED[name]) if name in SHIPPED else models.load(name, net)
+    is_shipped = SHIPPED_NETS.get(name, name) in VESSEL_MODELS
+    return models.shipped(name) if is_shipped else models.load(name, net)

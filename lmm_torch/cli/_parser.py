@@ -101,7 +101,7 @@ def make_parser() -> ArgumentParser:
         "prints per-image means, on the whole image and inside the field of view.",
     )
     _flags.add_labelled_set(evaluate, _LAYOUTS)
-    _flags.add_model(evaluate, "net on DRIVE, else fundus")
+    _flags.add_model(evaluate, "drive on DRIVE, else fundus")
     evaluate.add_argument("--darken", action="store_true", help="apply the paper's darkening first")
     evaluate.add_argument(
         "--strength", type=float, help="darken by this, from 0 to below 256 (230)"

@@ -13,8 +13,9 @@ from .. import lip
 from .._io.depth import SharedBits
 from .._io.files import FileError
 from .._operands.images import intensities, with_channels
-from ..models import Relight
-from ._batch import Faults, collect, masks_in, process, read_picture
+from ..data import read_with_region
+from ..models import Framing, Relight
+from ._batch import Faults, collect, masks_in, process
 from ._device import device_for
 
 
@@ -27,8 +28,8 @@ def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iter
         except FileError:
             own = None
             print(f"{path} has no mask, so all of it sets the reference", file=sys.stderr)
-        image, fov = read_picture(path, own, bits, False)
-        yield with_channels(intensities(image), 3), {"fov": fov}
+        image, region = read_with_region(path, own, Framing(), bits)
+        yield with_channels(intensities(image), 3), {"fov": region}
 
 
 def like(given: list[Path]) -> list[Path]:
@@ -63,4 +64,4 @@ def run(arguments: Namespace) -> int:
             return {".tif": result}
         return {".png": lip.to_image(lip.from_image(result), image.dtype)}
 
-    return process(arguments, work, False, paths)
+    return process(arguments, work, Framing(), paths)

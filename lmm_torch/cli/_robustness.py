@@ -12,11 +12,11 @@ from .. import data, plot
 from .._io.depth import SharedBits
 from .._io.files import FileError, check_writable, write_files
 from .._operands.images import intensities, with_channels
-from ..models import Relight
+from ..models import Framing, Relight
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
-from ._batch import Faults, Originals, masks_in, progress, read_picture
-from ._chosen import Chosen
+from ._batch import Faults, Originals, masks_in, progress
+from ._chosen import Chosen, choose
 from ._sets import open_set
 from ._tables import as_csv, as_json
 
@@ -28,7 +28,7 @@ class _Pictures:
 
     def __init__(self, arguments: Namespace, models: list[Chosen]) -> None:
         self.faults, self.dataset = Faults(), None
-        self.is_fundus = any(model.is_fundus for model in models)
+        self.framing = next((m.framing for m in models if m.framing != Framing()), Framing())
         self.masks = masks_in(arguments.mask)
         try:
             self.dataset = open_set(arguments, models[0].classes)
@@ -53,11 +53,11 @@ class _Pictures:
 
     def _read(self, index: int) -> tuple[Tensor, dict[str, Tensor | None]]:
         if self.dataset is not None:
-            image, label, fov = self.dataset.read(index, self.is_fundus)
+            image, label, fov = self.dataset.read(index, self.framing)
             return image, {"label": label, "fov": fov}
         path = self.paths[index]
         mask = self.masks.find(path) if self.masks else None
-        image, region = read_picture(path, mask, self.bits, self.is_fundus)
+        image, region = data.read_with_region(path, mask, self.framing, self.bits)
         return image, {"fov": region}
 
     def items(self, action: str, step: int = 1) -> Iterator[Any]:
@@ -98,7 +98,7 @@ def _table(results: dict[str, list[LightScore]]) -> str:
 
 
 def run(arguments: Namespace) -> int:
-    models = [Chosen(name, arguments) for name in dict.fromkeys(arguments.model or ["fundus"])]
+    models = [choose(name, arguments) for name in dict.fromkeys(arguments.model or ["fundus"])]
     pictures = _Pictures(arguments, models)
     targets = [arguments.out / f"robustness.{suffix}" for suffix in ("csv", "json", "png")]
     check_writable(arguments.out)

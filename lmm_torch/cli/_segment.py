@@ -10,21 +10,21 @@ from .. import lip
 from .._io.classes import Classes
 from .._io.encode import encode_classes
 from ._batch import process
-from ._chosen import Chosen
+from ._chosen import choose
 
 _FOREGROUND, _OUTLINE = (0, 255, 128), (64, 160, 255)
 _ROWS_AT_ONCE = 256
 
 
-def _rim(fov: Tensor) -> Tensor:
-    width, inner = max(max(fov.shape) // 500, 1), fov.clone()
-    for view, whole in ((inner, fov), (inner.T, fov.T)):
+def _rim(region: Tensor) -> Tensor:
+    width, inner = max(max(region.shape) // 500, 1), region.clone()
+    for view, whole in ((inner, region), (inner.T, region.T)):
         view[width:] &= whole[:-width]
         view[:-width] &= whole[width:]
-    return inner.logical_xor_(fov)
+    return inner.logical_xor_(region)
 
 
-def _overlay(image: Tensor, mask: Tensor, fov: Tensor | None, palette: list[Any]) -> Tensor:
+def _overlay(image: Tensor, mask: Tensor, region: Tensor | None, palette: list[Any]) -> Tensor:
     """In strips, since whole copies of a large picture would outweigh the net."""
     colours = torch.tensor(palette, dtype=torch.uint8)
     picture = torch.empty(3, *mask.shape, dtype=torch.uint8)
@@ -35,22 +35,22 @@ def _overlay(image: Tensor, mask: Tensor, fov: Tensor | None, palette: list[Any]
             target[:, found] = torch.tensor(_FOREGROUND, dtype=torch.uint8)[:, None]
         else:
             target.copy_(target // 2 + colours[found].movedim(2, 0) // 2)
-    if fov is not None:
-        picture[:, _rim(fov)] = torch.tensor(_OUTLINE, dtype=torch.uint8)[:, None]
+    if region is not None:
+        picture[:, _rim(region)] = torch.tensor(_OUTLINE, dtype=torch.uint8)[:, None]
     return picture
 
 
 def run(arguments: Namespace) -> int:
-    model = Chosen(arguments.model or "fundus", arguments)
+    model = choose(arguments.model or "fundus", arguments)
 
-    def segment(image: Tensor, fov: Tensor | None) -> dict[str, Tensor | bytes]:
-        model.check_polarity(image, fov)
-        score, mask = model(image, fov)
+    def segment(image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
+        model.check(image, region)
+        score, mask = model(image, region)
         palette = (model.classes or Classes(tuple(range(max(int(mask.max()) + 1, 2))))).palette
         return {
             "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, palette),
             "_score.png": score.mul_(65535).round_().to(torch.uint16),
-            "_overlay.png": _overlay(image, mask, fov, palette),
+            "_overlay.png": _overlay(image, mask, region, palette),
         }
 
-    return process(arguments, segment, model.is_fundus, model.files)
+    return process(arguments, segment, model.framing, model.files)

@@ -11,7 +11,7 @@ from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
 from ._labels import find_classes, read_label, read_mask
 from ._layouts import find_splits
 from ._opening import open_dataset
-from ._photographs import read_photograph
+from ._regions import read_photograph, read_with_region
 from ._synthetic import SyntheticVessels
 
 FundusDataset = SegmentationDataset
@@ -37,6 +37,7 @@ __all__ = [
     "read_label",
     "read_mask",
     "read_photograph",
+    "read_with_region",
     "transforms",
     "write_image",
 ]

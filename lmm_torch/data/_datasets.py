@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -12,16 +11,15 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from .._field.circle import is_round
 from .._io.classes import Classes
 from .._io.depth import Bits, SharedBits
 from .._io.files import FileError, PathLike
-from .._io.images import read_image
 from .._io.names import warn_of_unread
+from ..models import Framing
 from ._class_finding import Asked, Ignored
 from ._labels import find_classes, read_label
 from ._layouts import IMAGES, Layout, child, fields_of_view, named_layout, plain_layout
-from ._photographs import read_fov, read_photograph
+from ._regions import read_with_region
 
 _IMAGES_LOOKED_AT = 5
 
@@ -107,26 +105,31 @@ class SegmentationDataset(VisionDataset):
         """Whether the pictures have a round field of view."""
         return True
 
-    def read_picture(self, index: int, estimate_fov: bool) -> tuple[Tensor, Tensor]:
-        """An image and its field of view, which without a mask is estimated or else whole."""
-        path, bits = self.images[index], self.bits
-        mask = self._masks.find(path) if self._masks else None
-        if estimate_fov:
-            return read_photograph(path, mask, bits)
-        image = read_image(path, bits)
-        size = image.shape[1:]
-        return image, read_fov(mask, size) if mask else torch.ones(size, dtype=torch.bool)
+    def _mask_of(self, path: Path) -> Path | None:
+        return self._masks.find(path) if self._masks else None
+
+    def read_picture(self, index: int, estimate_fov: Framing | bool) -> tuple[Tensor, Tensor]:
+        """The image and the region of ``read``."""
+        framing, path = estimate_fov, self.images[index]
+        if not isinstance(framing, Framing):
+            framing = Framing.named("fundus" if framing else "whole")
+        image, region = read_with_region(path, self._mask_of(path), framing, self.bits)
+        return image, torch.ones(image.shape[1:], dtype=torch.bool) if region is None else region
 
     def read(
-        self, index: int, estimate_fov: bool, classes: Classes | None = None
+        self, index: int, estimate_fov: Framing | bool, classes: Classes | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """An item as a plain image, int64 label and field of view, with no transforms.
+        """An item as a plain image, an int64 label and the bool region, with no transforms.
 
-        ``classes`` replaces the set's own, so that several sets can share theirs.
+        Args:
+            index: of the item.
+            estimate_fov: the framing that finds the region if there is no mask; or whether to
+                search for a fundus camera's disc.
+            classes: in place of the set's own, so that several sets can share theirs.
         """
-        image, fov = self.read_picture(index, estimate_fov)
+        image, region = self.read_picture(index, estimate_fov)
         path = self._labels.find(self.images[index])
-        return image, read_label(path, classes or self.classes, size=image.shape[1:]), fov
+        return image, read_label(path, classes or self.classes, size=image.shape[1:]), region
 
     def __len__(self) -> int:
         return len(self.images)
@@ -172,9 +175,10 @@ class PlainFolder(SegmentationDataset):
     @functools.cached_property
     def is_fundus(self) -> bool:
         """Whether the pictures have a round field of view, judged on a few of them."""
+        fundus: Any = Framing.named("fundus")
         votes = []
-        for index in range(0, len(self), -(-len(self) // _IMAGES_LOOKED_AT)):
-            with contextlib.suppress(FileError), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "the field of view")
-                votes.append(is_round(self.read_picture(index, True)[1]))
+        for path in self.images[:: -(-len(self) // _IMAGES_LOOKED_AT)]:
+            with contextlib.suppress(ValueError):
+                picture = read_with_region(path, self._mask_of(path), Framing(), self.bits)
+                votes.append(fundus.suits(*picture))
         return 2 * sum(votes) > len(votes)

@@ -1,5 +1,6 @@
 """Modules that exposure does not change, and their files. They take images, not grey levels."""
 
+from ._framing import Framing
 from ._morphological import MorphologicalNet
 from ._relight import Relight
 from ._stem import InvariantStem
@@ -9,6 +10,7 @@ from ._weights import load, save, shipped, vessel_net
 from ._with_stem import WithStem
 
 __all__ = [
+    "Framing",
     "InvariantStem",
     "MorphologicalNet",
     "Relight",

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Self
 from torch.nn import Module
 
 from .._io.classes import Classes
+from .._released import framing_with
+from ._framing import Framing
 
 
 class _Fields(NamedTuple):
@@ -14,25 +16,37 @@ class _Fields(NamedTuple):
     area: float | None = None
 
 
+class _Threshold(float):
+    """Programs unpack a ``Trained`` into four names, so its other settings travel with this one."""
+
+    net: Module
+    settings: dict[str, Any]
+
+    def __reduce__(self) -> Any:
+        return float, (float(self),)
+
+
 class Trained(_Fields):
-    """A net, and how to apply it to a picture. As a tuple it holds the first four attributes.
+    """A net, and how to apply it to a picture.
+
+    As a tuple it is ``(net, threshold, diameter, area)``, of which the last two are those of a
+    ``vessels.FundusFraming``, or None. ``Trained(*trained)`` is a whole copy.
 
     Attributes:
         net: maps ``(N, C, H, W)`` images to ``(N, classes, H, W)`` logits.
         threshold: for two classes, the probability above which a pixel is in the mask.
-        diameter: the field of view's diameter in training, in pixels; None to keep every size.
-        area: if set, it replaces ``threshold``: the mask is this fraction of the field of view,
-            cleaned as in ``vessels.ProbeSegmenter``.
         classes: what the values in its training labels meant, if that is known.
         upright: whether its pictures have a top and a bottom, and so are never turned over.
+        framing: how pictures are brought to it; by default, as they are.
 
     Examples:
-        >>> models.Trained(models.SegmentationNet(), threshold=0.4)[1:]
-        (0.4, None, None)
+        >>> models.Trained(*models.Trained(models.SegmentationNet(), upright=True)).upright
+        True
     """
 
-    classes: Classes | None = None
-    upright: bool = False
+    classes: Classes | None
+    upright: bool
+    framing: Framing
 
     def __new__(
         cls,
@@ -42,11 +56,32 @@ class Trained(_Fields):
         area: float | None = None,
         *,
         classes: Classes | None = None,
-        upright: bool = False,
+        upright: bool | None = None,
+        framing: Framing | None = None,
     ) -> Self:
-        trained = super().__new__(cls, net, threshold, diameter, area)
-        trained.classes, trained.upright = classes, upright
+        carried: dict[str, Any] = {"classes": None, "upright": False, "framing": None}
+        if isinstance(threshold, _Threshold) and threshold.net is net:
+            carried = threshold.settings
+        if framing is not None:
+            diameter = diameter or getattr(framing, "diameter", None)
+            area = area or getattr(framing, "area", None)
+        carrier = _Threshold(threshold)
+        trained = super().__new__(cls, net, carrier, diameter, area)
+        trained.framing = framing_with(framing or carried["framing"], diameter=diameter, area=area)
+        trained.classes = classes or carried["classes"]
+        trained.upright = carried["upright"] if upright is None else upright
+        carrier.net, carrier.settings = net, vars(trained)
         return trained
 
+    @property
+    def threshold(self) -> float:  # type: ignore[override]
+        return float(self[1])
+
+    @classmethod
+    def _make(cls, fields: Any) -> Self:  # type: ignore[override]
+        return cls(*fields)
+
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | vars(self) | changes)
+        loose = {name: changes.pop(name) for name in ("diameter", "area") if name in changes}
+        settings = {"net": self.net, "threshold": self.threshold} | vars(self) | changes
+        return type(self)(**settings | {"framing": framing_with(settings["framing"], **loose)})

@@ -16,12 +16,14 @@ from torch.nn import Module
 from .._checks.arguments import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, PathLike, cause_of, write_file
+from .._released import SHIPPED_NETS
 from ._morphological import MorphologicalNet
 from ._trained import Trained
 from ._unet import SegmentationNet
 
 FORMAT_VERSION = 2
 _CUSTOM = "custom"
+_SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
 _MOST_LEVELS, _WIDEST_RATE = 12, 4096
 # A file can name only these, so loading one never imports or runs anything of its own.
 ARCHITECTURES: dict[str, Any] = {net.__name__: net for net in (SegmentationNet, MorphologicalNet)}
@@ -179,22 +181,23 @@ def load(path: PathLike, net: Module | None = None) -> Trained:
     )
 
 
-def shipped(name: str = "vessel_net") -> Trained:
+def shipped(name: str = "drive") -> Trained:
     """A net in the package, with its settings. None is a medical device.
 
     Each maps ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``; ``vessels.NetSegmenter`` prepares a
     photograph for it.
 
     Args:
-        name: ``"fundus_net"``, trained on HRF and CHASE_DB1; or ``"vessel_net"`` or
-            ``"morphological_net"``, trained on DRIVE and so for research and education only.
+        name: ``"fundus"``, trained on HRF and CHASE_DB1; or ``"drive"`` or ``"morphological"``,
+            trained on DRIVE and so for research and education only.
 
     Examples:
-        >>> models.shipped("fundus_net").diameter
+        >>> models.shipped("fundus").framing.diameter
         800.0
     """
-    check_choice(name, "name", ("vessel_net", "fundus_net", "morphological_net"))
-    with resources.as_file(resources.files(__package__) / f"{name}.safetensors") as path:
+    name = SHIPPED_NETS.get(name, name)
+    check_choice(name, "name", tuple(_SHIPPED))
+    with resources.as_file(resources.files(__package__) / f"{_SHIPPED[name]}.safetensors") as path:
         return load(path)
 
 

@@ -11,12 +11,9 @@ from torch.nn import Module
 from tqdm import tqdm
 
 from .._adapters.logits import Net, logits_of, place_of
-from .._checks.arguments import check_diameter, integer
-from .._field.area_rule import fill_thin_holes, lowest_fraction
-from .._field.batches import stack_like, with_fovs
-from .._field.circle import fit_circle
-from .._field.framing import frame_of, prepare
-from .._operands.images import intensities
+from .._checks.arguments import integer
+from .._operands.images import intensities, stack_like, with_regions
+from .._released import FramingSetting, framing_with, segmenter_state
 from ..models import Trained
 from ._folding import folded
 from ._tiles import Tile, WholePicturePools, cut, tile_for
@@ -24,12 +21,10 @@ from ._tiles import Tile, WholePicturePools, cut, tile_for
 TILE = 1024
 # From this many pixels on, folding a net saves more time than it takes.
 _FOLDED_FROM = 500_000
-# As for the fixed probe, whose smallest piece is half a width across.
-_PIECES_PER_DIAMETER = 100
 
 
 class Segmentation(NamedTuple):
-    """Maps of shape ``(H, W)``, or ``(N, H, W)`` for a batch. Both are 0 outside a field of view.
+    """Maps of shape ``(H, W)``, or ``(N, H, W)`` for a batch. Both are 0 where pixels do not count.
 
     Attributes:
         score: the probability of the foreground; with more than two classes, of the chosen one.
@@ -74,26 +69,20 @@ def _predict(
     return score, classes
 
 
-def _as_trained(given: Module | tuple[Any, ...]) -> Trained:
-    return Trained(*given) if isinstance(given, tuple) else Trained(given)
-
-
 class Segmenter(Module):
     """Applies a trained net to pictures of any size, and returns results at that size.
 
-    A net that was trained on fundus photographs has each field of view scaled to its diameter. Any
-    other sees pictures as they are. Large ones go tile by tile, with no seams.
+    The model's ``Framing`` decides what the net sees. Large pictures go in tiles, with no seams.
 
     Shapes: ``forward(image, fov=None)`` takes ``(C, H, W)`` or ``(N, C, H, W)``, uint8, uint16 or
-    float in ``[0, 1]``, and perhaps a bool ``(H, W)`` or ``(N, H, W)`` field of view. It returns a
-    ``Segmentation`` on the image's device, wherever the net is.
+    float in ``[0, 1]``, and perhaps a bool ``(H, W)`` or ``(N, H, W)`` of the pixels that count. It
+    returns a ``Segmentation`` on the image's device, wherever the net is.
 
     Args:
         trained: from ``models.load`` or ``models.shipped``; or a module that returns logits.
         flips: average over the four mirror images, or two for a net of upright pictures.
         tile: the side of a tile in pixels, or None to take every picture whole.
-        fov_diameter: for crops and wide-field pictures: how many of their pixels a usual field of
-            view would span. By default it is the diameter of their own.
+        fov_diameter: as in ``vessels.FundusFraming``.
         progress: show a bar for a picture of several tiles.
 
     Examples:
@@ -102,10 +91,7 @@ class Segmenter(Module):
         torch.Size([20, 30])
     """
 
-    # What a segmenter that was pickled whole by the first release lacks.
-    upright, progress = False, False
-    tile: int | None = TILE
-    fov_diameter: float | None = None
+    diameter, area, fov_diameter = FramingSetting(), FramingSetting(), FramingSetting()
 
     def __init__(
         self,
@@ -117,40 +103,33 @@ class Segmenter(Module):
         progress: bool = False,
     ) -> None:
         super().__init__()
-        trained = trained if isinstance(trained, Trained) else _as_trained(trained)
-        self.net, self.threshold, self.diameter, self.area = trained
-        self.classes, self.upright, self.flips = trained.classes, trained.upright, flips
+        trained = Trained(*trained) if isinstance(trained, tuple) else Trained(trained)
+        self.net, self.threshold, self.classes = trained.net, trained.threshold, trained.classes
+        self.upright, self.flips, self.framing = trained.upright, flips, trained.framing
         self.tile, self.progress = None if tile is None else integer(tile, "tile", 32), progress
-        check_diameter(fov_diameter)
-        if fov_diameter is not None and self.diameter is None:
-            raise ValueError("a diameter is for fundus nets; this net takes pictures at their size")
-        self.fov_diameter = fov_diameter
+        if fov_diameter is not None:
+            self.framing = framing_with(self.framing, fov_diameter=fov_diameter)
         self.eval()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(segmenter_state(state))
 
     def _views(self) -> list[tuple[int, ...]]:
         if not self.flips:
             return [()]
         return [(), (-1,)] if self.upright else [(), (-2,), (-1,), (-2, -1)]
 
-    def _mask(self, score: Tensor, fov: Tensor) -> Tensor:
-        if self.area is None:
-            return score > self.threshold
-        piece_side = (self.fov_diameter or 2 * fit_circle(fov).radius) / _PIECES_PER_DIAMETER
-        return fill_thin_holes(lowest_fraction(-score, fov, self.area, piece_side), fov)
-
-    def _segment(self, picture: Tensor, fov: Tensor) -> Segmentation:
-        frame = frame_of(fov, self.diameter, self.fov_diameter)
-        image = prepare(picture, fov, frame)
+    def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
+        frame, outside = self.framing.frame(region), ~region
+        image = frame.prepare(picture, region)
         score, classes = _predict(self.net, image, self._views(), self.tile, self.progress)
-        outside = ~fov
-        score = frame.leave(score, fov.shape).clamp_(0, 1).masked_fill_(outside, 0)
+        score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if classes is None:
-            return Segmentation(score, self._mask(score, fov))
-        return Segmentation(score, frame.leave(classes, fov.shape).masked_fill_(outside, 0))
+            return Segmentation(score, self.framing.mask(score, region, self.threshold))
+        return Segmentation(score, frame.leave(classes, region.shape).masked_fill_(outside, 0))
 
     @torch.no_grad()
     def forward(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
-        if fov is None and self.diameter is None:
-            fov = torch.ones(image.shape[-2:], dtype=torch.bool)
-        results = [self._segment(*pair) for pair in with_fovs(image, fov)]
-        return Segmentation(*(stack_like(image, list(m)) for m in zip(*results, strict=True)))
+        pairs = with_regions(image, fov, self.framing.region_of)
+        results = zip(*(self._segment(*pair) for pair in pairs), strict=True)
+        return Segmentation(*(stack_like(image, list(maps)) for maps in results))

@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
 from .._draws import between, chance, factor
-from .._field.framing import resize
+from .._operands.images import resize
 from ..data.transforms import (
     JPEG,
     CameraExposure,

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 from tqdm import tqdm
 
-from .._field.framing import Frame, frame_of, prepare
 from .._operands.images import intensities, plain
+from .._released import framing_with
 from ..data import Classes, SegmentationDataset
 
 _WHOLE = slice(None)
@@ -59,6 +59,7 @@ class Examples(Sequence[Example]):
         room: float,
     ) -> None:
         self.sources, self.classes, self.diameter, self.side = sources, classes, diameter, side
+        self.framing = framing_with(diameter=diameter)
         self.sizes: Counter[tuple[int, ...]] = Counter()
         self.pixels, self.held = torch.zeros(len(classes) + 1, dtype=torch.int64), 0
         self.kept: dict[int, Example] = {}
@@ -68,13 +69,13 @@ class Examples(Sequence[Example]):
             self.sizes[tuple(label.shape)] += 1
             numbers = label.masked_fill(~fov, len(classes)).clamp_(max=len(classes))
             self.pixels += numbers.flatten().bincount(minlength=len(classes) + 1)
-            self._note_spots(index, numbers, frame_of(fov, diameter))
+            self._note_spots(index, numbers, self.framing.frame(fov))
             if len(self.kept) == index:
                 example = self._framed(image, label, fov)
                 if self.held + (cost := example.image.nbytes + example.targets.nbytes) <= room:
                     self.kept[index], self.held = example, self.held + cost
 
-    def _note_spots(self, index: int, numbers: Tensor, frame: Frame) -> None:
+    def _note_spots(self, index: int, numbers: Tensor, frame: Any) -> None:
         box = numbers[frame.rows, frame.columns]
         places = (box.flatten() < len(self.classes)).nonzero()[:, 0]
         found = box.flatten()[places]
@@ -87,13 +88,13 @@ class Examples(Sequence[Example]):
 
     def _read(self, source: Source) -> tuple[Tensor, Tensor, Tensor]:
         if isinstance(source.dataset, SegmentationDataset):
-            return source.dataset.read(source.number, self.diameter is not None, self.classes)
+            return source.dataset.read(source.number, self.framing, self.classes)
         image, target = source.dataset[source.number]
         return plain(image), plain(target["label"]).long(), plain(target["fov"])
 
     def _framed(self, image: Tensor, label: Tensor, fov: Tensor) -> Example:
-        frame = frame_of(fov, self.diameter)
-        image = prepare(image, fov, frame).contiguous()
+        frame = self.framing.frame(fov)
+        image = frame.prepare(image, fov).contiguous()
         known = label != self.classes.ignore_index
         targets = torch.stack([label * known, fov & known])
         if frame.keeps_size:

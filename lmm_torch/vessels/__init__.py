@@ -1,15 +1,18 @@
 """Retinal vessel segmentation: the field of view, two segmenters, darkening and metrics."""
 
-from .._field.circle import Circle, fit_circle
-from .._field.outline import estimate_fov
+from .._operands.circles import Circle
 from ..segmentation import Segmentation, mean_metrics, metrics, roc_curve
+from ._circle import fit_circle
 from ._darkening import darken
+from ._framing import FundusFraming
 from ._net_segmenter import NetSegmenter
+from ._outline import estimate_fov
 from ._polarity import are_bright
 from ._probe_segmenter import ProbeSegmentation, ProbeSegmenter
 
 __all__ = [
     "Circle",
+    "FundusFraming",
     "NetSegmenter",
     "ProbeSegmentation",
     "ProbeSegmenter",

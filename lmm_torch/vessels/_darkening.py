@@ -5,8 +5,10 @@ from torch import Tensor
 
 from .. import lip
 from .._checks.arguments import check_strength
-from .._field.batches import stack_like, with_fovs
-from .._field.circle import PAPER_STRENGTH, fit_circle, radial_profile
+from .._operands.circles import PAPER_STRENGTH, radial_profile
+from .._operands.images import stack_like, with_regions
+from ._circle import fit_circle
+from ._outline import estimate_fov
 
 
 def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STRENGTH) -> Tensor:
@@ -25,7 +27,7 @@ def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STR
     """
     check_strength(strength)
     results = []
-    for picture, region in with_fovs(image, fov):
+    for picture, region in with_regions(image, fov, estimate_fov):
         c = radial_profile((picture.shape[1], picture.shape[2]), fit_circle(region), strength)
         # In float64, which not every device has.
         channels = [_darken_channel(channel, c) for channel in picture.cpu()]

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._field.batches import with_fovs
-from .._field.framing import frame_of, prepare
-from .._operands.images import check_picture, intensities
+from .._operands.images import check_picture, intensities, with_regions
+from ._framing import FundusFraming
+from ._outline import estimate_fov
 
 _DIAMETER = 256
 
@@ -26,9 +26,9 @@ def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
         (False, True)
     """
     check_picture(image, batched=False)
-    ((picture, region),) = with_fovs(image, fov)
-    frame = frame_of(region, _DIAMETER)
-    green = intensities(prepare(picture[len(picture) // 2, None], region, frame))[0].float()
+    ((picture, region),) = with_regions(image, fov, estimate_fov)
+    frame = FundusFraming(_DIAMETER).frame(region)
+    green = intensities(frame.prepare(picture[len(picture) // 2, None], region))[0].float()
     ground = F.rank_min(
         green, probes.box(5), 13, M=math.inf, dilation_rate=2, padding_mode="reflect"
     )

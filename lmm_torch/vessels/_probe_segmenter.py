@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._checks.arguments import check_diameter, integer
-from .._field.area_rule import fill_thin_holes, lowest_fraction
-from .._field.batches import stack_like, with_fovs
-from .._field.circle import fit_circle
 from .._kernels import isomorphism
-from .._operands.images import grey_levels
+from .._operands.images import grey_levels, stack_like, with_regions
 from .._operands.numbers import round_half_away
+from ._area_rule import fill_thin_holes, lowest_fraction
+from ._circle import fit_circle
+from ._outline import estimate_fov
 from ._vesselness import lowest_response, probe_set
 
 _NARROWEST = 3
@@ -54,7 +54,7 @@ class ProbeSegmenter(Module):
         smallest_piece: pieces under ``(smallest_piece * first width)**2`` pixels are dropped.
         largest_change: a further width is refused if the mask would then differ from the first
             width's by more than this fraction of its area.
-        fov_diameter: as in ``segmentation.Segmenter``.
+        fov_diameter: as in ``FundusFraming``.
 
     Examples:
         >>> image = data.read_image("photo.png")
@@ -122,7 +122,7 @@ class ProbeSegmenter(Module):
     def vesselness(self, image: Tensor, fov: Tensor | None = None) -> Tensor:
         """The map over all widths alone, without the masks that ``forward`` needs to refuse one."""
         maps = []
-        for picture, region in with_fovs(image, fov):
+        for picture, region in with_regions(image, fov, estimate_fov):
             responses = self._responses(picture, region, self._first_width(region))
             lowest, _ = next(responses)
             for response, _ in responses:
@@ -153,5 +153,5 @@ class ProbeSegmenter(Module):
         )
 
     def forward(self, image: Tensor, fov: Tensor | None = None) -> ProbeSegmentation:
-        results = [self._segment(*pair) for pair in with_fovs(image, fov)]
+        results = [self._segment(*pair) for pair in with_regions(image, fov, estimate_fov)]
         return ProbeSegmentation(*(stack_like(image, list(m)) for m in zip(*results, strict=True)))

@@ -1,3 +1,4 @@
+import copy
 import json
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import safetensors.torch
 import torch
 from support import close
 
-from lmm_torch import data, lip, models, probes
+from lmm_torch import data, lip, models, probes, vessels
 
 
 @pytest.mark.parametrize(
@@ -128,3 +129,16 @@ def test_a_small_file_cannot_ask_for_a_huge_net(tmp_path, name, arguments):
     safetensors.torch.save_file({"x": torch.zeros(999)}, tmp_path / "bad", metadata)
     with pytest.raises(data.FileError, match="larger net"):
         models.load(tmp_path / "bad")
+
+
+def test_a_trained_model_unpacks_into_four_and_loses_nothing():
+    net, classes = torch.nn.Conv2d(3, 3, 1), data.Classes((0, 38, 75))
+    framing = vessels.FundusFraming(300, 0.1, 900)
+    trained = models.Trained(net, 0.3, classes=classes, upright=True, framing=framing)
+    assert tuple(trained) == (net, 0.3, 300, 0.1)
+    for again in (models.Trained(*trained), copy.deepcopy(trained), trained._replace(net=None)):
+        again = models.Trained(*again)
+        assert (again.classes, again.upright, again.framing) == (classes, True, framing)
+    assert trained._replace(diameter=400).framing == vessels.FundusFraming(400, 0.1, 900)
+    assert models.Trained(torch.nn.Identity(), trained[1]).classes is None
+    assert type(trained.threshold) is float

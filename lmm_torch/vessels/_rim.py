@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .circle import Circle, circle_through
+from ._circle import Circle, circle_through
 
 Array = NDArray[Any]
 _SEARCH_SIDE = 256

@@ -1,24 +1,14 @@
-"""The circle of a field of view, and the paper's darkening around it."""
+"""The circle of a field of view."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from skimage.measure import CircleModel
 from torch import Tensor
 
 from .._checks.arguments import check_tensor
-
-PAPER_STRENGTH = 230.0
-
-
-class Circle(NamedTuple):
-    """A circle in pixels: ``x`` counts columns and ``y`` rows."""
-
-    x: float
-    y: float
-    radius: float
+from .._operands.circles import Circle
 
 
 def row_ends(mask: NDArray[np.bool_]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
@@ -61,13 +51,6 @@ def fit_circle(fov: Tensor) -> Circle:
         return circle
     middle = (first.min() + last.max()) / 2, (rows[0] + rows[-1]) / 2
     return Circle(float(middle[0]), float(middle[1]), float(extent / 2))
-
-
-def radial_profile(size: tuple[int, int], circle: Circle, strength: float) -> Tensor:
-    """``strength * (1 - exp(-4 r / R))`` for each pixel, as float64 ``(H, W)``."""
-    y, x = (torch.arange(n, dtype=torch.float64, device="cpu") for n in size)
-    distance = torch.hypot(x - circle.x, y[:, None] - circle.y)
-    return strength * (1 - (-4 * distance / circle.radius).exp())
 
 
 def disc_of(circle: Circle, size: tuple[int, ...]) -> NDArray[np.bool_]:

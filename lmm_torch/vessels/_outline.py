@@ -12,8 +12,8 @@ from scipy.spatial import ConvexHull
 from torch import Tensor
 
 from .._operands.images import check_picture, intensities, plain
-from .circle import row_ends
-from .rim import find_rim
+from ._circle import row_ends
+from ._rim import find_rim
 
 # The outline is found on a copy about this large.
 _WORKING_SIDE = 800
@@ -21,7 +21,6 @@ _WORKING_SIDE = 800
 _CONTRAST_FRACTION = 0.15
 # A retina stands out most in red.
 _RETINA = np.array([0.6, 0.3, 0.1], np.float32)
-NO_RIM = "no round rim was found"
 
 
 def _convex_fill(region: NDArray[np.bool_], step: int, shape: tuple[int, int]) -> Tensor:
@@ -78,7 +77,7 @@ def _region(small: NDArray[Any]) -> tuple[NDArray[np.bool_] | None, str | None]:
             return rim.region, None if rim.seen > 0.7 else "much of the disc's rim cannot be seen"
     region = _apart_from_corners(small)
     used = "the whole picture" if region is None else "what stands out from the corners"
-    return region, f"{NO_RIM}, so {used} is used"
+    return region, f"no round rim was found, so {used} is used"
 
 
 def _estimate(image: Tensor) -> Tensor:

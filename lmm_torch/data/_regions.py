@@ -1,0 +1,41 @@
+"""Read a picture together with the region of it that counts."""
+
+from pathlib import Path
+
+from torch import Tensor
+
+from .._io.depth import Bits
+from .._io.files import FileError
+from .._io.images import read_image
+from ..models import Framing
+from ._labels import read_mask
+
+
+def read_with_region(
+    path: Path, mask: Path | None, framing: Framing, bits: Bits = None
+) -> tuple[Tensor, Tensor | None]:
+    """An image ``(C, H, W)``, and the pixels that count: those of ``mask``, or else the framing's.
+
+    Examples:
+        >>> image, fov = data.read_with_region("photo.png", None, vessels.FundusFraming())
+        >>> bool(fov[100, 100]), bool(fov[0, 0])
+        (True, False)
+    """
+    image = read_image(path, bits)
+    given = None if mask is None else read_mask(mask, image.shape[1:])
+    if mask is not None and given is not None and not given.any():
+        raise FileError(mask, "the field-of-view mask is empty")
+    try:
+        return image, framing.region_of(image, given)
+    except ValueError as error:
+        raise FileError(path, str(error)) from error
+
+
+def read_photograph(path: Path, mask: Path | None = None, bits: Bits = None) -> tuple[Tensor, ...]:
+    """``read_with_region`` for a fundus photograph.
+
+    Examples:
+        >>> data.read_photograph("photo.png")[1].shape
+        torch.Size([200, 200])
+    """
+    return read_with_region(path, mask, Framing.named("fundus"), bits)  # type: ignore[return-value]

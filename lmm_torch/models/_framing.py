@@ -1,0 +1,106 @@
+"""How a picture is brought to a net, and the net's result back."""
+
+import dataclasses
+import pkgutil
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from .._operands.images import intensities, resize
+
+# A model file can name only these. Each is imported when it is first asked for.
+FRAMINGS = {"whole": "lmm_torch.models:Framing", "fundus": "lmm_torch.vessels:FundusFraming"}
+
+
+class Frame(NamedTuple):
+    """A region's bounding box, and the size that it is resampled to."""
+
+    rows: slice
+    columns: slice
+    size: tuple[int, ...]
+
+    def enter(self, planes: Tensor, mode: str = "bilinear") -> Tensor:
+        """``(C, H, W)`` floats at the picture's size to the net's."""
+        return resize(planes[:, self.rows, self.columns], self.size, mode)
+
+    def leave(self, plane: Tensor, size: tuple[int, ...]) -> Tensor:
+        """One ``(h, w)`` map back to the picture's size, with zeros around the box."""
+        box = (self.rows.stop - self.rows.start, self.columns.stop - self.columns.start)
+        if plane.is_floating_point():
+            plane = resize(plane[None], box, "bicubic")[0]
+        elif plane.shape != box:
+            plane = interpolate(plane[None, None].float(), box, mode="nearest-exact")[0, 0].long()
+        if box == tuple(size):
+            return plane
+        full = plane.new_zeros(size)
+        full[self.rows, self.columns] = plane
+        return full
+
+    @property
+    def keeps_size(self) -> bool:
+        return self.size == tuple(cut.stop - cut.start for cut in (self.rows, self.columns))
+
+    def prepare(self, picture: Tensor, region: Tensor) -> Tensor:
+        """Resample, and continue the region's colours outwards so that its rim leaves no edge.
+
+        A picture that keeps its size keeps its dtype too, which for a large one saves much memory.
+        """
+        image, inside = picture[:, self.rows, self.columns], region[self.rows, self.columns]
+        if not self.keeps_size:
+            planes = [self.enter(intensities(p[None]).float(), "bicubic") for p in picture]
+            image = torch.cat(planes).clamp_(0, 1)
+            # Resampled pixels that took in any of the surround count as outside.
+            inside = self.enter(region[None].float())[0] > 0.99
+        if inside.all() or not inside.any():
+            return image
+        rows, columns = ndimage.distance_transform_edt(~inside.cpu().numpy(), None, False, True)
+        image = intensities(image) if image.dtype == torch.bfloat16 else image
+        return torch.from_numpy(image.numpy(force=True)[:, rows, columns]).to(image.device)
+
+
+@dataclasses.dataclass(frozen=True)
+class Framing:
+    """Which pixels of a picture a net sees, and at what scale. This one takes pictures as they are.
+
+    A model carries its framing, so that training and segmenting treat pictures alike.
+    ``vessels.FundusFraming`` is the other one. A *region* is a bool ``(H, W)`` mask of the pixels
+    that count.
+    """
+
+    name: ClassVar[str] = "whole"
+
+    @staticmethod
+    def named(name: str, **settings: Any) -> "Framing":
+        """The framing that a model file calls ``name``."""
+        return pkgutil.resolve_name(FRAMINGS[name])(**settings)
+
+    def region_of(self, image: Tensor, given: Tensor | None = None) -> Tensor | None:
+        """The region of a picture or a batch, or None for all of it."""
+        return given
+
+    def zoom(self, region: Tensor) -> float:
+        """The factor by which a picture is enlarged."""
+        return 1.0
+
+    def mask(self, score: Tensor, region: Tensor, threshold: float) -> Tensor:
+        """The foreground, from its probability."""
+        return score > threshold
+
+    def check(self, datasets: Iterable[Any]) -> None:
+        """Warn if these are the wrong kind of pictures."""
+
+    def frame(self, region: Tensor) -> Frame:
+        """The box that is cut out, and its size for the net."""
+        if not region.any():
+            raise ValueError("fov must not be empty")
+        zoom, spans = self.zoom(region), [region.any(axis).nonzero() for axis in (1, 0)]
+        rows, columns = (slice(int(span[0]), int(span[-1]) + 1) for span in spans)
+        size = tuple(max(round((cut.stop - cut.start) * zoom), 1) for cut in (rows, columns))
+        return Frame(rows, columns, size)
+
+    def __str__(self) -> str:
+        return "kept"
