@@ -6,7 +6,7 @@ model:
     init_args:
       widths: [16, 32, 48, 64, 96]
       regional: true
-      light: true
+      pointwise: true
       learnable: false
   learning_rate: 0.004
   weight_decay: 0.05

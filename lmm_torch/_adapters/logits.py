@@ -1,5 +1,9 @@
 """Get logits of a picture's size out of anyone's net."""
 
+import contextlib
+import copy
+import math
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,12 +15,15 @@ from .._operands.images import with_channels
 
 Net = Callable[[Tensor], Any]
 USUAL_MULTIPLE = 32
+_THUMBNAIL = 96
+_needs: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
 def unwrap(output: Any) -> Tensor:
     """The logits in a tensor, torchvision's ``{"out": ...}``, or a tuple that starts with them."""
     if isinstance(output, Mapping):
-        output = output.get("out", output.get("logits", output))
+        only = next(iter(output.values())) if len(output) == 1 else output
+        output = output.get("out", output.get("logits", only))
     elif isinstance(output, (tuple, list)) and output:
         output = output[0]
     if not isinstance(output, Tensor) or output.dim() not in (3, 4):
@@ -31,7 +38,8 @@ def unwrap(output: Any) -> Tensor:
 def run_padded(net: Net, x: Tensor, multiple: int) -> Tensor:
     """Grow ``x`` to a multiple, and bring the logits back to its size."""
     height, width = x.shape[-2:]
-    x = pad(x, (0, -width % multiple, 0, -height % multiple), "replicate")
+    if multiple > 1:
+        x = pad(x, (0, -width % multiple, 0, -height % multiple), "replicate")
     logits = unwrap(net(x))
     if logits.shape[-2:] != x.shape[-2:]:
         if x.shape[-2] % logits.shape[-2] or x.shape[-1] % logits.shape[-1]:
@@ -43,16 +51,47 @@ def run_padded(net: Net, x: Tensor, multiple: int) -> Tensor:
     return logits[..., :height, :width]
 
 
-def _at_any_size(net: Net, images: Tensor) -> Tensor:
-    """Only a net that cannot take the size as it is gets a padded picture."""
-    if images.shape[-2] % USUAL_MULTIPLE or images.shape[-1] % USUAL_MULTIPLE:
-        try:
-            logits = unwrap(net(images))
-            if logits.shape[-2:] == images.shape[-2:]:
-                return logits
-        except (RuntimeError, AssertionError, ValueError):
-            pass  # Any other fault comes again below.
-    return run_padded(net, images, USUAL_MULTIPLE)
+def _stand_in(net: Net) -> Net:
+    """The same weights in eval mode, so that a trial leaves no trace in the net or its hooks."""
+    if not isinstance(net, torch.nn.Module):
+        return net
+    held = [*net.parameters(), *net.buffers()]
+    held += [x for part in net.modules() for x in vars(part).values() if isinstance(x, Tensor)]
+    memo: dict[int, Any] = {id(tensor): tensor for tensor in held}
+    for part in net.modules():
+        memo |= {id(part._forward_hooks): {}, id(part._forward_pre_hooks): {}}
+    return copy.deepcopy(net, memo).eval()
+
+
+@torch.no_grad()
+def _measure_need(net: Net, like: Tensor) -> int:
+    with (
+        contextlib.suppress(TypeError),
+        torch.random.fork_rng(devices=[]),
+    ):  # Some cannot be copied.
+        stand_in = _stand_in(net)
+        for multiple in (1, 2, 4, 8, 16):
+            blank = like.new_full((1, like.shape[1], *(_THUMBNAIL + multiple,) * 2), 0.5)
+            with contextlib.suppress(RuntimeError, AssertionError, ValueError):
+                if unwrap(stand_in(blank)).shape[-2:] == blank.shape[-2:]:
+                    return multiple
+    return USUAL_MULTIPLE
+
+
+def _need_of(net: Net, like: Tensor) -> int:
+    """The multiple at which a net keeps a picture's size. Ours say; others are measured once."""
+    if getattr(net, "takes_any_size", False):
+        return 1
+    if net not in _needs:
+        _needs[net] = _measure_need(net, like)
+    return _needs[net]
+
+
+def run_at_any_size(net: Net, images: Tensor) -> Tensor:
+    """One run. Only a net that cannot take the size as it is gets a padded picture."""
+    common = math.gcd(USUAL_MULTIPLE, *images.shape[-2:])
+    fits = common == USUAL_MULTIPLE or common % _need_of(net, images) == 0
+    return run_padded(net, images, 1 if fits else USUAL_MULTIPLE)
 
 
 def input_channels(net: Net, default: int) -> int:
@@ -63,7 +102,9 @@ def input_channels(net: Net, default: int) -> int:
 
 def logits_of(net: Net, images: Tensor) -> Tensor:
     """Float images ``(N, C, H, W)`` to logits. Two classes get one, that of the foreground."""
-    logits = _at_any_size(net, with_channels(images, input_channels(net, images.shape[1]))).float()
+    logits = run_at_any_size(
+        net, with_channels(images, input_channels(net, images.shape[1]))
+    ).float()
     return logits[:, 1:] - logits[:, :1] if logits.shape[1] == 2 else logits
 
 

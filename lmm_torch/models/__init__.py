@@ -2,6 +2,7 @@
 
 from ._framing import Framing
 from ._morphological import MorphologicalNet
+from ._net import Net
 from ._relight import Relight
 from ._stem import InvariantStem
 from ._trained import Trained
@@ -13,6 +14,7 @@ __all__ = [
     "Framing",
     "InvariantStem",
     "MorphologicalNet",
+    "Net",
     "Relight",
     "SegmentationNet",
     "Trained",

@@ -5,12 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Module, ModuleList, Parameter
+from torch.nn import ModuleList, Parameter
 
 from .. import lip, nn, probes
 from .._checks.arguments import integer
 from .._operands.images import check_batch
 from .._operands.numbers import round_half_away
+from ._net import Net, register
 
 _SIDE_OUTLIERS = 0.2
 
@@ -21,7 +22,8 @@ def _placing() -> dict[str, Any]:
     return {"padding_mode": "replicate", "device": device, "dtype": dtype}
 
 
-class MorphologicalNet(Module):
+@register
+class MorphologicalNet(Net):
     """Banks of bump detectors that start as the fixed vessel probes, and no convolution.
 
     The channels are blended into one grey image, which starts as the luminance, and a soft 3x3
@@ -74,6 +76,12 @@ class MorphologicalNet(Module):
         )
         self.mix = Parameter(torch.tensor([1.3, -0.3, 0.0, -0.3]).view(-1, 1, 1))
         self.bias = Parameter(torch.tensor(-1.0))
+
+    @staticmethod
+    def fewest_weights(asked: dict[str, Any]) -> int:
+        """A lower bound for these arguments: three parts, each on a square wider than a vessel."""
+        parts = sum(3 * asked["orientations"] * width**2 for width in asked["widths"])
+        return parts + asked["in_channels"]
 
     @staticmethod
     def _detector(width: int, orientations: int) -> nn.BumpDetector:

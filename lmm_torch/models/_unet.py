@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 from torch.nn import (
@@ -17,9 +18,11 @@ from torch.nn import (
 from torch.nn.functional import pad
 
 from .._checks.arguments import integer
+from ._net import Net, register
 from ._stem import InvariantStem
 
 WIDTHS = (16, 32, 48, 64)
+_MOST_LEVELS, _WIDEST_RATE = 12, 4096
 
 
 def _normalised(convolution: Conv2d | ConvTranspose2d) -> Sequential:
@@ -39,12 +42,14 @@ class _Residual(Module):
         return self.branch(x).add_(x).relu_()
 
 
-class UNet(Module):
+@register
+class UNet(Net):
     """A residual U-Net with one level per entry of ``widths``.
 
     Shapes: ``(N, in_channels, H, W)`` to logits ``(N, classes, H, W)``, for any ``H`` and ``W``.
 
-    With ``light`` the finest level works on each pixel alone, which about halves the time.
+    With ``pointwise`` the finest level works on each pixel alone, which about halves the time.
+    ``light`` is an older name for it.
 
     Examples:
         >>> models.UNet(3, classes=5)(torch.rand(2, 3, 20, 30)).shape
@@ -57,16 +62,25 @@ class UNet(Module):
         classes: int = 1,
         widths: Sequence[int] = WIDTHS,
         *,
+        pointwise: bool = False,
         light: bool = False,
     ) -> None:
         super().__init__()
+        pointwise = pointwise or light
         if not widths:
             raise ValueError("widths must hold at least one level")
         widths = [integer(width, "widths", 1) for width in widths]
         steps = list(itertools.pairwise(widths))
-        in_channels, side = integer(in_channels, "in_channels", 1), 1 if light else 3
+        in_channels, side = integer(in_channels, "in_channels", 1), 1 if pointwise else 3
+        self.in_channels, self.config = (
+            in_channels,
+            {"in_channels": in_channels, "classes": classes},
+        )
+        self.config |= {"widths": widths, "pointwise": pointwise}
         entry = Conv2d(in_channels, widths[0], side, padding=side // 2, bias=False)
-        self.entry = Sequential(_normalised(entry), Identity() if light else _Residual(widths[0]))
+        self.entry = Sequential(
+            _normalised(entry), Identity() if pointwise else _Residual(widths[0])
+        )
         self.downs = ModuleList(
             Sequential(_normalised(Conv2d(fine, coarse, 2, 2, bias=False)), _Residual(coarse))
             for fine, coarse in steps
@@ -75,10 +89,22 @@ class UNet(Module):
             ConvTranspose2d(coarse, fine, 2, 2, bias=False) for fine, coarse in reversed(steps)
         )
         self.merges = ModuleList(
-            ReLU(inplace=True) if light and level == 0 else _Residual(widths[level])
+            ReLU(inplace=True) if pointwise and level == 0 else _Residual(widths[level])
             for level in reversed(range(len(steps)))
         )
         self.head = Conv2d(widths[0], integer(classes, "classes", 1), 1)
+
+    @staticmethod
+    def fewest_weights(asked: dict[str, Any]) -> int:
+        """A lower bound for a net with these arguments."""
+        widths = asked["widths"]
+        if len(widths) > _MOST_LEVELS:
+            raise ValueError("it asks for too many levels")
+        blocks = sum(18 * width**2 for width in widths[asked["pointwise"] or asked["light"] :])
+        return blocks + widths[0] * (asked["classes"] + asked["in_channels"])
+
+    def output_bias(self) -> Any:
+        return self.head.bias
 
     @property
     def multiple(self) -> int:
@@ -104,12 +130,13 @@ class UNet(Module):
         return self.head(x)[..., :height, :width]
 
 
-class SegmentationNet(Module):
+@register
+class SegmentationNet(Net):
     """An ``InvariantStem`` and a ``UNet``, whose output does not change with exposure.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``. ``radius``, ``rates``, ``learnable`` and ``regional`` go to the stem,
-    and ``widths`` and ``light`` to the U-Net.
+    and ``widths`` and ``pointwise`` to the U-Net.
 
     Examples:
         >>> models.SegmentationNet(classes=5, regional=True)(torch.rand(2, 3, 20, 30)).shape
@@ -126,9 +153,11 @@ class SegmentationNet(Module):
         learnable: bool = True,
         regional: bool = False,
         light: bool = False,
+        *,
+        pointwise: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels = in_channels
+        self.in_channels, pointwise = in_channels, pointwise or light
         self.config = {
             "in_channels": in_channels,
             "classes": classes,
@@ -136,10 +165,23 @@ class SegmentationNet(Module):
             "radius": radius,
             "rates": list(rates),
             "learnable": learnable,
+            "regional": regional,
+            "pointwise": pointwise,
         }
-        self.config |= {name: True for name, on in (("regional", regional), ("light", light)) if on}
         self.stem = InvariantStem(in_channels, None, radius, rates, learnable, regional)
-        self.backbone = UNet(self.stem.out_channels, classes, widths, light=light)
+        self.backbone = UNet(self.stem.out_channels, classes, widths, pointwise=pointwise)
+
+    @staticmethod
+    def fewest_weights(asked: dict[str, Any]) -> int:
+        """A lower bound for a net with these arguments."""
+        channels, rates = asked["in_channels"], asked["rates"]
+        if max(rates, default=1) > _WIDEST_RATE:
+            raise ValueError("it asks for too wide a rate")
+        probes = channels * (asked["radius"] ** 2 + 25 * len(rates))
+        return probes + UNet.fewest_weights(asked | {"in_channels": channels * len(rates)})
+
+    def output_bias(self) -> Any:
+        return self.backbone.output_bias()
 
     @property
     def multiple(self) -> int:

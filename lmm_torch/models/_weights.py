@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import inspect
 import json
 from importlib import resources
 from pathlib import Path
@@ -17,16 +16,13 @@ from .._checks.arguments import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, PathLike, cause_of, write_file
 from .._released import SHIPPED_NETS
-from ._morphological import MorphologicalNet
+from ._net import build, describe
 from ._trained import Trained
 from ._unet import SegmentationNet
 
 FORMAT_VERSION = 2
 _CUSTOM = "custom"
 _SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
-_MOST_LEVELS, _WIDEST_RATE = 12, 4096
-# A file can name only these, so loading one never imports or runs anything of its own.
-ARCHITECTURES: dict[str, Any] = {net.__name__: net for net in (SegmentationNet, MorphologicalNet)}
 
 
 def _checksum(tensors: dict[str, torch.Tensor]) -> str:
@@ -48,10 +44,7 @@ def save(trained: Trained, path: PathLike) -> None:
         0.4
     """
     net = trained.net
-    is_ours = ARCHITECTURES.get(type(net).__name__) is type(net)
-    config = {
-        "architecture": type(net).__name__ if is_ours else _CUSTOM,
-        "arguments": net.config if is_ours else {},
+    config = (describe(net) or {"architecture": _CUSTOM, "arguments": {}}) | {
         "threshold": trained.threshold,
         "diameter": trained.diameter,
         "area": trained.area,
@@ -86,35 +79,6 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
     return {"area": None, "classes": None, "upright": False} | config if version == 1 else config
 
 
-def _check_size(
-    architecture: Any, arguments: dict[str, Any], tensors: dict[str, torch.Tensor]
-) -> None:
-    """What a file asks for must fit what it holds, or a small one could demand a huge net."""
-    bound = inspect.signature(architecture).bind(**arguments)
-    bound.apply_defaults()
-    asked = bound.arguments
-    counts = [
-        n
-        for value in asked.values()
-        for n in (value if isinstance(value, (list, tuple)) else [value])
-    ]
-    if not all(isinstance(n, int) and n >= 0 for n in counts):
-        raise ValueError("its arguments must be whole numbers")
-    if architecture is MorphologicalNet:
-        # Three parts, each on a square wider than the vessel.
-        least = sum(3 * asked["orientations"] * width**2 for width in asked["widths"])
-    else:
-        if len(asked["widths"]) > _MOST_LEVELS or max(asked["rates"], default=1) > _WIDEST_RATE:
-            raise ValueError("it asks for too many levels, or too wide a rate")
-        planes = asked["in_channels"] * (asked["radius"] ** 2 + 25 * len(asked["rates"]))
-        least = sum(18 * width**2 for width in asked["widths"][asked["light"] :]) + planes
-        least += asked["widths"][0] * (
-            asked["classes"] + asked["in_channels"] * len(asked["rates"])
-        )
-    if not 0 < least <= sum(tensor.numel() for tensor in tensors.values()):
-        raise ValueError("it asks for a larger net than it has weights for")
-
-
 def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module | None) -> Trained:
     threshold, diameter, area = float(config["threshold"]), config["diameter"], config["area"]
     if not (0 <= threshold <= 1 and 0 < (diameter or 1) < 1e5 and 0 <= (area or 0) < 1):
@@ -122,10 +86,8 @@ def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module
     if any(tensor.isnan().any() for tensor in tensors.values()):
         raise ValueError("it holds NaN")
     if net is None:
-        architecture = ARCHITECTURES[config["architecture"]]
-        _check_size(architecture, config["arguments"], tensors)
         with torch.random.fork_rng(devices=[]):
-            net = architecture(**config["arguments"])
+            net = build(config, sum(tensor.numel() for tensor in tensors.values()))
     net.load_state_dict(tensors)
     stored = config["classes"]
     classes = stored and Classes(tuple(stored["values"]), tuple(stored["ignore"]))

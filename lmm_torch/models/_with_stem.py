@@ -1,14 +1,18 @@
 """Anyone's segmentation net behind the stem."""
 
+from typing import Any
+
 from torch import Tensor
 from torch.nn import Module
 
 from .._adapters.logits import USUAL_MULTIPLE, run_padded
 from .._checks.arguments import integer
+from ._net import Net, register
 from ._stem import InvariantStem
 
 
-class WithStem(Module):
+@register
+class WithStem(Net):
     """An ``InvariantStem`` before a segmentation net of yours, to be trained together.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
@@ -38,6 +42,18 @@ class WithStem(Module):
         self.in_channels, self.multiple = in_channels, integer(multiple, "multiple", 1)
         self.stem = InvariantStem(in_channels, channels, regional=regional)
         self.backbone = backbone
+        self.config = {"backbone": backbone, "in_channels": in_channels, "channels": channels}
+        self.config |= {"multiple": multiple, "regional": regional}
+
+    @staticmethod
+    def fewest_weights(asked: dict[str, Any]) -> int:
+        """A lower bound for a net with these arguments."""
+        if asked["multiple"] > 4096:
+            raise ValueError("it asks for too large a multiple")
+        return asked["in_channels"] * (49 + asked["channels"])
+
+    def output_bias(self) -> Any:
+        return self.backbone.output_bias() if isinstance(self.backbone, Net) else None
 
     def forward(self, image: Tensor) -> Tensor:
         return run_padded(self.backbone, self.stem(image), self.multiple)

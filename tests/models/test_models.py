@@ -142,3 +142,9 @@ def test_a_trained_model_unpacks_into_four_and_loses_nothing():
     assert trained._replace(diameter=400).framing == vessels.FundusFraming(400, 0.1, 900)
     assert models.Trained(torch.nn.Identity(), trained[1]).classes is None
     assert type(trained.threshold) is float
+
+
+def test_nets_made_of_our_parts_are_stored_whole(tmp_path):
+    net, image = models.WithStem(models.UNet(3, 4, (4, 4))).eval(), torch.rand(1, 3, 9, 9)
+    models.save(models.Trained(net), tmp_path / "net")
+    close(models.load(tmp_path / "net").net(image), net(image), 0)

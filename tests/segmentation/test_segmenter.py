@@ -78,3 +78,35 @@ def test_memory_follows_the_tile(tmp_path):
     )
     # Whole, its logits and probabilities alone would take 1000 MB.
     assert float(out.split()[1]) < 900
+
+
+class Strided(torch.nn.Conv2d):
+    def __init__(self):
+        super().__init__(3, 4, 4, 4)
+
+    def forward(self, x):
+        return {"logits": super().forward(x)}
+
+
+@pytest.mark.parametrize(
+    ("build", "seen"),
+    [(Strided, (64, 96)), (Fussy, (64, 96)), (lambda: torch.nn.Conv2d(3, 4, 3, 1, 1), (50, 70))],
+)
+def test_a_net_runs_once_and_is_padded_only_if_it_must_be(build, seen):
+    net, sizes = build(), []
+    net.register_forward_pre_hook(lambda _, inputs: sizes.append(inputs[0].shape[2:]))
+    assert segmentation.Segmenter(net, flips=False)(uneven(50, 70)).mask.shape == (50, 70)
+    assert sizes == [seen]
+
+
+def test_the_general_path_meets_no_fundus_code(shapes, tmp_path):
+    models.save(models.Trained(models.UNet(3, 3, (4,))), tmp_path / "net")
+    program = f"""
+import sys
+from lmm_torch.cli import main
+model = ["--model", {str(tmp_path / "net")!r}]
+assert main(["evaluate", {str(shapes)!r}, *model]) == 0
+assert main(["segment", {str(shapes / "val/images")!r}, "--out", {str(tmp_path)!r}, *model]) == 0
+print("lmm_torch.vessels" in sys.modules)
+"""
+    assert python("-c", program).split()[-1] == "False"
