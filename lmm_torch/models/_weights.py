@@ -15,12 +15,13 @@ from torch.nn import Module
 from .._checks.arguments import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, PathLike, cause_of, write_file
-from .._released import SHIPPED_NETS
+from .._released import SHIPPED_NETS, framing_with
+from ._framing import Framing
 from ._net import build, describe
 from ._trained import Trained
 from ._unet import SegmentationNet
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CUSTOM = "custom"
 _SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
 
@@ -43,11 +44,12 @@ def save(trained: Trained, path: PathLike) -> None:
         >>> models.load("net.safetensors").threshold
         0.4
     """
-    net = trained.net
+    net, framing = trained.net, trained.framing
+    if type(Framing.named(framing.name)) is not type(framing):
+        raise ValueError(f"a model file cannot name your own {type(framing).__name__}")
     config = (describe(net) or {"architecture": _CUSTOM, "arguments": {}}) | {
         "threshold": trained.threshold,
-        "diameter": trained.diameter,
-        "area": trained.area,
+        "framing": {"name": framing.name, **dataclasses.asdict(framing)},
         "classes": trained.classes and dataclasses.asdict(trained.classes),
         "upright": trained.upright,
     }
@@ -76,13 +78,18 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, torch.Tensor]]:
 
 
 def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
-    return {"area": None, "classes": None, "upright": False} | config if version == 1 else config
+    if version == 1:
+        config = {"area": None, "classes": None, "upright": False} | config
+    if version <= 2:
+        framing = framing_with(diameter=config["diameter"], area=config["area"])
+        config["framing"] = {"name": framing.name, **dataclasses.asdict(framing)}
+    return config
 
 
 def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module | None) -> Trained:
-    threshold, diameter, area = float(config["threshold"]), config["diameter"], config["area"]
-    if not (0 <= threshold <= 1 and 0 < (diameter or 1) < 1e5 and 0 <= (area or 0) < 1):
-        raise ValueError("its threshold, diameter or area is out of range")
+    threshold, framing = float(config["threshold"]), Framing.named(**config["framing"])
+    if not 0 <= threshold <= 1:
+        raise ValueError("its threshold is out of range")
     if any(tensor.isnan().any() for tensor in tensors.values()):
         raise ValueError("it holds NaN")
     if net is None:
@@ -92,7 +99,7 @@ def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module
     stored = config["classes"]
     classes = stored and Classes(tuple(stored["values"]), tuple(stored["ignore"]))
     return Trained(
-        net.eval(), threshold, diameter, area, classes=classes, upright=bool(config["upright"])
+        net.eval(), threshold, framing=framing, classes=classes, upright=bool(config["upright"])
     )
 
 
