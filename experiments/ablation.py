@@ -5,6 +5,7 @@ the output folder, so an interrupted comparison carries on where it stopped.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from _nets import Centred, fit, remembered
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from lmm_torch import data, lip, models, training, vessels
+from lmm_torch import data, lip, models, segmentation, training, vessels
 
 STRENGTHS = (0, 100, 175, 210, 230, 240, 250)
 PAPER_STRENGTH = 230
@@ -58,18 +59,15 @@ def train(name: str, seed: int, arguments: Any) -> vessels.NetSegmenter:
     )
     fit(task, patches, arguments.precision)
     # A threshold tuned on dim images would hide the very failure that is being measured.
-    return vessels.NetSegmenter(models.Trained(net, 0.45, patches.diameter), flips=False)
+    return vessels.NetSegmenter(models.Trained(net, 0.45, framing=patches.framing), flips=False)
 
 
 def score(segmenter: torch.nn.Module, test_set: list[Any]) -> list[list[float]]:
     """Whole-image AUC and F1 at each strength."""
     curve = []
     for strength in STRENGTHS:
-        scores = []
-        for image, target in test_set:
-            found = segmenter(vessels.darken(image, target["fov"], strength), target["fov"])
-            scores.append(vessels.metrics(found.score, found.mask, target["label"], target["fov"]))
-        means = vessels.mean_metrics(scores)["whole_image"]
+        darken = partial(vessels.darken, strength=strength)
+        means = segmentation.evaluate(segmenter, test_set, change=darken)["whole_image"]
         curve.append([means["auc"], means["f1"]])
     return curve
 

@@ -1,17 +1,19 @@
 """The paper's table: vessels of DRIVE's test images, segmented before and after darkening."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from _common import grid, launch, make_parser, print_table, save
 from torch import Tensor
-from tqdm import tqdm
 
-from lmm_torch import data, models, vessels
+from lmm_torch import data, models, segmentation, vessels
 
 LIGHTS = ("initial", "dark")
+MEASURES = ("auc", "accuracy", "sensitivity", "specificity", "f1")
 # AUC, accuracy, sensitivity and specificity, initial then dark, from arXiv:2309.02007.
 QUOTED = {
     "fixed probe": ((0.9434, 0.9625, 0.7370, 0.9844), (0.9197, 0.9547, 0.6664, 0.9826)),
@@ -30,6 +32,10 @@ def error_map(mask: Tensor, label: Tensor) -> Tensor:
     return ERROR_COLOURS[2 * mask.long() + label.long()].permute(2, 0, 1)
 
 
+def keep(found: list[Any], _: Any, __: Any, output: Any) -> None:
+    found.append((output.score[0], output.mask[0]))
+
+
 def rows_of(name: str, scores: Sequence[Sequence[float]]) -> list[list[object]]:
     drop = f"{1 - scores[1][0] / scores[0][0]:.2%}"
     initial, dark = ([*row, *[""] * (6 - len(row))] for row in scores)
@@ -42,26 +48,27 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[list[float]]]:
     parser.add_argument("--probe-only", action="store_true", help="leave out the trained nets")
     arguments = parser.parse_args(argv)
     dataset = data.open_dataset(arguments.root)
+    items = list(dataset)
     segmenters: dict[str, torch.nn.Module] = {"fixed probe": vessels.ProbeSegmenter()}
     if not arguments.probe_only:
-        segmenters["morphological net"] = vessels.NetSegmenter(models.shipped("morphological_net"))
+        segmenters["morphological net"] = vessels.NetSegmenter(models.shipped("morphological"))
         segmenters["net"] = vessels.NetSegmenter()
 
     results, (figure, axes) = {}, grid(1, 1, 6.5, 4.8)
     for number, (name, segmenter) in enumerate(segmenters.items()):
         results[name] = []
         for light in LIGHTS:
-            scores, curves = [], []
-            for index, path in enumerate(tqdm(dataset.images, desc=f"{name}, {light}")):
-                image, target = dataset[index]
-                fov, label = target["fov"], target["label"]
-                found = segmenter(vessels.darken(image, fov) if light == "dark" else image, fov)
-                scores.append(vessels.metrics(found.score, found.mask, label, fov))
-                curves.append(np.interp(FALSE_RATES, *vessels.roc_curve(found.score, label)))
-                folder = arguments.out / "errors" / name.replace(" ", "_")
-                data.write_image(error_map(found.mask, label), folder / f"{path.stem}_{light}.png")
-            means = vessels.mean_metrics(scores)
-            results[name].append([*means["whole_image"].values(), means["fov"]["auc"]])
+            folder, curves = arguments.out / "errors" / name.replace(" ", "_"), []
+            change = vessels.darken if light == "dark" else None
+            with segmenter.register_forward_hook(partial(keep, found := [])):
+                means = segmentation.evaluate(segmenter, items, change=change, progress=True)
+            for path, (_, target), (score, mask) in zip(dataset.images, items, found, strict=True):
+                curves.append(np.interp(FALSE_RATES, *vessels.roc_curve(score, target["label"])))
+                errors = error_map(mask, target["label"])
+                data.write_image(errors, folder / f"{path.stem}_{light}.png")
+            results[name].append(
+                [*(means["whole_image"][m] for m in MEASURES), means["fov"]["auc"]]
+            )
             style = f"C{number}" + ("--" if light == "dark" else "-")
             axes[0, 0].plot(FALSE_RATES, np.mean(curves, 0), style, label=f"{name}, {light}")
 

@@ -77,19 +77,16 @@ def train_on_camvid(name: str, seed: int, precision: str, root: Path, steps: int
     return train(name, seed, precision, root / "train", **shape, **CAMVID)
 
 
-def pooled(trained: models.Trained, dataset: data.SegmentationDataset) -> segmentation.Confusion:
-    segmenter = segmentation.Segmenter(trained, flips=False)
-    pixels = segmentation.Confusion(len(dataset.classes))
-    for index in range(len(dataset)):
-        image, label, _ = dataset.read(index, estimate_fov=False)
-        pixels.add(segmenter(image).mask, label, label != dataset.classes.ignore_index)
-    return pixels
+def scores(trained: models.Trained, dataset: data.SegmentationDataset) -> dict[str, Any]:
+    return segmentation.evaluate(segmentation.Segmenter(trained, flips=False), dataset)
 
 
 def on_camvid(name: str, seed: int, arguments: Any) -> list[float]:
     root = arguments.camvid
     trained = train_on_camvid(name, seed, arguments.precision, root, arguments.steps)
-    return [pooled(trained, data.open_dataset(root / s, **CAMVID)).miou for s in ("test", "dusk")]
+    return [
+        scores(trained, data.open_dataset(root / s, **CAMVID))["miou"] for s in ("test", "dusk")
+    ]
 
 
 def split_tiles(root: Path, scratch: Path) -> None:
@@ -117,7 +114,7 @@ def on_tiles(name: str, seed: int, arguments: Any) -> list[float]:
         shape = {"patch_size": 48, "batch_size": 8, "batches_per_epoch": arguments.steps}
         trained = train(name, seed, arguments.precision, root / "bright", focus=0.5, **shape)
         sets = (data.open_dataset(root / f"exposure{n}") for n in EXPOSURES)
-        return [pooled(trained, dataset).f1[1].item() for dataset in sets]
+        return [scores(trained, dataset)["f1"][1] for dataset in sets]
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Older spellings, which programs and stored files may still use. This loads nothing heavy."""
 
-import dataclasses
 import importlib
 import sys
 import types
@@ -41,7 +40,7 @@ def framing_with(framing: Any = None, **settings: float | None) -> Any:
     framing = framing or Framing()
     if all(getattr(framing, name, None) == value for name, value in settings.items()):
         return framing
-    return Framing.named("fundus", **{"diameter": None} | dataclasses.asdict(framing) | settings)
+    return Framing.named("fundus", **{"diameter": None} | vars(framing) | settings)
 
 
 class FramingSetting:

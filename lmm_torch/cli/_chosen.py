@@ -68,6 +68,10 @@ class Chosen:
                 "give another --model, or --classes and --ignore"
             )
 
+    @property
+    def class_count(self) -> int | None:
+        return getattr(self.segmenter, "class_count", 2)
+
     def check(self, image: Tensor, region: Tensor | None) -> None:
         """Warn of a picture that the model is not made for."""
 

@@ -11,10 +11,13 @@ from tqdm import tqdm
 
 from .. import plot, vessels
 from .._io.files import check_writable
+from ..segmentation import Confusion
 
 
 def _dice(first: Tensor, second: Tensor) -> float:
-    return (2 * (first & second).sum() / (first.sum() + second.sum())).item()
+    pixels = Confusion(2)
+    pixels.add(first, second)
+    return pixels.f1[1].item()
 
 
 def run(arguments: Namespace) -> int:

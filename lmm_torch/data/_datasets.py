@@ -100,6 +100,13 @@ class SegmentationDataset(VisionDataset):
         get: Any = self._options.get
         return find_classes(self.labels, get("classes"), get("ignore"), get("invert", False))
 
+    def classes_for(self, trained: Any) -> Classes:
+        """How to read the labels for a model: as in its training, unless options say otherwise."""
+        is_told = any(self._options.get(name) for name in ("classes", "invert"))
+        if is_told or not isinstance(trained, Classes) or trained == Classes():
+            return self.classes
+        return find_classes([], trained, self._options.get("ignore"))
+
     @property
     def is_fundus(self) -> bool:
         """Whether the pictures have a round field of view."""

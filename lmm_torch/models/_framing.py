@@ -1,6 +1,5 @@
 """How a picture is brought to a net, and the net's result back."""
 
-import dataclasses
 import pkgutil
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
@@ -62,7 +61,6 @@ class Frame(NamedTuple):
         return torch.from_numpy(image.numpy(force=True)[:, rows, columns]).to(image.device)
 
 
-@dataclasses.dataclass(frozen=True)
 class Framing:
     """Which pixels of a picture a net sees, and at what scale. This one takes pictures as they are.
 
@@ -101,6 +99,9 @@ class Framing:
         rows, columns = (slice(int(span[0]), int(span[-1]) + 1) for span in spans)
         size = tuple(max(round((cut.stop - cut.start) * zoom), 1) for cut in (rows, columns))
         return Frame(rows, columns, size)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
 
     def __str__(self) -> str:
         return "kept"

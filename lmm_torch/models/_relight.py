@@ -190,7 +190,7 @@ def _pairs(images: Any, masks: Any) -> Iterator[tuple[Tensor, Tensor | None]]:
             raise ValueError(f"images must be (N, C, H, W), got {tuple(images.shape)}")
     items = map(unpack_item, images)
     if masks is None or (isinstance(masks, Tensor) and masks.dim() == 2):
-        yield from ((item.image, item.fov if masks is None else masks) for item in items)
+        yield from ((item.image, item.region if masks is None else masks) for item in items)
         return
     for item, mask in itertools.zip_longest(items, masks):
         if item is None or mask is None:

@@ -63,10 +63,10 @@ class UNet(Net):
         widths: Sequence[int] = WIDTHS,
         *,
         pointwise: bool = False,
-        light: bool = False,
+        light: bool | None = None,
     ) -> None:
         super().__init__()
-        pointwise = pointwise or light
+        pointwise = pointwise if light is None else light
         if not widths:
             raise ValueError("widths must hold at least one level")
         widths = [integer(width, "widths", 1) for width in widths]
@@ -100,7 +100,9 @@ class UNet(Net):
         widths = asked["widths"]
         if len(widths) > _MOST_LEVELS:
             raise ValueError("it asks for too many levels")
-        blocks = sum(18 * width**2 for width in widths[asked["pointwise"] or asked["light"] :])
+        blocks = sum(
+            18 * width**2 for width in widths[bool(asked["pointwise"] or asked["light"]) :]
+        )
         return blocks + widths[0] * (asked["classes"] + asked["in_channels"])
 
     def output_bias(self) -> Any:
@@ -152,12 +154,12 @@ class SegmentationNet(Net):
         rates: tuple[int, ...] = (3, 8),
         learnable: bool = True,
         regional: bool = False,
-        light: bool = False,
+        light: bool | None = None,
         *,
         pointwise: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels, pointwise = in_channels, pointwise or light
+        self.in_channels, pointwise = in_channels, pointwise if light is None else light
         self.config = {
             "in_channels": in_channels,
             "classes": classes,

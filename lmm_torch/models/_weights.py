@@ -49,7 +49,7 @@ def save(trained: Trained, path: PathLike) -> None:
         raise ValueError(f"a model file cannot name your own {type(framing).__name__}")
     config = (describe(net) or {"architecture": _CUSTOM, "arguments": {}}) | {
         "threshold": trained.threshold,
-        "framing": {"name": framing.name, **dataclasses.asdict(framing)},
+        "framing": {"name": framing.name, **vars(framing)},
         "classes": trained.classes and dataclasses.asdict(trained.classes),
         "upright": trained.upright,
     }
@@ -82,7 +82,7 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
         config = {"area": None, "classes": None, "upright": False} | config
     if version <= 2:
         framing = framing_with(diameter=config["diameter"], area=config["area"])
-        config["framing"] = {"name": framing.name, **dataclasses.asdict(framing)}
+        config["framing"] = {"name": framing.name, **vars(framing)}
     return config
 
 

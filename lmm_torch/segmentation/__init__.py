@@ -1,6 +1,7 @@
 """Any net on any picture: applying it, and scoring it."""
 
 from ._confusion import Confusion
+from ._evaluation import Evaluation, evaluate
 from ._lights import Light, standard_lights
 from ._metrics import cldice, mean_metrics, metrics, roc_curve
 from ._robustness import LightScore, robustness
@@ -8,11 +9,13 @@ from ._segmenter import Segmentation, Segmenter
 
 __all__ = [
     "Confusion",
+    "Evaluation",
     "Light",
     "LightScore",
     "Segmentation",
     "Segmenter",
     "cldice",
+    "evaluate",
     "mean_metrics",
     "metrics",
     "robustness",

@@ -1,5 +1,7 @@
 """Scores that pool the pixels of many pictures."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,13 @@ class Confusion:
         classes = integer(classes, "classes", 2)
         self.counts = torch.zeros(classes, classes, dtype=torch.int64)
 
+    @classmethod
+    def of(cls, counts: Tensor) -> Self:
+        """From counts ``(..., classes, classes)``. Scores per class keep the leading axes."""
+        confusion = cls(counts.shape[-1])
+        confusion.counts = counts
+        return confusion
+
     def add(self, prediction: Tensor, label: Tensor, counted: Tensor | None = None) -> None:
         """Add class numbers or bools of one shape, where the bool ``counted`` is true."""
         if prediction.shape != label.shape:
@@ -46,7 +55,7 @@ class Confusion:
 
     def _totals(self) -> tuple[Tensor, Tensor, Tensor]:
         counts = self.counts.double()
-        return counts.diag(), counts.sum(0), counts.sum(1)
+        return counts.diagonal(0, -2, -1), counts.sum(-2), counts.sum(-1)
 
     @property
     def iou(self) -> Tensor:

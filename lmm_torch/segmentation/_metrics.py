@@ -8,11 +8,9 @@ import torch
 from skimage.morphology import skeletonize
 from torch import Tensor
 
+from ._confusion import Confusion
+
 Scores = dict[str, dict[str, float]]
-
-
-def _ratio(part: float, whole: float) -> float:
-    return part / whole if whole else math.nan
 
 
 def _check_shapes(label: Tensor, **others: Tensor) -> None:
@@ -42,15 +40,14 @@ def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
-    hits, found, true = int((mask & label).sum()), int(mask.sum()), int(label.sum())
-    rejections = label.numel() - found - true + hits
-    false_rate, true_rate = roc_curve(score, label)
+    pixels, (false_rate, true_rate) = Confusion(2), roc_curve(score, label)
+    pixels.add(mask, label)
     return {
         "auc": torch.trapezoid(true_rate, false_rate).item(),
-        "accuracy": _ratio(hits + rejections, label.numel()),
-        "sensitivity": _ratio(hits, true),
-        "specificity": _ratio(rejections, label.numel() - true),
-        "f1": _ratio(2 * hits, found + true),
+        "accuracy": pixels.pixel_accuracy,
+        "sensitivity": pixels.recall[1].item(),
+        "specificity": pixels.recall[0].item(),
+        "f1": pixels.f1[1].item(),
     }
 
 
@@ -88,8 +85,9 @@ def mean_metrics(per_image: Iterable[Scores]) -> Scores:
         raise ValueError("per_image must hold at least one result")
 
     def mean(region: str, name: str) -> float:
-        values = [r[region][name] for r in results if not math.isnan(r[region][name])]
-        return _ratio(sum(values), len(values))
+        return (
+            torch.tensor([r[region][name] for r in results], dtype=torch.float64).nanmean().item()
+        )
 
     return {region: {name: mean(region, name) for name in of} for region, of in results[0].items()}
 

@@ -44,8 +44,8 @@ def _probabilities(net: Net, image: Tensor, flipped: tuple[int, ...], tile: Tile
 
 def _predict(
     net: Net, image: Tensor, views: Sequence[tuple[int, ...]], side: int | None, progress: bool
-) -> tuple[Tensor, Tensor | None]:
-    """The score, and the class numbers if there are more than two."""
+) -> tuple[Tensor, Tensor | None, int]:
+    """The score, the class numbers if there are more than two, and how many there are."""
     size = image.shape[1:]
     net = folded(net) if size.numel() * len(views) >= _FOLDED_FROM else net
     boxes = cut(net, size, side)
@@ -66,7 +66,7 @@ def _predict(
         else:
             classes = score.new_empty(size, dtype=torch.int64) if classes is None else classes
             score[box], classes[box] = (total / len(views)).max(0)
-    return score, classes
+    return score, classes, max(len(total), 2)
 
 
 class Segmenter(Module):
@@ -91,6 +91,7 @@ class Segmenter(Module):
         torch.Size([20, 30])
     """
 
+    class_count: int | None = None  # Known once the net has run.
     diameter, area, fov_diameter = FramingSetting(), FramingSetting(), FramingSetting()
 
     def __init__(
@@ -122,7 +123,8 @@ class Segmenter(Module):
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
         frame, outside = self.framing.frame(region), ~region
         image = frame.prepare(picture, region)
-        score, classes = _predict(self.net, image, self._views(), self.tile, self.progress)
+        found = _predict(self.net, image, self._views(), self.tile, self.progress)
+        score, classes, self.class_count = found
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if classes is None:
             return Segmentation(score, self.framing.mask(score, region, self.threshold))

@@ -1,3 +1,4 @@
+import json
 import math
 
 import pytest
@@ -84,3 +85,43 @@ def test_robustness_takes_any_output(shapes):
 
     (found,) = segmentation.robustness(by_colour, data.open_dataset(shapes, "val"), [])
     assert (found.measure, found.score) == ("miou", 1)
+
+
+class Pairs(torch.utils.data.Dataset):
+    """As a user would write it: arrays, and no IndexError."""
+
+    def __init__(self, white):
+        self.items, self.white = pictures(), white
+
+    def __len__(self):
+        return 3
+
+    def __getitem__(self, index):
+        image, label = self.items[index % 3]
+        label = label.clone()
+        label[:5] = False
+        return image.permute(1, 2, 0).numpy(), (label * self.white).byte().numpy()
+
+
+@pytest.mark.parametrize("white", [1, 255])
+def test_evaluate_and_robustness_score_anyones_masks_alike(white):
+    pairs = Pairs(white)
+    counts = [(int(label[5:].sum()), int(label.sum())) for _, label in pairs.items]
+    expected = sum(2 * true / (true + found) for true, found in counts) / 3
+    report = segmentation.evaluate(bright, pairs)
+    assert (report["images"], report["recall"][1]) == (3, 1)
+    assert report["fov"]["f1"] == pytest.approx(expected)
+    for dataset in (pairs, (pairs[n] for n in range(3))):
+        assert segmentation.robustness(bright, dataset, [])[0].score == pytest.approx(expected)
+
+
+def test_evaluate_is_the_commands_report_and_reads_labels_as_the_model_did(run, shapes, tmp_path):
+    classes = data.Classes((2, 1, 0), (255,))
+    models.save(models.Trained(models.UNet(3, 3, (4,)), classes=classes), tmp_path / "net")
+    printed = json.loads(run("evaluate", shapes, "--model", tmp_path / "net", "--json")[1])
+    segmenter = segmentation.Segmenter(models.load(tmp_path / "net"))
+    report = segmentation.evaluate(segmenter, data.open_dataset(shapes, "val"))
+    assert report.keys() == printed.keys()
+    assert report["iou"] == printed["iou"]
+    with pytest.raises(ValueError, match="holds 3, but the model has 3 classes"):
+        segmentation.evaluate(segmenter, [(torch.rand(3, 4, 4), torch.full((4, 4), 3))])

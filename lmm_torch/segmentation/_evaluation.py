@@ -1,0 +1,142 @@
+"""Score a labelled set."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import Any
+
+from torch import Tensor
+from torch.nn.functional import pad
+from tqdm import tqdm
+
+from ._confusion import Confusion
+from ._metrics import Scores, cldice, mean_metrics, metrics
+from ._predictor import Predictor
+from ._segmenter import Segmentation
+from ._sets import LabelledSet
+
+
+class Evaluation:
+    """Gathers scores picture by picture. ``evaluate``, ``robustness`` and validation all use it.
+
+    Args:
+        detailed: for two classes, also find each picture's AUC and clDice, which takes a while.
+
+    Attributes:
+        pooled: the ``Confusion`` of all the pixels so far.
+        rows: each picture's own scores.
+    """
+
+    def __init__(self, detailed: bool = True) -> None:
+        self.detailed, self.pooled = detailed, Confusion(2)
+        self.rows: list[dict[str, Any]] = []
+        self._two_class: list[Scores] = []
+
+    def add(
+        self,
+        found: Segmentation,
+        label: Tensor,
+        known: Tensor,
+        region: Tensor | None = None,
+        classes: int | None = None,
+    ) -> None:
+        """Pixels count where ``known`` and ``region`` hold. ``classes`` is the model's count."""
+        counted = known if region is None or not known.dim() else known & region.cpu().bool()
+        highest = int((label * counted).max())
+        if classes is not None and highest >= classes:
+            raise ValueError(
+                f"a label holds {highest}, but the model has {classes} classes; name what is no "
+                "class as ignore"
+            )
+        before = len(self.pooled.counts)
+        pixels = Confusion(max(classes or int(found.mask.max()) + 1, highest + 1, before))
+        pixels.add(found.mask, label, counted)
+        count, cells = len(pixels.counts), []
+        if count == 2:
+            scores = {"fov": {"f1": pixels.f1[1].item()}}
+            scores = _in_detail(found, label == 1, known, counted) if self.detailed else scores
+            self._two_class.append(scores)
+            cells = [(f"{r}_{n}", value) for r, of in scores.items() for n, value in of.items()]
+        # Newer columns come last, so that the first release's keep their places.
+        cells.sort(key=lambda cell: cell[0].endswith("cldice"))
+        cells += [("miou", pixels.miou), ("pixel_accuracy", pixels.pixel_accuracy)]
+        self.rows.append(dict(cells) | {f"iou_{n}": x for n, x in enumerate(pixels.iou.tolist())})
+        self.pooled.counts = pixels.counts + pad(self.pooled.counts, (0, count - before) * 2)
+
+    def report(self) -> dict[str, Any]:
+        """As ``evaluate`` returns it."""
+        report: dict[str, Any] = {"images": len(self.rows)}
+        pooled, each = self.pooled, self._two_class
+        if each and len(pooled.counts) == 2:
+            report |= mean_metrics(each)
+            report["covered"] = {
+                region: {name: sum(not math.isnan(s[region][name]) for s in each) for name in of}
+                for region, of in each[0].items()
+            }
+        report |= {"miou": pooled.miou, "pixel_accuracy": pooled.pixel_accuracy}
+        return report | {
+            n: getattr(pooled, n).tolist() for n in ("iou", "precision", "recall", "f1")
+        }
+
+
+def _in_detail(found: Segmentation, truth: Tensor, known: Tensor, counted: Tensor) -> Scores:
+    scores = metrics(*(plane[known] for plane in (*found, truth, counted)))
+    for measures, inside in zip(scores.values(), (known, counted), strict=True):
+        measures["cldice"] = cldice(found.mask.bool() & inside, truth & inside)
+    return scores
+
+
+def evaluate(
+    segmenter: Callable[..., Any],
+    dataset: Iterable[Any],
+    *,
+    ignore: int | None = None,
+    change: Callable[[Tensor, Any], Tensor] | None = None,
+    per_image: bool = False,
+    guard: Callable[[Any], AbstractContextManager[Any]] = contextlib.nullcontext,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Score a model on a labelled set, as ``lmm-torch evaluate --json`` does.
+
+    Args:
+        segmenter: a ``Segmenter``, what ``models.load`` returns, or any model that ``robustness``
+            takes.
+        dataset: one of ours, whose labels are then read as in the model's training unless it was
+            told otherwise; or any items ``(image, label)``.
+        ignore: the label of pixels that do not count. By default it is 255, unless the labels hold
+            nothing but 0 and 255, which are then two classes.
+        change: takes each image and its region to the image to score, as ``vessels.darken`` does.
+        per_image: add each picture's scores, under ``"per_image"``.
+        guard: takes a picture's path or number to a context manager, in which it is read and
+            scored. One that swallows an error leaves that picture out.
+        progress: show a bar.
+
+    Returns:
+        ``images``, ``model``, ``miou`` and ``pixel_accuracy``; and ``iou``, ``precision``,
+        ``recall`` and ``f1`` as lists by class, pooled over pixels. Two classes add means over the
+        pictures under ``whole_image`` and ``fov``, and under ``covered`` how many pictures each
+        mean is over. What is undefined is NaN.
+
+    Examples:
+        >>> label = torch.eye(4).bool()
+        >>> segmentation.evaluate(lambda x: x > 0.5, [(label[None].float(), label)])["iou"]
+        [1.0, 1.0]
+    """
+    predict, evaluation = Predictor(segmenter), Evaluation()
+    pictures = LabelledSet(dataset, predict.model, ignore)
+    with predict.evaluating():
+        bar = tqdm(pictures, "evaluate", unit="image", file=sys.stderr, disable=not progress)
+        for name, read in bar:
+            with guard(name):
+                image, label, region = read()
+                if label is None or label.shape != image.shape[-2:]:
+                    raise ValueError(f"item {name} needs a label (H, W) of its image's size")
+                found = predict(change(image, region) if change else image, region)
+                evaluation.add(found, label, label != pictures.ignore, region, predict.classes)
+                evaluation.rows[-1] = {"image": getattr(name, "name", name)} | evaluation.rows[-1]
+    if not evaluation.rows and guard is contextlib.nullcontext:
+        raise ValueError("dataset must hold at least one picture")
+    report = evaluation.report() | {"model": getattr(segmenter, "name", type(segmenter).__name__)}
+    return report | ({"per_image": evaluation.rows} if per_image else {})
