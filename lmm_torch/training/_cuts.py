@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
-from .._draws import between, chance, factor
+from .._operands.draws import between, chance, factor
 from .._operands.images import with_channels
 from ._examples import Example, as_floats
 

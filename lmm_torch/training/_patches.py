@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset, DistributedSampler
 
-from .._draws import chance, pick
+from .._operands.draws import chance, pick
 from .._operands.images import with_channels
-from . import _appearance, _cuts
+from ..data.transforms import _random as _appearance
+from . import _cuts
 from ._examples import Example, Examples, as_floats
 
 

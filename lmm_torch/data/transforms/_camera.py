@@ -8,7 +8,7 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from ... import lip
-from ..._draws import between
+from ..._operands.draws import between
 from ..._operands.images import intensities
 from ._base import ImageTransform, Range, bounds_of, ramp
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ... import lip
-from ..._draws import between
 from ..._operands.circles import PAPER_STRENGTH, Circle, radial_profile
+from ..._operands.draws import between
 from ._base import ImageTransform, Range, bounds_of, ramp
 
 

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
-from .._draws import between, chance, factor
-from .._operands.images import resize
-from ..data.transforms import (
+from ..._operands.draws import between, chance, factor
+from ..._operands.images import resize
+from . import (
     JPEG,
     CameraExposure,
     ColourCast,
