@@ -14,7 +14,13 @@ data:
   batch_size: 6
   batches_per_epoch: 500
   # Its probes already cover every angle, and it has too few parameters to learn other cameras.
-  warp: 0.0
-  camera: 0.0
+  sampler:
+    class_path: lmm_torch.training.PatchSampler
+    init_args:
+      warp: 0.0
+  transform:
+    class_path: lmm_torch.data.transforms.Augmentation
+    init_args:
+      camera: 0.0
 trainer:
   max_epochs: 4

@@ -15,15 +15,24 @@ model:
 data:
   # HRF has one eye per person, and CHASE_DB1 has both.
   validation_images: ["15_*", "Image_1[34]*"]
-  diameter: 800
+  framing:
+    class_path: lmm_torch.vessels.FundusFraming
+    init_args:
+      diameter: 800
   patch_size: 112
   batch_size: 6
   batches_per_epoch: 4400
-  warp: 0.8
-  camera: 0.8
-  lighting: 0.1
-  faults: 0.5
-  blots: 0.3
+  sampler:
+    class_path: lmm_torch.training.PatchSampler
+    init_args:
+      warp: 0.8
+  transform:
+    class_path: lmm_torch.data.transforms.Augmentation
+    init_args:
+      camera: 0.8
+      lighting: 0.1
+      faults: 0.5
+      spots: 0.3
 trainer:
   max_epochs: 5
   precision: auto

@@ -13,7 +13,7 @@ model:
   class_weights: balanced
   dice: 0.7
 data:
-  diameter: null
+  framing: null
   # Set this to false for pictures with no top and bottom, such as slides or aerial views.
   upright: true
   # Used only if there is no validation set.
@@ -21,12 +21,18 @@ data:
   patch_size: 144
   batch_size: 3
   batches_per_epoch: 1500
-  focus: 0.25
   ease_in: 15000
-  warp: 0.4
-  camera: 0.12
-  lighting: 0.15
-  faults: 0.15
+  sampler:
+    class_path: lmm_torch.training.PatchSampler
+    init_args:
+      focus: 0.25
+      warp: 0.4
+  transform:
+    class_path: lmm_torch.data.transforms.Augmentation
+    init_args:
+      camera: 0.12
+      lighting: 0.15
+      faults: 0.15
 trainer:
   max_epochs: -1
   max_steps: 9000

@@ -10,7 +10,10 @@ model:
   learning_rate: 0.02
 data:
   root: synthetic
-  diameter: 120
+  framing:
+    class_path: lmm_torch.vessels.FundusFraming
+    init_args:
+      diameter: 120
   patch_size: 32
   batch_size: 4
   batches_per_epoch: 30

@@ -21,6 +21,7 @@ settings.load_profile("quick")
 # Tests run side by side, and spinning threads would starve each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
 
 
 def pytest_addoption(parser):

@@ -154,3 +154,9 @@ def check_diameter(diameter: float | None) -> None:
 def check_quantile(q: float) -> None:
     if isinstance(q, bool) or not isinstance(q, numbers.Real) or not 0 <= q <= 1:
         raise ValueError(f"q must be a number from 0 to 1, got {q!r}")
+
+
+def check_fractions(**fractions: float) -> None:
+    for name, fraction in fractions.items():
+        if not 0 <= fraction <= 1:
+            raise ValueError(f"{name} must be a fraction from 0 to 1, got {fraction}")

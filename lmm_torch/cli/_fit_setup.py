@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from jsonargparse import Namespace
+from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -106,11 +106,13 @@ class Command(LightningCLI):
     def instantiate_classes(self) -> None:
         name = self.config["finetune"]
         start = self._adopt(name) if name else None
-        data = SegmentationData(**self.config.data.as_dict())
-        if start and start.diameter and self.config.data.diameter == "auto":
-            data.diameter = start.diameter
+        # The net's shape depends on the data, so that is built first.
+        parser = ArgumentParser(exit_on_error=False)
+        parser.add_class_arguments(SegmentationData, "data")
+        data = parser.instantiate(Namespace(data=self.config.data.clone())).data
+        if start and data.framing == "auto" and start.diameter:
+            data.framing = start._replace(area=None).framing
         data.setup("fit")
-        self.config.data.diameter = data.diameter
         _set_class_count(self.config.model.net, len(data.classes))
         super().instantiate_classes()
         self.datamodule = data

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
+from .._adapters.items import class_numbers
 from .._io.classes import TRANSPARENT, Value
 from .._io.decode import decode_file
 from .._io.files import FileError, PathLike
@@ -132,7 +134,10 @@ class LabelFile(NamedTuple):
     indices: Array | None
 
 
-def open_label(path: PathLike) -> LabelFile:
+def open_label(path: PathLike | Tensor) -> LabelFile:
+    if isinstance(path, Tensor):
+        codes = class_numbers(path).cpu().numpy()
+        return LabelFile(Survey("a label", *_census(codes), "exact", None), codes, None)
     decoded = decode_file(path)
     codes, indices = _codes(_whole_numbers(decoded.pixels, path)), decoded.indices
     used, counts = _census(codes)

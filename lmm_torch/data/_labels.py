@@ -51,18 +51,22 @@ def _class_numbers(file: LabelFile, classes: Classes) -> Array:
     return _look_up(codes, used, numbers)
 
 
-def _open(path: PathLike, size: tuple[int, ...] | None) -> LabelFile:
+def _open(path: PathLike | Tensor, size: tuple[int, ...] | None) -> LabelFile:
     file = open_label(path)
     height, width = file.codes.shape
     if size is not None and (height, width) != tuple(size):
         raise FileError(
-            path, f"wrong size: it is {width}x{height}, but its image is {size[1]}x{size[0]}"
+            file.survey.path,
+            f"wrong size: it is {width}x{height}, but its image is {size[1]}x{size[0]}",
         )
     return file
 
 
 def find_classes(
-    paths: Iterable[PathLike], classes: Asked = None, ignore: Ignored = None, invert: bool = False
+    paths: Iterable[PathLike | Tensor],
+    classes: Asked = None,
+    ignore: Ignored = None,
+    invert: bool = False,
 ) -> Classes:
     """The classes of a set of label files, so that ``read_label`` numbers them all alike.
 
@@ -75,7 +79,7 @@ def find_classes(
         Classes(values=(0, 1, 2), ignore=(9,))
     """
     surveys = []
-    for path in tqdm(list(paths), desc="labels", unit="file", delay=3, leave=False):
+    for path in tqdm(paths, desc="labels", unit="file", delay=3, leave=False):
         with contextlib.suppress(FileError):
             surveys.append(open_label(path).survey)
     found = classes_of(surveys, classes, ignore, invert, alone=False)
@@ -84,7 +88,7 @@ def find_classes(
 
 
 def read_label(
-    path: PathLike,
+    path: PathLike | Tensor,
     classes: Asked = None,
     ignore: Ignored = None,
     invert: bool = False,
@@ -97,7 +101,7 @@ def read_label(
     file holds: for a set of such files, pass what ``find_classes`` gives.
 
     Args:
-        path: the file.
+        path: the file, or a label ``(H, W)`` that is in memory.
         classes: their number, the value of each (a number or ``"#rrggbb"``), or a ``Classes``.
             By default they are found from the file.
         ignore: one or several values that are no class. Their pixels get ``Classes.ignore_index``,

@@ -78,10 +78,10 @@ class Trained(_Fields):
         return float(self[1])
 
     @classmethod
-    def _make(cls, fields: Any) -> Self:  # type: ignore[override]
+    def _make(cls, fields: Any) -> Self:
         return cls(*fields)
 
     def _replace(self, **changes: Any) -> Self:
         loose = {name: changes.pop(name) for name in ("diameter", "area") if name in changes}
-        settings = {"net": self.net, "threshold": self.threshold} | vars(self) | changes
+        settings = dict(vars(self), net=self.net, threshold=self.threshold) | changes
         return type(self)(**settings | {"framing": framing_with(settings["framing"], **loose)})

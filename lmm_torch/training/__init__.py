@@ -12,6 +12,7 @@ for _package in ("lightning", "jsonargparse", "tensorboard"):
 
 from ._callbacks import LogPictures, SaveBestModel, StopOnNaN  # noqa: E402
 from ._data import SegmentationData  # noqa: E402
+from ._sampler import PatchSampler  # noqa: E402
 from ._task import SegmentationTask  # noqa: E402
 
 VesselData = SegmentationData
@@ -19,6 +20,7 @@ VesselData = SegmentationData
 
 __all__ = [
     "LogPictures",
+    "PatchSampler",
     "SaveBestModel",
     "SegmentationData",
     "SegmentationTask",

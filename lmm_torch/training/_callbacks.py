@@ -45,8 +45,10 @@ class SaveBestModel(Callback):
             settings: dict[str, Any] = {}
             if isinstance(data, SegmentationData):
                 settings = {"classes": data.classes, "upright": data.upright}
-            diameter = getattr(data, "diameter", None)
-            trained = models.Trained(task.net, task.threshold, diameter, task.area, **settings)
+                settings["framing"] = data.framing
+            else:
+                settings["diameter"] = getattr(data, "diameter", None)
+            trained = models.Trained(task.net, task.threshold, area=task.area, **settings)
             models.save(trained, Path(trainer.default_root_dir) / self.FILE)
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Cut a random square out of an example, anywhere or near a spot."""
+"""Cut a random square out of an example, anywhere or near an anchor."""
 
 import math
 
@@ -7,25 +7,24 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
 from .._operands.draws import between, chance, factor
-from .._operands.images import with_channels
 from ._examples import Example, as_floats
 
 # Upright pictures lean by up to this many radians.
 _LEAN = 0.1
 
 
-Spot = tuple[int, int] | None
+Anchor = tuple[int, int] | None
 
 
-def _near(spot: tuple[int, int], size: int) -> list[float]:
-    return [at + between(-0.4, 0.4) * size for at in spot]
+def _near(anchor: tuple[int, int], size: int) -> list[float]:
+    return [at + between(-0.4, 0.4) * size for at in anchor]
 
 
-def crop(example: Example, size: int, upright: bool, spot: Spot) -> tuple[Tensor, Tensor]:
+def crop(example: Example, size: int, upright: bool, anchor: Anchor) -> tuple[Tensor, Tensor]:
     """Untouched pixels, mirrored or not and, unless upright, turned by a right angle."""
     # Drawing past the edges, then clamping, shows the rim as often as the middle.
     extent = example.image.shape[1:]
-    centre = _near(spot, size) if spot else [between(0, n) for n in extent]
+    centre = _near(anchor, size) if anchor else [between(0, n) for n in extent]
     top, left = (
         min(max(int(at - size / 2), 0), n - size) for at, n in zip(centre, extent, strict=True)
     )
@@ -33,11 +32,11 @@ def crop(example: Example, size: int, upright: bool, spot: Spot) -> tuple[Tensor
     both = torch.cat([image, targets])
     both = both.flip(2) if chance(0.5) else both
     both = both if upright else both.rot90(int(between(0, 4)), (1, 2))
-    return with_channels(both[: len(image)], 3), both[len(image) :]
+    return both[: len(image)], both[len(image) :]
 
 
 def warp(
-    example: Example, size: int, upright: bool, spot: Spot, blends: bool
+    example: Example, size: int, upright: bool, anchor: Anchor, blends: bool
 ) -> tuple[Tensor, Tensor]:
     """At any scale and angle, mirrored or not, and gently bent. Only two classes can blend."""
     extent = torch.tensor([example.image.shape[2], example.image.shape[1]])
@@ -51,9 +50,9 @@ def warp(
     offsets = offsets + bend[0].permute(1, 2, 0) * between(0, size / 40)
     centre = (torch.rand(2) * 2 - 1) * (1 - size / 2 / extent)
     centre = (centre + 1) * extent / 2
-    if spot:
+    if anchor:
         centre = (
-            torch.tensor(_near(spot, size)[::-1]).clamp(min=size / 4).minimum(extent - size / 4)
+            torch.tensor(_near(anchor, size)[::-1]).clamp(min=size / 4).minimum(extent - size / 4)
         )
     points = centre + offsets @ turn
 
@@ -66,4 +65,4 @@ def warp(
     image = grid_sample(image[None], grid, "bicubic", "border", align_corners=False)[0]
     mode = "bilinear" if blends else "nearest"
     targets = grid_sample(targets[None], grid, mode, "zeros", align_corners=False)[0]
-    return with_channels(image.clamp(0, 1), 3), targets
+    return image.clamp(0, 1), targets

@@ -1,65 +1,62 @@
 """Patches to train on, and whole images to validate on."""
 
-import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 from lightning import LightningDataModule
 from matplotlib.figure import Figure
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .._checks.arguments import integer
 from .._io.depth import SharedBits
-from ..data import Classes, PlainFolder, SegmentationDataset, find_classes, open_dataset
-from . import _report, _splits
+from ..data import Classes, SegmentationDataset, SyntheticVessels, find_classes
+from ..data.transforms import Augmentation
+from ..models import Framing
+from . import _report, _sources
 from ._examples import Examples
-from ._patches import FreshNumbers, Patches, Recipe, Wholes
+from ._patches import Patches, ResumableSampler, WholePictures, padded_batch
+from ._pipelines import without_normalize
+from ._released import Keywords, takes_released_positions
+from ._sampler import InOrderOf, PatchSampler
 
-_FUNDUS_DIAMETER = 540.0
+_PATCH_SIZE = 96
 
 
 class SegmentationData(LightningDataModule):
-    """Random patches of labelled pictures to train on, and whole ones to validate on.
+    """Labelled pictures for ``SegmentationTask``: datasets, a sampler and a transform.
 
-    A batch is ``(images, targets)``: floats ``(N, 3, H, W)``, and ``(N, 2, H, W)`` holding the
-    class number and the pixel's weight, which is 0 where it does not count. A test split is never
-    read.
+    A batch is ``(images, targets)``. The images are floats ``(N, C, H, W)`` in ``[0, 1]``, with
+    three equal channels if they are grey. The targets ``(N, 2, H, W)`` hold each pixel's class and
+    its weight, which is 0 where it does not count. A test split is never read.
 
     Args:
         root: one or several folders that ``data.open_dataset`` knows; "synthetic" for drawn ones.
-        validation_images: which training images to hold out: a count or a fraction, used unless
-            there is a validation set; or patterns of names, such as ``["patient7_*"]``.
-        diameter: scale each field of view to this many pixels. With null, images keep their size,
-            and are used whole unless the set has masks. "auto" is 540 for fundus photographs, and
-            null for all else.
-        patch_size: the side of a patch.
-        batch_size: patches per step and per process.
-        batches_per_epoch: steps between validations.
-        warp: the fraction of patches that are rotated, scaled and bent.
-        camera: the fraction whose colour, contrast and sharpness may change.
-        lighting: the fraction that is darkened by a LIP sum, and rounded.
-        seed: fixes the split and every patch.
-        num_workers: DataLoader workers.
+        train: in place of ``root``, one or several datasets of ``(image, label)``. Both may be
+            tensors, arrays or PIL images.
+        val: likewise, to validate on.
+        transform: a torchvision v2 or albumentations pipeline, any ``f(image, mask)`` that returns
+            both, or a list of those. It gets each patch, or whole pictures if there is neither a
+            ``sampler`` nor a ``patch_size``. By default it is ``transforms.Augmentation()``.
+        sampler: a ``PatchSampler``, or a torch ``Sampler`` of the pictures.
+        framing: a ``models.Framing``, or null to take pictures as they are. "auto" recognises
+            fundus photographs in our own datasets.
         classes: their number, or each one's value in the labels. By default they are found.
         ignore: one or several label values that are no class.
         invert: swap two classes, as for labels drawn in black on white.
-        val_root: one or several validation sets. By default a ``val/`` in or beside the root.
-        images: a folder of training images, in place of ``root``.
-        labels: the folder of their labels.
-        masks: the folder of their fields of view, if they have any.
-        val_images: a folder of validation images, in place of ``val_root``.
-        val_labels: the folder of their labels.
-        val_masks: the folder of their fields of view.
         upright: whether pictures have a top and a bottom, and so are never turned over.
-        faults: the fraction of patches that instead of ``lighting`` get a camera's faults: low
-            light with noise, shadows, haze, colour casts, blur and JPEG.
-        blots: the fraction that get dark and bright spots which belong to no class of their own.
-        focus: the fraction that are cut around a pixel of a class other than the commonest, each
-            class as often. Small defects would otherwise seldom be seen.
-        ease_in: the fractions of changed patches rise from 0 over this many patches. Changes slow a
-            short run down, and pay only once the pictures have been seen often.
-        bits: how many bits of 16-bit files hold data.
+        validation_images: which training images to hold out: a count or a fraction, used unless
+            there is a validation set; or patterns of names, such as ``["patient7_*"]``.
+        patch_size: the side of a patch; by default 96.
+        batch_size: patches per step and per process.
+        batches_per_epoch: steps between validations.
+        ease_in: the probabilities of warping and of ``Augmentation`` rise from 0 over this many
+            patches. Changes slow a short run down, and pay once the pictures have been seen often.
+        seed: fixes the split and every patch.
+        num_workers: DataLoader workers.
         memory: the gigabytes of pictures to keep in memory. The rest are read as needed.
+        **folders: other ways to name folders and to read them, such as ``val_root``, ``images`` and
+            ``labels``. ``lmm-torch fit --help-all`` lists them.
 
     Examples:
         >>> patches = training.SegmentationData("my_data", patch_size=32, batch_size=4)
@@ -68,110 +65,93 @@ class SegmentationData(LightningDataModule):
         [(4, 3, 32, 32), (4, 2, 32, 32)]
     """
 
+    classes: Classes
+
+    @takes_released_positions
     def __init__(
         self,
         root: str | list[str] | None = None,
-        validation_images: int | float | list[str] = 2,
-        diameter: float | Literal["auto"] | None = "auto",
-        patch_size: int = 96,
-        batch_size: int = 8,
-        batches_per_epoch: int = 500,
-        warp: float = 0.7,
-        camera: float = 0.8,
-        lighting: float = 0.4,
-        seed: int = 0,
-        num_workers: int = 0,
         *,
+        train: Dataset | list[Dataset] | None = None,
+        val: Dataset | list[Dataset] | None = None,
+        transform: Callable | list[Callable] | None = None,
+        sampler: PatchSampler | Sampler | None = None,
+        framing: Literal["auto"] | Framing | None = "auto",
         classes: int | list[int | str] | None = None,
         ignore: int | str | list[int | str] | None = None,
         invert: bool = False,
-        val_root: str | list[str] | None = None,
-        images: str | None = None,
-        labels: str | None = None,
-        masks: str | None = None,
-        val_images: str | None = None,
-        val_labels: str | None = None,
-        val_masks: str | None = None,
         upright: bool = False,
-        faults: float = 0.0,
-        blots: float = 0.0,
-        focus: float = 0.0,
+        validation_images: int | float | list[str] = 2,
+        patch_size: int | None = None,
+        batch_size: int = 8,
+        batches_per_epoch: int = 500,
         ease_in: int = 0,
-        bits: int | None = None,
+        seed: int = 0,
+        num_workers: int = 0,
         memory: float = 4.0,
+        **folders: Any,
     ) -> None:
         super().__init__()
-        fractions = {"warp": warp, "camera": camera, "lighting": lighting}
-        for name, fraction in (
-            fractions | {"faults": faults, "blots": blots, "focus": focus}
-        ).items():
-            if not 0 <= fraction <= 1:
-                raise ValueError(f"{name} must be a fraction from 0 to 1, got {fraction}")
-        if isinstance(diameter, (int, float)) and not diameter > 0:
-            raise ValueError(f"diameter must be positive, auto or null, got {diameter}")
+        self._folders = Keywords(**folders)
+        if [root, train, self._folders.images].count(None) != 2:
+            raise ValueError("give --data.root, or --data.images and --data.labels, or else train")
         if not (isinstance(validation_images, list) or 0 < validation_images < 1):
             validation_images = integer(validation_images, "validation_images", 1)
-        if (root is None) == (images is None):
-            raise ValueError("give --data.root, or else --data.images and --data.labels")
-        self._folders = {"": (images, labels, masks), "val_": (val_images, val_labels, val_masks)}
-        for prefix, (pictures, drawn, fovs) in self._folders.items():
-            if (pictures is None) != (drawn is None) or (fovs and not pictures):
-                raise ValueError(f"{prefix}images and {prefix}labels must be given together")
-        self.root, self.val_root, self.validation_images = root, val_root, validation_images
-        self._finds_diameter = diameter == "auto"
-        self.diameter = _FUNDUS_DIAMETER if isinstance(diameter, str) else diameter
-        self.patch_size = integer(patch_size, "patch_size", 8)
+        if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
+            patch_size = _PATCH_SIZE
+        self.root, self.train, self.val, self.upright = root, train, val, upright
+        self.validation_images, self._asked = validation_images, (classes, ignore, invert)
+        self.patch_size = patch_size if patch_size is None else integer(patch_size, "patch_size", 8)
         self.batch_size = integer(batch_size, "batch_size", 1)
         self.batches_per_epoch = integer(batches_per_epoch, "batches_per_epoch", 1)
-        self.warp, self.camera, self.lighting = warp, camera, lighting
-        self.upright, self.faults, self.blots, self.focus = upright, faults, blots, focus
-        self.seed, self.num_workers = integer(seed, "seed", 0), num_workers
-        self.bits, self.memory, self._asked = bits, memory, (classes, ignore, invert)
+        self.seed, self.num_workers, self.memory = integer(seed, "seed", 0), num_workers, memory
         self.ease_in, self._is_set_up = integer(ease_in, "ease_in", 0), False
+        self.transform = Augmentation() if transform is None else transform
+        self.sampler = PatchSampler() if sampler is None else sampler
+        self.framing: Any = framing or Framing()
+        self._folders.apply(self)
 
-    def _named(self, prefix: str) -> list[Any]:
-        images, labels, masks = self._folders[prefix]
-        return [PlainFolder(images, labels=labels, masks=masks, bits=self.bits)] if images else []
+    def __getattr__(self, name: str) -> Any:
+        if name not in Keywords.__dataclass_fields__:
+            raise AttributeError(f"SegmentationData has no attribute {name!r}")
+        return self._folders.attribute(self, name)
 
-    def _open(self) -> tuple[list[Any], list[Any]]:
-        roots, val_roots = _splits.as_list(self.root), _splits.as_list(self.val_root)
-        training = [_splits.open_training(root, bits=self.bits) for root in roots] + self._named("")
-        validation = self._named("val_")
-        if not (validation or val_roots):
-            val_roots = [found for root in roots for found in _splits.validation_of(root)]
-        return training, validation + [open_dataset(r, "val", bits=self.bits) for r in val_roots]
-
-    def _settle_diameter(self, datasets: list[SegmentationDataset]) -> None:
-        if self.diameter is None or all(dataset.is_fundus for dataset in datasets):
-            return
-        if self._finds_diameter:
-            self.diameter = None
-        else:
-            warnings.warn(
-                f"these pictures have no round field of view, yet diameter={self.diameter:g} "
-                "rescales each; with --data.diameter null they keep their size",
-                stacklevel=1,
-            )
+    def _labels(self, datasets: list[Any]) -> Iterator[Any]:
+        for dataset in datasets:
+            if isinstance(dataset, SegmentationDataset):
+                yield from dataset.labels
+            else:
+                yield from (source.item().label for source in _sources.sources_of([dataset]))
 
     def setup(self, stage: str) -> None:
         """Find the classes, and read every picture once. Then ``classes`` is a ``data.Classes``."""
         if self._is_set_up:
             return
-        training, validation = self._open()
+        training, validation = self._folders.open(self.root)
         on_disk = [d for d in training + validation if isinstance(d, SegmentationDataset)]
-        shared = self.bits or SharedBits(path for dataset in on_disk for path in dataset.images)
+        shared = self._folders.bits or SharedBits(path for d in on_disk for path in d.images)
         for dataset in on_disk:
             dataset.bits = shared
-        self._settle_diameter(on_disk)
-        labels = [path for dataset in on_disk for path in dataset.labels]
-        self.classes = find_classes(labels, *self._asked) if labels else Classes()
+        training += _sources.as_datasets(self.train)
+        validation = _sources.as_datasets(self.val) or validation
+        datasets = training + validation
+        if self.framing == "auto":
+            are_eyes = (
+                isinstance(d, SyntheticVessels) or getattr(d, "is_fundus", 0) for d in datasets
+            )
+            self.framing = Framing.named("fundus" if all(are_eyes) else "whole")
+        self.framing.check(datasets)
+        if isinstance(self.train, SegmentationDataset) and self._asked == (None, None, False):
+            self.classes = self.train.classes
+        else:
+            self.classes = find_classes(self._labels(datasets), *self._asked)
         is_given = validation and not isinstance(self.validation_images, list)
-        learnt, held_out = _splits.hold_out(
-            _splits.sources_of(training), 0 if is_given else self.validation_images, self.seed
+        learnt, held_out = _sources.hold_out(
+            _sources.sources_of(training), 0 if is_given else self.validation_images, self.seed
         )
-        form, room = (self.classes, self.diameter, self.patch_size), self.memory * 2**30
+        form, room = (self.classes, self.framing, self.patch_size or 0), self.memory * 2**30
         self._training = Examples(learnt, *form, room)
-        held_out += _splits.sources_of(validation)
+        held_out += _sources.sources_of(validation)
         self._validation = Examples(held_out, *form, room - self._training.held)
         if self._training.pixels[:-1].count_nonzero() < 2:
             raise ValueError(
@@ -203,12 +183,17 @@ class SegmentationData(LightningDataModule):
             (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         )
         count = self.batches_per_epoch * self.batch_size
+        steps = self.transform if isinstance(self.transform, list) else [self.transform]
+        steps = [step for step in map(without_normalize, steps) if step is not None]
+        sampler = self.sampler
+        sampler = sampler if isinstance(sampler, PatchSampler) else InOrderOf(sampler, self.seed)
         return DataLoader(
-            Patches(self._training, Recipe(*(getattr(self, name) for name in Recipe._fields))),
+            Patches(self._training, sampler, steps, self.upright, self.ease_in, self.seed),
             self.batch_size,
-            sampler=FreshNumbers(count, processes, rank, self._patches_done),
+            sampler=ResumableSampler(count, processes, rank, self._patches_done),
             num_workers=self.num_workers,
+            collate_fn=padded_batch,
         )
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(Wholes(self._validation))
+        return DataLoader(WholePictures(self._validation))

@@ -9,30 +9,19 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 from tqdm import tqdm
 
-from .._operands.images import intensities, plain
-from .._released import framing_with
-from ..data import Classes, SegmentationDataset
+from .._operands.images import intensities
+from ..data import Classes, SegmentationDataset, read_label
+from ..models import Framing
+from ._sources import Source
 
 _WHOLE = slice(None)
-_SPOTS_PER_PICTURE = 16
+_ANCHORS_PER_PICTURE = 16
 
 
 class Example(NamedTuple):
     image: Tensor
     # The class number, which for two classes may blend; then the pixel's weight.
     targets: Tensor
-
-
-class Source(NamedTuple):
-    """One picture of a dataset."""
-
-    dataset: Any
-    number: int
-
-    @property
-    def name(self) -> str:
-        is_file = isinstance(self.dataset, SegmentationDataset)
-        return self.dataset.images[self.number].name if is_file else str(self.number)
 
 
 def as_floats(example: Example, rows: slice = _WHOLE, columns: slice = _WHOLE) -> Example:
@@ -47,56 +36,61 @@ class Examples(Sequence[Example]):
         sizes: how many files have each ``(H, W)``.
         pixels: how many pixels each class has, and last how many do not count.
         held: the bytes in memory.
-        spots: for each class, some of its pixels, as a picture's index, a row and a column.
+        overflow: how many pictures did not fit there.
+        anchors: for each class, some of its pixels, as a picture's index, a row and a column.
     """
 
     def __init__(
-        self,
-        sources: list[Source],
-        classes: Classes,
-        diameter: float | None,
-        side: int,
-        room: float,
+        self, sources: list[Source], classes: Classes, framing: Framing, side: int, room: float
     ) -> None:
-        self.sources, self.classes, self.diameter, self.side = sources, classes, diameter, side
-        self.framing = framing_with(diameter=diameter)
+        self.sources, self.classes, self.framing, self.side = sources, classes, framing, side
         self.sizes: Counter[tuple[int, ...]] = Counter()
         self.pixels, self.held = torch.zeros(len(classes) + 1, dtype=torch.int64), 0
         self.kept: dict[int, Example] = {}
-        self.spots: dict[int, list[tuple[int, int, int]]] = {}
+        self.anchors: dict[int, list[tuple[int, int, int]]] = {}
+        self.overflow, self.are_bytes = 0, True
         for index, source in enumerate(tqdm(sources, "reading", delay=2, leave=False)):
-            image, label, fov = self._read(source)
+            image, label, region = self._read(source)
+            self.are_bytes &= image.dtype == torch.uint8
             self.sizes[tuple(label.shape)] += 1
-            numbers = label.masked_fill(~fov, len(classes)).clamp_(max=len(classes))
+            numbers = label.masked_fill(~region, len(classes)).clamp_(max=len(classes))
             self.pixels += numbers.flatten().bincount(minlength=len(classes) + 1)
-            self._note_spots(index, numbers, self.framing.frame(fov))
-            if len(self.kept) == index:
-                example = self._framed(image, label, fov)
+            self._note_anchors(index, numbers, framing.frame(region))
+            if source.is_fixed and not self.overflow:
+                example = self._framed(image, label, region)
                 if self.held + (cost := example.image.nbytes + example.targets.nbytes) <= room:
                     self.kept[index], self.held = example, self.held + cost
+            self.overflow += source.is_fixed and index not in self.kept
 
-    def _note_spots(self, index: int, numbers: Tensor, frame: Any) -> None:
+    def _note_anchors(self, index: int, numbers: Tensor, frame: Any) -> None:
         box = numbers[frame.rows, frame.columns]
         places = (box.flatten() < len(self.classes)).nonzero()[:, 0]
         found = box.flatten()[places]
         for number in found.bincount().nonzero()[:, 0].tolist():
             own = places[found == number]
-            for place in own[:: -(-len(own) // _SPOTS_PER_PICTURE)].tolist():
+            for place in own[:: -(-len(own) // _ANCHORS_PER_PICTURE)].tolist():
                 row, column = divmod(place, box.shape[1])
-                spot = row * frame.size[0] // box.shape[0], column * frame.size[1] // box.shape[1]
-                self.spots.setdefault(number, []).append((index, *spot))
+                anchor = row * frame.size[0] // box.shape[0], column * frame.size[1] // box.shape[1]
+                self.anchors.setdefault(number, []).append((index, *anchor))
 
     def _read(self, source: Source) -> tuple[Tensor, Tensor, Tensor]:
-        if isinstance(source.dataset, SegmentationDataset):
+        is_ours = isinstance(source.dataset, SegmentationDataset)
+        if is_ours and source.is_fixed:
             return source.dataset.read(source.number, self.framing, self.classes)
-        image, target = source.dataset[source.number]
-        return plain(image), plain(target["label"]).long(), plain(target["fov"])
+        image, label, region = source.item()
+        if image.is_floating_point() and not 0 <= image.min() <= image.max() <= 1:
+            raise ValueError(
+                f"{source.name}: a float image must lie in [0, 1]; normalise in the net instead"
+            )
+        region = self.framing.region_of(image, region)
+        region = torch.ones_like(label, dtype=torch.bool) if region is None else region.bool()
+        return image, label.long() if is_ours else read_label(label, self.classes), region
 
-    def _framed(self, image: Tensor, label: Tensor, fov: Tensor) -> Example:
-        frame = self.framing.frame(fov)
-        image = frame.prepare(image, fov).contiguous()
+    def _framed(self, image: Tensor, label: Tensor, region: Tensor) -> Example:
+        frame = self.framing.frame(region)
+        image = frame.prepare(image, region).contiguous()
         known = label != self.classes.ignore_index
-        targets = torch.stack([label * known, fov & known])
+        targets = torch.stack([label * known, region & known])
         if frame.keeps_size:
             targets = targets[:, frame.rows, frame.columns]
             targets = targets.to(torch.uint8 if len(self.classes) <= 256 else torch.int32)

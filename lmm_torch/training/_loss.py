@@ -12,10 +12,10 @@ def _dice_loss(hits: Tensor, given: Tensor, true: Tensor) -> Tensor:
 
 
 def _two_classes(
-    logits: Tensor, label: Tensor, weight: Tensor, favour: Tensor, dice: float
+    logits: Tensor, label: Tensor, weight: Tensor, class_weight: Tensor, dice: float
 ) -> Tensor:
-    loss = binary_cross_entropy_with_logits(logits, label, weight * favour, reduction="sum")
-    loss = loss / (weight * favour).sum().clamp(min=1)
+    loss = binary_cross_entropy_with_logits(logits, label, weight * class_weight, reduction="sum")
+    loss = loss / (weight * class_weight).sum().clamp(min=1)
     if not dice:
         return loss
     given = logits.sigmoid() * weight
@@ -27,10 +27,10 @@ def loss_of(
 ) -> Tensor:
     """Logits are ``(N, classes or 1, H, W)``; the label and each pixel's weight ``(N, H, W)``."""
     if logits.shape[1] == 1:
-        favour = torch.ones_like(label)
+        class_weight = torch.ones_like(label)
         if class_weights is not None:
-            favour = torch.lerp(class_weights[0], class_weights[1], label)
-        return _two_classes(logits[:, 0], label, weight, favour, dice)
+            class_weight = torch.lerp(class_weights[0], class_weights[1], label)
+        return _two_classes(logits[:, 0], label, weight, class_weight, dice)
     numbers = label.long()
     logs = logits.contiguous().log_softmax(1)
     of_truth = logs.gather(1, numbers[:, None])[:, 0]

@@ -1,74 +1,69 @@
 """The stream of training patches, and the whole pictures of validation."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset, DistributedSampler
+from torch.nn.functional import pad
+from torch.utils.data import Dataset, DistributedSampler, default_collate
 
-from .._operands.draws import chance, pick
 from .._operands.images import with_channels
-from ..data.transforms import _random as _appearance
-from . import _cuts
+from ..data.transforms import Augmentation
 from ._examples import Example, Examples, as_floats
+from ._pipelines import transformed
+from ._sampler import PatchSampler
 
 
-class Recipe(NamedTuple):
-    """The arguments of ``SegmentationData`` that shape a patch."""
-
-    seed: int
-    patch_size: int
-    upright: bool
-    warp: float
-    camera: float
-    lighting: float
-    faults: float
-    blots: float
-    focus: float
-    ease_in: int
+def _in_colour(example: Example) -> Example:
+    image = example.image
+    return Example(with_channels(image, 3) if len(image) == 1 else image, example.targets)
 
 
+@dataclasses.dataclass
 class Patches(Dataset[Example]):
     """A patch depends on its number alone, so workers, processes and resumed runs all agree."""
 
-    def __init__(self, examples: Examples, recipe: Recipe) -> None:
-        self.examples, self.recipe = examples, recipe
-        commonest = int(examples.pixels[:-1].argmax())
-        self.rare = sorted(set(examples.spots) - {commonest})
+    examples: Examples
+    sampler: PatchSampler
+    transforms: list[Callable[..., Any]]
+    upright: bool
+    ease_in: int
+    seed: int
 
-    def _draw(self, strength: float) -> Example:
-        recipe = self.recipe
-        index, spot = pick(range(len(self.examples))), None
-        if recipe.focus and chance(recipe.focus):
-            index, row, column = pick(self.examples.spots[pick(self.rare)])
-            spot = row, column
-        example = self.examples[index]
-        warp, camera, lighting = (torch.rand(3) / strength).tolist()
-        if warp < recipe.warp:
-            blends = len(self.examples.classes) == 2
-            image, targets = _cuts.warp(example, recipe.patch_size, recipe.upright, spot, blends)
-        else:
-            image, targets = _cuts.crop(example, recipe.patch_size, recipe.upright, spot)
-        if recipe.blots and chance(recipe.blots * strength):
-            image = _appearance.add_blots(image)
-        if camera < recipe.camera:
-            image = _appearance.change_camera(image)
-        if recipe.faults and chance(recipe.faults * strength):
-            image = _appearance.add_faults(image)
-        elif lighting < recipe.lighting:
-            image = _appearance.change_lighting(image)
-        return Example(image, targets)
+    def _draw(self, number: int) -> Example:
+        examples, strength = self.examples, min((number + 1) / max(self.ease_in, 1), 1)
+        # Stored runs resume with their random numbers in this order.
+        place, lots = self.sampler._choose(examples, number, strength), torch.rand(2)
+        example = self.sampler._cut(examples, place, self.upright)
+        for transform in self.transforms:
+            if isinstance(transform, Augmentation):
+                image, targets = _in_colour(as_floats(example))
+                example = Example(transform.vary(image, strength, lots), targets)
+            else:
+                example = transformed(example, transform, examples.classes, examples.are_bytes)
+        return _in_colour(as_floats(example))
 
     def __getitem__(self, number: int) -> Example:
         with torch.random.fork_rng(devices=[]):
-            seed = np.random.SeedSequence([self.recipe.seed, number]).generate_state(1)[0]
+            seed = np.random.SeedSequence([self.seed, number]).generate_state(1)[0]
             torch.default_generator.manual_seed(int(seed))
-            return self._draw(min((number + 1) / max(self.recipe.ease_in, 1), 1))
+            return self._draw(number)
 
 
-class Wholes(Dataset[Example]):
+def padded_batch(examples: list[Example]) -> Any:
+    """Pictures may differ in size. What is added to the smaller ones does not count."""
+    height, width = (max(example.image.shape[axis] for example in examples) for axis in (1, 2))
+    grown = []
+    for image, targets in examples:
+        margins = (0, width - image.shape[2], 0, height - image.shape[1])
+        grown.append(Example(pad(image.float(), margins, "replicate"), pad(targets, margins)))
+    return default_collate(grown)
+
+
+class WholePictures(Dataset[Example]):
     def __init__(self, examples: Examples) -> None:
         self.examples = examples
 
@@ -76,11 +71,10 @@ class Wholes(Dataset[Example]):
         return len(self.examples)
 
     def __getitem__(self, index: int) -> Example:
-        image, targets = as_floats(self.examples[index])
-        return Example(with_channels(image, 3), targets)
+        return _in_colour(as_floats(self.examples[index]))
 
 
-class FreshNumbers(DistributedSampler[int]):
+class ResumableSampler(DistributedSampler[int]):
     """This process's patch numbers that no earlier epoch has used.
 
     ``position`` gives how many of this epoch's numbers a resumed run has already had.

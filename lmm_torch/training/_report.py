@@ -9,6 +9,7 @@ from matplotlib.patches import Patch
 
 from .._io.classes import BRIGHT_ON_BLACK, Classes
 from .._operands.images import with_channels
+from ..models import Framing
 from ._examples import Examples, as_floats
 
 _SAMPLES = 8
@@ -24,7 +25,10 @@ def _meanings(classes: Classes) -> list[str]:
 
 
 def _origin(examples: Examples) -> str:
-    counts = Counter(str(source.dataset.root or "drawn pictures") for source in examples.sources)
+    counts = Counter(
+        str(getattr(source.dataset, "root", None) or type(source.dataset).__name__)
+        for source in examples.sources
+    )
     return ", ".join(f"{count} images of {root}" for root, count in counts.items())
 
 
@@ -32,27 +36,23 @@ def summary(training: Examples, validation: Examples) -> str:
     classes, total = training.classes, training.pixels.sum().item()
     sizes = sorted(training.sizes + validation.sizes, key=math.prod)
     span = " to ".join(dict.fromkeys(f"{w}x{h}" for h, w in (sizes[0], sizes[-1])))
-    scale = "kept"
-    if training.diameter is not None:
-        scale = f"each field of view is scaled to {training.diameter:g} pixels across"
     is_held_out = any(s.dataset is training.sources[0].dataset for s in validation.sources)
     lines = [
         f"Training:   {_origin(training)}",
         f"Validation: {_origin(validation)}{' (held out)' * is_held_out}",
-        f"Sizes:      {span}; {scale}",
+        f"Sizes:      {span}; {training.framing}",
         f"Classes:    {len(classes)}",
         "  class  in the labels  of the pixels",
     ]
     for number, meaning in enumerate(_meanings(classes)):
         lines.append(f"  {number:>5}  {meaning:>13}  {training.pixels[number] / total:>13.2%}")
     ignored = [f"label value {value}" for value in classes.ignore]
-    if training.pixels[-1] and any(
-        getattr(s.dataset, "has_masks", 1) or training.diameter for s in training.sources
-    ):
+    has_masks = any(getattr(s.dataset, "has_masks", not ignored) for s in training.sources)
+    if training.pixels[-1] and (has_masks or training.framing != Framing()):
         ignored.append("what is outside the field of view")
     fraction = f" ({training.pixels[-1] / total:.2%} of the pixels)" if ignored else ""
     lines.append(f"Ignored:    {', '.join(ignored) or 'nothing'}{fraction}")
-    if left := len(training) + len(validation) - len(training.kept) - len(validation.kept):
+    if left := training.overflow + validation.overflow:
         lines.append(f"Memory:     {left} images do not fit data.memory, and are read as needed")
     return "\n".join(lines)
 

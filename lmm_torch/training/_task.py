@@ -9,12 +9,13 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.logits import input_channels, logits_of
-from .._operands.images import with_channels
+from .._adapters.items import class_numbers, unpack_item
+from .._adapters.logits import logits_of
+from .._operands.images import intensities
 from ..data.transforms import Exposure
-from ..models import UNet
+from ..models import Net
 from ..nn import Morphology
-from ..segmentation import Segmentation, Segmenter
+from ..segmentation import Segmenter
 from . import _validation
 from ._loss import loss_of
 
@@ -27,11 +28,14 @@ _DIM = Exposure(213.0, rounding=True)
 
 
 class SegmentationTask(LightningModule):
-    """Trains a net that maps ``(N, C, H, W)`` images to logits, on ``SegmentationData``.
+    """Trains a net that maps ``(N, C, H, W)`` images to logits.
 
-    The net gives one logit per class, or just one for two classes. It may return them in a dict, as
-    torchvision's do, and may need sizes in multiples of 32. The loss is cross-entropy over the
-    pixels that count. Validation is in normal and in dim light. For two classes it logs AUC and F1,
+    The data is a ``SegmentationData``, or any loader of ``(images, labels)`` in which 255 does not
+    count. The net gives one logit per class, or just one for two classes. They may be strided and
+    in a dict, and the net may need sizes in multiples of 32. The loss is cross-entropy over the
+    pixels that count.
+
+    Validation is in normal and in dim light. For two classes it logs AUC and F1,
     and sets ``threshold`` to the probability with the best mean F1; for more it logs mIoU.
 
     Args:
@@ -75,15 +79,11 @@ class SegmentationTask(LightningModule):
         self._fixed_threshold = threshold
         self._weights: Tensor | None = None
         self._counts: Tensor | None = None
-        self._classes = 2
         self._labelled: int | None = None
-
-    def _logits(self, images: Tensor) -> Tensor:
-        return logits_of(self.net, with_channels(images, input_channels(self.net, 3)))
 
     def forward(self, images: Tensor) -> Tensor:
         """Logits ``(N, H, W)`` for two classes, and ``(N, classes, H, W)`` for more."""
-        return self._logits(images).squeeze(1)
+        return logits_of(self.net, images).squeeze(1)
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
@@ -106,49 +106,62 @@ class SegmentationTask(LightningModule):
             self.net.train()
         self._weights = None if self._weights is None else self._weights.to(self.device)
 
-    def _check_classes(self, logits: Tensor) -> None:
-        self._classes = max(logits.shape[1], 2)
-        if self._labelled not in (None, self._classes):
+    def _check_classes(self, classes: int) -> None:
+        if self._labelled not in (None, classes):
             raise ValueError(
-                f"the labels have {self._labelled} classes, but the net gives {self._classes}; "
+                f"the labels have {self._labelled} classes, but the net gives {classes}; "
                 "build it with as many, or change --data.classes"
             )
-        if self._weights is not None and len(self._weights) != self._classes:
-            raise ValueError(f"class_weights must hold {self._classes} numbers, one per class")
+        if self._weights is not None and len(self._weights) != classes:
+            raise ValueError(f"class_weights must hold {classes} numbers, one per class")
 
-    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
-        logits, (label, weight) = self._logits(batch[0]), batch[1].float().unbind(1)
-        self._check_classes(logits)
+    def _targets(self, batch: Any, classes: int) -> tuple[Tensor, ...]:
+        """The class number and the weight of each pixel."""
+        self._check_classes(classes)
+        _, label, region = unpack_item(batch)
+        if label is None:
+            raise ValueError("a batch must hold images and labels")
+        if label.dim() == 4:
+            return label.float().unbind(1)
+        label = class_numbers(label)
+        known = (label >= 0) & (label < classes)
+        # Beside two classes, 255 is as likely to be the foreground.
+        if (~known & ((label != 255) | (classes == 2))).any():
+            raise ValueError(
+                f"a label holds {int(label[~known][0])}, but the net has {classes} classes; give "
+                "class numbers, or use SegmentationData, which finds the classes and takes ignore"
+            )
+        return (label * known).float(), (known if region is None else known & region).float()
+
+    def training_step(self, batch: Any, _: int) -> Tensor:
+        images = unpack_item(batch).image
+        logits = logits_of(self.net, images if images.is_floating_point() else intensities(images))
+        label, weight = self._targets(batch, max(logits.shape[1], 2))
         loss = loss_of(logits, label, weight, self._weights, self.dice)
         self.log(
             "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(label)
         )
         return loss
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
+    def validation_step(self, batch: Any, _: int) -> Tensor:
         """Returns the foreground's probability, or the class numbers, as ``(N, H, W)``."""
-        images, (label, weight) = batch[0].float(), batch[1].float().unbind(1)
-        images = with_channels(images, input_channels(self.net, 3))
-        segmenter = Segmenter(self.net, flips=False)
+        images, segmenter = intensities(unpack_item(batch).image), Segmenter(self.net, flips=False)
         # The saved net runs in float32, so that is what the threshold must suit.
         with torch.autocast(self.device.type, enabled=False):
-            found: list[Segmentation] = [segmenter(lit) for lit in (images, _DIM(images))]
-        self._is_binary = found[0].mask.dtype == torch.bool
-        classes, label = self._labelled or self._classes, label.round().long()
-        counts = torch.stack([_validation.count(f, label, weight > 0.5, classes) for f in found])
+            found = [segmenter(lit) for lit in (images, _DIM(images))]
+        classes = segmenter.class_count or 2
+        label, weight = self._targets(batch, classes)
+        counts = _validation.count(found, label.round().long(), weight > 0.5, classes)
         self._counts = counts if self._counts is None else self._counts + counts
-        return found[0].score if self._is_binary else found[0].mask
+        return found[0].score if classes == 2 else found[0].mask
 
     def on_validation_epoch_end(self) -> None:
-        if self._counts is None:
+        counts, self._counts = self._counts, None
+        if counts is None:
             return
-        counts = self.trainer.strategy.reduce(self._counts.to(self.device), reduce_op="sum").cpu()
-        self._counts = None
-        if self._is_binary:
-            scores = _validation.two_class_scores(counts, self._fixed_threshold)
-            self.threshold = scores["threshold"]
-        else:
-            scores = _validation.many_class_scores(counts)
+        counts = self.trainer.strategy.reduce(counts.to(self.device), reduce_op="sum").cpu()
+        scores = _validation.scores(counts, self._fixed_threshold)
+        self.threshold = scores.get("threshold", self.threshold)
         self.log_dict({f"val/{name}": value for name, value in scores.items()}, sync_dist=True)
 
     def remove_class_bias(self) -> bool:
@@ -157,11 +170,10 @@ class SegmentationTask(LightningModule):
         That helps after a long run and hurts after a short one, so validate the result.
 
         Returns:
-            Whether the net changed. It does if there are weights, more than two classes, and a
-            ``models.UNet`` as the backbone.
+            Whether the net changed. It does if there are weights, more than two classes, and the
+            net is one of ours.
         """
-        backbone, weights = getattr(self.net, "backbone", None), self._weights
-        bias = backbone.head.bias if isinstance(backbone, UNet) else None
+        bias, weights = self.net.output_bias() if isinstance(self.net, Net) else None, self._weights
         if weights is None or bias is None or len(bias) < 3:
             return False
         # A class of no weight was never learnt, and must gain on no other.

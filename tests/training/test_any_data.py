@@ -123,9 +123,23 @@ def test_the_loss_is_torchs_with_weights_and_an_ignore_value():
     logits, label, weights = torch.randn(2, 3, 4, 5), torch.randint(4, (2, 4, 5)), torch.rand(3) + 1
     expected = torch.nn.functional.cross_entropy(logits, label, weights, ignore_index=3)
     close(loss_of(logits, (label % 3).float(), (label < 3).float(), weights, 0), expected, 1e-5)
-    sure = 50.0 * torch.nn.functional.one_hot(label % 3).movedim(3, 1).repeat(1, 1, 20, 20)
-    label = (label % 3).repeat(1, 20, 20).float()
-    assert loss_of(sure, label, torch.ones_like(label), None, 1) < 1e-3
+
+
+@pytest.mark.parametrize("classes", [1, 4])
+def test_the_dice_term_is_that_of_a_naive_loop(classes):
+    logits, weight = torch.randn(2, classes, 6, 7), (torch.rand(2, 6, 7) < 0.8).float()
+    label = torch.randint(2 if classes == 1 else 3, (2, 6, 7)).float()
+    given = (
+        {1: logits[:, 0].sigmoid()}
+        if classes == 1
+        else dict(enumerate(logits.softmax(1).unbind(1)[:3]))
+    )
+    terms = []
+    for number, probability in given.items():
+        p, true = probability[weight > 0], label[weight > 0] == number
+        terms.append(1 - 2 * p[true].sum() / (p.sum() + true.sum() + 1))
+    with_dice, without = (loss_of(logits, label, weight, None, dice) for dice in (0.7, 0))
+    close(with_dice - without, 0.7 * sum(terms) / len(terms), 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,11 @@ or a range to draw from at each call.
 
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
 from ._lip import Exposure, LinearDrift, RadialDarkening
+from ._random import Augmentation, RandomCamera, RandomFaults, RandomLighting, RandomSpots
 
 __all__ = [
     "JPEG",
+    "Augmentation",
     "CameraExposure",
     "ColourCast",
     "Exposure",
@@ -17,4 +19,8 @@ __all__ = [
     "Haze",
     "LinearDrift",
     "RadialDarkening",
+    "RandomCamera",
+    "RandomFaults",
+    "RandomLighting",
+    "RandomSpots",
 ]

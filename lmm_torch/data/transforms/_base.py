@@ -9,6 +9,8 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from ... import lip
+
 Range = float | tuple[float, float]
 
 
@@ -23,6 +25,10 @@ def bounds_of(value: Range, name: str, low: float, high: float) -> tuple[float, 
 
 def _is_bare_tensor(item: Any) -> bool:
     return isinstance(item, Tensor) and not isinstance(item, tv_tensors.TVTensor)
+
+
+def as_dtype(image: Tensor, dtype: torch.dtype) -> Tensor:
+    return lip.to_image(lip.from_image(image), dtype)
 
 
 def ramp(height: int, width: int, angle: float) -> Tensor:

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from ... import lip
 from ..._operands.draws import between
 from ..._operands.images import intensities
-from ._base import ImageTransform, Range, bounds_of, ramp
+from ._base import ImageTransform, Range, as_dtype, bounds_of, ramp
 
 _MOST_STOPS = 32
 
@@ -25,16 +24,12 @@ def _to_srgb(light: Tensor) -> Tensor:
     return torch.where(light <= 0.0031308, light.clamp(min=0) * 12.92, curved)
 
 
-def _as_dtype(image: Tensor, dtype: torch.dtype) -> Tensor:
-    return lip.to_image(lip.from_image(image), dtype)
-
-
 class _InLinearLight(ImageTransform):
     def _relit(self, light: Tensor, params: dict[str, Any]) -> Tensor:
         raise NotImplementedError
 
     def _change(self, image: Tensor, params: dict[str, Any]) -> Tensor:
-        return _as_dtype(_to_srgb(self._relit(_to_linear(intensities(image)), params)), image.dtype)
+        return as_dtype(_to_srgb(self._relit(_to_linear(intensities(image)), params)), image.dtype)
 
 
 class CameraExposure(_InLinearLight):
@@ -184,6 +179,6 @@ class JPEG(ImageTransform):
         return {"quality": min(round(between(*self.quality)), 100)}
 
     def _change(self, image: Tensor, params: dict[str, Any]) -> Tensor:
-        levels = _as_dtype(image, torch.uint8).cpu()
+        levels = as_dtype(image, torch.uint8).cpu()
         coded = v2.functional.jpeg(levels[None] if image.dim() == 2 else levels, params["quality"])
-        return _as_dtype(coded.reshape(image.shape), image.dtype).to(image.device)
+        return as_dtype(coded.reshape(image.shape), image.dtype).to(image.device)

@@ -1,0 +1,79 @@
+"""Older arguments of ``SegmentationData``, each of which now sets a part of it."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+from .._checks.arguments import check_fractions
+from .._released import framing_with
+from ..data.transforms import Augmentation
+from ._sampler import PatchSampler
+from ._sources import Folders
+
+_POSITIONS = ("root", "validation_images", "diameter", "patch_size", "batch_size")
+_POSITIONS += ("batches_per_epoch", "warp", "camera", "lighting", "seed", "num_workers")  # type: ignore[assignment]
+_OF_SAMPLER = {"warp": "warp", "focus": "focus"}
+_OF_TRANSFORM = {"camera": "camera", "lighting": "lighting", "faults": "faults", "blots": "spots"}
+
+
+def takes_released_positions(init: Callable[..., None]) -> Any:
+    @functools.wraps(init)
+    def named(self: Any, *values: Any, **keywords: Any) -> None:
+        init(self, **dict(zip(_POSITIONS[: len(values)], values, strict=True)), **keywords)
+
+    return named
+
+
+@dataclasses.dataclass
+class Keywords(Folders):
+    """The further keywords of ``SegmentationData``.
+
+    Args:
+        diameter: an older spelling of ``framing``.
+        warp: an older spelling of that of the ``sampler``.
+        focus: likewise.
+        camera: an older spelling of that of the ``transform``.
+        lighting: likewise.
+        faults: likewise.
+        blots: likewise, for its ``spots``.
+    """
+
+    diameter: float | Literal["auto", "unset"] | None = "unset"
+    warp: float | None = None
+    focus: float | None = None
+    camera: float | None = None
+    lighting: float | None = None
+    faults: float | None = None
+    blots: float | None = None
+
+    def _set(self, part: Any, kind: type, names: dict[str, str]) -> Any:
+        given = {old: value for old in names if (value := getattr(self, old)) is not None}
+        check_fractions(**given)
+        if given and not isinstance(part, kind):
+            raise ValueError(
+                f"{next(iter(given))} is a setting of {kind.__name__}, which is not in use"
+            )
+        part = copy.copy(part) if given else part
+        for old, value in given.items():
+            setattr(part, names[old], value)
+        return part
+
+    def apply(self, data: Any) -> None:
+        data.sampler = self._set(data.sampler, PatchSampler, _OF_SAMPLER)
+        data.transform = self._set(data.transform, Augmentation, _OF_TRANSFORM)
+        if self.diameter != "unset":
+            is_auto = isinstance(self.diameter, str)
+            data.framing = "auto" if is_auto else framing_with(diameter=self.diameter)  # type: ignore[arg-type]
+
+    def attribute(self, data: Any, name: str) -> Any:
+        if name == "diameter":
+            return 540.0 if data.framing == "auto" else getattr(data.framing, name, None)
+        if name in _OF_SAMPLER:
+            return getattr(data.sampler, name)
+        return (
+            getattr(data.transform, _OF_TRANSFORM[name])
+            if name in _OF_TRANSFORM
+            else getattr(self, name)
+        )

@@ -1,0 +1,69 @@
+"""Which picture a training patch comes from, and how it is cut."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from .._checks.arguments import check_fractions
+from .._operands.draws import chance, pick
+from . import _cuts
+from ._examples import Example, Examples
+
+
+class Place(NamedTuple):
+    picture: int
+    anchor: _cuts.Anchor
+    is_warped: bool
+
+
+class PatchSampler:
+    """Cuts random squares, mirrored or not. Unless pictures are upright, it also turns them.
+
+    Args:
+        warp: the fraction of patches that are rotated, scaled and bent.
+        focus: the fraction that are cut around a pixel of a class other than the commonest, each
+            class as often. Small defects would otherwise seldom be seen.
+    """
+
+    def __init__(self, warp: float = 0.7, focus: float = 0.0) -> None:
+        check_fractions(warp=warp, focus=focus)
+        self.warp, self.focus = warp, focus
+
+    def _picture(self, examples: Examples, number: int) -> int:
+        return pick(range(len(examples)))
+
+    def _choose(self, examples: Examples, number: int, strength: float) -> Place:
+        index, anchor = self._picture(examples, number), None
+        if self.focus and chance(self.focus):
+            rare = sorted(set(examples.anchors) - {int(examples.pixels[:-1].argmax())})
+            index, row, column = pick(examples.anchors[pick(rare)])
+            anchor = row, column
+        return Place(index, anchor, (torch.rand(1) / strength).item() < self.warp)
+
+    def _cut(self, examples: Examples, place: Place, upright: bool) -> Example:
+        if not examples.side:
+            return examples[place.picture]
+        given = examples[place.picture], examples.side, upright, place.anchor
+        if place.is_warped:
+            return Example(*_cuts.warp(*given, blends=len(examples.classes) == 2))
+        return Example(*_cuts.crop(*given))
+
+
+class InOrderOf(PatchSampler):
+    """Takes pictures in the order of a torch ``Sampler``, which is drawn anew for each pass."""
+
+    def __init__(self, sampler: Any, seed: int) -> None:
+        super().__init__()
+        self.sampler, self.seed = sampler, seed
+        self.order: tuple[int, list[int]] = -1, []
+
+    def _picture(self, examples: Examples, number: int) -> int:
+        turn, place = divmod(number, len(self.sampler))
+        if self.order[0] != turn:
+            index_of = {source.number: index for index, source in enumerate(examples.sources)}
+            if len(index_of) < len(examples):
+                raise ValueError("a torch Sampler needs one dataset; join them with ConcatDataset")
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(self.seed + turn)
+                self.order = turn, [index_of[n] for n in map(int, self.sampler) if n in index_of]
+        return self.order[1][place % len(self.order[1])]

@@ -1,0 +1,146 @@
+"""Which pictures to train on, and which to validate on."""
+
+import dataclasses
+import fnmatch
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch.utils.data import IterableDataset
+
+from .._adapters.items import Item, unpack_item
+from ..data import PlainFolder, SegmentationDataset, SyntheticVessels, find_splits, open_dataset
+
+SYNTHETIC = "synthetic"
+# A fraction of a large set would make validation outlast training.
+_MOST_HELD_OUT = 100
+
+
+class Source(NamedTuple):
+    """One picture of a dataset."""
+
+    dataset: Any
+    number: int
+
+    @property
+    def name(self) -> str:
+        is_file = isinstance(self.dataset, SegmentationDataset)
+        return self.dataset.images[self.number].name if is_file else f"item {self.number}"
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it may be kept. Anyone else's dataset may draw its own augmentations."""
+        is_ours = isinstance(self.dataset, (SegmentationDataset, SyntheticVessels))
+        return is_ours and self.dataset.transforms is None
+
+    def item(self) -> Any:
+        image, label, region = unpack_item(self.dataset[self.number])
+        if label is None or label.shape != image.shape[1:]:
+            raise ValueError(
+                f"{self.name} must be an image (C, H, W) and a label (H, W) of its size"
+            )
+        return Item(image, label, region)
+
+
+def as_datasets(given: Any) -> list[Any]:
+    """A list may be one dataset of items, or several datasets."""
+    if given is None:
+        return []
+    if isinstance(given, IterableDataset):
+        given = list(given)
+    if not len(given):
+        raise ValueError("a dataset must hold at least one picture")
+    is_several = isinstance(given, list) and not isinstance(given[0], (tuple, list, dict))
+    return [each for one in given for each in as_datasets(one)] if is_several else [given]
+
+
+def _validation_of(root: str) -> list[str]:
+    """``val/`` inside a root, or beside a root that is itself the ``train/``."""
+    splits = {} if root == SYNTHETIC else find_splits(root)
+    if not splits and root != SYNTHETIC:
+        folder = Path(os.path.abspath(root))
+        beside = find_splits(folder.parent)
+        splits = beside if beside.get("train") == folder else {}
+    return [str(splits["val"])] if "val" in splits else []
+
+
+def _as_list(given: str | list[str] | None) -> list[str]:
+    return [] if given is None else list(map(str, given if isinstance(given, list) else [given]))
+
+
+@dataclasses.dataclass
+class Folders:
+    """Where labelled pictures are, and how to read them.
+
+    Args:
+        val_root: one or several validation sets. By default a ``val/`` in or beside the root.
+        images: a folder of training images, in place of ``root``.
+        labels: the folder of their labels.
+        masks: the folder of masks of the pixels that count, if they have any.
+        val_images: a folder of validation images, in place of ``val_root``.
+        val_labels: the folder of their labels.
+        val_masks: the folder of their masks.
+        bits: how many bits of 16-bit files hold data.
+    """
+
+    val_root: str | list[str] | None = None
+    images: str | None = None
+    labels: str | None = None
+    masks: str | None = None
+    val_images: str | None = None
+    val_labels: str | None = None
+    val_masks: str | None = None
+    bits: int | None = None
+
+    def __post_init__(self) -> None:
+        for prefix in ("", "val_"):
+            images, labels, masks = self._named(prefix)
+            if (images is None) != (labels is None) or (masks and not images):
+                raise ValueError(f"{prefix}images and {prefix}labels must be given together")
+
+    def _named(self, prefix: str) -> list[Any]:
+        return [getattr(self, prefix + name) for name in ("images", "labels", "masks")]
+
+    def open(self, root: str | list[str] | None) -> tuple[list[Any], list[Any]]:
+        """The datasets to train on, and those to validate on."""
+        roots, val_roots = _as_list(root), _as_list(self.val_root)
+        options: dict[str, Any] = {"bits": self.bits}
+        training, validation = (
+            [PlainFolder(images, labels=labels, masks=masks, **options)] if images else []
+            for images, labels, masks in map(self._named, ("", "val_"))
+        )
+        opened = [
+            SyntheticVessels() if each == SYNTHETIC else open_dataset(each, "train", **options)
+            for each in roots
+        ]
+        if not (validation or val_roots):
+            val_roots = [found for each in roots for found in _validation_of(each)]
+        return opened + training, validation + [
+            open_dataset(r, "val", **options) for r in val_roots
+        ]
+
+
+def sources_of(datasets: list[Any]) -> list[Source]:
+    return [Source(dataset, number) for dataset in datasets for number in range(len(dataset))]
+
+
+def hold_out(
+    sources: list[Source], asked: float | list[str], seed: int
+) -> tuple[list[Source], list[Source]]:
+    """Training and validation pictures, by a count, a fraction, or patterns of names."""
+    shuffled = [sources[n] for n in np.random.default_rng(seed).permutation(len(sources))]
+    if isinstance(asked, list):
+        for pattern in asked:
+            if not fnmatch.filter((source.name for source in sources), pattern):
+                raise ValueError(f"validation_images: no image is named like {pattern!r}")
+        held = [any(fnmatch.fnmatch(s.name, pattern) for pattern in asked) for s in shuffled]
+    else:
+        count = min(max(round(asked * len(sources)), 1), _MOST_HELD_OUT) if 0 < asked < 1 else asked
+        held = [place < count for place in range(len(sources))]
+    if all(held):
+        raise ValueError(
+            f"validation_images={asked} leaves none of the {len(sources)} images to train on"
+        )
+    pairs = list(zip(shuffled, held, strict=True))
+    return [s for s, is_held in pairs if not is_held], [s for s, is_held in pairs if is_held]
