@@ -271,7 +271,7 @@ def in_fresh_processes(large: Path | None) -> None:
 def whole_pictures(image: torch.Tensor, fov: torch.Tensor, budget: float) -> None:
     calls = {
         f"{name}, four flips": partial(vessels.NetSegmenter(models.shipped(name)), image, fov)
-        for name in ("vessel_net", "fundus_net")
+        for name in ("drive", "fundus")
     }
     for local in (False, True):
         relight = models.Relight.calibrate(image, fov, local)

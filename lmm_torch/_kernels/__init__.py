@@ -15,7 +15,7 @@ from . import reference
 from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
 from .dispatch.backends import implementation
-from .isomorphism import blacken, void_above, xi, xi_inverse
+from .isomorphism import clamp_to_black, void_above, xi, xi_inverse
 from .rank import Rank
 from .reference import portable
 from .residues import bump
@@ -114,7 +114,7 @@ def select_grey(
     check()
     image, window = border.extend(image, window)
     if is_flat:
-        return blacken(select(void_above(image, M), bank, window, rank, sign), M)
+        return clamp_to_black(select(void_above(image, M), bank, window, rank, sign), M)
     if modes.is_eager(image, bank):
         return _select_now(image, bank, window, rank, sign, M)
     u, w = xi(void_above(image, M), M), xi(void_above(bank, M), M, precise=True)

@@ -81,7 +81,7 @@ def xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
     return M - M * (threshold(u, overflow, -math.inf) * _PER_LEVEL).exp()
 
 
-def blacken(grey: Tensor, M: float) -> Tensor:
+def clamp_to_black(grey: Tensor, M: float) -> Tensor:
     """An erosion's empty window gives infinity, which on the grey scale is M."""
     return grey if M == math.inf else grey.clamp(max=M)
 

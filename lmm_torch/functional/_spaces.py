@@ -41,4 +41,4 @@ def enter_level(space: Space, level: float, M: float) -> float:
 def leave(space: Space, u: Tensor, M: float) -> Tensor:
     if space is Space.XI:
         return isomorphism.xi_inverse(u, M)
-    return isomorphism.blacken(u, M) if space is Space.GREY else u
+    return isomorphism.clamp_to_black(u, M) if space is Space.GREY else u

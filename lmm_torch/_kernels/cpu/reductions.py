@@ -82,7 +82,7 @@ def first_tap_equal(pixels: Pointer, taps: Taps, value: Vector, nowhere: Vector)
 
 @inlined
 def _small_rank(pixels: Pointer, taps: Taps, bottom: Vector) -> Vector:
-    """Ranks 2 and 3: each term sinks through a podium that is held in registers."""
+    """Ranks 2 and 3: each term is inserted into a top-k list held in registers."""
     first = second = third = bottom
     for tap in range(taps.points):
         new = larger(term(pixels, taps, tap, bottom), bottom)
@@ -94,7 +94,7 @@ def _small_rank(pixels: Pointer, taps: Taps, bottom: Vector) -> Vector:
 
 @inlined
 def large_rank(pixels: Pointer, taps: Taps, bottom: Vector, kept: Pointer) -> Vector:
-    """Any rank: the podium lives in ``kept``, and terms sink through it in sorted blocks.
+    """Any rank: the top-k list lives in ``kept``, and terms are merged into it in sorted blocks.
 
     Merging two blocks of 8 takes 25 comparators, where single terms would take 64.
     """
