@@ -10,7 +10,7 @@ from ._datasets import PlainFolder, SegmentationDataset
 from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
 from ._labels import find_classes, read_label, read_mask
 from ._layouts import find_splits
-from ._opening import open_dataset
+from ._opening import LAYOUTS, open_dataset
 from ._regions import read_photograph, read_with_region
 from ._synthetic import SyntheticVessels
 
@@ -21,6 +21,7 @@ __all__ = [
     "CHASE_DB1",
     "DRIVE",
     "HRF",
+    "LAYOUTS",
     "MAX_PIXELS",
     "STARE",
     "Classes",

@@ -77,6 +77,11 @@ class SegmentationDataset(VisionDataset):
         if not self.images:
             raise FileError(root, f"no images found for the layout of {type(self).__name__}")
 
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        """Whether one set, or one split of a set, is laid out in this way."""
+        raise NotImplementedError
+
     def _layout(self, root: Path) -> Layout:
         raise NotImplementedError
 
@@ -173,6 +178,10 @@ class PlainFolder(SegmentationDataset):
     ) -> None:
         self._named = labels
         super().__init__(root, transforms, **options)
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return child(root, *IMAGES).is_dir() or plain_layout(root) is not None
 
     def _layout(self, root: Path) -> Layout:
         if self._named is not None:

@@ -47,6 +47,13 @@ class DRIVE(_WithObservers):
         self.split = split
         super().__init__(root, transforms, observer=observer, **options)
 
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        """Its ``mask/`` holds fields of view, and must never be taken for the labels."""
+        if child(root, "labels").is_dir():
+            return False
+        return child(root, "1st_manual").is_dir() or bool(matching(root, r"\d\d_(test|training)"))
+
     def _layout(self, root: Path) -> Layout:
         folder = root if child(root, "images").is_dir() else child(root, self.split)
         labels = child(folder, "1st_manual" if self.observer == 1 else "2nd_manual")
@@ -58,6 +65,10 @@ class STARE(_WithObservers):
     """STARE, gzipped or not. Observer 1 is ``ah`` and 2 is ``vk``; see ``SegmentationDataset``."""
 
     IMAGE_NAME = r"im\d{4}"
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return bool(matching(root, rf"{cls.IMAGE_NAME}\.(ah|vk)"))
 
     def _layout(self, root: Path) -> Layout:
         initials = "ah" if self.observer == 1 else "vk"
@@ -71,6 +82,10 @@ class CHASE_DB1(_WithObservers):
 
     IMAGE_NAME = r"image_\d\d[lr]"
 
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return bool(matching(root, rf"{cls.IMAGE_NAME}_(1st|2nd)ho"))
+
     def _layout(self, root: Path) -> Layout:
         labels = matching(root, self.IMAGE_NAME + ("_1stho" if self.observer == 1 else "_2ndho"))
         return Layout(matching(root, self.IMAGE_NAME), Companions(root, "label", labels))
@@ -78,6 +93,10 @@ class CHASE_DB1(_WithObservers):
 
 class HRF(SegmentationDataset):
     """HRF: ``images/``, ``manual1/`` and ``mask/``. Items are as in ``SegmentationDataset``."""
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return child(root, "manual1").is_dir() and not child(root, "labels").is_dir()
 
     def _layout(self, root: Path) -> Layout:
         images, labels = list_images(child(root, "images")), child(root, "manual1")

@@ -8,19 +8,31 @@ from .._checks.arguments import check_choice
 from .._io.files import FileError, PathLike
 from ._datasets import PlainFolder, ReadingOptions, SegmentationDataset
 from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
-from ._layouts import IMAGES, child, find_splits, matching, plain_layout
+from ._layouts import find_splits
+
+# The first that recognises a folder opens it.
+LAYOUTS: dict[str, type[SegmentationDataset]] = {
+    "drive": DRIVE,
+    "hrf": HRF,
+    "stare": STARE,
+    "chase_db1": CHASE_DB1,
+    "plain": PlainFolder,
+}
 
 
 def open_dataset(
     root: PathLike,
     split: str = "test",
     transforms: Callable[..., Any] | None = None,
+    *,
+    layout: str | None = None,
     **options: Unpack[ReadingOptions],
 ) -> SegmentationDataset:
     """Open DRIVE, STARE, CHASE_DB1, HRF, or any layout of ``PlainFolder``.
 
     If ``root`` holds splits, ``split`` picks ``"train"`` (or ``"training"``), ``"val"`` or
-    ``"test"``; any other set comes whole. The rest is as in ``SegmentationDataset``.
+    ``"test"``; any other set comes whole. ``layout`` names a key of ``LAYOUTS``, in place of the
+    one that is recognised. The rest is as in ``SegmentationDataset``.
 
     Examples:
         >>> image, target = data.open_dataset("my_data", "train")[0]
@@ -31,40 +43,26 @@ def open_dataset(
     if not root.is_dir():
         raise FileError(root, "no such folder")
 
-    def has(*names: str) -> bool:
-        return child(root, *names).is_dir()
-
+    if layout is not None:
+        check_choice(layout, "layout", tuple(LAYOUTS))
+    name = "train" if split == "training" else split
     if splits := find_splits(root):
         check_choice(split, "split", ("train", "training", "val", "test"))
-        name = "train" if split == "training" else split
         if name not in splits:
             others = " or ".join(map(str, splits.values()))
             raise FileError(root, f"it has no {name} split; name one of its folders: {others}")
-        folder = splits[name]
-        unlabelled = child(folder, "images").is_dir() and not plain_layout(folder)
-        if folder.name.casefold() in ("test", "training") and (unlabelled or _is_drive(folder)):
-            return DRIVE(root, folder.name.casefold(), transforms, **options)
-        return open_dataset(folder, split, transforms, **options)
-    if has("images") and has("labels") and not matching(root, r".*(\.ah|_1stho)"):
-        return PlainFolder(root, transforms, **options)
-    if has("manual1"):
-        return HRF(root, transforms, **options)
-    if _is_drive(root):
-        return DRIVE(root, "test" if split == "test" else "training", transforms, **options)
-    for kind in (STARE, CHASE_DB1):
-        if matching(root, kind.IMAGE_NAME):
-            return kind(root, transforms, **options)
-    if has(*IMAGES) or plain_layout(root):
-        return PlainFolder(root, transforms, **options)
-    raise FileError(
-        root,
-        "no dataset here: expected images/ with labels/ or masks/, train/ and test/ holding those, "
-        "train/ beside trainannot/, x.jpg beside x.png, or DRIVE, STARE, CHASE_DB1 or HRF",
+        return open_dataset(splits[name], split, transforms, layout=layout, **options)
+    kind = (
+        LAYOUTS[layout]
+        if layout
+        else next((k for k in LAYOUTS.values() if k.recognises(root)), None)
     )
-
-
-def _is_drive(folder: Path) -> bool:
-    """Its ``mask/`` holds fields of view, and must never be taken for the labels."""
-    if child(folder, "labels").is_dir():
-        return False
-    return child(folder, "1st_manual").is_dir() or bool(matching(folder, r"\d\d_(test|training)"))
+    if kind is None:
+        raise FileError(
+            root,
+            "no dataset here: expected images/ with labels/ or masks/, train/ and test/ holding "
+            "those, train/ beside trainannot/, x.jpg beside x.png, or DRIVE, STARE, CHASE_DB1 or HRF",
+        )
+    if kind is DRIVE:
+        return DRIVE(root, "test" if name == "test" else "training", transforms, **options)
+    return kind(root, transforms, **options)

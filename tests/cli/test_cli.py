@@ -118,7 +118,8 @@ def test_faults_before_any_work(run, folder, tmp_path):
 
 def test_drive_without_labels(run, folder, tmp_path):
     root = tmp_path / "DRIVE"
-    shutil.copytree(folder / "images", root / "test/images")
+    (root / "test/images").mkdir(parents=True)
+    shutil.copy(folder / "images/a.png", root / "test/images/01_test.png")
     status, _, (line,) = run("evaluate", root, *PROBE)
     assert status == 1
     assert "1st_manual: this folder of labels is missing" in line

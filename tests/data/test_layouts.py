@@ -50,3 +50,11 @@ def test_drives_masks_are_never_its_labels(folder, tmp_path):
         data.write_image(data.read_image(folder / source / "a.png"), tmp_path / "D/test" / target)
     with pytest.raises(data.FileError, match="1st_manual"):
         data.open_dataset(tmp_path / "D")
+
+
+def test_a_layout_can_be_named(folder):
+    shutil.copytree(folder / "labels", folder / "manual1")
+    assert type(data.open_dataset(folder)) is data.PlainFolder
+    assert type(data.open_dataset(folder, layout="hrf")) is data.HRF
+    with pytest.raises(ValueError, match="layout must be one of"):
+        data.open_dataset(folder, layout="pascal")
