@@ -1,9 +1,11 @@
 """``lmm-torch apply``."""
 
+import ast
 import inspect
 import io
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,56 +23,74 @@ from . import _probe_spec
 from ._batch import Originals
 from ._device import device_for
 
-_PROBE_COUNTS = {"bump_detector": 3, "opening_difference": 2}
+# What these flags stand for when an operator needs them and they are not given.
 _DEFAULTS = {"k": 1, "tolerance": 1, "q": 0.5}
-_RESIDUES = (
-    *("gradient", "top_hat", "bottom_hat", "bump_detector", "opening_difference"),
-    *("asplund_distance", "multiplicative_asplund_distance"),
-)
 
 
-def _own_arguments(arguments: Namespace) -> dict[str, Any]:
-    accepted = inspect.signature(getattr(functional, arguments.operator)).parameters
-    for flag in (*_DEFAULTS, "marker"):
-        if getattr(arguments, flag) is not None and flag not in accepted:
-            raise ValueError(f"--{flag} does not apply to {arguments.operator}")
-    given = {flag: getattr(arguments, flag) for flag in _DEFAULTS if flag in accepted}
-    return {flag: _DEFAULTS[flag] if value is None else value for flag, value in given.items()}
+def _value(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
 
 
-def _compute(arguments: Namespace, f: Tensor, banks: list[Tensor], marker: Tensor | None) -> Tensor:
-    name = arguments.operator
-    options = {
-        "M": arguments.M,
-        "padding_mode": arguments.padding_mode,
-        **_own_arguments(arguments),
+def _bind(arguments: Namespace, banks: list[Tensor]) -> Callable[..., Tensor]:
+    """The operator with all but its pictures filled in, going by its signature."""
+    name, operator = arguments.operator, getattr(functional, arguments.operator)
+    parameters = inspect.signature(operator).parameters
+    has_options = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    given = {
+        flag: x for flag in (*_DEFAULTS, "marker") if (x := getattr(arguments, flag)) is not None
     }
-    if name == "alternating_sequential_filter":
-        return functional.alternating_sequential_filter(f, banks, **options)
-    if len(banks) != _PROBE_COUNTS.get(name, 1):
-        raise ValueError(f"{name} takes {_PROBE_COUNTS.get(name, 1)} --probe, got {len(banks)}")
-    if name != "reconstruction":
-        return getattr(functional, name)(f, *banks, **options)
-    if marker is None or banks[0].dtype != torch.bool:
-        raise ValueError("reconstruction needs --marker, and a flat --probe such as box:3")
-    if marker.shape != f.shape:
-        raise FileError(
-            arguments.marker, f"wrong size or channels: it must match {arguments.image}"
-        )
-    return functional.reconstruction(marker, f, banks[0])
+    if strangers := [flag for flag in given if flag not in parameters]:
+        raise ValueError(f"--{strangers[0]} does not apply to {name}")
+    keywords = {flag: given.get(flag, x) for flag, x in _DEFAULTS.items() if flag in parameters}
+    keywords |= {"M": arguments.M} if has_options or "M" in parameters else {}
+    keywords |= {"padding_mode": arguments.padding_mode} if has_options else {}
+    keywords |= {key: _value(text) for key, _, text in (s.partition("=") for s in arguments.set)}
+    pictures = 1 + ("marker" in parameters)
+    slots = [p for p in list(parameters.values())[pictures:] if "Tensor" in str(p.annotation)]
+    slots = [p for p in slots if "float" not in str(p.annotation)]
+    needed = [p for p in slots if p.default is p.empty]
+    if needed and "Sequence" in str(needed[0].annotation):
+        keywords[needed[0].name] = banks
+    elif len(needed) <= len(banks) <= len(needed or slots):
+        keywords |= {slot.name: bank for slot, bank in zip(slots, banks, strict=False)}
+    else:
+        raise ValueError(f"{name} takes {len(needed or slots)} --probe, got {len(banks)}")
+    if "footprint" in keywords and keywords["footprint"].dtype != torch.bool:
+        raise ValueError(f"{name} needs a flat --probe such as box:3")
+    if pictures == 2 and arguments.marker is None:
+        raise ValueError(f"{name} needs --marker")
+
+    def run(*images: Tensor) -> Tensor:
+        try:
+            return operator(*images[-pictures:], **keywords)
+        except TypeError as error:
+            raise ValueError(f"{error}; arguments are given as --set NAME=VALUE") from error
+
+    return run
 
 
-def _picture(arguments: Namespace, result: Tensor, dtype: torch.dtype) -> Tensor:
+def _is_residue(operator: Callable[..., Tensor], f: Tensor) -> bool:
+    """A residue or a distance does not follow the level of a plain picture, as a filter does."""
+    plain = torch.zeros_like(f[:1, :8, :8])
+    low, high = (operator(plain + level, plain + level).nan_to_num() for level in (0.25, 0.5))
+    return torch.allclose(low, high, atol=0.01)
+
+
+def _picture(arguments: Namespace, result: Tensor, is_residue: bool, dtype: torch.dtype) -> Tensor:
     M = arguments.M
     black = lip.from_image(torch.zeros(()), M).item()
     finite = result[result.isfinite()]
     # The multiplicative map is not in grey levels, so it has no range of its own.
-    if (arguments.stretch or arguments.operator.startswith("multiplicative")) and finite.numel():
+    has_no_range = arguments.operator.startswith("multiplicative")
+    if (arguments.stretch or has_no_range) and finite.numel():
         result = (result - finite.min()) * (black / (finite.max() - finite.min()).clamp(min=1e-9))
     suffix = arguments.out.suffix.lower()
     if suffix not in (".tif", ".tiff") and (suffix != ".png" or dtype != torch.uint16):
         dtype = torch.uint8
-    return lip.to_image(black - result if arguments.operator in _RESIDUES else result, dtype, M)
+    return lip.to_image(black - result if is_residue or has_no_range else result, dtype, M)
 
 
 def _grey_levels(path: Path, bits: Bits, M: float) -> tuple[Tensor, torch.dtype]:
@@ -100,13 +120,18 @@ def run(arguments: Namespace) -> int:
 
     banks = [b for spec in arguments.probe for b in _probe_spec.parse(spec, source)]
     check_writable(arguments.out.parent)
-    marker = levels(arguments.marker) if arguments.marker else None
-    result = _compute(arguments, levels(None), banks, marker).cpu()
+    operator, f, marker = _bind(arguments, banks), levels(None), levels(arguments.marker)
+    if marker.shape != f.shape:
+        raise FileError(
+            arguments.marker, f"wrong size or channels: it must match {arguments.image}"
+        )
+    result = operator(marker, f).cpu()
     if arguments.out.suffix.lower() == ".npy":
         buffer = io.BytesIO()
         np.save(buffer, result.squeeze(0).numpy())
         write_file(arguments.out, buffer.getvalue())
     else:
-        write_image(_picture(arguments, result, read[arguments.image][1]), arguments.out)
+        is_residue, dtype = _is_residue(operator, f), read[arguments.image][1]
+        write_image(_picture(arguments, result, is_residue, dtype), arguments.out)
     print(f"{arguments.out}: values from {result.min():.4g} to {result.max():.4g}")
     return 0

@@ -1,20 +1,23 @@
 """The arguments and the help of every command."""
 
+import ast
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from . import _flags
 
-# Spelt out, so that the help need not load torch. The metric is left out, as it makes no picture.
-OPERATORS = [
-    *("alternating_sequential_filter", "asplund_distance", "bottom_hat", "bump_detector"),
-    *("closing", "closing_by_reconstruction", "dilation", "erosion", "gradient"),
-    *("lower_bound_map", "median", "multiplicative_asplund_distance", "opening"),
-    *("opening_by_reconstruction", "opening_difference", "quantile", "rank_max", "rank_min"),
-    *("reconstruction", "top_hat", "upper_bound_map"),
-]
+
+def _operators() -> list[str]:
+    """Read from the source of ``functional``, so that the help need not load torch."""
+    source = resources.files("lmm_torch").joinpath("functional/__init__.py").read_text("utf-8")
+    names = ast.literal_eval(source.rpartition("__all__ = ")[2])
+    return [name for name in names if not name.endswith("_metric")]  # A number is no picture.
+
+
+OPERATORS = _operators()
 PADDING_MODES = ("ignore", "replicate", "reflect", "circular", "constant")
 
 _LAYOUTS = (
@@ -46,7 +49,7 @@ def _add_apply(parser: ArgumentParser) -> None:
         help="one of " + ", ".join(OPERATORS),
     )
     add("image", type=Path, metavar="IMAGE", help="the picture")
-    add("--probe", action="append", required=True, help="see below; repeat it for several probes")
+    add("--probe", action="append", default=[], help="see below; repeat it for several probes")
     add("--out", required=True, type=Path, metavar="FILE", help="a picture, or .npy for the values")
     add("--probe-image", type=Path, metavar="FILE", help="where to cut a probe (default: IMAGE)")
     add("--marker", type=Path, metavar="FILE", help="the marker picture, for reconstruction")
@@ -54,6 +57,13 @@ def _add_apply(parser: ArgumentParser) -> None:
     add("-q", "--q", type=float, help="for quantile, from 0 to 1 (default: 0.5)")
     add(
         "--tolerance", type=float, help="the fraction of points that Asplund maps keep (default: 1)"
+    )
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other argument of the operator, such as iterations=3; repeat it for several",
     )
     add("-M", "--M", type=float, default=256, help="256 (default), or inf for classical morphology")
     add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")

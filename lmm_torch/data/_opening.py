@@ -61,7 +61,7 @@ def open_dataset(
         raise FileError(
             root,
             "no dataset here: expected images/ with labels/ or masks/, train/ and test/ holding "
-            "those, train/ beside trainannot/, x.jpg beside x.png, or DRIVE, STARE, CHASE_DB1 or HRF",
+            f"those, or another of these layouts: {', '.join(LAYOUTS)}",
         )
     if kind is DRIVE:
         return DRIVE(root, "test" if name == "test" else "training", transforms, **options)

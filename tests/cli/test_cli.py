@@ -208,7 +208,11 @@ def test_apply_runs_every_operator(run, folder, tmp_path, name):
     for out in ("x.npy", "x.png"):
         assert run("apply", name, path, *flags, "--out", tmp_path / out)[0] == 0
     close(torch.from_numpy(np.load(tmp_path / "x.npy")), getattr(F, name)(f, *operands), 0)
-    assert data.read_image(tmp_path / "x.png").float().std() > 0
+    picture = data.read_image(tmp_path / "x.png")[0].float()
+    values = torch.from_numpy(np.load(tmp_path / "x.npy"))
+    is_residue = name.endswith(("gradient", "hat", "detector", "difference", "distance"))
+    rises = torch.corrcoef(torch.stack([picture, values.nan_to_num(0, 0, 0)]).flatten(1))[0, 1] > 0
+    assert (picture.std() > 0, rises) == (True, is_residue)
 
 
 def test_apply_with_a_cut_probe(run, folder, tmp_path):
