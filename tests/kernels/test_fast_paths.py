@@ -9,7 +9,8 @@ from support import INF, close, image, probe, seeds, sprinkle, with_gradients
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import probes
-from lmm_torch._kernels.cpu import launch
+from lmm_torch._kernels import cpu
+from lmm_torch._kernels.cpu import choice, interleaved, launch, plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmm_torch.MorphologyWarning")
 NAN = float("nan")
@@ -21,14 +22,53 @@ modes = st.sampled_from(["ignore", "ignore", "replicate", "reflect", "circular",
 operators = st.sampled_from([F.rank_max, F.rank_min])
 
 
+RAN = []
+
+
+def through(*paths):
+    """The test must reach each of these, or it would only compare the general path with itself."""
+    return pytest.mark.parametrize("paths", [paths], ids=[""])
+
+
+@pytest.fixture
+def paths():
+    return ()
+
+
+@pytest.fixture(autouse=True)
+def _watch(paths, monkeypatch):
+    def spy(module, name, label):
+        real = getattr(module, name)
+
+        def call(*args, **keywords):
+            result = real(*args, **keywords)
+            RAN.extend([label(*args)] if result is not None else [])
+            return result
+
+        monkeypatch.setattr(module, name, call)
+
+    spy(cpu, "_execute", lambda plan, *_: plan.mode)
+    spy(cpu, "pull", lambda kind, *_: f"pull {kind}")
+    spy(interleaved, "select", lambda *_: "interleaved")
+    spy(plan, "mode_for", lambda *args: "doubling" if choice.mode_for(*args)[1].doublings else "")
+    for name in ("push", "flood", "select_grey"):
+        spy(cpu, name, lambda *_, name=name: name)
+    RAN.clear()
+    yield
+    assert set(paths) <= set(RAN)
+
+
 def on_both(compute):
-    results = []
-    for name in ("cpu", "reference"):
-        with lmm_torch.backend(name):
-            results.append(compute())
-    return results
+    with lmm_torch.backend("cpu"):
+        ours = compute()
+    count = len(RAN)
+    with lmm_torch.backend("reference"):
+        theirs = compute()
+    assert len(RAN) == count
+    return ours, theirs
 
 
+@through("largest", "largest_and_tap", "rank", "pull hard", "push")
 @settings(max_examples=250)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from([1, 1, 2, 3, 4, 8, 9, 17, 30]))
 def test_selection_with_ties_and_oddities(threads, seed, dtype, width, odd, operator, k):
@@ -51,6 +91,7 @@ def test_selection_with_ties_and_oddities(threads, seed, dtype, width, odd, oper
     close(operator(f, bank, k, **options), theirs[0], 0)
 
 
+@through("doubling")
 @settings(max_examples=120)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from(["box", "disc", "steps"]))
 def test_doubling_of_flat_probes(threads, seed, dtype, width, odd, operator, shape):
@@ -69,6 +110,7 @@ def test_doubling_of_flat_probes(threads, seed, dtype, width, odd, operator, sha
     close(*on_both(lambda: operator(f, bank, 1, **options)), 0)
 
 
+@through("select_grey")
 @given(
     seeds, dtypes, widths, operators, st.integers(1, 6), st.sampled_from([(), (256, -INF), (NAN,)])
 )
@@ -126,6 +168,7 @@ def few_levels(*shape, dtype, odd=()):
     return sprinkle(torch.randint(-2, 5, shape).to(dtype), odd, 0.01)
 
 
+@through("doubled_and_tap")
 @settings(max_examples=80)
 @given(seeds, dtypes, widths, oddities, st.booleans())
 def test_doubling_remembers_the_first_tap(seed, dtype, width, odd, is_box):
@@ -138,6 +181,7 @@ def test_doubling_remembers_the_first_tap(seed, dtype, width, odd, is_box):
     agree(lambda: with_gradients([F.dilation, F.erosion][seed // 3 % 2], f, b, **options))
 
 
+@through("following")
 @settings(max_examples=100)
 @given(seeds, dtypes, widths, oddities, st.sampled_from([0, 0.2, 0.5, 0.5, 1]), modes)
 def test_quantiles_by_networks_and_merging(seed, dtype, width, odd, q, mode):
@@ -150,6 +194,7 @@ def test_quantiles_by_networks_and_merging(seed, dtype, width, odd, q, mode):
     agree(lambda: [F.quantile(f, b, q, **options)])
 
 
+@through("ordered")
 @given(seeds, dtypes, oddities, st.sampled_from([0.4, 0.5, 1]), modes, st.booleans())
 def test_wide_ranks_by_sorting_tiles(threads, seed, dtype, odd, q, mode, is_whole):
     torch.manual_seed(seed)
@@ -163,6 +208,7 @@ def test_wide_ranks_by_sorting_tiles(threads, seed, dtype, odd, q, mode, is_whol
     agree(lambda: [F.rank_max(f, b, 60, M=INF, padding_mode=mode)])
 
 
+@through("interleaved")
 @settings(max_examples=80)
 @given(seeds, dtypes, st.sampled_from([8, 16, 31, 33, 70]), st.sampled_from([256, INF]), oddities)
 def test_channels_last_and_small_maps(threads, seed, dtype, channels, M, odd):
@@ -180,6 +226,7 @@ def test_channels_last_and_small_maps(threads, seed, dtype, channels, M, odd):
     assert operator(f, bank, **options).is_contiguous()
 
 
+@through("select_grey", "pull hard", "push")
 @settings(max_examples=80)
 @given(seeds, dtypes, widths, operators, st.sampled_from([1, 1, 3]), st.sampled_from([2, 5]))
 def test_gradients_on_grey_levels(threads, seed, dtype, width, operator, k, side):
@@ -190,6 +237,7 @@ def test_gradients_on_grey_levels(threads, seed, dtype, width, operator, k, side
     agree(lambda: with_gradients(operator, f, bank, k, groups=1, stride=1 + seed % 2), 1e-4)
 
 
+@through("soft", "soft_rank", "pull soft", "pull soft_rank")
 @settings(max_examples=100)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from([1e-30, 1e-3, 1.0, 300.0]))
 def test_temperature(threads, seed, dtype, width, odd, operator, temperature):
@@ -208,6 +256,7 @@ def test_temperature(threads, seed, dtype, width, odd, operator, temperature):
         close(*pair, 2e-4 if dtype == torch.float32 else 1e-10)
 
 
+@through("flood")
 @given(seeds, dtypes, st.sampled_from(["dilation", "erosion"]))
 def test_flooding(seed, dtype, method):
     torch.manual_seed(seed)

@@ -1,13 +1,15 @@
+import functools
 import json
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from scipy import stats
 from support import close
 
 import lmm_torch
-from lmm_torch import data, lip, models, vessels
+from lmm_torch import data, lip, models, segmentation, vessels
 
 
 @pytest.fixture(scope="module")
@@ -149,6 +151,24 @@ def test_net_segmenter_follows_the_field_of_view_not_the_pixels(eye):
     assert large.shape == (1, 900, 900)
     assert dice(small, label) > 0.7
     assert dice(small, large[0, 1::3, 1::3]) > 0.9
+
+
+@pytest.mark.parametrize("strength", [0, 230])
+def test_the_fundus_net_finds_drawn_vessels(strength):
+    segmenter = vessels.NetSegmenter(models.shipped("fundus"), flips=False)
+    darken = functools.partial(vessels.darken, strength=strength)
+    scores = segmentation.evaluate(segmenter, data.SyntheticVessels(1, 400), change=darken)["fov"]
+    assert scores["auc"] > 0.99
+    assert scores["f1"] > 0.88
+    assert scores["cldice"] > 0.9
+
+
+def test_the_fundus_net_agrees_with_the_papers_probe_on_a_photograph():
+    image = torch.from_numpy(skimage.data.retina()[::2, ::2].copy()).permute(2, 0, 1)
+    mask = vessels.NetSegmenter(models.shipped("fundus"), flips=False)(image).mask
+    share = (mask.sum() / vessels.estimate_fov(image).sum()).item()
+    assert 0.06 < share < 0.15
+    assert dice(mask, vessels.ProbeSegmenter(area=share)(image).mask) > 0.78
 
 
 def test_second_observer(real_data):

@@ -29,6 +29,7 @@ _LARGEST_CACHED_BANK = 1 << 17
 
 
 class Plan(NamedTuple):
+    mode: str
     worker: Any
     job: Any
     arrays: dict[str, Array]  # The job points into these.
@@ -187,6 +188,7 @@ def _build(request: Request, bank: Array) -> Plan:
     )
     work = batch * math.prod(outputs) * (table.cost(groups, depth) + 8 * lists)
     return Plan(
+        mode,
         worker,
         job,
         arrays,
