@@ -43,7 +43,7 @@ def _model_and_set(arguments: Namespace) -> tuple[Chosen, data.SegmentationDatas
         model = choose(arguments.model, arguments)
         return model, open_set(arguments, model.classes)
     dataset = open_set(arguments)
-    return choose("net" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
+    return choose("drive" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
 
 
 def run(arguments: Namespace) -> int:
