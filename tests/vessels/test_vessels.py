@@ -153,13 +153,13 @@ def test_net_segmenter_follows_the_field_of_view_not_the_pixels(eye):
     assert dice(small, large[0, 1::3, 1::3]) > 0.9
 
 
-@pytest.mark.parametrize("strength", [0, 230])
-def test_the_fundus_net_finds_drawn_vessels(strength):
+@pytest.mark.parametrize(("strength", "f1"), [(0, 0.935), (230, 0.895)])
+def test_the_fundus_net_finds_drawn_vessels(strength, f1):
     segmenter = vessels.NetSegmenter(models.shipped("fundus"), flips=False)
     darken = functools.partial(vessels.darken, strength=strength)
     scores = segmentation.evaluate(segmenter, data.SyntheticVessels(1, 400), change=darken)["fov"]
-    assert scores["auc"] > 0.99
-    assert scores["f1"] > 0.88
+    assert scores["auc"] > 0.995
+    assert scores["f1"] > f1
     assert scores["cldice"] > 0.9
 
 
