@@ -1,8 +1,10 @@
 """Modules that exposure does not change, and their files. They take images, not grey levels."""
 
 from ._framing import Framing
+from ._front import InvariantFront
 from ._morphological import MorphologicalNet
 from ._net import Net
+from ._pretrained import PretrainedNet
 from ._relight import Relight
 from ._stem import InvariantStem
 from ._trained import Trained
@@ -12,9 +14,11 @@ from ._with_stem import WithStem
 
 __all__ = [
     "Framing",
+    "InvariantFront",
     "InvariantStem",
     "MorphologicalNet",
     "Net",
+    "PretrainedNet",
     "Relight",
     "SegmentationNet",
     "Trained",

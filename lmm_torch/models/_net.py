@@ -62,6 +62,7 @@ def build(description: dict[str, Any], weights: int) -> Any:
         if any(isinstance(n, (int, float)) and not n >= 0 for n in entries):
             raise ValueError("its arguments must not be negative")
         arguments[name] = build(value, weights) if isinstance(value, dict) else value
+    arguments |= getattr(architecture, "when_loading", {})
     bound = inspect.signature(architecture).bind(**arguments)
     bound.apply_defaults()
     if not 0 < architecture.fewest_weights(bound.arguments) <= weights:

@@ -1,0 +1,83 @@
+"""A front for pretrained encoders: the picture without its light, still like a photograph."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import AdaptiveAvgPool2d, Module, Parameter
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from .. import lip, nn, probes
+from .._checks.arguments import check_fractions, integer
+from .._kernels import isomorphism
+from .._operands.images import check_batch
+from ._net import register
+
+_M, _SIDE = 256, 5
+# The tone curve's slope and offset, which give a usual scene the contrast of a photograph.
+_CONTRAST, _OFFSET = 1.6, -0.3
+
+
+@register
+class InvariantFront(Module):
+    """Takes the light out of a picture, and returns what an ImageNet encoder still knows.
+
+    It LIP-subtracts each channel's mean in xi-space, which a lamp hardly moves, and then a part of
+    the local light, which a median filter finds. An S-shaped curve brings the rest into ``(0, 1)``
+    without clipping. The output does not change under ``f (+) c``, even with a ``c`` per channel.
+
+    Shapes: an image ``(N, channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to floats of
+    that shape.
+
+    Args:
+        channels: those of the image.
+        local: the fraction of the local light that is removed; 1 flattens every wide region.
+        cell: the median filter takes 5x5 squares of this many pixels across.
+        learnable: whether the filter's probe, ``local`` and the curve train.
+
+    Examples:
+        >>> front, image = models.InvariantFront(), torch.rand(1, 3, 20, 30)
+        >>> darker = lip.to_image(lip.add(lip.from_image(0.5 + image / 2), 128), torch.float32)
+        >>> torch.allclose(front(darker), front(0.5 + image / 2), atol=1e-4)
+        True
+    """
+
+    def __init__(
+        self, channels: int = 3, local: float = 0.3, cell: int = 8, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        check_fractions(local=local)
+        self.in_channels, self.multiple = integer(channels, "channels", 1), integer(cell, "cell", 1)
+        self.config = {"channels": channels, "local": local, "cell": cell, "learnable": learnable}
+        self.mean = AdaptiveAvgPool2d(1)
+        # In xi-space, a classical filter is the logarithmic one.
+        self.light = nn.RankMin.from_probe(
+            probes.box(_SIDE),
+            k=_SIDE**2 // 2 + 1,
+            M=math.inf,
+            padding_mode="replicate",
+            learnable=learnable,
+            dtype=torch.get_default_dtype(),
+        )
+        self.tone = Parameter(torch.tensor([local, _CONTRAST, _OFFSET]), learnable)
+
+    @staticmethod
+    def fewest_weights(asked: dict[str, Any]) -> int:
+        """A lower bound for a front with these arguments."""
+        if asked["cell"] > 1024:
+            raise ValueError("it asks for too large a cell")
+        return _SIDE**2
+
+    def forward(self, image: Tensor) -> Tensor:
+        check_batch(image, self.in_channels)
+        (height, width), cell = image.shape[-2:], self.multiple
+        density = isomorphism.xi(lip.from_image(image).clamp(max=_M - 0.01), _M) / _M
+        density = density - self.mean(density)
+        grey = pad(
+            density.mean(1, keepdim=True), (0, -width % cell, 0, -height % cell), "replicate"
+        )
+        light = self.light(avg_pool2d(grey, cell)).to(grey.dtype)
+        light = interpolate(light, grey.shape[-2:], mode="bilinear")[..., :height, :width]
+        local, contrast, offset = self.tone
+        return (offset - contrast * (density - local * light)).sigmoid().to(self.tone.dtype)
