@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torch.utils.data import Dataset, DistributedSampler, default_collate
 
 from .._operands.images import with_channels
-from ..data.transforms import Augmentation
+from ..data.transforms import Augmentation, ImageTransform
 from ._examples import Example, Examples, as_floats
 from ._pipelines import transformed
 from ._sampler import PatchSampler
@@ -42,6 +42,9 @@ class Patches(Dataset[Example]):
             if isinstance(transform, Augmentation):
                 image, targets = _in_colour(as_floats(example))
                 example = Example(transform.vary(image, strength, lots), targets)
+            elif isinstance(transform, ImageTransform):  # These never move a pixel.
+                image, targets = as_floats(example)
+                example = Example(transform(image), targets)
             else:
                 example = transformed(example, transform, examples.classes, examples.are_bytes)
         return _in_colour(as_floats(example))

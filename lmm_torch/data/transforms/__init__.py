@@ -5,8 +5,10 @@ They take images ``(..., C, H, W)``, and keep their shape and dtype: uint8, uint
 or a range to draw from at each call.
 """
 
+from ._base import ImageTransform as ImageTransform
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
 from ._lip import Exposure, LinearDrift, RadialDarkening
+from ._night import RandomNight, RandomTone
 from ._random import Augmentation, RandomCamera, RandomFaults, RandomLighting, RandomSpots
 
 __all__ = [
@@ -22,5 +24,7 @@ __all__ = [
     "RandomCamera",
     "RandomFaults",
     "RandomLighting",
+    "RandomNight",
     "RandomSpots",
+    "RandomTone",
 ]
