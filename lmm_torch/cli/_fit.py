@@ -15,6 +15,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from .. import plot
 from .._io.files import FileError, check_writable
 from ..training import SaveBestModel, SegmentationData, SegmentationTask
+from ._allocator import keep_freed_memory
 from ._config import inline_configs
 from ._fit_setup import CHECKPOINT, Command
 
@@ -24,6 +25,7 @@ _SHEET = "samples.png"
 _NEEDLESS_ADVICE = (
     *("many workers", "args parameter is intended", "exists and is not empty", "LeafSpec"),
     *("ended before the epoch ended", "ended mid-epoch", "Using `DistributedSampler`"),
+    *("in eval mode at the start of training", "not supported by the model summary"),
 )
 
 
@@ -105,6 +107,7 @@ def _train(command: Command, folder: Path) -> int:
 def fit(arguments: list[str]) -> int:
     for advice in _NEEDLESS_ADVICE:
         warnings.filterwarnings("ignore", f".*{advice}")
+    keep_freed_memory()
     command = _command(arguments)
     folder, speaks = Path(command.trainer.default_root_dir), command.trainer.is_global_zero
     check_writable(folder)

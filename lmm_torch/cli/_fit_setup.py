@@ -18,6 +18,7 @@ from ..training import LogPictures, SaveBestModel, SegmentationData, StopOnNaN
 from ._models import trained_for
 
 CHECKPOINT = "last.ckpt"
+_WHOLE_NETS = (".SegmentationNet", ".MorphologicalNet", ".PretrainedNet")
 _CLASS_COUNTS = ("classes", "num_classes")
 
 
@@ -42,6 +43,17 @@ def _set_class_count(described: Any, classes: int) -> None:
             arguments[name] = classes if classes > 2 or value is None else 1
         elif isinstance(value, Namespace):
             _set_class_count(value, classes)
+
+
+def _described(net: Any) -> Namespace:
+    """One of our nets as a config would name it, with its number of classes left open."""
+    arguments = Namespace()
+    for name, value in net.config.items():
+        value = _described(value) if isinstance(value, Module) else value
+        arguments[name] = (
+            1 if name == "classes" else tuple(value) if isinstance(value, list) else value
+        )
+    return Namespace(class_path=f"lmm_torch.models.{type(net).__name__}", init_args=arguments)
 
 
 def _take_weights(net: Module, source: Module) -> None:
@@ -89,18 +101,10 @@ class Command(LightningCLI):
         try:
             start = trained_for(name)
         except FileError:
-            if self.config.model.net.class_path.endswith((".SegmentationNet", ".MorphologicalNet")):
+            if self.config.model.net.class_path.endswith(_WHOLE_NETS):
                 raise
             return None
-        arguments = dict(start.net.config)  # type: ignore[arg-type]
-        if "classes" in arguments:
-            arguments["classes"] = 1
-        self.config.model.net = Namespace(
-            class_path=f"lmm_torch.models.{type(start.net).__name__}",
-            init_args=Namespace(
-                **{k: tuple(v) if isinstance(v, list) else v for k, v in arguments.items()}
-            ),
-        )
+        self.config.model.net = _described(start.net)
         return start
 
     def instantiate_classes(self) -> None:

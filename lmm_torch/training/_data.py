@@ -6,6 +6,7 @@ from typing import Any, Literal
 from lightning import LightningDataModule
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .._checks.arguments import integer
@@ -74,7 +75,7 @@ class SegmentationData(LightningDataModule):
         *,
         train: Dataset | list[Dataset] | None = None,
         val: Dataset | list[Dataset] | None = None,
-        transform: Callable | list[Callable] | None = None,
+        transform: Module | list[Module] | Callable | None = None,
         sampler: PatchSampler | Sampler | None = None,
         framing: Literal["auto"] | Framing | None = "auto",
         classes: int | list[int | str] | None = None,

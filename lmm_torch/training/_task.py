@@ -21,6 +21,7 @@ from ._loss import loss_of
 
 CHECKPOINT_VERSION = 1
 _WARM_UP = 0.03
+_WEIGHT_POWERS = {"balanced": 0.5, "mild": 0.25}
 # In theory all of the class weights' bias should go. CamVid's validation frames prefer this much.
 _BIAS_REMOVED = 0.75
 # Each validation image is also scored with a sixth of its light.
@@ -45,9 +46,11 @@ class SegmentationTask(LightningModule):
         weight_decay: for convolutions only.
         area: stored with the model, whose masks are then this fraction of the field of view. It
             suits a net too small to judge a picture's contrast, and does not affect training.
-        class_weights: one per class, or "balanced" for the inverse root of each one's frequency.
+        class_weights: one per class, or "balanced" for the inverse root of each one's frequency,
+            or "mild" for its inverse fourth root.
         dice: the weight of a soft Dice loss beside the cross-entropy. It helps small classes.
         threshold: a fixed one for two classes, in place of the one that validation would choose.
+        encoder_learning_rate: for a net's pretrained ``encoder``, if it is to differ.
 
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)
@@ -63,9 +66,10 @@ class SegmentationTask(LightningModule):
         weight_decay: float = 0.05,
         area: float | None = None,
         *,
-        class_weights: list[float] | Literal["balanced"] | None = None,
+        class_weights: list[float] | Literal["balanced", "mild"] | None = None,
         dice: float = 0.0,
         threshold: float | None = None,
+        encoder_learning_rate: float | None = None,
     ) -> None:
         super().__init__()
         for name, fraction in (("area", area), ("threshold", threshold)):
@@ -76,7 +80,7 @@ class SegmentationTask(LightningModule):
         self.net, self.threshold, self.area = net, threshold or 0.5, area
         self.learning_rate, self.probe_learning_rate = learning_rate, probe_learning_rate
         self.weight_decay, self.class_weights, self.dice = weight_decay, class_weights, dice
-        self._fixed_threshold = threshold
+        self._fixed_threshold, self.encoder_learning_rate = threshold, encoder_learning_rate
         self._weights: Tensor | None = None
         self._counts: Tensor | None = None
         self._labelled: int | None = None
@@ -88,15 +92,16 @@ class SegmentationTask(LightningModule):
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         self._labelled = len(data.classes) if hasattr(data, "class_fractions") else None  # type: ignore[union-attr]
-        if self.class_weights == "balanced":
+        if isinstance(self.class_weights, str):
             if self._labelled is None:
                 raise ValueError(
-                    'class_weights="balanced" needs SegmentationData; list them instead'
+                    f"{self.class_weights} class_weights need SegmentationData; list them instead"
                 )
             fractions = data.class_fractions  # type: ignore[union-attr]
-            self._weights = (
-                torch.where(fractions > 0, fractions.rsqrt(), 0) / fractions.sqrt().sum()
+            weights = torch.where(
+                fractions > 0, fractions ** -_WEIGHT_POWERS[self.class_weights], 0
             )
+            self._weights = weights / (weights * fractions).sum()
         elif self.class_weights is not None:
             self._weights = torch.tensor(self.class_weights, dtype=torch.float32)
 
@@ -210,12 +215,22 @@ class SegmentationTask(LightningModule):
         layers = [layer for layer in self.net.modules() if isinstance(layer, Morphology)]
         of_probes = {id(parameter) for layer in layers for parameter in layer.parameters()}
         learnt = [parameter for parameter in self.net.parameters() if parameter.requires_grad]
-        others = [parameter for parameter in learnt if id(parameter) not in of_probes]
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in others if p.dim() > 1], "weight_decay": self.weight_decay},
-            {"params": [p for p in others if p.dim() <= 1]},
-            {"params": [p for p in learnt if id(p) in of_probes], "lr": self.probe_learning_rate},
-        ]
+        encoder = getattr(self.net, "encoder", None) if self.encoder_learning_rate else None
+        of_encoder = {id(parameter) for parameter in encoder.parameters()} if encoder else set()
+
+        def by_decay(parameters: list[Any], **rate: Any) -> list[dict[str, Any]]:
+            decayed = [p for p in parameters if p.dim() > 1]
+            return [
+                {"params": decayed, "weight_decay": self.weight_decay, **rate},
+                {"params": [p for p in parameters if p.dim() <= 1], **rate},
+            ]
+
+        groups = by_decay([p for p in learnt if id(p) not in of_probes | of_encoder])
+        of_layers = [p for p in learnt if id(p) in of_probes - of_encoder]
+        groups.append({"params": of_layers, "lr": self.probe_learning_rate})
+        if of_encoder:
+            pretrained = [p for p in learnt if id(p) in of_encoder]
+            groups += by_decay(pretrained, lr=self.encoder_learning_rate)
         # Lightning cannot clip the gradients of a fused optimiser in mixed precision. In float16 it
         # would put off the NaN until a spoilt net has been saved.
         fused = self.device.type == "cpu" and not self.trainer.gradient_clip_val

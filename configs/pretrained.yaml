@@ -1,0 +1,39 @@
+# A pretrained encoder behind an invariant front. It downloads 47 MB of weights, once.
+# lmm-torch fit --config configs/pretrained.yaml --data.root ROOT --trainer.max_time 00:00:05:00
+seed_everything: 0
+model:
+  net:
+    class_path: lmm_torch.models.PretrainedNet
+    init_args:
+      encoder: resnet18
+  learning_rate: 0.004
+  encoder_learning_rate: 0.0005
+  weight_decay: 0.01
+  class_weights: mild
+  dice: 0.7
+data:
+  framing: null
+  # Set this to false for pictures with no top and bottom, such as slides or aerial views.
+  upright: true
+  # Used only if there is no validation set.
+  validation_images: 0.1
+  patch_size: 128
+  batch_size: 4
+  batches_per_epoch: 5000
+  sampler:
+    class_path: lmm_torch.training.PatchSampler
+    init_args:
+      focus: 0.4
+      warp: 0.6
+  transform:
+    - class_path: lmm_torch.data.transforms.RandomTone
+      init_args:
+        p: 0.5
+    - class_path: lmm_torch.data.transforms.RandomNight
+      init_args:
+        p: 0.5
+trainer:
+  # The clock alone ends the run, and the learning rate follows it.
+  max_time: "00:00:05:00"
+  max_epochs: -1
+  precision: auto
