@@ -5,8 +5,6 @@ two brightest exposures, and scored on each of the six, on other tiles. Each fin
 the output folder, so an interrupted comparison carries on where it stopped.
 """
 
-import re
-import shutil
 import tempfile
 from collections.abc import Sequence
 from functools import partial
@@ -18,6 +16,7 @@ import numpy as np
 import torch
 from _common import grid, launch, make_parser, print_table, save
 from _nets import Centred, fit, remembered
+from _tiles import split_tiles
 from torch import Tensor
 
 from lmm_torch import data, lip, models, segmentation, training
@@ -25,8 +24,6 @@ from lmm_torch import data, lip, models, segmentation, training
 AUGMENTED = "RGB, lighting augmentation"
 CAMVID = {"classes": 11, "ignore": 11}
 EXPOSURES = range(1, 7)
-# Pictures whose numbers are closer than this may show one tile.
-SAME_TILE = 1000
 
 
 class Standardised(torch.nn.InstanceNorm2d):
@@ -87,24 +84,6 @@ def on_camvid(name: str, seed: int, arguments: Any) -> list[float]:
     return [
         scores(trained, data.open_dataset(root / s, **CAMVID))["miou"] for s in ("test", "dusk")
     ]
-
-
-def split_tiles(root: Path, scratch: Path) -> None:
-    """Every third tile is for the test. The others give their two brightest exposures."""
-    pictures = []
-    for path in root.rglob("*.jpg"):
-        if match := re.fullmatch(r"exp([1-6])_num_(\d+)", path.stem):
-            pictures.append((int(match[2]), int(match[1]), path))
-    if not pictures:
-        raise data.FileError(root, "no tiles named like exp1_num_123.jpg here")
-    tile, previous = -1, -SAME_TILE
-    for number, exposure, path in sorted(pictures):
-        tile, previous = tile + (number - previous >= SAME_TILE), number
-        if tile % 3 == 2 or exposure >= 5:
-            folder = scratch / (f"exposure{exposure}" if tile % 3 == 2 else "bright")
-            folder.mkdir(exist_ok=True)
-            for file in (path, path.with_suffix(".png")):
-                shutil.copyfile(file, folder / f"{path.parents[1].name}_{file.name}")
 
 
 def on_tiles(name: str, seed: int, arguments: Any) -> list[float]:
