@@ -10,6 +10,7 @@ from ._stem import InvariantStem
 from ._trained import Trained
 from ._unet import SegmentationNet, UNet
 from ._weights import load, save, shipped, vessel_net
+from ._with_front import WithFront
 from ._with_stem import WithStem
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "SegmentationNet",
     "Trained",
     "UNet",
+    "WithFront",
     "WithStem",
     "load",
     "save",

@@ -15,6 +15,9 @@ from ._stem import InvariantStem
 class WithStem(Net):
     """An ``InvariantStem`` before a segmentation net of yours, to be trained together.
 
+    The stem's features look nothing like a photograph, so pretrained weights are wasted behind it.
+    For those, see ``WithFront`` and ``PretrainedNet``.
+
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``, for any ``H`` and ``W``.
 

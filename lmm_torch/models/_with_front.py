@@ -1,0 +1,104 @@
+"""Anyone's trained segmentation net behind a front that leaves good light alone."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn import AdaptiveAvgPool2d, Module
+
+from .. import lip
+from .._adapters.items import unpack_item
+from .._adapters.logits import place_of, run_at_any_size
+from .._checks.arguments import integer, require
+from .._operands.images import check_batch, intensities, with_channels
+from ._net import Net
+
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+# In units of density, by how much good light may pass that of the calibration: a third of a stop.
+_MARGIN = 0.1
+
+
+class WithFront(Net):
+    """Puts a front before a model that you have trained, to use it as it is or to fine-tune it.
+
+    The front does nothing to a picture whose light is within the range of ``well_lit``, so the
+    model starts with its own results there. Beyond that range it LIP-subtracts more and more of
+    the light. From half the range's width further on, it gives every exposure the same picture.
+
+    Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
+    ``(N, classes, H, W)``, for any ``H`` and ``W``.
+
+    Args:
+        model: from segmentation_models_pytorch, torchvision or transformers, or any other that
+            returns logits.
+        well_lit: some of its training pictures, without ``Normalize``: a batch, a dataset or a
+            loader. Leave it out only to load a state dict.
+        normalize: what the model expects after ``[0, 1]``: ``"imagenet"``, a mean and a deviation
+            per channel, or None for nothing.
+        in_channels: those of the image.
+
+    Examples:
+        >>> model, images = torch.nn.Conv2d(3, 5, 1), torch.rand(4, 3, 20, 30)
+        >>> robust = models.WithFront(model, images, normalize=None)
+        >>> torch.equal(robust(images), model(images))
+        True
+    """
+
+    good_light: Tensor
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(
+        self,
+        model: Module,
+        well_lit: Tensor | Iterable[Any] | None = None,
+        *,
+        normalize: Literal["imagenet"] | Sequence[Sequence[float]] | None,
+        in_channels: int = 3,
+    ) -> None:
+        super().__init__()
+        self.model, self.in_channels = model, integer(in_channels, "in_channels", 1)
+        self.pool, self.training = AdaptiveAvgPool2d(1), model.training
+        moments: Any = _IMAGENET if normalize == "imagenet" else normalize or ((0,), (1,))
+        if len(moments) != 2 or {len(each) for each in moments} - {1, in_channels}:
+            raise ValueError(
+                f'normalize must be "imagenet", None, or a mean and a deviation for {in_channels} '
+                f"channels; got {normalize!r}"
+            )
+        for name, values in zip(("mean", "deviation"), moments, strict=True):
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(-1, 1, 1))
+        # The lowest and the highest level of each channel. An empty range is no calibration.
+        empty = torch.tensor([1.0, 0.0]).view(2, 1, 1, 1).repeat(1, in_channels, 1, 1)
+        self.register_buffer("good_light", empty if well_lit is None else self._range_of(well_lit))
+        self.to(place_of(model, self.mean)[0])
+
+    def _level(self, image: Tensor) -> Tensor:
+        return self.pool(lip.transmittance(lip.from_image(image))).log()
+
+    @torch.no_grad()
+    def _range_of(self, well_lit: Any) -> Tensor:
+        levels = []
+        for item in [well_lit] if isinstance(well_lit, Tensor) else well_lit:
+            image = with_channels(intensities(unpack_item(item).image), self.in_channels)
+            levels.append(self._level(image).cpu().view(-1, self.in_channels, 1, 1))
+        if not levels or not torch.cat(levels).max() > math.log(2 / 256):
+            raise ValueError("well_lit must hold at least one picture that is not black")
+        low, high = torch.cat(levels).aminmax(dim=0)
+        return torch.stack([low - _MARGIN, high + _MARGIN])
+
+    def relit(self, image: Tensor) -> Tensor:
+        """What the model sees, before it is normalised."""
+        check_batch(image, self.in_channels)
+        low, high = self.good_light
+        require(low <= high, "WithFront needs well_lit pictures, or a state dict that had them")
+        image = image if image.is_floating_point() else intensities(image)
+        level, half = self._level(image), (high - low) / 2
+        beyond = level - level.clamp(low, high)
+        gain = (-beyond - beyond.clamp(-half, half)).exp()
+        return (image + (gain - 1) * (image + 1 / 255)).clamp(0, 1)
+
+    def forward(self, image: Tensor) -> Tensor:
+        x = (self.relit(image) - self.mean) / self.deviation
+        return run_at_any_size(self.model, x.to(place_of(self.model, x)[1]))
