@@ -7,6 +7,7 @@ import asplund_matching
 import drive_darkening
 import drop_in
 import exposure_top_hat
+import frozen_detector
 import frozen_nets
 import gallery
 import learn_probe
@@ -15,6 +16,7 @@ import real_light
 import signals
 import spiral
 import torch
+import versus_peer
 from benchmark import run as benchmark
 from support import draw_shapes
 
@@ -144,3 +146,28 @@ def test_no_tile_is_on_both_sides(real_data, tmp_path):
     ]
     assert (numbers[0][:, None] - numbers[1]).abs().min() >= 1000
     assert all(re.search("exp[56]", path.name) for path in (tmp_path / "bright").iterdir())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_versus_peer(launch, tmp_path, monkeypatch, threads):
+    for split in ("train", "day", "night"):
+        draw_shapes(tmp_path / "streets" / split, 3)
+    monkeypatch.setitem(versus_peer.TUNING_FRAMES, "mfnet", 1)
+    flags = (
+        "--mfnet",
+        tmp_path / "streets",
+        "--seconds",
+        1,
+        "--seeds",
+        0,
+        "--precision",
+        "32-true",
+    )
+    results = launch(versus_peer, *flags, "--methods", "peer", "plain gain")
+    assert [scores.shape for scores in results.values()] == [(2,)] * 2
+    assert all(0 < score <= 1 for scores in results.values() for score in scores)
+
+
+def test_the_detectors_labels_become_boxes():
+    label = torch.tensor([[1, 0, 0, 0], [0, 1, 0, 2]])
+    assert frozen_detector.boxed(label).tolist() == [[1, 1, 0, 0], [1, 1, 0, 2]]
