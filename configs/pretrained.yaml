@@ -7,7 +7,7 @@ model:
     init_args:
       encoder: resnet18
   learning_rate: 0.004
-  encoder_learning_rate: 0.0005
+  encoder_learning_rate: 0.001
   weight_decay: 0.01
   class_weights: mild
   dice: 0.7
@@ -24,7 +24,7 @@ data:
     class_path: lmm_torch.training.PatchSampler
     init_args:
       focus: 0.4
-      warp: 0.6
+      warp: 0.4
   transform:
     - class_path: lmm_torch.data.transforms.RandomTone
       init_args:
