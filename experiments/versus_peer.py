@@ -55,8 +55,8 @@ class ProcessTimer(Timer):
 
 FRONTS = {
     OURS: "frozen",
-    "no front": "null",
-    "plain gain": json.dumps({"class_path": "versus_peer.Gain"}),
+    "no_front": "null",
+    "plain_gain": json.dumps({"class_path": "versus_peer.Gain"}),
 }
 
 
@@ -106,7 +106,7 @@ def train_ours(method: str, task: Task, seed: int, arguments: Any) -> models.Tra
         if cli.main(["fit", "--config", "pretrained", *words, *arguments.fit]):
             raise ValueError("fit failed")
         path = Path(run, "model.safetensors")
-        if method != "plain gain":
+        if method != "plain_gain":
             return models.load(path)
         classes = task.options.get("classes", 1)
         return models.load(

@@ -163,7 +163,7 @@ def test_versus_peer(launch, tmp_path, monkeypatch, threads):
         "--precision",
         "32-true",
     )
-    results = launch(versus_peer, *flags, "--methods", "peer", "plain gain")
+    results = launch(versus_peer, *flags, "--methods", "peer", "plain_gain")
     assert [scores.shape for scores in results.values()] == [(2,)] * 2
     assert all(0 < score <= 1 for scores in results.values() for score in scores)
 
