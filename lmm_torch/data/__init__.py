@@ -6,10 +6,11 @@ from .._io.files import FileError
 from .._io.images import read_image, write_image
 from .._io.names import list_images
 from . import transforms
-from ._datasets import PlainFolder, SegmentationDataset
-from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
+from ._datasets import SegmentationDataset
 from ._labels import find_classes, read_label, read_mask
-from ._layouts import find_splits
+from ._layouts.folders import find_splits
+from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
+from ._layouts.plain import PlainFolder
 from ._opening import LAYOUTS, open_dataset
 from ._regions import read_photograph, read_with_region
 from ._synthetic import SyntheticVessels

@@ -18,10 +18,8 @@ from .._io.names import warn_of_unread
 from ..models import Framing
 from ._class_finding import Asked, Ignored
 from ._labels import find_classes, read_label
-from ._layouts import IMAGES, Layout, child, fields_of_view, named_layout, plain_layout
+from ._layouts.folders import Layout, fields_of_view
 from ._regions import read_with_region
-
-_IMAGES_LOOKED_AT = 5
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -153,48 +151,3 @@ class SegmentationDataset(VisionDataset):
         target = {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(fov)}
         item = tv_tensors.Image(image), target
         return item if self.transforms is None else self.transforms(*item)
-
-
-class PlainFolder(SegmentationDataset):
-    """Your own pictures, paired with their labels by stem; see ``SegmentationDataset``.
-
-    ``root`` holds ``images/`` with ``labels/`` and perhaps ``masks/``; or ``images/`` with only
-    ``masks/``, which are then the labels; or ``x.jpg`` beside ``x.png``, also in sub-folders. It
-    may also be a ``train/`` beside its ``trainannot/``. Given the folder of ``labels``,
-    ``root`` is the folder of images.
-
-    Examples:
-        >>> len(data.PlainFolder("my_data/val/images", labels="my_data/val/labels"))
-        2
-    """
-
-    def __init__(
-        self,
-        root: PathLike,
-        transforms: Callable[..., Any] | None = None,
-        *,
-        labels: PathLike | None = None,
-        **options: Unpack[ReadingOptions],
-    ) -> None:
-        self._named = labels
-        super().__init__(root, transforms, **options)
-
-    @classmethod
-    def recognises(cls, root: Path) -> bool:
-        return child(root, *IMAGES).is_dir() or plain_layout(root) is not None
-
-    def _layout(self, root: Path) -> Layout:
-        if self._named is not None:
-            return named_layout(root, Path(self._named))
-        return plain_layout(root) or named_layout(child(root, *IMAGES), root / "labels")
-
-    @functools.cached_property
-    def is_fundus(self) -> bool:
-        """Whether the pictures have a round field of view, judged on a few of them."""
-        fundus: Any = Framing.named("fundus")
-        votes = []
-        for path in self.images[:: -(-len(self) // _IMAGES_LOOKED_AT)]:
-            with contextlib.suppress(ValueError):
-                picture = read_with_region(path, self._mask_of(path), Framing(), self.bits)
-                votes.append(fundus.suits(*picture))
-        return 2 * sum(votes) > len(votes)

@@ -6,9 +6,10 @@ from typing import Any, Unpack
 
 from .._checks.arguments import check_choice
 from .._io.files import FileError, PathLike
-from ._datasets import PlainFolder, ReadingOptions, SegmentationDataset
-from ._fundus_sets import CHASE_DB1, DRIVE, HRF, STARE
-from ._layouts import find_splits
+from ._datasets import ReadingOptions, SegmentationDataset
+from ._layouts.folders import find_splits
+from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
+from ._layouts.plain import PlainFolder
 
 # The first that recognises a folder opens it.
 LAYOUTS: dict[str, type[SegmentationDataset]] = {

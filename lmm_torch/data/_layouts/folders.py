@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import torch
 
-from .._io.files import FileError, PathLike
-from .._io.names import list_images
-from .._io.pairing import Companions, key_of
-from ._labels import read_mask
+from ..._io.files import FileError, PathLike
+from ..._io.names import list_images
+from ..._io.pairing import Companions, key_of
+from .._labels import read_mask
 
 IMAGES = ("images", "imgs", "img")
 _LABELS = ("labels", "annotations")

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
-from .._checks.arguments import check_choice
-from .._io.files import PathLike
-from .._io.names import list_images
-from .._io.pairing import Companions
-from ._datasets import ReadingOptions, SegmentationDataset
-from ._layouts import Layout, child, matching, optional_masks
+from ..._checks.arguments import check_choice
+from ..._io.files import PathLike
+from ..._io.names import list_images
+from ..._io.pairing import Companions
+from .._datasets import ReadingOptions, SegmentationDataset
+from .folders import Layout, child, matching, optional_masks
 
 
 class _WithObservers(SegmentationDataset):

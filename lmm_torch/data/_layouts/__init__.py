@@ -1,0 +1,1 @@
+"""One dataset class for each way of laying out labelled pictures."""
