@@ -6,7 +6,7 @@ import struct
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import imagecodecs
@@ -14,6 +14,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from .decoded import Array, Decoded, check_header, upright
+from .files import PathLike
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "WEBP", "AVIF", "JPEG2000")
 _PNG_BIT_DEPTH = 24
@@ -119,4 +120,17 @@ def decode_common(raw: bytes) -> Decoded:
         if picture.mode == "P" and np.ptp(np.reshape(picture.getpalette() or [], (-1, 3)), 1).any():
             indices = upright(np.asarray(picture), orientation)[..., 0]
         lossy = picture.format in ("JPEG", "MPO", "AVIF")
-        return Decoded(upright(pixels, orientation), white, indices, lossy)
+        pixels = upright(pixels, orientation)
+        return Decoded(pixels, white, indices, lossy, pixels.shape[2] in (2, 4))
+
+
+def orientation_of(path: PathLike) -> int:
+    """The EXIF orientation, from the header alone; 1 if there is none, or no header to read."""
+    with (
+        suppress(Exception),
+        _without_pillow_limit(),
+        Image.open(path, formats=(*_FORMATS, "TIFF")) as picture,
+    ):
+        if picture.format != "PNG" or "exif" in picture.info:
+            return int(picture.getexif().get(ExifTags.Base.Orientation, 1))
+    return 1

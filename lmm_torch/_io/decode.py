@@ -1,6 +1,7 @@
 """Decode a file to an upright array, by its content and not its name."""
 
 import gzip
+import re
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,11 +11,25 @@ from PIL import UnidentifiedImageError
 from .common import decode_common
 from .decoded import Decoded, Unusable, check_header, upright
 from .files import FileError, PathLike, cause_of
-from .names import DICOM_MARK, UNREAD, UNREAD_ADVICE
+from .names import DICOM_MARK, UNREAD
 from .tiff import decode_tiff
 
 _GZIP_MARK, _NUMPY_MARK = b"\x1f\x8b", b"\x93NUMPY"
+_MOST_BANDS = 32
+_VIDEO_MARK = re.compile(
+    rb"....ftyp(isom|iso\d|mp4|qt  |M4V|avc1|3gp|dash)|RIFF....AVI |\x1aE\xdf\xa3", re.S
+)
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def _is_planar(shape: tuple[int, ...]) -> bool | None:
+    """Whether the bands come first, or None if that cannot be told."""
+    first, middle, last = shape
+    if last in (1, 3) or first in (1, 3):
+        return last not in (1, 3)
+    if min(first, last) <= _MOST_BANDS and first != last:
+        return first < last
+    return None if (first == middle) == (middle == last) else middle == last
 
 
 def _decode_array(file: IO[bytes]) -> Decoded:
@@ -24,11 +39,9 @@ def _decode_array(file: IO[bytes]) -> Decoded:
         else np.lib.format.read_array_header_2_0
     )
     shape, _, dtype = header(file)
-    is_planar = len(shape) == 3 and shape[0] in (1, 3) and (shape[2] > 4 or shape[2] not in (1, 3))
-    if dtype.kind not in "buif" or not (
-        len(shape) == 2 or is_planar or shape[2:] in ((1,), (3,), (4,))
-    ):
-        raise Unusable(f"an array of {dtype} {shape} is no picture; save (H, W) or 3 channels")
+    is_planar = _is_planar(shape) if len(shape) == 3 else False
+    if dtype.kind not in "buif" or len(shape) not in (2, 3) or is_planar is None:
+        raise Unusable(f"an array of {dtype} {shape} is no picture; save (H, W) or (H, W, bands)")
     check_header(*shape[is_planar : is_planar + 2][::-1], 1)  # type: ignore[call-arg]
     file.seek(0)
     array = np.load(file, allow_pickle=False)
@@ -43,6 +56,8 @@ def _decode(file: Any) -> Decoded:
     file.seek(0)
     if not head:
         raise Unusable("the file is empty")
+    if _VIDEO_MARK.match(head):
+        raise Unusable(UNREAD[".mp4"])
     if head.endswith(DICOM_MARK):
         from .dicom import decode_dicom  # pydicom is slow to import, and seldom needed.
 
@@ -55,7 +70,7 @@ def _decode(file: Any) -> Decoded:
 def decode_file(path: PathLike) -> Decoded:
     # Many raw formats are TIFFs, whose preview would pass for the picture.
     if Path(path).suffix.lower() in UNREAD:
-        raise FileError(path, UNREAD_ADVICE)
+        raise FileError(path, UNREAD[Path(path).suffix.lower()])
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:

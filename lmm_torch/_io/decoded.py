@@ -7,6 +7,10 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 MAX_PIXELS = 300_000_000
+RANGE_ADVICE = (
+    "give the values of black and white as value_range (fit: --data.value_range [LOW,HIGH]; other "
+    "commands: --value-range LOW HIGH)"
+)
 
 
 class Unusable(Exception):
@@ -14,12 +18,19 @@ class Unusable(Exception):
 
 
 class Decoded(NamedTuple):
-    """``pixels`` is upright and ``(H, W, C)``: grey or RGB, then perhaps alpha."""
+    """``pixels`` is upright and ``(H, W, C)``: any number of bands, then perhaps alpha."""
 
     pixels: Array
     white: int | None = None  # If the file declares it.
     indices: Array | None = None  # (H, W), if the file has a palette that is not all grey.
     lossy: bool = False
+    has_alpha: bool = False
+    measured: Array | None = None  # In the file's own units, if ``pixels`` are a view of those.
+    doubt: str | None = None  # What had to be guessed to show it.
+
+    @property
+    def bands(self) -> Array:
+        return self.pixels[..., :-1] if self.has_alpha else self.pixels
 
 
 def check_header(width: int, height: int, pages: int) -> None:

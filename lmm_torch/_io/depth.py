@@ -42,8 +42,7 @@ class SharedBits:
         for path in self.paths:
             with contextlib.suppress(FileError):
                 if is_undeclared(decoded := decode_file(path)):
-                    colours = decoded.pixels[..., : 3 if decoded.pixels.shape[2] >= 3 else 1]
-                    top = max(top, int(colours.max()))
+                    top = max(top, int(decoded.bands.max()))
             if top >= 4096:
                 break
         return guess_bits(top, f"{len(self.paths)} files" if self.paths[1:] else str(self.paths[0]))

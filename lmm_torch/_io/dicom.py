@@ -7,8 +7,9 @@ import numpy as np
 import pydicom
 from pydicom import encaps, pixels, uid
 
-from .decoded import Array, Decoded, Unusable, check_header, through_palette, upright
+from .decoded import RANGE_ADVICE, Array, Decoded, Unusable, check_header, through_palette, upright
 
+_HIGH_THROUGHPUT = (uid.HTJ2K, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL)
 _LOSSLESS_JPEGS = {
     **dict.fromkeys((uid.JPEGLossless, uid.JPEGLosslessSV1), "jpegsof3_decode"),
     **dict.fromkeys(uid.JPEGLSTransferSyntaxes, "jpegls_decode"),
@@ -17,7 +18,7 @@ _LOSSLESS_JPEGS = {
 
 def _stored(dataset: Any) -> Array:
     syntax = dataset.file_meta.TransferSyntaxUID
-    codec = _LOSSLESS_JPEGS.get(syntax)
+    codec = "jpeg2k_decode" if syntax in _HIGH_THROUGHPUT else _LOSSLESS_JPEGS.get(syntax)
     if codec is None and dataset.BitsStored > 8 and syntax.is_compressed:
         is_jpeg = syntax in uid.JPEGTransferSyntaxes
         is_wavelet = syntax in uid.JPEG2000TransferSyntaxes and dataset.SamplesPerPixel == 3
@@ -30,7 +31,27 @@ def _stored(dataset: Any) -> Array:
     )
     if syntax in _LOSSLESS_JPEGS and dataset.PhotometricInterpretation.startswith("YBR_FULL"):
         return pixels.convert_color_space(frame, "YBR_FULL", "RGB")
+    if dataset.PixelRepresentation and frame.dtype.kind == "u":
+        half = 1 << dataset.BitsStored - 1
+        return ((frame.astype(np.int32) + half) % (2 * half)) - half
     return frame
+
+
+def _windowed(measured: Array, dataset: Any) -> tuple[Array, str | None]:
+    """From 0 to 1, by the first window that the file declares (DICOM PS3.3, C.11.2)."""
+    if dataset.get("VOILUTSequence"):
+        bits = dataset.VOILUTSequence[0].LUTDescriptor[2]
+        return pixels.apply_voi(measured.round().astype(np.int64), dataset) / (2**bits - 1), None
+    if dataset.get("WindowWidth") and dataset.get("WindowCenter") is not None:
+        centre, width = (float(np.ravel(x)[0]) for x in (dataset.WindowCenter, dataset.WindowWidth))
+        shape = dataset.get("VOILUTFunction") or "LINEAR"
+        if shape == "SIGMOID":
+            return (1 + np.tanh(2 * (measured - centre) / width)) / 2, None
+        if shape == "LINEAR":
+            centre, width = centre - 0.5, max(width - 1, 1e-6)
+        return ((measured - centre) / width + 0.5).clip(0, 1), None
+    doubt = f"it declares no window, so its own lowest and highest values are used; {RANGE_ADVICE}"
+    return (measured - measured.min()) / (np.ptp(measured) or 1), doubt
 
 
 def decode_dicom(file: IO[bytes]) -> Decoded:
@@ -46,9 +67,12 @@ def decode_dicom(file: IO[bytes]) -> Decoded:
     if kind == "PALETTE COLOR":
         every = np.arange(white + 1, dtype=stored.dtype)[None]
         return through_palette(stored, pixels.apply_color_lut(every, dataset)[0, :, :3])
-    if dataset.PixelRepresentation:
-        stored = ((stored.astype(np.int64) + (white + 1) // 2) & white).astype(
-            f"u{stored.itemsize}"
-        )
-    lossy = dataset.get("LossyImageCompression") == "01"
-    return Decoded(upright(white - stored if kind == "MONOCHROME1" else stored), white, None, lossy)
+    lossy, measured, doubt = dataset.get("LossyImageCompression") == "01", None, None
+    if stored.ndim == 2:
+        measured = upright(pixels.apply_modality_lut(stored, dataset))
+        has_window = dataset.get("WindowWidth") or dataset.get("VOILUTSequence")
+        if has_window or dataset.PixelRepresentation or (measured[..., 0] != stored).any():
+            shown, doubt = _windowed(measured.astype(np.float64), dataset)
+            stored, white = (shown * 65535).round().astype(np.uint16), 65535
+    shown = upright(white - stored if kind == "MONOCHROME1" else stored)
+    return Decoded(shown, white, None, lossy, measured=measured, doubt=doubt)

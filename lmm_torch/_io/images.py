@@ -1,6 +1,8 @@
 """Read and write images."""
 
+import math
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,25 +12,31 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .decode import decode_file
-from .decoded import Decoded
+from .decoded import RANGE_ADVICE, Decoded
 from .depth import Bits, SharedBits, guess_bits, is_undeclared
 from .encode import encode_image
 from .files import FileError, PathLike, write_file
 
 
-def _opaque(pixels: NDArray[Any]) -> NDArray[Any]:
+def _opaque(decoded: Decoded) -> NDArray[Any]:
     """Drop alpha. What is fully transparent has no real colour, so it becomes black."""
-    colours = 3 if pixels.shape[2] >= 3 else 1
-    if pixels.shape[2] == colours:
-        return pixels
-    return pixels[..., :colours] * (pixels[..., colours : colours + 1] > 0)
+    return decoded.bands * (decoded.pixels[..., -1:] > 0) if decoded.has_alpha else decoded.pixels
+
+
+def _stretched(values: NDArray[Any], value_range: Sequence[float], path: PathLike) -> NDArray[Any]:
+    if len(value_range) != 2 or not -math.inf < value_range[0] < value_range[1] < math.inf:
+        raise ValueError(f"value_range must be two rising numbers, got {value_range!r}")
+    if np.isnan(values).any():
+        raise FileError(path, "it holds NaN; fill those pixels in, and mask them")
+    low, high = map(float, value_range)
+    return ((values - low) / (high - low)).clip(0, 1).astype(np.float32)
 
 
 def _from_floats(pixels: NDArray[Any], path: PathLike) -> NDArray[Any]:
     if 0 <= pixels.min() <= pixels.max() <= 1:
         return pixels.astype(np.float32)
     if Path(path).suffix.lower() != ".npy" or not pixels.max() <= 256:
-        raise FileError(path, "float pixels must lie in [0, 1]; rescale or save as 16-bit")
+        raise FileError(path, f"float pixels must lie in [0, 1]; or else {RANGE_ADVICE}")
     warnings.warn(
         f"{path}: its floats exceed [0, 1], so they are taken as the grey levels of apply, "
         "where 0 is white; divide intensities by their white level",
@@ -45,8 +53,14 @@ def _white(decoded: Decoded, top: int, bits: Bits, path: PathLike) -> int:
     return 2 ** (bits.bits if isinstance(bits, SharedBits) else guess_bits(top, str(path))) - 1
 
 
-def read_image(path: PathLike, bits: Bits = None) -> Tensor:
-    """Read an upright image ``(1 or 3, H, W)``: uint8, uint16, or float32 in ``[0, 1]``.
+def read_image(
+    path: PathLike,
+    bits: Bits = None,
+    *,
+    value_range: Sequence[float] | None = None,
+    keep_alpha: bool = False,
+) -> Tensor:
+    """Read an upright image ``(bands, H, W)``: uint8, uint16, or float32 in ``[0, 1]``.
 
     Raises ``FileError`` for a file that is damaged, has several pages, or exceeds ``MAX_PIXELS``.
 
@@ -55,6 +69,9 @@ def read_image(path: PathLike, bits: Bits = None) -> Tensor:
         bits: how many bits of a 16-bit file hold data, which are stretched to the full range with
             none lost; 16 keeps the stored numbers. By default the file's own declaration decides.
             Without one, data below 256 or 4096 is taken as 8 or 12 bits, with a warning.
+        value_range: the values that are black and white, in the file's own units. The result is
+            then float32, and what lies beyond them is clipped.
+        keep_alpha: take an alpha channel as one more band.
 
     Examples:
         >>> data.read_image("photo.png").shape
@@ -63,7 +80,13 @@ def read_image(path: PathLike, bits: Bits = None) -> Tensor:
     if not isinstance(bits, SharedBits) and bits is not None and bits not in range(1, 17):
         raise ValueError(f"bits must be None or 1 to 16, got {bits!r}")
     decoded = decode_file(path)
-    pixels = _opaque(decoded.pixels)
+    pixels = decoded.pixels if keep_alpha else _opaque(decoded)
+    if decoded.doubt and not (keep_alpha if decoded.has_alpha else value_range):
+        warnings.warn(f"{path}: {decoded.doubt}", stacklevel=2)
+    if value_range is not None:
+        pixels = _stretched(
+            pixels if decoded.measured is None else decoded.measured, value_range, path
+        )
     if pixels.dtype == np.int8 or (pixels.dtype == np.int16 and pixels.min() < 0):
         # Signed samples have black at their most negative value.
         half = 1 << 8 * pixels.itemsize - 1
@@ -79,7 +102,9 @@ def read_image(path: PathLike, bits: Bits = None) -> Tensor:
         )
         if low < 0 or top > white or white > full.max:
             limit = min(white, full.max)
-            raise FileError(path, f"pixels must lie in [0, {limit}], but reach {low}, {top}")
+            raise FileError(
+                path, f"pixels must lie in [0, {limit}], but reach {low}, {top}; {RANGE_ADVICE}"
+            )
         if white != full.max or pixels.dtype != full.dtype:
             pixels = np.rint(np.arange(white + 1) * (full.max / white)).astype(full.dtype)[pixels]
     return torch.from_numpy(np.array(pixels.transpose(2, 0, 1), order="C"))

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from .files import FileError, PathLike, cause_of
@@ -11,11 +12,14 @@ SUFFIXES = {
     *(".ppm", ".pgm", ".pbm", ".pnm", ".webp", ".avif", ".jp2", ".j2k", ".jpf", ".jpx"),
 }
 _READ_ONLY = {".dcm", ".dicom", ".npy"}
-UNREAD = {
+_OTHER_IMAGES = {
     *(".heic", ".heif", ".hif", ".jxl", ".dng", ".cr2", ".cr3", ".crw", ".nef", ".nrw", ".arw"),
     *(".raf", ".orf", ".rw2", ".pef", ".srw", ".raw", ".3fr", ".iiq", ".x3f", ".exr", ".psd"),
 }
-UNREAD_ADVICE = "this format is not read; convert it to TIFF or PNG"
+_VIDEOS = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".wmv", ".mpg", ".mpeg", ".mts", ".3gp"}
+# What to say of each.
+UNREAD = dict.fromkeys(_OTHER_IMAGES, "this format is not read; convert it to TIFF or PNG")
+UNREAD |= dict.fromkeys(_VIDEOS, "it is a video; save its frames first: ffmpeg -i VIDEO %05d.png")
 DICOM_MARK = b"DICM"
 
 
@@ -60,7 +64,16 @@ def list_images(folder: PathLike) -> list[Path]:
     return [p for p in paths if (_has_image_suffix(p) and not p.is_dir()) or _is_bare_dicom(p)]
 
 
+def some_of(paths: Sequence[PathLike]) -> str:
+    """The subject of one message about many files."""
+    return f"{paths[0]}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
+
+
 def warn_of_unread(folder: Path) -> None:
+    unread: dict[str, list[Path]] = {}
     for path in _visible(folder):
-        if path.suffix.lower() in UNREAD:
-            warnings.warn(f"{path} is skipped: {UNREAD_ADVICE}", stacklevel=1)
+        if advice := UNREAD.get(path.suffix.lower()):
+            unread.setdefault(advice, []).append(path)
+    for advice, paths in unread.items():
+        verb = "are" if paths[1:] else "is"
+        warnings.warn(f"{some_of(paths)} {verb} skipped: {advice}", stacklevel=1)

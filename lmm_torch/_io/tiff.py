@@ -67,6 +67,18 @@ def _as_rgb(colours: Array, kind: PHOTOMETRIC, white: float) -> Array:
     return (rgb.clip(0, 1) * white + 0.5 * (colours.dtype.kind != "f")).astype(colours.dtype)
 
 
+def _is_padding(band: Array) -> bool:
+    """Some programs fill RGB up to four bytes."""
+    ends = (0,) if band.dtype.kind == "f" else (0, np.iinfo(band.dtype).max)
+    return band.flat[0] in ends and not np.ptp(band)
+
+
+def _straight(colours: Array, alpha: Array, white: float) -> Array:
+    """Undo the multiplication by alpha."""
+    divided = (colours * (white / np.where(alpha > 0, alpha, white))).clip(0, white)
+    return (divided if colours.dtype.kind == "f" else divided.round()).astype(colours.dtype)
+
+
 def decode_tiff(file: IO[bytes]) -> Decoded:
     with tifffile.TiffFile(file, name="image.tif") as tiff:
         page = _main_page(tiff)
@@ -75,10 +87,6 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
             name = getattr(kind, "name", kind)
             raise Unusable(f"TIFF colour model {name} is not supported; save it as grey or RGB")
         count = _COLOURS[kind]
-        if page.samplesperpixel > count + (1 if count == 1 else 2):
-            raise Unusable(
-                f"it is a stack of {page.samplesperpixel} channels; save it as grey or RGB"
-            )
         pixels = page.asarray()
         pixels = np.moveaxis(pixels, 0, -1) if page.axes.startswith("S") else pixels
         pixels = upright(pixels, page.tags.valueof("Orientation", 1))
@@ -88,11 +96,25 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
             return through_palette(
                 pixels[..., 0], (table >> 8 * (table.max() > 255)).astype(np.uint8)
             )
-        colours, white = pixels[..., :count], _white(page, pixels[..., :count])
+        alphas = [count + n for n, role in enumerate(page.extrasamples) if role in _ALPHAS][:1]
+        others = [n for n in range(count, pixels.shape[2]) if n not in alphas]
+        if len(others) == 1 and _is_padding(pixels[..., others[0]]):
+            others = []
+        colours, white = pixels[..., :count], _white(page, pixels[..., [*range(count), *others]])
         top = white or (1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max)
+        # The JPEG decoder converts to RGB, unless it gets each plane on its own.
+        is_converted = lossy and kind == PHOTOMETRIC.YCBCR and not page.axes.startswith("S")
         if kind == PHOTOMETRIC.MINISWHITE:
             colours = ~colours if colours.dtype.kind == "i" else top - colours
-        elif count > 1 and kind != PHOTOMETRIC.RGB and not (lossy and kind == PHOTOMETRIC.YCBCR):
+        elif count > 1 and kind != PHOTOMETRIC.RGB and not is_converted:
             colours = _as_rgb(colours, kind, top)
-        alphas = [count + n for n, role in enumerate(page.extrasamples) if role in _ALPHAS]
-        return Decoded(np.dstack([colours, pixels[..., alphas[:1]]]), white, None, lossy)
+        alpha, doubt = pixels[..., alphas], None
+        if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
+            colours = _straight(colours, alpha, top)
+        elif alphas and np.ptp(alpha) and ((alpha > 0) & (alpha < top)).mean() > 0.5:
+            doubt = (
+                "its last band is tagged as alpha and is dropped, but looks like data; to keep it, "
+                "pass keep_alpha=True (fit: --data.keep_alpha true; other commands: --keep-alpha)"
+            )
+        pixels = np.dstack([colours, pixels[..., others], alpha])
+        return Decoded(pixels, white, None, lossy, bool(alphas), doubt=doubt)

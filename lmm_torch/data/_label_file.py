@@ -139,7 +139,13 @@ def open_label(path: PathLike | Tensor) -> LabelFile:
         codes = class_numbers(path).cpu().numpy()
         return LabelFile(Survey("a label", *_census(codes), "exact", None), codes, None)
     decoded = decode_file(path)
-    codes, indices = _codes(_whole_numbers(decoded.pixels, path)), decoded.indices
+    pixels, indices = (
+        decoded.pixels if decoded.measured is None else decoded.measured,
+        decoded.indices,
+    )
+    if decoded.bands.shape[2] not in (1, 3, 4) or pixels.shape[2] > 4:
+        raise FileError(path, f"it has {pixels.shape[2]} bands, but a label is grey or in colour")
+    codes = _codes(_whole_numbers(pixels, path))
     used, counts = _census(codes)
     palette = None
     if indices is not None:

@@ -211,3 +211,79 @@ def test_real_faults(real_data):
             np.testing.assert_allclose(
                 read(path), expected / (20 if "twentieth" in path.name else 1), atol=0.003
             )
+
+
+@pytest.mark.parametrize("bands", [2, 3, 4, 7])
+@pytest.mark.parametrize("is_planar", [False, True])
+def test_every_band_is_kept(tmp_path, bands, is_planar):
+    pixels = np.random.default_rng(0).integers(3, size=(40, 50, bands), dtype=np.uint8) * 100
+    stored = np.moveaxis(pixels, 2, 0) if is_planar else pixels
+    np.save(tmp_path / "x.npy", stored)
+    np.testing.assert_array_equal(read(tmp_path / "x.npy"), pixels / 255)
+    for kind, colours in (("minisblack", 1), ("rgb", 3))[: 1 + (bands > 2)]:
+        options = {"extrasamples": ["unspecified"] * (bands - colours), "photometric": kind}
+        tifffile.imwrite(tmp_path / "x.tif", stored, planarconfig=1 + is_planar, **options)
+        np.testing.assert_array_equal(read(tmp_path / "x.tif"), pixels / 255)
+
+
+def test_alpha_that_looks_like_data_is_named_and_can_be_kept(tmp_path):
+    pixels = np.random.default_rng(0).integers(256, size=(9, 8, 4), dtype=np.uint8)
+    tifffile.imwrite(tmp_path / "x.tif", pixels, extrasamples=["unassalpha"])
+    with pytest.warns(UserWarning, match="keep_alpha"):
+        assert read(tmp_path / "x.tif").shape[2] == 3
+    np.testing.assert_array_equal(read(tmp_path / "x.tif", keep_alpha=True), pixels / 255)
+
+
+def test_floats_beyond_one_take_a_range(tmp_path):
+    tifffile.imwrite(tmp_path / "x.tif", np.array([[-50, 0, 100, 900]], np.float32))
+    with pytest.raises(data.FileError, match="--value-range"):
+        read(tmp_path / "x.tif")
+    assert read(tmp_path / "x.tif", value_range=(0, 400)).ravel().tolist() == [0, 0, 0.25, 1]
+
+
+def test_tiffs_that_libtiff_converts(tmp_path):
+    path, ramp = tmp_path / "x.tif", np.arange(256).reshape(16, 16, 1)
+    colour = np.dstack([ramp, ramp // 2, 255 - ramp]).astype(np.uint8)
+    planes = np.moveaxis(np.asarray(Image.fromarray(colour).convert("YCbCr")), 2, 0)
+    options = {"photometric": "ycbcr", "planarconfig": "separate", "subsampling": (1, 1)}
+    tifffile.imwrite(path, planes, compression="jpeg", **options)
+    assert np.abs(read(path) - colour / 255).mean() < 0.02
+    alpha = (127 + ramp // 2).astype(np.uint8)
+    stored = np.dstack([(colour * (alpha / 255)).round().astype(np.uint8), alpha])
+    tifffile.imwrite(path, stored, extrasamples=["assocalpha"])
+    np.testing.assert_allclose(read(path), np.asarray(Image.open(path))[..., :3] / 255, atol=0.005)
+
+
+def test_signed_dicom_takes_its_modality_and_window(tmp_path):
+    path, stored = tmp_path / "x.dcm", np.arange(-200, 3000, 50, dtype=np.int16).reshape(8, 8)
+    units = {"RescaleSlope": 2, "RescaleIntercept": -1024}
+    dataset = dicom(stored, 16, **units, WindowCenter=[40, 9], WindowWidth=[1000, 9])
+    path.write_bytes(saved(dataset))
+    shown = pydicom.pixels.apply_windowing(2.0 * stored - 1024, dataset)
+    np.testing.assert_allclose(read(path)[..., 0], (shown - shown.min()) / np.ptp(shown), atol=1e-4)
+    path.write_bytes(saved(dicom(stored, 16, **units)))
+    with pytest.warns(UserWarning, match="no window"):
+        np.testing.assert_allclose(read(path)[..., 0], (stored + 200) / 3150, atol=1e-4)
+    expected = ((2 * stored - 1024) / 500).clip(0, 1)
+    np.testing.assert_allclose(read(path, value_range=(0, 500))[..., 0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("shape", "bits"), [((20, 30), 12), ((20, 30, 3), 8)])
+def test_high_throughput_jpeg_2000_in_dicom(tmp_path, shape, bits):
+    pixels = np.random.default_rng(0).integers(2**bits, size=shape).astype(f"u{1 + (bits > 8)}")
+    dataset = dicom(pixels, bits)
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.HTJ2KLossless
+    dataset.PixelData = pydicom.encaps.encapsulate(
+        [imagecodecs.htj2k_encode(pixels, reversible=True)]
+    )
+    (tmp_path / "x.dcm").write_bytes(saved(dataset))
+    np.testing.assert_allclose(
+        read(tmp_path / "x.dcm"), np.atleast_3d(pixels) / (2**bits - 1), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", ["clip.MP4", "clip.png"])
+def test_a_video_is_named_as_one(tmp_path, name):
+    (tmp_path / name).write_bytes(b"\0\0\0\x20ftypisom" + bytes(200))
+    with pytest.raises(data.FileError, match="video"):
+        data.read_image(tmp_path / name)
