@@ -7,9 +7,16 @@ from typing import Any
 from torch import Tensor
 
 from .. import vessels
+from .._operands.images import intensities
 from .._released import SHIPPED_NETS
 from ._chosen import Chosen
 from ._models import VESSEL_MODELS
+
+
+def _is_grey(image: Tensor) -> bool:
+    """JPEG leaves a trace of colour in a grey picture."""
+    some = intensities(image[:, ::4, ::4])
+    return bool((some.amax(0) - some.amin(0)).sum() <= 0.03 * some.amax(0).sum())
 
 
 class VesselModel(Chosen):
@@ -24,7 +31,8 @@ class VesselModel(Chosen):
         return segmenter
 
     def check(self, image: Tensor, region: Tensor | None) -> None:
-        if vessels.are_bright(image, region) != self.invert:
+        # An angiogram is grey. In a hazy or dark photograph, other things pass for bright lines.
+        if (self.invert or _is_grey(image)) and vessels.are_bright(image, region) != self.invert:
             advice = "dark; leave out --invert" if self.invert else "bright; add --invert"
             warnings.warn(f"its vessels seem to be {advice}", stacklevel=1)
 

@@ -26,7 +26,7 @@ def test_threshold_flips_and_the_outline(run, folder, tmp_path):
 
 
 def test_an_angiogram_warns_and_invert_mends_it(folder, tmp_path, capsys):
-    image = data.read_image(folder / "images/a.png")
+    image = data.read_image(folder / "images/a.png")[1:2]
     data.write_image(255 - image, tmp_path / "in/a.png")
     words = [
         "segment",
