@@ -10,11 +10,14 @@ from .. import lip
 from .._checks.arguments import check_tensor
 
 
-def check_picture(image: Tensor, batched: bool = True) -> None:
+def check_picture(image: Tensor, batched: bool = True, any_bands: bool = False) -> None:
     check_tensor(image, "image")
-    if image.dim() not in ((3, 4) if batched else (3,)) or image.shape[-3] not in (1, 3):
+    if image.dim() not in ((3, 4) if batched else (3,)) or not (
+        any_bands or image.shape[-3] in (1, 3)
+    ):
         layout = "(N, C, H, W) or (C, H, W)" if batched else "(C, H, W)"
-        raise ValueError(f"image must be {layout} with 1 or 3 channels, got {tuple(image.shape)}")
+        layout += " with 1 or 3 channels" * (not any_bands)
+        raise ValueError(f"image must be {layout}, got {tuple(image.shape)}")
 
 
 def check_batch(image: Tensor, channels: int) -> None:
@@ -45,13 +48,19 @@ def with_channels(image: Tensor, channels: int) -> Tensor:
     """Turn a float picture from colour to grey or back, if a net asks for it."""
     if image.shape[-3] == channels:
         return image
-    if channels not in (1, 3):
-        raise ValueError(f"the net takes {channels} channels, but the image has {image.shape[-3]}")
+    if {channels, image.shape[-3]} != {1, 3}:
+        raise ValueError(f"the model takes {channels} bands, but the image has {image.shape[-3]}")
     return torch.cat([grey_of(image)] * channels, -3)
+
+
+def as_rgb(image: Tensor) -> Tensor:
+    """To show: the first three bands, or else the first one as grey."""
+    return image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)
 
 
 def grey_levels(image: Tensor) -> Tensor:
     """A picture's luminance on the LIP scale, ``(..., H, W)``."""
+    check_picture(image)
     return grey_of(lip.from_image(plain(image))).squeeze(-3)
 
 
@@ -65,7 +74,7 @@ def with_regions(
     image: Tensor, region: Tensor | None, find: Callable[[Tensor], Tensor | None]
 ) -> list[tuple[Tensor, Tensor]]:
     """Each ``(C, H, W)`` picture of a batch, with the pixels that count: given, found or all."""
-    check_picture(image)
+    check_picture(image, any_bands=True)
     size, pictures = image.shape[-2:], plain(image).reshape(-1, *image.shape[-3:])
     if not len(pictures):
         raise ValueError("image must hold at least one picture")

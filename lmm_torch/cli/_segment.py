@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import lip
 from .._io.classes import Classes
 from .._io.encode import encode_classes
+from .._operands.images import as_rgb
 from ._batch import process
 from ._chosen import choose
 
@@ -28,7 +29,7 @@ def _overlay(image: Tensor, mask: Tensor, region: Tensor | None, palette: list[A
     """In strips, since whole copies of a large picture would outweigh the net."""
     colours = torch.tensor(palette, dtype=torch.uint8)
     picture = torch.empty(3, *mask.shape, dtype=torch.uint8)
-    strips = (x.split(_ROWS_AT_ONCE, -2) for x in (picture, image, mask))
+    strips = (x.split(_ROWS_AT_ONCE, -2) for x in (picture, as_rgb(image), mask))
     for target, pixels, found in zip(*strips, strict=True):
         target.copy_(lip.to_image(lip.from_image(pixels)))
         if mask.dtype == torch.bool:

@@ -9,6 +9,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from .. import models, plot
+from .._operands.images import as_rgb
 from ..data import Classes
 from ..nn import Morphology
 from ._data import SegmentationData
@@ -92,7 +93,7 @@ class LogPictures(Callback):
         logger = trainer.logger
         if index or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
-        image, maps = batch[0][0].float().cpu(), [batch[1][0, 0].cpu(), outputs[0].cpu()]
+        image, maps = as_rgb(batch[0][0].float().cpu()), [batch[1][0, 0].cpu(), outputs[0].cpu()]
         if outputs.is_floating_point():
             maps = [each.float().expand_as(image) for each in maps]
         else:

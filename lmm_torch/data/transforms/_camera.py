@@ -180,5 +180,7 @@ class JPEG(ImageTransform):
 
     def _change(self, image: Tensor, params: dict[str, Any]) -> Tensor:
         levels = as_dtype(image, torch.uint8).cpu()
-        coded = v2.functional.jpeg(levels[None] if image.dim() == 2 else levels, params["quality"])
+        # JPEG knows colour and grey, so any other bands are coded one by one.
+        is_colour = image.dim() > 2 and image.shape[-3] == 3
+        coded = v2.functional.jpeg(levels if is_colour else levels.unsqueeze(-3), params["quality"])
         return as_dtype(coded.reshape(image.shape), image.dtype).to(image.device)

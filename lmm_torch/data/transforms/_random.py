@@ -65,24 +65,25 @@ class RandomCamera(Sometimes):
     """
 
     def vary(self, image: Tensor) -> Tensor:
+        bands = len(image)
         if chance(0.3):
-            mixing = torch.eye(3) + (torch.rand(3, 3) - 0.3) * 0.4
+            mixing = torch.eye(bands) + (torch.rand(bands, bands) - 0.3) * (0.4 * min(3 / bands, 1))
             image = torch.einsum("oc,chw->ohw", mixing / mixing.sum(1, keepdim=True), image)
-        elif chance(0.06):
+        elif chance(0.06) and bands == 3:
             # A red-free or a grey photograph.
             grey = image[1:2] if chance(0.5) else v2.functional.rgb_to_grayscale(image)
             image = grey.expand(3, -1, -1)
         if chance(0.6):
             level = image.mean((1, 2), keepdim=True).clamp(min=1e-3)
-            contrast = factor(0.65, 1.6) * (0.12 * torch.randn(3, 1, 1)).exp()
-            gain = (0.2 * torch.randn(3, 1, 1)).exp()
+            contrast = factor(0.65, 1.6) * (0.12 * torch.randn(bands, 1, 1)).exp()
+            gain = (0.2 * torch.randn(bands, 1, 1)).exp()
             image = level * gain * (image.clamp(min=1e-4) / level) ** contrast
         if chance(0.3):
             blurred = v2.functional.gaussian_blur(image, [5, 5], [between(0.5, 1.2)])
             image = image + (blurred - image) * between(-1, 1)
-        if chance(0.15):
+        if chance(0.15) and bands == 3:
             image = _spoil_red(image)
-        if chance(0.25):
+        if chance(0.25) and bands == 3:
             image = _spoil_blue(image)
         return image.clamp(0, 1)
 
@@ -125,6 +126,7 @@ class RandomSpots(Sometimes):
             spots = ((field - between(1.0, 2.2)) * factor(1.5, 8)).clamp(0, 1)
             depth = -between(0.1, 0.55) if chance(0.55) else between(0.1, 0.6)
             colour = torch.tensor([between(0.2, 0.8), 1.0, between(0.4, 1.0)]).view(3, 1, 1)
+            colour = colour if len(image) == 3 else torch.rand(len(image), 1, 1)
             image = image * (depth * colour * spots).exp()
         return image.clamp(0, 1)
 
