@@ -1,0 +1,73 @@
+"""Read the text files that people and their tools write."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from .files import FileError, PathLike, cause_of
+
+MEGABYTE = 2**20
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+
+
+def encoding_of(raw: bytes) -> str:
+    return next((name for marks, name in _MARKS.items() if raw.startswith(marks)), "utf-8-sig")
+
+
+def read_text(path: PathLike, limit: int = 16 * MEGABYTE) -> str:
+    """UTF-8, or what a byte-order mark says. A legacy code page cannot be told, and is refused."""
+    try:
+        if not Path(path).is_file():
+            raise FileError(path, "cannot be read (no such file)")
+        if (size := Path(path).stat().st_size) > limit:
+            raise FileError(
+                path, f"at {size / MEGABYTE:.0f} MB it is past the limit of {limit // MEGABYTE} MB"
+            )
+        raw = Path(path).read_bytes()
+        text = raw.decode(encoding_of(raw))
+    except OSError as error:
+        raise FileError(path, f"cannot be read ({cause_of(error)})") from error
+    except UnicodeError as error:
+        raise FileError(path, "its text is not UTF-8; save it as UTF-8") from error
+    if "\0" in text:
+        raise FileError(path, "its text is not UTF-8; save it as UTF-8")
+    return text.rstrip("\x1a")  # DOS ends a file with this.
+
+
+def read_lines(path: PathLike) -> list[tuple[int, str]]:
+    """Each line that is neither blank nor a comment, trimmed, with its number."""
+    lines = enumerate((line.strip() for line in read_text(path).splitlines()), 1)
+    return [(number, line) for number, line in lines if line and not line.startswith("#")]
+
+
+def read_json(path: PathLike, limit: int, **options: Any) -> dict[str, Any]:
+    text = read_text(path, limit)
+    try:
+        content = json.loads(text, **options)
+    except RecursionError as error:
+        raise FileError(path, "its JSON is nested too deeply") from error
+    except ValueError as error:
+        raise FileError(path, f"not valid JSON: {error!s:.200}") from error
+    if not isinstance(content, dict):
+        raise FileError(path, "its JSON must be an object")
+    return content
+
+
+def read_yaml(path: PathLike, loader: Any = None) -> Any:
+    """By default every scalar stays text, so that a class called ``no`` keeps its name."""
+    import yaml  # Few commands need it.
+
+    text = read_text(path, MEGABYTE)
+    try:
+        return yaml.load(text, loader or yaml.BaseLoader)
+    except RecursionError as error:
+        raise FileError(path, "its YAML is nested too deeply") from error
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", error)
+        raise FileError(path, f"not valid YAML{where}: {problem!s:.200}") from error
