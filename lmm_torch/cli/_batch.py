@@ -17,37 +17,44 @@ from tqdm import tqdm
 from .._io.depth import SharedBits
 from .._io.encode import encode_image
 from .._io.files import FileError, cause_of, check_writable, write_files
-from .._io.names import list_images, stem_of, warn_of_unread
+from .._io.names import list_images, some_of, stem_of, warn_of_unread
 from .._io.pairing import Companions
+from .._io.progress import with_progress
 from ..data import read_with_region
 from ..models import Framing
 
 
 class Faults:
-    """Reports each failure in one line, and remembers it for the exit status."""
+    """Reports each failure in one line, and remembers it for the exit status.
+
+    Warnings wait for ``finish``, so that one about many files comes once, with their count.
+    """
 
     def __init__(self) -> None:
         self.status = 0
+        self.warned: dict[str, dict[Path, None]] = {}
 
     @contextmanager
     def guard(self, path: Path) -> Iterator[None]:
-        def show(message: Warning | str, *_: object, **__: object) -> None:
-            name = "" if str(message).startswith(str(path)) else f"{path}: "
-            tqdm.write(f"warning: {name}{message}", file=sys.stderr)
+        def keep(message: Warning | str, *_: object, **__: object) -> None:
+            self.warned.setdefault(str(message).removeprefix(f"{path}: "), {})[path] = None
 
         try:
-            # Entering this also lets a warning be shown again for the next file.
+            # Entering this also lets a warning be raised again for the next file.
             with warnings.catch_warnings():
-                warnings.showwarning = show
+                warnings.showwarning = keep
                 yield
         except (ValueError, OSError, MemoryError, RuntimeError) as error:
             named = error if isinstance(error, FileError) else FileError(path, cause_of(error))
             tqdm.write(f"lmm-torch: {named}", file=sys.stderr)
             self.status = 1
 
-
-def progress(paths: list[Path], action: str) -> Iterable[Path]:
-    return tqdm(paths, desc=action, unit="image", file=sys.stderr)
+    def finish(self) -> int:
+        while self.warned:
+            paths = list(self.warned.pop(message := next(iter(self.warned))))
+            subject = "" if message.startswith(str(paths[0])) else f"{some_of(paths)}: "
+            print(f"warning: {subject}{message}", file=sys.stderr)
+        return self.status
 
 
 def _identities(path: Path) -> set[object]:
@@ -125,12 +132,12 @@ def process(
     faults, masks = Faults(), masks_in(arguments.mask)
     paths = collect(arguments.inputs, faults)
     if not paths:
-        return faults.status
+        return faults.finish()
     check_writable(arguments.out)
     originals = Originals([*paths, *(masks.files if masks else []), *also_read])
     bits = arguments.bits or SharedBits(paths)
     stems, written = _unique_stems(paths), 0
-    for path in progress(paths, arguments.command):
+    for path in with_progress(paths, arguments.command):
         with faults.guard(path):
             mask = masks.find(path) if masks else None
             contents = {}
@@ -143,4 +150,4 @@ def process(
             write_files(contents)
             written += 1
     print(f"{written} of {len(paths)} images written to {arguments.out}")
-    return faults.status
+    return faults.finish()

@@ -1,16 +1,15 @@
 """``lmm-torch demo``."""
 
-import sys
 from argparse import Namespace
 
 import skimage.data
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
-from tqdm import tqdm
 
 from .. import plot, vessels
 from .._io.files import check_writable
+from .._io.progress import with_progress
 from ..segmentation import Confusion
 
 
@@ -28,7 +27,7 @@ def run(arguments: Namespace) -> int:
     segmenters = {"fixed probe": vessels.ProbeSegmenter(), "trained net": vessels.NetSegmenter()}
     masks = {
         name: segmenter(images, fov).mask
-        for name, segmenter in tqdm(segmenters.items(), desc="demo", unit="model", file=sys.stderr)
+        for name, segmenter in with_progress(segmenters.items(), "demo")
     }
 
     figure = Figure(figsize=(10.5, 7.4), layout="constrained")

@@ -71,4 +71,4 @@ def run(arguments: Namespace) -> int:
         print(as_json(report) if arguments.json else _table(report))
         if arguments.csv is not None:
             write_file(arguments.csv, as_csv(rows))
-    return faults.status
+    return faults.finish()

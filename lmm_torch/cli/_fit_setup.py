@@ -1,19 +1,22 @@
 """LightningCLI, with a net that suits the data and one folder per run."""
 
 import contextlib
+import math
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.nn import Module
 
 from .. import models
 from .._io.files import FileError, cause_of
+from .._io.progress import SECONDS_PER_LINE, is_watched
 from ..training import LogPictures, SaveBestModel, SegmentationData, StopOnNaN
 from ._models import trained_for
 
@@ -33,6 +36,17 @@ class _Bar(TQDMProgressBar):
     def _on_stderr(make: Any) -> Any:
         with contextlib.redirect_stdout(sys.stderr):
             return make()
+
+
+class _Lines(Callback):
+    """In place of a bar, for a log."""
+
+    last = -math.inf
+
+    def on_train_batch_end(self, trainer: Any, task: Any, outputs: Any, *_: Any) -> None:
+        if trainer.is_global_zero and time.monotonic() - self.last >= SECONDS_PER_LINE:
+            self.last = time.monotonic()
+            print(f"step {trainer.global_step}: loss {outputs['loss']:.4f}", file=sys.stderr)
 
 
 def _set_class_count(described: Any, classes: int) -> None:
@@ -140,7 +154,8 @@ class Command(LightningCLI):
                 )
             )
         if settings["enable_progress_bar"] is not False:
-            callbacks.append(_Bar(refresh_rate=10))
+            callbacks.append(_Bar(refresh_rate=10) if is_watched() else _Lines())
+            settings["enable_progress_bar"] = is_watched()
         settings["callbacks"] = callbacks
         if settings["logger"] in (None, True):
             settings["logger"] = TensorBoardLogger(folder, "", "", default_hp_metric=False)

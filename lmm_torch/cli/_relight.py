@@ -35,7 +35,7 @@ def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iter
 def like(given: list[Path]) -> list[Path]:
     faults = Faults()
     paths = collect(given, faults)
-    if faults.status:
+    if faults.finish():
         raise ValueError("--like must name well-lit pictures")
     return paths
 

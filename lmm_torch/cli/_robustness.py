@@ -11,11 +11,12 @@ from torch import Tensor
 from .. import data, plot
 from .._io.depth import SharedBits
 from .._io.files import FileError, check_writable, write_files
+from .._io.progress import with_progress
 from .._operands.images import intensities, with_channels
 from ..models import Framing, Relight
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
-from ._batch import Faults, Originals, masks_in, progress
+from ._batch import Faults, Originals, masks_in
 from ._chosen import Chosen, choose
 from ._sets import open_set
 from ._tables import as_csv, as_json
@@ -61,7 +62,7 @@ class _Pictures:
         return image, {"fov": region}
 
     def items(self, action: str, step: int = 1) -> Iterator[Any]:
-        for index, path in enumerate(progress(self.paths[::step], action)):
+        for index, path in enumerate(with_progress(self.paths[::step], action)):
             if path not in self.bad:
                 self.bad.add(path)
                 with self.faults.guard(path):
@@ -119,4 +120,4 @@ def run(arguments: Namespace) -> int:
     write_files({targets[0]: as_csv(rows), targets[1]: as_json(rows).encode()})
     plot.save(plot.robustness(results), targets[2])
     print(f"Written: {', '.join(map(str, targets))}")
-    return pictures.faults.status
+    return pictures.faults.finish()

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .._io.classes import Classes
 from .._io.files import FileError, PathLike
+from .._io.progress import with_progress
 from ._class_finding import Asked, Ignored, classes_of, drawn_codes, ignored_codes, warn_if_inverted
 from ._label_file import Array, LabelFile, code_of, open_label, rgb_of, value_of
 
@@ -79,7 +79,7 @@ def find_classes(
         Classes(values=(0, 1, 2), ignore=(9,))
     """
     surveys = []
-    for path in tqdm(paths, desc="labels", unit="file", delay=3, leave=False):
+    for path in with_progress(paths, "labels"):
         with contextlib.suppress(FileError):
             surveys.append(open_label(path).survey)
     found = classes_of(surveys, classes, ignore, invert, alone=False)

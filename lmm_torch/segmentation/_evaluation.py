@@ -2,15 +2,14 @@
 
 import contextlib
 import math
-import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm import tqdm
 
+from .._io.progress import with_progress
 from ._confusion import Confusion
 from ._metrics import Scores, cldice, mean_metrics, metrics
 from ._predictor import Predictor
@@ -127,7 +126,7 @@ def evaluate(
     predict, evaluation = Predictor(segmenter), Evaluation()
     pictures = LabelledSet(dataset, predict.model, ignore)
     with predict.evaluating():
-        bar = tqdm(pictures, "evaluate", unit="image", file=sys.stderr, disable=not progress)
+        bar = with_progress(pictures, "evaluate", progress)
         for name, read in bar:
             with guard(name):
                 image, label, region = read()

@@ -1,13 +1,12 @@
 """Score any model under bad light."""
 
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
+from .._io.progress import with_progress
 from ._evaluation import Evaluation
 from ._lights import Light, standard_lights
 from ._predictor import Predictor
@@ -76,7 +75,7 @@ def robustness(
     predict, evaluations, against = Predictor(model), [Evaluation(False) for _ in lights], set()
     pictures = LabelledSet(dataset, predict.model, ignore)
     with predict.evaluating():
-        bar = tqdm(pictures, "robustness", unit="image", file=sys.stderr, disable=not progress)
+        bar = with_progress(pictures, "robustness", progress)
         for number, (_, read) in enumerate(bar):
             image, label, region = read()
             well_lit = predict(image, region)

@@ -1,17 +1,16 @@
 """Apply a trained net to pictures of any size."""
 
 import functools
-import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import Module
-from tqdm import tqdm
 
 from .._adapters.logits import Net, logits_of, place_of
 from .._checks.arguments import integer
+from .._io.progress import with_progress
 from .._operands.images import intensities, stack_like, with_regions
 from .._released import FramingSetting, framing_with, segmenter_state
 from ..models import Trained
@@ -53,8 +52,7 @@ def _predict(
     runs = [functools.partial(_probabilities, net, image, flipped) for flipped in views]
     pools = [WholePicturePools(net, *each) for each in zip(tiles, views, runs, strict=True)]
     score, classes = torch.empty(size, dtype=torch.float32, device=image.device), None
-    quiet = not progress or len(boxes) == 1
-    for n, box in enumerate(tqdm(boxes, "tiles", leave=False, file=sys.stderr, disable=quiet)):
+    for n, box in enumerate(with_progress(boxes, "tiles", progress and len(boxes) > 1)):
         total = torch.zeros((), dtype=torch.float32)
         for view, run in enumerate(runs):
             with pools[view].applied():

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -60,7 +61,7 @@ class LabelledSet:
         return Item(image, label, region)
 
     def __len__(self) -> int:
-        return len(self.dataset)
+        return operator.length_hint(self.dataset)
 
     def __iter__(self) -> Iterator[tuple[Any, Callable[[], Item]]]:
         if self.classes is not None:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
-from tqdm import tqdm
 
+from .._io.progress import with_progress
 from .._operands.images import intensities
 from ..data import Classes, SegmentationDataset, read_label
 from ..models import Framing
@@ -49,7 +49,7 @@ class Examples(Sequence[Example]):
         self.kept: dict[int, Example] = {}
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
         self.overflow, self.are_bytes = 0, True
-        for index, source in enumerate(tqdm(sources, "reading", delay=2, leave=False)):
+        for index, source in enumerate(with_progress(sources, "reading")):
             image, label, region = self._read(source)
             self.are_bytes &= image.dtype == torch.uint8
             self.sizes[tuple(label.shape)] += 1
