@@ -61,5 +61,11 @@ def segmenter_state(state: dict[str, Any]) -> dict[str, Any]:
     loose = {
         name: state.pop(name) for name in ("diameter", "area", "fov_diameter") if name in state
     }
-    lacking = {"upright": False, "progress": False, "tile": 1024, "classes": None}
+    lacking: dict[str, Any] = {
+        "upright": False,
+        "progress": False,
+        "tile": 1024,
+        "classes": None,
+        "reading": {},
+    }
     return lacking | state | {"framing": framing_with(state.get("framing"), **loose)}

@@ -103,7 +103,7 @@ class PretrainedNet(Net):
             info.channels(), integer(width, "width", 1), integer(classes, "classes", 1)
         )
         self._try_encoder(encoder)
-        self.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last).train()
 
     @torch.enable_grad()
     @torch.inference_mode(False)
@@ -119,7 +119,7 @@ class PretrainedNet(Net):
         weights = list(self.encoder.parameters())
         first, every = (
             torch.autograd.grad(total, weights, retain_graph=True, allow_unused=True)
-            for total in (features[0].sum(), sum(level.sum() for level in features))
+            for total in (features[0].sum(), torch.stack([level.sum() for level in features]).sum())
         )
         # A plain transformer has all its levels at the end, so there is no first stage.
         has_stages = len(set(self.encoder.feature_info.reduction())) > 1

@@ -38,6 +38,8 @@ class Trained(_Fields):
         classes: what the values in its training labels meant, if that is known.
         upright: whether its pictures have a top and a bottom, and so are never turned over.
         framing: how pictures are brought to it; by default, as they are.
+        reading: the ``value_range`` and ``keep_alpha`` of ``data.read_image`` that it was trained
+            with, if any.
 
     Examples:
         >>> models.Trained(*models.Trained(models.SegmentationNet(), upright=True)).upright
@@ -47,6 +49,7 @@ class Trained(_Fields):
     classes: Classes | None
     upright: bool
     framing: Framing
+    reading: dict[str, Any]
 
     def __new__(
         cls,
@@ -58,6 +61,7 @@ class Trained(_Fields):
         classes: Classes | None = None,
         upright: bool | None = None,
         framing: Framing | None = None,
+        reading: dict[str, Any] | None = None,
     ) -> Self:
         carried: dict[str, Any] = {"classes": None, "upright": False, "framing": None}
         if isinstance(threshold, _Threshold) and threshold.net is net:
@@ -70,18 +74,20 @@ class Trained(_Fields):
         trained.framing = framing_with(framing or carried["framing"], diameter=diameter, area=area)
         trained.classes = classes or carried["classes"]
         trained.upright = carried["upright"] if upright is None else upright
+        trained.reading = carried.get("reading", {}) if reading is None else reading
         carrier.net, carrier.settings = net, vars(trained)
         return trained
 
     @property
-    def threshold(self) -> float:  # type: ignore[override]
+    def threshold(self) -> float:
         return float(self[1])
 
     @classmethod
-    def _make(cls, fields: Any) -> Self:
+    def _make(cls, fields: Any) -> Self:  # type: ignore[override]
         return cls(*fields)
 
     def _replace(self, **changes: Any) -> Self:
         loose = {name: changes.pop(name) for name in ("diameter", "area") if name in changes}
-        settings = dict(vars(self), net=self.net, threshold=self.threshold) | changes
+        settings: dict[str, Any] = {**vars(self), "net": self.net, "threshold": self.threshold}
+        settings |= changes
         return type(self)(**settings | {"framing": framing_with(settings["framing"], **loose)})

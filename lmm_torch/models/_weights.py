@@ -52,6 +52,7 @@ def save(trained: Trained, path: PathLike) -> None:
         "framing": {"name": framing.name, **vars(framing)},
         "classes": trained.classes and dataclasses.asdict(trained.classes),
         "upright": trained.upright,
+        "reading": trained.reading,
     }
     # Copies, since safetensors refuses weights that are tied.
     tensors = {key: value.cpu().contiguous().clone() for key, value in net.state_dict().items()}
@@ -86,6 +87,10 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
     return config
 
 
+def _tuples(stored: Any) -> Any:
+    return tuple(map(_tuples, stored)) if isinstance(stored, list) else stored
+
+
 def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module | None) -> Trained:
     threshold, framing = float(config["threshold"]), Framing.named(**config["framing"])
     if not 0 <= threshold <= 1:
@@ -96,10 +101,17 @@ def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module
         with torch.random.fork_rng(devices=[]):
             net = build(config, sum(tensor.numel() for tensor in tensors.values()))
     net.load_state_dict(tensors)
-    stored = config["classes"]
-    classes = stored and Classes(tuple(stored["values"]), tuple(stored["ignore"]))
+    classes = config["classes"] and Classes(**{k: _tuples(v) for k, v in config["classes"].items()})
+    reading = dict(config.get("reading", {}))
+    if set(reading) - {"value_range", "keep_alpha"}:
+        raise ValueError("it names an unknown way to read pictures")
     return Trained(
-        net.eval(), threshold, framing=framing, classes=classes, upright=bool(config["upright"])
+        net.eval(),
+        threshold,
+        framing=framing,
+        classes=classes,
+        reading=reading,
+        upright=bool(config["upright"]),
     )
 
 
@@ -140,7 +152,7 @@ def load(path: PathLike, net: Module | None = None) -> Trained:
         config = _migrated(json.loads(metadata["config"]), int(version))
         if net is not None or config["architecture"] != _CUSTOM:
             return _build(config, tensors, net)
-    except (KeyError, TypeError, ValueError, RuntimeError, MemoryError, IndexError) as error:
+    except (LookupError, TypeError, ValueError, RuntimeError, MemoryError, AttributeError) as error:
         cause = f"unknown or missing {error}" if isinstance(error, KeyError) else str(error)[:200]
         raise FileError(path, f"damaged weights file ({cause})") from error
     raise FileError(

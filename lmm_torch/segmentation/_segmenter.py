@@ -105,6 +105,7 @@ class Segmenter(Module):
         trained = Trained(*trained) if isinstance(trained, tuple) else Trained(trained)
         self.net, self.threshold, self.classes = trained.net, trained.threshold, trained.classes
         self.upright, self.flips, self.framing = trained.upright, flips, trained.framing
+        self.reading = trained.reading
         self.tile, self.progress = None if tile is None else integer(tile, "tile", 32), progress
         if fov_diameter is not None:
             self.framing = framing_with(self.framing, fov_diameter=fov_diameter)
