@@ -1,19 +1,29 @@
 """Work out a set's classes from the values in its label files."""
 
 import warnings
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._checks.arguments import integer
-from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Value, check_values
+from .._io.classes import (
+    BRIGHT_ON_BLACK,
+    DRAWN_ON_WHITE,
+    Classes,
+    Group,
+    Value,
+    check_values,
+    members,
+)
 from .._io.files import FileError
-from ._label_file import CLEAR, COLOUR, Array, Survey, code_of, rgb_of, value_of
+from ._label_file import CLEAR, COLOUR, Array, Survey, are_objects, code_of, rgb_of, value_of
 
-Asked = int | Sequence[Value] | Classes | None
+Asked = int | Sequence[Value | Sequence[Value]] | Classes | None
 Ignored = Value | Sequence[Value] | None
 _VOID = 255
+# From this many values on, one piece each is no chance. Half as many do if files count them up.
+_MANY_OBJECTS = 12
 
 
 def as_values(given: Ignored) -> tuple[Value, ...]:
@@ -22,17 +32,21 @@ def as_values(given: Ignored) -> tuple[Value, ...]:
     return values
 
 
-def ignored_codes(survey: Survey, ignore: tuple[Value, ...]) -> list[int]:
+def _as_group(given: Any) -> Group:
+    return as_values(given)[0] if isinstance(given, (int, str)) else as_values(given)
+
+
+def codes_of(survey: Survey, values: tuple[Value, ...]) -> list[int]:
     """In a palette file, a number is an index."""
     if survey.palette is None:
-        return [code_of(value) for value in ignore]
+        return [code_of(value) for value in values]
     palette = survey.palette
-    return [code_of(v) if isinstance(v, str) else palette.get(v, CLEAR - 1) for v in ignore]
+    return [code_of(v) if isinstance(v, str) else palette.get(v, CLEAR - 1) for v in values]
 
 
 def drawn_codes(survey: Survey, classes: Classes) -> Array:
     """For two tones: which of the codes in use are the foreground."""
-    kept = ~np.isin(survey.used, ignored_codes(survey, classes.ignore))
+    kept = ~np.isin(survey.used, codes_of(survey, classes.ignore))
     opaque = kept & (survey.used != CLEAR)
     if survey.used[0] == CLEAR and opaque.sum() <= 1:
         return opaque
@@ -55,18 +69,17 @@ def _is_mask(codes: list[int]) -> bool:
     return low in (0, high) or (low <= 8 and high < 255)
 
 
-def _is_drawn_on_white(counts: Counter[int]) -> bool:
-    """A colour on mostly white. Black on white cannot be told from a large white object."""
-    rgb = rgb_of(list(counts))
-    return bool(
-        rgb[np.argmax(list(counts.values()))].min() > 230 and np.ptp(rgb, axis=1).max() > 64
-    )
+def _is_drawn_on_white(codes: Collection[int]) -> bool:
+    """White and a colour, but no black. Black on white cannot be told from a large white object."""
+    rgb = rgb_of(list(codes))
+    has_colour, has_black = np.ptp(rgb, axis=1).max() > 64, rgb.max(1).min() < 40
+    return bool(rgb.min(1).max() > 230 and has_colour and not has_black)
 
 
-def _by_colour(counts: Counter[int]) -> list[Value]:
-    """The background first; the order of the rest does not depend on how much each covers."""
-    codes = sorted(counts, key=lambda code: (code != CLEAR, rgb_of([code]).sum(), code))
-    if _is_drawn_on_white(counts) and CLEAR not in counts:
+def _by_colour(found: Collection[int]) -> list[Value]:
+    """The background first, and the rest from dark to bright."""
+    codes = sorted(found, key=lambda code: (code != CLEAR, rgb_of([code]).sum(), code))
+    if _is_drawn_on_white(codes):
         codes.insert(0, codes.pop())
     return [value_of(code, True) for code in codes]
 
@@ -76,28 +89,55 @@ def _are_shades(found: list[int], alone: bool) -> bool:
     steps = np.diff(found)
     if len(found) == 2 and found[0] >= 0:
         return not alone or (found[0] == 0 and found[1] >= 128)
-    if len(found) > 2 and steps.min() >= 30 and np.ptp(steps) <= 2:
-        return True
-    top = max((value for value in found if value != _VOID), default=0)
-    return not alone and top >= 32 and len(found) < top / 8
+    return bool(len(found) > 2 and steps.min() >= 30 and np.ptp(steps) <= 2)
 
 
-def _by_number(found: list[int], count: int | None, alone: bool) -> tuple[list[int], list[int]]:
+def _by_number(
+    found: list[int], count: int | None, ignore: tuple[Value, ...], alone: bool
+) -> tuple[list[int], list[int]]:
     """The values of the classes, and those that are guessed to be ignored."""
     void = [value for value in found if value < 0 or (value == _VOID and 254 not in found)]
     numbers = [value for value in found if value not in void]
     top = max(numbers, default=0)
+
+    def up_to(end: int) -> list[int]:
+        return [n for n in range(end) if alone or n not in ignore]
+
     if count is not None and top < count:
-        return list(range(count)), [value for value in void if not 0 <= value < count]
+        return up_to(count), [value for value in void if not 0 <= value < count]
     if len(found) == count or (count is None and _are_shades(found, alone)):
         return found, []
-    if count is not None:
+    if count is not None and not alone and top == count and 0 in ignore:
+        return up_to(count + 1), void
+    if count is not None and (alone or len(numbers) != count):
         beyond = ", ".join(str(value) for value in numbers if value >= count)
         raise ValueError(
             f"with {count} classes the labels must hold 0 to {count - 1}, but they also hold "
             f"{beyond:.80}; name what is no class as ignore, or raise classes"
         )
-    return list(range(max(top + 1, 2))), void
+    if count is None and (alone or len(numbers) < 2 or 2 * len(numbers) > top):
+        return up_to(max(top + 1, 2)), void
+    warnings.warn(
+        f"the labels hold the {len(numbers)} values {', '.join(map(str, numbers)):.200}, which "
+        f"become classes 0 to {len(numbers) - 1}; to keep their numbers, give {top + 1} as classes",
+        stacklevel=5,
+    )
+    return numbers, void
+
+
+def _refuse_instances(surveys: Sequence[Survey], values: int) -> None:
+    counted = [survey for survey in surveys if survey.pieces]
+    objects = [len(survey.used) - 1 for survey in counted]
+    counts_up = len(set(objects)) > 1 and all(s.used[-1] == len(s.used) - 1 for s in counted)
+    is_many = values > _MANY_OBJECTS // (1 + counts_up)
+    if counted and is_many and are_objects(sum(s.pieces for s in counted), sum(objects)):
+        raise FileError(
+            counted[0].path,
+            f"the labels hold {values} values, and each is one piece, as instance labels are. If "
+            "each object has its own number, pass instances=True (fit: --data.instances true; "
+            "other commands: --instances) to make them one foreground. If they are classes, give "
+            f"their number (fit: --data.classes {values}; other commands: --classes {values})",
+        )
 
 
 def _uses_indices(surveys: Sequence[Survey]) -> bool:
@@ -111,7 +151,7 @@ def _uses_indices(surveys: Sequence[Survey]) -> bool:
 def _found(
     surveys: Sequence[Survey], count: int | None, ignore: tuple[Value, ...], alone: bool
 ) -> Classes:
-    counts: Counter[int] = Counter()
+    seen: set[int] = set()
     are_masks, indices = True, set()
     for survey in surveys:
         if survey.edges == "blurred":
@@ -120,11 +160,13 @@ def _found(
                 "more than two classes blend into each other, as after JPEG or smooth resizing; "
                 "save the labels exactly, or list the classes' values as classes",
             )
-        kept = ~np.isin(survey.used, ignored_codes(survey, ignore))
+        kept = ~np.isin(survey.used, codes_of(survey, ignore))
         codes = survey.used[kept].tolist()
-        counts.update(dict(zip(codes, survey.counts[kept].tolist(), strict=True)))
+        seen.update(codes)
         are_masks &= survey.edges == "soft" or _is_mask(codes)
         indices |= {index for index, code in (survey.palette or {}).items() if code in codes}
+    if count is None:
+        _refuse_instances(surveys, len(seen))
     soft = next((survey for survey in surveys if survey.edges == "soft"), None)
     if soft and (not are_masks or (count or 2) > 2):
         if any(len(s.used) > 2 for s in surveys if s.edges == "exact") or (count or 2) > 2:
@@ -132,14 +174,14 @@ def _found(
         are_masks = True
     by_index = _uses_indices(surveys)
     if are_masks and (count or 2) == 2 and not (by_index and alone and max(indices, default=0) > 1):
-        on_white = soft is not None and _is_drawn_on_white(counts)
+        on_white = soft is not None and _is_drawn_on_white(seen)
         return Classes(DRAWN_ON_WHITE if on_white else BRIGHT_ON_BLACK, ignore)
-    if by_index and (len(counts) != 2 or max(indices) > 1):
+    if by_index and (len(seen) != 2 or max(indices) > 1):
         found = sorted(indices)
-    elif max(counts, default=0) < COLOUR and CLEAR not in counts:
-        found = sorted(counts)
+    elif max(seen, default=0) < COLOUR and CLEAR not in seen:
+        found = sorted(seen)
     else:
-        colours = _by_colour(counts)
+        colours = _by_colour(seen)
         if len(colours) == 1:
             return Classes(BRIGHT_ON_BLACK, ignore)
         if count not in (None, len(colours)):
@@ -148,7 +190,7 @@ def _found(
                 f"classes, and any others as ignore: {', '.join(map(str, colours)):.200}"
             )
         return Classes(tuple(colours), ignore)
-    values, void = _by_number(found, count, alone)
+    values, void = _by_number(found, count, ignore, alone)
     if void and not alone:
         warnings.warn(
             f"the label value {', '.join(map(str, void))} is taken as ignore; give ignore or "
@@ -162,7 +204,7 @@ def _inverted(classes: Classes) -> Classes:
     if len(classes) != 2:
         raise ValueError(f"only labels of two classes can be inverted; these have {len(classes)}")
     if not classes.are_tones:
-        return Classes(classes.values[::-1], classes.ignore)
+        return Classes(classes.values[::-1], classes.ignore, classes.names and classes.names[::-1])
     other = BRIGHT_ON_BLACK if classes.values == DRAWN_ON_WHITE else DRAWN_ON_WHITE
     return Classes(other, classes.ignore)
 
@@ -173,22 +215,29 @@ def classes_of(
     """``alone`` is for one file of an unknown set, whose numbers must then stay as they are."""
     ignored = as_values(ignore)
     if isinstance(asked, Classes):
-        classes = Classes(asked.values, tuple(dict.fromkeys(asked.ignore + ignored)))
+        classes = Classes(asked.values, tuple(dict.fromkeys(asked.ignore + ignored)), asked.names)
     elif isinstance(asked, Sequence):
-        classes = Classes(as_values(asked), ignored)
+        classes = Classes(tuple(_as_group(x) for x in asked if alone or x not in ignored), ignored)
     else:
         count = None if asked is None else max(integer(asked, "classes", 1), 2)
         classes = _found(surveys, count, ignored, alone)
     return _inverted(classes) if invert else classes
 
 
+def _foreground(survey: Survey, classes: Classes) -> Array:
+    if classes.are_tones:
+        return drawn_codes(survey, classes)
+    return np.isin(survey.used, codes_of(survey, members(classes.values[1])))
+
+
 def warn_if_inverted(surveys: Sequence[Survey], classes: Classes) -> None:
-    if not surveys or not classes.are_tones:
+    if not surveys or len(classes) != 2:
         return
-    if all(s.counts[drawn_codes(s, classes)].sum() > s.counts.sum() / 2 for s in surveys):
+    if all(s.counts[_foreground(s, classes)].sum() > s.counts.sum() / 2 for s in surveys):
+        value = "" if classes.are_tones else f" (value {classes.values[1]})"
         warnings.warn(
-            f"the foreground covers most of every label, such as {surveys[0].path}; if they are "
-            "drawn the other way round, pass invert=True (fit: --data.invert true; other commands: "
-            "--invert-labels)",
+            f"the foreground{value} covers most of every label, such as {surveys[0].path}; if it "
+            "is the background, swap the two with invert=True (fit: --data.invert true; other "
+            "commands: --invert-labels)",
             stacklevel=3,
         )

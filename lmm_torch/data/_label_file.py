@@ -6,11 +6,13 @@ A pixel's *code* is its grey level, its colour packed above ``COLOUR``, or ``CLE
 from typing import Any, NamedTuple
 
 import numpy as np
+import skimage.measure
 from numpy.typing import NDArray
+from scipy import ndimage
 from torch import Tensor
 
 from .._adapters.items import class_numbers
-from .._io.classes import TRANSPARENT, Value
+from .._io.classes import OTHER, TRANSPARENT, Value
 from .._io.decode import decode_file
 from .._io.files import FileError, PathLike
 
@@ -18,13 +20,15 @@ Array = NDArray[Any]
 COLOUR, CLEAR = 1 << 30, -(1 << 30)
 # Tones nearer to each other than this, in 8-bit levels, may be one tone that compression spread.
 _SAME_TONE = 40
+# A mask whose edges are soft has its foreground at least this bright.
+_WHITISH = 200
 
 
 def code_of(value: Value) -> int:
     if not isinstance(value, str):
         return value
-    if value == TRANSPARENT:
-        return CLEAR
+    if value in (TRANSPARENT, OTHER):
+        return CLEAR if value == TRANSPARENT else CLEAR - 1
     packed = int(value[1:], 16)
     return packed & 255 if packed == (packed & 255) * 0x010101 else COLOUR | packed
 
@@ -97,13 +101,45 @@ def _is_two_toned(rgb: Array, counts: Array, solid: Array) -> bool:
     return bool((hues > 0.1 * hues.sum()).sum() <= 1 + (np.ptp(ground) > 128))
 
 
+def count_pieces(codes: Array, used: Array) -> int:
+    """The connected pieces of all codes but the lowest."""
+    return skimage.measure.label(codes, int(used[0]), return_num=True)[1]
+
+
+def are_objects(pieces: int, values: int) -> bool:
+    """Whether nearly every value is one piece, as when each object has its own."""
+    return pieces <= 1.1 * values
+
+
+def _is_drawn(codes: Array, used: Array) -> bool:
+    """Whether every middle tone runs along lines of its own, and is no step between two others."""
+    highest, lowest = (bound(codes, 3) for bound in (ndimage.grey_dilation, ndimage.grey_erosion))
+    for code in used[1:-1]:
+        own = codes == code
+        is_step = ((lowest < code) & (highest > code))[own]
+        is_alone = (
+            ndimage.convolve(own.view(np.uint8), np.ones((3, 3), np.uint8), mode="constant")[own]
+            < 3
+        )
+        if (is_step | is_alone).mean() > 0.3:
+            return False
+    return True
+
+
+def _has_a_faint_line(codes: Array, top: float) -> bool:
+    """Middle tones far from any bright one are a class of their own, not an edge."""
+    level = codes / (top * (257 if codes.max() > 255 else 1))
+    apart = (level > 0.3) & (ndimage.grey_dilation(level, 7) < 0.7)
+    return bool(apart.sum() >= 16)
+
+
 def _edges(codes: Array, used: Array, counts: Array, lossy: bool) -> str:
     rgb = rgb_of(used) * (1 / 257 if 255 < used[-1] < COLOUR else 1)
     tone = rgb.mean(1)
     span = np.ptp(rgb, axis=0).max()
     if len(used) < 3 or (span < 64 and not lossy):
         return "exact"
-    if used[-1] < COLOUR and tone[1] >= max(tone[-1] - 8, 200):
+    if used[-1] < COLOUR and tone[1] >= max(tone[-1] - 8, _WHITISH):
         return "soft"  # Such as 0, 254 and 255.
     level = (tone - tone.min()) / max(np.ptp(tone), 1)
     if not lossy and len(used) <= 32:
@@ -111,9 +147,19 @@ def _edges(codes: Array, used: Array, counts: Array, lossy: bool) -> str:
         is_spread = len(used) > 4 and used[-1] < COLOUR and level[-2] > 0.15
         if not is_spread or counts[np.abs(level - 0.5) < 0.35].sum() > 0.4 * counts.sum():
             return "exact"
+        if tone[-1] < _WHITISH or _is_drawn(codes, used):
+            return "exact"
     solid = _solid(codes, used, counts)
     if not lossy and solid.mean() > 0.5:
         return "exact"
+    if (
+        not lossy
+        and np.median(counts) > 2
+        and are_objects(count_pieces(codes, used), len(used) - 1)
+    ):
+        return "exact"
+    if used[-1] < COLOUR and tone[-1] < _WHITISH and _has_a_faint_line(codes, tone[-1]):
+        return "blurred"
     return "soft" if span >= 64 and _is_two_toned(rgb, counts, solid) else "blurred"
 
 
@@ -126,6 +172,7 @@ class Survey(NamedTuple):
     # "exact"; "soft" for two tones that blend; "blurred" for more tones that do.
     edges: str
     palette: dict[int, int] | None  # The code of each index in use.
+    pieces: int = 0  # As from ``count_pieces``, if that was asked for.
 
 
 class LabelFile(NamedTuple):

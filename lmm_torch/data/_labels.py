@@ -1,17 +1,26 @@
 """Read labels as class numbers, and masks as bools."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.classes import Classes
+from .._io.classes import OTHER, Classes, members
 from .._io.files import FileError, PathLike
 from .._io.progress import with_progress
-from ._class_finding import Asked, Ignored, classes_of, drawn_codes, ignored_codes, warn_if_inverted
-from ._label_file import Array, LabelFile, code_of, open_label, rgb_of, value_of
+from ._class_finding import Asked, Ignored, classes_of, codes_of, drawn_codes, warn_if_inverted
+from ._label_file import (
+    CLEAR,
+    Array,
+    LabelFile,
+    code_of,
+    count_pieces,
+    open_label,
+    rgb_of,
+    value_of,
+)
 
 
 def _look_up(codes: Array, used: Array, numbers: Array) -> Array:
@@ -22,36 +31,40 @@ def _look_up(codes: Array, used: Array, numbers: Array) -> Array:
     return table[codes]
 
 
-def _class_numbers(file: LabelFile, classes: Classes) -> Array:
+def numbered(file: LabelFile, classes: Classes) -> Array:
     survey, codes, used = file.survey, file.codes, file.survey.used
-    ignored = np.isin(used, ignored_codes(survey, classes.ignore))
+    ignored = np.isin(used, codes_of(survey, classes.ignore))
+    number_of = {v: number for number, group in enumerate(classes.values) for v in members(group)}
     if classes.are_tones:
         if survey.edges == "blurred" or (survey.edges == "exact" and (~ignored).sum() > 2):
             raise FileError(survey.path, "it holds more than the two classes that were expected")
         numbers = drawn_codes(survey, classes).astype(np.uint16)
-    elif survey.edges != "exact":
-        known = rgb_of([code_of(value) for value in classes.values + classes.ignore])
-        numbers = np.abs(rgb_of(used)[:, None] - known).sum(2).argmin(1).astype(np.uint16)
-        ignored = numbers >= len(classes)
+    elif survey.edges != "exact" and OTHER not in number_of:
+        listed = [*number_of, *classes.ignore]
+        nearest = np.abs(rgb_of(used)[:, None] - rgb_of([*map(code_of, listed)])).sum(2).argmin(1)
+        numbers = np.array([number_of.get(value, 0) for value in listed], np.uint16)[nearest]
+        ignored = nearest >= len(number_of)
     else:
-        if file.indices is not None and survey.palette and isinstance(classes.values[0], int):
+        if file.indices is not None and survey.palette and isinstance(next(iter(number_of)), int):
             dropped = set(used[ignored].tolist())
             codes, used = file.indices, np.array(sorted(survey.palette))
             ignored = np.array([survey.palette[index] in dropped for index in used])
-        number_of = {code_of(value): number for number, value in enumerate(classes.values)}
-        if strangers := [code for code in used[~ignored].tolist() if code not in number_of]:
+        by_code, rest = {code_of(v): n for v, n in number_of.items()}, number_of.get(OTHER)
+        if 0 in by_code and rest is not None:
+            by_code.setdefault(CLEAR, by_code[0])
+        if rest is None and (strangers := [c for c in used[~ignored].tolist() if c not in by_code]):
             named = ", ".join(str(value_of(code, False)) for code in strangers[:5])
             raise FileError(
                 survey.path,
                 f"it holds {named}, which is none of the {len(classes)} classes; name it as "
                 "ignore, or give other classes",
             )
-        numbers = np.array([number_of.get(code, 0) for code in used.tolist()], np.uint16)
+        numbers = np.array([by_code.get(code, rest or 0) for code in used.tolist()], np.uint16)
     numbers[ignored] = classes.ignore_index
     return _look_up(codes, used, numbers)
 
 
-def _open(path: PathLike | Tensor, size: tuple[int, ...] | None) -> LabelFile:
+def open_sized(path: PathLike | Tensor, size: tuple[int, ...] | None) -> LabelFile:
     file = open_label(path)
     height, width = file.codes.shape
     if size is not None and (height, width) != tuple(size):
@@ -79,9 +92,11 @@ def find_classes(
         Classes(values=(0, 1, 2), ignore=(9,))
     """
     surveys = []
-    for path in with_progress(paths, "labels"):
+    for path in () if isinstance(classes, (Classes, Sequence)) else with_progress(paths, "labels"):
         with contextlib.suppress(FileError):
-            surveys.append(open_label(path).survey)
+            survey, codes, _ = open_label(path)
+            is_counted = classes is None and survey.edges == "exact" and len(survey.used) > 1
+            surveys.append(survey._replace(pieces=is_counted and count_pieces(codes, survey.used)))
     found = classes_of(surveys, classes, ignore, invert, alone=False)
     warn_if_inverted(surveys, found)
     return found
@@ -102,8 +117,8 @@ def read_label(
 
     Args:
         path: the file, or a label ``(H, W)`` that is in memory.
-        classes: their number, the value of each (a number or ``"#rrggbb"``), or a ``Classes``.
-            By default they are found from the file.
+        classes: their number, the value of each (a number, ``"#rrggbb"``, or a list of several),
+            or a ``Classes``. By default they are found from the file.
         ignore: one or several values that are no class. Their pixels get ``Classes.ignore_index``,
             which is 255.
         invert: swap two classes, as for labels drawn in black on white.
@@ -114,11 +129,11 @@ def read_label(
         >>> data.read_label("label.png", ignore=9).tolist()
         [[0, 1, 2, 255]]
     """
-    file = _open(path, size)
+    file = open_sized(path, size)
     found = classes_of([file.survey], classes, ignore, invert, alone=True)
     if classes is None:
         warn_if_inverted([file.survey], found)
-    return torch.from_numpy(_class_numbers(file, found).astype(np.int64))
+    return torch.from_numpy(numbered(file, found).astype(np.int64))
 
 
 def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
@@ -132,7 +147,7 @@ def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
         >>> data.read_mask("mask.png").tolist()
         [[False, True]]
     """
-    file = _open(path, size)
+    file = open_sized(path, size)
     survey = file.survey._replace(palette=None)
     if survey.edges == "blurred" or (survey.edges == "exact" and len(survey.used) > 2):
         named = ", ".join(str(value_of(code, False)) for code in survey.used[:6].tolist())
@@ -142,4 +157,4 @@ def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
             "a mask has two; use read_label, with ignore for a value that is no class",
         )
     classes = Classes() if len(survey.used) == 1 else classes_of([survey], None, None, False, False)
-    return torch.from_numpy(_class_numbers(LabelFile(survey, file.codes, None), classes) == 1)
+    return torch.from_numpy(numbered(LabelFile(survey, file.codes, None), classes) == 1)
