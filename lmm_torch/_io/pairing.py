@@ -2,14 +2,27 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from .files import FileError
 from .names import list_images, stem_of
 
 # What datasets add to an image's stem to name its label or its mask.
-_ROLE = re.compile(r"[_.](mask|fov|label|manual[12]?|1stho|2ndho|ah|vk)$")
+ROLE = re.compile(r"[_.-](masks?|fov|labels?|gt|seg|segmentation|manual[12]?|1stho|2ndho|ah|vk)$")
+SKIP_ADVICE = (
+    "to leave such pictures out, pass skip_unlabelled=True (fit: --data.skip_unlabelled true; "
+    "other commands: --skip-unlabelled)"
+)
+PER_CLASS_ADVICE = (
+    "there seems to be one mask per class and picture, as Label Studio saves brushes. Move each "
+    "to labels/<class name>/<picture's name>.png, beside images/"
+)
+BRUSH_NAME = re.compile(r"task-\d+-annotation-")
+
+
+class Missing(FileError):
+    """A picture or a set has no label, or no mask."""
 
 
 def key_of(path: Path) -> str:
@@ -25,12 +38,12 @@ class Companions:
         self.for_all = folder if role == "mask" and folder.is_file() else None
         files = [folder] if self.for_all else files
         if files is None and not folder.is_dir():
-            raise FileError(folder, f"this folder of {role}s is missing")
+            raise Missing(folder, f"this folder of {role}s is missing")
         self.files = list_images(folder) if files is None else list(files)
         self.by_key: dict[tuple[bool, str], list[Path]] = {}
         for path in self.files:
             self.by_key.setdefault((True, key_of(path)), []).append(path)
-            self.by_key.setdefault((False, _ROLE.sub("", key_of(path))), []).append(path)
+            self.by_key.setdefault((False, ROLE.sub("", key_of(path))), []).append(path)
 
     def find(self, image: Path) -> Path:
         if self.for_all:
@@ -46,4 +59,28 @@ class Companions:
                 raise FileError(image, f"it has several {self.role}s in {self.folder}: {names}")
             if found:
                 return found[0]
-        raise FileError(image, f"its {self.role} is missing from {self.folder}")
+        raise self.missing(image)
+
+    def missing(self, image: Path) -> Missing:
+        cause = f"its {self.role} is missing from {self.folder}"
+        if self.role == "mask":
+            return Missing(image, cause)
+        starts = tuple(key_of(image) + mark for mark in "_-.")
+        keys = [key for is_whole, key in self.by_key if is_whole]
+        is_split = (
+            any(map(BRUSH_NAME.match, keys)) or sum(key.startswith(starts) for key in keys) > 1
+        )
+        return Missing(image, f"{cause}; {PER_CLASS_ADVICE if is_split else SKIP_ADVICE}")
+
+
+class Listed(Companions):
+    """Labels that a layout has paired with their images itself."""
+
+    def __init__(self, folder: Path, labels: Mapping[Path, Path]) -> None:
+        super().__init__(folder, "label", ())
+        self.labels, self.files = labels, list(dict.fromkeys(labels.values()))
+
+    def find(self, image: Path) -> Path:
+        if image not in self.labels:
+            raise self.missing(image)
+        return self.labels[image]

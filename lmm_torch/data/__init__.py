@@ -8,10 +8,13 @@ from .._io.names import list_images
 from . import transforms
 from ._datasets import SegmentationDataset
 from ._labels import find_classes, read_label, read_mask
-from ._layouts.folders import find_splits
+from ._layouts.coco import COCO
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
+from ._layouts.labelme import LabelMe
 from ._layouts.plain import PlainFolder
-from ._opening import LAYOUTS, open_dataset
+from ._layouts.voc import VOC
+from ._layouts.yolo import YOLO
+from ._opening import LAYOUTS, find_splits, open_dataset
 from ._regions import read_photograph, read_with_region
 from ._synthetic import SyntheticVessels
 
@@ -20,14 +23,18 @@ FundusDataset = SegmentationDataset
 
 __all__ = [
     "CHASE_DB1",
+    "COCO",
     "DRIVE",
     "HRF",
     "LAYOUTS",
     "MAX_PIXELS",
     "STARE",
+    "VOC",
+    "YOLO",
     "Classes",
     "FileError",
     "FundusDataset",
+    "LabelMe",
     "PlainFolder",
     "SegmentationDataset",
     "SyntheticVessels",

@@ -1,35 +1,47 @@
 """Labelled pictures on disk."""
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Self, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from .._io.classes import Classes
+from .._checks.arguments import check_choice
+from .._io.classes import Classes, asked_classes
 from .._io.depth import Bits, SharedBits
 from .._io.files import FileError, PathLike
-from .._io.names import warn_of_unread
+from .._io.names import some_of, warn_of_unread
+from .._io.pairing import Missing
 from ..models import Framing
+from . import _turns
 from ._class_finding import Asked, Ignored
 from ._labels import find_classes, read_label
 from ._layouts.folders import Layout, fields_of_view
 from ._regions import read_with_region
 
+_IMAGES_LOOKED_AT = 5
+
 
 class ReadingOptions(TypedDict, total=False):
-    """How a dataset reads its files: as in ``read_label``, and ``bits`` as in ``read_image``."""
+    """How a dataset reads its files; see ``SegmentationDataset``."""
 
     masks: PathLike | None
     classes: Asked
     ignore: Ignored
     invert: bool
+    instances: bool
+    skip_unlabelled: bool
+    labels_on: str | None
     bits: Bits
+    value_range: Sequence[float] | None
+    keep_alpha: bool
 
 
 class SegmentationDataset(VisionDataset):
@@ -44,13 +56,21 @@ class SegmentationDataset(VisionDataset):
     Args:
         root: the folder.
         transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
-        **options: ``classes``, ``ignore`` and ``invert`` as in ``read_label``, and ``bits`` as in
-            ``read_image``. ``masks`` names a folder of fields of view, or one file for all.
+        **options: ``classes``, ``ignore`` and ``invert`` as in ``read_label``; ``bits``,
+            ``value_range`` and ``keep_alpha`` as in ``read_image``. ``masks`` names a folder of
+            fields of view, or one file for all. ``instances`` makes every value but 0 one
+            foreground. ``skip_unlabelled`` leaves out pictures that have no label. ``labels_on``
+            is ``"upright"`` or ``"stored"``: how a picture with an EXIF turn was labelled.
 
     Attributes:
         images: the images' paths.
         has_masks: whether the fields of view come from files.
+        layout: its key in ``LAYOUTS``.
+        relatives: gives the other splits of its set, whose labels share in deciding the classes.
     """
+
+    layout = ""
+    relatives: Callable[[], list[Any]] = list
 
     def __init__(
         self,
@@ -69,6 +89,9 @@ class SegmentationDataset(VisionDataset):
         listed = set(images)
         self.images = [path for path in images if path.with_suffix("") not in listed]
         self.has_masks, self._options = self._masks is not None, options
+        check_choice(options.get("labels_on") or "upright", "labels_on", ("upright", "stored"))
+        if options.get("skip_unlabelled"):
+            self._skip_unlabelled()
         self.bits: Bits = options.get("bits") or SharedBits(self.images)
         for folder in {path.parent for path in self.images}:
             warn_of_unread(folder)
@@ -80,8 +103,28 @@ class SegmentationDataset(VisionDataset):
         """Whether one set, or one split of a set, is laid out in this way."""
         raise NotImplementedError
 
+    @classmethod
+    def splits(cls, root: Path) -> list[str]:
+        """For a layout that lists its splits itself, and so takes ``split``: those in a root."""
+        return []
+
     def _layout(self, root: Path) -> Layout:
         raise NotImplementedError
+
+    def _skip_unlabelled(self) -> None:
+        bare: dict[Path, None] = {}
+        for path in self.images:
+            try:
+                self._labels.find(path)
+            except FileError as error:
+                bare |= {path: None} if isinstance(error, Missing) else {}
+        if bare:
+            self.images = [path for path in self.images if path not in bare]
+            warnings.warn(f"skipped for want of a label: {some_of([*bare])}", stacklevel=1)
+
+    def _value_names(self) -> Mapping[Any, str]:
+        """The name of each label value, where the layout tells."""
+        return {}
 
     @property
     def files(self) -> list[Path]:
@@ -101,29 +144,64 @@ class SegmentationDataset(VisionDataset):
     def classes(self) -> Classes:
         """What the labels' values mean, in every file alike. The first use reads them all."""
         get: Any = self._options.get
-        return find_classes(self.labels, get("classes"), get("ignore"), get("invert", False))
+        asked = asked_classes(get("classes"), get("instances", False))
+        family = [self] if isinstance(asked, (Classes, Sequence)) else [self, *self.relatives()]
+        return self.classes_of(family, asked, get("ignore"), get("invert", False))
 
-    def classes_for(self, trained: Any) -> Classes:
-        """How to read the labels for a model: as in its training, unless options say otherwise."""
-        is_told = any(self._options.get(name) for name in ("classes", "invert"))
-        if is_told or not isinstance(trained, Classes) or trained == Classes():
-            return self.classes
-        return find_classes([], trained, self._options.get("ignore"))
+    def classes_of(self, family: list[Any], *asked: Any) -> Classes:
+        """The classes that it shares with other sets. The rest is as in ``find_classes``."""
+        found = find_classes([path for each in family for path in each.labels], *asked)
+        return found if found.names else found.named(self._value_names())
 
     @property
-    def is_fundus(self) -> bool:
-        """Whether the pictures have a round field of view."""
-        return True
+    def class_names(self) -> list[str] | None:
+        """A name for each class number, or None if the files give none."""
+        is_named = self._value_names() or getattr(self._options.get("classes"), "names", None)
+        return list(self.classes.names) if is_named and self.classes.names else None
 
-    def _mask_of(self, path: Path) -> Path | None:
-        return self._masks.find(path) if self._masks else None
+    @property
+    def reading(self) -> dict[str, Any]:
+        """Those options of ``read_image`` that a model must remember."""
+        options: Any = self._options
+        return {name: options[name] for name in ("value_range", "keep_alpha") if options.get(name)}
+
+    def as_trained(self, model: Any) -> Self:
+        """The same set, read as in a model's training unless its own options say otherwise."""
+        same, trained = copy.copy(self), getattr(model, "classes", None)
+        options: Any = {**self._options, **getattr(model, "reading", {}), **self.reading}
+        same._options = options
+        is_told = any(self._options.get(name) for name in ("classes", "invert", "instances"))
+        if isinstance(trained, Classes) and trained != Classes() and not is_told:
+            same.classes = find_classes([], trained, self._options.get("ignore"))
+        return same
+
+    @functools.cached_property
+    def is_fundus(self) -> bool:
+        """Whether the pictures have a round field of view, judged on a few of them."""
+        fundus: Any = Framing.named("fundus")
+        votes = []
+        for path in self.images[:: -(-len(self) // _IMAGES_LOOKED_AT)]:
+            with contextlib.suppress(ValueError):
+                votes.append(fundus.suits(*self._picture(path, Framing())))
+        return 2 * sum(votes) > len(votes)
+
+    def _picture(self, path: Path, framing: Framing) -> tuple[Tensor, Tensor | None]:
+        mask = self._masks.find(path) if self._masks else None
+        return read_with_region(path, mask, framing, self.bits, **self.reading)
+
+    def _label(self, image: Path, size: tuple[int, ...], classes: Classes) -> Tensor:
+        return read_label(self._labels.find(image), classes, size=size)
+
+    @functools.cached_property
+    def _turned(self) -> dict[Path, int]:
+        return _turns.find(self.images, self._labels, self._options.get("labels_on"))
 
     def read_picture(self, index: int, estimate_fov: Framing | bool) -> tuple[Tensor, Tensor]:
         """The image and the region of ``read``."""
         framing, path = estimate_fov, self.images[index]
         if not isinstance(framing, Framing):
             framing = Framing.named("fundus" if framing else "whole")
-        image, region = read_with_region(path, self._mask_of(path), framing, self.bits)
+        image, region = self._picture(path, framing)
         return image, torch.ones(image.shape[1:], dtype=torch.bool) if region is None else region
 
     def read(
@@ -138,8 +216,9 @@ class SegmentationDataset(VisionDataset):
             classes: in place of the set's own, so that several sets can share theirs.
         """
         image, region = self.read_picture(index, estimate_fov)
-        path = self._labels.find(self.images[index])
-        return image, read_label(path, classes or self.classes, size=image.shape[1:]), region
+        path, classes = self.images[index], classes or self.classes
+        read = functools.partial(self._label, path, classes=classes)
+        return image, _turns.upright_label(read, image.shape[1:], self._turned.get(path, 1)), region
 
     def __len__(self) -> int:
         return len(self.images)

@@ -1,24 +1,97 @@
 """Recognise a dataset from its layout."""
 
+import contextlib
+import functools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
 from .._checks.arguments import check_choice
 from .._io.files import FileError, PathLike
+from .._io.names import list_images
+from .._io.pairing import BRUSH_NAME, PER_CLASS_ADVICE
 from ._datasets import ReadingOptions, SegmentationDataset
-from ._layouts.folders import find_splits
+from ._layouts.annotated import Annotated
+from ._layouts.coco import COCO
+from ._layouts.folders import IMAGES, SPLITS, all_splits, child, split_folders, split_named
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
+from ._layouts.labelme import LabelMe
+from ._layouts.per_class import PerClass
 from ._layouts.plain import PlainFolder
+from ._layouts.trees import Cityscapes, NnUNet
+from ._layouts.voc import VOC
+from ._layouts.yolo import YOLO
 
 # The first that recognises a folder opens it.
-LAYOUTS: dict[str, type[SegmentationDataset]] = {
+LAYOUTS: dict[str, Any] = {
     "drive": DRIVE,
     "hrf": HRF,
     "stare": STARE,
     "chase_db1": CHASE_DB1,
+    "voc": VOC,
+    "nnunet": NnUNet,
+    "cityscapes": Cityscapes,
     "plain": PlainFolder,
+    "coco": COCO,
+    "labelme": LabelMe,
+    "yolo": YOLO,
+    "per_class": PerClass,
 }
+
+
+def _lister(root: Path, layout: str | None) -> str | None:
+    """The layout whose own files list the splits of a root. Label images outrank a stray list."""
+    if layout is not None:
+        check_choice(layout, "layout", tuple(LAYOUTS))
+        return layout if LAYOUTS[layout].splits(root) else None
+    if not VOC.recognises(root) and any(
+        map(PlainFolder.recognises, split_folders(root).values() or [root])
+    ):
+        return None
+    return next((name for name, kind in LAYOUTS.items() if kind.splits(root)), None)
+
+
+def find_splits(root: PathLike, layout: str | None = None) -> dict[str, Path]:
+    """Where ``"train"``, ``"val"`` and ``"test"`` are in a root; empty if it is one set.
+
+    Each is the split's folder, or the root if a file lists the split. Give it to ``open_dataset``
+    with its name.
+
+    Examples:
+        >>> list(data.find_splits("my_data"))
+        ['train', 'val']
+    """
+    root = Path(root)
+    lister = _lister(root, layout) if root.is_dir() else None
+    return dict.fromkeys(LAYOUTS[lister].splits(root), root) if lister else split_folders(root)
+
+
+def _recognised(root: Path) -> str:
+    if name := next((name for name, kind in LAYOUTS.items() if kind.recognises(root)), None):
+        return name
+    if any(BRUSH_NAME.match(path.name) for path in list_images(root)):
+        raise FileError(root, PER_CLASS_ADVICE)
+    if child(root, *IMAGES).is_dir():
+        return "plain"  # It will say what is missing.
+    raise FileError(
+        root,
+        "no dataset here: expected images/ with labels/ or masks/, train/ and test/ holding those, "
+        f"or another of these layouts: {', '.join(LAYOUTS)}",
+    )
+
+
+def _others(root: Path, split: str | None, layout: str | None) -> list[Any]:
+    """The other splits of the set that a split belongs to."""
+    if not find_splits(root, layout):
+        places = {folder.name: folder for folder in all_splits(root) if not folder.samefile(root)}
+    else:
+        places = {name: root for name in find_splits(root, layout) if name != split}
+    found = []
+    for name, place in places.items():
+        with contextlib.suppress(FileError), warnings.catch_warnings(action="ignore"):
+            found.append(open_dataset(place, name, layout=layout))
+    return found
 
 
 def open_dataset(
@@ -29,11 +102,11 @@ def open_dataset(
     layout: str | None = None,
     **options: Unpack[ReadingOptions],
 ) -> SegmentationDataset:
-    """Open DRIVE, STARE, CHASE_DB1, HRF, or any layout of ``PlainFolder``.
+    """Open a labelled set in any of ``LAYOUTS``, which the manual's page on files describes.
 
-    If ``root`` holds splits, ``split`` picks ``"train"`` (or ``"training"``), ``"val"`` or
-    ``"test"``; any other set comes whole. ``layout`` names a key of ``LAYOUTS``, in place of the
-    one that is recognised. The rest is as in ``SegmentationDataset``.
+    If ``root`` holds splits, ``split`` picks ``"train"``, ``"val"`` or ``"test"``; any other set
+    comes whole. ``layout`` names one, in place of the one that is recognised. The rest is as in
+    ``SegmentationDataset``.
 
     Examples:
         >>> image, target = data.open_dataset("my_data", "train")[0]
@@ -43,27 +116,22 @@ def open_dataset(
     root = Path(root)
     if not root.is_dir():
         raise FileError(root, "no such folder")
-
-    if layout is not None:
-        check_choice(layout, "layout", tuple(LAYOUTS))
-    name = "train" if split == "training" else split
-    if splits := find_splits(root):
-        check_choice(split, "split", ("train", "training", "val", "test"))
+    splits, name, folder = find_splits(root, layout), split_named(split), root
+    if splits:
+        check_choice(split, "split", tuple(word for words in SPLITS.values() for word in words))
         if name not in splits:
-            others = " or ".join(map(str, splits.values()))
-            raise FileError(root, f"it has no {name} split; name one of its folders: {others}")
-        return open_dataset(splits[name], split, transforms, layout=layout, **options)
-    kind = (
-        LAYOUTS[layout]
-        if layout
-        else next((k for k in LAYOUTS.values() if k.recognises(root)), None)
-    )
-    if kind is None:
-        raise FileError(
-            root,
-            "no dataset here: expected images/ with labels/ or masks/, train/ and test/ holding "
-            f"those, or another of these layouts: {', '.join(LAYOUTS)}",
-        )
-    if kind is DRIVE:
-        return DRIVE(root, "test" if name == "test" else "training", transforms, **options)
-    return kind(root, transforms, **options)
+            others = " or ".join(s if place == root else str(place) for s, place in splits.items())
+            raise FileError(root, f"it has no {name} split; name one that it has: {others}")
+        folder = splits[name]
+    if splits and folder != root and split_folders(folder):
+        return open_dataset(folder, split, transforms, layout=layout, **options)
+    lister = _lister(root, layout) if splits and folder == root else None
+    chosen = lister or layout or _recognised(folder)
+    own: dict[str, Any] = {"split": name} if lister else {}
+    if chosen == "drive":
+        folder, own = root, {"split": "test" if name == "test" else "training"}
+    dataset = LAYOUTS[chosen](folder, transforms=transforms, **own, **options)
+    dataset.layout = chosen
+    if not isinstance(dataset, Annotated):
+        dataset.relatives = functools.partial(_others, root, name, layout)
+    return dataset

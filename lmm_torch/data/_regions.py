@@ -1,6 +1,7 @@
 """Read a picture together with the region of it that counts."""
 
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -12,16 +13,18 @@ from ._labels import read_mask
 
 
 def read_with_region(
-    path: Path, mask: Path | None, framing: Framing, bits: Bits = None
+    path: Path, mask: Path | None, framing: Framing, bits: Bits = None, **reading: Any
 ) -> tuple[Tensor, Tensor | None]:
     """An image ``(C, H, W)``, and the pixels that count: those of ``mask``, or else the framing's.
+
+    The other arguments are those of ``read_image``.
 
     Examples:
         >>> image, fov = data.read_with_region("photo.png", None, vessels.FundusFraming())
         >>> bool(fov[100, 100]), bool(fov[0, 0])
         (True, False)
     """
-    image = read_image(path, bits)
+    image = read_image(path, bits, **reading)
     given = None if mask is None else read_mask(mask, image.shape[1:])
     if mask is not None and given is not None and not given.any():
         raise FileError(mask, "the field-of-view mask is empty")

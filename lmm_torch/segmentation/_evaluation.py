@@ -113,10 +113,10 @@ def evaluate(
         progress: show a bar.
 
     Returns:
-        ``images``, ``model``, ``miou`` and ``pixel_accuracy``; and ``iou``, ``precision``,
-        ``recall`` and ``f1`` as lists by class, pooled over pixels. Two classes add means over the
-        pictures under ``whole_image`` and ``fov``, and under ``covered`` how many pictures each
-        mean is over. What is undefined is NaN.
+        ``images``, ``model``, ``class_names``, ``miou`` and ``pixel_accuracy``; and ``iou``,
+        ``precision``, ``recall`` and ``f1`` as lists by class, pooled over pixels. Two classes add
+        means over the pictures under ``whole_image`` and ``fov``, and under ``covered`` how many
+        pictures each mean is over. What is undefined is NaN.
 
     Examples:
         >>> label = torch.eye(4).bool()
@@ -138,4 +138,5 @@ def evaluate(
     if not evaluation.rows and guard is contextlib.nullcontext:
         raise ValueError("dataset must hold at least one picture")
     report = evaluation.report() | {"model": getattr(segmenter, "name", type(segmenter).__name__)}
+    report["class_names"] = pictures.names and list(pictures.names)
     return report | ({"per_image": evaluation.rows} if per_image else {})

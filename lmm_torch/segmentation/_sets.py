@@ -32,13 +32,15 @@ class LabelledSet:
 
     Attributes:
         ignore: the class number of pixels that do not count.
+        names: those of the classes, or None.
     """
 
     def __init__(self, dataset: Any, model: Any, ignore: int | None) -> None:
         self.dataset, self.model, self.are_masks = dataset, model, False
         self.classes = own = None
         if isinstance(dataset, SegmentationDataset) and dataset.transforms is None:
-            self.classes = own = dataset.classes_for(getattr(model, "classes", None))
+            self.dataset = dataset.as_trained(model)
+            self.classes = own = self.dataset.classes
         elif isinstance(getattr(dataset, "classes", None), Classes):
             own = dataset.classes
         elif ignore is None:
@@ -46,6 +48,8 @@ class LabelledSet:
             if ahead is dataset:
                 ahead, self.dataset = itertools.tee(dataset)
             self.are_masks = _are_masks(ahead)
+        trained = getattr(model, "classes", None)
+        self.names = getattr(own, "names", None) or getattr(trained, "names", None)
         self.ignore = (own or Classes()).ignore_index if ignore is None else ignore
 
     def _read(self, index: int) -> Item:

@@ -1,5 +1,7 @@
 """Labels as people save them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -123,3 +125,77 @@ def test_real_labels(real_data):
     assert (len(tiles), tiles.classes, tiles.is_fundus) == (208, data.Classes(), False)
     for name in ("red_on_white", "black_on_transparent"):
         assert data.read_mask(real_data / f"faults/label_{name}.png").sum() == 384
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+@pytest.mark.parametrize("rows", [8, 56])
+def test_a_colour_on_white_is_the_foreground_whatever_it_covers(save, rows, suffix):
+    drawn = np.broadcast_to(np.arange(64)[:, None] < rows, (64, 96))
+    path = save(np.where(drawn[..., None], [0, 200, 0], 255).astype(np.uint8), f"x.{suffix}")
+    equal(data.read_mask(path), drawn)
+
+
+@pytest.mark.parametrize("tones", [(0, 38, 75), (0, 14, 38, 75, 113), (0, 38, 75, 113, 255)])
+def test_thin_classes_stay(save, tones):
+    numbers = DRAWN * np.uint8(len(tones) - 1)
+    for number in range(1, len(tones) - 1):
+        numbers[24 + 5 * number] = number
+    path = save(np.array(tones, np.uint8)[numbers])
+    equal(data.read_label(path, list(tones)), numbers)
+    with warnings.catch_warnings(action="ignore"):
+        classes = data.find_classes([path])
+    assert classes.values + classes.ignore == tones
+
+
+def test_a_thin_class_in_a_jpeg_is_not_merged(save):
+    tones = DRAWN * np.uint8(75)
+    tones[40] = 38
+    with pytest.raises(data.FileError, match="list the classes"):
+        data.find_classes([save(tones, "x.jpg")])
+
+
+@pytest.mark.parametrize("values", [(0, 7, 26, 33), (0, 7, 11, 26, 33)])
+def test_values_far_apart_are_as_many_classes(save, values):
+    path = save(np.array(values, np.uint8).repeat(8)[None].repeat(9, 0))
+    with pytest.warns(UserWarning, match=f"{len(values)} values 0, 7, "):
+        assert data.find_classes([path]).values == values
+
+
+def test_an_ignored_zero_is_no_class(save):
+    for asked in (None, 2, 3, [0, 1, 2]):
+        assert data.find_classes([save(NUMBERS)], asked, ignore=0).values == (1, 2)
+
+
+def test_values_can_be_merged(save):
+    equal(data.read_label(save(NUMBERS), [0, [1, 2]]), NUMBERS > 0)
+    equal(data.read_label(save(COLOURS[NUMBERS]), ["#000000", ["#800000", "#00c800"]]), NUMBERS > 0)
+
+
+def test_ilastiks_background_of_two_warns(save):
+    with pytest.warns(UserWarning, match=r"value 2\) covers most.*invert"):
+        data.find_classes([path := save(np.uint8(2) - DRAWN)])
+    equal(data.read_label(path, data.find_classes([path], invert=True)), DRAWN)
+
+
+@pytest.mark.parametrize(
+    ("count", "side", "dtype"), [(25, 5, "u1"), (200, 2, "u1"), (300, 2, "u2")]
+)
+def test_instances_are_named_and_can_be_one_foreground(save, tmp_path, count, side, dtype):
+    cells = np.zeros((40, 40), dtype)
+    cells[::2, ::2].flat[:count] = np.arange(1, count + 1)
+    numbers = cells.repeat(side, 0).repeat(side, 1)
+    save(np.zeros_like(numbers, np.uint8), "x.jpg"), save(numbers, "x.png")
+    with pytest.raises(data.FileError, match=r"instance labels.*--data.instances true"):
+        data.open_dataset(tmp_path).classes  # noqa: B018
+    equal(data.open_dataset(tmp_path, instances=True).read(0, False)[1], numbers > 0)
+
+
+@pytest.mark.parametrize(("turn", "words"), [(3, "180 degrees"), (6, "90 degrees")])
+def test_a_label_on_the_stored_pixels(save, tmp_path, turn, words):
+    (exif := Image.Exif())[274] = turn
+    Image.fromarray(NUMBERS * 100).save(tmp_path / "x.jpg", exif=exif, quality=100)
+    save(NUMBERS, "x.png")
+    with pytest.raises(UserWarning, match=f"{words}.*labels_on"):
+        data.open_dataset(tmp_path).read(0, False)
+    image, label, _ = data.open_dataset(tmp_path, labels_on="stored").read(0, False)
+    equal(label, (image[0] / 100).round())

@@ -14,6 +14,16 @@ LAYOUTS = {
     "annot": ("train/x.png", "trainannot/x.png"),
     "splits within": ("images/train/x.png", "labels/train/x.png"),
     "beside": ("x.jpg", "x.png"),
+    "beside, as a mask": ("x.jpg", "x_mask.png"),
+    "beside, both PNG": ("x.png", "x_mask.png"),
+    "nnU-Net": ("imagesTr/x_0000.png", "labelsTr/x.png"),
+    "MMSegmentation": ("img_dir/train/x.png", "ann_dir/train/x.png"),
+    "Cityscapes": (
+        "leftImg8bit/train/ulm/ulm_1_2_leftImg8bit.png",
+        "gtFine/train/ulm/ulm_1_2_gtFine_labelIds.png",
+    ),
+    "FIVES": ("train/Original/1_A.png", "train/Ground truth/1_A.png"),
+    "named like STARE": ("images/im0001.png", "masks/im0001.png"),
     "beside, further down": ("cracks/imgs/x.jpg", "cracks/imgs/x.png"),
 }
 
@@ -58,3 +68,41 @@ def test_a_layout_can_be_named(folder):
     assert type(data.open_dataset(folder, layout="hrf")) is data.HRF
     with pytest.raises(ValueError, match="layout must be one of"):
         data.open_dataset(folder, layout="pascal")
+
+
+def test_nnunets_bands_and_names(tmp_path):
+    bands = torch.randint(256, (2, 8, 9), dtype=torch.uint8)
+    for number, band in enumerate(bands):
+        data.write_image(band, tmp_path / f"imagesTr/x_000{number}.png")
+    data.write_image(torch.randint(3, (8, 9), dtype=torch.uint8), tmp_path / "labelsTr/x.png")
+    (tmp_path / "dataset.json").write_text('{"labels": {"background": 0, "b": 2, "a": 1}}')
+    dataset = data.open_dataset(tmp_path)
+    assert torch.equal(dataset[0][0], bands)
+    assert dataset.class_names == ["background", "a", "b"]
+
+
+def test_splits_number_their_classes_alike(tmp_path):
+    for split, values in (("train", [0, 40, 90]), ("val", [0, 90, 90])):
+        data.write_image(torch.zeros(1, 3).byte(), tmp_path / split / "images/x.png")
+        data.write_image(torch.tensor([values]).byte(), tmp_path / split / "labels/x.png")
+    for dataset in (data.open_dataset(tmp_path, "val"), data.open_dataset(tmp_path / "val")):
+        assert (dataset.read(0, False)[1].tolist(), dataset.class_names) == ([[0, 2, 2]], None)
+
+
+def test_a_picture_without_a_label_can_be_skipped(folder):
+    (folder / "labels/b.png").unlink()
+    with pytest.raises(data.FileError, match=r"--data\.skip_unlabelled true"):
+        data.open_dataset(folder)[1]
+    with pytest.warns(UserWarning, match=r"b\.png"):
+        assert [p.stem for p in data.open_dataset(folder, skip_unlabelled=True).images] == [
+            "a",
+            "c",
+        ]
+
+
+@pytest.mark.parametrize("names", [["task-1-annotation-1-by-1-tag-Car-0"], ["x_car", "x_bus"]])
+def test_brushes_get_the_way_to_convert_them(tmp_path, names):
+    for path in ("images/x", *(f"masks/{name}" for name in names)):
+        data.write_image(torch.eye(4).bool(), tmp_path / f"{path}.png")
+    with pytest.raises(data.FileError, match="labels/<class name>/"):
+        data.open_dataset(tmp_path).read(0, False)

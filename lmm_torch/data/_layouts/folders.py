@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import torch
 
-from ..._io.files import FileError, PathLike
+from ..._io.files import FileError
 from ..._io.names import list_images
-from ..._io.pairing import Companions, key_of
+from ..._io.pairing import ROLE, Companions, key_of
 from .._labels import read_mask
 
-IMAGES = ("images", "imgs", "img")
-_LABELS = ("labels", "annotations")
-_MASKS = ("masks", "mask")
-_SPLITS = {
+IMAGES = ("images", "imgs", "img", "img_dir", "original")
+LABELS = ("labels", "annotations", "ann_dir", "ground truth", "ground_truth", "groundtruth")
+MASKS = ("masks", "mask")
+SPLITS = {
     "train": ("train", "training"),
     "val": ("val", "valid", "validation"),
     "test": ("test", "testing"),
@@ -37,6 +37,26 @@ def child(root: Path, *names: str) -> Path:
     return next((present[name] for name in names if name in present), root / names[0])
 
 
+def subfolders(root: Path) -> list[Path]:
+    below = sorted(root.iterdir()) if root.is_dir() else []
+    return [path for path in below if path.is_dir() and not path.name.startswith((".", "__MACOSX"))]
+
+
+def files_in(folder: Path, *suffixes: str) -> list[Path]:
+    found = sorted(folder.iterdir()) if folder.is_dir() else []
+    return [path for path in found if path.suffix.lower() in suffixes and path.name[0] != "."]
+
+
+def split_named(name: str) -> str | None:
+    """The split that a name such as ``valid`` or ``instances_train2017`` stands for."""
+    words = set(re.findall("[a-z]+", name.casefold()))
+    return next((split for split, names in SPLITS.items() if words & set(names)), None)
+
+
+def is_split(folder: Path) -> bool:
+    return folder.name.isalpha() and split_named(folder.name) is not None
+
+
 def optional_masks(folder: Path) -> Companions | None:
     return Companions(folder, "mask") if folder.is_dir() else None
 
@@ -45,8 +65,7 @@ def matching(root: Path, pattern: str) -> list[Path]:
     """Images with such a stem, in the folder or one level down."""
     if not root.is_dir():
         return []
-    below = [path for path in sorted(root.iterdir()) if path.is_dir() and path.name[0] != "."]
-    files = [path for folder in (root, *below) for path in list_images(folder)]
+    files = [path for folder in (root, *subfolders(root)) for path in list_images(folder)]
     return [path for path in files if re.fullmatch(pattern, key_of(path))]
 
 
@@ -56,22 +75,25 @@ def _labels_outside(folder: Path) -> Path | None:
     name = folder.name.casefold()
     places = [child(folder.parent, *(name + end for end in ("annot", "_labels", "_masks")))]
     if folder.parent.name.casefold() in IMAGES:
-        places.append(child(child(folder.parent.parent, *_LABELS, *_MASKS), name))
+        places.append(child(child(folder.parent.parent, *LABELS, *MASKS), name))
     return next((place for place in places if place.is_dir()), None)
 
 
 def _side_by_side(folder: Path, depth: int = 0) -> tuple[list[Path], list[Path]]:
-    """The images and labels of ``x.jpg`` beside ``x.png``, here or else further down."""
+    """``x.jpg`` beside ``x.png`` or ``x_mask.png``, here or else further down."""
     files = list_images(folder)
     images = [path for path in files if path.suffix.lower() in _LOSSY]
     labels = [path for path in files if path.suffix.lower() == ".png"]
     if set(map(key_of, images)) & set(map(key_of, labels)):
         return images, labels
+    labels = [path for path in files if ROLE.search(key_of(path))]
+    images = [path for path in files if not ROLE.search(key_of(path))]
+    if set(map(key_of, images)) & {ROLE.sub("", key_of(path)) for path in labels}:
+        return images, labels
     images, labels = [], []
-    for path in sorted(folder.iterdir()) if depth < _DEEPEST else ():
-        if path.is_dir() and path.name[0] != ".":
-            more = _side_by_side(path, depth + 1)
-            images, labels = images + more[0], labels + more[1]
+    for path in subfolders(folder) if depth < _DEEPEST else ():
+        more = _side_by_side(path, depth + 1)
+        images, labels = images + more[0], labels + more[1]
     return images, labels
 
 
@@ -102,7 +124,7 @@ def _look_alike(label: Path, mask: Path) -> bool:
 
 
 def plain_layout(root: Path) -> Layout | None:
-    images, labels, masks = (child(root, *names) for names in (IMAGES, _LABELS, _MASKS))
+    images, labels, masks = (child(root, *names) for names in (IMAGES, LABELS, MASKS))
     if images.is_dir() and labels.is_dir():
         layout = named_layout(images, labels)
         return layout._replace(
@@ -116,18 +138,17 @@ def plain_layout(root: Path) -> Layout | None:
     return beside if beside.images else None
 
 
-def find_splits(root: PathLike) -> dict[str, Path]:
-    """The folders of ``"train"``, ``"val"`` and ``"test"`` in a root; empty if it is one set.
-
-    Each can be given to ``open_dataset``.
-
-    Examples:
-        >>> list(data.find_splits("my_data"))
-        ['train', 'val']
-    """
-    root = Path(root)
+def split_folders(root: Path) -> dict[str, Path]:
+    """The folders of ``"train"``, ``"val"`` and ``"test"`` in a root; empty if it is one set."""
     images = child(root, *IMAGES)
     if images.is_dir() and list_images(images):
         return {}
-    folders = {s: child(images if images.is_dir() else root, *n) for s, n in _SPLITS.items()}
+    folders = {s: child(images if images.is_dir() else root, *n) for s, n in SPLITS.items()}
     return {split: folder for split, folder in folders.items() if folder.is_dir()}
+
+
+def all_splits(folder: Path) -> list[Path]:
+    """If a folder is one split of a set, the folders of all its splits; else just itself."""
+    folder = Path(os.path.abspath(folder))
+    beside = list(split_folders(folder.parent).values())
+    return beside if folder in beside else [folder]

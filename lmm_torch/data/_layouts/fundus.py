@@ -12,7 +12,11 @@ from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import Layout, child, matching, optional_masks
 
 
-class _WithObservers(SegmentationDataset):
+class _FundusSet(SegmentationDataset):
+    is_fundus = True
+
+
+class _WithObservers(_FundusSet):
     def __init__(
         self,
         root: PathLike,
@@ -91,7 +95,7 @@ class CHASE_DB1(_WithObservers):
         return Layout(matching(root, self.IMAGE_NAME), Companions(root, "label", labels))
 
 
-class HRF(SegmentationDataset):
+class HRF(_FundusSet):
     """HRF: ``images/``, ``manual1/`` and ``mask/``. Items are as in ``SegmentationDataset``."""
 
     @classmethod

@@ -1,0 +1,140 @@
+"""labelme's JSON, one file for each picture."""
+
+import base64
+import contextlib
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._io.common import decode_common
+from ..._io.decoded import Array
+from ..._io.files import FileError
+from ..._io.names import list_images, stem_of
+from ..._io.pairing import Listed
+from ..._io.text import MEGABYTE, read_json
+from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
+from .folders import IMAGES, LABELS, Layout, all_splits, child, files_in
+from .names import IGNORE, names_file, read_names, with_background
+from .painting import VOID, Canvas
+from .paths import Confined
+
+# In pixels, as labelme's own converter draws them.
+_LINE_WIDTH, _POINT_RADIUS = 10, 5
+
+
+def _pictures(root: Path) -> list[Path]:
+    folder = child(root, *IMAGES)
+    return list_images(folder if folder.is_dir() else root)
+
+
+def _files(root: Path) -> list[Path]:
+    stems = set(map(stem_of, _pictures(root)))
+    folders = dict.fromkeys((root, child(root, *LABELS), child(root, *IMAGES)))
+    found = [path for folder in folders for path in files_in(folder, ".json")]
+    return [path for path in found if path.stem in stems or mentions(path, "shapes")]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return read_json(path, 128 * MEGABYTE)
+
+
+@functools.lru_cache(maxsize=2**17)
+def _summary(path: Path, _version: object) -> tuple[Any, frozenset[str]]:
+    try:
+        content = _read(path)
+        return content.get("imagePath"), frozenset(str(s["label"]) for s in content["shapes"])
+    except MALFORMED as error:
+        raise malformed(path, error) from error
+
+
+def _summaries(root: Path) -> dict[Path, tuple[Any, frozenset[str]]]:
+    """Each file's picture and class names. A broken one has none, and raises when it is read."""
+    found = {}
+    for path in _files(root):
+        found[path] = None, frozenset[str]()
+        with contextlib.suppress(FileError, OSError):
+            found[path] = _summary(path.absolute(), (path.stat().st_mtime_ns, path.stat().st_size))
+    return found
+
+
+def _paint_mask(canvas: Canvas, encoded: str, corner: Array, number: int) -> None:
+    try:
+        mask = decode_common(base64.b64decode(encoded)).pixels[..., 0] > 0
+    except Exception as error:  # Decoders raise all kinds of errors on damaged data.
+        raise ValueError("a shape's mask is damaged") from error
+    (left, top), (height, width) = corner.astype(int), canvas.label.shape
+    shown = mask[max(-top, 0) : max(height - top, 0), max(-left, 0) : max(width - left, 0)]
+    canvas.paint(shown, number, max(top, 0), max(left, 0))
+
+
+def _paint(canvas: Canvas, shape: dict[str, Any], number: int) -> None:
+    kind = shape.get("shape_type") or "polygon"
+    points = canvas.points(shape["points"], {"polygon": 3, "point": 1, "points": 1}.get(kind, 2))
+    if kind in ("polygon", "oriented_rectangle", "rotation"):
+        canvas.draw("polygon", points, number)
+    elif kind == "rectangle":
+        canvas.draw("rectangle", np.stack([points.min(0), points.max(0)]), number)
+    elif kind in ("circle", "point", "points"):
+        radius = np.hypot(*(points[1] - points[0])) if kind == "circle" else _POINT_RADIUS
+        for centre in points[:1] if kind == "circle" else points:
+            canvas.draw("ellipse", np.stack([centre - radius, centre + radius]), number)
+    elif kind in ("line", "linestrip"):
+        canvas.draw("line", points, number, _LINE_WIDTH)
+    elif kind == "mask":
+        _paint_mask(canvas, shape["mask"], points.min(0), number)
+    else:
+        raise ValueError(f"the shape type {kind!r} is unknown")
+
+
+class LabelMe(Annotated):
+    """``x.json`` beside ``x.jpg``, or in ``annotations/``; see ``SegmentationDataset``.
+
+    ``labels.txt`` gives the classes' order, which is otherwise alphabetical. What is labelled
+    ``__ignore__`` does not count.
+    """
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return bool(_files(root))
+
+    def _layout(self, root: Path) -> Layout:
+        images, paths, labels = _pictures(root), Confined(root), dict[Path, Path]()
+        by_stem = {stem_of(path): path for path in images}
+        for source, (written, _) in _summaries(root).items():
+            folders = [source.parent, child(root, *IMAGES), root]
+            beside = by_stem.get(source.stem)
+            # labelme does not follow when a pair of files is renamed.
+            is_renamed = beside and Path(str(written).replace("\\", "/")).name != beside.name
+            if written is None or (is_renamed and not {"/", "\\"} & set(str(written))):
+                if beside is None:
+                    _summary(source, None)
+                    raise FileError(source, "it names no picture, and none lies beside it")
+                image = beside
+            else:
+                image = paths.follow(source, written, folders)
+            if labels.setdefault(image, source) != source:
+                raise FileError(image, f"it has several labels: {labels[image]} and {source}")
+        paths.warn()
+        found = {
+            name
+            for folder in all_splits(root)
+            for _, of in _summaries(folder).values()
+            for name in of
+        }
+        listed = read_names(path) if (path := names_file(root)) else []
+        self._names, self.has_void = with_background([*listed, *sorted(found)]), IGNORE in found
+        if len(self._names) < 2:
+            for source in labels.values():
+                _summary(source, None)
+        return Layout(sorted({*images, *labels}), Listed(root, labels))
+
+    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+        path, canvas = self._labels.find(image), Canvas(size)
+        content = _read(path)
+        check_size(path, (content.get("imageHeight"), content.get("imageWidth")), size)
+        for shape in content["shapes"]:
+            name = str(shape["label"])
+            _paint(canvas, shape, VOID if name == IGNORE else self._number(name))
+        return canvas.label

@@ -1,0 +1,42 @@
+"""Class names, as annotation tools list them."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..._io.files import FileError
+from ..._io.text import read_lines
+from .folders import IMAGES, is_split
+
+IGNORE = "__ignore__"
+BACKGROUND = "background"
+_NAME_FILES = ("class_names.txt", "classes.txt", "labels.txt", "obj.names")
+_MOST_CLASSES = 65_000
+
+
+def is_background(name: str) -> bool:
+    return name.strip("_").casefold() in (BACKGROUND, "bg")
+
+
+def names_file(root: Path) -> Path | None:
+    """In a folder, or in that of its set if the folder is one split."""
+    root = Path(os.path.abspath(root))
+    folders = [root]
+    if is_split(root):
+        folders += root.parents[: 1 + (root.parent.name.casefold() in IMAGES)]
+    return next(filter(Path.is_file, (f / name for f in folders for name in _NAME_FILES)), None)
+
+
+def read_names(path: Path) -> list[str]:
+    """One per line. labelme's own line for what is ignored is no class."""
+    names = [line for _, line in read_lines(path) if line != IGNORE]
+    if not 0 < len(names) <= _MOST_CLASSES:
+        raise FileError(path, f"it must name 1 to {_MOST_CLASSES} classes, one per line")
+    return names
+
+
+def with_background(names: Iterable[str]) -> list[str]:
+    """Each name once, in its order, after the background."""
+    names = list(dict.fromkeys(names))
+    ground = next(filter(is_background, names), BACKGROUND)
+    return [ground, *(name for name in names if not is_background(name) and name != IGNORE)]

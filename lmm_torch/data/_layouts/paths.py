@@ -1,0 +1,65 @@
+"""The paths that annotation files hold."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+
+from ..._io.files import FileError
+from ..._io.names import some_of
+
+
+class Confined:
+    """Follows the paths in a set's annotation files, and keeps them within its folder."""
+
+    def __init__(self, root: Path) -> None:
+        self.root, self.real = Path(os.path.abspath(root)), os.path.realpath(root)
+        self.strayed: list[str] = []
+        self.linked: list[Path] = []
+
+    def _within(self, folder: Path, written: str) -> Path | None:
+        path = os.path.abspath(folder / written)
+        if re.match("[A-Za-z]:", written) or not Path(path).is_relative_to(self.root):
+            return None
+        return Path(os.path.normpath(folder / written))
+
+    def follow(self, source: Path, written: str, folders: list[Path]) -> Path:
+        """``written`` in the first of ``folders`` that has it, or else where it would be."""
+        if not isinstance(written, str) or not re.fullmatch(
+            "[^\\0\\ud800-\\udfff]{1,1023}", written
+        ):
+            raise FileError(source, f"{written!r:.80} is not the name of a file")
+        written = written.replace("\\", "/")
+        inside = [path for folder in folders if (path := self._within(folder, written))]
+        found = next(filter(os.path.exists, inside), None)
+        if found is None:
+            # Tools write paths as they were on another machine, whose ends are still right.
+            parts = [part for part in written.split("/") if part not in ("", ".", "..")]
+            ends = (f.joinpath(*parts[n:]) for n in range(len(parts)) for f in folders)
+            found = next((p for p in ends if self._within(p, ".") and os.path.exists(p)), None)
+            is_usual = (
+                found is not None and found.parts[-len(parts) :] == tuple(parts) and len(parts) > 1
+            )
+            if found is not None and not is_usual:
+                self.strayed.append(f"{written!r:.120} in {source}")
+        if found is None and not inside:
+            raise FileError(
+                source,
+                f"{written!r:.120} leads outside the set's folder {self.root}; copy the pictures "
+                "into it, or open a folder that holds both",
+            )
+        if found and not Path(os.path.realpath(found)).is_relative_to(self.real):
+            self.linked.append(found)
+        return found or inside[0]
+
+    def warn(self) -> None:
+        if self.strayed:
+            warnings.warn(
+                f"{some_of(self.strayed)}: the path is outside the set's folder or not there, so "
+                "the file of that name within it is used",
+                stacklevel=1,
+            )
+        if self.linked:
+            warnings.warn(
+                f"{some_of(self.linked)}: a link leads outside the set's folder", stacklevel=1
+            )

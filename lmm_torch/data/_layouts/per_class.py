@@ -1,0 +1,54 @@
+"""One mask file for each class and picture."""
+
+from pathlib import Path
+
+from ..._io.decoded import Array
+from ..._io.names import list_images
+from ..._io.pairing import Companions, Listed, Missing
+from .._labels import read_mask
+from .annotated import Annotated
+from .folders import IMAGES, LABELS, MASKS, Layout, all_splits, child, is_split, subfolders
+from .names import names_file, read_names, with_background
+from .painting import Canvas
+
+
+def _class_folders(root: Path) -> list[Path]:
+    found = subfolders(child(root, *LABELS, *MASKS))
+    return [] if all(map(is_split, found)) else found
+
+
+class PerClass(Annotated):
+    """``images/x.png`` with ``labels/<class name>/x.png``; see ``SegmentationDataset``.
+
+    A picture needs no file for a class that it does not show.
+    """
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return child(root, *IMAGES).is_dir() and any(map(list_images, _class_folders(root)))
+
+    def _masks_of(self, image: Path) -> dict[str, Path]:
+        found = {}
+        for name, masks in self._folders.items():
+            try:
+                found[name] = masks.find(image)
+            except Missing:
+                continue
+        return found
+
+    def _layout(self, root: Path) -> Layout:
+        images = list_images(child(root, *IMAGES))
+        self._folders = {f.name: Companions(f, "mask") for f in _class_folders(root)}
+        found = {folder.name for split in all_splits(root) for folder in _class_folders(split)}
+        listed = read_names(path) if (path := names_file(root)) else []
+        self._names = with_background([*listed, *sorted(found)])
+        firsts = {path: first for path in images for first in [*self._masks_of(path).values()][:1]}
+        labels = Listed(child(root, *LABELS, *MASKS), firsts)
+        labels.files = [path for masks in self._folders.values() for path in masks.files]
+        return Layout(images, labels)
+
+    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+        canvas = Canvas(size)
+        for name, path in self._masks_of(image).items():
+            canvas.paint(read_mask(path, size).numpy(), self._number(name))
+        return canvas.label

@@ -1,0 +1,135 @@
+"""PASCAL VOC's folders, as CVAT and labelme also write them."""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ..._io.decoded import Array
+from ..._io.files import FileError
+from ..._io.names import list_images, stem_of
+from ..._io.pairing import Companions
+from ..._io.text import read_lines
+from .._label_file import CLEAR, code_of, value_of
+from .._labels import open_sized
+from .annotated import Annotated
+from .folders import SPLITS, Layout, child, files_in, split_named
+from .names import BACKGROUND, is_background, names_file, read_names, with_background
+from .painting import VOID
+from .paths import Confined
+
+_MAP_LINE = re.compile(
+    r"(.*?)\s*:\s*(?:(\d{1,3})\s*,\s*(\d{1,3})\s*,\s*(\d{1,3}))?\s*(?::[^:]*){0,2}"
+)
+
+
+def _code(*rgb: int) -> int:
+    return code_of("#" + bytes(rgb).hex())
+
+
+def _usual_colour(index: int) -> int:
+    """VOC deals the bits of an index out to red, green and blue, from their highest down."""
+    return _code(*(sum((index >> 3 * n + c & 1) << 7 - n for n in range(3)) for c in range(3)))
+
+
+def _label_map(path: Path) -> list[tuple[str, int | None]]:
+    entries = []
+    for line, text in read_lines(path):
+        match = _MAP_LINE.fullmatch(text[:1000] + ":" * (":" not in text))
+        rgb = [int(part) for part in match.groups()[1:] if part] if match else [256]
+        if not match or not match[1] or max(rgb, default=0) > 255:
+            raise FileError(path, f"line {line} must be like name:255,0,0::")
+        entries.append((match[1], _code(*rgb) if rgb else None))
+    colours = [colour for _, colour in entries if colour is not None]
+    if len(set(colours)) < len(colours):
+        raise FileError(path, "two of its classes have one colour")
+    return entries
+
+
+def _lists(root: Path) -> dict[str | None, Path]:
+    found = files_in(child(child(root, "imagesets"), "segmentation"), ".txt")
+    whole = [path for path in found if path.stem == "default"]
+    lists = {split_named(path.stem): path for path in found if path.stem.isalpha()}
+    return {split: path for split, path in lists.items() if split} | (
+        {None: whole[0]} if whole else {}
+    )
+
+
+class VOC(Annotated):
+    """``JPEGImages/`` with ``SegmentationClass/``; see ``SegmentationDataset``.
+
+    ``labelmap.txt`` or ``class_names.txt`` names the classes, and ``ImageSets/Segmentation/`` lists
+    the splits. The index 255 does not count.
+    """
+
+    has_void = True
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return child(root, "segmentationclass").is_dir()
+
+    @classmethod
+    def splits(cls, root: Path) -> list[str]:
+        return [split for split in SPLITS if split in _lists(root)] if cls.recognises(root) else []
+
+    def _entries(self, root: Path, labels: list[Path]) -> list[tuple[str, int | None]]:
+        """The name and perhaps the colour of each index."""
+        if (path := child(root, "labelmap.txt")).is_file():
+            return _label_map(path)
+        if listed := names_file(root):
+            names = read_names(listed)
+            if not any(map(is_background, names)):
+                warnings.warn(
+                    f"{listed} names no background, so it is taken to start at 1", stacklevel=1
+                )
+            names = names if any(map(is_background, names)) else [BACKGROUND, *names]
+            return [(name, None) for name in names]
+        index_of, top = {_usual_colour(n): n for n in range(255)}, 1
+        for survey in (open_sized(label, None).survey for label in labels):
+            used = survey.palette or [index_of.get(code, code) for code in survey.used.tolist()]
+            top = max([top, *(index for index in used if index < 255)])
+        return [(BACKGROUND, None), *((f"class {n}", None) for n in range(1, top + 1))]
+
+    def _layout(self, root: Path) -> Layout:
+        folder, drawn = child(root, "jpegimages", "images"), child(root, "segmentationclass")
+        if not folder.is_dir():
+            raise FileError(root, "it has no JPEGImages/; export the pictures with their labels")
+        images, paths = list_images(folder), Confined(root)
+        labels = [
+            p for p in sorted(drawn.rglob("[!.]*")) if p.suffix.lower() == ".png"
+        ] or list_images(drawn)
+        if source := _lists(root).get(self.split):
+            by_stem, images = {stem_of(path): path for path in images}, []
+            for _, name in read_lines(source):
+                found = by_stem.get(name) or by_stem.get(Path(name).stem * ("/" not in name))
+                images.append(found or paths.follow(source, f"{name}.jpg", [folder]))
+            paths.warn()
+        entries = self._entries(root, labels)
+        self._names = with_background(name for name, _ in entries)
+        self._by_index = {n: self._number(name) for n, (name, _) in enumerate(entries)}
+        self._by_index.setdefault(255, VOID)
+        self._has_colours = any(colour is not None for _, colour in entries)
+        self._by_colour = {0: 0, CLEAR: 0, _usual_colour(255): VOID} | {
+            _usual_colour(n) if colour is None else colour: self._number(name)
+            for n, (name, colour) in enumerate(entries)
+            if colour is not None or not self._has_colours
+        }
+        return Layout(images, Companions(drawn, "label", labels))
+
+    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+        survey, codes, indices = open_sized(self._labels.find(image), size)
+        colours = survey.used.tolist()
+        is_grey = max(colours) < 2**16 and min(colours) >= 0
+        table, used = self._by_colour, colours
+        if not (
+            set(colours) <= set(table) and (self._has_colours or (indices is None and not is_grey))
+        ):
+            if indices is not None and survey.palette:
+                table, codes, used = self._by_index, indices, sorted(survey.palette)
+            elif is_grey:
+                table = self._by_index
+        if strangers := [code for code in used if code not in table]:
+            named = ", ".join(str(value_of(code, False)) for code in strangers[:5])
+            raise FileError(survey.path, f"it holds {named}, which the set's list of classes lacks")
+        return np.array([table[code] for code in used], np.int32)[np.searchsorted(used, codes)]
