@@ -1,5 +1,6 @@
 """What the scripts that train nets share."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -34,6 +35,14 @@ def fit(
         num_sanity_val_steps=0,
     ).fit(task, patches)
     task.cpu()
+
+
+def fingerprint(root: Path) -> str:
+    """Of a folder's files, so that what was kept from other data is not taken for this."""
+    digest = hashlib.sha256()
+    for path in sorted(filter(Path.is_file, root.rglob("*"))):
+        digest.update(str(path.relative_to(root)).encode() + path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 def remembered(record: Path, key: str, compute: Callable[[], Any]) -> Any:

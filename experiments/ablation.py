@@ -13,7 +13,7 @@ import lightning
 import numpy as np
 import torch
 from _common import grid, launch, make_parser, print_table, save
-from _nets import Centred, fit, remembered
+from _nets import Centred, fingerprint, fit, remembered
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
@@ -100,9 +100,13 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     test_set = list(data.open_dataset(arguments.root))
     record = arguments.out / f"ablation_{arguments.root.resolve().name}_{arguments.steps}.json"
 
+    setting = f"{fingerprint(arguments.root)}/{arguments.precision}"
+
     def run(name: str, seed: int) -> Any:
         return remembered(
-            record, f"{name}/{seed}", lambda: score(train(name, seed, arguments), test_set)
+            record,
+            f"{setting}/{name}/{seed}",
+            lambda: score(train(name, seed, arguments), test_set),
         )
 
     curves = {name: np.array([run(name, n) for n in range(arguments.seeds)]) for name in STEMS}

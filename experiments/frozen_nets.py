@@ -16,7 +16,7 @@ import numpy as np
 import real_light
 import torch
 from _common import grid, launch, make_parser, print_table, save
-from _nets import Centred, fit
+from _nets import Centred, fingerprint, fit
 from skimage.exposure import equalize_adapthist
 from torch import Tensor
 
@@ -52,6 +52,10 @@ def fronts(well_lit: Sequence[tuple[Tensor, Tensor | None]]) -> dict[str, Front]
     }
 
 
+def kept(arguments: Any, key: str) -> Path:
+    return arguments.out / f"{key}_{fingerprint(getattr(arguments, key))}_{arguments.precision}"
+
+
 def frozen(path: Path, build: Callable[[int], torch.nn.Module], steps: int) -> torch.nn.Module:
     path = path.with_name(f"{path.name}_{steps}.pt")
     if not path.exists():
@@ -80,7 +84,7 @@ def train_on_drive(arguments: Any, steps: int) -> torch.nn.Module:
 
 
 def on_drive(arguments: Any) -> tuple[list[str], dict[str, list[float]]]:
-    net = frozen(arguments.out / "drive", partial(train_on_drive, arguments), arguments.steps)
+    net = frozen(kept(arguments, "drive"), partial(train_on_drive, arguments), arguments.steps)
     model = segmentation.Segmenter(models.Trained(net, 0.45, 540), flips=False)
     well_lit = [(x.data, y["fov"].data) for x, y in data.open_dataset(arguments.drive, "train")]
     test, lights = list(data.open_dataset(arguments.drive)), [RADIAL, DARK, SHADOW]
@@ -94,7 +98,7 @@ def on_camvid(arguments: Any) -> tuple[list[str], dict[str, list[float]]]:
             "RGB", 0, arguments.precision, arguments.camvid, steps
         ).net
 
-    net = frozen(arguments.out / "camvid", build, arguments.steps)
+    net = frozen(kept(arguments, "camvid"), build, arguments.steps)
     train, day, dusk = (
         [
             (x.data, y["label"])
@@ -111,7 +115,7 @@ def on_camvid(arguments: Any) -> tuple[list[str], dict[str, list[float]]]:
 def on_fashion(arguments: Any) -> tuple[list[str], dict[str, list[float]]]:
     images, labels = drop_in.read_split(arguments.fashion, "train")
     build = partial(drop_in.train, "plain", images, labels)
-    net = frozen(arguments.out / "fashion", build, min(arguments.steps, 700))
+    net = frozen(kept(arguments, "fashion"), build, min(arguments.steps, 700))
     test = list(zip(*drop_in.read_split(arguments.fashion, "t10k"), strict=True))
     corrections = fronts([(image, None) for image in images[:500]])
     del corrections["Relight, local"]  # Its filter is wider than these pictures.

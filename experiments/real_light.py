@@ -15,7 +15,7 @@ import lightning
 import numpy as np
 import torch
 from _common import grid, launch, make_parser, print_table, save
-from _nets import Centred, fit, remembered
+from _nets import Centred, fingerprint, fit, remembered
 from _tiles import split_tiles
 from torch import Tensor
 
@@ -114,10 +114,10 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     record, results = arguments.out / f"real_light_{arguments.steps}.json", {}
     figure, axes = grid(1, len(trials), 6, 4)
     for ax, (key, (run, title, columns)) in zip(axes[0], trials.items(), strict=True):
-        rows = []
+        rows, setting = [], f"{fingerprint(getattr(arguments, key))}/{arguments.precision}/{key}"
         for name in FRONTS:
             runs = [
-                remembered(record, f"{key}/{name}/{seed}", partial(run, name, seed, arguments))
+                remembered(record, f"{setting}/{name}/{seed}", partial(run, name, seed, arguments))
                 for seed in range(arguments.seeds)
             ]
             mean, spread = np.mean(runs, 0), np.ptp(runs, 0) / 2

@@ -22,7 +22,7 @@ import lightning
 import numpy as np
 import torch
 from _common import grid, launch, make_parser, print_table, save
-from _nets import remembered
+from _nets import fingerprint, remembered
 from _tiles import split_tiles
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
@@ -164,7 +164,7 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
     for ax, name in zip(axes[0], names, strict=True):
         rows = []
         for place, method in enumerate(arguments.methods):
-            root, runs = getattr(arguments, name).resolve(), []
+            root, runs = fingerprint(getattr(arguments, name)), []
             for seed in arguments.seeds:
                 settings = (arguments.seconds, arguments.precision, arguments.tuning, arguments.fit)
                 record = arguments.out / "versus_peer" / f"{name}_{method}_{seed}.json"
