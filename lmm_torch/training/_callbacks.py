@@ -46,7 +46,7 @@ class SaveBestModel(Callback):
             settings: dict[str, Any] = {}
             if isinstance(data, SegmentationData):
                 settings = {"classes": data.classes, "upright": data.upright}
-                settings["framing"] = data.framing
+                settings |= {"framing": data.framing, "reading": data.reading}
             else:
                 settings["diameter"] = getattr(data, "diameter", None)
             trained = models.Trained(task.net, task.threshold, area=task.area, **settings)

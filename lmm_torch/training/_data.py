@@ -10,6 +10,7 @@ from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .._checks.arguments import integer
+from .._io.classes import asked_classes
 from .._io.depth import SharedBits
 from ..data import Classes, SegmentationDataset, SyntheticVessels, find_classes
 from ..data.transforms import Augmentation
@@ -42,9 +43,11 @@ class SegmentationData(LightningDataModule):
         sampler: a ``PatchSampler``, or a torch ``Sampler`` of the pictures.
         framing: a ``models.Framing``, or null to take pictures as they are. "auto" recognises
             fundus photographs in our own datasets.
-        classes: their number, or each one's value in the labels. By default they are found.
+        classes: their number, or each one's value in the labels, or list of values. By default
+            they are found.
         ignore: one or several label values that are no class.
         invert: swap two classes, as for labels drawn in black on white.
+        instances: make every value but 0 one foreground, for labels that number each object.
         upright: whether pictures have a top and a bottom, and so are never turned over.
         validation_images: which training images to hold out: a count or a fraction, used unless
             there is a validation set; or patterns of names, such as ``["patient7_*"]``.
@@ -67,6 +70,8 @@ class SegmentationData(LightningDataModule):
     """
 
     classes: Classes
+    bands: int
+    reading: dict[str, Any]
 
     @takes_released_positions
     def __init__(
@@ -78,9 +83,10 @@ class SegmentationData(LightningDataModule):
         transform: Module | list[Module] | Callable | None = None,
         sampler: PatchSampler | Sampler | None = None,
         framing: Literal["auto"] | Framing | None = "auto",
-        classes: int | list[int | str] | None = None,
+        classes: int | list[int | str | list[int | str]] | None = None,
         ignore: int | str | list[int | str] | None = None,
         invert: bool = False,
+        instances: bool = False,
         upright: bool = False,
         validation_images: int | float | list[str] = 2,
         patch_size: int | None = None,
@@ -100,6 +106,7 @@ class SegmentationData(LightningDataModule):
             validation_images = integer(validation_images, "validation_images", 1)
         if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
             patch_size = _PATCH_SIZE
+        classes = asked_classes(classes, instances)
         self.root, self.train, self.val, self.upright = root, train, val, upright
         self.validation_images, self._asked = validation_images, (classes, ignore, invert)
         self.patch_size = patch_size if patch_size is None else integer(patch_size, "patch_size", 8)
@@ -144,6 +151,8 @@ class SegmentationData(LightningDataModule):
         self.framing.check(datasets)
         if isinstance(self.train, SegmentationDataset) and self._asked == (None, None, False):
             self.classes = self.train.classes
+        elif all(isinstance(dataset, SegmentationDataset) for dataset in datasets):
+            self.classes = datasets[0].classes_of(datasets, *self._asked)
         else:
             self.classes = find_classes(self._labels(datasets), *self._asked)
         is_given = validation and not isinstance(self.validation_images, list)
@@ -158,6 +167,9 @@ class SegmentationData(LightningDataModule):
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"
             )
+        self.bands = self._training.bands_with(self._validation)
+        self.reading = getattr(training[0], "reading", {})
+        _report.warn_of_absent_classes(self._training)
         self._is_set_up = True
 
     @property
@@ -170,8 +182,16 @@ class SegmentationData(LightningDataModule):
         return _report.summary(self._training, self._validation)
 
     def sample_sheet(self) -> Figure:
-        """Some training images beside their labels. Call ``setup`` first."""
+        """Some training images, and their labels laid over them. Call ``setup`` first."""
         return _report.sample_sheet(self._training)
+
+    def fingerprint(self) -> dict[str, str]:
+        """What a resumed run must find again, wherever it is kept. Call ``setup`` first."""
+        return {
+            "classes": str(self.classes),
+            "training pictures": self._training.digest.hexdigest(),
+            "validation pictures": self._validation.digest.hexdigest(),
+        }
 
     def _patches_done(self) -> int:
         if self.trainer is None:
@@ -184,7 +204,7 @@ class SegmentationData(LightningDataModule):
             (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         )
         count = self.batches_per_epoch * self.batch_size
-        steps = self.transform if isinstance(self.transform, list) else [self.transform]
+        steps: list[Any] = self.transform if isinstance(self.transform, list) else [self.transform]
         steps = [step for step in map(without_normalize, steps) if step is not None]
         sampler = self.sampler
         sampler = sampler if isinstance(sampler, PatchSampler) else InOrderOf(sampler, self.seed)

@@ -1,5 +1,6 @@
 """Labelled pictures in the form that training cuts patches from."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -37,6 +38,8 @@ class Examples(Sequence[Example]):
         pixels: how many pixels each class has, and last how many do not count.
         held: the bytes in memory.
         overflow: how many pictures did not fit there.
+        by_bands: the name of a picture for each number of bands.
+        digest: of the pictures and their labels.
         anchors: for each class, some of its pixels, as a picture's index, a row and a column.
     """
 
@@ -49,8 +52,14 @@ class Examples(Sequence[Example]):
         self.kept: dict[int, Example] = {}
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
         self.overflow, self.are_bytes = 0, True
+        self.by_bands: dict[int, str] = {}
+        self.digest = hashlib.sha256()
         for index, source in enumerate(with_progress(sources, "reading")):
             image, label, region = self._read(source)
+            self.by_bands.setdefault(len(image), source.name)
+            # Anyone else's dataset may give another picture each time.
+            sums = [int(x[..., ::4, ::4].double().sum()) for x in (image, label) if source.is_fixed]
+            self.digest.update(str(sums).encode())
             self.are_bytes &= image.dtype == torch.uint8
             self.sizes[tuple(label.shape)] += 1
             numbers = label.masked_fill(~region, len(classes)).clamp_(max=len(classes))
@@ -61,6 +70,16 @@ class Examples(Sequence[Example]):
                 if self.held + (cost := example.image.nbytes + example.targets.nbytes) <= room:
                     self.kept[index], self.held = example, self.held + cost
             self.overflow += source.is_fixed and index not in self.kept
+
+    def bands_with(self, others: "Examples") -> int:
+        """How many a net must take. Grey pictures are given three."""
+        found = {
+            3 if n == 1 else n: (n, name) for n, name in (others.by_bands | self.by_bands).items()
+        }
+        if len(found) > 1:
+            listed = " and ".join(f"{name} has {n}" for n, name in found.values())
+            raise ValueError(f"all pictures must have as many bands, but {listed}")
+        return next(iter(found))
 
     def _note_anchors(self, index: int, numbers: Tensor, frame: Any) -> None:
         box = numbers[frame.rows, frame.columns]

@@ -1,21 +1,20 @@
 """Show users what was understood of their data, before any time is spent on it."""
 
 import math
+import warnings
 from collections import Counter
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
-from .._io.classes import BRIGHT_ON_BLACK, Classes
-from .._operands.images import with_channels
+from .._io.classes import BRIGHT_ON_BLACK, Classes, printable
+from .._io.legend import UNCOUNTED, add_legend
+from .._operands.images import as_rgb
 from ..models import Framing
 from ._examples import Examples, as_floats
 
 _SAMPLES = 8
 _SHOWN_SIDE = 500
-_MOST_IN_LEGEND = 40
-_UNCOUNTED = (150, 150, 150)
 
 
 def _meanings(classes: Classes) -> list[str]:
@@ -37,15 +36,20 @@ def summary(training: Examples, validation: Examples) -> str:
     sizes = sorted(training.sizes + validation.sizes, key=math.prod)
     span = " to ".join(dict.fromkeys(f"{w}x{h}" for h, w in (sizes[0], sizes[-1])))
     is_held_out = any(s.dataset is training.sources[0].dataset for s in validation.sources)
-    lines = [
+    layouts = {getattr(s.dataset, "layout", None): None for s in training.sources}
+    lines = [f"Layout:     {', '.join(filter(None, layouts))}"] * any(layouts)
+    lines += [
         f"Training:   {_origin(training)}",
         f"Validation: {_origin(validation)}{' (held out)' * is_held_out}",
         f"Sizes:      {span}; {training.framing}",
+        f"Bands:      {', '.join(map(str, sorted(training.by_bands | validation.by_bands)))}",
         f"Classes:    {len(classes)}",
-        "  class  in the labels  of the pixels",
+        "  class  in the labels  of the pixels" + "  name" * bool(classes.names),
     ]
     for number, meaning in enumerate(_meanings(classes)):
-        lines.append(f"  {number:>5}  {meaning:>13}  {training.pixels[number] / total:>13.2%}")
+        name = f"  {printable(classes.names[number])}" if classes.names else ""
+        share = training.pixels[number] / total
+        lines.append(f"  {number:>5}  {meaning:>13}  {share:>13.2%}{name}")
     ignored = [f"label value {value}" for value in classes.ignore]
     has_masks = any(getattr(s.dataset, "has_masks", not ignored) for s in training.sources)
     if training.pixels[-1] and (has_masks or training.framing != Framing()):
@@ -57,22 +61,34 @@ def summary(training: Examples, validation: Examples) -> str:
     return "\n".join(lines)
 
 
+def warn_of_absent_classes(training: Examples) -> None:
+    classes, meanings = training.classes, _meanings(training.classes)
+    absent = [
+        classes.title(n) + f" (value {meanings[n]})" * (meanings[n] != str(n))
+        for n in (training.pixels[:-1] == 0).nonzero()[:, 0].tolist()
+    ]
+    if absent:
+        warnings.warn(
+            f"no training pixel has the class {', '.join(absent):.400}, so the net cannot learn it",
+            stacklevel=1,
+        )
+
+
 def sample_sheet(examples: Examples) -> Figure:
     count, classes = min(_SAMPLES, len(examples)), examples.classes
-    colours = np.array([*classes.palette, _UNCOUNTED], np.uint8)
+    colours = np.array([*classes.palette, UNCOUNTED]) / 255
     figure = Figure(figsize=(12, 2.5 * math.ceil(count / 2) + 0.8), layout="constrained")
     axes = figure.subplots(math.ceil(count / 2), 4, squeeze=False).reshape(-1, 2)
     for index, (left, right) in enumerate(axes[:count]):
         example = examples[index]
         thinned = slice(None, None, math.ceil(max(example.image.shape) / _SHOWN_SIDE))
         image, (label, weight) = as_floats(example, thinned, thinned)
-        left.imshow(with_channels(image, 3).permute(1, 2, 0).clamp(0, 1).numpy())
-        left.set_title(examples.sources[index].name, fontsize=9, parse_math=False)
-        right.imshow(colours[label.round().long().masked_fill(weight < 0.5, -1).numpy()])
+        picture = as_rgb(image).permute(1, 2, 0).clamp(0, 1).numpy()
+        numbers = label.round().long().masked_fill(weight < 0.5, -1).numpy()
+        left.imshow(picture)
+        left.set_title(printable(examples.sources[index].name)[:40], fontsize=9, parse_math=False)
+        right.imshow(0.45 * picture + 0.55 * colours[numbers])
     for ax in axes.flat:
         ax.set_axis_off()
-    names = [f"{n}: {m}" if m != str(n) else m for n, m in enumerate(_meanings(classes))]
-    entries = [*zip(names[:_MOST_IN_LEGEND], colours, strict=False), ("ignored", colours[-1])]
-    handles = [Patch(facecolor=colour / 255, edgecolor="k", label=n) for n, colour in entries]
-    figure.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 8))
+    add_legend(figure, classes, _meanings(classes))
     return figure

@@ -4,7 +4,7 @@ import dataclasses
 import fnmatch
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from torch.utils.data import IterableDataset
@@ -15,6 +15,7 @@ from ..data import PlainFolder, SegmentationDataset, SyntheticVessels, find_spli
 SYNTHETIC = "synthetic"
 # A fraction of a large set would make validation outlast training.
 _MOST_HELD_OUT = 100
+_READING = ("bits", "value_range", "keep_alpha", "skip_unlabelled", "labels_on")
 
 
 class Source(NamedTuple):
@@ -55,13 +56,13 @@ def as_datasets(given: Any) -> list[Any]:
     return [each for one in given for each in as_datasets(one)] if is_several else [given]
 
 
-def _validation_of(root: str) -> list[str]:
+def _validation_of(root: str, layout: str | None) -> list[str]:
     """``val/`` inside a root, or beside a root that is itself the ``train/``."""
-    splits = {} if root == SYNTHETIC else find_splits(root)
+    splits = {} if root == SYNTHETIC else find_splits(root, layout)
     if not splits and root != SYNTHETIC:
         folder = Path(os.path.abspath(root))
-        beside = find_splits(folder.parent)
-        splits = beside if beside.get("train") == folder else {}
+        is_train = folder.name.casefold() in ("train", "training")
+        splits = find_splits(folder.parent, layout) if is_train else {}
     return [str(splits["val"])] if "val" in splits else []
 
 
@@ -82,6 +83,11 @@ class Folders:
         val_labels: the folder of their labels.
         val_masks: the folder of their masks.
         bits: how many bits of 16-bit files hold data.
+        value_range: the values that are black and white, as for floats beyond [0, 1].
+        keep_alpha: take an alpha channel as one more band.
+        layout: a key of ``data.LAYOUTS``. By default it is recognised.
+        skip_unlabelled: leave out pictures that have no label.
+        labels_on: whether pictures with an EXIF turn were labelled upright, or as they are stored.
     """
 
     val_root: str | list[str] | None = None
@@ -92,6 +98,11 @@ class Folders:
     val_labels: str | None = None
     val_masks: str | None = None
     bits: int | None = None
+    value_range: list[float] | None = None
+    keep_alpha: bool = False
+    layout: str | None = None
+    skip_unlabelled: bool = False
+    labels_on: Literal["upright", "stored"] | None = None
 
     def __post_init__(self) -> None:
         for prefix in ("", "val_"):
@@ -105,19 +116,21 @@ class Folders:
     def open(self, root: str | list[str] | None) -> tuple[list[Any], list[Any]]:
         """The datasets to train on, and those to validate on."""
         roots, val_roots = _as_list(root), _as_list(self.val_root)
-        options: dict[str, Any] = {"bits": self.bits}
+        options: dict[str, Any] = {name: getattr(self, name) for name in _READING}
         training, validation = (
             [PlainFolder(images, labels=labels, masks=masks, **options)] if images else []
             for images, labels, masks in map(self._named, ("", "val_"))
         )
         opened = [
-            SyntheticVessels() if each == SYNTHETIC else open_dataset(each, "train", **options)
+            SyntheticVessels()
+            if each == SYNTHETIC
+            else open_dataset(each, "train", layout=self.layout, **options)
             for each in roots
         ]
         if not (validation or val_roots):
-            val_roots = [found for each in roots for found in _validation_of(each)]
+            val_roots = [found for each in roots for found in _validation_of(each, self.layout)]
         return opened + training, validation + [
-            open_dataset(r, "val", **options) for r in val_roots
+            open_dataset(r, "val", layout=self.layout, **options) for r in val_roots
         ]
 
 

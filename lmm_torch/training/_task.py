@@ -8,6 +8,7 @@ from lightning import LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 from torch.nn import Module
+from torch.utils.data import DistributedSampler
 
 from .._adapters.items import class_numbers, unpack_item
 from .._adapters.logits import logits_of
@@ -148,7 +149,16 @@ class SegmentationTask(LightningModule):
         )
         return loss
 
-    def validation_step(self, batch: Any, _: int) -> Tensor:
+    def _is_original(self, index: int, count: int) -> Tensor:
+        """A DistributedSampler evens the processes out by repeating pictures at the end."""
+        loader = self._trainer and self.trainer.val_dataloaders
+        sampler, places = getattr(loader, "sampler", None), torch.arange(count, device=self.device)
+        if not isinstance(sampler, DistributedSampler):
+            return places >= 0
+        places += index * (getattr(loader, "batch_size", None) or count)
+        return places * sampler.num_replicas + sampler.rank < len(sampler.dataset)  # type: ignore[arg-type]
+
+    def validation_step(self, batch: Any, index: int) -> Tensor:
         """Returns the foreground's probability, or the class numbers, as ``(N, H, W)``."""
         images, segmenter = intensities(unpack_item(batch).image), Segmenter(self.net, flips=False)
         # The saved net runs in float32, so that is what the threshold must suit.
@@ -156,7 +166,8 @@ class SegmentationTask(LightningModule):
             found = [segmenter(lit) for lit in (images, _DIM(images))]
         classes = segmenter.class_count or 2
         label, weight = self._targets(batch, classes)
-        counts = _validation.count(found, label.round().long(), weight > 0.5, classes)
+        counted = (weight > 0.5) & self._is_original(index, len(label)).view(-1, 1, 1)
+        counts = _validation.count(found, label.round().long(), counted, classes)
         self._counts = counts if self._counts is None else self._counts + counts
         return found[0].score if classes == 2 else found[0].mask
 

@@ -1,5 +1,7 @@
 """Validation scores, from counts that processes can add up."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -29,6 +31,13 @@ def _two_class_scores(counts: Tensor, threshold: float | None) -> dict[str, floa
     confusions = torch.stack([above[..., :1] - above, above], 3).transpose(1, 2)
     f1 = Confusion.of(confusions[:, :: _BINS // _THRESHOLDS]).f1[..., 1].nan_to_num()
     best = int(f1.mean(0).argmax()) if threshold is None else int(threshold * _THRESHOLDS + 1e-6)
+    if threshold is None and not above[0, 1, 0]:
+        best = _THRESHOLDS // 2
+        warnings.warn(
+            "the validation labels have no foreground, so the threshold stays 0.5, and the last "
+            "net is kept; validate on pictures that have some",
+            stacklevel=1,
+        )
     found = {"mean_f1": f1[:, best].mean().item(), "threshold": threshold or best / _THRESHOLDS}
     for n, light in enumerate(LIGHTS):
         false, true = torch.nn.functional.pad(above[n].double() / above[n, :, :1], (0, 1))
