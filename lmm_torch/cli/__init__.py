@@ -1,6 +1,7 @@
 """The ``lmm-torch`` command."""
 
 import contextlib
+import functools
 import importlib
 import logging
 import signal
@@ -35,8 +36,10 @@ def _run(words: list[str]) -> int:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -58,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(), _notices_on_stderr():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_once, set())
             return _run(list(sys.argv[1:] if argv is None else argv))
     except (ValueError, OSError, ModuleNotFoundError) as error:
         print(f"lmm-torch: {error}", file=sys.stderr)

@@ -22,6 +22,7 @@ from ..data import read_image, write_image
 from . import _probe_spec
 from ._batch import Originals
 from ._device import device_for
+from ._flags import reading_of
 
 # What these flags stand for when an operator needs them and they are not given.
 _DEFAULTS = {"k": 1, "tolerance": 1, "q": 0.5}
@@ -93,15 +94,15 @@ def _picture(arguments: Namespace, result: Tensor, is_residue: bool, dtype: torc
     return lip.to_image(black - result if is_residue or has_no_range else result, dtype, M)
 
 
-def _grey_levels(path: Path, bits: Bits, M: float) -> tuple[Tensor, torch.dtype]:
+def _grey_levels(path: Path, bits: Bits, arguments: Namespace) -> tuple[Tensor, torch.dtype]:
     """Also the dtype to write. The values that an earlier call saved come back exactly."""
-    if path.suffix.lower() == ".npy":
+    if path.suffix.lower() == ".npy" and arguments.value_range is None:
         pixels = decode_file(path).pixels
         if pixels.dtype.kind == "f" and not 0 <= pixels.min() <= pixels.max() <= 1:
             print(f"{path} is taken as grey levels, where 0 is white.", file=sys.stderr)
             return torch.tensor(pixels).permute(2, 0, 1).float(), torch.float32
-    image = read_image(path, bits)
-    return lip.from_image(image, M), image.dtype
+    image = read_image(path, bits, **reading_of(arguments))
+    return lip.from_image(image, arguments.M), image.dtype
 
 
 def run(arguments: Namespace) -> int:
@@ -109,7 +110,7 @@ def run(arguments: Namespace) -> int:
     Originals([arguments.image, *others]).protect(arguments.out)
     pictures = [path for path in (arguments.image, *others[:2]) if path]
     bits, device = arguments.bits or SharedBits(pictures), device_for(arguments.device)
-    read = {path: _grey_levels(path, bits, arguments.M) for path in pictures}
+    read = {path: _grey_levels(path, bits, arguments) for path in pictures}
 
     def levels(path: Path | None, colour: bool = arguments.colour) -> Tensor:
         f = read[path or arguments.image][0].to(device)

@@ -22,6 +22,7 @@ from .._io.pairing import Companions
 from .._io.progress import with_progress
 from ..data import read_with_region
 from ..models import Framing
+from ._flags import reading_of
 
 
 class Faults:
@@ -127,6 +128,7 @@ def process(
     work: Callable[[Tensor, Any], dict[str, Tensor | bytes]],
     framing: Framing,
     also_read: Iterable[Path | None] = (),
+    model: Any = None,
 ) -> int:
     """Write ``<stem><ending>`` for each ending that ``work(image, region)`` gives a picture."""
     faults, masks = Faults(), masks_in(arguments.mask)
@@ -136,12 +138,15 @@ def process(
     check_writable(arguments.out)
     originals = Originals([*paths, *(masks.files if masks else []), *also_read])
     bits = arguments.bits or SharedBits(paths)
+    reading = reading_of(arguments, model)
     stems, written = _unique_stems(paths), 0
     for path in with_progress(paths, arguments.command):
         with faults.guard(path):
             mask = masks.find(path) if masks else None
             contents = {}
-            for ending, picture in work(*read_with_region(path, mask, framing, bits)).items():
+            for ending, picture in work(
+                *read_with_region(path, mask, framing, bits, **reading)
+            ).items():
                 target = arguments.out / (stems[path] + ending)
                 originals.protect(target)
                 contents[target] = (

@@ -54,6 +54,7 @@ class Chosen:
             progress=True,
         )
         self.classes, self.framing = segmenter.classes, segmenter.framing
+        self.reading = segmenter.reading
         if self.framing != Framing():
             keep_freed_memory()  # Such a net's pictures are all of one modest size.
         return segmenter.to(self.device)

@@ -1,6 +1,5 @@
 """Read YAML configs for ``fit``, so that a fault names its file."""
 
-import codecs
 import itertools
 import json
 import re
@@ -11,7 +10,9 @@ from typing import Any
 import torch
 import yaml
 
-from .._io.files import FileError, cause_of
+from .._io.files import FileError
+from .._io.text import MEGABYTE, read_text, read_yaml
+from ._flags import label_values
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -34,6 +35,10 @@ class _StrictLoader(yaml.SafeLoader):
 def _check_characters(text: str, path: str) -> None:
     """Text from a web page brings spaces that YAML takes as letters. Quoted ones may be meant."""
     for number, line in enumerate(text.splitlines(), 1):
+        if re.match(r"\s*((classes|ignore):(\s*|[^'\"#]*[\[,]\s*)|-\s+)#[0-9a-fA-F]{6}\b", line):
+            raise FileError(
+                path, f"line {number}: YAML takes # for a comment; put the colour in quotes"
+            )
         for character in re.sub(r"\"[^\"]*\"|'[^']*'|(^|\s)#.*", "", line):
             if character != " " and unicodedata.category(character) in ("Zs", "Cf"):
                 name = f"{unicodedata.name(character).lower()} (U+{ord(character):04X})"
@@ -42,22 +47,8 @@ def _check_characters(text: str, path: str) -> None:
 
 def read_config(path: str) -> dict[str, Any]:
     """A config, whichever way its editor saved it."""
-    try:
-        raw = Path(path).read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-        _check_characters(text, path)
-        config = yaml.load(text, _StrictLoader)
-    except OSError as error:
-        raise FileError(path, f"cannot be read ({cause_of(error)})") from error
-    except UnicodeError as error:
-        raise FileError(path, "its text is not UTF-8; save it as UTF-8") from error
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f" at line {mark.line + 1}" if mark else ""
-        raise FileError(
-            path, f"not valid YAML{where}: {getattr(error, 'problem', error)}"
-        ) from error
+    _check_characters(read_text(path, MEGABYTE), path)
+    config = read_yaml(path, _StrictLoader)
     if not isinstance(config, dict):
         raise FileError(path, "a config must be a mapping with model, data and trainer")
     return config
@@ -106,4 +97,9 @@ def inline_configs(arguments: list[str]) -> tuple[list[str], list[str]]:
             words[place] = _best_precision()
         elif flag[:2] == "--" and value == "None":
             raise ValueError(f"{flag} is None, but YAML spells that null")
+        elif flag in ("--data.classes", "--data.ignore") and not re.fullmatch(r"-?\d+|null", value):
+            try:
+                words[place] = json.dumps(label_values(value))
+            except ValueError as error:
+                raise ValueError(f"{flag} {value}: write values with commas between") from error
     return words, paths

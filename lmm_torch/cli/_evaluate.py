@@ -1,5 +1,6 @@
 """``lmm-torch evaluate``."""
 
+import itertools
 from argparse import Namespace
 from typing import Any
 
@@ -9,6 +10,7 @@ import lmm_torch
 
 from .. import data, segmentation
 from .._checks.arguments import check_strength
+from .._io.classes import printable
 from .._io.files import FileError, check_writable, write_file
 from .._operands.circles import PAPER_STRENGTH
 from ._batch import Faults, Originals
@@ -32,16 +34,26 @@ def _table(report: dict[str, Any]) -> str:
         lines += [line("means cover", (a if a == b else f"{a}, {b}" for a, b in counts)), ""]
     lines += [f"Pooled over the pixels that count in {report['images']} images:"]
     lines += [line("class", _PER_CLASS)]
+    names = [f"  {printable(name)}" for name in report["class_names"] or ()] or itertools.repeat("")
     rows = zip(*(report[name] for name in _PER_CLASS), strict=True)
-    lines += [line(number, row, ".4f") for number, row in enumerate(rows)]
+    lines += [
+        line(n, row, ".4f") + name for n, (row, name) in enumerate(zip(rows, names, strict=False))
+    ]
     lines += [f"mIoU {report['miou']:.4f}, pixel accuracy {report['pixel_accuracy']:.4f}"]
     return "\n".join(lines)
+
+
+def _with_names(rows: list[dict[str, Any]], names: list[str]) -> list[dict[str, Any]]:
+    titles = {
+        f"iou_{number}": f"iou_{number}_{printable(name)}" for number, name in enumerate(names)
+    }
+    return [{titles.get(key, key): value for key, value in row.items()} for row in rows]
 
 
 def _model_and_set(arguments: Namespace) -> tuple[Chosen, data.SegmentationDataset]:
     if arguments.model is not None:
         model = choose(arguments.model, arguments)
-        return model, open_set(arguments, model.classes)
+        return model, open_set(arguments, model)
     dataset = open_set(arguments)
     return choose("drive" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
 
@@ -70,5 +82,5 @@ def run(arguments: Namespace) -> int:
     if rows := report.pop("per_image"):
         print(as_json(report) if arguments.json else _table(report))
         if arguments.csv is not None:
-            write_file(arguments.csv, as_csv(rows))
+            write_file(arguments.csv, as_csv(_with_names(rows, report["class_names"] or [])))
     return faults.finish()

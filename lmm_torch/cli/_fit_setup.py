@@ -76,7 +76,10 @@ def _take_weights(net: Module, source: Module) -> None:
     fitting = {name: value for name, value in theirs.items() if value.shape == ours[name].shape}
     net.load_state_dict(ours | fitting)
     if len(fitting) < len(ours):
-        print("The number of classes differs, so the last layer starts anew.", file=sys.stderr)
+        print(
+            "The number of classes or bands differs, so the layers that depend on it start anew.",
+            file=sys.stderr,
+        )
 
 
 def _resume_point(folder: Path, asked: str | None) -> Path | None:
@@ -132,6 +135,9 @@ class Command(LightningCLI):
             data.framing = start._replace(area=None).framing
         data.setup("fit")
         _set_class_count(self.config.model.net, len(data.classes))
+        arguments = self.config.model.net.get("init_args") or Namespace()
+        if data.bands != 3 and arguments.get("in_channels") == 3:
+            arguments["in_channels"] = data.bands
         super().instantiate_classes()
         self.datamodule = data
         if start:

@@ -1,25 +1,46 @@
 """Flags that several commands share."""
 
-from argparse import ArgumentParser
+import json
+import re
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 
-def _label_value(text: str) -> int | str:
-    return int(text) if text.lstrip("-").isdecimal() else text
+def label_values(text: str) -> list[Any]:
+    """Such as ``0,38,75``, ``[#000000, '#ff0000']`` or ``[0,[1,2]]``."""
+    words = re.sub(r"[^][,\s'\"]+", _as_json, text.replace("'", "").replace('"', ""))
+    values = json.loads(f"[{words}]")
+    return values[0] if len(values) == 1 and isinstance(values[0], list) else values
 
 
-def _label_values(text: str) -> list[int | str]:
-    return [_label_value(word.strip(" '\"")) for word in text.strip("[]").split(",")]
+def _as_json(word: re.Match[str]) -> str:
+    return str(int(word[0])) if word[0].removeprefix("-").isdecimal() else json.dumps(word[0])
 
 
-def add_bits(parser: ArgumentParser) -> None:
-    parser.add_argument(
+def add_reading(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading pictures").add_argument
+    add(
         "--bits",
         type=int,
         choices=range(8, 17),
         metavar="8..16",
         help="how many bits of 16-bit files hold data (default: what they declare, else a guess)",
     )
+    add(
+        "--value-range",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the values that are black and white, as for floats beyond [0, 1]",
+    )
+    add("--keep-alpha", action="store_true", help="take an alpha channel as one more band")
+
+
+def reading_of(arguments: Namespace, model: Any = None) -> dict[str, Any]:
+    """Options of ``read_image``: as in the model's training, unless flags say otherwise."""
+    given = {"value_range": arguments.value_range, "keep_alpha": arguments.keep_alpha}
+    return getattr(model, "reading", {}) | {name: value for name, value in given.items() if value}
 
 
 def add_device(parser: ArgumentParser) -> None:
@@ -42,7 +63,7 @@ def add_batch(parser: ArgumentParser, what: str, without_mask: str) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="IMAGE_OR_FOLDER", help=what)
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where results go")
     add_mask(parser, without_mask)
-    add_bits(parser)
+    add_reading(parser)
 
 
 def add_model(parser: ArgumentParser, default: str, several: bool = False) -> None:
@@ -76,18 +97,28 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
 
 def add_labelled_set(parser: ArgumentParser, what: str) -> None:
     parser.add_argument("root", type=Path, metavar="ROOT", help=what)
-    add = parser.add_argument_group("labels (default: as in the model's training)").add_argument
+    add = parser.add_argument_group(
+        "labels (default: found, or as in the model's training)"
+    ).add_argument
     add(
         "--labels",
         type=Path,
         metavar="FOLDER",
         help="their folder; ROOT is then that of the images",
     )
-    add("--classes", type=_label_values, help="their number, or their values with commas between")
-    add("--ignore", type=_label_values, metavar="VALUES", help="label values that are no class")
+    add("--classes", type=label_values, help="their number, or their values with commas between")
+    add("--ignore", type=label_values, metavar="VALUES", help="label values that are no class")
     add("--invert-labels", action="store_true", help="for labels drawn in black on white")
+    add("--instances", action="store_true", help="make every value but 0 one foreground")
+    add("--layout", metavar="NAME", help="voc, coco, yolo, labelme, plain... (default: recognised)")
+    add("--skip-unlabelled", action="store_true", help="leave out pictures that have no label")
+    add(
+        "--labels-on",
+        choices=("upright", "stored"),
+        help="how pictures with an EXIF turn were labelled (default: upright, with a warning)",
+    )
     add_mask(parser, "the set's own; else estimated for fundus models, and whole for others")
-    add_bits(parser)
+    add_reading(parser)
 
 
 def add_light(parser: ArgumentParser, default: str) -> None:

@@ -21,8 +21,8 @@ OPERATORS = _operators()
 PADDING_MODES = ("ignore", "replicate", "reflect", "circular", "constant")
 
 _LAYOUTS = (
-    "images/ with labels/ or masks/; a folder whose test/ or val/ holds those; x.jpg beside x.png; "
-    "or DRIVE (its test split), STARE, CHASE_DB1 or HRF"
+    "images/ with labels/ or masks/; a VOC, COCO, YOLO or labelme export; a public fundus set; or "
+    "another layout of the manual's page on files"
 )
 _PROBE_HELP = """\
 probes (heights are LIP grey levels; arguments may also be written name=value):
@@ -69,7 +69,7 @@ def _add_apply(parser: ArgumentParser) -> None:
     add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")
     add("--colour", action="store_true", help="work on each channel, not on the luminance")
     add("--stretch", action="store_true", help="spread the result over the full range of tones")
-    _flags.add_bits(parser)
+    _flags.add_reading(parser)
     _flags.add_device(parser)
 
 
@@ -99,7 +99,8 @@ def make_parser() -> ArgumentParser:
         "segment",
         "apply a model to pictures",
         "Writes <stem>_mask.png, <stem>_score.png (16-bit) and <stem>_overlay.png for each. With "
-        "more than two classes, the mask is a palette PNG of class numbers.",
+        "more than two classes, the mask is a palette PNG of class numbers. A model whose classes "
+        "have names also writes legend.png.",
     )
     _flags.add_batch(segment, "pictures", "estimated for fundus models, and whole for others")
     _flags.add_model(segment, "fundus")
@@ -118,6 +119,17 @@ def make_parser() -> ArgumentParser:
     )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write per-image scores")
+
+    inspect = command(
+        "inspect",
+        "show what training would see in a labelled set (needs the train extra)",
+        "Prints its layout, splits, sizes, bands, classes and warnings, and writes samples.png "
+        "with the labels laid over some pictures.",
+    )
+    _flags.add_labelled_set(inspect, _LAYOUTS)
+    inspect.add_argument(
+        "--out", type=Path, default=Path("results"), metavar="DIR", help="default: results"
+    )
 
     robustness = command(
         "robustness",

@@ -17,6 +17,12 @@ from ..data import read_with_region
 from ..models import Framing, Relight
 from ._batch import Faults, collect, masks_in, process
 from ._device import device_for
+from ._flags import reading_of
+
+
+def in_colour(image: Tensor) -> Tensor:
+    """As floats. A grey picture gets three channels, so that a folder may mix the two."""
+    return with_channels(intensities(image), 3 if image.shape[-3] == 1 else image.shape[-3])
 
 
 def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iterator[Any]:
@@ -28,8 +34,8 @@ def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iter
         except FileError:
             own = None
             print(f"{path} has no mask, so all of it sets the reference", file=sys.stderr)
-        image, region = read_with_region(path, own, Framing(), bits)
-        yield with_channels(intensities(image), 3), {"fov": region}
+        image, region = read_with_region(path, own, Framing(), bits, **reading_of(arguments))
+        yield in_colour(image), {"fov": region}
 
 
 def like(given: list[Path]) -> list[Path]:
@@ -42,7 +48,7 @@ def like(given: list[Path]) -> list[Path]:
 
 def relit(relight: Relight, image: Tensor, mask: Tensor | None) -> Tensor:
     """A grey picture stays grey."""
-    colour = with_channels(intensities(image), 3).to(relight.reference.device)
+    colour = in_colour(image).to(relight.reference.device)
     return with_channels(relight(colour, mask), image.shape[-3]).cpu()
 
 

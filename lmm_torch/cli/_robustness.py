@@ -12,12 +12,12 @@ from .. import data, plot
 from .._io.depth import SharedBits
 from .._io.files import FileError, check_writable, write_files
 from .._io.progress import with_progress
-from .._operands.images import intensities, with_channels
 from ..models import Framing, Relight
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
 from ._batch import Faults, Originals, masks_in
 from ._chosen import Chosen, choose
+from ._flags import reading_of
 from ._sets import open_set
 from ._tables import as_csv, as_json
 
@@ -32,7 +32,7 @@ class _Pictures:
         self.framing = next((m.framing for m in models if m.framing != Framing()), Framing())
         self.masks = masks_in(arguments.mask)
         try:
-            self.dataset = open_set(arguments, models[0].classes)
+            self.dataset = open_set(arguments, models[0])
             self.paths, self.files = self.dataset.images, self.dataset.files
         except FileError:
             root = (
@@ -40,7 +40,12 @@ class _Pictures:
                 if (arguments.root / "images").is_dir()
                 else arguments.root
             )
-            has_labels = arguments.labels or (arguments.root / "labels").exists()
+            has_labels = (
+                arguments.labels or arguments.layout or (arguments.root / "labels").exists()
+            )
+            has_labels = has_labels or any(
+                kind.recognises(arguments.root) for kind in data.LAYOUTS.values()
+            )
             self.paths = self.files = (
                 [] if has_labels or not root.is_dir() else data.list_images(root)
             )
@@ -50,6 +55,7 @@ class _Pictures:
             for model in models:
                 model.check_classes(self.dataset.classes)
         self.bits = arguments.bits or SharedBits(self.paths)
+        self.reading = reading_of(arguments, models[0])
         self.bad: set[Path] = set()
 
     def _read(self, index: int) -> tuple[Tensor, dict[str, Tensor | None]]:
@@ -58,7 +64,7 @@ class _Pictures:
             return image, {"label": label, "fov": fov}
         path = self.paths[index]
         mask = self.masks.find(path) if self.masks else None
-        image, region = data.read_with_region(path, mask, self.framing, self.bits)
+        image, region = data.read_with_region(path, mask, self.framing, self.bits, **self.reading)
         return image, {"fov": region}
 
     def items(self, action: str, step: int = 1) -> Iterator[Any]:
@@ -78,7 +84,7 @@ def _calibrated(arguments: Namespace, pictures: _Pictures) -> Relight:
     else:
         print("Without --like, Relight takes its reference from this set's light.", file=sys.stderr)
         some = pictures.items("calibrate", -(-len(pictures.paths) // _MOST_TO_CALIBRATE))
-        items = ((with_channels(intensities(image), 3), target) for image, target in some)
+        items = ((_relight.in_colour(image), target) for image, target in some)
     return Relight.calibrate(items, local=arguments.local)
 
 

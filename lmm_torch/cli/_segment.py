@@ -9,8 +9,10 @@ from torch import Tensor
 from .. import lip
 from .._io.classes import Classes
 from .._io.encode import encode_classes
+from .._io.files import write_file
+from .._io.legend import encode_legend
 from .._operands.images import as_rgb
-from ._batch import process
+from ._batch import Originals, process
 from ._chosen import choose
 
 _FOREGROUND, _OUTLINE = (0, 255, 128), (64, 160, 255)
@@ -54,4 +56,10 @@ def run(arguments: Namespace) -> int:
             "_overlay.png": _overlay(image, mask, region, palette),
         }
 
-    return process(arguments, segment, model.framing, model.files)
+    status = process(arguments, segment, model.framing, model.files, model)
+    if model.classes and model.classes.names and model.class_count:
+        Originals([*arguments.inputs, *(path / "legend.png" for path in arguments.inputs)]).protect(
+            legend := arguments.out / "legend.png"
+        )
+        write_file(legend, encode_legend(model.classes))
+    return status

@@ -5,26 +5,38 @@ from argparse import Namespace
 from typing import Any
 
 from .. import data
+from .._io.pairing import Missing
+from ._flags import reading_of
 
 
-def open_set(arguments: Namespace, known: data.Classes | None = None) -> data.SegmentationDataset:
+def options_of(arguments: Namespace, model: Any = None) -> dict[str, Any]:
     """Labels are read as they were in the model's training, unless flags say otherwise."""
     classes = arguments.classes
     if classes is not None and len(classes) == 1:
         classes = classes[0]
-    options: dict[str, Any] = {
-        "classes": known if classes is None and not arguments.invert_labels else classes,
-        "ignore": arguments.ignore,
-        "invert": arguments.invert_labels,
-        "bits": arguments.bits,
-    }
+    if classes is None and not (arguments.invert_labels or arguments.instances):
+        classes = getattr(model, "classes", None)
+    names = ("ignore", "instances", "skip_unlabelled", "labels_on", "bits")
+    options = {name: getattr(arguments, name) for name in names} | reading_of(arguments, model)
+    return options | {"classes": classes, "invert": arguments.invert_labels}
+
+
+def open_set(arguments: Namespace, model: Any = None) -> data.SegmentationDataset:
+    """Its test split, or its validation split if that alone has labels."""
+    root, options = arguments.root, options_of(arguments, model) | {"masks": arguments.mask}
     if arguments.labels is not None:
-        return data.PlainFolder(
-            arguments.root, labels=arguments.labels, masks=arguments.mask, **options
-        )
-    splits = data.find_splits(arguments.root)
+        return data.PlainFolder(root, labels=arguments.labels, **options)
+    splits = data.find_splits(root, arguments.layout)
     split = "val" if "val" in splits and "test" not in splits else "test"
-    dataset = data.open_dataset(arguments.root, split, masks=arguments.mask, **options)
+    try:
+        dataset = data.open_dataset(root, split, layout=arguments.layout, **options)
+        if "val" in splits and not dataset.labels:
+            raise Missing(dataset.root, "it has no labels")
+    except Missing as error:
+        if "val" not in splits or split == "val":
+            raise
+        print(f"{error}, so the validation split is scored.", file=sys.stderr)
+        dataset = data.open_dataset(root, split := "val", layout=arguments.layout, **options)
     if splits:
-        print(f"Split: {splits[split]}", file=sys.stderr)
+        print(f"Split: {split if splits[split] == root else splits[split]}", file=sys.stderr)
     return dataset

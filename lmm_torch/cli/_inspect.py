@@ -1,0 +1,57 @@
+"""``lmm-torch inspect``."""
+
+import warnings
+from argparse import Namespace
+
+from .. import data, plot
+from .._io.files import check_writable
+from ._batch import Originals
+from ._models import import_training
+from ._sets import options_of
+
+# As in the recipes.
+_HELD_OUT = 0.1
+
+
+def _splits(arguments: Namespace) -> str:
+    counts = []
+    for split in data.find_splits(arguments.root, arguments.layout):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                dataset = data.open_dataset(arguments.root, split, layout=arguments.layout)
+            counts.append(f"{split} ({len(dataset)} images)")
+        except data.FileError as error:
+            counts.append(f"{split} (does not open: {error.cause})")
+    return ", ".join(counts) or "none"
+
+
+def run(arguments: Namespace) -> int:
+    import_training()
+    from ..training import SegmentationData
+
+    root, where = str(arguments.root), options_of(arguments)
+    if arguments.labels:
+        where |= {"images": root, "labels": str(arguments.labels), "masks": arguments.mask}
+    elif arguments.mask:
+        raise ValueError("fit takes masks only from a set's masks/, or beside --labels")
+    else:
+        where |= {"root": root, "layout": arguments.layout}
+    print(f"Splits:     {_splits(arguments)}", flush=True)
+    module = SegmentationData(**where, framing=None, validation_images=_HELD_OUT, memory=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            module.setup("fit")
+        except ValueError:
+            for each in caught:
+                print(f"Warning:    {each.message}")
+            raise
+    lines = [line for line in module.summary().splitlines() if not line.startswith("Memory")]
+    lines += dict.fromkeys(f"Warning:    {each.message}" for each in caught) or ["Warnings:   none"]
+    print("\n".join(lines))
+    sheet = arguments.out / "samples.png"
+    check_writable(arguments.out)
+    if arguments.out.samefile(root):
+        Originals([sheet]).protect(sheet)
+    plot.save(module.sample_sheet(), sheet)
+    print(f"Samples:    {sheet}")
+    return 0
