@@ -82,6 +82,10 @@ def _take_weights(net: Module, source: Module) -> None:
         )
 
 
+def _read(checkpoint: Path) -> dict[str, Any]:
+    return torch.load(checkpoint, "cpu", weights_only=True)
+
+
 def _resume_point(folder: Path, asked: str | None) -> Path | None:
     if asked is None:
         for name in (CHECKPOINT, SaveBestModel.FILE):
@@ -97,7 +101,7 @@ def _resume_point(folder: Path, asked: str | None) -> Path | None:
         print(f"{path} does not exist yet; starting from the beginning", file=sys.stderr)
         return None
     try:
-        torch.load(path, "cpu", weights_only=True)["lmm_torch"]
+        _read(path)["lmm_torch"]
     except Exception as error:  # Unpickling raises all kinds of errors.
         cause = cause_of(error) if isinstance(error, OSError) else "damaged, or not written by fit"
         raise FileError(path, f"cannot resume from it: {cause}") from error
@@ -124,6 +128,19 @@ class Command(LightningCLI):
         self.config.model.net = _described(start.net)
         return start
 
+    def _set_up(self, data: SegmentationData) -> None:
+        """A checkpoint of format 1 goes on with its model's classes, which were found otherwise."""
+        model = self.resume and self.resume.with_name(SaveBestModel.FILE)
+        if self.resume and model and _read(self.resume)["lmm_torch"]["format_version"] == 1:
+            with contextlib.suppress(FileError):
+                data.classes = models.load(model).classes  # type: ignore[assignment]
+        is_kept = bool(vars(data).get("classes"))
+        try:
+            data.setup("fit")
+        except FileError as error:
+            advice = f"; to add a class, replace --ckpt_path by --finetune {model}" * is_kept
+            raise FileError(error.path, error.cause + advice) from error
+
     def instantiate_classes(self) -> None:
         name = self.config["finetune"]
         start = self._adopt(name) if name else None
@@ -133,7 +150,7 @@ class Command(LightningCLI):
         data = parser.instantiate(Namespace(data=self.config.data.clone())).data
         if start and data.framing == "auto" and start.diameter:
             data.framing = start._replace(area=None).framing
-        data.setup("fit")
+        self._set_up(data)
         _set_class_count(self.config.model.net, len(data.classes))
         arguments = self.config.model.net.get("init_args") or Namespace()
         if data.bands != 3 and arguments.get("in_channels") == 3:
@@ -144,6 +161,13 @@ class Command(LightningCLI):
             _take_weights(self.model.net, start.net)
         elif name:
             trained_for(name, self.model.net)
+        if self.resume:
+            # Before anything in the run's folder is written again.
+            try:
+                self.model.check_resumable(_read(self.resume), data)
+            except ValueError as error:
+                advice = str(error).replace("RUN/", f"{self.resume.parent}/")
+                raise FileError(self.resume, advice) from error
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         settings = self.config_init["trainer"]

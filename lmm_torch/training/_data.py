@@ -131,8 +131,15 @@ class SegmentationData(LightningDataModule):
             else:
                 yield from (source.item().label for source in _sources.sources_of([dataset]))
 
+    def _find_classes(self, datasets: list[Any]) -> Classes:
+        if isinstance(self.train, SegmentationDataset) and self._asked == (None, None, False):
+            return self.train.classes
+        if all(isinstance(dataset, SegmentationDataset) for dataset in datasets):
+            return datasets[0].classes_of(datasets, *self._asked)
+        return find_classes(self._labels(datasets), *self._asked)
+
     def setup(self, stage: str) -> None:
-        """Find the classes, and read every picture once. Then ``classes`` is a ``data.Classes``."""
+        """Read every picture once, and find ``classes``, a ``data.Classes``, unless it is set."""
         if self._is_set_up:
             return
         training, validation = self._folders.open(self.root)
@@ -149,12 +156,7 @@ class SegmentationData(LightningDataModule):
             )
             self.framing = Framing.named("fundus" if all(are_eyes) else "whole")
         self.framing.check(datasets)
-        if isinstance(self.train, SegmentationDataset) and self._asked == (None, None, False):
-            self.classes = self.train.classes
-        elif all(isinstance(dataset, SegmentationDataset) for dataset in datasets):
-            self.classes = datasets[0].classes_of(datasets, *self._asked)
-        else:
-            self.classes = find_classes(self._labels(datasets), *self._asked)
+        self.classes = vars(self).get("classes") or self._find_classes(datasets)
         is_given = validation and not isinstance(self.validation_images, list)
         learnt, held_out = _sources.hold_out(
             _sources.sources_of(training), 0 if is_given else self.validation_images, self.seed

@@ -18,9 +18,9 @@ from ..models import Net
 from ..nn import Morphology
 from ..segmentation import Segmenter
 from . import _validation
+from ._checkpoints import CHECKPOINT_VERSION, check_resumable, header_of
 from ._loss import loss_of
 
-CHECKPOINT_VERSION = 1
 _WARM_UP = 0.03
 _WEIGHT_POWERS = {"balanced": 0.5, "mild": 0.25}
 # In theory all of the class weights' bias should go. CamVid's validation frames prefer this much.
@@ -252,13 +252,19 @@ class SegmentationTask(LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._schedule())
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def _fingerprint(self, data: Any = None) -> dict[str, str] | None:
+        data = data or getattr(self._trainer, "datamodule", None)
+        return data.fingerprint() if hasattr(data, "fingerprint") else None
+
+    def check_resumable(self, checkpoint: dict[str, Any], data: Any = None) -> None:
+        """Raise ValueError if a checkpoint is of a run with other rates, data or classes."""
+        check_resumable(checkpoint, self, self._fingerprint(data))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["lmm_torch"] = {
-            "format_version": CHECKPOINT_VERSION,
-            "threshold": self.threshold,
-        }
+        header = {"format_version": CHECKPOINT_VERSION, "threshold": self.threshold}
+        checkpoint["lmm_torch"] = header | {"data": self._fingerprint()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint["lmm_torch"]["format_version"] > CHECKPOINT_VERSION:
-            raise ValueError("the checkpoint was written by a newer lmm_torch; upgrade to resume")
-        self.threshold = checkpoint["lmm_torch"]["threshold"]
+        self.threshold = header_of(checkpoint)["threshold"]
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self.check_resumable(checkpoint)

@@ -140,3 +140,19 @@ def test_ddp_counts_each_validation_picture_once(run, shapes, tmp_path):
     model = ("--model", tmp_path / "run/model.safetensors", "--no-flips", "--json")
     alone = json.loads(run("evaluate", shapes, *model)[1])
     assert f"pixel_accuracy      {alone['pixel_accuracy']:.4f}" in out
+
+
+def test_a_run_resumes_only_as_itself(fit, shapes, tmp_path):
+    assert fit(shapes)[0] == 0
+    resume, config = ("--ckpt_path=last", "--trainer.max_steps=3"), tmp_path / "run/config.yaml"
+    before, moved = config.read_text(), shutil.copytree(shapes, tmp_path / "moved")
+    status, out = fit(shapes, *resume, "--model.learning_rate=0.1")
+    assert (status, "learning_rate was 0.004, not 0.1" in out) == (1, True)
+    draw_shapes(shapes / "train", 1)
+    assert "its training pictures were others" in fit(shapes, *resume)[1]
+    rewrite(shapes, lambda label: label.index_fill(0, torch.tensor([0]), 3))
+    status, out = fit(shapes, *resume)
+    assert (status, f"--finetune {tmp_path / 'run/model.safetensors'}" in out) == (1, True)
+    assert config.read_text() == before
+    assert fit(shapes, "--finetune", tmp_path / "run/model.safetensors", out="new")[0] == 0
+    assert fit(moved, *resume)[0] == 0
