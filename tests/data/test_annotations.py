@@ -193,6 +193,15 @@ def test_labelmes_other_shapes(tmp_path):
     assert (label_of(tmp_path) != expected).sum() <= 4
 
 
+def test_a_name_spelt_two_ways_is_one_class_and_a_new_one_is_named(tmp_path):
+    picture(tmp_path / "x.jpg")
+    write(tmp_path / "labels.txt", "#1 caf\u00e9\u00a0noir\n")
+    shapes = [{"label": name, "points": BOX} for name in (" #1 cafe\u0301 noir", "tea")]
+    write(tmp_path / "x.json", {"shapes": shapes})
+    with pytest.warns(UserWarning, match="lacks .'tea'"):
+        assert data.open_dataset(tmp_path).class_names[1:] == ["#1 caf\u00e9 noir", "tea"]
+
+
 def test_a_yolo_picture_with_no_object(tmp_path):
     save_yolo(tmp_path, "train", [])
     picture(tmp_path / "train/images/y.jpg")
@@ -234,6 +243,8 @@ def with_segmentation(segmentation):
         ("labelme", "train/x.json", {"shapes": [{"label": "no", "points": [[1, 2]]}]}, "needs 3"),
         ("labelme", "train/x.json", {"shapes": [], "imageHeight": 4, "imageWidth": 5}, "5x4"),
         ("labelme", "train/x.json", {"shapes": [], "imagePath": "/far/y.jpg"}, "leads outside"),
+        ("labelme", "train/x.json", {"shapes": [{"label": None, "points": BOX}]}, "not the name"),
+        ("voc", "labelmap.txt", "My classes\ncat:9,0,0::", "line 1"),
         ("voc", "labelmap.txt", "cat:999,0,0::", "line 1"),
         ("voc", "ImageSets/Segmentation/train.txt", "../../../y", "leads outside"),
     ],

@@ -16,7 +16,7 @@ from ..._io.pairing import Listed
 from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import SPLITS, Layout, all_splits, child, files_in, is_split, split_named, subfolders
-from .names import with_background
+from .names import class_name, with_background
 from .painting import Canvas
 from .paths import Confined
 
@@ -52,7 +52,7 @@ def _compact(entry: dict[str, Any]) -> dict[str, Any]:
 def _parsed(path: Path, _version: object) -> _Index:
     try:
         content, objects = read_json(path, 1024 * MEGABYTE, object_hook=_compact), defaultdict(list)
-        names = {entry["id"]: str(entry["name"]) for entry in content["categories"]}
+        names = {entry["id"]: class_name(entry["name"]) for entry in content["categories"]}
         for entry in content["annotations"]:
             if entry["category_id"] not in names:
                 raise ValueError(f"the category {entry['category_id']!r} is not in its list")

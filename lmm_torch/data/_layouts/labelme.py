@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import functools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..._io.pairing import Listed
 from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import IMAGES, LABELS, Layout, all_splits, child, files_in
-from .names import IGNORE, names_file, read_names, with_background
+from .names import IGNORE, class_name, is_background, names_file, read_names, with_background
 from .painting import VOID, Canvas
 from .paths import Confined
 
@@ -44,7 +45,9 @@ def _read(path: Path) -> dict[str, Any]:
 def _summary(path: Path, _version: object) -> tuple[Any, frozenset[str]]:
     try:
         content = _read(path)
-        return content.get("imagePath"), frozenset(str(s["label"]) for s in content["shapes"])
+        return content.get("imagePath"), frozenset(
+            class_name(s["label"]) for s in content["shapes"]
+        )
     except MALFORMED as error:
         raise malformed(path, error) from error
 
@@ -125,6 +128,12 @@ class LabelMe(Annotated):
         }
         listed = read_names(path) if (path := names_file(root)) else []
         self._names, self.has_void = with_background([*listed, *sorted(found)]), IGNORE in found
+        if listed and (
+            unlisted := sorted(n for n in found - {*listed, IGNORE} if not is_background(n))
+        ):
+            warnings.warn(
+                f"{path} lacks {unlisted!s:.200}, which become its last classes", stacklevel=1
+            )
         if len(self._names) < 2:
             for source in labels.values():
                 _summary(source, None)
@@ -135,6 +144,6 @@ class LabelMe(Annotated):
         content = _read(path)
         check_size(path, (content.get("imageHeight"), content.get("imageWidth")), size)
         for shape in content["shapes"]:
-            name = str(shape["label"])
+            name = class_name(shape["label"])
             _paint(canvas, shape, VOID if name == IGNORE else self._number(name))
         return canvas.label

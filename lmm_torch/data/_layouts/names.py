@@ -1,17 +1,26 @@
 """Class names, as annotation tools list them."""
 
 import os
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
 from ..._io.files import FileError
-from ..._io.text import read_lines
+from ..._io.text import read_text
 from .folders import IMAGES, is_split
 
 IGNORE = "__ignore__"
 BACKGROUND = "background"
 _NAME_FILES = ("class_names.txt", "classes.txt", "labels.txt", "obj.names")
 _MOST_CLASSES = 65_000
+
+
+def class_name(given: object) -> str:
+    """Spelt one way, so that a stray space or macOS's accents make no second class."""
+    name = " ".join(unicodedata.normalize("NFC", str(given)).split())
+    if not name or not isinstance(given, (str, int)):
+        raise ValueError(f"{given!r:.40} is not the name of a class")
+    return name
 
 
 def is_background(name: str) -> bool:
@@ -29,7 +38,8 @@ def names_file(root: Path) -> Path | None:
 
 def read_names(path: Path) -> list[str]:
     """One per line. labelme's own line for what is ignored is no class."""
-    names = [line for _, line in read_lines(path) if line != IGNORE]
+    names = [class_name(line) for line in read_text(path).splitlines() if line.strip()]
+    names = [name for name in names if name != IGNORE]
     if not 0 < len(names) <= _MOST_CLASSES:
         raise FileError(path, f"it must name 1 to {_MOST_CLASSES} classes, one per line")
     return names

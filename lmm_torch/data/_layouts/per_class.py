@@ -8,7 +8,7 @@ from ..._io.pairing import Companions, Listed, Missing
 from .._labels import read_mask
 from .annotated import Annotated
 from .folders import IMAGES, LABELS, MASKS, Layout, all_splits, child, is_split, subfolders
-from .names import names_file, read_names, with_background
+from .names import class_name, names_file, read_names, with_background
 from .painting import Canvas
 
 
@@ -38,8 +38,12 @@ class PerClass(Annotated):
 
     def _layout(self, root: Path) -> Layout:
         images = list_images(child(root, *IMAGES))
-        self._folders = {f.name: Companions(f, "mask") for f in _class_folders(root)}
-        found = {folder.name for split in all_splits(root) for folder in _class_folders(split)}
+        self._folders = {class_name(f.name): Companions(f, "mask") for f in _class_folders(root)}
+        found = {
+            class_name(folder.name)
+            for split in all_splits(root)
+            for folder in _class_folders(split)
+        }
         listed = read_names(path) if (path := names_file(root)) else []
         self._names = with_background([*listed, *sorted(found)])
         firsts = {path: first for path in images for first in [*self._masks_of(path).values()][:1]}

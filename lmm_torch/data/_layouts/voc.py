@@ -15,7 +15,7 @@ from .._label_file import CLEAR, code_of, value_of
 from .._labels import open_sized
 from .annotated import Annotated
 from .folders import SPLITS, Layout, child, files_in, split_named
-from .names import BACKGROUND, is_background, names_file, read_names, with_background
+from .names import BACKGROUND, class_name, is_background, names_file, read_names, with_background
 from .painting import VOID
 from .paths import Confined
 
@@ -36,11 +36,11 @@ def _usual_colour(index: int) -> int:
 def _label_map(path: Path) -> list[tuple[str, int | None]]:
     entries = []
     for line, text in read_lines(path):
-        match = _MAP_LINE.fullmatch(text[:1000] + ":" * (":" not in text))
+        match = _MAP_LINE.fullmatch(text[:1000])
         rgb = [int(part) for part in match.groups()[1:] if part] if match else [256]
-        if not match or not match[1] or max(rgb, default=0) > 255:
+        if not match or not match[1].strip() or max(rgb, default=0) > 255:
             raise FileError(path, f"line {line} must be like name:255,0,0::")
-        entries.append((match[1], _code(*rgb) if rgb else None))
+        entries.append((class_name(match[1]), _code(*rgb) if rgb else None))
     colours = [colour for _, colour in entries if colour is not None]
     if len(set(colours)) < len(colours):
         raise FileError(path, "two of its classes have one colour")

@@ -14,7 +14,7 @@ from ..._io.pairing import Listed, Missing
 from ..._io.text import read_lines, read_yaml
 from .annotated import Annotated
 from .folders import SPLITS, Layout, all_splits, child, files_in, is_split, subfolders
-from .names import names_file, read_names, with_background
+from .names import class_name, names_file, read_names, with_background
 from .painting import Canvas
 from .paths import Confined
 
@@ -42,10 +42,11 @@ def _names_in(path: Path) -> dict[int, str]:
     names = config.get("names")
     names = {str(n): name for n, name in enumerate(names)} if isinstance(names, list) else names
     if not isinstance(names, dict) or not all(
-        key.isdecimal() and len(key) < 6 and isinstance(name, str) for key, name in names.items()
+        key.isdecimal() and len(key) < 6 and isinstance(name, str) and name.strip()
+        for key, name in names.items()
     ):
         raise FileError(path, "its names must be a list of text, or map class numbers to text")
-    return dict(sorted((int(key), name) for key, name in names.items()))
+    return dict(sorted((int(key), class_name(name)) for key, name in names.items()))
 
 
 def _labels_folder(images: Path) -> Path:
