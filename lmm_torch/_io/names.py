@@ -72,8 +72,8 @@ def some_of(paths: Sequence[PathLike]) -> str:
 def warn_of_unread(folder: Path) -> None:
     unread: dict[str, list[Path]] = {}
     for path in _visible(folder):
-        if advice := UNREAD.get(path.suffix.lower()):
-            unread.setdefault(advice, []).append(path)
-    for advice, paths in unread.items():
+        if path.suffix.lower() in UNREAD:
+            unread.setdefault(path.suffix.lower(), []).append(path)
+    for suffix, paths in unread.items():
         verb = "are" if paths[1:] else "is"
-        warnings.warn(f"{some_of(paths)} {verb} skipped: {advice}", stacklevel=1)
+        warnings.warn(f"{some_of(paths)} {verb} skipped: {UNREAD[suffix]}", stacklevel=1)
