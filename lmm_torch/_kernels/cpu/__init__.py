@@ -15,14 +15,23 @@ from ..window import Window
 from . import forward, interleaved
 from .choice import INDEXED, VALUES, Request
 from .flooding import flood
-from .launch import name_of, run
+from .launch import compiled, name_of, run
 from .plan import Plan, plan_for
 from .pull import pull
 from .push import push
 from .staging import Job
 from .taps import affine, per_height
 
-__all__ = ["flood", "lowest_bump", "scatter", "select", "select_grey", "soften", "soften_backward"]
+__all__ = [
+    "compiled",
+    "flood",
+    "lowest_bump",
+    "scatter",
+    "select",
+    "select_grey",
+    "soften",
+    "soften_backward",
+]
 
 Pair = tuple[Tensor, Tensor]
 # Its address is 0, which tells a worker to leave it out.

@@ -68,18 +68,34 @@ def compile_worker(worker: Callable[[Any], None], job: Any, variant: str) -> Any
     worker.__qualname__ = f"{variant}_{REGISTER_BYTES}_{_source_digest()}"
     signature = numba.void(numba.from_dtype(np.dtype(job)))  # Records are passed by address.
     build = functools.partial(numba.cfunc, signature, error_model="numpy", _nrt=False)
+    return _from_cache(build, worker)
+
+
+def _from_cache(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
     with event.install_listener("numba:run_pass", _Notice()):
         try:
-            return build(cache=True)(worker)
+            return build(cache=True)(function)
         except numba.core.errors.NumbaError:
             raise
         except Exception:  # A damaged file raises all kinds of errors.
             try:
-                caching.FunctionCache(worker).flush()
-                return build(cache=True)(worker)
+                caching.FunctionCache(function).flush()
+                return build(cache=True)(function)
             except (RuntimeError, OSError):
                 # Neither the package's folder nor the user's cache folder can be written.
-                return build(cache=False)(worker)
+                return build(cache=False)(function)
+
+
+@functools.cache
+def _compiled_for(function: Callable[..., Any], types: tuple[Any, ...]) -> Any:
+    return _from_cache(
+        functools.partial(numba.njit, types, nogil=True, error_model="numpy"), function
+    )
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A serial function of arrays, which calls none of ours, compiled for what it is given."""
+    return lambda *given: _compiled_for(function, tuple(map(numba.typeof, given)))(*given)
 
 
 def _find_openmp() -> Any:

@@ -84,9 +84,10 @@ def _triton(tensor: Tensor, insist: bool) -> Any:
     return Guarded(gpu, insist)
 
 
-def implementation(tensor: Tensor, name: str = "") -> Any:
-    """The back end that serves this tensor."""
+def implementation(tensor: Tensor, name: str = "", cpu_only: bool = False) -> Any:
+    """The back end that serves this tensor. ``cpu_only`` is for what Triton has no kernel for."""
     name = name or chosen.get()
+    name = "auto" if cpu_only and name == "triton" else name
     if name == "triton" or (name == "auto" and _is_gpu(tensor)):
         return _triton(tensor, name == "triton")
     if name == "cpu" or (name == "auto" and tensor.is_cpu):

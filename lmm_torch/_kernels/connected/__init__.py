@@ -1,0 +1,128 @@
+"""Primitives that follow connections across a whole image: pieces, the max-tree and distances.
+
+They run on the CPU whatever the tensors' device. Each image is ``(D, H, W)``.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..dispatch.backends import implementation
+from ..memory import empty
+from . import distance, max_tree, runs
+
+Array = NDArray[Any]
+_CPU = torch.empty(0, device="cpu")
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled, or on the reference back end as the plain Python that it is."""
+    compiled = getattr(implementation(_CPU, cpu_only=True), "compiled", None)
+    return function if compiled is None else compiled(function)
+
+
+def _offsets(footprint: Tensor) -> Array:
+    points = footprint.numpy(force=True)
+    return np.argwhere(points) - np.array(points.shape) // 2
+
+
+def _links(offsets: Array) -> Array:
+    """The footprint's earlier half as stretches along x: rows of dz, dy, and first and last dx."""
+    links = []
+    earlier = [offset for offset in offsets.tolist() if offset < [0, 0, 0]]
+    for (dz, dy, _), stretch in itertools.groupby(
+        enumerate(earlier), lambda p: (*p[1][:2], p[1][2] - p[0])
+    ):
+        along = [offset[2] for _, offset in stretch]
+        links.append((dz, dy, along[0], along[-1]))
+    return np.array(links, np.int64).reshape(-1, 4)
+
+
+class Pieces(NamedTuple):
+    """The true pixels of a batch, as runs along x in scan order."""
+
+    shape: torch.Size
+    starts: Array
+    stops: Array
+    # The first run of each run's piece.
+    roots: Array
+
+    def painted(self, values: Array, dtype: torch.dtype) -> Tensor:
+        """Each run's pixels get its value, and all others 0."""
+        result = empty(_CPU, self.shape, dtype)
+        _kernel(runs.paint)(self.starts, self.stops, values, result.numpy().reshape(-1))
+        return result
+
+    def numbers(self) -> Array:
+        """Of each run's piece, from 1 in each image."""
+        count = np.r_[0, np.cumsum(self.roots == np.arange(len(self.roots)))]
+        pixels = max(self.shape[1:].numel(), 1)
+        before = count[np.searchsorted(self.starts, np.arange(self.shape[0]) * pixels)]
+        return count[self.roots + 1] - before[self.starts // pixels]
+
+    def areas(self) -> Array:
+        """Of each run's piece."""
+        return np.bincount(self.roots, self.stops - self.starts)[self.roots]
+
+    def hold(self, seeds: Tensor) -> Array:
+        """Whether each run's piece holds one of the seeds, which must all lie in pieces."""
+        seeded = np.zeros(len(self.roots), bool)
+        places = np.flatnonzero(seeds.numpy(force=True))
+        seeded[self.roots[np.searchsorted(self.starts, places, "right") - 1]] = True
+        return seeded[self.roots]
+
+
+def pieces(mask: Tensor, footprint: Tensor) -> Pieces:
+    """``mask`` is bool ``(N, D, H, W)``, and ``footprint`` is symmetric and has three axes."""
+    offsets, pixels = _offsets(footprint), mask.contiguous().numpy(force=True).view(np.uint8)
+    joins_along_x = [0, 0, 1] in offsets.tolist()
+    links = _links(offsets[(np.abs(offsets) != [0, 0, 1]).any(1)])
+    rows = pixels.reshape(mask.shape[:3].numel(), mask.shape[3])
+    starts, stops, firsts = _kernel(runs.find)(rows, joins_along_x)
+    roots = _kernel(runs.join)(starts, stops, firsts, links, *mask.shape[1:])
+    return Pieces(mask.shape, starts, stops, roots)
+
+
+def _rising_order(values: Array) -> Array:
+    if values.dtype.kind == "f" and 0 <= values.min() <= values.max() < 2**16:
+        whole = values.astype(np.uint16 if values.max() > 255 else np.uint8)
+        values = whole if np.array_equal(whole, values) else values
+    # NumPy sorts short integers by radix, and other numbers quickest if ties may fall anyhow.
+    return np.argsort(values, kind="stable" if values.itemsize <= 2 else None)
+
+
+def area_sources(f: Tensor, footprint: Tensor, area: int, sign: int) -> Tensor:
+    """For each pixel of ``(N, D, H, W)``, where in its image its area opening's level comes from.
+
+    With ``sign`` -1 it is the closing's.
+    """
+    offsets, size = _offsets(footprint), np.array(f.shape[1:])
+    offsets = offsets[offsets.any(1) & (np.abs(offsets) < size).all(1)]
+    margins = np.abs(offsets).max(0, initial=0)
+    if (size + 2 * margins).prod() >= 2**31:
+        raise ValueError(f"an image of {tuple(f.shape[1:])} is too large for an area filter")
+    levels = f.detach().cpu().flatten(1)
+    levels = levels.float() if levels.is_floating_point() and levels.itemsize < 4 else levels
+    sources = empty(_CPU, levels.shape, torch.int64)
+    for values, found in zip(levels.numpy(), sources.numpy(), strict=True):
+        order = np.ascontiguousarray(_rising_order(values)[::-sign])
+        _kernel(max_tree.sources)(order, size, margins, offsets, min(area, len(values) + 1), found)
+    return sources.to(f.device)
+
+
+def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
+    """To the nearest false pixel, over the last axes of a bool tensor, one for each spacing."""
+    pixels, axes = mask.contiguous().numpy(force=True).view(np.uint8), len(spacing)
+    squares = empty(_CPU, mask.shape, torch.float32)
+    for axis, step in enumerate(spacing if mask.numel() else (), mask.dim() - axes):
+        lines = (-1, mask.shape[axis], mask.shape[axis + 1 :].numel())
+        if axis == mask.dim() - axes:
+            _kernel(distance.sweep)(pixels.reshape(lines), step, squares.numpy().reshape(lines))
+        else:
+            _kernel(distance.lower_envelope)(squares.numpy().reshape(lines), step)
+    return squares.sqrt_().to(mask.device)
