@@ -1,6 +1,6 @@
 """Every operator as a function.
 
-All are differentiable in the image ``f`` and the probe ``b``, and share these shapes and options.
+Those with a probe ``b`` are differentiable in it and in the image ``f``, and share what follows.
 
 | operand | without ``groups`` | with ``groups`` |
 |---|---|---|
@@ -42,18 +42,25 @@ from ._asplund import (
     upper_bound_map,
 )
 from ._basic import bump_detector, dilation, erosion, gradient, median, quantile, rank_max, rank_min
+from ._binary import distance_transform, hit_or_miss, label
+from ._connected import area_closing, area_opening, fill_holes, regional_maxima, regional_minima
+from ._domes import h_basin, h_dome
 from ._filters import (
     alternating_sequential_filter,
     bottom_hat,
     closing,
+    laplacian,
     opening,
     opening_difference,
     top_hat,
 )
 from ._geodesic import closing_by_reconstruction, opening_by_reconstruction, reconstruction
+from ._skeleton import skeleton
 
 __all__ = [
     "alternating_sequential_filter",
+    "area_closing",
+    "area_opening",
     "asplund_distance",
     "asplund_metric",
     "bottom_hat",
@@ -61,8 +68,15 @@ __all__ = [
     "closing",
     "closing_by_reconstruction",
     "dilation",
+    "distance_transform",
     "erosion",
+    "fill_holes",
     "gradient",
+    "h_basin",
+    "h_dome",
+    "hit_or_miss",
+    "label",
+    "laplacian",
     "lower_bound_map",
     "median",
     "multiplicative_asplund_distance",
@@ -73,6 +87,9 @@ __all__ = [
     "rank_max",
     "rank_min",
     "reconstruction",
+    "regional_maxima",
+    "regional_minima",
+    "skeleton",
     "top_hat",
     "upper_bound_map",
 ]

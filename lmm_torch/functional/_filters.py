@@ -6,9 +6,10 @@ They are computed on the whole image; ``padding`` and ``stride`` then choose whi
 from collections.abc import Sequence
 from typing import Unpack
 
+import torch
 from torch import Tensor
 
-from .._checks.arguments import check_choice
+from .._checks.arguments import check_choice, check_tensor
 from .._kernels.residues import difference, never_negative
 from ._call import Call, Options
 from ._spaces import Space
@@ -194,3 +195,33 @@ def alternating_sequential_filter(
     for w in banks:
         u = other(call, one(call, u, w), w)
     return _finish(call, u)
+
+
+def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
+    """``(dilation (-) f) (-) (f (-) erosion)``: it changes sign at an edge, whatever the exposure.
+
+    With ``M=math.inf`` it is ``scipy.ndimage.morphological_laplace`` (van Vliet et al., 1989). A
+    constant image gives 0, and NaN spreads over the support.
+
+    Args:
+        f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
+        b: a probe or bool footprint of 1 to 3 axes; with ``groups=C``, a depthwise bank ``(multiple
+            of C, 1, *kernel)``.
+        **options: the [shared options][lmm_torch.functional], such as ``M`` and ``stride``.
+
+    Returns:
+        Floats ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Examples:
+        >>> F.laplacian(torch.tensor([0.0, 0, 8, 8]), probes.box([3]), M=math.inf)
+        tensor([ 0.,  8., -8.,  0.])
+    """
+    check_tensor(f, "f")
+    call = _depthwise_call(f.float() if f.dtype == torch.bool else f, {"b": b}, options)
+    u, w = call.enter()
+    own = _per_output(u, w)
+    rise, fall = (
+        difference(call.dilate(u, w, whole=True), own),
+        difference(own, call.erode(u, w, whole=True)),
+    )
+    return _finish(call, difference(rise, fall))

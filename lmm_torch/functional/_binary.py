@@ -1,0 +1,93 @@
+"""Operators on masks: labelling, distances and patterns."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._kernels import connected
+from ._basic import erosion
+from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
+
+
+def label(mask: Tensor, footprint: Tensor | None = None) -> Tensor:
+    """Number the connected pieces in scan order, from 1 in each image; the background is 0.
+
+    It equals ``scipy.ndimage.label`` with the same structure, and goes through the CPU. An empty
+    mask gives zeros, and one that is all true gives ones.
+
+    Args:
+        mask: bool ``(..., *size)``.
+        footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
+            default is 3x3, or 3 for a signal.
+
+    Returns:
+        int64 of the mask's shape.
+
+    Examples:
+        >>> F.label(torch.tensor([True, True, False, True]))
+        tensor([1, 1, 0, 2])
+    """
+    check_mask(mask)
+    found = connected.pieces(*as_volumes(mask, connectivity(mask, footprint, "mask")))
+    return found.painted(found.numbers(), torch.int64).view(mask.shape).to(mask.device)
+
+
+def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tensor:
+    """The exact Euclidean distance from each pixel to the nearest false one.
+
+    It equals ``scipy.ndimage.distance_transform_edt``, and goes through the CPU. The method is
+    Felzenszwalb and Huttenlocher's (Theory of Computing, 2012). What lies beyond the border is not
+    false, so an image that is all true gives ``inf``.
+
+    Args:
+        mask: bool ``(..., *size)``.
+        spacing: the size of a pixel along each of the last 1 to 3 axes.
+
+    Returns:
+        float32 of the mask's shape.
+
+    Examples:
+        >>> F.distance_transform(torch.tensor([False, True, True, True, False]), [0.5])
+        tensor([0.0000, 0.5000, 1.0000, 0.5000, 0.0000])
+    """
+    check_mask(mask)
+    check_eager(mask)
+    steps = tuple(spacing) if hasattr(spacing, "__len__") else ()
+    are_sizes = all(isinstance(n, (numbers.Real, Tensor)) and 0 < n < math.inf for n in steps)
+    if not (are_sizes and 1 <= len(steps) <= min(mask.dim(), 3)):
+        raise ValueError(
+            "spacing must hold a positive number for each of 1 to 3 axes of the mask; got "
+            f"{spacing!r} for {tuple(mask.shape)}"
+        )
+    return connected.distances(mask, tuple(map(float, steps)))
+
+
+def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
+    """Where every point of ``hit`` is true and every point of ``miss`` is false (Serra, 1982).
+
+    It equals ``scipy.ndimage.binary_hit_or_miss``: what lies beyond the border is false. A
+    footprint with no point asks for nothing.
+
+    Args:
+        mask: bool ``(..., *size)``, as is the result.
+        hit: a bool footprint of 1 to 3 axes.
+        miss: another, of as many axes.
+
+    Examples:
+        >>> alone = torch.tensor([False, True, False])
+        >>> F.hit_or_miss(torch.tensor([True, False, True, True]), alone, ~alone)
+        tensor([ True, False, False, False])
+    """
+    for name, operand in (("mask", mask), ("hit", hit), ("miss", miss)):
+        check_mask(operand, name)
+    if hit.dim() != miss.dim():
+        raise ValueError(f"hit and miss must have as many axes, got {hit.dim()} and {miss.dim()}")
+    found = torch.ones_like(mask)
+    for pixels, footprint, beyond in ((mask, hit, 0), (~mask, miss, 1)):
+        if mask.numel() and (torch.compiler.is_compiling() or footprint.any()):
+            options = {"M": math.inf, "padding_mode": "constant", "padding_value": beyond}
+            found = found & erosion(pixels, footprint, **options)  # type: ignore[arg-type]
+    return found

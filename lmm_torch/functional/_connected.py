@@ -1,0 +1,181 @@
+"""Filters that keep or remove whole connected regions, and so move no contour."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks.arguments import integer
+from .._kernels import connected
+from ._basic import dilation, erosion
+from ._geodesic import reconstruction
+from ._neighbourhood import as_volumes, connectivity, footprint_for, is_symmetric
+
+
+def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
+    """The pieces of a mask that hold a seed."""
+    found = connected.pieces(*as_volumes(mask, footprint))
+    return found.painted(found.hold(seeds & mask), torch.bool).view(mask.shape).to(mask.device)
+
+
+def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
+    """The pixels that a step of the footprint reaches from outside."""
+    rim = torch.zeros(size, dtype=torch.bool, device=device)
+    offsets = footprint.nonzero().cpu() - torch.tensor(footprint.shape) // 2
+    for axis, (length, steps) in enumerate(zip(size, offsets.T.tolist(), strict=True)):
+        first, last = (min(max([0, *(way * step for step in steps)]), length) for way in (1, -1))
+        rim.narrow(axis, 0, first).fill_(True)
+        rim.narrow(axis, length - last, last).fill_(True)
+    return rim
+
+
+def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
+    """Raise every valley that the border cannot reach to the level where it would spill (Soille).
+
+    For a mask it equals ``scipy.ndimage.binary_fill_holes`` with the same structure, and goes
+    through the CPU. Grey levels gain ``(+) c`` with ``f``, and each output is one input value,
+    which takes its gradient. A constant image stays as it is, and NaN is a ValueError.
+
+    Args:
+        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        footprint: how the valleys connect, as in ``reconstruction``. With the default, a hole leaks
+            through a corner; ``probes.diamond(1)`` is SciPy's default, which does not.
+
+    Examples:
+        >>> F.fill_holes(torch.tensor([1.0, 5, 0, 3, 2]))
+        tensor([1., 5., 3., 3., 2.])
+    """
+    footprint = footprint_for(f, footprint)
+    if not f.numel():
+        return f.clone()
+    rim = _rim(f.shape[-footprint.dim() :], footprint, f.device)
+    if f.dtype == torch.bool and is_symmetric(footprint):
+        return ~_seeded(~f, rim, connectivity(f, footprint))
+    if f.dtype == torch.bool:
+        return reconstruction(f | ~rim, f, footprint, method="erosion")
+    top = math.inf if f.is_floating_point() else torch.iinfo(f.dtype).max
+    marker = torch.where(rim, f, torch.full((), top, dtype=f.dtype, device=f.device))
+    return reconstruction(marker, f, footprint, method="erosion", dtype=f.dtype)
+
+
+def _extrema(f: Tensor, footprint: Tensor | None, sign: int) -> Tensor:
+    footprint = connectivity(f, footprint).clone()
+    footprint[tuple(n // 2 for n in footprint.shape)] = True
+    if not f.numel():
+        return torch.zeros_like(f, dtype=torch.bool)
+    exact = torch.float32 if f.itemsize <= 2 or f.dtype == torch.float32 else torch.float64
+    levels = f.detach().to(exact)
+    extreme: Any = dilation if sign > 0 else erosion
+    flat = extreme(levels, footprint, M=math.inf) == levels
+    # A plateau is none if it goes on into a pixel that has a neighbour beyond its level.
+    slopes = levels.masked_fill(flat, -sign * math.inf)
+    found = flat ^ _seeded(flat, extreme(slopes, footprint, M=math.inf) == levels, footprint)
+    images = found.flatten(-footprint.dim())
+    return (images & ~images.all(-1, keepdim=True)).view(f.shape)
+
+
+def regional_maxima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
+    """True on each plateau whose neighbours are all lower, also at the border.
+
+    It equals ``skimage.morphology.local_maxima``, so a constant image has none. It does not change
+    under ``f (+) c``, and goes through the CPU. NaN is a ValueError.
+
+    Args:
+        f: ``(..., *size)``. The result is bool, of that shape.
+        footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
+            default is 3x3, or 3 for a signal.
+
+    Examples:
+        >>> F.regional_maxima(torch.tensor([2, 2, 1, 3, 3, 4])).int().tolist()
+        [1, 1, 0, 0, 0, 1]
+    """
+    return _extrema(f, footprint, 1)
+
+
+def regional_minima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
+    """True on each plateau whose neighbours are all higher, also at the border.
+
+    It equals ``skimage.morphology.local_minima``, so a constant image has none. It does not change
+    under ``f (+) c``, and goes through the CPU. NaN is a ValueError.
+
+    Args:
+        f: ``(..., *size)``. The result is bool, of that shape.
+        footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
+            default is 3x3, or 3 for a signal.
+
+    Examples:
+        >>> F.regional_minima(torch.tensor([2, 2, 1, 3, 3, 4])).int().tolist()
+        [0, 0, 1, 0, 0, 0]
+    """
+    return _extrema(f, footprint, -1)
+
+
+def _area_filter(f: Tensor, area: int, footprint: Tensor | None, sign: int) -> Tensor:
+    area, (volumes, points) = integer(area, "area", 0), as_volumes(f, connectivity(f, footprint))
+    if area <= 1 or not f.numel():
+        return f.clone()
+    if f.dtype == torch.bool:
+        found = connected.pieces(volumes if sign > 0 else ~volumes, points)
+        kept = found.painted(found.areas() >= area, torch.bool).view(f.shape).to(f.device)
+        return kept if sign > 0 else ~kept
+    sources = connected.area_sources(volumes, points, area, sign)
+    # torch cannot gather its wider unsigned types, but their bits are moved alike.
+    same_bits = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    if f.dtype in same_bits:
+        return (
+            volumes.flatten(1)
+            .view(same_bits[f.dtype])
+            .gather(1, sources)
+            .view(f.dtype)
+            .view(f.shape)
+        )
+    return volumes.flatten(1).gather(1, sources).view(f.shape)
+
+
+def area_opening(f: Tensor, area: int, footprint: Tensor | None = None) -> Tensor:
+    """Level every peak of fewer than ``area`` pixels, whatever its shape (Vincent, 1993).
+
+    It equals ``skimage.morphology.area_opening`` at the same connectivity. Of a mask, it
+    drops the small pieces.
+    It only compares values, so it gains ``(+) c`` with ``f``, and ``f (-) area_opening(f)`` is
+    unchanged by exposure. Each output is one input value, which takes its gradient.
+
+    It goes through the CPU. A constant grey image stays as it is, even if it is smaller than
+    ``area``. NaN is a ValueError.
+
+    Args:
+        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        area: the fewest pixels that a peak must have to stay.
+        footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
+            default is 3x3, or 3 for a signal.
+
+    Examples:
+        >>> F.area_opening(torch.tensor([0.0, 9, 1, 5, 7, 0]), 2)
+        tensor([0., 1., 1., 5., 5., 0.])
+    """
+    return _area_filter(f, area, footprint, 1)
+
+
+def area_closing(f: Tensor, area: int, footprint: Tensor | None = None) -> Tensor:
+    """Fill every valley of fewer than ``area`` pixels, whatever its shape (Vincent, 1993).
+
+    It equals ``skimage.morphology.area_closing`` at the same connectivity. Of a mask, it
+    fills the small gaps, also those at the border.
+    It only compares values, so it gains ``(+) c`` with ``f``, and ``area_closing(f) (-) f`` is
+    unchanged by exposure. Each output is one input value, which takes its gradient.
+
+    It goes through the CPU. A constant grey image stays as it is, even if it is smaller than
+    ``area``. NaN is a ValueError.
+
+    Args:
+        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        area: the fewest pixels that a valley must have to stay.
+        footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
+            default is 3x3, or 3 for a signal.
+
+    Examples:
+        >>> F.area_closing(torch.tensor([9.0, 0, 8, 4, 2, 9]), 2)
+        tensor([9., 8., 8., 4., 4., 9.])
+    """
+    return _area_filter(f, area, footprint, -1)

@@ -1,0 +1,57 @@
+"""The operands of the operators that follow connections."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks.arguments import check_tensor
+from .._kernels.dispatch import modes
+
+
+def check_mask(mask: Tensor, name: str = "mask") -> None:
+    check_tensor(mask, name)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"{name} must be a bool tensor, got {mask.dtype}; pass {name} > 0")
+
+
+def footprint_for(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor:
+    """By default 3x3, or 3 for a signal."""
+    check_tensor(f, name)
+    if footprint is None:
+        footprint = torch.ones((3,) * min(f.dim(), 2), dtype=torch.bool, device="cpu")
+    check_mask(footprint, "footprint")
+    if not 1 <= footprint.dim() <= min(f.dim(), 3):
+        raise ValueError(
+            f"footprint must have 1 to 3 axes, and no more than {name}; got "
+            f"{tuple(footprint.shape)} for {tuple(f.shape)}"
+        )
+    return footprint
+
+
+def is_symmetric(footprint: Tensor) -> bool:
+    is_odd = all(n % 2 for n in footprint.shape)
+    return is_odd and torch.equal(footprint, footprint.flip(tuple(range(footprint.dim()))))
+
+
+def check_eager(f: Tensor) -> None:
+    if f.is_meta or not modes.is_eager(f):
+        raise ValueError("this operator follows the values, so it cannot be traced or vmapped")
+
+
+def connectivity(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor:
+    """A footprint by which two pixels are each other's neighbours."""
+    footprint = footprint_for(f, footprint, name)
+    check_eager(f)
+    if not is_symmetric(footprint):
+        raise ValueError("footprint must have odd sides, and be symmetric about its centre")
+    if f.is_floating_point() and f.isnan().any():
+        raise ValueError(f"{name} must not hold NaN")
+    return footprint
+
+
+def as_volumes(f: Tensor, footprint: Tensor) -> tuple[Tensor, Tensor]:
+    """``(N, D, H, W)``, and the footprint with three axes."""
+    axes, ones = footprint.dim(), (1,) * (3 - footprint.dim())
+    volumes = f.reshape(math.prod(f.shape[:-axes]), *ones, *f.shape[-axes:])
+    return volumes, footprint.reshape(*ones, *footprint.shape)
