@@ -2,6 +2,8 @@
 
 from . import parametrizations
 from ._base import Morphology
+from ._cldice import CLDiceLoss
+from ._domes import HBasin, HDome
 from ._layers import (
     AsplundDistance,
     BottomHat,
@@ -25,11 +27,14 @@ __all__ = [
     "AsplundDistance",
     "BottomHat",
     "BumpDetector",
+    "CLDiceLoss",
     "Closing",
     "Dilation",
     "Erosion",
     "FromLIP",
     "Gradient",
+    "HBasin",
+    "HDome",
     "Median",
     "Morphology",
     "Opening",

@@ -1,0 +1,72 @@
+"""Layers that learn how high a peak, or how deep a valley, counts."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import Module, Parameter
+
+from .. import functional as F
+from .. import lip, probes
+from .._checks.arguments import check_bound, check_tensor, integer
+
+
+class HDome(Module):
+    """``functional.h_dome`` with an ``h`` per channel, which is learnt and stays in ``(0, M)``.
+
+    Shapes: grey levels ``(N, channels, *size)`` or ``(channels, *size)``, to the same.
+
+    Args:
+        channels: those of the image.
+        h: the height that each starts at.
+        footprint: the bool neighbourhood, whose axes are the spatial ones; by default 3x3.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> nn.HDome(3, h=20)(torch.rand(2, 3, 8, 8) * 255).shape
+        torch.Size([2, 3, 8, 8])
+    """
+
+    footprint: Tensor
+    _operator = staticmethod(F.h_dome)
+
+    def __init__(
+        self, channels: int, h: float = 16.0, footprint: Tensor | None = None, M: float = 256
+    ) -> None:
+        super().__init__()
+        check_bound(M)
+        if not 0 < h < M:
+            raise ValueError(f"h must lie between 0 and M={M:g}, got {h}")
+        height = h if M == math.inf else -M * math.log1p(-h / M)
+        # The logarithm of xi(h), so that any rate suits any M.
+        self.weight = Parameter(torch.full((integer(channels, "channels", 1),), math.log(height)))
+        self.register_buffer("footprint", probes.box(3) if footprint is None else footprint)
+        self.M = M
+
+    @property
+    def h(self) -> Tensor:
+        """In grey levels, one per channel."""
+        return lip.xi_inverse(self.weight.exp().clamp(max=10 * self.M), M=self.M)
+
+    def forward(self, f: Tensor) -> Tensor:
+        check_tensor(f, "f")
+        axes, channels = self.footprint.dim(), len(self.weight)
+        if f.dim() - axes not in (1, 2) or f.shape[-axes - 1] != channels:
+            raise ValueError(
+                f"f must be (N, {channels}, *size) with {axes} spatial axes, got {tuple(f.shape)}"
+            )
+        return self._operator(f, self.h.view(-1, *(1,) * axes), self.footprint, self.M)
+
+    def extra_repr(self) -> str:
+        return f"{len(self.weight)}, M={self.M:g}"
+
+
+class HBasin(HDome):
+    """``functional.h_basin`` with a learnt ``h``; the rest is as in ``HDome``.
+
+    Examples:
+        >>> nn.HBasin(3, h=20)(torch.rand(2, 3, 8, 8) * 255).shape
+        torch.Size([2, 3, 8, 8])
+    """
+
+    _operator = staticmethod(F.h_basin)
