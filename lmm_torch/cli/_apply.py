@@ -3,6 +3,7 @@
 import ast
 import inspect
 import io
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from .._io.decode import decode_file
 from .._io.depth import Bits, SharedBits
 from .._io.files import FileError, check_writable, write_file
 from .._operands.images import grey_of
-from ..data import read_image, write_image
+from ..data import read_image, read_mask, write_image
 from . import _probe_spec
 from ._batch import Originals
 from ._device import device_for
@@ -33,6 +34,12 @@ def _value(text: str) -> Any:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
+
+
+def _takes_mask(name: str) -> bool:
+    """Such an operator has no grey levels, and so neither a probe's heights nor an ``M``."""
+    first, *rest = inspect.signature(getattr(functional, name)).parameters
+    return first == "mask" or "dims" in rest
 
 
 def _bind(arguments: Namespace, banks: list[Tensor]) -> Callable[..., Tensor]:
@@ -50,6 +57,8 @@ def _bind(arguments: Namespace, banks: list[Tensor]) -> Callable[..., Tensor]:
     keywords |= {"padding_mode": arguments.padding_mode} if has_options else {}
     keywords |= {key: _value(text) for key, _, text in (s.partition("=") for s in arguments.set)}
     pictures = 1 + ("marker" in parameters)
+    takes_mask = _takes_mask(name)
+    banks = [b if b.dtype == torch.bool else b > -math.inf for b in banks] if takes_mask else banks
     slots = [p for p in list(parameters.values())[pictures:] if "Tensor" in str(p.annotation)]
     slots = [p for p in slots if "float" not in str(p.annotation)]
     needed = [p for p in slots if p.default is p.empty]
@@ -122,6 +131,8 @@ def run(arguments: Namespace) -> int:
     banks = [b for spec in arguments.probe for b in _probe_spec.parse(spec, source)]
     check_writable(arguments.out.parent)
     operator, f, marker = _bind(arguments, banks), levels(None), levels(arguments.marker)
+    if _takes_mask(arguments.operator):
+        f = marker = read_mask(arguments.image)[None].to(device)
     if marker.shape != f.shape:
         raise FileError(
             arguments.marker, f"wrong size or channels: it must match {arguments.image}"
@@ -131,8 +142,13 @@ def run(arguments: Namespace) -> int:
         buffer = io.BytesIO()
         np.save(buffer, result.squeeze(0).numpy())
         write_file(arguments.out, buffer.getvalue())
+    elif result.dtype == torch.bool:
+        write_image(result, arguments.out)
+    elif f.dtype == torch.bool:  # Numbers of pieces, or distances.
+        top = result.nan_to_num(0, 0).max().clamp(min=1)
+        write_image((255 * result / top).clamp(max=255).ceil().byte(), arguments.out)
     else:
         is_residue, dtype = _is_residue(operator, f), read[arguments.image][1]
         write_image(_picture(arguments, result, is_residue, dtype), arguments.out)
-    print(f"{arguments.out}: values from {result.min():.4g} to {result.max():.4g}")
+    print(f"{arguments.out}: values from {float(result.min()):.4g} to {float(result.max()):.4g}")
     return 0

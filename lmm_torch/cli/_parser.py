@@ -36,7 +36,9 @@ probes (heights are LIP grey levels; arguments may also be written name=value):
 examples:
   lmm-torch apply top_hat photo.jpg --probe hemisphere:16,127 --out details.png
   lmm-torch apply asplund_distance dark.jpg --probe cut:210,95,12 --probe-image bright.jpg \\
-      --tolerance 0.95 --out distance.png"""
+      --tolerance 0.95 --out distance.png
+  lmm-torch apply h_dome photo.jpg --set h=30 --out spots.png
+  lmm-torch apply skeleton mask.png --set iterations=10 --out lines.png"""
 
 
 def _add_apply(parser: ArgumentParser) -> None:
@@ -63,7 +65,7 @@ def _add_apply(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="any other argument of the operator, such as iterations=3; repeat it for several",
+        help="any other argument of the operator, such as h=20 or area=50; repeat it for several",
     )
     add("-M", "--M", type=float, default=256, help="256 (default), or inf for classical morphology")
     add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")
@@ -167,7 +169,8 @@ def make_parser() -> ArgumentParser:
             "apply",
             "run an operator on a picture",
             "Operators work on the LIP scale, where dark is high: a dilation spreads dark areas.\n"
-            "Residues and distances are saved with 0 as black.",
+            "Residues and distances are saved with 0 as black. label, distance_transform,\n"
+            "hit_or_miss and skeleton take a mask, which is true where it is white.",
             epilog=_PROBE_HELP,
             formatter_class=RawDescriptionHelpFormatter,
         )

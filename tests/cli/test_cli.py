@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import shutil
 from pathlib import Path
 
@@ -189,11 +190,41 @@ def test_evaluate_goes_on_and_keeps_names_as_text(run, folder, tmp_path):
     assert float(row["fov_auc"]) == pytest.approx(json.loads(out)["fov"]["auc"], abs=1e-6)
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+WITHOUT_A_PROBE = {
+    **dict.fromkeys(["area_opening", "area_closing"], (["--set", "area=20"], [20])),
+    **dict.fromkeys(["h_dome", "h_basin"], (["--set", "h=9.5"], [9.5])),
+    **dict.fromkeys(["fill_holes", "regional_maxima", "regional_minima"], ([], [])),
+}
+ON_MASKS = {
+    "label": (["--probe", "diamond:1"], [probes.diamond(1)]),
+    "distance_transform": (["--set", "spacing=1,2"], [(1, 2)]),
+    "skeleton": (["--set", "iterations=3"], [3]),
+    "hit_or_miss": (
+        ["--probe", "box:1", "--probe", "ring:4,5"],
+        [probes.box(1), probes.ring(4, 5) > -math.inf],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ON_MASKS)
+def test_apply_on_a_mask(run, tmp_path, name):
+    (flags, operands), mask = ON_MASKS[name], probes.disc(2).repeat(3, 3)
+    mask[:5, 5:] = mask[5:, :5] = mask[:, 5] = mask[5] = False
+    mask[14, 0] = True
+    data.write_image(mask, path := tmp_path / "mask.png")
+    for out in ("x.npy", "x.png"):
+        assert run("apply", name, path, *flags, "--out", tmp_path / out)[0] == 0
+    expected = getattr(F, name)(mask, *operands)
+    np.testing.assert_array_equal(np.load(tmp_path / "x.npy"), expected)
+    assert torch.equal(data.read_image(tmp_path / "x.png")[0] > 0, expected > 0)
+
+
+@pytest.mark.parametrize("name", sorted({*OPERATORS} - {*ON_MASKS}))
 def test_apply_runs_every_operator(run, folder, tmp_path, name):
     path, disc = folder / "images/a.png", probes.disc(2)
     f = lip.luminance(lip.from_image(data.read_image(path)))
     flags, operands = {
+        **WITHOUT_A_PROBE,
         "bump_detector": (["--probe", "vessel:7,angle=40", "-k", 2], [*probes.vessel(7, 40), 2]),
         "opening_difference": (
             ["--probe", "disc:2", "--probe", "ring:2,3"],
@@ -209,8 +240,9 @@ def test_apply_runs_every_operator(run, folder, tmp_path, name):
         assert run("apply", name, path, *flags, "--out", tmp_path / out)[0] == 0
     close(torch.from_numpy(np.load(tmp_path / "x.npy")), getattr(F, name)(f, *operands), 0)
     picture = data.read_image(tmp_path / "x.png")[0].float()
-    values = torch.from_numpy(np.load(tmp_path / "x.npy"))
+    values = torch.from_numpy(np.load(tmp_path / "x.npy")).float()
     is_residue = name.endswith(("gradient", "hat", "detector", "difference", "distance"))
+    is_residue |= name.startswith(("h_", "regional", "laplacian"))
     rises = torch.corrcoef(torch.stack([picture, values.nan_to_num(0, 0, 0)]).flatten(1))[0, 1] > 0
     assert (picture.std() > 0, rises) == (True, is_residue)
 
