@@ -14,7 +14,7 @@ from .._operands.images import intensities
 from .._released import SHIPPED_NETS
 from ..data import Classes
 from ..models import Framing
-from ..segmentation import Segmentation, Segmenter
+from ..segmentation import Segmentation, Segmenter, clean
 from ._allocator import keep_freed_memory
 from ._device import device_for
 from ._models import VESSEL_MODELS, own_net, trained_for
@@ -36,6 +36,9 @@ class Chosen:
         self.threshold, self.invert = arguments.threshold, arguments.invert
         if self.threshold is not None and not 0 < self.threshold < 1:
             raise ValueError(f"--threshold must lie between 0 and 1, got {self.threshold}")
+        self.cleaning = arguments.min_area, arguments.max_hole
+        if min(self.cleaning) < 0:
+            raise ValueError("--min-area and --max-hole must not be negative")
         self.segmenter, self.files = self._load(arguments), [Path(name), arguments.net_config]
         print(f"Model: {name}{self.description}, on {self.device}", file=sys.stderr)
 
@@ -82,13 +85,16 @@ class Chosen:
     def __call__(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
         found = self._segment(_negative(image) if self.invert else image, fov)
         score, mask = found.score.cpu(), found.mask.cpu()
-        if self.threshold is None:
-            return Segmentation(score, mask)
-        if mask.dtype != torch.bool:
-            raise ValueError(
-                "--threshold is for two classes; this model picks the likeliest of more"
-            )
-        return Segmentation(score, score > self.threshold)
+        if self.threshold is not None:
+            if mask.dtype != torch.bool:
+                raise ValueError(
+                    "--threshold is for two classes; this model picks the likeliest of more"
+                )
+            mask = score > self.threshold
+        if any(self.cleaning):
+            mask = clean(mask, *self.cleaning)
+            mask = mask if fov is None else mask * fov.cpu()
+        return Segmentation(score, mask)
 
 
 def choose(name: str, arguments: Namespace) -> Chosen:

@@ -82,6 +82,8 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
         help="for a net of your own class: its run's config.yaml, whose code is then imported",
     )
     add("--threshold", type=float, help="the score that marks foreground (default: the model's)")
+    add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
+    add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
     add("--no-flips", action="store_true", help="do not average over mirror images; faster")
     add("--tile", type=int, default=1024, help="tile side for large pictures (1024); 0 for none")
     add(

@@ -1,5 +1,6 @@
 """Any net on any picture: applying it, and scoring it."""
 
+from ._cleaning import clean
 from ._confusion import Confusion
 from ._evaluation import Evaluation, evaluate
 from ._lights import Light, standard_lights
@@ -15,6 +16,7 @@ __all__ = [
     "Segmentation",
     "Segmenter",
     "cldice",
+    "clean",
     "evaluate",
     "mean_metrics",
     "metrics",

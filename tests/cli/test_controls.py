@@ -5,6 +5,8 @@ import json
 
 import pytest
 import torch
+from scipy import ndimage
+from skimage import morphology
 from support import close
 
 from lmm_torch import data, models, vessels
@@ -114,3 +116,19 @@ def test_robustness(run, folder, tmp_path, part, against):
     assert (min(curve), max(curve), len({row["model"] for row in rows})) == (-6, 2, 4)
     assert curve[-6] < curve[-1]
     assert data.read_image(tmp_path / "robustness.png").float().std() > 10
+
+
+def test_segment_drops_small_pieces_and_fills_small_holes(run, tmp_path):
+    net, mask = models.UNet(1, 1, (1,), pointwise=True), torch.rand(40, 50) < 0.45
+    for weight in net.parameters():
+        weight.data.fill_(1)
+    net.head.bias.data.fill_(-1.5)
+    models.save(models.Trained(net), tmp_path / "net")
+    data.write_image(mask, tmp_path / "x.png")
+    flags = ("--model", tmp_path / "net", "--min-area", 6, "--max-hole", 3, "--out", tmp_path)
+    assert run("segment", tmp_path / "x.png", *flags)[0] == 0
+    kept = morphology.remove_small_objects(mask.numpy(), max_size=5, connectivity=2)
+    expected = morphology.remove_small_holes(kept, max_size=3) & ndimage.binary_fill_holes(kept)
+    assert (kept != mask.numpy()).any()
+    assert (kept != expected).any()
+    assert torch.equal(data.read_mask(tmp_path / "x_mask.png"), torch.from_numpy(expected))
