@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from ..nn import CLDiceLoss
+
 
 def _dice_loss(hits: Tensor, given: Tensor, true: Tensor) -> Tensor:
     """Over the whole batch, and over the classes that it holds."""
@@ -44,3 +46,13 @@ def loss_of(
 
     given = (logs.exp() * weight[:, None]).sum((0, 2, 3))
     return loss + dice * _dice_loss(per_class(of_truth.exp() * weight), given, per_class(weight))
+
+
+def connectivity_loss(logits: Tensor, label: Tensor, weight: Tensor) -> Tensor:
+    """clDice of every class but the first, where pixels count."""
+    if logits.shape[1] == 1:
+        given, true = logits.sigmoid(), label[:, None]
+    else:
+        numbers = torch.arange(1, logits.shape[1], device=label.device).view(-1, 1, 1)
+        given, true = logits.softmax(1)[:, 1:], label[:, None] == numbers
+    return CLDiceLoss()(given * weight[:, None], true * weight[:, None])

@@ -19,7 +19,7 @@ from ..nn import Morphology
 from ..segmentation import Segmenter
 from . import _validation
 from ._checkpoints import CHECKPOINT_VERSION, check_resumable, header_of
-from ._loss import loss_of
+from ._loss import connectivity_loss, loss_of
 
 _WARM_UP = 0.03
 _WEIGHT_POWERS = {"balanced": 0.5, "mild": 0.25}
@@ -52,6 +52,7 @@ class SegmentationTask(LightningModule):
         dice: the weight of a soft Dice loss beside the cross-entropy. It helps small classes.
         threshold: a fixed one for two classes, in place of the one that validation would choose.
         encoder_learning_rate: for a net's pretrained ``encoder``, if it is to differ.
+        cldice: the weight of ``nn.CLDiceLoss``, which keeps thin structures connected.
 
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)
@@ -71,17 +72,21 @@ class SegmentationTask(LightningModule):
         dice: float = 0.0,
         threshold: float | None = None,
         encoder_learning_rate: float | None = None,
+        cldice: float = 0.0,
     ) -> None:
         super().__init__()
         for name, fraction in (("area", area), ("threshold", threshold)):
             if fraction is not None and not 0 < fraction < 1:
                 raise ValueError(f"{name} must be null or between 0 and 1, got {fraction}")
-        if dice < 0 or (isinstance(class_weights, list) and min(class_weights, default=-1) < 0):
-            raise ValueError("dice and class_weights must not be negative")
+        if min(dice, cldice) < 0 or (
+            isinstance(class_weights, list) and min(class_weights, default=-1) < 0
+        ):
+            raise ValueError("dice, cldice and class_weights must not be negative")
         self.net, self.threshold, self.area = net, threshold or 0.5, area
         self.learning_rate, self.probe_learning_rate = learning_rate, probe_learning_rate
         self.weight_decay, self.class_weights, self.dice = weight_decay, class_weights, dice
         self._fixed_threshold, self.encoder_learning_rate = threshold, encoder_learning_rate
+        self.cldice = cldice
         self._weights: Tensor | None = None
         self._counts: Tensor | None = None
         self._labelled: int | None = None
@@ -144,6 +149,8 @@ class SegmentationTask(LightningModule):
         logits = logits_of(self.net, images if images.is_floating_point() else intensities(images))
         label, weight = self._targets(batch, max(logits.shape[1], 2))
         loss = loss_of(logits, label, weight, self._weights, self.dice)
+        if self.cldice:
+            loss = loss + self.cldice * connectivity_loss(logits, label, weight)
         self.log(
             "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(label)
         )

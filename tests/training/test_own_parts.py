@@ -2,6 +2,7 @@
 
 import albumentations
 import lightning
+import monai.losses
 import PIL.Image
 import pytest
 import torch
@@ -155,3 +156,15 @@ def test_one_of_our_datasets_keeps_its_own_classes(shapes):
     module.setup("fit")
     assert module.classes == data.Classes((2, 1, 0), (255,))
     assert module.class_fractions.argmax() == 2
+
+
+@pytest.mark.parametrize("classes", [1, 3])
+def test_cldice_adds_monais_loss_of_the_foreground(classes):
+    images, label = torch.rand(2, 3, 20, 24), torch.randint(max(classes, 2), (2, 20, 24))
+    net = torch.nn.Conv2d(3, classes, 1)
+    plain, both = (
+        training.SegmentationTask(net, cldice=x).training_step((images, label), 0) for x in (0, 0.5)
+    )
+    given = net(images).sigmoid() if classes == 1 else net(images).softmax(1)[:, 1:]
+    true = torch.nn.functional.one_hot(label).movedim(3, 1)[:, 1:].float()
+    close(both - plain, 0.5 * monai.losses.SoftclDiceLoss(10)(given, true), 1e-5)
