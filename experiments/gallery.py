@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import skimage.data
 import torch
 from _common import grid, launch, make_parser, save, show
 from _scenes import photograph
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lmm_torch import functional as F
-from lmm_torch import lip, plot, probes
+from lmm_torch import lip, plot, probes, segmentation
 
 
 def operators(f: Tensor) -> Figure:
@@ -38,6 +39,63 @@ def operators(f: Tensor) -> Figure:
     figure, axes = grid(4, 4, 2.6, 2.75)
     for ax, (name, x) in zip(axes.flat, (pictures | residues).items(), strict=True):
         show(ax, x, name, top=x.quantile(0.99).item() if name in residues else None)
+    return figure
+
+
+def connected(f: Tensor) -> Figure:
+    opened = F.area_opening(f, 300)
+    grey = {
+        "fill_holes": F.fill_holes(f),
+        "area_opening": opened,
+        "area_closing": F.area_closing(f, 300),
+    }
+    mask, cross = f > 160, probes.diamond(1)
+    corner = torch.tensor([[0, 0, 0], [0, 1, 1], [0, 1, 1]]).bool()
+    pieces = F.label(mask)
+    bright = {
+        "area top-hat": lip.subtract(f, opened),
+        "h_dome": F.h_dome(f, 100),
+        "h_basin": F.h_basin(f, 100),
+        "laplacian, 0 as grey": F.laplacian(f, cross).clamp(-60, 60) + 60,
+        "regional_maxima of an opening": F.regional_maxima(F.opening(f, probes.disc(4))),
+        "a mask": mask,
+        "label": (pieces * 0.618 % 1 + 0.3) * mask,
+        "distance_transform": F.distance_transform(mask),
+        "hit_or_miss, top left corners": F.dilation(
+            F.hit_or_miss(mask, corner, corner.flip(0, 1) & ~corner), cross
+        ),
+    }
+    bright["skeleton"] = F.skeleton(F.closing(mask, probes.disc(2)), 60)
+    bright["regional_minima of a closing"] = F.regional_minima(F.closing(f, probes.disc(4)))
+    bright["fill_holes of the mask"] = F.fill_holes(mask)
+    figure, axes = grid(3, 5, 2.6, 2.75)
+    for ax, (name, x) in zip(axes.flat, (grey | bright).items(), strict=True):
+        show(ax, x.float(), name, top=x.float().max().item() if name in bright else None)
+    return figure
+
+
+def cleaning() -> Figure:
+    """The steps of the manual's page on masks."""
+    green = torch.from_numpy(skimage.data.retina()[400:1000, 100:700, 1])
+    f = F.median(lip.from_image(green), probes.disc(2))
+    rough = F.top_hat(f, probes.disc(12)) > 14
+    mask = segmentation.clean(rough, min_area=200, max_hole=50)
+    widths = 2 * F.distance_transform(mask) * F.skeleton(mask, 12)
+    figure, axes = grid(1, 4, 2.9, 3.1)
+    show(axes[0, 0], f, "the green channel")
+    for ax, x in zip(axes[0, 1:3], (rough, mask), strict=True):
+        show(
+            ax,
+            x.float(),
+            f"{'cleaned' if x is mask else 'thresholded'}: {F.label(x).max()} pieces",
+            1,
+        )
+    show(
+        axes[0, 3],
+        F.dilation(widths, probes.box(3)),
+        "width along the skeleton",
+        widths.max().item(),
+    )
     return figure
 
 
@@ -74,6 +132,8 @@ def banner() -> Figure:
 def main(argv: Sequence[str] | None = None) -> None:
     out = make_parser(__doc__).parse_args(argv).out
     save(operators(photograph()), out / "operators.png", dpi=80)
+    save(connected(photograph()), out / "connected.png", dpi=80)
+    save(cleaning(), out / "cleaning.png", dpi=80)
     save(shapes(), out / "probes.png", dpi=80)
     save(banner(), out / "banner.png")
 

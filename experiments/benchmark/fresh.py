@@ -34,6 +34,15 @@ def grow(side: str) -> Callable[[], object]:
     return dilate("cpu", "1", side, "15")
 
 
+def cldice(case: str, name: str) -> Callable[[], object]:
+    sys.path.append(str(Path(__file__).parents[1]))
+    from benchmark import connected
+
+    loss, f = connected.cldice_losses()[name], connected.scenes()[case]
+    connected.cldice_step(loss, f[(slice(32),) * f.dim()])()  # Loads the kernels.
+    return connected.cldice_step(loss, f)
+
+
 def first_call() -> Callable[[], object]:
     return lambda: F.dilation(torch.rand(584, 565), torch.rand(7, 7))
 

@@ -28,7 +28,7 @@ import lmm_torch
 from lmm_torch import data, models, vessels
 from lmm_torch import functional as F
 
-from . import contests, side_paths
+from . import connected, contests, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
@@ -92,6 +92,22 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
             "logarithmic 3x3, with backward", "our M=inf", "torch", 1 / 1.3, s.logarithmic_backward
         ),
         Row("the stem's step", "the net's step", "torch", 10, s.stem),
+        *(
+            Row(
+                f"connected: {name}",
+                peer,
+                package,
+                target,
+                partial(connected.against, name, is_dip),
+                True,
+            )
+            for name in connected.OURS
+            for peer, package, target, is_dip in (
+                ("SciPy or scikit-image", "skimage", 3, False),
+                ("DIPlib", "diplib", 1, True),
+            )
+        ),
+        Row("connected: clDice, with backward", "MONAI", "monai", 3, connected.cldice, True),
     ]
 
 
@@ -228,6 +244,16 @@ def with_ten_times_the_pixels(budget: float) -> None:
     print(f"The same for a reconstruction along a spiral, from 584x584: {large / small:.1f}")
 
 
+def connected_sizes(budget: float) -> None:
+    times = {name: median_times(calls, budget) for name, calls in connected.growth()}
+    print("\nTime for ten times the pixels, from 584x584:")
+    print_table(["work", "times"], [[name, b / a] for name, (a, b) in times.items()], 1)
+    if sys.platform == "linux" and util.find_spec("monai"):
+        cases = [(case, loss) for case in connected.scenes() for loss in ("ours", "MONAI")]
+        print("\nclDice with backward, in a fresh process:")
+        print_table(["case", "loss", "peak MB"], [[*c, fresh("cldice", *c)[1]] for c in cases], 0)
+
+
 def fresh(*words: object, **environment: str) -> list[float]:
     command = [sys.executable, str(Path(__file__).with_name("fresh.py")), *map(str, words)]
     environment = {**os.environ, "OMP_NUM_THREADS": str(THREADS), **environment}
@@ -259,7 +285,7 @@ def in_fresh_processes(large: Path | None) -> None:
         for side in (3000, round(3000 * 10**0.5)):
             table.append([f"{side}x{side}, 15x15, backward", *fresh("grow", side)])
         growth = table[-1][2] / table[-2][2]
-        for model in ("fundus", "net", "probe") if large else ():
+        for model in ("fundus", "drive", "probe") if large else ():
             words = ("command", "segment", large, "--model", model, "--out", scratch)
             table.append([f"segment the large image, {model}", *fresh(*words)])
         table.append(["segment 8000x8000, no flips", *segment_huge(Path(scratch))])
@@ -289,7 +315,9 @@ def hardware() -> str:
         (x.split(": ")[1] for x in lines if x.startswith("model name")), platform.processor()
     )
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
-    packages = "torch numba morphocore kornia scipy opencv-python-headless scikit-image diplib"
+    packages = (
+        "torch numba morphocore kornia scipy opencv-python-headless scikit-image diplib monai"
+    )
     versions = ", ".join(f"{p} {installed[p]}" for p in packages.split() if p in installed)
     return (
         f"{name}, {torch.backends.cpu.get_cpu_capability()}, {THREADS} threads, float32; {versions}"
@@ -332,6 +360,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     against_peers(
         [row for row in table if row.peer not in missing], arguments.seconds, arguments.out
     )
+    if arguments.only in ("", "connected"):
+        connected_sizes(arguments.seconds / 3)
     if arguments.only:
         return
     whole_pictures(*photograph, arguments.seconds)

@@ -80,7 +80,7 @@ def test_learn_probe(launch):
 
 def test_gallery(launch, tmp_path):
     launch(gallery)
-    assert len(data.list_images(tmp_path / "results")) == 3
+    assert len(data.list_images(tmp_path / "results")) == 5
 
 
 @pytest.mark.parametrize("folder", [570], indirect=True)
