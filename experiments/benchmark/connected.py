@@ -106,10 +106,10 @@ def against(name: str, diplib: bool) -> Iterator[Contest]:
                 case, partial(ours, x, box), {"": partial(_scipy, name, x.numpy(), box.numpy())}
             )
             continue
-        # DIPlib numbers pieces in another order, and has its own rule at the border for patterns.
+        # DIPlib numbers pieces otherwise, has another border rule, and halves Laplacians.
         oracle = (
             partial(_scipy, name, x.numpy(), box.numpy())
-            if name in ("label", "hit_or_miss")
+            if name in ("label", "hit_or_miss", "laplacian")
             else None
         )
         yield Contest(case, partial(ours, x, box), {"": _diplib(name, x.numpy())}, None, oracle)

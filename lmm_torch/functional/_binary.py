@@ -3,12 +3,13 @@
 import math
 import numbers
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._kernels import connected
-from ._basic import erosion
+from ._basic import dilation, erosion
 from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
 
 
@@ -85,9 +86,13 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
         check_mask(operand, name)
     if hit.dim() != miss.dim():
         raise ValueError(f"hit and miss must have as many axes, got {hit.dim()} and {miss.dim()}")
-    found = torch.ones_like(mask)
-    for pixels, footprint, beyond in ((mask, hit, 0), (~mask, miss, 1)):
-        if mask.numel() and (torch.compiler.is_compiling() or footprint.any()):
-            options = {"M": math.inf, "padding_mode": "constant", "padding_value": beyond}
-            found = found & erosion(pixels, footprint, **options)  # type: ignore[arg-type]
-    return found
+    pixels = mask.float()
+    outside: Any = {"M": math.inf, "padding_mode": "constant"}
+    lowest, highest = pixels.new_ones(()), pixels.new_zeros(())
+    if mask.numel() and (torch.compiler.is_compiling() or hit.any()):
+        lowest = erosion(pixels, hit, **outside)
+    if mask.numel() and (torch.compiler.is_compiling() or miss.any()):
+        # A dilation reflects its footprint, and a pattern must not be reflected.
+        origin = [(n - 1) // 2 for n in miss.shape]
+        highest = dilation(pixels, miss.flip(list(range(miss.dim()))), origin=origin, **outside)
+    return (lowest > highest).expand_as(mask).contiguous()

@@ -16,7 +16,11 @@ from ._neighbourhood import as_volumes, connectivity, footprint_for, is_symmetri
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
     """The pieces of a mask that hold a seed."""
     found = connected.pieces(*as_volumes(mask, footprint))
-    return found.painted(found.hold(seeds & mask), torch.bool).view(mask.shape).to(mask.device)
+    return (
+        found.painted(found.hold(seeds.expand_as(mask)), torch.bool)
+        .view(mask.shape)
+        .to(mask.device)
+    )
 
 
 def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
@@ -69,10 +73,11 @@ def _extrema(f: Tensor, footprint: Tensor | None, sign: int) -> Tensor:
     extreme: Any = dilation if sign > 0 else erosion
     flat = extreme(levels, footprint, M=math.inf) == levels
     # A plateau is none if it goes on into a pixel that has a neighbour beyond its level.
-    slopes = levels.masked_fill(flat, -sign * math.inf)
+    slopes = torch.where(flat, -sign * math.inf, levels)
     found = flat ^ _seeded(flat, extreme(slopes, footprint, M=math.inf) == levels, footprint)
+    # Reductions of bytes are many times quicker than those of bools.
     images = found.flatten(-footprint.dim())
-    return (images & ~images.all(-1, keepdim=True)).view(f.shape)
+    return (images & (images.view(torch.uint8).amin(-1, keepdim=True) == 0)).view(f.shape)
 
 
 def regional_maxima(f: Tensor, footprint: Tensor | None = None) -> Tensor:

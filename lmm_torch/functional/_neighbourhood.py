@@ -45,7 +45,7 @@ def connectivity(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor
     check_eager(f)
     if not is_symmetric(footprint):
         raise ValueError("footprint must have odd sides, and be symmetric about its centre")
-    if f.is_floating_point() and f.isnan().any():
+    if f.is_floating_point() and f.numel() and f.amax().isnan():
         raise ValueError(f"{name} must not hold NaN")
     return footprint
 

@@ -49,32 +49,29 @@ class Pieces(NamedTuple):
     shape: torch.Size
     starts: Array
     stops: Array
+    # The first run of each row.
+    firsts: Array
     # The first run of each run's piece.
     roots: Array
 
     def painted(self, values: Array, dtype: torch.dtype) -> Tensor:
         """Each run's pixels get its value, and all others 0."""
-        result = empty(_CPU, self.shape, dtype)
+        result = empty(_CPU, self.shape, dtype).zero_()
         _kernel(runs.paint)(self.starts, self.stops, values, result.numpy().reshape(-1))
         return result
 
     def numbers(self) -> Array:
         """Of each run's piece, from 1 in each image."""
-        count = np.r_[0, np.cumsum(self.roots == np.arange(len(self.roots)))]
-        pixels = max(self.shape[1:].numel(), 1)
-        before = count[np.searchsorted(self.starts, np.arange(self.shape[0]) * pixels)]
-        return count[self.roots + 1] - before[self.starts // pixels]
+        return _kernel(runs.number)(self.roots, self.firsts, self.shape[1] * self.shape[2])
 
     def areas(self) -> Array:
         """Of each run's piece."""
         return np.bincount(self.roots, self.stops - self.starts)[self.roots]
 
     def hold(self, seeds: Tensor) -> Array:
-        """Whether each run's piece holds one of the seeds, which must all lie in pieces."""
-        seeded = np.zeros(len(self.roots), bool)
-        places = np.flatnonzero(seeds.numpy(force=True))
-        seeded[self.roots[np.searchsorted(self.starts, places, "right") - 1]] = True
-        return seeded[self.roots]
+        """Whether each run's piece holds one of the seeds, which are of the mask's shape."""
+        pixels = seeds.contiguous().numpy(force=True).reshape(-1)
+        return _kernel(runs.hold)(self.starts, self.stops, self.roots, pixels)
 
 
 def pieces(mask: Tensor, footprint: Tensor) -> Pieces:
@@ -85,7 +82,7 @@ def pieces(mask: Tensor, footprint: Tensor) -> Pieces:
     rows = pixels.reshape(mask.shape[:3].numel(), mask.shape[3])
     starts, stops, firsts = _kernel(runs.find)(rows, joins_along_x)
     roots = _kernel(runs.join)(starts, stops, firsts, links, *mask.shape[1:])
-    return Pieces(mask.shape, starts, stops, roots)
+    return Pieces(mask.shape, starts, stops, firsts, roots)
 
 
 def _rising_order(values: Array) -> Array:

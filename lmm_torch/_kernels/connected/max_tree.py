@@ -20,14 +20,17 @@ def sources(order: Any, size: Any, margins: Any, offsets: Any, area: int, found:
         for x in range(width):
             places[line * width + x] = first + margins[2] + x
             pixels[first + margins[2] + x] = line * width + x
+    near = np.empty(len(steps) + 1, np.int64)
     for pixel in order:
-        at, total = places[pixel], 1
+        at, total, count = places[pixel], 1, 0
         parents[at] = -1
+        # Most neighbours are unseen or the roots of large trees. They are passed with no branch.
         for step in steps:
-            root = at + step
+            above, near[count] = parents[at + step], at + step
+            count += int(above > -area)
+            total = area if above == -area else total
+        for root in near[:count]:
             above = parents[root]
-            if above == _UNSEEN:
-                continue
             while above >= 0:
                 if parents[above] >= 0:
                     above = parents[above]

@@ -68,8 +68,32 @@ def join(
     return parents
 
 
+def number(roots: Any, firsts: Any, rows: int) -> Any:
+    """Each run's piece, counted from 1 in each image of so many rows."""
+    numbers = np.empty(len(roots), np.int64)
+    for row in range(0, len(firsts) - 1, max(rows, 1)):
+        count = 0
+        for run in range(firsts[row], firsts[row + rows]):
+            count += int(roots[run] == run)
+            numbers[run] = count
+            numbers[run] = numbers[roots[run]]
+    return numbers
+
+
+def hold(starts: Any, stops: Any, roots: Any, seeds: Any) -> Any:
+    """Whether each run's piece holds a seed."""
+    seeded = np.zeros(len(roots), np.bool_)
+    for run in range(len(roots)):
+        at = stops[run] if seeded[roots[run]] else starts[run]
+        while at < stops[run] and not seeds[at]:
+            at += 1
+        seeded[roots[run]] |= at < stops[run]
+    return seeded[roots]
+
+
 def paint(starts: Any, stops: Any, values: Any, pixels: Any) -> None:
-    pixels[:] = 0
+    """The pixels must be 0 already."""
     for run in range(len(starts)):
-        if values[run]:
-            pixels[starts[run] : stops[run]] = values[run]
+        value = values[run]
+        for at in range(np.uint64(starts[run]), np.uint64(stops[run] if value else 0)):
+            pixels[at] = value
