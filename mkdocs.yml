@@ -13,6 +13,7 @@ nav:
   - Guide:
       - lip.md
       - operators.md
+      - masks.md
       - layers.md
       - robustness.md
       - commands.md
