@@ -20,3 +20,9 @@ def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) 
         start = ctypes.c_void_p(tensor.data_ptr() + skipped)
         ctypes.CDLL(None).madvise(start, ctypes.c_size_t(tensor.nbytes - skipped), _HUGE_PAGES)
     return tensor
+
+
+def dense(tensor: Tensor) -> Tensor:
+    """In the order and with the sign that its memory is read in."""
+    is_ready = tensor.is_contiguous() and not tensor.is_neg()
+    return tensor if is_ready else tensor.resolve_neg().contiguous()

@@ -35,6 +35,23 @@ def test_compiled_code_is_cached(tmp_path):
     assert "data saved" not in second
 
 
+def test_no_kind_of_kernel_compiles_twice():
+    program = """
+import torch
+from lmm_torch import functional as F, nn, probes
+f = torch.rand(30, 30, requires_grad=True)
+for side in (3, 5, 8, 15):
+    F.median(f, probes.box(side)).sum().backward()
+F.dilation(f, torch.rand(3, 3), temperature=1.0).sum().backward()
+nn.Erosion(16, 16, 3, groups=16)(torch.rand(1, 16, 4, 4)).sum().backward()
+F.label(f > 0.5), F.reconstruction(f / 2, f)
+"""
+    python("-c", program)
+    second = python("-c", program, NUMBA_DEBUG_CACHE=1)
+    assert second.count("data loaded") >= 10
+    assert "data saved" not in second
+
+
 def test_an_install_with_nowhere_to_write(tmp_path):
     # Files where the cache folders would go stop even root, which permissions would not.
     package = Path(lmm_torch.__file__).parent

@@ -4,6 +4,7 @@ Some of the missing points are lifted to infinity, so that every lane wants the 
 infinities move that rank to the middle of a median network.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..rank import PARTS
-from .launch import inlined
+from .launch import inlined, inlined_as
 from .networks import median_of
 from .reductions import ADDED, Taps, large_rank, term
 from .vectors import (
@@ -72,7 +73,7 @@ def _lay_out(
 
 
 @inlined
-def _is_whole(job: Any, pixels: Pointer, like: Vector) -> bool:
+def is_whole(job: Any, pixels: Pointer, like: Vector) -> bool:
     """A box lies in the image if two opposite corners do."""
     near, far = load(pixels, 0, like), load(pixels, job.far_corner, like)
     return not any_lane(_is_missing(near) | _is_missing(far))
@@ -80,7 +81,7 @@ def _is_whole(job: Any, pixels: Pointer, like: Vector) -> bool:
 
 @inlined
 def by_merging(job: Any, pixels: Pointer, taps: Taps, bottom: Vector, spare: Pointer) -> Vector:
-    if not _is_whole(job, pixels, bottom):
+    if not is_whole(job, pixels, bottom):
         _lay_out(job, pixels, taps, False, bottom, spare)
         steps, zeros = pointer(job.steps, np.int64(0)), pointer(job.zeros, bottom)
         laid = Taps(taps.points, taps.rank, steps, zeros, zeros, taps.numbers, ADDED)
@@ -88,11 +89,12 @@ def by_merging(job: Any, pixels: Pointer, taps: Taps, bottom: Vector, spare: Poi
     return large_rank(pixels, taps, bottom, spare)
 
 
+@functools.cache
 def by_network(size: int) -> Callable[..., Vector]:
     median = median_of(size)
 
     def select(job: Any, pixels: Pointer, taps: Taps, bottom: Vector, spare: Pointer) -> Vector:
-        whole, offsets = _is_whole(job, pixels, bottom), taps.offsets
+        whole, offsets = is_whole(job, pixels, bottom), taps.offsets
         if not (whole and job.is_flat and taps.points == size):
             _lay_out(job, pixels, taps, whole, bottom, spare)
             for slot in range(taps.points, size):
@@ -103,5 +105,4 @@ def by_network(size: int) -> Callable[..., Vector]:
             pixels, offsets = spare, pointer(job.steps, np.int64(0))
         return median(pixels, offsets, bottom)
 
-    select.__qualname__ = f"by_network_{size}"
-    return inlined(select)
+    return inlined_as(f"_by_network_{size}", select)

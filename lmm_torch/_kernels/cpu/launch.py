@@ -35,6 +35,17 @@ inlined: Callable[[Callable[..., Any]], Any] = register_jitable(
 )
 
 
+def inlined_as(name: str, closure: Callable[..., Any]) -> Any:
+    """``inlined`` for a function that is made at run time, which gets a name in its module.
+
+    Numba's cache key holds a pickle of what a worker closes over. A function that cannot be
+    pickled by name gives other bytes in every process, and so would be compiled in each.
+    """
+    closure.__qualname__ = name
+    setattr(sys.modules[closure.__module__], name, closure)
+    return inlined(closure)
+
+
 @functools.cache
 def _source_digest() -> str:
     # Numba's cache watches only the file that defines a function, not the files that it calls.
@@ -87,7 +98,7 @@ def _from_cache(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def _compiled_for(function: Callable[..., Any], types: tuple[Any, ...]) -> Any:
+def compiled_for(function: Callable[..., Any], types: tuple[Any, ...]) -> Any:
     return _from_cache(
         functools.partial(numba.njit, types, nogil=True, error_model="numpy"), function
     )
@@ -95,7 +106,7 @@ def _compiled_for(function: Callable[..., Any], types: tuple[Any, ...]) -> Any:
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A serial function of arrays, which calls none of ours, compiled for what it is given."""
-    return lambda *given: _compiled_for(function, tuple(map(numba.typeof, given)))(*given)
+    return lambda *given: compiled_for(function, tuple(map(numba.typeof, given)))(*given)
 
 
 def _find_openmp() -> Any:

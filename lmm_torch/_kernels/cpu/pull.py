@@ -14,9 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import empty
+from ..memory import dense, empty
 from ..window import Window
-from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, per_axis, run
+from .launch import (
+    REGISTER_BYTES,
+    compile_worker,
+    inlined,
+    inlined_as,
+    job_type,
+    name_of,
+    per_axis,
+    run,
+)
 from .power import FAINTEST, power_of_two
 from .reach import reach_tables
 from .taps import Array
@@ -100,8 +109,9 @@ def _worker_for(dtype: str, kind: str) -> Any:
     lanes, nothing = 2 * REGISTER_BYTES // zero.itemsize, zero if is_soft else np.int32(-1)
     flow_of = {"hard": _hard, "soft": _soft, "soft_rank": _soft_rank}[kind]
 
-    @inlined
-    def collect(job: Any, source: int, member: int, row: int, count: int, sums: Pointer) -> None:
+    def collect_rows(
+        job: Any, source: int, member: int, row: int, count: int, sums: Pointer
+    ) -> None:
         """Some rows of one slice, from the outputs of one channel."""
         zeros, nowhere = broadcast(zero, lanes), broadcast(nothing, lanes)
         coldness, faintest = fill(zeros, job.coldness), fill(zeros, FAINTEST / job.coldness)
@@ -159,6 +169,8 @@ def _worker_for(dtype: str, kind: str) -> Any:
                 if member:
                     total = total + load_where(live, to_image, y * size_x + x, zeros)
                 store_where(live, to_image, y * size_x + x, total)
+
+    collect = inlined_as(f"_collect_{dtype}_{kind}", collect_rows)
 
     def worker(job: Any) -> None:
         counters, area = (
@@ -230,7 +242,7 @@ def pull(
         _spread(t.resolve_neg(), window.stride[2], math.nan if t.is_floating_point() else -1)
         for t in recorded
     ]
-    image = None if image is None else image.resolve_neg().contiguous()
+    image = None if image is None else dense(image)
     grad, bank = held[0], np.ascontiguousarray(bank)
     tables = _row_tables(tuple(size), tuple(kernel), window, grad.shape[4])
     parts = max(1, min(-(-_TASKS // sources), batch * math.prod(size) // _STRETCH_PIXELS))
