@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .dispatch import modes
 from .window import Window
 
 _NO_MARGIN = (0, 0, 0)
@@ -20,14 +21,18 @@ class Border(NamedTuple):
         inner = Window(window.stride, window.rate, _NO_MARGIN, _NO_MARGIN)
         if self.mode == "constant":
             return torch.nn.functional.pad(image, window.torch_padding(), value=self.value), inner
-        # Unlike torch's own padding, indexing allows margins wider than the image.
+        if modes.is_eager(image) and not image.requires_grad and image.numel():
+            margins = zip(window.before, window.after, image.shape[2:], strict=True)
+            if all(max(before, after) < size for before, after, size in margins):
+                return torch.nn.functional.pad(image, window.torch_padding(), self.mode), inner
+        # Unlike torch's own padding, indexing allows any margin, and a deterministic gradient.
         for axis, before, after in zip((2, 3, 4), window.before, window.after, strict=True):
             if before or after:
                 size = image.shape[axis]
                 steps = torch.arange(-before, after, device=image.device)
                 outside = torch.where(steps < 0, steps, steps + size)
-                margins = image.index_select(axis, self._fold(outside, size))
-                first, last = margins.split([before, after], axis)
+                strips = image.index_select(axis, self._fold(outside, size))
+                first, last = strips.split([before, after], axis)
                 image = torch.cat([first, image, last], axis)
         return image, inner
 

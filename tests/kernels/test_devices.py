@@ -29,6 +29,7 @@ class Forbidding(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         if any(getattr(x, "is_meta", False) for x in (result, *args)):
             assert "assert" not in str(func)
+            assert "topk" not in str(func) or args[0].dim() <= 4
             assert getattr(result, "dtype", None) != torch.float64, func
         return result
 

@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 from ..affine import Grey, affine, as_terms, per_height
 from ..rank import Rank
 from ..window import Window
+from . import rectangles
 
 # A chunk should stay in cache on a CPU, and fill the device elsewhere.
 _CPU_TERMS = 1 << 21
@@ -69,6 +70,18 @@ def points_of(image: Tensor, bank: Tensor, window: Window) -> Tensor:
     return points[None]
 
 
+def _readable(bank: Tensor) -> Any:
+    """The bank as an array, where memory is shared with the host. Elsewhere that would wait."""
+    return bank.numpy(force=True) if (bank.is_cpu or bank.is_mps) and bank.numel() else None
+
+
+def _is_one_flat_probe(known: Any, channels: int) -> bool:
+    if known is None or known.shape[:2] != (channels, 1) or not (known == known[0]).all():
+        return False
+    heights = known[known != -math.inf]
+    return bool(heights.size and not heights.any())
+
+
 def select(
     image: Tensor,
     bank: Tensor,
@@ -86,6 +99,10 @@ def select(
     if M != math.inf:
         image, (scales, bank) = as_terms(image, M), affine(bank, sign, M)
     padded = pad(image * sign, window.torch_padding(), value=-math.inf)
+    known = _readable(bank)
+    if rank.k == 1 and not with_index and _is_one_flat_probe(known, image.shape[1]):
+        values = rectangles.largest(padded, known[0, 0] == 0, window).mul_(sign).add_(0.0)
+        return values.clamp_(max=M), values.new_empty((0, *values.shape[1:]), dtype=torch.int32)
     patches = _unfold(padded, bank, window)
     absorbing = _unfold(padded == -math.inf, bank, window)
     shape, taps = patches.shape[4:], math.prod(bank.shape[1:])
@@ -100,7 +117,8 @@ def select(
         places = rank.among(points_of(image, bank, window)) - 1
         places = places.unflatten(1, shape[1:3]).expand(shape)
     # Only NaN and +inf can keep -inf from absorbing, and a CPU can look for them at no cost.
-    tame = image.is_cpu and bool((padded < math.inf).all() & (bank < math.inf).all())
+    tame = known is not None and (abs(known) < math.inf).all()
+    tame = tame or (image.is_cpu and bool((padded < math.inf).all() & (bank < math.inf).all()))
 
     values = image.new_empty(shape)
     index = image.new_empty(shape if with_index else (0, *shape[1:]), dtype=torch.int32)
@@ -114,7 +132,9 @@ def select(
         terms = terms.flatten(0, 3)
         value = terms.amax(0)
         if rank.k > 1:
-            ranked = terms.topk(min(rank.k, taps), 0).values.gather(0, places[box][None])[0]
+            # On Apple's GPUs, topk takes four axes at most.
+            ranked = terms.flatten(1).topk(min(rank.k, taps), 0).values
+            ranked = ranked.gather(0, places[box].reshape(1, -1)).view(value.shape)
             value = torch.where(value.isnan(), value, ranked)
         values[box] = value * sign + 0.0
         if with_index:
