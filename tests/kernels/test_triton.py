@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import INF, ROOT, close, image, probe, python, seeds, sprinkle, with_gradients
+from support import INF, close, image, probe, python, seeds, sprinkle, with_gradients
 
 import lmm_torch
 from lmm_torch import functional as F
@@ -142,7 +142,7 @@ def test_compiled_layers_use_the_kernels(device, kernels, monkeypatch):
         )
         (found := compiled(f)).sum().backward()
     close(found, expected, 1e-4)
-    assert len(launched) == 2
+    assert len(launched) == 4  # Each pass lists its taps first.
 
 
 def test_a_layer_can_be_captured(device):
@@ -165,7 +165,8 @@ def test_a_bad_kernel_falls_back_with_one_warning(device, kernels, monkeypatch, 
     def broken(function, programs, device, *args, **kinds):
         if fault != "differs":
             raise OSError("no assembler")
-        args[5].zero_()
+        for output in (x for x in args[5:] if isinstance(x, torch.Tensor)):
+            output.zero_()
 
     f, b = image(4, 5), probe(2, 2)
     with lmm_torch.backend("reference"):
@@ -189,7 +190,7 @@ def test_a_kind_is_tried_once_and_never_during_a_capture(device, monkeypatch):
         F.dilation(f, b)
     assert not guard.verdicts
     F.dilation(f, b)
-    monkeypatch.setattr(guard, "_fault", None)
+    monkeypatch.setattr(guard, "fault_of", None)
     close(F.dilation(f[:4], b).cpu(), oracle.dilation(f[:4].cpu(), b))
     assert list(guard.verdicts.values()) == [None]
 
@@ -204,11 +205,84 @@ print(lmm_torch.functional.dilation(torch.arange(3.), torch.zeros(3)).tolist())
     assert python("-W", "error::UserWarning", "-c", program) == "[1.0, 2.0, 2.0]\n"
 
 
+@pytest.mark.usefixtures("untried")
+def test_running_out_of_memory_is_no_verdict(device, kernels, monkeypatch):
+    def full(*args, **kinds):
+        raise torch.OutOfMemoryError("no room")
+
+    f, b = image(5).to(device), probe(3)
+    with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):  # noqa: PT012
+        patch.setattr(kernels.launch, "launch", full)
+        F.dilation(f, b)
+    F.dilation(f, b)
+    assert list(guard.verdicts.values()) == [None]
+
+
+def test_the_trial_finds_a_fault_beyond_the_first_tile(device, kernels, monkeypatch):
+    real = kernels.tiling
+    kind = guard.Kind("select", device, torch.float32)
+    assert guard.fault_of(kernels, kind) is None
+    monkeypatch.setattr(kernels, "tiling", lambda *given: real(*given)._replace(tiles=1))
+    monkeypatch.setattr(torch.Tensor, "new_empty", torch.Tensor.new_zeros)
+    assert guard.fault_of(kernels, kind) == "differs from the reference"
+
+
+@pytest.mark.parametrize("odd", [(), (NAN,), (256, -INF)], ids=str)
+@pytest.mark.parametrize("operator", [F.dilation, F.erosion])
+def test_inner_tiles(on_triton, operator, odd):
+    f = sprinkle(32 * torch.randint(4, (2, 19, 70)).float(), odd, 0.001)
+    b = torch.tensor([[0, -INF], [32, 0]])
+    ours = on_triton(with_gradients, operator, f, b, padding="valid")
+    with lmm_torch.backend("reference"):
+        theirs = with_gradients(operator, f, b, padding="valid")
+    close(ours[0], theirs[0], 0)
+    for pair in zip(ours[1:], theirs[1:], strict=True):
+        close(*pair, 1e-5)
+
+
+def test_64_bit_offsets_give_the_same(on_triton, kernels, monkeypatch):
+    f, b = image(2, 4, 5), probe(2, 3)
+    narrow = on_triton(with_gradients, F.dilation, f, b)
+    monkeypatch.setattr(kernels, "_NARROW_LIMIT", 0)
+    assert all(map(torch.equal, on_triton(with_gradients, F.dilation, f, b), narrow))
+
+
+@pytest.mark.parametrize("M", [256, INF])
+@pytest.mark.parametrize("kind", [nn.Dilation, nn.Erosion])
+def test_a_layer_is_its_function(device, kind, M):
+    layer = kind(2, 2, (2, 3), M=M, support=torch.rand(2, 2, 2, 3) < 0.7, dtype=torch.float64)
+    f, found = image(2, 2, 3, 4).requires_grad_(), []
+    upstream = torch.randn(2, 2, 3, 4, dtype=torch.float64)
+    with lmm_torch.backend("reference"):
+        expected = kind._operator(f, layer.probe, M=M, groups=1)
+    expected = [expected, *torch.autograd.grad(expected, (f, layer.weight), upstream)]
+    with lmm_torch.backend("triton"):
+        result = layer.to(device)(f.to(device))
+        found = [result, *torch.autograd.grad(result, (f, layer.weight), upstream.to(device))]
+    assert "SelectedByWeights" in result.grad_fn.name()
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours.cpu(), theirs)
+
+
+@pytest.mark.slow
+def test_the_report_for_a_gpu(run, device, kernels, monkeypatch):
+    status, out, _ = run("check-gpu", "--device", device.type)
+    assert (status, out.splitlines()[-1]) == (0, "34 of 34 checks passed.")
+    assert "max_pool2d" in out
+    monkeypatch.setattr(guard, "fault_of", lambda *_: "is broken")
+    status, out, _ = run("check-gpu", "--device", device.type)
+    assert (status, out.count("is broken")) == (1, 28)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90", "gfx942"])
 def test_every_kernel_compiles(target):
-    lines = python(ROOT / "tests/kernels/compile_for_gpus.py", target, TRITON_INTERPRET=0)
-    built = [tuple(map(int, line.split()[1:])) for line in lines.splitlines()]
-    assert len(built) == 28
-    assert all(size > 1000 for size, _, _ in built)
+    from benchmark import counts
+
+    sizes, registers, spilt, per_tap = zip(*counts.machine_code(target), strict=True)
+    assert len(sizes) >= 40
+    assert min(sizes) > 1000
     if target == "sm_80":
-        assert all(registers > 0 and spilt == 0 for _, registers, spilt in built)
+        assert 0 < min(registers) <= max(registers) <= 64
+        assert not any(spilt)
+        assert 0 < max(per_tap) <= 12

@@ -1,8 +1,9 @@
 """Try each kind of GPU kernel against the reference, before it gets a user's tensors."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -11,9 +12,14 @@ from torch import Tensor
 from .. import reference
 from ..affine import Grey
 from ..rank import Rank
+from ..weights import Weights
 from ..window import Window
 
-_WINDOW = Window((1, 1, 2), (1, 2, 1), (0, 1, 1), (0, 1, 1))
+# The shapes of an image and a bank, and a window: one small with everything, one of several tiles.
+_EXAMPLES = (
+    ((2, 4, 1, 4, 9), (2, 2, 1, 2, 2), Window((1, 1, 2), (1, 2, 1), (0, 1, 1), (0, 1, 1))),
+    ((1, 1, 1, 3, 260), (1, 1, 1, 2, 2), Window((1, 1, 1), (1, 1, 1), (0, 0, 1), (0, 0, 0))),
+)
 
 
 class Kind(NamedTuple):
@@ -27,21 +33,32 @@ class Kind(NamedTuple):
     M: float = math.inf
 
 
+def every_kind(device: torch.device) -> Iterator[Kind]:
+    either, bounds = (False, True), (math.inf, 256)
+    for dtype in (torch.float32, torch.float64):
+        for traits in itertools.product(either, either, bounds):
+            yield Kind("select", device, dtype, *traits)
+        yield from (Kind("scatter", device, dtype, M=M) for M in bounds)
+        for primitive, is_ranked in itertools.product(("soften", "soften_backward"), either):
+            yield Kind(primitive, device, dtype, is_ranked)
+
+
 # What went wrong with each kind that has been tried, or None.
 verdicts: dict[Kind, str | None] = {}
 
 
-def _example(kind: Kind) -> list[Any]:
+def _example(kind: Kind, shape: Any, bank_shape: Any, window: Window) -> list[Any]:
     """Arguments on the CPU, with ties, a hole, infinities and a NaN."""
 
     def drawn(*shape: int) -> Tensor:
         steps = torch.arange(math.prod(shape), dtype=kind.dtype, device="cpu")
         return (steps.square() % 7).view(shape) * min(kind.M / 8, 1)
 
-    image, bank = drawn(2, 4, 1, 4, 9), drawn(2, 2, 1, 2, 2)
-    image[0, 0, 0, 1, 1], image[1, 1, 0, 2, 4], image[1, 3, 0, 0, 0] = math.nan, kind.M, -math.inf
-    bank[0, 1, 0, 0, 1] = -math.inf
-    selection = (image, bank, _WINDOW, Rank(3 if kind.is_ranked else 1), -1)
+    image, bank = drawn(*shape), drawn(*bank_shape)
+    pixels = image.view(-1)
+    pixels[10], pixels[202], pixels[252] = math.nan, kind.M, -math.inf
+    bank[0, -1, 0, 0, 1] = -math.inf
+    selection = (image, bank, window, Rank(3 if kind.is_ranked else 1), -1)
     temperature = image.new_full((), 2.0)
     if kind.primitive == "select":
         return [*selection, kind.with_index, kind.M]
@@ -50,9 +67,9 @@ def _example(kind: Kind) -> list[Any]:
     if kind.primitive == "scatter":
         _, index = reference.select(*selection, True, kind.M)
         grey = None if kind.M == math.inf else Grey(image, bank, kind.M)
-        return [drawn(*index.shape), index, image.shape, bank.shape, _WINDOW, -1, grey]
+        return [drawn(*index.shape), index, image.shape, bank.shape, window, -1, grey]
     values, state = reference.soften(*selection, temperature)
-    return [drawn(*values.shape), image, bank, state, _WINDOW, -1, temperature]
+    return [drawn(*values.shape), image, bank, state, window, -1, temperature]
 
 
 def _moved(argument: Any, device: torch.device) -> Any:
@@ -62,18 +79,23 @@ def _moved(argument: Any, device: torch.device) -> Any:
 
 
 @torch.no_grad()
-def _fault(kernels: Any, kind: Kind) -> str | None:
-    arguments = _example(kind)
-    expected = getattr(reference, kind.primitive)(*arguments)
-    try:
-        found = getattr(kernels, kind.primitive)(*(_moved(a, kind.device) for a in arguments))
-        found = [result.cpu() for result in found]
-    except Exception as error:  # Compilers and drivers raise all kinds of errors.
-        return f"failed to build or run ({type(error).__name__}: {error!s:.300})"
+def fault_of(kernels: Any, kind: Kind) -> str | None:
+    """What is wrong with a kind of kernel. Running out of memory is no verdict, so that raises."""
     tolerance = 0.0 if kind.primitive == "select" else 500 * torch.finfo(kind.dtype).eps
-    for ours, theirs in zip(found, expected, strict=True):
-        if not torch.allclose(ours, theirs, tolerance, tolerance, equal_nan=True):
-            return "differs from the reference"
+    for example in _EXAMPLES:
+        arguments = _example(kind, *example)
+        expected = getattr(reference, kind.primitive)(*arguments)
+        try:
+            found = getattr(kernels, kind.primitive)(*(_moved(a, kind.device) for a in arguments))
+            found = [result.cpu() for result in found]
+        except Exception as error:  # Compilers and drivers raise all kinds of errors.
+            # A driver that cannot load a kernel says so in an error of its own.
+            if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error).lower():
+                raise
+            return f"failed to build or run ({type(error).__name__}: {error!s:.300})"
+        for ours, theirs in zip(found, expected, strict=True):
+            if not torch.allclose(ours, theirs, tolerance, tolerance, equal_nan=True):
+                return "differs from the reference"
     return None
 
 
@@ -95,7 +117,7 @@ class Guarded:
             # A trial waits for the device, which a capture forbids.
             fault, is_news = "cannot be tried while a CUDA graph is captured; warm up first", True
         else:
-            fault, is_news = _fault(self.kernels, kind), not any(verdicts.values())
+            fault, is_news = fault_of(self.kernels, kind), not any(verdicts.values())
             verdicts[kind] = fault
         if fault is None:
             return getattr(self.kernels, primitive)
@@ -118,6 +140,23 @@ class Guarded:
     ) -> Any:
         run = self._pick("select", image, is_ranked=rank.k > 1, with_index=with_index, M=M)
         return run(image, bank, window, rank, sign, with_index, M)
+
+    def select_weights(
+        self,
+        image: Tensor,
+        weights: Weights,
+        window: Window,
+        rank: Rank,
+        sign: int,
+        with_index: bool,
+    ) -> Any:
+        """It runs the kernels of ``select`` and ``scatter``, so it needs both to be sound."""
+        M = weights.M
+        runs = [self._pick("select", image, is_ranked=rank.k > 1, with_index=with_index, M=M)]
+        runs += [self._pick("scatter", image, M=M)] if with_index else []
+        if reference.select in runs or reference.scatter in runs:
+            return None
+        return self.kernels.select_weights(image, weights, window, rank, sign, with_index)
 
     def scatter(self, grad: Tensor, *rest: Any) -> Any:
         M = next((each.M for each in rest if isinstance(each, Grey)), math.inf)

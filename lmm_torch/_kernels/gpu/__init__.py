@@ -1,98 +1,125 @@
 """The primitives as Triton kernels, as ``reference`` defines them. Importing this loads Triton."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
+import triton.language as tl
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from ..affine import Grey, affine, per_height
+from ..affine import Grey
+from ..memory import dense
 from ..rank import Rank
+from ..weights import Weights
 from ..window import Window
 from . import backward, forward, launch
-from .launch import BLOCK, IS_INTERPRETED
+from .launch import IS_INTERPRETED, THREADS
+from .taps import COLUMNS, Taps, list_taps
+from .tiles import tiling
 
-__all__ = ["IS_INTERPRETED", "scatter", "select", "soften", "soften_backward"]
+__all__ = ["IS_INTERPRETED", "scatter", "select", "select_weights", "soften", "soften_backward"]
 
-# Enough programs to fill a device, and a bound on the memory of their sums.
-_PROGRAMS, _MOST_SUMS = 4096, 1 << 21
+Shapes = tuple[Sequence[int], Sequence[int]]
+Gradients = tuple[Tensor | None, Tensor | None]
+# Enough programs to fill a device.
+_PROGRAMS = 4096
+# Up to this many values, their offsets in bytes fit in 32 bits.
+_NARROW_LIMIT = 2**29
+# The taps that each index was selected from, so that its backward pass skips the same holes.
+_taps_of = WeakTensorKeyDictionary()
 
 
-def _sizes(
-    image: Sequence[int], bank: Sequence[int], window: Window
-) -> tuple[list[int], list[int]]:
-    """The kernels' arguments about channels, and those about space."""
-    fan_out = bank[0] * bank[1] // image[1]
+def _geometry(shapes: Shapes, window: Window, sign: int) -> list[int]:
+    """The last arguments of every kernel."""
+    image, bank = shapes
+    counts = [image[0], bank[0], bank[1], bank[0] * bank[1] // image[1], math.prod(bank[2:])]
     outputs = window.output_size(image[2:], bank[2:])
-    space = [*image[2:], *outputs, *bank[2:], *window.stride, *window.rate, *window.before]
-    return [image[0], bank[0], bank[1], fan_out], space
+    return [sign, *counts, *image[2:], *outputs, *window.stride, *window.before]
+
+
+def _layout(
+    like: Tensor, shapes: Shapes, window: Window, is_plain: bool, span: int = 0
+) -> dict[str, Any]:
+    """32-bit offsets where they suffice, and four outputs a thread where the registers do."""
+    image, bank = shapes
+    padded = math.prod(map(sum, zip(image[2:], window.before, window.after, strict=True)))
+    pixels = max(3 * bank[0], image[1]) * image[0] * padded  # A soft state holds three maps.
+    is_narrow = max(pixels, span, COLUMNS.value * math.prod(bank)) < _NARROW_LIMIT
+    per_thread = 4 if is_plain and is_narrow and like.dtype == torch.float32 else 1
+    return {"INT": tl.int32 if is_narrow else tl.int64, "BLOCK": per_thread * THREADS}
 
 
 def _forward(
     image: Tensor,
-    bank: Tensor,
+    bank: Tensor | Weights,
     window: Window,
     rank: Rank,
     sign: int,
     with_index: bool = False,
     M: float = math.inf,
     temperature: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    counts, space = _sizes(image.shape, bank.shape, window)
-    shape, is_ranked = (*counts[:2], *space[3:6]), rank.k > 1
-    image, bank = image.resolve_neg(), bank.resolve_neg().contiguous()
-    scales, heights = (bank, bank) if M == math.inf else affine(bank, sign, M)
-    values = image.new_empty(shape)
+) -> tuple[Tensor, Tensor, Tensor, Taps]:
+    image, shapes, is_ranked = image.resolve_neg(), (image.shape, bank.shape), rank.k > 1
+    shape = (len(image), bank.shape[0], *window.output_size(image.shape[2:], bank.shape[2:]))
+    taps, values = list_taps(bank, image.stride()[2:], window, sign, M), image.new_empty(shape)
     index = image.new_empty(shape if with_index else (0, *shape[1:]), dtype=torch.int32)
     state = values if temperature is None else image.new_empty((2 + is_ranked, *shape))
-    ranks = values
-    if is_ranked:
-        ranks = (
-            image.new_full((len(bank),), rank.k, dtype=torch.int64)
-            if rank.per_probe is None
-            else rank.per_probe.contiguous()
-        )
+    k, ranks = (rank.k, taps.places) if rank.per_probe is None else (0, rank.per_probe.contiguous())
+    span = sum((n - 1) * step for n, step in zip(image.shape, image.stride(), strict=True))
+    layout = _layout(image, shapes, window, not is_ranked and temperature is None, span)
+    tiles = tiling(len(image), shape[2:], layout["BLOCK"])
     launch.launch(
         forward.select,
-        len(bank) * -(-values[:, 0].numel() // BLOCK),
+        shape[1] * tiles.tiles,
         image.device,
-        *(image, heights, scales, ranks, values if temperature is None else temperature),
-        *(values, index, state, rank.quantile, sign, *counts, *image.stride(), *space),
+        *(image, *taps[:3], ranks, values if temperature is None else temperature),
+        *(values, index, state, k, rank.quantile, *image.stride(), *window.reach(bank.shape[2:])),
+        *(*tiles, *_geometry(shapes, window, sign)),
         M=float(M),
         RANKED=is_ranked,
         INDEXED=with_index,
         SOFT=temperature is not None,
+        **layout,
     )
-    return values, index, state
+    return values, index, state, taps
 
 
 def _backward(
-    operands: Sequence[Tensor],
-    shapes: tuple[Sequence[int], Sequence[int]],
+    given: Sequence[Tensor | None],
+    taps: Taps,
+    shapes: Shapes,
     window: Window,
     sign: int,
     needs: Sequence[bool],
-    **kinds: float,
-) -> tuple[Tensor, Tensor]:
-    """The image's gradient, and each tap's sum in float64."""
-    (image_shape, bank_shape), grad = shapes, operands[0]
-    counts, space = _sizes(image_shape, bank_shape, window)
-    blocks = -(-image_shape[0] * math.prod(image_shape[2:]) // BLOCK)
-    parts = blocks
+    M: float = math.inf,
+) -> Gradients:
+    """``given`` is the gradient, the index or the soft state, the image and the temperature."""
+    operands = [taps.terms if each is None else dense(each) for each in given]
+    (grad, record, *_), (image_shape, bank_shape), is_soft = operands, shapes, given[3] is not None
+    kinds = {"M": float(M), "RANKED": is_soft and len(record) > 2, "SOFT": is_soft}
+    kinds |= _layout(grad, shapes, window, not is_soft)
+    geometry, block = _geometry(shapes, window, sign), int(kinds["BLOCK"])
+    to_image = to_bank = None
+    if needs[0]:
+        to_image, tiles = grad.new_empty(image_shape), tiling(len(grad), image_shape[2:], block)
+        programs, arguments = image_shape[1] * tiles.tiles, (*operands, *taps[:3], to_image, *tiles)
+        launch.launch(backward.to_pixels, programs, grad.device, *arguments, *geometry, **kinds)
     if needs[1]:
-        most = min(-(-_PROGRAMS // image_shape[1]), _MOST_SUMS // math.prod(bank_shape))
-        parts = min(blocks, max(most, 1))
-    to_image = grad.new_empty(image_shape if needs[0] else 0)
-    sums = grad.new_zeros((parts if needs[1] else 0, *bank_shape), dtype=torch.float64)
-    launch.launch(
-        backward.scatter,
-        image_shape[1] * parts,
-        grad.device,
-        *(operand.resolve_neg().contiguous() for operand in operands),
-        *(to_image, sums, int(needs[0]), int(needs[1]), parts, sign, *counts, *space),
-        **kinds,
-    )
-    return to_image, sums.sum(0) if needs[1] else sums
+        tiles = tiling(len(grad), grad.shape[2:], block)
+        parts = min(tiles.tiles, -(-_PROGRAMS // math.prod(bank_shape)))
+        sums = grad.new_empty((parts, *bank_shape))
+        launch.launch(
+            backward.to_taps,
+            sums.numel(),
+            grad.device,
+            *(*operands, *taps[:2], taps.terms if taps.growth is None else taps.growth, sums),
+            *(parts, int(taps.growth is not None), int(taps.is_reflected), *tiles, *geometry),
+            **kinds,
+        )
+        to_bank = sums.sum(0)
+    return to_image, to_bank
 
 
 def select(
@@ -104,7 +131,23 @@ def select(
     with_index: bool,
     M: float = math.inf,
 ) -> tuple[Tensor, Tensor]:
-    return _forward(image, bank, window, rank, sign, with_index, M)[:2]
+    values, index, _, taps = _forward(image, bank, window, rank, sign, with_index, M)
+    if with_index:
+        _taps_of[index] = taps
+    return values, index
+
+
+def select_weights(
+    image: Tensor, weights: Weights, window: Window, rank: Rank, sign: int, with_index: bool
+) -> tuple[Tensor, Tensor, Callable[..., Gradients]]:
+    """``select`` from a layer's weights, and its backward pass."""
+    values, index, _, taps = _forward(image, weights, window, rank, sign, with_index, weights.M)
+    settings, M = (taps, (image.shape, weights.shape), window, sign), weights.M
+
+    def scatter(grad: Tensor, index: Tensor, image: Tensor | None, needs: Any) -> Gradients:
+        return _backward((grad, index, image, None), *settings, needs, M)
+
+    return values, index, scatter
 
 
 def soften(
@@ -122,15 +165,14 @@ def scatter(
     sign: int,
     grey: Grey | None = None,
     needs: tuple[bool, bool] = (True, True),
-) -> tuple[Tensor | None, Tensor | None]:
-    unused, factor = grad.new_empty(0), sign
-    image, scales, M = unused, unused, math.inf
-    if grey is not None:
-        image, M, (scales, _) = grey.image, float(grey.M), affine(grey.bank, sign, grey.M)
-        factor = per_height(scales, sign)  # type: ignore[assignment]
-    operands, shapes = (grad, index, image, scales, unused), (image_shape, bank_shape)
-    to_image, sums = _backward(operands, shapes, window, sign, needs, M=M, RANKED=False, SOFT=False)
-    return to_image if needs[0] else None, sums.to(grad.dtype) * factor if needs[1] else None
+) -> Gradients:
+    image, bank, M = grey or (None, None, math.inf)
+    taps = _taps_of.get(index)
+    if taps is None:
+        bank = grad.new_zeros(bank_shape) if bank is None else bank
+        taps = list_taps(bank, (0, 0, 0), window, sign, M)
+    shapes = (image_shape, bank_shape)
+    return _backward((grad, index, image, None), taps, shapes, window, sign, needs, M)
 
 
 def soften_backward(
@@ -141,8 +183,6 @@ def soften_backward(
     window: Window,
     sign: int,
     temperature: Tensor,
-) -> tuple[Tensor, Tensor]:
-    operands, shapes = (grad, state, image, bank, temperature), (image.shape, bank.shape)
-    kinds = {"M": math.inf, "RANKED": len(state) > 2, "SOFT": True}
-    to_image, sums = _backward(operands, shapes, window, sign, (True, True), **kinds)
-    return to_image, sums.to(grad.dtype) * sign
+) -> Gradients:
+    taps, shapes = list_taps(bank, (0, 0, 0), window, sign, math.inf), (image.shape, bank.shape)
+    return _backward((grad, state, image, temperature), taps, shapes, window, sign, (True, True))

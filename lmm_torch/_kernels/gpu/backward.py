@@ -1,17 +1,19 @@
-"""The backward kernel: each pixel collects its gradient from the outputs that it reached.
+"""The backward kernels: each pixel, and each tap, collects from the outputs that it reached.
 
-No two threads write one number, so the result repeats exactly. A tap's gradient is summed over a
-block, then added to a slot that only this program uses.
+No two threads write one number, so the results repeat exactly. ``record`` is the index or the soft
+state, and the image is contiguous.
 """
 
 import triton
 import triton.language as tl
 
 from .launch import INF, kernel
+from .taps import COLUMNS, NUMBER, SLOT, X, Y, Z
+from .tiles import Number, lanes_of, tile_at
 
 
 @triton.jit
-def _output_at(position: tl.tensor, stride: tl.tensor, outputs: tl.tensor) -> tl.tuple:
+def _output_at(position: tl.tensor, stride: Number, outputs: Number) -> tl.tuple:
     """Which output has its corner there, and whether one does."""
     exists = position >= 0
     if stride != 1:
@@ -22,110 +24,175 @@ def _output_at(position: tl.tensor, stride: tl.tensor, outputs: tl.tensor) -> tl
 
 @triton.jit
 def _soft_flow(
+    grad: tl.tensor,
     state: tl.tensor,
-    apart: tl.tensor,
+    apart: Number,
     reached: tl.tensor,
     term: tl.tensor,
-    heat: tl.tensor,
+    heat: Number,
     RANKED: tl.constexpr,
-) -> tl.tuple:
-    """The fraction of an output's gradient that a term takes."""
+) -> tl.tensor:
+    """The part of an output's gradient that a term takes."""
     gap = term - tl.load(state, mask=reached, other=INF)
     cooled = tl.where(gap <= 0, gap / heat, -INF)
-    weight = tl.exp(cooled)
+    weight, hit = tl.exp(cooled), reached & (cooled > -80)
     if RANKED:
-        weight = tl.where(gap == 0, tl.load(state + 2 * apart, mask=reached, other=0.0), weight)
-    return weight / tl.load(state + apart, mask=reached, other=1.0), reached & (cooled > -80)
+        weight = tl.where(gap == 0, tl.load(state + 2 * apart, mask=hit, other=0.0), weight)
+    weight = weight / tl.load(state + apart, mask=hit, other=1.0)
+    return tl.where(hit, weight * tl.load(grad, mask=hit, other=0.0), 0.0)
 
 
 @kernel
-def scatter(
+def to_pixels(
     grad: tl.tensor,
     record: tl.tensor,
     image: tl.tensor,
-    bank: tl.tensor,
     temperature: tl.tensor,
-    to_image: tl.tensor,
-    sums: tl.tensor,
-    wants_image: tl.int64,
-    wants_bank: tl.int64,
-    parts: tl.int64,
-    sign: tl.int64,
-    batch: tl.int64,
-    channels: tl.int64,
-    depth: tl.int64,
-    fan_out: tl.int64,
-    size_z: tl.int64,
-    size_y: tl.int64,
-    size_x: tl.int64,
-    outputs_z: tl.int64,
-    outputs_y: tl.int64,
-    outputs_x: tl.int64,
-    kernel_z: tl.int64,
-    kernel_y: tl.int64,
-    kernel_x: tl.int64,
-    stride_z: tl.int64,
-    stride_y: tl.int64,
-    stride_x: tl.int64,
-    rate_z: tl.int64,
-    rate_y: tl.int64,
-    rate_x: tl.int64,
-    before_z: tl.int64,
-    before_y: tl.int64,
-    before_x: tl.int64,
+    places: tl.tensor,
+    terms: tl.tensor,
+    counts: tl.tensor,
+    result: tl.tensor,
+    tiles: Number,
+    bits_y: Number,
+    bits_x: Number,
+    sign: Number,
+    batch: Number,
+    channels: Number,
+    depth: Number,
+    fan_out: Number,
+    box: Number,
+    size_z: Number,
+    size_y: Number,
+    size_x: Number,
+    outputs_z: Number,
+    outputs_y: Number,
+    outputs_x: Number,
+    stride_z: Number,
+    stride_y: Number,
+    stride_x: Number,
+    before_z: Number,
+    before_y: Number,
+    before_x: Number,
     M: tl.constexpr,
     RANKED: tl.constexpr,
     SOFT: tl.constexpr,
+    INT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``record`` is the index or the soft state, and ``bank`` holds scales or, if soft, heights."""
+    """A program for each tile of each channel of the image."""
+    program = tl.program_id(0).to(INT)
+    source, sources = program // tiles, channels // fan_out * depth
+    size, bits = (size_z, size_y, size_x), (bits_y, bits_x)
+    tile = tile_at(program % tiles, size, bits)
+    sample, front, top, left, live = lanes_of(tile, batch, size, bits, BLOCK)
+    own = (((sample * sources + source) * size_z + front) * size_y + top) * size_x + left
+    plane, total = (
+        outputs_z.to(INT) * outputs_y * outputs_x,
+        tl.zeros((BLOCK,), grad.dtype.element_ty),
+    )
+    if SOFT:
+        pixel, heat = tl.load(image + own) * sign.to(total.dtype), tl.load(temperature)
+    for member in range(fan_out):
+        channel = source // depth * fan_out + member
+        taps = channel * depth + source % depth
+        for slot in range(tl.load(counts + 2 * taps)):
+            row = taps * box + slot
+            entry = places + row * COLUMNS
+            z, in_z = _output_at(front + before_z - tl.load(entry + Z).to(INT), stride_z, outputs_z)
+            y, in_y = _output_at(top + (before_y - tl.load(entry + Y).to(INT)), stride_y, outputs_y)
+            x, in_x = _output_at(
+                left + (before_x - tl.load(entry + X).to(INT)), stride_x, outputs_x
+            )
+            at = (sample * channels + channel) * plane + (z * outputs_y + y) * outputs_x + x
+            reached = in_z & in_y & in_x
+            if SOFT:
+                term, apart = pixel + tl.load(terms + 2 * row + 1), plane * batch * channels
+                total += _soft_flow(grad + at, record + at, apart, reached, term, heat, RANKED)
+            else:
+                number = tl.load(entry + NUMBER).to(tl.int32)
+                hit = tl.load(record + at, mask=reached, other=-1) == number
+                flow = tl.load(grad + at, mask=hit, other=0.0)
+                total += flow if M == INF else flow * tl.abs(tl.load(terms + 2 * row))
+    tl.store(result + own, total, mask=live)
+
+
+@kernel
+def to_taps(
+    grad: tl.tensor,
+    record: tl.tensor,
+    image: tl.tensor,
+    temperature: tl.tensor,
+    places: tl.tensor,
+    terms: tl.tensor,
+    growth: tl.tensor,
+    sums: tl.tensor,
+    parts: Number,
+    is_weight: Number,
+    is_reflected: Number,
+    tiles: Number,
+    bits_y: Number,
+    bits_x: Number,
+    sign: Number,
+    batch: Number,
+    channels: Number,
+    depth: Number,
+    fan_out: Number,
+    box: Number,
+    size_z: Number,
+    size_y: Number,
+    size_x: Number,
+    outputs_z: Number,
+    outputs_y: Number,
+    outputs_x: Number,
+    stride_z: Number,
+    stride_y: Number,
+    stride_x: Number,
+    before_z: Number,
+    before_y: Number,
+    before_x: Number,
+    M: tl.constexpr,
+    RANKED: tl.constexpr,
+    SOFT: tl.constexpr,
+    INT: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A program for each tap and each part of the outputs' tiles. It reduces once, at its end."""
     dtype: tl.constexpr = grad.dtype.element_ty
-    program = tl.program_id(0).to(tl.int64)
-    source, part, sources = program // parts, program % parts, channels // fan_out * depth
-    plane, outputs = size_z * size_y * size_x, outputs_z * outputs_y * outputs_x
-    area = kernel_z * kernel_y * kernel_x
-    for block in range(part, tl.cdiv(batch * plane, BLOCK), parts):
-        number = block * BLOCK + tl.arange(0, BLOCK).to(tl.int64)
-        live, sample, within = number < batch * plane, number // plane, number % plane
-        own = (sample * sources + source) * plane + within
-        front = within // (size_y * size_x) + before_z
-        top, left = within // size_x % size_y + before_y, within % size_x + before_x
-        total = tl.zeros((BLOCK,), dtype)
-        if SOFT:
-            pixel = tl.load(image + own, mask=live, other=0.0) * sign.to(dtype)
-        elif M != INF:
-            light = 1 - tl.load(image + own, mask=live, other=0.0) / tl.full((), M, dtype)
-        for member in range(fan_out):
-            channel = source // depth * fan_out + member
-            for tap_z in range(kernel_z):
-                z, in_slice = _output_at(front - tap_z * rate_z, stride_z, outputs_z)
-                for tap_y in range(kernel_y):
-                    y, in_row = _output_at(top - tap_y * rate_y, stride_y, outputs_y)
-                    row = (sample * channels + channel) * outputs + (z * outputs_y + y) * outputs_x
-                    for tap_x in range(kernel_x):
-                        x, reached = _output_at(left - tap_x * rate_x, stride_x, outputs_x)
-                        reached = reached & in_row & in_slice & live
-                        tap = source % depth * area + (tap_z * kernel_y + tap_y) * kernel_x + tap_x
-                        slot = channel * depth * area + tap
-                        if SOFT:
-                            term, heat = pixel + tl.load(bank + slot), tl.load(temperature)
-                            apart = batch * channels * outputs
-                            weight, hit = _soft_flow(
-                                record + row + x, apart, reached, term, heat, RANKED
-                            )
-                            flow = tl.where(
-                                hit, weight * tl.load(grad + row + x, mask=hit, other=0.0), 0.0
-                            )
-                        else:
-                            hit = tl.load(record + row + x, mask=reached, other=-1) == tap
-                            flow = tl.load(grad + row + x, mask=hit, other=0.0)
-                        if M != INF:
-                            total += tl.where(hit, flow * tl.load(bank + slot), 0.0)
-                            flow = tl.where(hit, flow * light, 0.0)
-                        else:
-                            total += flow
-                        if wants_bank != 0:
-                            slots = sums + part * channels * depth * area
-                            tl.atomic_add(slots + slot, tl.sum(flow).to(tl.float64), sem="relaxed")
-        if wants_image != 0:
-            tl.store(to_image + own, total, mask=live)
+    program, count = tl.program_id(0).to(INT), channels * depth * box
+    part, taps, tap = program // count, program % count // box, program % box
+    slot = tl.load(places + (taps * box + tap) * COLUMNS + SLOT).to(INT)
+    target = taps * box + tl.where(is_reflected != 0, box - 1 - tap, tap)
+    result = tl.zeros((), dtype)
+    if slot >= 0:
+        channel, row = taps // depth, taps * box + slot
+        source, sources = channel // fan_out * depth + taps % depth, channels // fan_out * depth
+        entry, total = places + row * COLUMNS, tl.zeros((BLOCK,), dtype)
+        shift_z = tl.load(entry + Z).to(INT) - before_z
+        shift_y = tl.load(entry + Y).to(INT) - before_y
+        shift_x = tl.load(entry + X).to(INT) - before_x
+        outputs, bits = (outputs_z, outputs_y, outputs_x), (bits_y, bits_x)
+        for number in range(part, tiles, parts):
+            tile = tile_at(number, outputs, bits)
+            sample, z, y, x, live = lanes_of(tile, batch, outputs, bits, BLOCK)
+            at = (((sample * channels + channel) * outputs_z + z) * outputs_y + y) * outputs_x + x
+            z, y, x = z * stride_z + shift_z, y * stride_y + shift_y, x * stride_x + shift_x
+            under = image + ((((sample * sources + source) * size_z + z) * size_y + y) * size_x + x)
+            if SOFT:
+                live &= (z >= 0) & (z < size_z) & (y >= 0) & (y < size_y) & (x >= 0) & (x < size_x)
+                pixel = tl.load(under, mask=live, other=0.0) * sign.to(dtype)
+                term, heat = pixel + tl.load(terms + 2 * row + 1), tl.load(temperature)
+                apart = batch.to(INT) * channels * outputs_z * outputs_y * outputs_x
+                total += _soft_flow(grad + at, record + at, apart, live, term, heat, RANKED)
+            else:
+                hit = tl.load(record + at, mask=live, other=-1) == taps % depth * box + tap
+                flow = tl.load(grad + at, mask=hit, other=0.0)
+                if M != INF:
+                    flow *= 1 - tl.load(under, mask=hit, other=0.0) / tl.full((), M, dtype)
+                total += flow
+        result = tl.sum(total) * sign.to(dtype)
+        if M != INF:
+            scale = tl.load(terms + 2 * row)
+            result = tl.where(sign > 0, result, result * scale * scale)
+            if is_weight != 0:
+                result *= (1 + tl.load(growth + target)) * tl.full((), M, dtype)
+    tl.store(sums + part * count + target, result)

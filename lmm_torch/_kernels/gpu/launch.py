@@ -14,15 +14,13 @@ import triton.language as tl
 IS_INTERPRETED = bool(triton.knobs.runtime.interpret)
 # NaN cannot be such a constant, since Triton compares them to see whether they have changed.
 INF = tl.constexpr(math.inf)
-# One output a thread keeps every kernel within its registers.
-BLOCK = 128
+THREADS = 128
 
 
 def options(is_nvidia: bool) -> dict[str, Any]:
     # Without fused multiply-adds a term is rounded as the reference rounds it, so ties fall alike.
-    common = {"num_warps": 4, "enable_fp_fusion": False}
-    # Left to itself, NVIDIA's assembler spills registers to fit more threads.
-    return common | {"maxnreg": 128} if is_nvidia else common
+    common = {"num_warps": THREADS // 32, "enable_fp_fusion": False}
+    return common | {"maxnreg": 64} if is_nvidia else common
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -38,4 +36,4 @@ def launch(function: Any, programs: int, device: torch.device, *args: Any, **kin
     # The interpreter computes with NumPy, which warns of the infinities that are meant here.
     quiet = np.errstate(all="ignore") if IS_INTERPRETED else contextlib.nullcontext()
     with quiet, torch.cuda.device(device if device.type == "cuda" else -1):
-        function[(programs,)](*args, **kinds, BLOCK=BLOCK, **options(torch.version.hip is None))
+        function[(programs,)](*args, **kinds, **options(torch.version.hip is None))
