@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import histograms
 from .following import rank_among
 from .launch import REGISTER_BYTES, compile_worker, inlined
 from .staging import Job, stage, tile_of
@@ -57,12 +58,14 @@ def runs_of(footprint: Array, pitch: int) -> tuple[Array, Array]:
 @inlined
 def _key_as_integers(job: Any, tile: Pointer, rows: int, columns: int, keys: Pointer) -> bool:
     """Whole numbers, as from an 8-bit picture, sort in fewer passes."""
+    pitch = job.pitch_y
     for y in range(rows):
         is_whole = True
-        for at in range(y * job.pitch_y, y * job.pitch_y + columns):
-            value = tile[at] if tile[at] == tile[at] else 0
-            is_whole &= abs(value) < _NOWHERE and value == np.floor(value)
-            keys[at] = -np.int32(value) if abs(value) < _NOWHERE else 0
+        for at in range(y * pitch, y * pitch + columns):
+            value = tile[at]
+            is_small = abs(value) < _NOWHERE
+            is_whole &= (is_small & (value == np.floor(value))) | (value != value)
+            keys[at] = -np.int32(value) if is_small else 0
         if not is_whole:
             return False
     return True
@@ -254,8 +257,17 @@ def worker_for(dtype: str) -> Any:
             plane, corner, shape = tile_of(job, task)
             stage(job, plane, corner, shape, tile, broadcast(zero, lanes))
             rows, columns, count = shape[1] + job.reach_y, shape[2] + job.reach_x, 0
+            first = (plane * job.outputs_z + corner[0]) * job.outputs_y + corner[1]
+            first = first * job.outputs_x + corner[2]
             if not _key_as_integers(job, tile, rows, columns, keys):
                 _key_as_bits(job, pointer(scratch, whole), rows, columns, keys, most)
+            elif window.is_box and not job.index:
+                fits, least = histograms.as_levels(job, tile, rows, columns, keys)
+                if fits:
+                    values = advance(pointer(job.values, zero), first)
+                    free = scratch + job.spare_at + 8 * pixels
+                    histograms.slide(job, keys, least, shape, values, free)
+                    continue
             for y in range(rows):
                 for at in range(y * job.pitch_y, y * job.pitch_y + columns):
                     listed[count], ordinals[at] = at, _NOWHERE
@@ -270,15 +282,7 @@ def worker_for(dtype: str) -> Any:
                 level = tile[order[n]]
                 firsts[n] = firsts[n - 1] if n and level == tile[order[n - 1]] else n
                 firsts[n] = firsts[n] if abs(level) < math.inf else -1
-            first = (plane * job.outputs_z + corner[0]) * job.outputs_y + corner[1]
             found = Sorted(order, ordinals, levels, firsts)
-            _slide(
-                job,
-                window,
-                found,
-                first * job.outputs_x + corner[2],
-                shape,
-                count == rows * columns,
-            )
+            _slide(job, window, found, first, shape, count == rows * columns)
 
     return compile_worker(worker, Job, f"ordered_{dtype}")
