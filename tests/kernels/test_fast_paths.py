@@ -68,7 +68,7 @@ def on_both(compute):
     return ours, theirs
 
 
-@through("largest", "largest_and_tap", "rank", "pull hard", "push")
+@through("largest", "two_rows", "largest_and_tap", "rank", "pull hard", "push")
 @settings(max_examples=250)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from([1, 1, 2, 3, 4, 8, 9, 17, 30]))
 def test_selection_with_ties_and_oddities(threads, seed, dtype, width, odd, operator, k):
@@ -267,3 +267,37 @@ def test_flooding(seed, dtype, method):
     marker = sprinkle(mask.flip(-1), [-9 if method == "dilation" else 9], 0.95)
     agree(lambda: with_gradients(F.reconstruction, marker, mask, footprint, method=method))
     agree(lambda: [F.reconstruction(marker, mask, footprint, method=method)])
+
+
+@through("ordered")
+@given(seeds, dtypes, st.sampled_from([0.3, 0.5, 1]), modes, st.sampled_from([255, 256, 9]))
+def test_wide_ranks_by_histograms(seed, dtype, q, mode, span):
+    torch.manual_seed(seed)
+    b = probes.box([(13, 13), (4, 45), (129, 3)][seed % 3])
+    f = torch.randint(span + 1, (2, 20, 75)).to(dtype) - 40 * (seed % 2)
+    agree(lambda: [F.quantile(f, b, q, padding_mode=mode)])
+    agree(lambda: [F.rank_max(f, b, 60, padding_mode=mode)])
+
+
+@given(seeds, oddities, modes, st.sampled_from([F.dilation, F.erosion]))
+def test_the_reference_covers_a_flat_probe_with_rectangles(seed, odd, mode, operator):
+    torch.manual_seed(seed)
+    axes = 1 + seed % 3
+    b = torch.rand(torch.randint(1, 6, (axes,)).tolist()) < 0.8
+    b.view(-1)[-1] = True
+    f = few_levels(2, *(4, 7, 9)[-axes:], dtype=torch.float32, odd=odd)
+    stride, rate = torch.randint(1, 3, (2, axes)).tolist()
+    options = {"M": INF, "stride": stride, "dilation_rate": rate, "padding_mode": mode}
+    with lmm_torch.backend("reference"):
+        # With gradients it visits every tap instead.
+        close(operator(f, b, **options), with_gradients(operator, f, b, **options)[0], 0)
+
+
+@through("small_median")
+@given(seeds, dtypes, widths, oddities, modes)
+def test_the_smallest_median(threads, seed, dtype, width, odd, mode):
+    torch.manual_seed(seed)
+    threads(2)
+    f = few_levels(2, 1 + seed % 19, width, dtype=dtype, odd=odd)
+    agree(lambda: [F.median(f, probes.box(3), M=INF, padding_mode=mode)])
+    agree(lambda: [F.rank_max(f, probes.box(3), 5, M=INF, padding_mode=mode, padding=2)])

@@ -1,7 +1,8 @@
 """The primitives as Numba kernels, as ``reference`` defines them. Importing this loads Numba."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,18 +10,20 @@ from torch import Tensor
 
 from ..affine import Grey
 from ..border import IGNORED, Border
-from ..memory import empty
+from ..memory import dense, empty
 from ..rank import Rank
+from ..weights import Weights
 from ..window import Window
 from . import forward, interleaved
 from .choice import INDEXED, VALUES, Request
 from .flooding import flood
+from .heights import affine, from_weights
 from .launch import compiled, name_of, run
 from .plan import Plan, plan_for
 from .pull import pull
 from .push import push
 from .staging import Job
-from .taps import affine, per_height
+from .taps import Array
 
 __all__ = [
     "compiled",
@@ -29,6 +32,7 @@ __all__ = [
     "scatter",
     "select",
     "select_grey",
+    "select_weights",
     "soften",
     "soften_backward",
 ]
@@ -73,7 +77,7 @@ def _plan(
 
 def _execute(plan: Plan, image: Tensor, values: Tensor, second: Tensor, **more: float) -> bool:
     """Fill ``values`` and, unless empty, ``second``. Tell whether a pixel was NaN or above M."""
-    image, job = image.resolve_neg().contiguous(), Job.from_buffer_copy(plan.job)
+    image, job = dense(image), Job.from_buffer_copy(plan.job)
     scratch = image.new_empty(plan.threads * job.scratch_size // image.itemsize)
     job.image, job.values, job.scratch = image.data_ptr(), values.data_ptr(), scratch.data_ptr()
     job.index = second.data_ptr()
@@ -154,6 +158,48 @@ def select_grey(
     return None if unusual else found
 
 
+def select_weights(
+    image: Tensor, weights: Weights, window: Window, rank: Rank, sign: int, with_index: bool
+) -> tuple[Tensor, Tensor, Callable[..., Any]] | None:
+    """``select_grey`` from a layer's weights, and its backward pass."""
+    (_, support, shape, M, is_reflected), image_shape = weights, image.shape
+    bank, slopes = from_weights(weights.growth().numpy(), support.numpy(), shape, is_reflected, M)
+    heights = torch.from_numpy(bank)
+    found = select_grey(image, heights, window, IGNORED, rank, sign, with_index, M, False)
+
+    def backward(grad: Tensor, index: Tensor, image: Tensor | None, needs: Any) -> Any:
+        to_image, sums = _scatter(grad, index, image, bank, image_shape, window, sign, needs, M)
+        if not needs[1]:
+            return to_image, None
+        sums = sums[:, :, ::-1, ::-1, ::-1] if is_reflected else sums
+        return to_image, torch.from_numpy(np.multiply(sums, slopes, dtype=bank.dtype, order="C"))
+
+    return found and (*found, backward)
+
+
+def _scatter(
+    grad: Tensor,
+    index: Tensor,
+    image: Tensor | None,
+    bank: Array,
+    image_shape: Sequence[int],
+    window: Window,
+    sign: int,
+    needs: tuple[bool, bool],
+    M: float,
+) -> tuple[Tensor | None, Array]:
+    """``image`` is given if ``M`` is finite, and only then do the bank's heights matter."""
+    scales, _ = affine(bank, sign, M)
+    is_small = bank.size <= _MOST_PULLED * len(bank)
+    if index.dtype == torch.int8:
+        found = interleaved.collect(grad, index, image, scales, image_shape, window, needs, M)
+    elif is_small and image_shape[4] >= _NARROWEST_PULLED and window.stride[2] == 1:
+        found = pull("hard", (grad, index), image, scales, image_shape, window, needs[0], ceiling=M)
+    else:
+        found = push(grad, index, image, scales, image_shape, window, needs, M)
+    return found[0], found[1] if sign > 0 else found[1] * -(scales * scales)
+
+
 def scatter(
     grad: Tensor,
     index: Tensor,
@@ -164,30 +210,10 @@ def scatter(
     grey: Grey | None = None,
     needs: tuple[bool, bool] = (True, True),
 ) -> tuple[Tensor | None, Tensor | None]:
-    if index.dtype == torch.int8:
-        return interleaved.scatter(grad, index, image_shape, bank_shape, window, sign, grey, needs)
-    dtype, image, M = name_of(grad.dtype), None, math.inf
-    if grey is None:
-        scales = np.ones(bank_shape, dtype)
-    else:
-        image, M, (scales, _) = (
-            grey.image,
-            grey.M,
-            affine(grey.bank.numpy(force=True), sign, grey.M),
-        )
-    if (
-        scales[0].size <= _MOST_PULLED
-        and image_shape[4] >= _NARROWEST_PULLED
-        and window.stride[2] == 1
-    ):
-        to_image, sums = pull(
-            "hard", (grad, index), image, scales, image_shape, window, needs[0], ceiling=M
-        )
-    else:
-        to_image, sums = push(grad, index, image, scales, image_shape, window, needs, M)
-    if not needs[1]:
-        return to_image, None
-    return to_image, torch.from_numpy((sums * per_height(scales, sign)).astype(dtype))
+    image, M = (grey.image, grey.M) if grey else (None, math.inf)
+    bank = grey.bank.numpy(force=True) if grey else np.zeros(bank_shape, name_of(grad.dtype))
+    to_image, sums = _scatter(grad, index, image, bank, image_shape, window, sign, needs, M)
+    return to_image, torch.from_numpy(sums.astype(bank.dtype, order="C")) if needs[1] else None
 
 
 def _coldness(temperature: Tensor) -> float:

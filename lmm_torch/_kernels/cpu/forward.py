@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .following import by_merging, by_network, lane_ranks
-from .launch import REGISTER_BYTES, compile_worker, inlined
+from .launch import REGISTER_BYTES, compile_worker, inlined, inlined_as
 from .power import FAINTEST, logarithm, power_of_two
 from .reductions import (
     ADDED,
@@ -17,6 +17,7 @@ from .reductions import (
     largest,
     largest_and_tap,
     term,
+    with_height,
 )
 from .staging import Job, double, stage, tile_of
 from .vectors import (
@@ -43,11 +44,12 @@ from .vectors import (
 # One pass over the taps serves up to this many bytes of outputs: enough to hide latency.
 VECTOR_BYTES = 256
 LARGEST, LARGEST_AND_TAP, DOUBLED_AND_TAP = "largest", "largest_and_tap", "doubled_and_tap"
+TWO_ROWS = "two_rows"
 RANK, FOLLOWING, BUMP, SOFT, SOFT_RANK = "rank", "following", "bump", "soft", "soft_rank"
 
 
 @inlined
-def _taps(job: Any, probe: int, like: Vector, form: int) -> Taps:
+def taps_of(job: Any, probe: int, like: Vector, form: int) -> Taps:
     starts = pointer(job.starts, np.int64(0))
     first = starts[probe]
     return Taps(
@@ -76,6 +78,17 @@ class Kit(NamedTuple):
 @inlined
 def _largest(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[Vector, Vector]:
     return largest(pixels, taps, kit.bottom), kit.nowhere
+
+
+@inlined
+def _two_rows(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[Vector, Vector]:
+    """The largest terms of a row and of the next, from the same loads, which are what costs."""
+    upper, lower, apart = kit.bottom, kit.bottom, job.next_row
+    for tap in range(taps.points):
+        values = load(pixels, taps.offsets[tap], upper)
+        upper = larger(with_height(values, taps, tap), upper)
+        lower = larger(with_height(values, taps, tap + apart), lower)
+    return upper, lower
 
 
 @inlined
@@ -108,7 +121,7 @@ def _lowest_bump(job: Any, pixels: Pointer, _: Taps, kit: Kit) -> tuple[Vector, 
     for detector in range(job.lists // 3):
         contact, side = kit.bottom, fill(kit.bottom, math.inf)
         for part in range(3):
-            taps = _taps(job, 3 * detector + part, kit.bottom, ADDED)
+            taps = taps_of(job, 3 * detector + part, kit.bottom, ADDED)
             erosion = kth_largest(pixels, taps, kit.bottom, kit.register, kit.spare)
             contact = larger(erosion, contact)
             if part != 1:
@@ -129,6 +142,7 @@ def _doubled_and_tap(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[V
     return best, as_integers(choose(best == math.inf, -1, winner), kit.nowhere)
 
 
+@functools.cache
 def _following(size: int) -> Any:
     select = by_network(size) if size else by_merging
 
@@ -138,8 +152,7 @@ def _following(size: int) -> Any:
             store(kit.spare, lane, select(job, advance(pixels, lane), taps, kit.register, terms))
         return _with_first_tap(job, pixels, taps, kit, load(kit.spare, 0, kit.bottom))
 
-    reduce.__qualname__ = f"following_{size}"
-    return inlined(reduce)
+    return inlined_as(f"_following_{size}", reduce)
 
 
 @inlined
@@ -170,6 +183,7 @@ def _soft_rank(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[Vector,
 
 _MODES = {
     LARGEST: _largest,
+    TWO_ROWS: _two_rows,
     LARGEST_AND_TAP: _largest_and_tap,
     DOUBLED_AND_TAP: _doubled_and_tap,
     RANK: _rank,
@@ -207,7 +221,8 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
     lanes = lanes // 2 if is_narrow else lanes
     reduce = _following(network) if mode == FOLLOWING else _MODES[mode]
     with_origins, is_soft = mode == DOUBLED_AND_TAP, mode in (SOFT, SOFT_RANK)
-    nothing = lowest if is_soft else np.int32(-1)
+    is_paired = mode == TWO_ROWS
+    nothing = lowest if is_soft or is_paired else np.int32(-1)
 
     def worker(job: Any) -> None:
         bottom, register = broadcast(lowest, lanes), broadcast(lowest, register_lanes)
@@ -236,10 +251,10 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
             last = span - lanes if direct else span
 
             for member in range(job.fan_out):
-                taps = _taps(job, plane % job.groups * job.fan_out + member, bottom, form)
+                taps = taps_of(job, plane % job.groups * job.fan_out + member, bottom, form)
                 for z in range(slices):
                     volume = (plane * job.fan_out + member) * job.outputs_z + front + z
-                    for y in range(height):
+                    for y in range(0, height, 2 if is_paired and direct else 1):
                         row = z * job.stride_z * job.pitch_z + y * job.stride_y * job.pitch_y
                         at = (volume * job.outputs_y + top + y) * job.outputs_x + left
                         values, index = row_values, row_index
@@ -251,6 +266,9 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
                             store(values, x, smaller(multiply_add(value, sign, 0), ceiling))
                             if with_index:
                                 store(index, x, winner)
+                            if is_paired and direct and y + 1 < height:
+                                below = smaller(multiply_add(winner, sign, 0), ceiling)
+                                store(values, x + job.outputs_x, below)
                         if not direct:
                             _pick(row_values, job.stride_x, advance(all_values, at), width)
                             if with_index:

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..affine import Grey
 from ..memory import empty
 from ..window import Window
+from .heights import affine
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, per_axis, run
 from .reach import reach_tables
-from .taps import Array, affine, per_height
+from .taps import Array
 from .vectors import (
     Pointer,
     Vector,
@@ -45,7 +45,7 @@ _FEWEST_CHANNELS, _MOST_TAPS = 8, 127
 _NARROW = 20
 _PIXELS_PER_TASK = 400
 _VALUES_PER_THREAD = 30_000
-_MOST_REGISTERS = 4
+_MOST_REGISTERS, _CACHE_LINE = 4, 64
 
 _Job = job_type(
     integers="""
@@ -65,13 +65,12 @@ def suits(image: Tensor, bank: Tensor) -> bool:
     return is_interleaved and 0 < bank.numel() <= _MOST_TAPS * channels and image.numel() > 0
 
 
-@functools.lru_cache(maxsize=64)
 def _tables(
-    size: tuple[int, ...], kernel: tuple[int, ...], window: Window, backward: bool
+    size: Sequence[int], kernel: tuple[int, ...], window: Window, backward: bool
 ) -> list[Array]:
     """``reach_tables`` with a column for every tap, so that the taps make one loop."""
     taps = np.indices(kernel).reshape(3, -1)
-    tables = zip(reach_tables(size, kernel, window, backward), taps, strict=True)
+    tables = zip(reach_tables(tuple(size), kernel, window, backward), taps, strict=True)
     return [np.ascontiguousarray(table[:, along]) for table, along in tables]
 
 
@@ -180,13 +179,15 @@ def _run(job: Any, like: Tensor, backward: bool) -> None:
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, as torch's do and NumPy's do not."""
-    return torch.zeros(shape, dtype=getattr(torch, str(dtype)), device="cpu").numpy()
+    """Zeros that start on a cache line, as NumPy's own do not."""
+    size = math.prod(shape) * dtype.itemsize
+    block = np.zeros(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, block, -block.ctypes.data % _CACHE_LINE)
 
 
 def _by_tap(numbers: Array) -> Array:
     """``(channels, ...)`` as ``(taps, channels)``."""
-    table = _aligned((numbers[0].size, len(numbers)), numbers.dtype)
+    table = _aligned((numbers.size // len(numbers), len(numbers)), numbers.dtype)
     table[:] = numbers.reshape(len(numbers), -1).T
     return table
 
@@ -195,35 +196,40 @@ def _last(tensor: Tensor) -> Tensor:
     return tensor.resolve_neg().permute(0, 2, 3, 4, 1).contiguous()
 
 
-def _job(shape: Sequence[int], others: Sequence[int], tables: list[Array], M: float) -> Any:
-    """``shape`` is the channels-last shape of the side that the worker walks."""
-    batch, *size, channels = shape
-    return _Job(
-        **per_axis(size=size, table=[table.ctypes.data for table in tables]),
+@functools.lru_cache(maxsize=64)
+def _template(
+    shape: tuple[int, ...], kernel: tuple[int, ...], window: Window, backward: bool
+) -> tuple[Any, tuple[int, ...], list[Array]]:
+    """A job, the channels-last shape of the side that it walks, and the tables that it reads."""
+    batch, channels, *size = shape
+    tables, outputs = _tables(size, kernel, window, backward), window.output_size(size, kernel)
+    walked, others = (size, outputs) if backward else (outputs, size)
+    job = _Job(
+        **per_axis(size=walked, table=[table.ctypes.data for table in tables]),
         taps=tables[0].shape[1],
         channels=channels,
-        rows=batch * size[0] * size[1],
-        rows_per_task=-(-_PIXELS_PER_TASK // size[2]),
+        rows=batch * walked[0] * walked[1],
+        rows_per_task=-(-_PIXELS_PER_TASK // walked[2]),
         others=math.prod(others),
-        ceiling=M,
     )
+    return job, (batch, *walked, channels), tables
 
 
 def select(
     image: Tensor, bank: Tensor, window: Window, sign: int, with_index: bool, M: float
 ) -> tuple[Tensor, Tensor] | None:
     """As ``reference.select``; None if a pixel is black or not finite, or a probe is unusual."""
-    heights, size, kernel = bank.numpy(force=True), image.shape[2:], bank.shape[2:]
+    heights = bank.numpy(force=True)
     has_holes = heights.min() == -math.inf
     if not heights.max() < M or (has_holes and heights.max((1, 2, 3, 4)).min() == -math.inf):
         return None
     scales, heights = affine(heights, sign, M)
     scales, heights, pixels = _by_tap(scales * sign), _by_tap(heights), _last(image.detach())
-    shape = (len(image), *window.output_size(size, kernel), len(bank))
+    template, shape, _held = _template(image.shape, bank.shape[2:], window, False)
     values = empty(image, shape)
     index = empty(image, shape if with_index else (0, *shape[1:]), torch.int8)
-    tables = _tables(size, kernel, window, False)
-    job = _job(shape, size, tables, M)
+    job = _Job.from_buffer_copy(template)
+    job.ceiling = M
     job.image, job.values = pixels.data_ptr(), values.data_ptr()
     job.index = index.data_ptr() if with_index else 0
     job.heights, job.scales, job.sign = heights.ctypes.data, scales.ctypes.data, sign
@@ -237,37 +243,34 @@ def select(
     )
 
 
-def scatter(
+def collect(
     grad: Tensor,
     index: Tensor,
+    image: Tensor | None,
+    scales: Array,
     image_shape: Sequence[int],
-    bank_shape: Sequence[int],
     window: Window,
-    sign: int,
-    grey: Grey | None,
     needs: tuple[bool, bool],
-) -> tuple[Tensor | None, Tensor | None]:
-    """As ``reference.scatter``, for an index of this module's ``select``."""
-    dtype, size, kernel = name_of(grad.dtype), tuple(image_shape[2:]), tuple(bank_shape[2:])
-    scales, pixels = np.ones(bank_shape, dtype), None
-    if grey is not None:
-        (scales, _), pixels = affine(grey.bank.numpy(force=True), sign, grey.M), _last(grey.image)
-    shape, by_tap, flow, taps = (
-        (image_shape[0], *size, image_shape[1]),
+    M: float,
+) -> tuple[Tensor | None, Array]:
+    """As ``push``, for an index of this module's ``select``."""
+    template, shape, _held = _template(tuple(image_shape), scales.shape[2:], window, True)
+    job, by_tap, flow, taps = (
+        _Job.from_buffer_copy(template),
         _by_tap(scales),
         _last(grad),
         _last(index),
     )
-    tables = _tables(size, kernel, window, True)
-    job = _job(shape, grad.shape[2:], tables, grey.M if grey else math.inf)
-    to_image = empty(grad, shape) if needs[0] else None
-    sums = _aligned((-(-job.rows // job.rows_per_task), *by_tap.shape), dtype)
+    pixels, to_image = (
+        None if image is None else _last(image),
+        empty(grad, shape) if needs[0] else None,
+    )
+    sums = _aligned((-(-job.rows // job.rows_per_task), *by_tap.shape), scales.dtype)
     job.image, job.values = (0 if x is None else x.data_ptr() for x in (pixels, to_image))
-    job.index, job.grad = taps.data_ptr(), flow.data_ptr()
+    job.index, job.grad, job.ceiling = taps.data_ptr(), flow.data_ptr(), M
     job.scales, job.sums = by_tap.ctypes.data, sums.ctypes.data
     _run(job, grad, True)
-    to_bank = sums.sum(0, np.float64).T.reshape(bank_shape) * per_height(scales, sign)
     return (
         None if to_image is None else to_image.permute(0, 4, 1, 2, 3),
-        torch.from_numpy(to_bank.astype(dtype, order="C")),
+        sums.sum(0, np.float64).T.reshape(scales.shape),
     )

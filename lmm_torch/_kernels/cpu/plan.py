@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..rank import NO_QUANTILE, quantile_rank
-from . import forward, ordered
+from . import forward, ordered, small_median
 from .choice import VALUES, Request, mode_for
+from .heights import affine, listed
+from .histograms import LEVELS
 from .launch import REGISTER_BYTES, per_axis
 from .networks import BLOCK
 from .reductions import ADDED, FUSED, SCALED
 from .staging import BORDERS, Job
-from .taps import Array, TapTable, affine
+from .taps import Array, TapTable, for_two_rows
 
 _CACHE_LINE = 64
 _WIDEST_TILE = 1024
@@ -66,7 +68,8 @@ def _tile_shape(request: Request, outputs: Sequence[int], table: TapTable, mode:
     bands = _round_up(
         -(-outputs[1] // height), request.threads // math.gcd(others, request.threads)
     )
-    return [slices, -(-outputs[1] // bands), width]
+    height = -(-outputs[1] // bands)
+    return [slices, height + height % 2 * (mode == forward.TWO_ROWS), width]
 
 
 def _outside(request: Request, table: TapTable) -> float:
@@ -115,7 +118,8 @@ def _build(request: Request, bank: Array) -> Plan:
     pitch_level = pitch_channel * depth + 2 * forward.VECTOR_BYTES // item
 
     probe, channel, *position = table.places
-    heights = bank[table.places]
+    seen = for_two_rows(bank) if mode == forward.TWO_ROWS else bank[None]
+    heights = np.concatenate([rows[table.places] for rows in seen])
     doublings = [
         (
             step.target * pitch_level,
@@ -134,7 +138,7 @@ def _build(request: Request, bank: Array) -> Plan:
         "starts": np.searchsorted(probe, np.arange(lists + 1)).astype(np.int64),
         "ranks": np.maximum(ranks, mode in (forward.FOLLOWING, forward.SOFT_RANK)),
         "offsets": offsets.astype(np.int64),
-        "numbers": np.ravel_multi_index(table.places[1:], bank.shape[1:]).astype(np.int32),
+        "numbers": np.ravel_multi_index(table.places[1:], seen.shape[2:]).astype(np.int32),
         "doublings": np.array(doublings, np.int64),
         "steps": np.arange(slots, dtype=np.int64) * (REGISTER_BYTES // item),
         "zeros": np.zeros(slots, bank.dtype),
@@ -145,13 +149,20 @@ def _build(request: Request, bank: Array) -> Plan:
     row_at = origins_at * item * (2 if mode == forward.DOUBLED_AND_TAP else 1)
     spare_at = row_at + 2 * (pitch_y * item + forward.VECTOR_BYTES)
     spare = (int(slots + ranks.max()) + 2 * BLOCK) * _CACHE_LINE + 2 * forward.VECTOR_BYTES
-    form = (
-        ADDED if request.M == math.inf or is_flat else FUSED if mode == forward.LARGEST else SCALED
-    )
+    form = ADDED if request.M == math.inf or is_flat else SCALED
+    # On AMD's CPUs sums and maxima share their units, and multiply-adds have others. With a scale
+    # of 1 those are exact, and otherwise they may serve where no tie is decided.
+    if mode in (forward.LARGEST, forward.TWO_ROWS) or (mode, form) == (
+        forward.LARGEST_AND_TAP,
+        ADDED,
+    ):
+        form = FUSED
     if mode == ordered.ORDERED:
         arrays |= _ordering_arrays(support[0, 0, 0], pitch_y)
-        spare = pitch_channel * ordered.BYTES_PER_PIXEL + ordered.SLACK
+        spare = pitch_channel * ordered.BYTES_PER_PIXEL + ordered.SLACK + pitch_y * LEVELS
         worker = ordered.worker_for(request.dtype)
+    elif mode == small_median.SMALL_MEDIAN:
+        worker = small_median.worker_for(request.dtype)
     else:
         # Half a vector suits rows that would leave much of a whole one empty.
         is_narrow = (
@@ -170,6 +181,7 @@ def _build(request: Request, bank: Array) -> Plan:
         border=BORDERS[request.border.mode],
         doubling_count=len(doublings),
         lists=lists,
+        next_row=len(offsets),
         quantile=request.quantile,
         is_flat=is_flat,
         far_corner=int(np.dot([pitch_z, pitch_y, 1], reach)),
@@ -204,24 +216,27 @@ def _remembered(request: Request, heights: bytes) -> Plan:
     return _build(request, np.frombuffer(heights, request.dtype).reshape(request.bank_shape))
 
 
+@functools.lru_cache(maxsize=64)
+def _for_support(request: Request, support: bytes) -> Plan:
+    inside = np.frombuffer(support, bool).reshape(request.bank_shape)
+    return _build(request, np.where(inside, -1, -np.inf).astype(request.dtype))
+
+
 def plan_for(request: Request, bank: Array) -> Plan:
     """Planning takes longer than a small filter, so recent plans are kept by their content."""
     if bank.size > _LARGEST_CACHED_BANK:
         return _build(request, bank)
     if request.goal in (VALUES, forward.BUMP):
         return _remembered(request, bank.tobytes())
-    support = bank != -np.inf
-    heights = bank[support]
-    if not heights.any():
+    terms, top, is_flat = listed(bank, request.sign, request.M)
+    if is_flat:
         return _remembered(request, bank.tobytes())
     # Here only the support shapes the plan, and in training the heights change at every step.
-    plan = _remembered(request, np.where(support, -1, bank).tobytes())
-    top, (scales, shifted) = heights.max(), affine(heights, request.sign, request.M)
+    plan = _for_support(request, (bank != -np.inf).tobytes())
     job = Job.from_buffer_copy(plan.job)
-    job.scales, job.heights = scales.ctypes.data, shifted.ctypes.data
-    return plan._replace(
-        job=job,
-        arrays=plan.arrays | {"scales": scales, "heights": shifted},
-        has_nan=math.isnan(top),
-        is_ordinary=plan.is_ordinary and top < request.M,
+    job.scales = terms.ctypes.data
+    job.heights = job.scales + terms.strides[0]
+    is_ordinary, arrays = plan.is_ordinary and top < request.M, plan.arrays | {"terms": terms}
+    return Plan(
+        plan.mode, plan.worker, job, arrays, plan.shape, plan.threads, top != top, is_ordinary
     )

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import empty
+from ..memory import dense, empty
 from ..window import Window
 from .launch import compile_worker, inlined, job_type, name_of, per_axis, run
 from .taps import Array
@@ -109,13 +109,28 @@ def _worker_for(dtype: str, is_grey: bool) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _tap_offsets(size: tuple[int, ...], probe: tuple[int, ...], window: Window) -> Any:
-    """How far each tap's pixel lies from its output's corner, in a flattened group of channels."""
-    channel, *position = np.indices(probe, np.int64).reshape(4, -1)
-    offsets = channel
+def _template(
+    image_shape: tuple[int, ...], bank_shape: tuple[int, ...], window: Window
+) -> tuple[Any, Array]:
+    """A job, and how far each tap's pixel lies from its output's corner in a flattened group."""
+    (batch, channels, *size), (outputs, *probe) = image_shape, bank_shape
+    offsets, *position = np.indices(probe, np.int64).reshape(4, -1)
     for axis in range(3):
         offsets = offsets * size[axis] + position[axis] * window.rate[axis] - window.before[axis]
-    return offsets
+    step = [window.stride[axis] * math.prod(size[axis + 1 :]) for axis in range(3)]
+    job = _Job(
+        offsets=offsets.ctypes.data,
+        batch=batch,
+        groups=channels // probe[0],
+        channels=outputs,
+        fan_out=outputs * probe[0] // channels,
+        taps=len(offsets),
+        plane_size=probe[0] * math.prod(size),
+        nearest=offsets.min(),
+        furthest=offsets.max(),
+        **per_axis(outputs=window.output_size(size, probe[1:]), step=step),
+    )
+    return job, offsets
 
 
 def push(
@@ -129,35 +144,18 @@ def push(
     M: float,
 ) -> tuple[Tensor | None, Array]:
     """The image's gradient and each tap's sum. ``image`` is given if ``M`` is finite."""
-    grad, index = grad.resolve_neg().contiguous(), index.contiguous()
-    image = None if image is None else image.resolve_neg().contiguous()
-    (batch, channels, *size), (outputs, *probe) = image_shape, scales.shape
-    groups, offsets = channels // probe[0], _tap_offsets(tuple(size), tuple(probe), window)
-    to_image = empty(grad, image_shape) if needs[0] else None
-    scales, sums = np.ascontiguousarray(scales), np.zeros((*scales.shape, _SUMS))
+    template, _held = _template(tuple(image_shape), scales.shape, window)
+    job, grad, index = _Job.from_buffer_copy(template), dense(grad), index.contiguous()
+    image, to_image = None if image is None else dense(image), None
     threads = min(torch.get_num_threads(), 1 + grad.numel() // _OUTPUTS_PER_THREAD)
-    probes = outputs if needs[1] else 0
-    step = [window.stride[axis] * math.prod(size[axis + 1 :]) for axis in range(3)]
-    job = _Job(
-        grad=grad.data_ptr(),
-        index=index.data_ptr(),
-        offsets=offsets.ctypes.data,
-        image=0 if image is None else image.data_ptr(),
-        scales=scales.ctypes.data,
-        to_image=0 if to_image is None else to_image.data_ptr(),
-        to_bank=sums.ctypes.data,
-        batch=batch,
-        groups=groups,
-        bands=max((threads - probes) // max(batch * groups, 1), 1) if needs[0] else 0,
-        probes=probes,
-        channels=outputs,
-        fan_out=outputs // groups,
-        taps=len(offsets),
-        plane_size=probe[0] * math.prod(size),
-        nearest=offsets.min(),
-        furthest=offsets.max(),
-        per_level=-1 / M,
-        **per_axis(outputs=grad.shape[2:], step=step),
-    )
+    sums, job.probes = np.zeros((*scales.shape, _SUMS)), job.channels if needs[1] else 0
+    job.grad, job.index, job.per_level = grad.data_ptr(), index.data_ptr(), -1 / M
+    job.scales, job.to_bank = scales.ctypes.data, sums.ctypes.data
+    if image is not None:
+        job.image = image.data_ptr()
+    if needs[0]:
+        to_image = empty(grad, image_shape)
+        job.to_image = to_image.data_ptr()
+        job.bands = max((threads - job.probes) // max(job.batch * job.groups, 1), 1)
     run(_worker_for(name_of(grad.dtype), image is not None), job, threads)
-    return to_image, functools.reduce(np.add, np.moveaxis(sums, -1, 0))
+    return to_image, np.einsum("...i->...", sums)

@@ -43,13 +43,17 @@ class Taps(NamedTuple):
 
 
 @inlined
-def term(pixels: Pointer, taps: Taps, tap: int, like: Vector) -> Vector:
-    values = load(pixels, taps.offsets[tap], like)
+def with_height(values: Vector, taps: Taps, tap: int) -> Vector:
     if taps.form == FUSED:
         return multiply_add(values, taps.scales[tap], taps.heights[tap])
     if taps.form == SCALED:
         return values * taps.scales[tap] + taps.heights[tap]
     return values + taps.heights[tap]
+
+
+@inlined
+def term(pixels: Pointer, taps: Taps, tap: int, like: Vector) -> Vector:
+    return with_height(load(pixels, taps.offsets[tap], like), taps, tap)
 
 
 @inlined

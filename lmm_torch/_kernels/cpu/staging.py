@@ -33,7 +33,7 @@ Job = job_type(
     integers="""
         image values index scratch scratch_size row_at spare_at origins_at unusual border
         starts ranks offsets heights scales numbers doublings doubling_count lists
-        quantile is_flat far_corner steps zeros results runs run_counts members
+        quantile is_flat far_corner steps zeros results runs run_counts members next_row
         tasks groups depth fan_out pitch_y pitch_z pitch_channel
     """,
     triples="size outputs tile tiles stride reach before",

@@ -41,6 +41,13 @@ def every_point(bank: Array) -> TapTable:
     return TapTable(places, np.zeros_like(places[0]), [])
 
 
+def for_two_rows(bank: Array) -> Array:
+    """A bank as a row of outputs sees it, stacked on the same as the next row does."""
+    both = np.full((2, *bank.shape[:3], bank.shape[3] + 1, bank.shape[4]), -np.inf, bank.dtype)
+    both[0, ..., :-1, :], both[1, ..., 1:, :] = bank, bank
+    return both
+
+
 def _box(bank: Array) -> TapTable:
     doublings = []
     for axis in (2, 1, 0):
@@ -70,22 +77,3 @@ def cheapest(bank: Array, groups: int) -> TapTable:
     if (bank == bank[:, :, :1, :1, :1]).all():
         tables.append(_box(bank))
     return min(tables, key=lambda table: table.cost(groups, bank.shape[1]))
-
-
-def affine(heights: Array, sign: int, M: float) -> tuple[Array, Array]:
-    """``_kernels.affine`` in NumPy, bit for bit, which is several times quicker on a small bank."""
-    if M == np.inf:
-        return np.ones_like(heights), heights
-    kind = heights.dtype.type
-    light = (kind(M) - heights) * kind(1 / M)
-    scales = np.where((light > 0) & (light < np.inf), light, 1)
-    heights = np.where(light == 0, np.inf, heights)
-    if sign > 0:
-        return scales, heights
-    scales = 1 / scales
-    return scales, heights * scales
-
-
-def per_height(scales: Array, sign: int) -> Array | int:
-    """As ``_kernels.affine.per_height``."""
-    return 1 if sign > 0 else -scales * scales
