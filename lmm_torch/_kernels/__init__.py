@@ -19,6 +19,7 @@ from .isomorphism import clamp_to_black, void_above, xi, xi_inverse
 from .rank import Rank
 from .reference import portable
 from .residues import bump
+from .weights import Weights
 from .window import Window
 
 EXACT_IN_FLOAT32 = 1 << 24
@@ -119,6 +120,17 @@ def select_grey(
         return _select_now(image, bank, window, rank, sign, M)
     u, w = xi(void_above(image, M), M), xi(void_above(bank, M), M, precise=True)
     return xi_inverse(select(u, w, window, rank, sign), M)
+
+
+def select_weights(
+    image: Tensor, weights: Weights, window: Window, rank: Rank, sign: int, with_index: bool
+) -> tuple[Tensor, Tensor, Callable[..., Any]] | None:
+    """``select_grey`` from a layer's weights, on ordinary tensors, and its backward pass.
+
+    It is None if the back end has no such shortcut, or leaves these operands to the general path.
+    """
+    run = getattr(implementation(image), "select_weights", None)
+    return run and run(image, weights, window, rank, sign, with_index)
 
 
 def places_of(values: Tensor, sign: int) -> tuple[Tensor, Tensor]:

@@ -20,10 +20,10 @@ from .._checks.arguments import (
     strict_checks,
 )
 from .._checks.habits import known_heights, warn, warn_of_footprint
-from .._kernels import isomorphism
+from .._kernels.weights import heights_of
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
-from . import _init, _state, _support
+from . import _direct, _init, _state, _support
 
 
 class LayerOptions(TypedDict, total=False):
@@ -233,9 +233,7 @@ class Morphology(Module):
             openness = _support.openness(gate, inside, self._ranks(), self.out_channels)
             inside = openness > 0
             density = density + openness.masked_fill(~inside, 1).log()
-        if self.M != math.inf:
-            density = isomorphism.xi_inverse(density * self.M, self.M, precise=True)
-        return known_heights(density.masked_fill(~inside, -math.inf))
+        return known_heights(heights_of(density, self.M).masked_fill(~inside, -math.inf))
 
     def _arguments(self) -> dict[str, Any]:
         """The operator's own arguments, such as a rank."""
@@ -293,6 +291,9 @@ class Morphology(Module):
 
 def _run(layer: Morphology, f: Tensor) -> Tensor:
     check_tensor(f, "f")
+    # A subclass may give its probe in a way of its own.
+    if type(layer).probe is Morphology.probe and (found := _direct.select(layer, f)) is not None:
+        return found
     bank = layer.probe
     parts = [bank] if layer._parts == 1 else [known_heights(part) for part in bank.unbind()]
     if f.dtype == torch.uint8 and layer.M == 256:

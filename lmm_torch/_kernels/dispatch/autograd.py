@@ -5,6 +5,7 @@ zeros under ``jvp``. So calls go through these Functions, and recorded graphs re
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -26,9 +27,12 @@ def _backend() -> str:
     return "" if torch.compiler.is_compiling() else chosen.get()
 
 
-def _scatter_settings(image: Tensor, bank: Tensor, window: list[int], sign: int) -> tuple[Any, ...]:
-    fan_out = bank.shape[0] * bank.shape[1] // image.shape[1]
-    return Whole(image.shape[2:]), Whole(bank.shape[1:]), fan_out, Whole(window), sign, _backend()
+def _scatter_settings(
+    image: Sequence[int], bank: Sequence[int], window: list[int], sign: int
+) -> tuple[Any, ...]:
+    """From the shapes of an image and a bank."""
+    fan_out = bank[0] * bank[1] // image[1]
+    return Whole(image[2:]), Whole(bank[1:]), fan_out, Whole(window), sign, _backend()
 
 
 class Select(torch.autograd.Function):
@@ -43,7 +47,7 @@ class Select(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         image, bank, _, ctx.window, _, ctx.sign, *_ = inputs
-        ctx.settings = _scatter_settings(image, bank, ctx.window, ctx.sign)
+        ctx.settings = _scatter_settings(image.shape, bank.shape, ctx.window, ctx.sign)
         ctx.save_for_backward(output[1])
         ctx.save_for_forward(output[1])
 
@@ -69,7 +73,7 @@ class Selected(torch.autograd.Function):
         ctx: Any, image: Tensor, bank: Tensor, found: ops.Pair, window: Window, sign: int, M: float
     ) -> Tensor:
         ctx.shapes, ctx.window, ctx.sign, ctx.M = (image.shape, bank.shape), window, sign, M
-        ctx.settings = _scatter_settings(image, bank, window.pack(), sign)
+        ctx.settings = _scatter_settings(image.shape, bank.shape, window.pack(), sign)
         ctx.save_for_backward(found[1], *(() if M == math.inf else (image, bank)))
         return found[0]
 
@@ -81,14 +85,51 @@ class Selected(torch.autograd.Function):
             grads = implementation(grad, ctx.settings[-1]).scatter(
                 grad, index, *ctx.shapes, ctx.window, ctx.sign, grey, ctx.needs_input_grad[:2]
             )
-        elif grey is None:
-            grads = Scatter.apply(grad, index.int(), *ctx.settings)
         else:
-            factors = reference.grey_factors(grey, index, ctx.window, ctx.sign)
-            grads = [
-                Scatter.apply(grad * factors[n], index.int(), *ctx.settings)[n] for n in (0, 1)
-            ]
+            grads = _recorded_scatter(grad, index, grey, ctx.settings)
         return *grads, None, None, None, None
+
+
+def _recorded_scatter(grad: Tensor, index: Tensor, grey: Grey | None, settings: Any) -> Any:
+    """``scatter`` in operations that can be differentiated again, or vmapped."""
+    if grey is None:
+        return Scatter.apply(grad, index.int(), *settings)
+    factors = reference.grey_factors(grey, index, unpack(settings[3]), settings[4])
+    return [Scatter.apply(grad * factors[n], index.int(), *settings)[n] for n in (0, 1)]
+
+
+class SelectedByWeights(torch.autograd.Function):
+    """``Selected`` for a layer: one node from its input and its weight to its result.
+
+    ``found`` is the result in the caller's shape, the index, and the back end's backward pass.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, f: Tensor, weight: Tensor, found: Any, asked: Any) -> Tensor:
+        ctx.scatter, ctx.asked, ctx.shape, ctx.backend = found[2], asked, f.shape, chosen.get()
+        ctx.version = weight._version
+        ctx.save_for_backward(found[1], None if asked[1].M == math.inf else f)
+        return found[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        (index, f), (shape, weights, window, sign) = ctx.saved_tensors, ctx.asked
+        grad, image = grad.reshape(index.shape), None if f is None else f.reshape(shape)
+        if not torch.is_grad_enabled() and modes.is_eager(grad):
+            to_image, to_weight = ctx.scatter(grad, index, image, ctx.needs_input_grad[:2])
+        else:
+            if image is not None and weights.weight._version != ctx.version:
+                raise RuntimeError("a layer's weight was changed in place before its backward pass")
+            grey = None if image is None else Grey(image, weights.bank(), weights.M)
+            settings = _scatter_settings(shape, weights.shape, window.pack(), sign)
+            to_image, to_bank = _recorded_scatter(grad, index, grey, (*settings[:-1], ctx.backend))
+            to_weight = weights.gradient(to_bank)
+        return (
+            None if to_image is None else to_image.reshape(ctx.shape),
+            None if to_weight is None else to_weight.reshape(weights.weight.shape),
+            None,
+            None,
+        )
 
 
 class Scatter(torch.autograd.Function):

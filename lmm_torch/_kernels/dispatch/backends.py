@@ -1,7 +1,8 @@
 """The choice of back end.
 
 Each has ``select``, ``scatter``, ``soften`` and ``soften_backward``, as ``reference`` defines them.
-It may also have the shortcuts ``select_grey``, ``lowest_bump`` and ``flood``, as ``cpu`` does.
+It may also have the shortcuts ``select_grey``, ``select_weights``, ``lowest_bump`` and ``flood``,
+as ``cpu`` does.
 """
 
 import functools

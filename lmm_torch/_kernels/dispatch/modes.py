@@ -58,3 +58,15 @@ def is_eager(*tensors: Tensor) -> bool:
 def is_plain(tensor: Tensor) -> bool:
     """Whether it is ordinary CPU memory."""
     return is_eager(tensor) and tensor.is_cpu
+
+
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    """Whether someone watches its calls, as pruning does, so that none may be skipped."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def cpu_has_bfloat16() -> bool:
+    """Without instructions of its own for it, a CPU is many times slower in bfloat16."""
+    checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    is_wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return is_wide and any(getattr(torch.cpu, check, bool)() for check in checks)
