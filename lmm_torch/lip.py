@@ -14,7 +14,7 @@ from torch import Tensor
 from ._checks.arguments import check_bound, check_tensor, require, required
 from ._kernels import isomorphism
 from ._kernels.dispatch import modes
-from ._operands.numbers import float_dtypes, grey_operands
+from ._operands.numbers import LUMINANCE_WEIGHTS, float_dtypes, grey_operands
 
 __all__ = [
     "add",
@@ -33,7 +33,6 @@ _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 # One 8-bit step admits all that lies below M, such as black in less light.
 _SLACK = 1 / 255
 _OVERSHOOT, _MEAN_OVERSHOOT = 0.4, 0.04
-_LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
 
 
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
@@ -183,7 +182,7 @@ def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:
     dtype, working = float_dtypes(image)
     red, green, blue = image.to(working).unbind(dim)
     grey = (
-        _LUMINANCE_WEIGHTS[0] * red + _LUMINANCE_WEIGHTS[1] * green + _LUMINANCE_WEIGHTS[2] * blue
+        LUMINANCE_WEIGHTS[0] * red + LUMINANCE_WEIGHTS[1] * green + LUMINANCE_WEIGHTS[2] * blue
     ).to(dtype)
     return grey.unsqueeze(dim) if keepdim else grey
 
@@ -224,12 +223,13 @@ def from_image(image: Tensor, M: float = 256) -> Tensor:
         raise TypeError(f"image must be uint8, uint16, bool or float in [0, 1], got {image.dtype}")
     image = image.to(float_dtypes(image)[1])
     if not _is_in_range(image):
-        beyond = (image.detach() - 0.5).abs() - 0.5
-        overshoots = beyond > _SLACK
+        clamped = image.clamp(0, 1)
+        beyond = (image - clamped).detach().abs()
         # Resampling overshoots a little, along edges only. Standardising moves whole areas.
-        is_far = (beyond > _OVERSHOOT) | (overshoots & (beyond.relu().mean() > _MEAN_OVERSHOOT))
+        is_moved, overshoots = beyond.mean() > _MEAN_OVERSHOOT, beyond > _SLACK
+        is_far = torch.where(is_moved, overshoots, beyond > _OVERSHOOT)
         advice = "divide by its white level, and do not standardise it"
-        image = torch.where(overshoots.any(), image.clamp(0, 1), image)
+        image = torch.where(overshoots.any(), clamped, image)
         image = required(image, is_far, f"a float image must lie in [0, 1]; {advice}")
     return (darkest - darkest * image).clamp(max=M)
 

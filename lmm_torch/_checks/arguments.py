@@ -63,7 +63,8 @@ def require(holds: Tensor, message: str) -> None:
 
 def required(values: Tensor, bad: Tensor, message: str) -> Tensor:
     """``require`` that nothing is bad. On a device, what is bad becomes NaN instead."""
-    require(~bad, message)
+    if is_checked(bad):
+        require(~bad, message)
     return values if values.is_cpu else values.masked_fill(bad, math.nan)
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 from .._checks.arguments import check_bound, check_grey_levels
 from .._kernels.isomorphism import void_above
 
+LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
+
 
 def float_dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:
     """The dtype to return, and the dtype to compute in."""

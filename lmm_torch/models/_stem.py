@@ -19,6 +19,7 @@ from .._checks.arguments import integer, per_axis
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._operands.images import check_batch, grey_of
+from . import _stem_at_rest as at_rest
 
 _MEDIAN_SIDE = 5
 # Residues are divided by this many grey levels, a usual contrast, and compressed beyond it.
@@ -27,10 +28,9 @@ _CONTRAST = 16.0
 _TONE = 160.0
 
 
-def _gain(residues: Tensor) -> Tensor:
-    return torch.addcmul(
-        residues.new_full((), _CONTRAST**2), residues, residues, value=1 / 16
-    ).rsqrt_()
+def _gain(residues: Tensor, unit: float = 1) -> Tensor:
+    floor = residues.new_full((), (_CONTRAST / unit) ** 2)
+    return torch.addcmul(floor, residues, residues, value=1 / 16).rsqrt_()
 
 
 class _Compress(torch.autograd.Function):
@@ -121,20 +121,28 @@ class InvariantStem(Module):
         rates = [max(per_axis(m.dilation_rate, "rate", 2, 1)) for m in self.medians]
         return max([self.top_hat.kernel_size[0] - 1, *(_MEDIAN_SIDE // 2 * n for n in rates)])
 
-    def forward(self, image: Tensor) -> Tensor:
-        check_batch(image, self.in_channels)
-        f = lip.from_image(image).contiguous()
+    def _features(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """The compressed residues, and the planes that they came from in xi-space."""
         if self.in_channels > 1:
             f = torch.cat([f, grey_of(f).clamp(max=256)], 1)
         u = isomorphism.xi(f, 256)
         residues = [self.top_hat(f), self.bottom_hat(f)]
         residues += [u - isomorphism.xi(median(f), 256) for median in self.medians]
-        features = torch.cat(residues, 1)
-        features = (
-            _Compress.apply(features) if modes.is_eager(features) else features * _gain(features)
-        )
+        found = torch.cat(residues, 1)
+        return _Compress.apply(found) if modes.is_eager(found) else found * _gain(found), u
+
+    def forward(self, image: Tensor) -> Tensor:
+        check_batch(image, self.in_channels)
+        f = lip.from_image(image).contiguous()
+        layers: list[Any] = [self.top_hat, self.bottom_hat, *self.medians]
+        if at_rest.suits(f, layers):
+            planes, unit = at_rest.log_light(f), -256
+            features = at_rest.residues(planes, layers)
+            features.mul_(_gain(features, 256))
+        else:
+            (features, planes), unit = self._features(f), 1
         # A stem that was pickled whole by the first release has no level.
         if (level := getattr(self, "level", None)) is not None:
-            colours = u[:, : self.in_channels]
-            features = torch.cat([features, (colours - level(colours)) / _TONE], 1)
+            colours = planes[:, : self.in_channels]
+            features = torch.cat([features, (colours - level(colours)) / (_TONE / unit)], 1)
         return self.mix(features.to(self.top_hat.weight.dtype))

@@ -7,12 +7,13 @@ from torch.nn import BatchNorm2d, Conv2d, Identity, Module, Sequential
 from torch.nn.utils import fuse_conv_bn_eval
 
 from .._adapters.logits import Net
+from .._kernels.dispatch import modes
 from ..models import SegmentationNet
 
 
 def _is_plain(module: Module) -> bool:
     """Hooks, as pruning adds, would see other numbers or none."""
-    return not (module.training or module._forward_hooks or module._forward_pre_hooks)
+    return not (module.training or modes.has_forward_hooks(module))
 
 
 def folded(net: Net) -> Net:

@@ -1,0 +1,76 @@
+"""A layer's short way, and the stem's without gradients, give what the general ways do."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import INF, close, image, seeds
+
+from lmm_torch import models, nn
+from lmm_torch.models import _stem_at_rest
+
+
+def by_its_function(layer, f):
+    return type(layer)._operator(f, layer.probe, **layer._arguments(), **layer._options())
+
+
+@given(
+    seeds,
+    st.sampled_from([nn.Dilation, nn.Erosion, nn.RankMin, nn.RankMax]),
+    st.sampled_from([256, 300, INF]),
+    st.sampled_from([(2, 1), (2, 2), (16, 16)]),
+)
+def test_a_layer_is_its_function(seed, kind, M, channels):
+    torch.manual_seed(seed)
+    axes, (width, groups) = 1 + seed % 3, channels
+    kernel = torch.randint(2, 4, (axes,)).tolist()
+    support = torch.rand(width, width // groups, *kernel) < 0.7
+    support.flatten(1)[:, :2] = True
+    options = {"M": M, "groups": groups, "stride": 1 + seed // 3 % 2, "support": support}
+    options |= {"k": 2} if kind in (nn.RankMin, nn.RankMax) else {}
+    layer = kind(width, width, kernel, dtype=torch.float64, **options)
+    f = image(2, width, *(3, 4, 30)[-axes:])
+    f = (f.movedim(1, -1).contiguous().movedim(-1, 1) if seed % 2 else f).requires_grad_()
+    ours, theirs = layer(f), by_its_function(layer, f)
+    assert "SelectedByWeights" in ours.grad_fn.name()
+    close(ours, theirs, 0)
+    upstream, learnt = torch.randn_like(ours), (f, layer.weight)
+    expected = torch.autograd.grad(theirs, learnt, upstream, create_graph=True)
+    for again in (False, True):
+        found = torch.autograd.grad(ours, learnt, upstream, retain_graph=True, create_graph=again)
+        for pair in zip(found, expected, strict=True):
+            close(*pair)
+    if M != INF:
+        second = (torch.autograd.grad(g[0].sum() + g[1].sum(), learnt) for g in (found, expected))
+        for pair in zip(*second, strict=True):
+            close(*pair)
+
+
+def test_a_result_may_be_changed_in_place_and_a_frozen_weight_too():
+    layer, f = nn.Dilation(1, 1, 3, M=INF), image(1, 1, 4, 4).float()
+    layer(f).relu_().sum().backward()
+    before = layer.requires_grad_(False)(f)
+    layer.weight.data += 1
+    close(layer(f), before + 1, 1e-6)
+
+
+@pytest.mark.parametrize("channels", [1, 3, 5])
+@pytest.mark.parametrize("spread", [0, 0.05])
+def test_the_stem_without_gradients(backend, monkeypatch, channels, spread):
+    stem = models.InvariantStem(channels, radius=2, rates=(1, 6), regional=True).double()
+    for weight in stem.parameters():
+        weight.data += spread * torch.randn_like(weight)
+    picture = torch.rand(2, channels, 11, 14, dtype=torch.float64)
+    expected = stem(picture)
+    monkeypatch.setattr(stem, "_features", None)
+    close(stem.requires_grad_(False)(picture), expected)
+
+
+def test_a_watched_or_warm_layer_of_the_stem_is_called():
+    stem, f = models.InvariantStem(1, learnable=False), torch.rand(1, 1, 5, 5)
+    layers = [stem.top_hat, stem.bottom_hat, *stem.medians]
+    assert _stem_at_rest.suits(f, layers)
+    with stem.top_hat.register_forward_hook(lambda *_: None):
+        assert not _stem_at_rest.suits(f, layers)
+    nn.set_temperature(stem, 1.0)
+    assert not _stem_at_rest.suits(f, layers)
