@@ -5,8 +5,12 @@ bare allocation counts as one launch, though a device may split some.
 """
 
 import contextlib
+import os
+import subprocess
+import sys
 import weakref
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -14,10 +18,12 @@ import torch
 from _common import print_table
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from lmm_torch import _kernels, nn
+from lmm_torch import _kernels, models, nn, probes
 from lmm_torch._kernels import gpu, reference
 from lmm_torch._kernels.dispatch import autograd, modes, ops
+from lmm_torch._kernels.window import Window
 
 SHAPE = (8, 16, 128, 128)
 LAYERS: dict[str, Callable[[], nn.Morphology]] = {
@@ -33,7 +39,7 @@ LAYERS: dict[str, Callable[[], nn.Morphology]] = {
 class Counter(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.launches = self.kernels = self.allocated = self.live = self.peak = 0
+        self.launches = self.kernels = self.allocated = self.live = self.peak = self.moved = 0
 
     def launch(self, *_: Any, **__: Any) -> None:
         self.launches, self.kernels = self.launches + 1, self.kernels + 1
@@ -48,7 +54,10 @@ class Counter(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         if func.is_view or "_unsafe_view" in str(func):
             return result
-        self.launches += "empty" not in str(func)
+        if "empty" not in str(func):
+            self.launches += 1
+            touched = [x for x in tree_leaves((args, result)) if isinstance(x, Tensor)]
+            self.moved += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in touched)
         for tensor in result if isinstance(result, tuple) else [result]:
             if isinstance(tensor, Tensor) and not func._schema.is_mutable:
                 size = tensor.untyped_storage().nbytes()
@@ -85,6 +94,47 @@ def count(name: str, backend: Any) -> tuple[int, int, float, float]:
     )
 
 
+def frozen_stem() -> int:
+    """Its launches, for a float image."""
+    stem, counter = models.InvariantStem(learnable=False).to("meta"), Counter()
+    image = torch.empty(8, 3, 128, 128, device="meta")
+    with _as_on_a_gpu(gpu, counter), counter:
+        stem(image)
+    return counter.launches
+
+
+def fundus_view(side: int = 800) -> Counter:
+    """The fundus net on the reference path, as on an Apple GPU, where it may read its probes."""
+    net, image, counter = models.shipped("fundus").net, torch.rand(1, 3, side, side), Counter()
+    with (
+        mock.patch.multiple(Tensor, is_cpu=False, is_mps=True),
+        _as_on_a_gpu(reference, counter),
+        torch.no_grad(),
+        counter,
+    ):
+        net(image)
+    return counter
+
+
+def visited_taps() -> str:
+    """What the kernels list of a sparse probe. This needs Triton's interpreter."""
+    b = probes.vessel(11, 30)[0]
+    window = Window((1,) * 3, (1,) * 3, (0,) * 3, (0,) * 3)
+    taps = gpu.taps.list_taps(b.view(1, 1, 1, *b.shape), (0, 0, 0), window, 1, 256)
+    listed, support = int(taps.counts[0, 0]), int(b.isfinite().sum())
+    return f"{listed} for a support of {support} in a box of {b.numel()}"
+
+
+def machine_code(target: str) -> list[list[float]]:
+    """The numbers that ``compiled.py`` prints."""
+    command = [sys.executable, str(Path(__file__).with_name("compiled.py")), target]
+    environment = os.environ | {"TRITON_INTERPRET": "0"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    if done.returncode:
+        raise ValueError(done.stderr)
+    return [list(map(float, line.split()[1:])) for line in done.stdout.splitlines()]
+
+
 def report() -> None:
     rows = []
     for name in LAYERS:
@@ -93,3 +143,17 @@ def report() -> None:
         rows.append([name, ours[1], *pairs])
     print(f"Forward with backward on {SHAPE}, as Triton / reference:")
     print_table(["layer", "Triton launches", "all launches", "temporary MB", "at the peak"], rows)
+    (_, registers, spilt, per_tap), view = zip(*machine_code("sm_80"), strict=True), fundus_view()
+    totals = {
+        "launches, 3x3 LIP layer with backward": count("Dilation, 3", gpu)[0],
+        "launches, frozen stem": frozen_stem(),
+        "instructions per tap and output, inner tile": f"{max(per_tap):.1f}",
+        "registers": f"{min(registers):.0f} to {max(registers):.0f}",
+        "spilt bytes": int(sum(spilt)),
+        "taps visited in a sparse probe": visited_taps(),
+        "reference path, one fundus view: launches": view.launches,
+        "the same: GB written to new tensors": f"{view.allocated / 1e9:.1f}",
+        "the same: GB read and written": f"{view.moved / 1e9:.1f}",
+    }
+    print("\nFor sm_80:")
+    print_table(["what", "count"], list(totals.items()))

@@ -47,12 +47,12 @@ class Row(NamedTuple):
 def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
     c, s = contests, side_paths
     return [
-        Row("non-flat, M=inf", "morphocore", "morphocore", 1.2, partial(c.morphocore, False)),
+        Row("non-flat, M=inf", "morphocore", "morphocore", 1.3, partial(c.morphocore, False)),
         Row(
             "non-flat, M=inf, with backward",
             "morphocore",
             "morphocore",
-            2,
+            2.5,
             partial(c.morphocore, True),
         ),
         Row("logarithmic", "kornia in xi", "kornia", 10, partial(c.kornia, False)),
@@ -67,15 +67,15 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
         Row("temperature, one thread", "smorph", "morphocore", 1.5, s.smorph, True, 1),
         Row("temperature, one thread", "our hard one", "torch", 1 / 4, s.soft_and_hard, False, 1),
         Row("reconstruction", "DIPlib", "diplib", 1, s.reconstruction, True),
-        Row("median 3x3", "OpenCV", "cv2", 0.8, partial(s.opencv_median, 3, False), True),
+        Row("median 3x3", "OpenCV", "cv2", 1, partial(s.opencv_median, 3, False), True),
         Row("median 5x5", "OpenCV", "cv2", 1, partial(s.opencv_median, 5, False), True),
-        Row("median 31x31, 8 bits", "OpenCV", "cv2", 0.5, partial(s.opencv_median, 31, True), True),
+        Row("median 25x25, 8 bits", "OpenCV", "cv2", 1, partial(s.opencv_median, 25, True), True),
         Row("median 31x31, floats", "DIPlib", "diplib", 5, s.diplib_median),
         Row(
             "layer on 32x64x56x56",
             "Conv2d",
             "torch",
-            0.8,
+            1.2,
             partial(s.convolution, 32, 64, 56, 56),
             True,
         ),
@@ -83,10 +83,11 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
             "layer on 64x256x7x7",
             "Conv2d",
             "torch",
-            0.8,
+            1.2,
             partial(s.convolution, 64, 256, 7, 7),
             True,
         ),
+        Row("layer on 1x4x8x8", "Conv2d", "torch", 0.8, partial(s.convolution, 1, 4, 8, 8), True),
         Row("flat 63x63, with backward", "our 3x3", "torch", 1 / 3, s.wide_box),
         Row(
             "logarithmic 3x3, with backward", "our M=inf", "torch", 1 / 1.3, s.logarithmic_backward
@@ -254,13 +255,18 @@ def connected_sizes(budget: float) -> None:
         print_table(["case", "loss", "peak MB"], [[*c, fresh("cldice", *c)[1]] for c in cases], 0)
 
 
-def fresh(*words: object, **environment: str) -> list[float]:
-    command = [sys.executable, str(Path(__file__).with_name("fresh.py")), *map(str, words)]
+def _python(*words: object, **environment: str) -> str:
+    command = [sys.executable, *map(str, words)]
     environment = {**os.environ, "OMP_NUM_THREADS": str(THREADS), **environment}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise ValueError(done.stderr.strip().splitlines()[-1])
-    return list(map(float, done.stdout.split()))
+    return done.stdout
+
+
+def fresh(*words: object, **environment: str) -> list[float]:
+    printed = _python(Path(__file__).with_name("fresh.py"), *words, **environment)
+    return list(map(float, printed.split()))
 
 
 def segment_huge(scratch: Path) -> list[float]:
@@ -278,6 +284,13 @@ def in_fresh_processes(large: Path | None) -> None:
             [f"first call, {state}", *fresh("first_call", NUMBA_CACHE_DIR=scratch)]
             for state in ("empty cache", "later process")
         ]
+        photo = Path(scratch, "photo.png")
+        data.write_image(contests.fundus()[0], photo)
+        for state in ("empty cache", "later process"):
+            words = ("-m", "lmm_torch", "segment", photo, "--out", Path(scratch, "masks"))
+            start = time.perf_counter()
+            _python(*words, NUMBA_CACHE_DIR=f"{scratch}/first")
+            table.append([f"start to first mask, {state}", time.perf_counter() - start, ""])
         for backend in ("cpu", "reference"):
             table.append(
                 [f"3x1024x1024, 99x99, backward, {backend}", *fresh("dilate", backend, 3, 1024, 99)]
@@ -289,7 +302,7 @@ def in_fresh_processes(large: Path | None) -> None:
             words = ("command", "segment", large, "--model", model, "--out", scratch)
             table.append([f"segment the large image, {model}", *fresh(*words)])
         table.append(["segment 8000x8000, no flips", *segment_huge(Path(scratch))])
-    print("\nIn fresh processes, beyond the import:")
+    print("\nIn fresh processes; all but the first mask count from after the import:")
     print_table(["work", "seconds", "peak MB"], table, 2)
     print(f"Ten times the pixels take {growth:.1f} times the memory.")
 
@@ -299,6 +312,9 @@ def whole_pictures(image: torch.Tensor, fov: torch.Tensor, budget: float) -> Non
         f"{name}, four flips": partial(vessels.NetSegmenter(models.shipped(name)), image, fov)
         for name in ("drive", "fundus")
     }
+    quick = vessels.NetSegmenter(models.shipped("fundus"), [(), (-2, -1)])
+    calls["fundus, two flips"] = partial(quick, image, fov)
+    calls["fundus, two flips, bfloat16"] = partial(torch.autocast("cpu")(quick), image, fov)
     for local in (False, True):
         relight = models.Relight.calibrate(image, fov, local)
         calls[f"Relight, local={local}"] = partial(relight, image / 255)
@@ -336,6 +352,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--count", action="store_true", help="count a GPU's launches and bytes")
     arguments = parser.parse_args(argv)
     if arguments.count:
+        os.environ["TRITON_INTERPRET"] = "1"
         return importlib.import_module(".counts", __package__).report()
     if arguments.device != "cpu":
         if not torch.cuda.is_available():
