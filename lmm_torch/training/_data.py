@@ -1,5 +1,6 @@
 """Patches to train on, and whole images to validate on."""
 
+import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -21,6 +22,7 @@ from ._patches import Patches, ResumableSampler, WholePictures, padded_batch
 from ._pipelines import without_normalize
 from ._released import Keywords, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
+from ._workers import start_worker, workers_for
 
 _PATCH_SIZE = 96
 
@@ -57,7 +59,8 @@ class SegmentationData(LightningDataModule):
         ease_in: the probabilities of warping and of ``Augmentation`` rise from 0 over this many
             patches. Changes slow a short run down, and pay once the pictures have been seen often.
         seed: fixes the split and every patch.
-        num_workers: DataLoader workers.
+        num_workers: DataLoader workers. By default there are none on a CPU, and up to 8 beside a
+            GPU. Where processes are not forked, as on macOS and Windows, a script must ask.
         memory: the gigabytes of pictures to keep in memory. The rest are read as needed.
         **folders: other ways to name folders and to read them, such as ``val_root``, ``images`` and
             ``labels``. ``lmm-torch fit --help-all`` lists them.
@@ -72,6 +75,7 @@ class SegmentationData(LightningDataModule):
     classes: Classes
     bands: int
     reading: dict[str, Any]
+    _may_spawn = False
 
     @takes_released_positions
     def __init__(
@@ -94,7 +98,7 @@ class SegmentationData(LightningDataModule):
         batches_per_epoch: int = 500,
         ease_in: int = 0,
         seed: int = 0,
-        num_workers: int = 0,
+        num_workers: int | None = None,
         memory: float = 4.0,
         **folders: Any,
     ) -> None:
@@ -191,8 +195,8 @@ class SegmentationData(LightningDataModule):
         """What a resumed run must find again, wherever it is kept. Call ``setup`` first."""
         return {
             "classes": str(self.classes),
-            "training pictures": self._training.digest.hexdigest(),
-            "validation pictures": self._validation.digest.hexdigest(),
+            "training pictures": self._training.digest,
+            "validation pictures": self._validation.digest,
         }
 
     def _patches_done(self) -> int:
@@ -214,9 +218,24 @@ class SegmentationData(LightningDataModule):
             Patches(self._training, sampler, steps, self.upright, self.ease_in, self.seed),
             self.batch_size,
             sampler=ResumableSampler(count, processes, rank, self._patches_done),
-            num_workers=self.num_workers,
             collate_fn=padded_batch,
+            **self._loading(),
         )
+
+    def _loading(self) -> dict[str, Any]:
+        workers, device = self.num_workers or 0, self.trainer and self.trainer.strategy.root_device
+        # Any other way to start a process runs the user's script again, unless it has a guard.
+        method = (
+            multiprocessing.get_start_method(True) or multiprocessing.get_all_start_methods()[0]
+        )
+        if self.num_workers is None and self.trainer and (method == "fork" or self._may_spawn):
+            workers = workers_for(self.trainer)
+        return {
+            "num_workers": workers,
+            "persistent_workers": workers > 0,
+            "worker_init_fn": start_worker,
+            "pin_memory": getattr(device, "type", None) == "cuda",
+        }
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(WholePictures(self._validation))

@@ -14,6 +14,7 @@ from .._operands.images import intensities
 from ..data import Classes, SegmentationDataset, read_label
 from ..models import Framing
 from ._sources import Source
+from ._workers import ByValue, Packed
 
 _WHOLE = slice(None)
 _ANCHORS_PER_PICTURE = 16
@@ -53,13 +54,14 @@ class Examples(Sequence[Example]):
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
         self.overflow, self.are_bytes = 0, True
         self.by_bands: dict[int, str] = {}
-        self.digest = hashlib.sha256()
+        self._packed: Packed | None = None
+        digest = hashlib.sha256()
         for index, source in enumerate(with_progress(sources, "reading")):
             image, label, region = self._read(source)
             self.by_bands.setdefault(len(image), source.name)
             # Anyone else's dataset may give another picture each time.
             sums = [int(x[..., ::4, ::4].double().sum()) for x in (image, label) if source.is_fixed]
-            self.digest.update(str(sums).encode())
+            digest.update(str(sums).encode())
             self.are_bytes &= image.dtype == torch.uint8
             self.sizes[tuple(label.shape)] += 1
             numbers = label.masked_fill(~region, len(classes)).clamp_(max=len(classes))
@@ -70,6 +72,7 @@ class Examples(Sequence[Example]):
                 if self.held + (cost := example.image.nbytes + example.targets.nbytes) <= room:
                     self.kept[index], self.held = example, self.held + cost
             self.overflow += source.is_fixed and index not in self.kept
+        self.digest = digest.hexdigest()
 
     def bands_with(self, others: "Examples") -> int:
         """How many a net must take. Grey pictures are given three."""
@@ -122,6 +125,23 @@ class Examples(Sequence[Example]):
         if not any(margins):
             return Example(image, targets)
         return Example(pad(intensities(image), margins, "replicate"), pad(targets, margins))
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._packed is None:
+            self._packed = Packed([part for example in self.kept.values() for part in example])
+            self._unpack()
+        return vars(self) | {
+            "kept": dict.fromkeys(self.kept),
+            "sources": ByValue(self.sources),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._unpack()
+
+    def _unpack(self) -> None:
+        views = self._packed.views() if self._packed else []
+        self.kept = dict(zip(self.kept, map(Example, views[::2], views[1::2]), strict=True))
 
     def __len__(self) -> int:
         return len(self.sources)
