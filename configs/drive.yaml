@@ -13,5 +13,4 @@ data:
   batches_per_epoch: 2000
 trainer:
   max_epochs: 9
-  # On a CPU without bfloat16 instructions, 32-true is faster.
-  precision: bf16-mixed
+  precision: auto

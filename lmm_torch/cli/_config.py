@@ -7,12 +7,12 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 
 from .._io.files import FileError
 from .._io.text import MEGABYTE, read_text, read_yaml
 from ._flags import label_values
+from ._precision import precision_for
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -68,15 +68,6 @@ def _locate(given: str) -> str:
     return given
 
 
-def _best_precision() -> str:
-    if torch.cuda.is_available():
-        return "bf16-mixed" if torch.cuda.is_bf16_supported(False) else "16-mixed"
-    # Without instructions of its own, a CPU is many times slower in bfloat16.
-    checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    is_quick = any(getattr(torch.cpu, check, bool)() for check in checks)
-    return "bf16-mixed" if is_quick and not torch.backends.mps.is_available() else "32-true"
-
-
 def _is_joined(word: str) -> bool:
     return word.startswith(("--config=", "--data.", "--model.", "--trainer.")) and "=-" not in word
 
@@ -84,17 +75,19 @@ def _is_joined(word: str) -> bool:
 def inline_configs(arguments: list[str]) -> tuple[list[str], list[str]]:
     """Replace each config's path by its content, and list the paths. Settle ``precision: auto``."""
     words = [part for w in arguments for part in (w.split("=", 1) if _is_joined(w) else [w])]
-    paths = []
+    paths, trainer = [], {"accelerator": "auto", "precision": None}
     for place, (flag, value) in enumerate(itertools.pairwise(list(words)), 1):
         if flag in ("--config", "-c"):
             config = read_config(_locate(value))
-            trainer = config.get("trainer")
-            if isinstance(trainer, dict) and trainer.get("precision") == "auto":
-                trainer["precision"] = _best_precision()
+            if isinstance(own := config.get("trainer"), dict):
+                trainer |= own
+                if own.get("precision") == "auto":
+                    own["precision"] = None
             words[place] = json.dumps(config, default=str)
             paths.append(value)
-        elif (flag, value) == ("--trainer.precision", "auto"):
-            words[place] = _best_precision()
+        elif flag in ("--trainer.precision", "--trainer.accelerator") and value != "None":
+            trainer[flag.removeprefix("--trainer.")] = value
+            words[place] = "null" if (flag, value) == ("--trainer.precision", "auto") else value
         elif flag[:2] == "--" and value == "None":
             raise ValueError(f"{flag} is None, but YAML spells that null")
         elif flag in ("--data.classes", "--data.ignore") and not re.fullmatch(r"-?\d+|null", value):
@@ -102,4 +95,6 @@ def inline_configs(arguments: list[str]) -> tuple[list[str], list[str]]:
                 words[place] = json.dumps(label_values(value))
             except ValueError as error:
                 raise ValueError(f"{flag} {value}: write values with commas between") from error
+    if trainer["precision"] == "auto":
+        words.append(f"--trainer.precision={precision_for(trainer['accelerator'])}")
     return words, paths
