@@ -1,13 +1,10 @@
 """``lmm-torch fit``."""
 
-import contextlib
 import os
 import signal
 import sys
-import threading
 import warnings
 from argparse import ArgumentError
-from collections.abc import Iterator
 from pathlib import Path
 
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -18,6 +15,7 @@ from ..training import SaveBestModel, SegmentationData, SegmentationTask
 from ._allocator import keep_freed_memory
 from ._config import inline_configs
 from ._fit_setup import CHECKPOINT, Command
+from ._precision import warn_if_slow
 
 _SHEET = "samples.png"
 # Loading on the main process is a choice on few cores, argv was left for ddp to relaunch, and our
@@ -57,45 +55,26 @@ def _command(arguments: list[str]) -> Command:
         raise FileError(", ".join(configs) or "fit", str(error)) from error
 
 
-@contextlib.contextmanager
-def _interrupts_wait_for_the_step() -> Iterator[list[int]]:
-    """Treat a first Ctrl-C as Lightning does SIGTERM, so that the weights are whole when saved."""
-    received: list[int] = []
-
-    def interrupt(number: int, _: object) -> None:
-        if received or not callable(signal.getsignal(signal.SIGTERM)):
-            raise KeyboardInterrupt
-        received.append(number)
-        signal.raise_signal(signal.SIGTERM)
-
-    if threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-    previous = signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield received
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
 def _train(command: Command, folder: Path) -> int:
     trainer, task, data = command.trainer, command.model, command.datamodule
-    with _interrupts_wait_for_the_step() as interrupts:
-        try:
-            trainer.fit(task, datamodule=data, ckpt_path=command.resume, weights_only=True)
-        except SIGTERMException:
-            trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
-            print(
-                f"\nlmm-torch: stopped at step {trainer.global_step}; --ckpt_path last resumes",
-                file=sys.stderr,
-            )
-            return 128 + (interrupts or [signal.SIGTERM])[0]
-        except ValueError:
-            print(file=sys.stderr)  # Ends the line of the progress bar.
-            raise
-        except SystemExit as error:
-            # Lightning turns a KeyboardInterrupt into status 1.
-            raise (KeyboardInterrupt() if interrupts else error) from None
+    try:
+        trainer.fit(task, datamodule=data, ckpt_path=command.resume, weights_only=True)
+    except SIGTERMException:
+        trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
+        if not trainer.is_global_zero:
+            return 0  # On any other status Lightning would kill the first process.
+        print(
+            f"\nlmm-torch: stopped at step {trainer.global_step}; --ckpt_path last resumes",
+            file=sys.stderr,
+        )
+        return 128 + (command.stopper.number or signal.SIGTERM)
+    except ValueError:
+        print(file=sys.stderr)  # Ends the line of the progress bar.
+        raise
+    except SystemExit as error:
+        # Lightning turns a KeyboardInterrupt into status 1.
+        is_interrupt = isinstance(error.__context__, KeyboardInterrupt)
+        raise (KeyboardInterrupt() if is_interrupt else error) from None
     if command.best.step != trainer.global_step:
         trainer.validate(task, datamodule=data, verbose=False)
     if task.remove_class_bias():
@@ -111,6 +90,8 @@ def fit(arguments: list[str]) -> int:
     command = _command(arguments)
     folder, speaks = Path(command.trainer.default_root_dir), command.trainer.is_global_zero
     check_writable(folder)
+    warn_if_slow(command.trainer)
+    command.datamodule._may_spawn = True  # Unlike a user's script, this one can be imported again.
     if speaks:
         plot.save(command.datamodule.sample_sheet(), folder / _SHEET)
         print(f"{command.datamodule.summary()}\nSamples:    {folder / _SHEET}", flush=True)

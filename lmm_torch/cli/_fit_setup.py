@@ -18,6 +18,7 @@ from .. import models
 from .._io.files import FileError, cause_of
 from .._io.progress import SECONDS_PER_LINE, is_watched
 from ..training import LogPictures, SaveBestModel, SegmentationData, StopOnNaN
+from ._interrupts import StopAfterTheStep
 from ._models import trained_for
 
 CHECKPOINT = "last.ckpt"
@@ -174,8 +175,8 @@ class Command(LightningCLI):
         folder = settings["default_root_dir"]
         given = settings["callbacks"] or []
         callbacks = given if isinstance(given, list) else [given]
-        self.best = SaveBestModel()
-        callbacks += [StopOnNaN(), self.best, LogPictures()]
+        self.best, self.stopper = SaveBestModel(), StopAfterTheStep()
+        callbacks += [StopOnNaN(), self.best, LogPictures(), self.stopper]
         if settings["enable_checkpointing"] is not False:
             stem = Path(CHECKPOINT).stem
             callbacks.append(
