@@ -18,6 +18,7 @@ from ._folding import folded
 from ._tiles import Tile, WholePicturePools, cut, tile_for
 
 TILE = 1024
+_MIRRORS: list[tuple[int, ...]] = [(), (-2,), (-1,), (-2, -1)]
 # From this many pixels on, folding a net saves more time than it takes.
 _FOLDED_FROM = 500_000
 
@@ -79,6 +80,7 @@ class Segmenter(Module):
     Args:
         trained: from ``models.load`` or ``models.shipped``; or a module that returns logits.
         flips: average over the four mirror images, or two for a net of upright pictures.
+            It may also list the views, each as the axes that it flips: ``[(), (-2, -1)]``.
         tile: the side of a tile in pixels, or None to take every picture whole.
         fov_diameter: as in ``vessels.FundusFraming``.
         progress: show a bar for a picture of several tiles.
@@ -95,7 +97,7 @@ class Segmenter(Module):
     def __init__(
         self,
         trained: Trained | Module,
-        flips: bool = True,
+        flips: bool | Sequence[tuple[int, ...]] = True,
         *,
         tile: int | None = TILE,
         fov_diameter: float | None = None,
@@ -117,7 +119,11 @@ class Segmenter(Module):
     def _views(self) -> list[tuple[int, ...]]:
         if not self.flips:
             return [()]
-        return [(), (-1,)] if self.upright else [(), (-2,), (-1,), (-2, -1)]
+        if isinstance(self.flips, Sequence):
+            if not all(tuple(view) in _MIRRORS for view in self.flips):
+                raise ValueError(f"flips must be a bool or some of {_MIRRORS}, got {self.flips}")
+            return [tuple(view) for view in self.flips]
+        return [(), (-1,)] if self.upright else _MIRRORS
 
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
         frame, outside = self.framing.frame(region), ~region
