@@ -25,7 +25,7 @@ def _run(words: list[str]) -> int:
         # LightningCLI reads the rest.
         return importlib.import_module("._fit", __name__).fit(words[1:])
     arguments = make_parser().parse_args(words)
-    command = importlib.import_module(f"._{arguments.command}", __name__)
+    command = importlib.import_module(f"._{arguments.command.replace('-', '_')}", __name__)
     if threading.current_thread() is not threading.main_thread():
         return command.run(arguments)
     # Stopping by an exception lets a write in progress remove its draft.

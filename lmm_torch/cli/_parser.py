@@ -175,5 +175,11 @@ def make_parser() -> ArgumentParser:
             formatter_class=RawDescriptionHelpFormatter,
         )
     )
+    check = command(
+        "check-gpu",
+        "check every GPU kernel, and time it beside kornia and max_pool2d",
+        "Prints a report in Markdown, to paste into an issue. The status is 1 if a check fails.",
+    )
+    _flags.add_device(check)
     command("fit", "train a net from a YAML config (needs the train extra)", "")
     return parser

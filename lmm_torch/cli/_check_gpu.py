@@ -1,0 +1,139 @@
+"""``lmm-torch check-gpu``: a report in Markdown on what no test without a device can show."""
+
+import copy
+import functools
+import importlib
+import importlib.util
+import math
+import platform
+import statistics
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from importlib import metadata
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import __version__, models, nn
+from .. import functional as F
+from .._kernels.dispatch import guard
+from .._kernels.dispatch.backends import backend, implementation
+from ._device import device_for
+
+_FINE = "ok"
+_SIDES, _SECONDS = (3, 7, 15), 0.3
+_TIMED, _INTERPRETED = (8, 16, 128, 128), (1, 1, 8, 8)
+
+
+def _table(header: Sequence[str], rows: Any) -> list[Any]:
+    """Rows are printed as they come, so that a crash leaves those before it."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    done = []
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+        done.append(row)
+    return done
+
+
+def _machine(device: torch.device) -> str:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+    present = [package for package in ("triton", "kornia") if importlib.util.find_spec(package)]
+    known = metadata.packages_distributions()
+    versions = [f"{p} {metadata.version(known[p][0])}" for p in present if p in known]
+    parts = [f"lmm_torch {__version__}", f"torch {torch.__version__}", *versions]
+    return f"{name}; {platform.platform()}; Python {platform.python_version()}; {', '.join(parts)}"
+
+
+def _kernel_rows(kernels: Any, device: torch.device) -> Iterator[tuple[str, ...]]:
+    for kind in guard.every_kind(device):
+        traits = ["ranked"] * kind.is_ranked + ["indexed"] * kind.with_index + [f"M={kind.M:g}"]
+        fault = " ".join((guard.fault_of(kernels, kind) or _FINE).split())
+        yield kind.primitive, str(kind.dtype), ", ".join(traits), fault
+
+
+def _step(module: Callable[..., Tensor], f: Tensor, *learnt: Tensor) -> list[Tensor]:
+    f = f.detach().requires_grad_()
+    result = module(f)
+    return [result.detach(), *torch.autograd.grad(result, (f, *learnt), torch.ones_like(result))]
+
+
+def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
+    """Whole layers against the CPU. A near tie may fall otherwise, and move a gradient."""
+    f = torch.rand(2, 2, side, side) * 250
+    layers = [nn.Dilation(2, 4, 3), nn.Erosion(2, 2, 2, stride=2, M=math.inf), nn.Median(2, 2, 2)]
+    layers += [nn.TopHat(2, 2, 3), nn.Dilation(2, 2, 2, temperature=4.0)]
+    for layer in layers:
+        with backend("reference"):
+            expected = _step(layer, f, layer.weight)
+        moved = copy.deepcopy(layer).to(device)
+        pairs = zip(_step(moved, f.to(device), moved.weight), expected, strict=True)
+        errors = [
+            (ours.cpu() - theirs).abs().mean() / theirs.abs().mean() for ours, theirs in pairs
+        ]
+        worst = torch.stack(errors).max()
+        yield repr(layer), _FINE if worst < 1e-2 else f"differs by {worst:.2%}"
+    stem, image = models.InvariantStem(1, radius=1, rates=(1,), learnable=False), f[:, :1] / 250
+    with backend("reference"):
+        features = stem(image)
+    worst = (stem.to(device)(image.to(device)).cpu() - features).abs().max()
+    yield "a frozen stem", _FINE if worst < 1e-3 else f"differs by {worst:.2g}"
+
+
+def _milliseconds(call: Callable[[], Any], device: torch.device) -> str:
+    times: list[float] = []
+    try:
+        while len(times) < 2 or sum(times[1:]) < _SECONDS * (device.type != "cpu"):
+            start = time.perf_counter()
+            call()
+            getattr(torch, device.type).synchronize()
+            times.append(time.perf_counter() - start)
+    except torch.OutOfMemoryError:
+        return "out of memory"
+    return f"{1e3 * statistics.median(times[1:]):.3f}"
+
+
+def _time_rows(device: torch.device, shape: Any, sides: Any) -> Iterator[tuple[Any, ...]]:
+    f, has_kornia = torch.rand(shape, device=device) * 250, importlib.util.find_spec("kornia")
+    for side in sides:
+        b, box = torch.rand(side, side, device=device), torch.ones(side, side, device=device)
+        rivals: list[Any] = [
+            functools.partial(F.dilation, b=b),
+            functools.partial(F.dilation, b=b, M=math.inf),
+            functools.partial(torch.max_pool2d, kernel_size=side, stride=1, padding=side // 2),
+        ]
+        if has_kornia:
+            dilation = importlib.import_module("kornia.morphology").dilation
+            rivals.append(functools.partial(dilation, kernel=box, structuring_element=b))
+        for work, run in (("forward", lambda rival, f: rival(f)), ("with backward", _step)):
+            times = [_milliseconds(functools.partial(run, rival, f), device) for rival in rivals]
+            yield f"{side}x{side}", work, *times, *["not installed"] * (not has_kornia)
+
+
+def run(arguments: Namespace) -> int:
+    device = device_for(arguments.device)
+    is_interpreted = device.type == "cpu"
+    if is_interpreted and arguments.device != "cpu":
+        raise ValueError("torch finds no GPU here")
+    torch.manual_seed(0)
+    if device.type == "cuda":
+        torch.cuda.set_device(device.index or 0)
+    with backend("triton" if is_interpreted else "auto"):
+        chosen, rows = implementation(torch.empty(0, device=device)), []
+        print(f"## lmm-torch check-gpu\n\n{_machine(device)}")
+        if isinstance(chosen, guard.Guarded):
+            rows += _table(
+                ("kernel", "type", "kind", "result"), _kernel_rows(chosen.kernels, device)
+            )
+        else:
+            print("\nTriton is not used on this device, so the operators run in plain torch.")
+        rows += _table(("layer", "result"), _layer_rows(device, 6 if is_interpreted else 150))
+        shape, sides = (_INTERPRETED, _SIDES[:1]) if is_interpreted else (_TIMED, _SIDES)
+        note = " They come from Triton's interpreter, and say nothing of a GPU." * is_interpreted
+        print(f"\nMilliseconds for a dilation of {shape}; max_pool2d has no heights.{note}")
+        header = ("probe", "work", "logarithmic", "M=inf", "max_pool2d", "kornia")
+        _table(header, _time_rows(device, shape, sides))
+    failures = sum(row[-1] != _FINE for row in rows)
+    print(f"\n{len(rows) - failures} of {len(rows)} checks passed.")
+    return int(failures > 0)
