@@ -38,6 +38,8 @@ _OVERSHOOT, _MEAN_OVERSHOOT = 0.4, 0.04
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
     """``1 - f/M``, the fraction of light that a grey level lets through. Same shape as ``f``.
 
+    Source: equation 5 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, a tensor or a number.
         M: the level of black.
@@ -53,6 +55,8 @@ def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
 def xi(f: Tensor | float, M: float = 256) -> Tensor:
     """``-M log(1 - f/M)``, which turns LIP sums into ordinary sums. Same shape as ``f``.
 
+    Source: section 2.3 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, a tensor or a number.
         M: the level of black.
@@ -67,6 +71,8 @@ def xi(f: Tensor | float, M: float = 256) -> Tensor:
 
 def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
     """``M (1 - exp(-u/M))``, from xi-space back to grey levels. Same shape as ``u``.
+
+    Source: section 2.3 of Noyel, arXiv:2309.02007.
 
     Args:
         u: values in xi-space, a tensor or a number.
@@ -85,6 +91,8 @@ def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     """``f + g - f g / M``: two filters stacked, or a change of exposure by ``g``.
 
     ``-inf`` absorbs everything, and ``M`` everything else. Shapes broadcast.
+
+    Source: equation 6 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, a tensor or a number.
@@ -110,6 +118,8 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     It is ``M`` where ``f = M`` or ``g = -inf``, else ``-inf`` where ``f = -inf`` or ``g = M``.
     Shapes broadcast.
 
+    Source: equation 8 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, a tensor or a number.
         g: the same.
@@ -131,6 +141,8 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
 def negate(f: Tensor | float, M: float = 256) -> Tensor:
     """``-f / (1 - f/M)``, the opposite for ``add``; swaps ``M`` and ``-inf``. Shape of ``f``.
 
+    Source: equation 7 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, a tensor or a number.
         M: the level of black.
@@ -144,6 +156,8 @@ def negate(f: Tensor | float, M: float = 256) -> Tensor:
 
 def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
     """``M - M (1 - f/M)**factor``: a filter ``factor`` times as thick. Shapes broadcast.
+
+    Source: section 2.2 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, a tensor or a number.
@@ -171,6 +185,8 @@ def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:
 
     Shapes: ``(..., 3, H, W)`` to ``(..., H, W)``, or ``(..., 1, H, W)`` with ``keepdim``.
     ``dim`` is the colour axis. Integers give float32, so call ``from_image`` first.
+
+    Source: the weights of ITU-R BT.601.
 
     Examples:
         >>> lip.luminance(torch.tensor([100.0, 0, 0]).view(3, 1, 1))
@@ -210,6 +226,8 @@ def from_image(image: Tensor, M: float = 256) -> Tensor:
     ``M=math.inf`` uses the range of ``M=256``, and an ``M`` under 2 shrinks that range to fit.
     The overshoot of resampling is clamped, and standardised input is refused.
 
+    Source: the grey scale in section 2.2 of Noyel, arXiv:2309.02007.
+
     Examples:
         >>> lip.from_image(torch.tensor([0, 55, 255], dtype=torch.uint8))
         tensor([255., 200.,   0.])
@@ -238,6 +256,8 @@ def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Ten
     """Undo ``from_image``, clipping to the range of ``dtype``: uint8, uint16 or a float type.
 
     The result has the shape of ``f``. Integers are rounded, with halves going up.
+
+    Source: the grey scale in section 2.2 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels.

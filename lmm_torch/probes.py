@@ -267,6 +267,8 @@ def gaussian_with_ring(
 
     With the ring alone it makes the pair for ``opening_difference``.
 
+    Source: section 3.3 of Noyel, arXiv:2309.02007.
+
     Args:
         sigma: of the Gaussian, in pixels.
         inner: the ring's inner radius.
@@ -300,6 +302,8 @@ def vessel(
     The central segment starts at the origin and heads along ``angle``, as in ``line``. The others
     run beside it, ``width`` pixels apart in all. ``length`` defaults to an odd number near ``0.75
     width``. The three are squares of one size, whatever the angle, so that they stack into a bank.
+
+    Source: section 4.2 of Noyel, arXiv:2309.02007.
 
     Args:
         width: from side to side, at least 3.

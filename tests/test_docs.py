@@ -90,6 +90,16 @@ def test_every_function_and_layer_has_an_example():
     ] == []
 
 
+def test_every_operator_cites_its_source():
+    operators = [
+        name
+        for name, thing in PUBLIC.items()
+        if name.split(".")[1] in ("functional", "lip") or hasattr(thing, "_operator")
+    ]
+    cited = re.compile(r"arXiv|ITU-R|\b(19|20)\d\d\b")
+    assert [name for name in operators if not cited.search(PUBLIC[name].__doc__)] == []
+
+
 def test_the_manual_builds_with_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -46,6 +46,8 @@ def upper_bound_map(
 ) -> Tensor:
     """``max_h f(x + h) (-) b(h)``: the least ``c`` that puts ``b (+) c`` above ``f``.
 
+    Source: equations 23 and 31 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups``, ``(out, C // groups,
@@ -71,6 +73,8 @@ def lower_bound_map(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
     """``min_h f(x + h) (-) b(h)``: the greatest ``c`` that puts ``b (+) c`` below ``f``.
+
+    Source: equations 24 and 32 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -100,6 +104,8 @@ def asplund_distance(
 
     It is never negative.
 
+    Source: equations 22 and 30 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups``, ``(out, C // groups,
@@ -128,6 +134,8 @@ def multiplicative_asplund_distance(
 
     ``f`` must not be negative, and ``b`` must lie strictly between 0 and ``M`` on its support. The
     result is a plain number from 0 to ``inf``, and a temperature is in the same unit.
+
+    Source: Jourlin et al., Pattern Recognition 47(9), 2014.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -162,6 +170,8 @@ def asplund_metric(
     f: Tensor, g: Tensor, *, M: float = 256, dim: int | Sequence[int] | None = None
 ) -> Tensor:
     """``max(f (-) g) (-) min(f (-) g)``: 0 exactly when two functions differ only by exposure.
+
+    Source: section 3.1 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels of any shape.

@@ -15,6 +15,8 @@ from ._spaces import Space
 def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``max_h f(x - h) (+) b(h)``: spreads what is dark. An empty window gives ``-inf``.
 
+    Source: equation 9 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups``, ``(out, C // groups,
@@ -33,6 +35,8 @@ def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
 def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``min_h f(x + h) (-) b(h)``: spreads what is bright. An empty window gives ``M``.
+
+    Source: equation 10 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -57,6 +61,8 @@ def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
     Where the border leaves fewer than ``k`` points, it takes the last one; for a rank that follows
     them, see ``quantile``. With a temperature, the first ``k - 1`` terms are dropped and the rest
     are summed softly.
+
+    Source: equation 19 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -83,6 +89,8 @@ def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
     them, see ``quantile``. With a temperature, the first ``k - 1`` terms are dropped and the rest
     are summed softly.
 
+    Source: equation 18 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups``, ``(out, C // groups,
@@ -106,6 +114,9 @@ def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tens
 
     Of ``n`` terms in rising order it takes the one at index ``floor(q n)``, or the last, as SciPy's
     ``percentile_filter`` does. Nothing is interpolated.
+
+    Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
+    arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -132,6 +143,9 @@ def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Of an even number of terms it takes the higher of the middle two.
 
+    Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
+    arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups``, ``(out, C // groups,
@@ -150,6 +164,8 @@ def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
 def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``dilation (-) erosion``: the strength of edges, unchanged by exposure.
+
+    Source: equations 9, 10 and 28 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -177,6 +193,8 @@ def bump_detector(
 
     With ``l``, ``c`` and ``r`` the erosions by the parts, which share their origin, it is ``max(l,
     r) (-) min(l, c, r)``.
+
+    Source: equations 35 and 44 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.

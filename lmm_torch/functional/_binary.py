@@ -19,6 +19,8 @@ def label(mask: Tensor, footprint: Tensor | None = None) -> Tensor:
     It equals ``scipy.ndimage.label`` with the same structure, and goes through the CPU. An empty
     mask gives zeros, and one that is all true gives ones.
 
+    Source: Rosenfeld and Pfaltz, Journal of the ACM, 1966.
+
     Args:
         mask: bool ``(..., *size)``.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The

@@ -55,6 +55,8 @@ def _hat(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
 def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """The dilation of the erosion: removes the peaks of ``f`` that ``b`` does not fit into.
 
+    Source: equation 11 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups=C``, a depthwise bank ``(multiple
@@ -75,6 +77,8 @@ def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
 def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """The erosion of the dilation: fills the valleys of ``f`` that ``b`` does not fit into.
+
+    Source: equation 12 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -99,6 +103,8 @@ def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Peaks of the LIP scale are dark in the picture.
 
+    Source: equation 40 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups=C``, a depthwise bank ``(multiple
@@ -120,6 +126,8 @@ def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
 def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``closing (-) f``: small bright details, whatever the exposure.
+
+    Source: the dual of equation 40 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
@@ -145,6 +153,8 @@ def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[O
 
     It is unchanged by exposure, and may be negative.
 
+    Source: equation 38 of Noyel, arXiv:2309.02007.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups=C``, a depthwise bank ``(multiple
@@ -169,6 +179,8 @@ def alternating_sequential_filter(
     f: Tensor, probes: Sequence[Tensor], first: str = "opening", **options: Unpack[Options]
 ) -> Tensor:
     """Open and close with each probe in turn, which removes ever larger details of both kinds.
+
+    Source: Sternberg, *Grayscale morphology*, 1986.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.

@@ -31,6 +31,8 @@ def reconstruction(
     It only compares values, so it is the same for every ``M`` and gains ``(+) c`` with its inputs.
     Each output is one input value, which takes its gradient; memory does not grow with the steps.
 
+    Source: Vincent, IEEE Transactions on Image Processing, 1993.
+
     Args:
         marker: ``(..., *size)``. Where it is beyond ``mask`` it is clipped first.
         mask: of the same shape, which is also the result's.
@@ -112,6 +114,8 @@ def opening_by_reconstruction(
 ) -> Tensor:
     """Reconstruct ``f`` from its opening: small peaks go, and all other contours stay.
 
+    Source: Vincent, IEEE Transactions on Image Processing, 1993.
+
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.
         b: a probe or bool footprint of 1 to 3 axes; with ``groups=C``, a depthwise bank ``(multiple
@@ -140,6 +144,8 @@ def closing_by_reconstruction(
     **options: Unpack[Options],
 ) -> Tensor:
     """Reconstruct ``f`` from its closing: small valleys go, and all other contours stay.
+
+    Source: Vincent, IEEE Transactions on Image Processing, 1993.
 
     Args:
         f: grey levels, ``(..., *size)``; with ``groups``, ``(N, C, *size)``.

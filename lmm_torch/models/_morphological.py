@@ -34,6 +34,8 @@ class MorphologicalNet(Net):
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, 1, H, W)``.
 
+    Source: its detectors are those of equations 42 to 46 of Noyel, arXiv:2309.02007.
+
     Args:
         in_channels: those of the image.
         widths: of the vessel probes, in pixels.

@@ -58,6 +58,8 @@ class InvariantStem(Module):
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to
     ``(N, out_channels, H, W)``.
 
+    Source: the residues are those of equations 18 and 40 of Noyel, arXiv:2309.02007.
+
     Args:
         in_channels: the channels of the image.
         out_channels: mix and normalise the features to this many, as a backbone expects. With None

@@ -51,6 +51,8 @@ class UNet(Net):
     With ``pointwise`` the finest level works on each pixel alone, which about halves the time.
     ``light`` is an older name for it.
 
+    Source: Ronneberger et al., MICCAI 2015.
+
     Examples:
         >>> models.UNet(3, classes=5)(torch.rand(2, 3, 20, 30)).shape
         torch.Size([2, 5, 20, 30])

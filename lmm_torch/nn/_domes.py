@@ -16,6 +16,8 @@ class HDome(Module):
 
     Shapes: grey levels ``(N, channels, *size)`` or ``(channels, *size)``, to the same.
 
+    Source: Vincent, IEEE Transactions on Image Processing, 1993.
+
     Args:
         channels: those of the image.
         h: the height that each starts at.
@@ -63,6 +65,8 @@ class HDome(Module):
 
 class HBasin(HDome):
     """``functional.h_basin`` with a learnt ``h``; the rest is as in ``HDome``.
+
+    Source: Vincent, IEEE Transactions on Image Processing, 1993.
 
     Examples:
         >>> nn.HBasin(3, h=20)(torch.rand(2, 3, 8, 8) * 255).shape

@@ -19,6 +19,8 @@ class Dilation(Morphology):
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Source: equation 9 of Noyel, arXiv:2309.02007.
+
     Examples:
         >>> nn.Dilation(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -35,6 +37,8 @@ class Erosion(Morphology):
 
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+
+    Source: equation 10 of Noyel, arXiv:2309.02007.
 
     Examples:
         >>> nn.Erosion(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -53,6 +57,8 @@ class Gradient(Morphology):
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Source: equations 9, 10 and 28 of Noyel, arXiv:2309.02007.
+
     Examples:
         >>> nn.Gradient(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -70,6 +76,8 @@ class Opening(Morphology):
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Source: equation 11 of Noyel, arXiv:2309.02007.
+
     Examples:
         >>> nn.Opening(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -86,6 +94,8 @@ class Closing(Morphology):
 
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+
+    Source: equation 12 of Noyel, arXiv:2309.02007.
 
     Examples:
         >>> nn.Closing(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -105,6 +115,8 @@ class TopHat(Morphology):
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Source: equation 40 of Noyel, arXiv:2309.02007.
+
     Examples:
         >>> nn.TopHat(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -122,6 +134,8 @@ class BottomHat(Morphology):
 
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+
+    Source: the dual of equation 40 of Noyel, arXiv:2309.02007.
 
     Examples:
         >>> nn.BottomHat(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -158,6 +172,8 @@ class RankMin(_Ranked):
     It is an erosion that lets ``k - 1`` points pass. Shapes: ``(N, in_channels, *size)`` to
     ``(N, out_channels, *size)``.
 
+    Source: equation 18 of Noyel, arXiv:2309.02007.
+
     Args:
         in_channels: those of the input, which is in grey levels.
         out_channels: one for each probe.
@@ -178,6 +194,8 @@ class RankMax(_Ranked):
 
     It is a dilation that lets ``k - 1`` points pass. Shapes: ``(N, in_channels, *size)`` to
     ``(N, out_channels, *size)``.
+
+    Source: equation 19 of Noyel, arXiv:2309.02007.
 
     Args:
         in_channels: those of the input, which is in grey levels.
@@ -203,6 +221,9 @@ class Median(Morphology):
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
+    arXiv:2309.02007.
+
     Examples:
         >>> nn.Median(2, 4, 3, groups=2)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -216,6 +237,9 @@ class Quantile(Morphology):
 
     Its rank follows the points that the border leaves. Shapes: ``(N, in_channels, *size)`` to
     ``(N, out_channels, *size)``.
+
+    Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
+    arXiv:2309.02007.
 
     Args:
         in_channels: those of the input, which is in grey levels.
@@ -252,6 +276,8 @@ class AsplundDistance(Morphology):
 
     It is 0 where the input looks like a probe. Shapes: ``(N, in_channels, *size)`` to ``(N,
     out_channels, *size)``.
+
+    Source: equations 22 and 30 of Noyel, arXiv:2309.02007.
 
     Args:
         in_channels: those of the input, which is in grey levels.
@@ -292,6 +318,8 @@ class BumpDetector(_Ranked):
     ``weight`` and ``probe`` stack left, centre and right. By default these are the first column of
     the box, its middle column and its last column.
 
+    Source: equations 35 and 44 of Noyel, arXiv:2309.02007.
+
     Args:
         in_channels: those of the input, which is in grey levels.
         out_channels: one for each probe.
@@ -329,6 +357,8 @@ class OpeningDifference(Morphology):
 
     It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
     [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+
+    Source: equation 38 of Noyel, arXiv:2309.02007.
 
     Examples:
         >>> nn.OpeningDifference(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape

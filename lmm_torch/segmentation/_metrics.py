@@ -97,6 +97,8 @@ def cldice(mask: Tensor, label: Tensor) -> float:
 
     It asks whether each one's skeleton lies in the other, so thin vessels count as wide ones do.
 
+    Source: Shit et al., CVPR 2021.
+
     Examples:
         >>> segmentation.cldice(torch.eye(5).bool(), torch.eye(5).bool())
         1.0

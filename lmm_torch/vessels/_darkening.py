@@ -20,6 +20,8 @@ def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STR
     Shapes: ``image`` is ``(C, H, W)`` or ``(N, C, H, W)``, and the result has its shape and dtype.
     ``fov`` is ``(H, W)`` or ``(N, H, W)``, and is estimated if None.
 
+    Source: section 4.2 of Noyel, arXiv:2309.02007.
+
     Examples:
         >>> image = data.read_image("photo.png")
         >>> bool((vessels.darken(image) <= image).all())

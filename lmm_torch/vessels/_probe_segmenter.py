@@ -42,6 +42,8 @@ class ProbeSegmenter(Module):
     float in ``[0, 1]``, and a bool ``(H, W)`` or ``(N, H, W)`` field of view, which is estimated if
     None. It returns a ``ProbeSegmentation``.
 
+    Source: equations 42 to 46 of Noyel, arXiv:2309.02007.
+
     Args:
         widths_per_diameter: the field of view's diameter over the first probe's width.
         width_ratios: each probe's width as a fraction of the first.

@@ -41,6 +41,8 @@ class _Lighting(ImageTransform):
 class Exposure(_Lighting):
     """The same ``c`` everywhere, as from another exposure time. ``(..., C, H, W)`` is kept.
 
+    Source: equation 6 of Noyel, arXiv:2309.02007.
+
     Args:
         strength: ``c``.
         rounding: floor the result to 8-bit grey levels, as the paper does. Integer images are
@@ -67,6 +69,8 @@ class RadialDarkening(_Lighting):
 
     ``circle`` gives the centre and ``R``. By default it is the largest circle in the picture;
     ``vessels.darken`` fits it to a field of view.
+
+    Source: section 4.2 of Noyel, arXiv:2309.02007.
 
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
