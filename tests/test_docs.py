@@ -18,8 +18,11 @@ import torch
 from support import ROOT
 
 import lmm_torch
+from lmm_torch.cli._parser import _EXAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# One needs a GPU, and the other runs for minutes.
+NEED_MORE = ("check-gpu", "fit")
 SHORT_FIT = ["--trainer.max_steps=2", "--data.patch_size=32", "--trainer.precision=32"]
 MODULES = ["lip", "probes", "functional", "nn", "nn.parametrizations", "models", "vessels", "data"]
 MODULES += ["data.transforms", "segmentation", "plot", "training"]
@@ -56,12 +59,24 @@ def test_page(page, run):
             Path(code.split()[1]).write_text(code)  # Its first line is a comment with its name.
         for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
             program, *words = shlex.split(line)
-            if program == "lmm-torch" and "CAMVID" not in line:
+            if program == "lmm-torch" and "CAMVID" not in line and words[0] != "check-gpu":
                 assert run(*words, *SHORT_FIT * (words[0] == "fit"))[0] == 0, line
     for script in re.findall(r"experiments/\w+(?:\.py)?", text):
         assert (ROOT / script).exists()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.usefixtures("workplace")
+@pytest.mark.parametrize("command", _EXAMPLES)
+def test_each_help_is_short_and_its_example_works(command, run, capsys):
+    with pytest.raises(SystemExit):
+        run(command, "--help")
+    text = capsys.readouterr().out
+    assert len(text.splitlines()) <= 80
+    (example,) = re.findall(r"example:\n  lmm-torch (.*)", text)
+    if command not in NEED_MORE:
+        assert run(*example.split())[0] == 0
 
 
 def test_the_readme_lists_every_page():

@@ -6,6 +6,7 @@ usage: lmm-torch fit --config FILE --data.root FOLDER [--KEY VALUE ...]
 Train a segmentation net that survives bad light. Needs the train extra.
 Any key of the config can be given as a flag.
 
+example:
   lmm-torch fit --config pretrained --data.root my_data --trainer.max_time 00:00:05:00
 
 recipe:

@@ -1,10 +1,11 @@
 """The arguments and the help of every command."""
 
 import ast
+import functools
+import textwrap
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from .. import __version__
 from . import _flags
@@ -33,12 +34,21 @@ probes (heights are LIP grey levels; arguments may also be written name=value):
   cut:X,Y,RADIUS             a disc cut from --probe-image
   cut:MASK_FILE              the part of --probe-image under a mask
 
-examples:
-  lmm-torch apply top_hat photo.jpg --probe hemisphere:16,127 --out details.png
-  lmm-torch apply asplund_distance dark.jpg --probe cut:210,95,12 --probe-image bright.jpg \\
-      --tolerance 0.95 --out distance.png
-  lmm-torch apply h_dome photo.jpg --set h=30 --out spots.png
-  lmm-torch apply skeleton mask.png --set iterations=10 --out lines.png"""
+"""
+_WIDTH = 100
+# Each command's operands, and an example of its use.
+_EXAMPLES = {
+    "demo": ("", "--out lmm-demo"),
+    "segment": ("IMAGE_OR_FOLDER... --out DIR", "photos --model fundus --out masks"),
+    "evaluate": ("ROOT", "DRIVE_ROOT --model drive --csv scores.csv"),
+    "inspect": ("ROOT", "my_data --out results"),
+    "robustness": ("ROOT", "photos --model probe --relight --out results"),
+    "relight": ("IMAGE_OR_FOLDER... --out DIR", "photos --like photo.png --out relit"),
+    "darken": ("IMAGE_OR_FOLDER... --out DIR", "photos --out dark"),
+    "apply": ("OPERATOR IMAGE --out FILE", "top_hat photo.png --probe disc:8 --out details.png"),
+    "check-gpu": ("", "--device cuda"),
+    "fit": ("--config FILE", "--config pretrained --data.root my_data"),
+}
 
 
 def _add_apply(parser: ArgumentParser) -> None:
@@ -84,9 +94,17 @@ def make_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lmm-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, details: str, **more: Any) -> ArgumentParser:
-        description = f"{summary[0].upper()}{summary[1:]}.\n{details}"
-        return commands.add_parser(name, help=summary, description=description, **more)
+    def command(name: str, summary: str, details: str, epilog: str = "") -> ArgumentParser:
+        operands, example = _EXAMPLES[name]
+        description = textwrap.fill(f"{summary[0].upper()}{summary[1:]}. {details}", _WIDTH)
+        return commands.add_parser(
+            name,
+            help=summary,
+            usage=" ".join(f"lmm-torch {name} {operands} [options]".split()),
+            description=description,
+            epilog=f"{epilog}example:\n  lmm-torch {name} {example}",
+            formatter_class=functools.partial(RawDescriptionHelpFormatter, width=_WIDTH),
+        )
 
     demo = command(
         "demo",
@@ -168,11 +186,10 @@ def make_parser() -> ArgumentParser:
         command(
             "apply",
             "run an operator on a picture",
-            "Operators work on the LIP scale, where dark is high: a dilation spreads dark areas.\n"
-            "Residues and distances are saved with 0 as black. label, distance_transform,\n"
+            "Operators work on the LIP scale, where dark is high: a dilation spreads dark areas. "
+            "Residues and distances are saved with 0 as black. label, distance_transform, "
             "hit_or_miss and skeleton take a mask, which is true where it is white.",
             epilog=_PROBE_HELP,
-            formatter_class=RawDescriptionHelpFormatter,
         )
     )
     check = command(
