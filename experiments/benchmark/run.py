@@ -309,12 +309,13 @@ def in_fresh_processes(large: Path | None) -> None:
 
 def whole_pictures(image: torch.Tensor, fov: torch.Tensor, budget: float) -> None:
     calls = {
-        f"{name}, four flips": partial(vessels.NetSegmenter(models.shipped(name)), image, fov)
+        f"the {name} net": partial(vessels.NetSegmenter(models.shipped(name)), image, fov)
         for name in ("drive", "fundus")
     }
-    quick = vessels.NetSegmenter(models.shipped("fundus"), [(), (-2, -1)])
-    calls["fundus, two flips"] = partial(quick, image, fov)
-    calls["fundus, two flips, bfloat16"] = partial(torch.autocast("cpu")(quick), image, fov)
+    thorough = models.shipped("fundus")._replace(framing=vessels.FundusFraming(800))
+    calls["the fundus net, four views in float32"] = partial(
+        vessels.NetSegmenter(thorough), image, fov
+    )
     for local in (False, True):
         relight = models.Relight.calibrate(image, fov, local)
         calls[f"Relight, local={local}"] = partial(relight, image / 255)

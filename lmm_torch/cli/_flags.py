@@ -85,7 +85,6 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
     add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
     add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
     add("--no-flips", action="store_true", help="do not average over mirror images; faster")
-    add("--all-flips", action="store_true", help="give the fundus net four views, in float32")
     add("--tile", type=int, default=1024, help="tile side for large pictures (1024); 0 for none")
     add(
         "--diameter",

@@ -70,6 +70,7 @@ class Framing:
     """
 
     name: ClassVar[str] = "whole"
+    quick: bool = False
 
     @staticmethod
     def named(name: str, **settings: Any) -> "Framing":

@@ -179,7 +179,11 @@ def shipped(name: str = "drive") -> Trained:
     name = SHIPPED_NETS.get(name, name)
     check_choice(name, "name", tuple(_SHIPPED))
     with resources.as_file(resources.files(__package__) / f"{_SHIPPED[name]}.safetensors") as path:
-        return load(path)
+        trained = load(path)
+    if name != "fundus":
+        return trained
+    # On its validation images, that costs it less than 0.001 of F1 and of AUC.
+    return trained._replace(framing=Framing.named(name, **vars(trained.framing) | {"quick": True}))
 
 
 def vessel_net(pretrained: bool = False) -> Module:

@@ -1,5 +1,6 @@
 """Apply a trained net to pictures of any size."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from torch.nn import Module
 from .._adapters.logits import Net, logits_of, place_of
 from .._checks.arguments import integer
 from .._io.progress import with_progress
+from .._kernels.dispatch.modes import cpu_has_bfloat16
 from .._operands.images import intensities, stack_like, with_regions
 from .._released import FramingSetting, framing_with, segmenter_state
 from ..models import Trained
@@ -18,7 +20,6 @@ from ._folding import folded
 from ._tiles import Tile, WholePicturePools, cut, tile_for
 
 TILE = 1024
-_MIRRORS: list[tuple[int, ...]] = [(), (-2,), (-1,), (-2, -1)]
 # From this many pixels on, folding a net saves more time than it takes.
 _FOLDED_FROM = 500_000
 
@@ -79,8 +80,8 @@ class Segmenter(Module):
 
     Args:
         trained: from ``models.load`` or ``models.shipped``; or a module that returns logits.
-        flips: average over the four mirror images, or two for a net of upright pictures.
-            It may also list the views, each as the axes that it flips: ``[(), (-2, -1)]``.
+        flips: average over mirror images: four, or two if the model's pictures are upright or its
+            framing is ``quick``.
         tile: the side of a tile in pixels, or None to take every picture whole.
         fov_diameter: as in ``vessels.FundusFraming``.
         progress: show a bar for a picture of several tiles.
@@ -97,7 +98,7 @@ class Segmenter(Module):
     def __init__(
         self,
         trained: Trained | Module,
-        flips: bool | Sequence[tuple[int, ...]] = True,
+        flips: bool = True,
         *,
         tile: int | None = TILE,
         fov_diameter: float | None = None,
@@ -119,16 +120,16 @@ class Segmenter(Module):
     def _views(self) -> list[tuple[int, ...]]:
         if not self.flips:
             return [()]
-        if isinstance(self.flips, Sequence):
-            if not all(tuple(view) in _MIRRORS for view in self.flips):
-                raise ValueError(f"flips must be a bool or some of {_MIRRORS}, got {self.flips}")
-            return [tuple(view) for view in self.flips]
-        return [(), (-1,)] if self.upright else _MIRRORS
+        if self.upright:
+            return [(), (-1,)]
+        return [(), (-2, -1)] if self.framing.quick else [(), (-2,), (-1,), (-2, -1)]
 
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
         frame, outside = self.framing.frame(region), ~region
         image = frame.prepare(picture, region)
-        found = _predict(self.net, image, self._views(), self.tile, self.progress)
+        is_coarse = self.framing.quick and cpu_has_bfloat16()
+        with torch.autocast("cpu") if is_coarse else contextlib.nullcontext():
+            found = _predict(self.net, image, self._views(), self.tile, self.progress)
         score, classes, self.class_count = found
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if classes is None:

@@ -29,12 +29,15 @@ class FundusFraming(Framing):
             ``ProbeSegmenter``, and the model's threshold is not used.
         fov_diameter: for crops and wide-field pictures: how many of their pixels a usual field of
             view would span. By default it is the diameter of their own.
+        quick: a segmenter averages over a picture and its half turn alone, and computes in
+            bfloat16 on a CPU that has instructions for it.
     """
 
     name: ClassVar[str] = "fundus"
     diameter: float | None = 540.0
     area: float | None = None
     fov_diameter: float | None = None
+    quick: bool = False
 
     def __post_init__(self) -> None:
         if self.diameter is not None and not 0 < self.diameter < 1e5:

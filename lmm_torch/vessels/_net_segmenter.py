@@ -10,7 +10,7 @@ class NetSegmenter(Segmenter):
     """A ``segmentation.Segmenter`` whose net is by default ``models.shipped()``, the DRIVE net.
 
     It scales the field of view to the diameter that the net was trained on, and returns results at
-    the input's size. With ``flips`` it averages over the four mirror images.
+    the input's size. With ``flips`` it averages over mirror images.
 
     Shapes: ``forward(image, fov=None)`` is as in ``ProbeSegmenter``, and returns a
     ``Segmentation``.

@@ -132,18 +132,3 @@ def test_segment_drops_small_pieces_and_fills_small_holes(run, tmp_path):
     assert (kept != mask.numpy()).any()
     assert (kept != expected).any()
     assert torch.equal(data.read_mask(tmp_path / "x_mask.png"), torch.from_numpy(expected))
-
-
-def test_the_fundus_net_takes_two_views_unless_asked_for_all(run, folder, tmp_path, monkeypatch):
-    views, forward = [], models.SegmentationNet.forward
-    monkeypatch.setattr(
-        models.SegmentationNet, "forward", lambda *given: views.append(1) or forward(*given)
-    )
-    masks = []
-    for flags, count in (((), 2), (("--all-flips",), 4)):
-        views.clear()
-        words = ("segment", folder / "images/a.png", "--diameter", 600, "--out", tmp_path, *flags)
-        assert (run(*words)[0], len(views)) == (0, count)
-        masks.append(data.read_mask(tmp_path / "a_mask.png"))
-    assert masks[0].any()
-    assert (masks[0] != masks[1]).float().mean() < 0.005

@@ -212,3 +212,17 @@ def test_estimated_fov_is_the_published_one(real_data):
         image, target = dataset[0]
         assert dice(vessels.estimate_fov(image), target["fov"]) > 0.99
         assert dice(vessels.estimate_fov(vessels.darken(image)), target["fov"]) > 0.99
+
+
+def test_the_fundus_net_takes_two_views_which_give_what_four_do(tmp_path):
+    image, target = data.SyntheticVessels(1, 200)[0]
+    models.save(models.shipped("fundus"), tmp_path / "net")
+    trained, masks = models.load(tmp_path / "net"), []
+    all_four = trained._replace(framing=vessels.FundusFraming(800))
+    for model, count in ((trained, 2), (all_four, 4)):
+        seen = []
+        with model.net.register_forward_hook(lambda *_, seen=seen: seen.append(1)):
+            masks.append(vessels.NetSegmenter(model, fov_diameter=600)(image, target["fov"]).mask)
+        assert len(seen) == count
+    assert masks[0].any()
+    assert (masks[0] != masks[1]).float().mean() < 0.005

@@ -1,4 +1,6 @@
-"""The primitives in plain torch: any device, no host syncs, memory bounded by a chunk.
+"""The primitives in plain torch: any device, and memory bounded by a chunk.
+
+The host never waits for the device, except on MPS, where it reads the bank.
 
 This file defines what every other path must return:
 
