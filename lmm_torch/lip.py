@@ -11,10 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from ._checks.arguments import check_bound, check_tensor, require, required
+from ._checks.arguments import check_bound, check_tensor, require
 from ._kernels import isomorphism
-from ._kernels.dispatch import modes
 from ._operands.numbers import LUMINANCE_WEIGHTS, float_dtypes, grey_operands
+from ._operands.ranges import in_unit_range
 
 __all__ = [
     "add",
@@ -30,9 +30,6 @@ __all__ = [
 ]
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
-# One 8-bit step admits all that lies below M, such as black in less light.
-_SLACK = 1 / 255
-_OVERSHOOT, _MEAN_OVERSHOOT = 0.4, 0.04
 
 
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
@@ -211,13 +208,6 @@ def _darkest(M: float) -> float:
     return M - 1.0 if M >= 2 else M * 255 / 256
 
 
-def _is_in_range(image: Tensor) -> bool:
-    if not modes.is_readable(image) or not image.numel():
-        return False
-    low, high = image.detach().aminmax()
-    return -_SLACK <= low.item() and high.item() <= 1 + _SLACK
-
-
 def from_image(image: Tensor, M: float = 256) -> Tensor:
     """Put an image on the LIP scale: white becomes 0 and intensity 0 becomes ``M - 1``.
 
@@ -239,17 +229,7 @@ def from_image(image: Tensor, M: float = 256) -> Tensor:
         return (white - image.to(torch.float32)) * (darkest / white)
     if not image.is_floating_point():
         raise TypeError(f"image must be uint8, uint16, bool or float in [0, 1], got {image.dtype}")
-    image = image.to(float_dtypes(image)[1])
-    if not _is_in_range(image):
-        clamped = image.clamp(0, 1)
-        beyond = (image - clamped).detach().abs()
-        # Resampling overshoots a little, along edges only. Standardising moves whole areas.
-        is_moved, overshoots = beyond.mean() > _MEAN_OVERSHOOT, beyond > _SLACK
-        is_far = torch.where(is_moved, overshoots, beyond > _OVERSHOOT)
-        advice = "divide by its white level, and do not standardise it"
-        image = torch.where(overshoots.any(), clamped, image)
-        image = required(image, is_far, f"a float image must lie in [0, 1]; {advice}")
-    return (darkest - darkest * image).clamp(max=M)
+    return (darkest - darkest * in_unit_range(image)).clamp(max=M)
 
 
 def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Tensor:

@@ -135,14 +135,13 @@ class InvariantStem(Module):
 
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
-        f = lip.from_image(image).contiguous()
         layers: list[Any] = [self.top_hat, self.bottom_hat, *self.medians]
-        if at_rest.suits(f, layers):
-            planes, unit = at_rest.log_light(f), -256
+        if at_rest.suits(image, layers):
+            planes, unit = at_rest.log_light(image), -256
             features = at_rest.residues(planes, layers)
             features.mul_(_gain(features, 256))
         else:
-            (features, planes), unit = self._features(f), 1
+            (features, planes), unit = self._features(lip.from_image(image).contiguous()), 1
         # A stem that was pickled whole by the first release has no level.
         if (level := getattr(self, "level", None)) is not None:
             colours = planes[:, : self.in_channels]

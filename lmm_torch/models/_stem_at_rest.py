@@ -10,40 +10,45 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _kernels, nn
+from .. import _kernels, lip, nn
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.rank import Rank
 from .._kernels.weights import Weights
 from .._operands.geometry import Geometry
-from .._operands.numbers import LUMINANCE_WEIGHTS
+from .._operands.numbers import LUMINANCE_WEIGHTS, float_dtypes
+from .._operands.ranges import in_unit_range
 
 _M = 256
 _FIRST = Rank()
 
 
-def suits(f: Tensor, layers: Sequence[nn.Morphology]) -> bool:
+def suits(image: Tensor, layers: Sequence[nn.Morphology]) -> bool:
     """Whether the layers are as the stem built them, with nothing to learn or to record."""
-    if not modes.is_eager(f) or not f.numel() or len(layers) < 2:
+    if not modes.is_eager(image) or not image.numel() or len(layers) < 2:
         return False
     kinds = [nn.TopHat, nn.BottomHat, *[nn.RankMin] * (len(layers) - 2)]
-    learns = f.requires_grad or any(layer.weight.requires_grad for layer in layers)
+    learns = image.requires_grad or any(layer.weight.requires_grad for layer in layers)
     return not (learns and torch.is_grad_enabled()) and all(
         type(layer) is kind
         and (layer.M, layer.temperature, layer.gate, layer.origin) == (_M, 0, None, None)
         and layer.padding_mode == ("reflect" if kind is nn.RankMin else "ignore")
-        and (layer.weight.dtype, layer.weight.device) == (f.dtype, f.device)
+        and (layer.weight.dtype, layer.weight.device) == (float_dtypes(image)[1], image.device)
         and modes.is_eager(layer.weight)
         and not modes.has_forward_hooks(layer)
         for layer, kind in zip(layers, kinds, strict=True)
     )
 
 
-def log_light(f: Tensor) -> Tensor:
+def log_light(image: Tensor) -> Tensor:
     """Of each channel, and of the luminance if there are several."""
-    channels = f.shape[1]
-    light = f.new_empty(len(f), channels + (channels > 1), *f.shape[2:])
-    torch.sub(f.new_ones(()), f, alpha=1 / _M, out=light[:, :channels])
+    if image.is_floating_point():
+        x, offset, slope = in_unit_range(image), 1 / _M, 1 - 1 / _M
+    else:
+        x, offset, slope = lip.from_image(image), 1, -1 / _M
+    channels = x.shape[1]
+    light = x.new_empty(len(x), channels + (channels > 1), *x.shape[2:])
+    torch.add(x.new_full((), offset), x, alpha=slope, out=light[:, :channels])
     if channels == 3:
         (red, green, blue, grey), weights = light.unbind(1), LUMINANCE_WEIGHTS
         torch.lerp(red, green, weights[1] / (weights[0] + weights[1]), out=grey)

@@ -34,7 +34,7 @@ def _settled(
         return None
     check_bound(M)
     shapes = [(*shape[:2], *(1,) * (3 - axes), *shape[2:]) for shape in (given, stored)]
-    image, bank = (torch.empty(shape, device="meta") for shape in shapes)
+    image, bank = (torch.empty((), device="meta").expand(shape) for shape in shapes)
     window = Geometry(axes, *geometry).window(image, bank, sign > 0, False)
     return shapes[0], shapes[1], window, Rank(integer(k, "k", 1))
 

@@ -68,7 +68,7 @@ def on_both(compute):
     return ours, theirs
 
 
-@through("largest", "two_rows", "largest_and_tap", "rank", "pull hard", "push")
+@through("largest", "largest_and_tap", "rank", "pull hard", "push")
 @settings(max_examples=250)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from([1, 1, 2, 3, 4, 8, 9, 17, 30]))
 def test_selection_with_ties_and_oddities(threads, seed, dtype, width, odd, operator, k):
@@ -301,3 +301,15 @@ def test_the_smallest_median(threads, seed, dtype, width, odd, mode):
     f = few_levels(2, 1 + seed % 19, width, dtype=dtype, odd=odd)
     agree(lambda: [F.median(f, probes.box(3), M=INF, padding_mode=mode)])
     agree(lambda: [F.rank_max(f, probes.box(3), 5, M=INF, padding_mode=mode, padding=2)])
+
+
+@through("two_rows")
+@given(seeds, dtypes, widths, oddities, modes, st.sampled_from([F.dilation, F.erosion]))
+def test_two_rows_share_their_loads(threads, seed, dtype, width, odd, mode, operator):
+    torch.manual_seed(seed)
+    threads(2)
+    axes = 2 + seed % 2
+    bank = sprinkle(few_levels(4, 2, *(2, 5 + seed % 4, 3)[-axes:], dtype=dtype), [-INF], 0.03)
+    f = few_levels(1, 2, *(3, 1 + seed % 23, width)[-axes:], dtype=dtype, odd=odd)
+    options = {"M": INF, "groups": 1, "padding_mode": mode}
+    agree(lambda: [operator(f, bank, **options)])

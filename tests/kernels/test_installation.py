@@ -110,8 +110,8 @@ print(os.wait()[1])
 def test_a_truncated_cache_is_compiled_again(tmp_path):
     python("-c", CALL, NUMBA_CACHE_DIR=tmp_path)
     for suffix in ("nbc", "nbi"):
-        (path,) = tmp_path.rglob(f"*.{suffix}")
-        path.write_bytes(path.read_bytes()[:40])
+        for path in tmp_path.rglob(f"*.{suffix}"):
+            path.write_bytes(path.read_bytes()[:40])
         out = python("-c", CALL, NUMBA_CACHE_DIR=tmp_path, NUMBA_DEBUG_CACHE=1)
         assert "data saved" in out
         assert out.endswith("[1.0, 2.0, 2.0]\n")
