@@ -48,6 +48,7 @@ def workplace(folder, shapes, tmp_path, monkeypatch):
         shutil.copy(folder / "images/a.png", name)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workplace")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, run):
@@ -67,6 +68,7 @@ def test_page(page, run):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workplace")
 @pytest.mark.parametrize("command", _EXAMPLES)
 def test_each_help_is_short_and_its_example_works(command, run, capsys):
@@ -115,6 +117,7 @@ def test_every_operator_cites_its_source():
     assert [name for name in operators if not cited.search(PUBLIC[name].__doc__)] == []
 
 
+@pytest.mark.slow
 def test_the_manual_builds_with_every_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
@@ -123,6 +126,7 @@ def test_the_manual_builds_with_every_public_name(tmp_path):
     assert [name for name in PUBLIC if f'id="{name}"' not in built] == []
 
 
+@pytest.mark.slow
 def test_the_tutorial_is_stored_bare_and_runs(tmp_path):
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
     assert not any(cell.get("outputs") for cell in notebook.cells)

@@ -23,6 +23,7 @@ def names(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     out = python("-m", "lmm_torch", "demo", cwd=tmp_path)
     agreement = [float(line.split()[-1]) for line in out.splitlines() if line.startswith("  ")]

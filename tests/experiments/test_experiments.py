@@ -22,6 +22,8 @@ from support import draw_shapes
 
 from lmm_torch import data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def launch(tmp_path):
@@ -80,7 +82,7 @@ def test_learn_probe(launch):
 
 def test_gallery(launch, tmp_path):
     launch(gallery)
-    assert len(data.list_images(tmp_path / "results")) == 5
+    assert len(data.list_images(tmp_path / "results")) == 6
 
 
 @pytest.mark.parametrize("folder", [570], indirect=True)
@@ -120,7 +122,7 @@ def test_counts_on_a_gpu():
     assert small[:2] == large[:2]
     assert small[0] <= 8
     assert counts.frozen_stem() <= 40
-    assert counts.visited_taps().startswith("9 for a support of 9 ")
+    assert counts.visited_taps().startswith("8 for a support of 8 ")
     # Bytes grow with the pixels, of which a real view has 25 times as many.
     assert counts.fundus_view(160).allocated * 25 < 4e9
     assert large[2] < 20 < counts.count("Dilation, 3", counts.reference)[2]

@@ -30,6 +30,7 @@ def operands():
     return image(1, 2, 4, 5).requires_grad_(), bank.requires_grad_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize(
     "options",

@@ -14,6 +14,8 @@ CALL = (
     "print(lmm_torch.functional.dilation(torch.arange(3.), torch.zeros(3)).tolist())"
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_import_loads_nothing_heavy():
     heavy = (

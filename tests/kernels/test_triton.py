@@ -56,6 +56,7 @@ def test_operator_is_its_definition(on_triton, name, seed, M, mode):
     close(on_triton(getattr(F, name), f, b, **options), getattr(oracle, name)(f, b, **options))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     seeds,
@@ -92,6 +93,7 @@ def test_laws(on_triton):
     close(on_triton(F.erosion, f, b), lip.negate(dual), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"M": INF, "stride": 2}, {"temperature": 9.0}], ids=str)
 @pytest.mark.parametrize("operator", [F.erosion, F.median])
 def test_gradcheck(on_triton, operator, options):
@@ -130,6 +132,7 @@ def test_offsets_past_two_to_the_31(kernels, device):
     assert values.flatten().tolist() == [5, 5, 9, 4]
 
 
+@pytest.mark.slow
 def test_compiled_layers_use_the_kernels(device, kernels, monkeypatch):
     layer, f, launched = nn.Erosion(1, 1, 2).to(device), image(1, 1, 3, 4).float().to(device), []
     expected, launch = layer(f), kernels.launch.launch
@@ -195,6 +198,7 @@ def test_a_kind_is_tried_once_and_never_during_a_capture(device, monkeypatch):
     assert list(guard.verdicts.values()) == [None]
 
 
+@pytest.mark.slow
 def test_without_triton_the_reference_serves():
     program = """
 import sys, torch, lmm_torch

@@ -79,6 +79,7 @@ def test_the_weights_are_timms_and_the_first_stage_stays():
     assert (net.encoder.layer3[0].bn1.training, net.decoder.head[2].training) == (False, True)
 
 
+@pytest.mark.slow
 def test_it_exports_to_onnx(tmp_path):
     net, image = small(3), torch.rand(1, 3, 45, 70)
     torch.onnx.export(net, (image,), tmp_path / "net.onnx", dynamo=True, verbose=False)
@@ -131,6 +132,7 @@ def test_a_file_never_downloads_or_imports(tmp_path, offline, change, message):
             models.load(tmp_path / "other")
 
 
+@pytest.mark.slow
 def test_the_recipe_learns_by_the_clock_and_fine_tunes(run, shapes, tmp_path, request):
     def fit(out, *more, config=ROOT / "configs/pretrained.yaml"):
         words = ("--config", config, "--data.root", shapes, "--data.patch_size", 32, *more)

@@ -102,6 +102,7 @@ def test_the_state_dict_holds_the_method():
     close(fresh(image), relight(image), 0)
 
 
+@pytest.mark.slow
 @both
 def test_compile_and_onnx(local):
     image, mask = picture(1, 3, 40, 40).float(), disc(40)[None]

@@ -166,6 +166,7 @@ class Filtered(torch.utils.data.Dataset):
         return F.dilation(self.images[index], self.b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_dataloader_workers(threads, start):
     threads(2)
@@ -184,6 +185,7 @@ def _one_rank(rank, folder, net, x):
     os._exit(0)
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     net, x = model().double(), image(4, 2, 6, 7)

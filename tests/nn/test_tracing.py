@@ -11,7 +11,10 @@ from lmm_torch import functional as F
 from lmm_torch import models, nn, probes
 from lmm_torch._kernels.dispatch import ops
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning"),
+]
 AUTO = torch.export.Dim.DYNAMIC
 
 

@@ -68,6 +68,7 @@ def test_an_upright_net_is_never_turned_over():
     close(torch.stack(seen), torch.stack([image, image.flip(2)]), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_follows_the_tile(tmp_path):
     data.write_image(torch.full((3, 2500, 2500), 99, dtype=torch.uint8), tmp_path / "x.png")
@@ -99,6 +100,7 @@ def test_a_net_runs_once_and_is_padded_only_if_it_must_be(build, seen):
     assert sizes == [seen]
 
 
+@pytest.mark.slow
 def test_the_general_path_meets_no_fundus_code(shapes, tmp_path):
     models.save(models.Trained(models.UNet(3, 3, (4,))), tmp_path / "net")
     program = f"""

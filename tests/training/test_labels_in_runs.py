@@ -68,6 +68,7 @@ def test_names_reach_the_model_the_tables_and_the_legends(fit, run, shapes, tmp_
     assert data.read_image(tmp_path / "out/legend.png").float().std() > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["voc", "coco", "yolo", "labelme"])
 def test_real_exports_train_and_are_scored(fit, run, real_data, tmp_path, name):
     assert fit(real_data / "exports" / name, "--trainer.limit_val_batches=1")[0] == 0
@@ -132,6 +133,7 @@ def test_a_colour_picture_is_never_called_an_angiogram(folder, tmp_path, capsys)
     assert "--invert" not in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ddp_counts_each_validation_picture_once(run, shapes, tmp_path):
     draw_shapes(shapes / "val", 3)
     flags = ("--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu")

@@ -41,6 +41,7 @@ def test_tiny_config_learns_and_its_model_segments(run, folder, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_resume_after_a_kill_ends_where_a_whole_run_does(run, tmp_path):
     longer = ("--trainer.max_epochs", "6", "--data.batches_per_epoch", "10")
     command = [sys.executable, "-m", "lmm_torch", *map(str, fit(tmp_path / "killed", *longer))]
@@ -57,6 +58,7 @@ def test_resume_after_a_kill_ends_where_a_whole_run_does(run, tmp_path):
         close(resumed["state_dict"][name], value, 1e-5)
 
 
+@pytest.mark.slow
 def test_ddp_on_two_processes(tmp_path):
     flags = ("--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu")
     python(
@@ -118,6 +120,7 @@ def test_patches_are_seeded_and_never_from_validation_images():
     assert not torch.equal(first_batch(0), first_batch(1))
 
 
+@pytest.mark.slow
 def test_without_the_train_extra(folder, tmp_path):
     program = f"""
 import contextlib, sys
