@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lmm_torch import functional as F
-from lmm_torch import lip, plot, probes, segmentation
+from lmm_torch import lip, models, plot, probes, segmentation, vessels
 
 
 def operators(f: Tensor) -> Figure:
@@ -129,12 +129,30 @@ def banner() -> Figure:
     return figure
 
 
+def bad_light() -> Figure:
+    """The shipped fundus net, on a photograph that it never saw."""
+    good = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
+    fov, segmenter = (
+        vessels.estimate_fov(good),
+        vessels.NetSegmenter(models.shipped("fundus"), False),
+    )
+    figure, axes = grid(1, 4, 2.6, 2.8)
+    lights = {"a retina in good light": good, "the same, darkened": vessels.darken(good, fov)}
+    for (left, right), (name, picture) in zip(axes.reshape(2, 2), lights.items(), strict=True):
+        left.imshow(picture.permute(1, 2, 0))
+        left.set_title(name, fontsize=10)
+        left.set_axis_off()
+        show(right, 255.0 * segmenter(picture, fov).mask, "the vessels found in it")
+    return figure
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     out = make_parser(__doc__).parse_args(argv).out
     save(operators(photograph()), out / "operators.png", dpi=80)
     save(connected(photograph()), out / "connected.png", dpi=80)
     save(cleaning(), out / "cleaning.png", dpi=80)
     save(shapes(), out / "probes.png", dpi=80)
+    save(bad_light(), out / "bad_light.png", dpi=90)
     save(banner(), out / "banner.png")
 
 
