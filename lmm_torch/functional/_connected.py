@@ -37,7 +37,7 @@ def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
 def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
     """Raise every valley that the border cannot reach to the level where it would spill.
 
-    Source: Soille, *Morphological Image Analysis*, 2004.
+    Source: Soille, *Morphological Image Analysis*, 2003.
 
     For a mask it equals ``scipy.ndimage.binary_fill_holes`` with the same structure, and goes
     through the CPU. Grey levels gain ``(+) c`` with ``f``, and each output is one input value,
@@ -88,7 +88,7 @@ def regional_maxima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
     It equals ``skimage.morphology.local_maxima``, so a constant image has none. It does not change
     under ``f (+) c``, and goes through the CPU. NaN is a ValueError.
 
-    Source: Soille, *Morphological Image Analysis*, 2004.
+    Source: Soille, *Morphological Image Analysis*, 2003.
 
     Args:
         f: ``(..., *size)``. The result is bool, of that shape.
@@ -108,7 +108,7 @@ def regional_minima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
     It equals ``skimage.morphology.local_minima``, so a constant image has none. It does not change
     under ``f (+) c``, and goes through the CPU. NaN is a ValueError.
 
-    Source: Soille, *Morphological Image Analysis*, 2004.
+    Source: Soille, *Morphological Image Analysis*, 2003.
 
     Args:
         f: ``(..., *size)``. The result is bool, of that shape.
