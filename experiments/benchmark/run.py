@@ -341,6 +341,15 @@ def hardware() -> str:
     )
 
 
+def count_for_a_gpu() -> None:
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        return importlib.import_module(".counts", __package__).report()
+    # Triton reads this as it is imported, and torch has imported it already.
+    environment = os.environ | {"TRITON_INTERPRET": "1"}
+    command = [sys.executable, str(Path(__file__).parent), "--count"]
+    subprocess.run(command, env=environment, check=True)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument(
@@ -353,8 +362,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--count", action="store_true", help="count a GPU's launches and bytes")
     arguments = parser.parse_args(argv)
     if arguments.count:
-        os.environ["TRITON_INTERPRET"] = "1"
-        return importlib.import_module(".counts", __package__).report()
+        return count_for_a_gpu()
     if arguments.device != "cpu":
         if not torch.cuda.is_available():
             raise ValueError(f"--device {arguments.device}: torch finds no GPU")

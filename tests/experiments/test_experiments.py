@@ -114,6 +114,13 @@ def test_benchmark_checks_results_before_timing(launch, capsys, threads):
         benchmark.check_agreement("peer", torch.zeros(9999), torch.eye(1, 9999)[0])
 
 
+def test_benchmark_prints_its_counts(capfd, monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    benchmark.main(["--count"])
+    assert "8 for a support of 8 " in capfd.readouterr().out
+
+
 def test_counts_on_a_gpu():
     pytest.importorskip("triton")
     from benchmark import counts
@@ -122,7 +129,6 @@ def test_counts_on_a_gpu():
     assert small[:2] == large[:2]
     assert small[0] <= 8
     assert counts.frozen_stem() <= 40
-    assert counts.visited_taps().startswith("8 for a support of 8 ")
     # Bytes grow with the pixels, of which a real view has 25 times as many.
     assert counts.fundus_view(160).allocated * 25 < 4e9
     assert large[2] < 20 < counts.count("Dilation, 3", counts.reference)[2]
