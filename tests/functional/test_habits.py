@@ -118,6 +118,7 @@ def test_zero_is_not_negative(operator, M):
             assert not np.signbit(operator(f, b, M=M).detach().numpy()).any()
 
 
+@pytest.mark.slow
 def test_a_default_dtype_of_float64():
     picture, fov = torch.rand(3, 60, 60), torch.ones(60, 60)
     expected = vessels.NetSegmenter(flips=False, fov_diameter=540)(picture, fov).score

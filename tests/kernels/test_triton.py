@@ -45,6 +45,7 @@ def untried(monkeypatch):
     monkeypatch.setattr(backends, "_is_gpu", lambda tensor: True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dilation", "erosion", "top_hat", "gradient", *OWN])
 @settings(max_examples=5)
 @given(seed=seeds, M=st.sampled_from([256, INF]), mode=st.sampled_from(["ignore", "reflect"]))
@@ -231,6 +232,7 @@ def test_the_trial_finds_a_fault_beyond_the_first_tile(device, kernels, monkeypa
     assert guard.fault_of(kernels, kind) == "differs from the reference"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd", [(), (NAN,), (256, -INF)], ids=str)
 @pytest.mark.parametrize("operator", [F.dilation, F.erosion])
 def test_inner_tiles(on_triton, operator, odd):
@@ -251,6 +253,7 @@ def test_64_bit_offsets_give_the_same(on_triton, kernels, monkeypatch):
     assert all(map(torch.equal, on_triton(with_gradients, F.dilation, f, b), narrow))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("M", [256, INF])
 @pytest.mark.parametrize("kind", [nn.Dilation, nn.Erosion])
 def test_a_layer_is_its_function(device, kind, M):

@@ -142,6 +142,7 @@ def test_the_dice_term_is_that_of_a_naive_loop(classes):
     close(with_dice - without, 0.7 * sum(terms) / len(terms), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "backbone",
     [

@@ -69,6 +69,7 @@ def test_ddp_on_two_processes(tmp_path):
     assert models.load(tmp_path / "model.safetensors").diameter == 120
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["drive", "drive_morphological"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_configs_from_windows_train_on_a_users_folder(run, folder, tmp_path, name, encoding):
@@ -133,6 +134,7 @@ with contextlib.redirect_stderr(sys.stdout):
     assert 'pip install ".[train]"' in python("-c", program)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -164,6 +166,7 @@ def test_a_run_that_cannot_work_says_why(run, tmp_path, flags, message):
     assert not (tmp_path / "model.safetensors").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(run, tmp_path, monkeypatch, number):
     short, step = (

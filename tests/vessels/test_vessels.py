@@ -180,6 +180,7 @@ def test_second_observer(real_data):
     assert list(means.values())[1:] == pytest.approx([0.9637, 0.7757, 0.9819, 0.788], abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "paper"),
     [((), (0.9434, 0.9625, 0.7370, 0.9844)), (("--darken",), (0.9197, 0.9547, 0.6664, 0.9826))],
