@@ -1,7 +1,9 @@
 """Pretrained encoders, and the fronts before them."""
 
 import json
+import socket
 
+import huggingface_hub.constants
 import onnxruntime
 import pytest
 import safetensors
@@ -25,13 +27,17 @@ def darker(image, c):
 
 
 @pytest.fixture
-def offline(monkeypatch):
+def offline(monkeypatch, tmp_path):
+    """A machine that has no network and has never downloaded any weights."""
+
     def refuse(*_, **__):
         raise OSError("no network")
 
-    for name in ("load_state_dict_from_hf", "load_state_dict_from_url"):
-        monkeypatch.setattr(timm.models._builder, name, refuse)
-    monkeypatch.setattr(timm.models._hub, "hf_hub_download", refuse)
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+    # The hub's client would otherwise reuse an open connection, or wait and try again.
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
 
 
 @pytest.mark.parametrize("channels", [1, 3, 5])
@@ -95,8 +101,9 @@ def test_tiles_give_the_untiled_result():
 
 
 def test_failures_say_the_way_out(offline, tmp_path):
-    with pytest.raises(ValueError, match=r"no network.*--config general"):
+    with pytest.raises(ValueError, match=r"no network.*--config general") as failure:
         models.PretrainedNet()
+    assert str(failure.value.__cause__)[:80] in str(failure.value)
     with pytest.raises(ValueError, match="did you mean resnet18"):
         models.PretrainedNet("resnet-18")
     source = timm.create_model("test_resnet")
