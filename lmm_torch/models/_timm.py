@@ -11,6 +11,7 @@ from .._io.files import cause_of
 
 # How each family of transformers is told to take pictures of any size. Convolutions need nothing.
 _ANY_SIZE: tuple[dict[str, bool], ...] = (
+    {"dynamic_img_size": True, "strict_img_size": False},  # Some ignore what they do not know.
     {"dynamic_img_size": True},
     {"strict_img_size": False},
     {},
