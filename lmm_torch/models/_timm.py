@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import importlib.util
+import textwrap
 from typing import Any
 
 import torch
@@ -74,8 +75,9 @@ def encoder(name: str, pretrained: bool | str, **options: Any) -> Any:
     except Exception as error:  # The hub's client and the loaders raise all kinds of errors.
         if not pretrained:
             raise
+        cause = textwrap.shorten(cause_of(error).splitlines()[0], 240)
         raise ValueError(
-            f"the weights of {name} could not be loaded ({cause_of(error).splitlines()[0]:.160}). "
+            f"the weights of {name} could not be loaded ({cause}). "
             "They come from huggingface.co. With no network, give their file as pretrained "
             "(--model.net.init_args.pretrained FILE), or train from nothing with --config general"
         ) from error
