@@ -14,7 +14,6 @@ from .._io.files import cause_of
 _ANY_SIZE: tuple[dict[str, bool], ...] = (
     {"dynamic_img_size": True, "strict_img_size": False},  # Some ignore what they do not know.
     {"dynamic_img_size": True},
-    {"strict_img_size": False},
     {},
 )
 
