@@ -63,3 +63,17 @@ def test_models_and_pickles_of_format_2_give_their_masks():
             assert torch.equal(segmenter(masks["image"]).mask, masks[name])
     assert (pickled["eyes"].diameter, pickled["eyes"].area) == (80, 0.2)
     assert pickled["light"].circle.radius == 3
+
+
+def test_pickles_and_a_pretrained_net_of_format_3_give_their_results():
+    folder = STORED / "release_3"
+    pickled = torch.load(folder / "pickled.pt", weights_only=False)
+    for name, module in pickled["modules"].items():
+        close(module(pickled["image"]).detach(), pickled["outputs"][name], 1e-5)
+    close(pickled["segmenter"](pickled["image"]).score, pickled["score"], 1e-5)
+    trained = pickled["trained"]
+    assert (trained.threshold, trained.upright, trained.framing.diameter) == (0.3, True, 20)
+    assert (trained.classes.names, trained.reading) == (("a", "b", "c"), {"keep_alpha": True})
+    outputs = safetensors.torch.load_file(folder / "outputs.safetensors")
+    net = models.load(folder / "pretrained.safetensors").net
+    close(net(outputs["image"]).detach(), outputs["pretrained"], 1e-5)
