@@ -30,6 +30,7 @@ nav:
       - reference/nn.md
       - reference/lip.md
       - reference/probes.md
+      - reference/light.md
       - reference/models.md
       - reference/data.md
       - reference/segmentation.md

@@ -17,8 +17,17 @@ __version__ = "0.3.0"
 __all__ = ["MorphologyWarning", "backend", "functional", "lip", "nn", "probes", "strict_checks"]
 
 _MODULES = {
-    *("lip", "probes", "functional", "nn", "plot"),
-    *("models", "data", "segmentation", "vessels", "training"),
+    "data",
+    "functional",
+    "light",
+    "lip",
+    "models",
+    "nn",
+    "plot",
+    "probes",
+    "segmentation",
+    "training",
+    "vessels",
 }
 _HOMES = {
     "MorphologyWarning": "_checks.habits",

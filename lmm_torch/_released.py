@@ -17,6 +17,9 @@ _MOVED = {
     "_files": "_io.files",
     "_field": "_operands",
     "_field.circle": "_operands.circles",
+    "models._front": "light._front",
+    "models._relight": "light._relight",
+    "models._stem": "light._stem",
 }
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import __version__, models, nn
+from .. import __version__, light, nn
 from .. import functional as F
 from .._kernels.dispatch import guard
 from .._kernels.dispatch.backends import backend, implementation
@@ -74,7 +74,7 @@ def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
         ]
         worst = torch.stack(errors).max()
         yield repr(layer), _FINE if worst < 1e-2 else f"differs by {worst:.2%}"
-    stem, image = models.InvariantStem(1, radius=1, rates=(1,), learnable=False), f[:, :1] / 250
+    stem, image = light.InvariantStem(1, radius=1, rates=(1,), learnable=False), f[:, :1] / 250
     with backend("reference"):
         features = stem(image)
     worst = (stem.to(device)(image.to(device)).cpu() - features).abs().max()

@@ -14,7 +14,8 @@ from .._io.depth import SharedBits
 from .._io.files import FileError
 from .._operands.images import intensities, with_channels
 from ..data import read_with_region
-from ..models import Framing, Relight
+from ..light import Relight
+from ..models import Framing
 from ._batch import Faults, collect, masks_in, process
 from ._device import device_for
 from ._flags import reading_of

@@ -12,7 +12,8 @@ from .. import data, plot
 from .._io.depth import SharedBits
 from .._io.files import FileError, check_writable, write_files
 from .._io.progress import with_progress
-from ..models import Framing, Relight
+from ..light import Relight
+from ..models import Framing
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
 from ._batch import Faults, Originals, masks_in

@@ -1,12 +1,10 @@
-"""Modules that exposure does not change, and their files. They take images, not grey levels."""
+"""Segmentation nets and their files. They take images, not grey levels."""
 
+from ..light import InvariantFront, InvariantStem, Relight
 from ._framing import Framing
-from ._front import InvariantFront
 from ._morphological import MorphologicalNet
 from ._net import Net
 from ._pretrained import PretrainedNet
-from ._relight import Relight
-from ._stem import InvariantStem
 from ._trained import Trained
 from ._unet import SegmentationNet, UNet
 from ._weights import load, save, shipped, vessel_net

@@ -10,11 +10,13 @@ from torch.nn.functional import interpolate, pad
 
 from .._checks.arguments import check_choice, integer
 from .._operands.images import check_batch, intensities
+from ..light import InvariantFront
 from . import _timm
-from ._front import InvariantFront
 from ._net import Net, register
 
 _FINEST = 4
+
+register(InvariantFront)
 
 
 class _Pyramid(Module):

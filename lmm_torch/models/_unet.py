@@ -18,8 +18,8 @@ from torch.nn import (
 from torch.nn.functional import pad
 
 from .._checks.arguments import integer
+from ..light import InvariantStem
 from ._net import Net, register
-from ._stem import InvariantStem
 
 WIDTHS = (16, 32, 48, 64)
 _MOST_LEVELS, _WIDEST_RATE = 12, 4096

@@ -7,8 +7,8 @@ from torch.nn import Module
 
 from .._adapters.logits import USUAL_MULTIPLE, run_padded
 from .._checks.arguments import integer
+from ..light import InvariantStem
 from ._net import Net, register
-from ._stem import InvariantStem
 
 
 @register

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import INF, close, image, seeds
 
 from lmm_torch import models, nn
-from lmm_torch.models import _stem_at_rest
+from lmm_torch.light import _stem_at_rest
 
 
 def by_its_function(layer, f):

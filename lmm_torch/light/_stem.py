@@ -71,7 +71,7 @@ class InvariantStem(Module):
             tone and colour of wide regions, which scenes need and thin structures do not.
 
     Examples:
-        >>> models.InvariantStem(3, 8)(torch.rand(2, 3, 20, 30)).shape
+        >>> light.InvariantStem(3, 8)(torch.rand(2, 3, 20, 30)).shape
         torch.Size([2, 8, 20, 30])
     """
 

@@ -76,7 +76,7 @@ class Relight(Module):
         reference: per channel, the grey level of the training images' light; mid-grey at first.
 
     Examples:
-        >>> relight = models.Relight.calibrate(torch.full((1, 3, 8, 8), 0.6))
+        >>> relight = light.Relight.calibrate(torch.full((1, 3, 8, 8), 0.6))
         >>> relight(torch.full((1, 3, 8, 8), 0.05)).mean().round(decimals=3)
         tensor(0.6000)
     """

@@ -12,14 +12,12 @@ from .. import lip, nn, probes
 from .._checks.arguments import check_fractions, integer
 from .._kernels import isomorphism
 from .._operands.images import check_batch
-from ._net import register
 
 _M, _SIDE = 256, 5
 # The tone curve's slope and offset, which give a usual scene the contrast of a photograph.
 _CONTRAST, _OFFSET = 1.6, -0.3
 
 
-@register
 class InvariantFront(Module):
     """Takes the light out of a picture, and returns what an ImageNet encoder still knows.
 
@@ -37,7 +35,7 @@ class InvariantFront(Module):
         learnable: whether the filter's probe, ``local`` and the curve train.
 
     Examples:
-        >>> front, image = models.InvariantFront(), torch.rand(1, 3, 20, 30)
+        >>> front, image = light.InvariantFront(), torch.rand(1, 3, 20, 30)
         >>> darker = lip.to_image(lip.add(lip.from_image(0.5 + image / 2), 128), torch.float32)
         >>> torch.allclose(front(darker), front(0.5 + image / 2), atol=1e-4)
         True

@@ -3,7 +3,7 @@ import pytest
 import torch
 from support import close
 
-from lmm_torch import data, lip, models
+from lmm_torch import data, light, lip
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 both = pytest.mark.parametrize("local", [False, True])
@@ -26,7 +26,7 @@ def disc(side):
 @pytest.mark.parametrize("masked", [False, True])
 def test_exposure_changes_nothing_up_to_the_border(local, masked):
     image, mask = picture(2, 3, 70, 70), disc(70) if masked else None
-    relight = models.Relight.calibrate(image, mask, local)
+    relight = light.Relight.calibrate(image, mask, local)
     inside = ... if mask is None else (..., mask)
     for c in (230, -100):
         close(relight(exposed(image, c), mask)[inside], relight(image, mask)[inside])
@@ -37,7 +37,7 @@ def test_one_level_is_a_lip_difference_and_sum():
     lit, image = picture(1, 2, 9, 9), picture(1, 2, 9, 9) / 3
     reference, own = (lip.from_image(x).mean((2, 3), keepdim=True) for x in (lit, image))
     expected = lip.add(lip.subtract(lip.from_image(image), own), reference)
-    close(models.Relight.calibrate(lit)(image), lip.to_image(expected, torch.float64), 1e-6)
+    close(light.Relight.calibrate(lit)(image), lip.to_image(expected, torch.float64), 1e-6)
 
 
 def test_a_shadow_goes_without_a_halo():
@@ -45,7 +45,7 @@ def test_a_shadow_goes_without_a_halo():
     image[..., 10::20, :] = 0.4
     rows, columns = torch.meshgrid(*[torch.arange(120)] * 2, indexing="ij")
     shaded = exposed(image, 200.0 * (columns + rows // 3 > 80))
-    error = (models.Relight.calibrate(image, local=True)(shaded) - image).abs()
+    error = (light.Relight.calibrate(image, local=True)(shaded) - image).abs()
     # A blur would spoil a band as wide as the filter. Here less than one pixel in a row is off.
     assert (error > 0.01).sum() < 120
 
@@ -53,7 +53,7 @@ def test_a_shadow_goes_without_a_halo():
 @both
 def test_the_outside_is_left_alone_and_has_no_say(local):
     image, mask = picture(1, 3, 60, 60), disc(60)[None]
-    other, relight = torch.where(mask, image, torch.rand_like(image)), models.Relight(3, local)
+    other, relight = torch.where(mask, image, torch.rand_like(image)), light.Relight(3, local)
     close(relight(other, mask), torch.where(mask, relight(image, mask), other), 0)
 
 
@@ -62,14 +62,14 @@ def test_black_clipped_and_empty_give_finite_values_and_gradients(local):
     image, mask = torch.rand(4, 3, 30, 30).round(), torch.rand(4, 30, 30) < 0.1
     image[0], image[1], mask[2] = 0, 1, False
     for region in (None, mask):
-        result = models.Relight(3, local)(image.requires_grad_(), region)
+        result = light.Relight(3, local)(image.requires_grad_(), region)
         assert 0 <= result.min() <= result.max() <= 1
         assert torch.autograd.grad(result.sum(), image)[0].isfinite().all()
 
 
 @both
 def test_gradcheck(local):
-    relight = models.Relight(1, local, 8)
+    relight = light.Relight(1, local, 8)
     call = lambda x: relight(x, disc(9))  # noqa: E731
     assert torch.autograd.gradcheck(call, picture(1, 1, 9, 9).requires_grad_(), fast_mode=True)
 
@@ -79,25 +79,25 @@ def test_calibration_takes_batches_lists_and_datasets():
     images, masks = (
         torch.stack(x) for x in zip(*((i.data, t["fov"].data) for i, t in dataset), strict=True)
     )
-    expected = models.Relight.calibrate(images, masks).reference
+    expected = light.Relight.calibrate(images, masks).reference
     for given in (
         (dataset,),
         (torch.utils.data.DataLoader(dataset, 2),),
         (iter(images), iter(masks)),
     ):
-        close(models.Relight.calibrate(*given).reference, expected, 1e-5)
+        close(light.Relight.calibrate(*given).reference, expected, 1e-5)
     for given, message in (
         (([],), "at least one"),
         ((images, masks[:2]), "as many"),
         ((images * 0,), "black"),
     ):
         with pytest.raises(ValueError, match=message):
-            models.Relight.calibrate(*given)
+            light.Relight.calibrate(*given)
 
 
 def test_the_state_dict_holds_the_method():
-    image, fresh = picture(1, 3, 30, 30), models.Relight()
-    relight = models.Relight.calibrate(image, local=True, scale=20)
+    image, fresh = picture(1, 3, 30, 30), light.Relight()
+    relight = light.Relight.calibrate(image, local=True, scale=20)
     fresh.load_state_dict(relight.state_dict())
     close(fresh(image), relight(image), 0)
 
@@ -106,7 +106,7 @@ def test_the_state_dict_holds_the_method():
 @both
 def test_compile_and_onnx(local):
     image, mask = picture(1, 3, 40, 40).float(), disc(40)[None]
-    relight = models.Relight.calibrate(image, local=local, scale=12).eval()
+    relight = light.Relight.calibrate(image, local=local, scale=12).eval()
     expected = relight(image / 3, mask)
     torch.compiler.reset()
     close(
