@@ -1,5 +1,6 @@
 """The image conventions that models, segmenters and transforms share."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -24,6 +25,31 @@ def check_batch(image: Tensor, channels: int) -> None:
     check_tensor(image, "image")
     if image.dim() != 4 or image.shape[1] != channels:
         raise ValueError(f"image must be (N, {channels}, H, W), got {tuple(image.shape)}")
+
+
+def batch_of(image: Tensor, channels: int | None = None) -> Tensor:
+    """``(C, H, W)`` or ``(N, C, H, W)`` as the second. With None, any channels will do."""
+    check_tensor(image, "image")
+    if channels is None:
+        check_picture(image, any_bands=True)
+    batch = image[None] if image.dim() == 3 else image
+    check_batch(batch, channels or batch.shape[1])
+    return batch
+
+
+def regions_for(batch: Tensor, region: Tensor | None) -> Tensor | None:
+    """A bool ``(H, W)`` or ``(N, H, W)`` as ``(N, 1, H, W)``, on the batch's device."""
+    if region is None:
+        return None
+    check_tensor(region, "mask")
+    size = batch.shape[-2:]
+    count = math.prod(region.shape[:-2])
+    if region.dtype != torch.bool or region.shape[-2:] != size or count not in (1, batch.shape[0]):
+        raise ValueError(
+            f"mask must be bool (N, H, W) or (H, W) for an image of {tuple(batch.shape)}, "
+            f"got {region.dtype} {tuple(region.shape)}"
+        )
+    return region.to(batch.device).reshape(-1, 1, *size).expand(batch.shape[0], 1, *size)
 
 
 def plain(tensor: Tensor) -> Tensor:

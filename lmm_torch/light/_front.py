@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module, Parameter
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from .. import lip, nn, probes
+from .. import nn, probes
 from .._checks.arguments import check_fractions, integer
-from .._kernels import isomorphism
 from .._operands.images import check_batch
+from ._density import to_density
+from ._estimators import MEDIAN_SIDE
 
-_M, _SIDE = 256, 5
 # The tone curve's slope and offset, which give a usual scene the contrast of a photograph.
 _CONTRAST, _OFFSET = 1.6, -0.3
 
@@ -51,8 +51,8 @@ class InvariantFront(Module):
         self.mean = AdaptiveAvgPool2d(1)
         # In xi-space, a classical filter is the logarithmic one.
         self.light = nn.RankMin.from_probe(
-            probes.box(_SIDE),
-            k=_SIDE**2 // 2 + 1,
+            probes.box(MEDIAN_SIDE),
+            k=MEDIAN_SIDE**2 // 2 + 1,
             M=math.inf,
             padding_mode="replicate",
             learnable=learnable,
@@ -65,17 +65,20 @@ class InvariantFront(Module):
         """A lower bound for a front with these arguments."""
         if asked["cell"] > 1024:
             raise ValueError("it asks for too large a cell")
-        return _SIDE**2
+        return MEDIAN_SIDE**2
+
+    def _local_light(self, density: Tensor) -> Tensor:
+        height, width = density.shape[-2:]
+        cell = self.multiple
+        grey = density.mean(1, keepdim=True)
+        grey = pad(grey, (0, -width % cell, 0, -height % cell), "replicate")
+        coarse = self.light(avg_pool2d(grey, cell)).to(grey.dtype)
+        return interpolate(coarse, grey.shape[-2:], mode="bilinear")[..., :height, :width]
 
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
-        (height, width), cell = image.shape[-2:], self.multiple
-        density = isomorphism.xi(lip.from_image(image).clamp(max=_M - 0.01), _M) / _M
-        density = density - self.mean(density)
-        grey = pad(
-            density.mean(1, keepdim=True), (0, -width % cell, 0, -height % cell), "replicate"
-        )
-        light = self.light(avg_pool2d(grey, cell)).to(grey.dtype)
-        light = interpolate(light, grey.shape[-2:], mode="bilinear")[..., :height, :width]
         local, contrast, offset = self.tone
-        return (offset - contrast * (density - local * light)).sigmoid().to(self.tone.dtype)
+        density = to_density(image)
+        density = density - self.mean(density)
+        density = density - local * self._local_light(density)
+        return (offset - contrast * density).sigmoid().to(self.tone.dtype)

@@ -8,16 +8,42 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module
 
-from .. import lip
 from .._adapters.items import unpack_item
 from .._adapters.logits import place_of, run_at_any_size
 from .._checks.arguments import integer, require
-from .._operands.images import check_batch, intensities, with_channels
+from .._operands.images import check_batch, intensities
+from ..light import mean_light, measure_levels, to_density
 from ._net import Net
 
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 # In units of density, by how much good light may pass that of the calibration: a third of a stop.
 _MARGIN = 0.1
+
+
+def _moments(normalize: Any, channels: int) -> list[Tensor]:
+    """The mean and the deviation that ``normalize`` names."""
+    moments: Any = _IMAGENET if normalize == "imagenet" else normalize or ((0,), (1,))
+    if len(moments) != 2 or any(len(values) not in (1, channels) for values in moments):
+        raise ValueError(
+            f'normalize must be "imagenet", None, or a mean and a deviation for {channels} '
+            f"channels; got {normalize!r}"
+        )
+    return [torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) for values in moments]
+
+
+def _range_of_light(well_lit: Any, channels: int) -> Tensor:
+    """The lowest and the highest logarithm of each channel's light, ``(2, C, 1, 1)``."""
+    if well_lit is None:
+        # An empty range stands for no calibration.
+        return torch.stack([torch.ones(channels, 1, 1), torch.zeros(channels, 1, 1)])
+    items = [well_lit] if isinstance(well_lit, Tensor) else well_lit
+    # The front sees no field of view, so neither may its calibration.
+    images = (unpack_item(item).image for item in items)
+    levels = -measure_levels(images, channels=channels).cpu()
+    if not levels.max() > math.log(2 / 256):
+        raise ValueError("well_lit must hold at least one picture that is not black")
+    low, high = levels.aminmax(dim=0)
+    return torch.stack([low - _MARGIN, high + _MARGIN])[..., None, None]
 
 
 class WithFront(Net):
@@ -59,34 +85,15 @@ class WithFront(Net):
         in_channels: int = 3,
     ) -> None:
         super().__init__()
-        self.model, self.in_channels = model, integer(in_channels, "in_channels", 1)
-        self.pool, self.training = AdaptiveAvgPool2d(1), model.training
-        moments: Any = _IMAGENET if normalize == "imagenet" else normalize or ((0,), (1,))
-        if len(moments) != 2 or {len(each) for each in moments} - {1, in_channels}:
-            raise ValueError(
-                f'normalize must be "imagenet", None, or a mean and a deviation for {in_channels} '
-                f"channels; got {normalize!r}"
-            )
-        for name, values in zip(("mean", "deviation"), moments, strict=True):
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float32).view(-1, 1, 1))
-        # The lowest and the highest level of each channel. An empty range is no calibration.
-        empty = torch.tensor([1.0, 0.0]).view(2, 1, 1, 1).repeat(1, in_channels, 1, 1)
-        self.register_buffer("good_light", empty if well_lit is None else self._range_of(well_lit))
+        self.model = model
+        self.training = model.training
+        self.in_channels = integer(in_channels, "in_channels", 1)
+        self.pool = AdaptiveAvgPool2d(1)
+        mean, deviation = _moments(normalize, in_channels)
+        self.register_buffer("mean", mean)
+        self.register_buffer("deviation", deviation)
+        self.register_buffer("good_light", _range_of_light(well_lit, in_channels))
         self.to(place_of(model, self.mean)[0])
-
-    def _level(self, image: Tensor) -> Tensor:
-        return self.pool(lip.transmittance(lip.from_image(image))).log()
-
-    @torch.no_grad()
-    def _range_of(self, well_lit: Any) -> Tensor:
-        levels = []
-        for item in [well_lit] if isinstance(well_lit, Tensor) else well_lit:
-            image = with_channels(intensities(unpack_item(item).image), self.in_channels)
-            levels.append(self._level(image).cpu().view(-1, self.in_channels, 1, 1))
-        if not levels or not torch.cat(levels).max() > math.log(2 / 256):
-            raise ValueError("well_lit must hold at least one picture that is not black")
-        low, high = torch.cat(levels).aminmax(dim=0)
-        return torch.stack([low - _MARGIN, high + _MARGIN])
 
     def relit(self, image: Tensor) -> Tensor:
         """What the model sees, before it is normalised."""
@@ -94,7 +101,8 @@ class WithFront(Net):
         low, high = self.good_light
         require(low <= high, "WithFront needs well_lit pictures, or a state dict that had them")
         image = image if image.is_floating_point() else intensities(image)
-        level, half = self._level(image), (high - low) / 2
+        level = -mean_light(to_density(image), mean=self.pool)
+        half = (high - low) / 2
         beyond = level - level.clamp(low, high)
         gain = (-beyond - beyond.clamp(-half, half)).exp()
         return (image + (gain - 1) * (image + 1 / 255)).clamp(0, 1)

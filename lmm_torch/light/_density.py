@@ -1,0 +1,34 @@
+"""Between pictures and optical densities, on which a change of exposure is an ordinary sum."""
+
+from torch import Tensor
+
+from .. import lip
+from .._kernels import isomorphism
+
+M = 256
+# Resampling can take a float image just past black, which has no logarithm.
+_DARKEST = M - 0.01
+
+
+def to_density(image: Tensor) -> Tensor:
+    """Minus the logarithm of the light, ``xi(f) / M``: 0 at white, and 0.69 more for each stop.
+
+    The image is uint8, uint16 or float in ``[0, 1]``, of any shape.
+
+    Examples:
+        >>> light.to_density(torch.tensor([255, 127], dtype=torch.uint8)).abs()
+        tensor([0.0000, 0.6931])
+    """
+    f = lip.from_image(image).clamp(max=_DARKEST)
+    return isomorphism.xi(f, M) / M
+
+
+def from_density(density: Tensor) -> Tensor:
+    """Undo ``to_density``. The result is a float image, clipped to ``[0, 1]``.
+
+    Examples:
+        >>> light.from_density(light.to_density(torch.tensor([0.25])))
+        tensor([0.2500])
+    """
+    f = isomorphism.xi_inverse(density * M, M)
+    return lip.to_image(f, density.dtype)

@@ -1,0 +1,97 @@
+"""Estimators of the light. Each takes densities, and gains ``c`` when they do."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import functional as F
+from .. import probes
+
+MEDIAN_SIDE = 5
+# Beyond any density.
+_FAR = 1e4
+# The change of density within a few pixels from which on it is an edge and no ramp.
+_LEAST_STEP = 45 / 256
+
+
+def _spatial_mean(planes: Tensor) -> Tensor:
+    return planes.mean((-2, -1), keepdim=True)
+
+
+def mean_light(
+    density: Tensor,
+    region: Tensor | None = None,
+    mean: Callable[[Tensor], Tensor] = _spatial_mean,
+) -> Tensor:
+    """The density of each channel's mean light, ``(N, C, 1, 1)``. Black areas hardly move it.
+
+    Args:
+        density: ``(N, C, H, W)``.
+        region: bool ``(N, 1, H, W)``, the pixels that count. An empty one gives 0.
+        mean: averages over a picture. A module passes its ``AdaptiveAvgPool2d(1)``, which still
+            sees the whole picture when that is run in tiles.
+
+    Examples:
+        >>> level = light.mean_light(light.to_density(torch.tensor([[[[0.2, 0.6]]]])))
+        >>> light.from_density(level)
+        tensor([[[[0.4000]]]])
+    """
+    transmittance = (-density).exp()
+    if region is None:
+        return -mean(transmittance).log()
+    area = mean(region.to(density.dtype))
+    inside = mean(torch.where(region, transmittance, 0)) / area.clamp(min=1e-20)
+    return -torch.where(area > 0, inside, 1).log()
+
+
+def _median(density: Tensor, rate: int, region: Tensor | None) -> Tensor:
+    """Points outside the region vote high and low in turn, and so cancel."""
+    if region is not None:
+        height, width = density.shape[-2:]
+        rows = torch.arange(height, device=density.device) // rate % 2
+        columns = torch.arange(width, device=density.device) // rate % 2
+        votes = torch.where(rows[:, None] == columns, _FAR, -_FAR).to(density.dtype)
+        density = torch.where(region, density, votes)
+    box = probes.box(MEDIAN_SIDE, device=density.device)
+    middle = F.median(density, box, M=math.inf, dilation_rate=rate, padding_mode="reflect")
+    if region is None:
+        return middle
+    # On a sliver of the region the votes may not cancel. The whole picture's level then stands.
+    return torch.where(middle.abs() < _FAR, middle, 0)
+
+
+def _outside_as(value: float, density: Tensor, region: Tensor | None) -> Tensor:
+    return density if region is None else torch.where(region, density, value)
+
+
+def median_light(density: Tensor, scale: int, region: Tensor | None = None) -> Tensor:
+    """The light at each pixel, by median filters, which keep a shadow's edge sharp.
+
+    Args:
+        density: ``(N, C, H, W)``, as is the result.
+        scale: the filter's width in pixels. Details under half as wide are no part of the light.
+        region: bool ``(N, 1, H, W)``, the pixels that count. Where too few do, the light is taken
+            as 0, so subtract ``mean_light`` first.
+
+    Examples:
+        >>> density = torch.zeros(1, 1, 20, 20)
+        >>> density[..., 10] = 1
+        >>> light.median_light(density, 16).max()
+        tensor(0.)
+    """
+    wide = scale // (MEDIAN_SIDE - 1)
+    narrow = max(wide // 4, 1)
+    # The wide, sparse median does the work, and the narrow one calms its output.
+    light = _median(density, wide, region)
+    light = _median(light, narrow, region)
+
+    # Details tip the vote beside a shadow, which shifts its edge and would leave a halo. So within
+    # the range of the light nearby, which is wide only there, the picture itself has the last word.
+    box = probes.box(4 * narrow + 1, device=density.device)
+    low = F.erosion(_outside_as(_FAR, light, region), box, M=math.inf)
+    high = F.dilation(_outside_as(-_FAR, light, region), box, M=math.inf)
+    snapped = _median(density, 1, region).clamp(low, high)
+    edge = ((high - low) / _LEAST_STEP - 1).clamp(0, 1)
+    return _outside_as(0, torch.lerp(light, snapped, edge), region)
