@@ -70,6 +70,12 @@ def xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
     return threshold(_light(f), 0.0, 0.0).log() * -M
 
 
+def xi_of_number(level: float, M: float) -> float:
+    if not level or M == math.inf:
+        return level
+    return math.inf if level == M else -M * math.log1p(-level / M)
+
+
 def xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
     if M == math.inf:
         return u

@@ -31,8 +31,8 @@ def enter(space: Space, grey: Tensor, M: float, precise: bool = False) -> Tensor
 
 def enter_level(space: Space, level: float, M: float) -> float:
     """``enter`` for one number, such as the border's."""
-    if space is not Space.GREY and level and M != math.inf:
-        level = math.inf if level == M else -M * math.log1p(-level / M)
+    if space is not Space.GREY:
+        level = isomorphism.xi_of_number(level, M)
     if space is Space.LOG_XI:
         return math.log(level) if level else -math.inf
     return level

@@ -19,9 +19,10 @@ from .._checks.arguments import integer, per_axis
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._operands.images import check_batch, grey_of
-from . import _stem_at_rest as at_rest
+from . import _stem_at_rest
+from ._density import M
+from ._estimators import MEDIAN_SIDE
 
-_MEDIAN_SIDE = 5
 # Residues are divided by this many grey levels, a usual contrast, and compressed beyond it.
 _CONTRAST = 16.0
 # Regions differ by about this much in xi-space.
@@ -88,8 +89,8 @@ class InvariantStem(Module):
     ) -> None:
         super().__init__()
         self.in_channels = integer(in_channels, "in_channels", 1)
-        planes = in_channels + (in_channels > 1)
-        disc, grid = probes.disc(integer(radius, "radius", 1)), probes.box(_MEDIAN_SIDE)
+        planes = in_channels + 1 if in_channels > 1 else 1
+        disc, grid = probes.disc(integer(radius, "radius", 1)), probes.box(MEDIAN_SIDE)
         shared: dict[str, Any] = {
             "channels": planes,
             "learnable": learnable,
@@ -100,7 +101,7 @@ class InvariantStem(Module):
         self.medians = ModuleList(
             nn.RankMin.from_probe(
                 grid,
-                k=_MEDIAN_SIDE**2 // 2 + 1,
+                k=MEDIAN_SIDE**2 // 2 + 1,
                 dilation_rate=rate,
                 padding_mode="reflect",
                 **shared,
@@ -108,7 +109,9 @@ class InvariantStem(Module):
             for rate in rates
         )
         self.level = AdaptiveAvgPool2d(1) if regional else None
-        features = planes * (2 + len(rates)) + in_channels * regional
+        features = planes * (2 + len(rates))
+        if regional:
+            features += in_channels
         self.out_channels = features
         self.mix: Module = Identity()
         if out_channels is not None:
@@ -121,29 +124,39 @@ class InvariantStem(Module):
     def reach(self) -> int:
         """How many pixels away an output looks, the image's mean aside."""
         rates = [max(per_axis(m.dilation_rate, "rate", 2, 1)) for m in self.medians]
-        return max([self.top_hat.kernel_size[0] - 1, *(_MEDIAN_SIDE // 2 * n for n in rates)])
+        return max([self.top_hat.kernel_size[0] - 1, *(MEDIAN_SIDE // 2 * n for n in rates)])
 
-    def _features(self, f: Tensor) -> tuple[Tensor, Tensor]:
+    def _features(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The compressed residues, and the planes that they came from in xi-space."""
+        f = lip.from_image(image).contiguous()
         if self.in_channels > 1:
-            f = torch.cat([f, grey_of(f).clamp(max=256)], 1)
-        u = isomorphism.xi(f, 256)
-        residues = [self.top_hat(f), self.bottom_hat(f)]
-        residues += [u - isomorphism.xi(median(f), 256) for median in self.medians]
-        found = torch.cat(residues, 1)
-        return _Compress.apply(found) if modes.is_eager(found) else found * _gain(found), u
+            f = torch.cat([f, grey_of(f).clamp(max=M)], 1)
+        u = isomorphism.xi(f, M)
+        hats = torch.cat([self.top_hat.in_xi_space(u), self.bottom_hat.in_xi_space(u)], 1)
+        medians: list[Any] = list(self.medians)
+        differences = [u - median.in_xi_space(u) for median in medians]
+        residues = torch.cat([isomorphism.xi_inverse(hats, M), *differences], 1)
+        if modes.is_eager(residues):
+            return _Compress.apply(residues), u
+        return residues * _gain(residues), u
 
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         layers: list[Any] = [self.top_hat, self.bottom_hat, *self.medians]
-        if at_rest.suits(image, layers):
-            planes, unit = at_rest.log_light(image), -256
-            features = at_rest.residues(planes, layers)
-            features.mul_(_gain(features, 256))
+        if _stem_at_rest.suits(image, layers):
+            planes = _stem_at_rest.log_light(image)
+            features = _stem_at_rest.residues(planes, layers)
+            features.mul_(_gain(features, M))
+            tone = _TONE / -M
         else:
-            (features, planes), unit = self._features(lip.from_image(image).contiguous()), 1
-        # A stem that was pickled whole by the first release has no level.
-        if (level := getattr(self, "level", None)) is not None:
+            features, planes = self._features(image)
+            tone = _TONE
+        if self.level is not None:
             colours = planes[:, : self.in_channels]
-            features = torch.cat([features, (colours - level(colours)) / (_TONE / unit)], 1)
+            features = torch.cat([features, (colours - self.level(colours)) / tone], 1)
         return self.mix(features.to(self.top_hat.weight.dtype))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "level"):  # Pickles from before ``regional``.
+            self.level = None

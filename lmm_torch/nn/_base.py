@@ -20,6 +20,8 @@ from .._checks.arguments import (
     strict_checks,
 )
 from .._checks.habits import known_heights, warn, warn_of_footprint
+from .._kernels import isomorphism
+from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
@@ -223,16 +225,21 @@ class Morphology(Module):
             raise RuntimeError("support_penalty needs a layer built with learn_support=True")
         return (self.gate.relu() * self.support).sum()
 
+    def _densities(self) -> tuple[Tensor, Tensor]:
+        """The weights with their gates, and which of them are in the support."""
+        weight = self.weight
+        density = weight.to(float_dtypes(weight)[1])
+        if self.gate is None:
+            return density, self.support
+        gate = self.gate.to(density.dtype)
+        openness = _support.openness(gate, self.support, self._ranks(), self.out_channels)
+        inside = openness > 0
+        return density + openness.masked_fill(~inside, 1).log(), inside
+
     @property
     def probe(self) -> Tensor:
         """The probes in grey levels, ``-inf`` outside the support, shaped like ``weight``."""
-        weight, inside = self.weight, self.support
-        density = weight.to(float_dtypes(weight)[1])
-        if self.gate is not None:
-            gate = self.gate.to(density.dtype)
-            openness = _support.openness(gate, inside, self._ranks(), self.out_channels)
-            inside = openness > 0
-            density = density + openness.masked_fill(~inside, 1).log()
+        density, inside = self._densities()
         return known_heights(heights_of(density, self.M).masked_fill(~inside, -math.inf))
 
     def _arguments(self) -> dict[str, Any]:
@@ -254,6 +261,22 @@ class Morphology(Module):
 
     def forward(self, f: Tensor) -> Tensor:
         return _run(self, f)
+
+    def in_xi_space(self, u: Tensor) -> Tensor:
+        """``xi(layer(xi_inverse(u)))``, so that a chain of layers takes one logarithm in all."""
+        is_own = type(self).forward is Morphology.forward and type(self).probe is Morphology.probe
+        if self.M == math.inf or not is_own or modes.has_forward_hooks(self):
+            return lip.xi(self(lip.xi_inverse(u, self.M)), self.M)
+        density, inside = self._densities()
+        bank = (density * self.M).masked_fill(~inside, -math.inf)
+        options = {**self._arguments(), **self._options(), "M": math.inf}
+        options["padding_value"] = isomorphism.xi_of_number(options["padding_value"], self.M)
+        return type(self)._operator(u, *self._split(bank), **options)
+
+    def _split(self, bank: Tensor) -> list[Tensor]:
+        """The probes that the operator takes."""
+        parts = [bank] if self._parts == 1 else bank.unbind()
+        return [known_heights(part) for part in parts]
 
     def extra_repr(self) -> str:
         defaults = Morphology.__init__.__kwdefaults__ or {}
@@ -294,8 +317,7 @@ def _run(layer: Morphology, f: Tensor) -> Tensor:
     # A subclass may give its probe in a way of its own.
     if type(layer).probe is Morphology.probe and (found := _direct.select(layer, f)) is not None:
         return found
-    bank = layer.probe
-    parts = [bank] if layer._parts == 1 else [known_heights(part) for part in bank.unbind()]
+    parts = layer._split(layer.probe)
     if f.dtype == torch.uint8 and layer.M == 256:
         warn(
             f"{type(layer).__name__} takes grey levels, where 0 is white, but got uint8; put "

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import INF, close, image, seeds
 
-from lmm_torch import models, nn
+from lmm_torch import lip, models, nn
 from lmm_torch.light import _stem_at_rest
 
 
@@ -74,3 +74,18 @@ def test_a_watched_or_warm_layer_of_the_stem_is_called():
         assert not _stem_at_rest.suits(f, layers)
     nn.set_temperature(stem, 1.0)
     assert not _stem_at_rest.suits(f, layers)
+
+
+@pytest.mark.parametrize("kind", [nn.TopHat, nn.Erosion, nn.BumpDetector])
+@pytest.mark.parametrize("watched", [False, True])
+def test_a_layer_in_xi_space(kind, watched):
+    options = {"temperature": 3.0, "padding_mode": "constant", "padding_value": 90.0}
+    layer = kind(2, 2, 3, M=300, learn_support=True, **options).double()
+    layer.gate.data.uniform_(-0.2, 1)
+    f = image(1, 2, 6, 7)
+    expected = lip.xi(layer(f), 300)
+    calls = []
+    if watched:
+        layer.register_forward_hook(lambda *_: calls.append(1))
+    close(layer.in_xi_space(lip.xi(f, 300)), expected, 1e-8)
+    assert len(calls) == watched
