@@ -1,5 +1,6 @@
-"""Older spellings, which programs and stored files may still use. This loads nothing heavy."""
+"""Older spellings, which programs and stored files may still use. This imports none of ours."""
 
+import dataclasses
 import importlib
 import sys
 import types
@@ -32,43 +33,58 @@ class _Moved(types.ModuleType):
 
 
 def keep_moved_modules() -> None:
-    for name in (f"{__package__}.{old}" for old in _MOVED):
+    for old in _MOVED:
+        name = f"{__package__}.{old}"
         sys.modules[name] = _Moved(name)
 
 
-def framing_with(framing: Any = None, **settings: float | None) -> Any:
-    """A framing, from the loose ``diameter``, ``area`` and ``fov_diameter`` that came before it."""
-    from .models import Framing
-
-    framing = framing or Framing()
-    if all(getattr(framing, name, None) == value for name, value in settings.items()):
+def framing_with(framing: Any, **loose: float | None) -> Any:
+    """A framing, with the loose ``diameter``, ``area`` or ``fov_diameter`` that came before it."""
+    if all(getattr(framing, name, None) == value for name, value in loose.items()):
         return framing
-    return Framing.named("fundus", **{"diameter": None} | vars(framing) | settings)
+    return framing.named("fundus", **{"diameter": None, **vars(framing), **loose})
 
 
-class FramingSetting:
-    """One of those three, as an attribute of whatever has a ``framing``."""
+class Setting:
+    """A field of its holder's ``settings``, as an attribute of the holder."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
     def __get__(self, holder: Any, owner: type) -> Any:
-        return getattr(getattr(holder, "framing", None), self.name, None)
+        return self if holder is None else getattr(holder.settings, self.name)
 
-    def __set__(self, holder: Any, value: float | None) -> None:
+    def __set__(self, holder: Any, value: Any) -> None:
+        holder.settings = dataclasses.replace(holder.settings, **{self.name: value})
+
+
+class FramingSetting(Setting):
+    """Likewise, for a field of the framing."""
+
+    def __get__(self, holder: Any, owner: type) -> Any:
+        return self if holder is None else getattr(holder.framing, self.name, None)
+
+    def __set__(self, holder: Any, value: Any) -> None:
         holder.framing = framing_with(holder.framing, **{self.name: value})
 
 
-def segmenter_state(state: dict[str, Any]) -> dict[str, Any]:
-    """A pickled ``Segmenter`` of any release, as one of this."""
-    loose = {
-        name: state.pop(name) for name in ("diameter", "area", "fov_diameter") if name in state
-    }
-    lacking: dict[str, Any] = {
-        "upright": False,
-        "progress": False,
-        "tile": 1024,
-        "classes": None,
-        "reading": {},
-    }
-    return lacking | state | {"framing": framing_with(state.get("framing"), **loose)}
+class Threshold(float):
+    """Programs unpack a ``Trained`` into four names, so all its settings travel with this one."""
+
+    net: Any
+    settings: Any
+
+    def __reduce__(self) -> Any:
+        return float, (float(self),)
+
+
+def take_settings(state: dict[str, Any], settings: Any) -> Any:
+    """Move to ``settings`` what an older pickle holds as separate attributes."""
+    if "settings" in state:
+        return state.pop("settings")
+    names = [field.name for field in dataclasses.fields(settings)]
+    fields = {name: state.pop(name) for name in names if name in state}
+    names = ["diameter", "area", "fov_diameter"]
+    loose = {name: state.pop(name) for name in names if name in state}
+    settings = dataclasses.replace(settings, **fields)
+    return dataclasses.replace(settings, framing=framing_with(settings.framing, **loose))

@@ -58,6 +58,7 @@ class Chosen:
         )
         self.classes, self.framing = segmenter.classes, segmenter.framing
         self.reading = segmenter.reading
+        self.settings = segmenter.settings
         if self.framing != Framing():
             keep_freed_memory()  # Such a net's pictures are all of one modest size.
         return segmenter.to(self.device)

@@ -19,7 +19,7 @@ from .._io.depth import Bits, SharedBits
 from .._io.files import FileError, PathLike
 from .._io.names import some_of, warn_of_unread
 from .._io.pairing import Missing
-from ..models import Framing
+from ..models import Framing, Settings
 from . import _turns
 from ._class_finding import Asked, Ignored
 from ._labels import find_classes, read_label
@@ -167,12 +167,13 @@ class SegmentationDataset(VisionDataset):
 
     def as_trained(self, model: Any) -> Self:
         """The same set, read as in a model's training unless its own options say otherwise."""
-        same, trained = copy.copy(self), getattr(model, "classes", None)
-        options: Any = {**self._options, **getattr(model, "reading", {}), **self.reading}
+        settings = Settings.of(model) or Settings()
+        same = copy.copy(self)
+        options: Any = {**self._options, **settings.reading, **self.reading}
         same._options = options
-        is_told = any(self._options.get(name) for name in ("classes", "invert", "instances"))
-        if isinstance(trained, Classes) and trained != Classes() and not is_told:
-            same.classes = find_classes([], trained, self._options.get("ignore"))
+        is_told = any(options.get(name) for name in ("classes", "invert", "instances"))
+        if settings.classes not in (None, Classes()) and not is_told:
+            same.classes = find_classes([], settings.classes, options.get("ignore"))
         return same
 
     @functools.cached_property

@@ -5,6 +5,7 @@ from ._framing import Framing
 from ._morphological import MorphologicalNet
 from ._net import Net
 from ._pretrained import PretrainedNet
+from ._settings import Settings
 from ._trained import Trained
 from ._unet import SegmentationNet, UNet
 from ._weights import load, save, shipped, vessel_net
@@ -20,6 +21,7 @@ __all__ = [
     "PretrainedNet",
     "Relight",
     "SegmentationNet",
+    "Settings",
     "Trained",
     "UNet",
     "WithFront",

@@ -18,6 +18,7 @@ from .._io.files import FileError, PathLike, cause_of, write_file
 from .._released import SHIPPED_NETS, framing_with
 from ._framing import Framing
 from ._net import build, describe
+from ._settings import Settings
 from ._trained import Trained
 from ._unet import SegmentationNet
 
@@ -34,6 +35,17 @@ def _checksum(tensors: dict[str, torch.Tensor]) -> str:
     return digest.hexdigest()
 
 
+def _stored_framing(framing: Framing) -> dict[str, Any]:
+    if type(Framing.named(framing.name)) is not type(framing):
+        raise ValueError(f"a model file cannot name your own {type(framing).__name__}")
+    return {"name": framing.name, **vars(framing)}
+
+
+def _stored(settings: Settings) -> dict[str, Any]:
+    """As JSON."""
+    return dataclasses.asdict(settings) | {"framing": _stored_framing(settings.framing)}
+
+
 def save(trained: Trained, path: PathLike) -> None:
     """Write a net and its settings to one file.
 
@@ -44,16 +56,9 @@ def save(trained: Trained, path: PathLike) -> None:
         >>> models.load("net.safetensors").threshold
         0.4
     """
-    net, framing = trained.net, trained.framing
-    if type(Framing.named(framing.name)) is not type(framing):
-        raise ValueError(f"a model file cannot name your own {type(framing).__name__}")
-    config = (describe(net) or {"architecture": _CUSTOM, "arguments": {}}) | {
-        "threshold": trained.threshold,
-        "framing": {"name": framing.name, **vars(framing)},
-        "classes": trained.classes and dataclasses.asdict(trained.classes),
-        "upright": trained.upright,
-        "reading": trained.reading,
-    }
+    net = trained.net
+    config = describe(net) or {"architecture": _CUSTOM, "arguments": {}}
+    config |= _stored(trained.settings)
     # Copies, since safetensors refuses weights that are tied.
     tensors = {key: value.cpu().contiguous().clone() for key, value in net.state_dict().items()}
     metadata = {
@@ -69,7 +74,8 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, torch.Tensor]]:
         raise FileError(path, "no such weights file")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            return file.metadata() or {}, {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+            names = file.keys()
+            return file.metadata() or {}, {name: file.get_tensor(name) for name in names}
     except (safetensors.SafetensorError, OSError) as error:
         if path.suffix in (".ckpt", ".pt", ".pth"):
             cause = "a pickle could run code; use the model.safetensors that fit writes"
@@ -82,8 +88,8 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:
         config = {"area": None, "classes": None, "upright": False} | config
     if version <= 2:
-        framing = framing_with(diameter=config["diameter"], area=config["area"])
-        config["framing"] = {"name": framing.name, **vars(framing)}
+        framing = framing_with(Framing(), diameter=config["diameter"], area=config["area"])
+        config["framing"] = _stored_framing(framing)
     return config
 
 
@@ -91,37 +97,41 @@ def _tuples(stored: Any) -> Any:
     return tuple(map(_tuples, stored)) if isinstance(stored, list) else stored
 
 
-def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module | None) -> Trained:
-    threshold, framing = float(config["threshold"]), Framing.named(**config["framing"])
+def _settings_in(config: dict[str, Any]) -> Settings:
+    threshold = float(config["threshold"])
     if not 0 <= threshold <= 1:
         raise ValueError("its threshold is out of range")
+    classes = None
+    if config["classes"]:
+        classes = Classes(**{name: _tuples(value) for name, value in config["classes"].items()})
+    reading = dict(config.get("reading", {}))
+    if set(reading) - {"value_range", "keep_alpha"}:
+        raise ValueError("it names an unknown way to read pictures")
+    framing = Framing.named(**config["framing"])
+    return Settings(threshold, framing, classes, bool(config["upright"]), reading)
+
+
+def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module | None) -> Trained:
+    settings = _settings_in(config)
     if any(tensor.isnan().any() for tensor in tensors.values()):
         raise ValueError("it holds NaN")
     if net is None:
         with torch.random.fork_rng(devices=[]):
             net = build(config, sum(tensor.numel() for tensor in tensors.values()))
     net.load_state_dict(tensors)
-    classes = config["classes"] and Classes(**{k: _tuples(v) for k, v in config["classes"].items()})
-    reading = dict(config.get("reading", {}))
-    if set(reading) - {"value_range", "keep_alpha"}:
-        raise ValueError("it names an unknown way to read pictures")
-    return Trained(
-        net.eval(),
-        threshold,
-        framing=framing,
-        classes=classes,
-        reading=reading,
-        upright=bool(config["upright"]),
-    )
+    return Trained.of(net.eval(), settings)
+
+
+def _shapes(state: dict[str, torch.Tensor]) -> set[tuple[str, tuple[int, ...]]]:
+    """An extra state has the length of its own version, so only its name counts."""
+    return {(key, () if key.endswith("_extra_state") else x.shape) for key, x in state.items()}
 
 
 def _check_fit(net: Module, tensors: dict[str, torch.Tensor], path: Path) -> None:
-    ours, theirs = (
-        {(key, () if key.endswith("_extra_state") else value.shape) for key, value in each.items()}
-        for each in (net.state_dict(), tensors)
-    )
-    if misfits := sorted(ours ^ theirs):
-        raise FileError(path, f"its weights are for another net: {misfits[0][0]} does not fit")
+    misfits = _shapes(net.state_dict()) ^ _shapes(tensors)
+    if misfits:
+        name, _ = min(misfits)
+        raise FileError(path, f"its weights are for another net: {name} does not fit")
 
 
 def load(path: PathLike, net: Module | None = None) -> Trained:
@@ -183,7 +193,8 @@ def shipped(name: str = "drive") -> Trained:
     if name != "fundus":
         return trained
     # On its validation images, that costs it less than 0.001 of F1 and of AUC.
-    return trained._replace(framing=Framing.named(name, **vars(trained.framing) | {"quick": True}))
+    quick = Framing.named(name, **{**vars(trained.framing), "quick": True})
+    return trained._replace(framing=quick)
 
 
 def vessel_net(pretrained: bool = False) -> Module:

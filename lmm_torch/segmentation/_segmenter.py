@@ -14,8 +14,8 @@ from .._checks.arguments import integer
 from .._io.progress import with_progress
 from .._kernels.dispatch.modes import cpu_has_bfloat16
 from .._operands.images import intensities, stack_like, with_regions
-from .._released import FramingSetting, framing_with, segmenter_state
-from ..models import Trained
+from .._released import FramingSetting, Setting, take_settings
+from ..models import Settings, Trained
 from ._folding import folded
 from ._tiles import Tile, WholePicturePools, cut, tile_for
 
@@ -93,7 +93,14 @@ class Segmenter(Module):
     """
 
     class_count: int | None = None  # Known once the net has run.
-    diameter, area, fov_diameter = FramingSetting(), FramingSetting(), FramingSetting()
+    threshold = Setting()
+    framing = Setting()
+    classes = Setting()
+    upright = Setting()
+    reading = Setting()
+    diameter = FramingSetting()
+    area = FramingSetting()
+    fov_diameter = FramingSetting()
 
     def __init__(
         self,
@@ -105,39 +112,44 @@ class Segmenter(Module):
         progress: bool = False,
     ) -> None:
         super().__init__()
-        trained = Trained(*trained) if isinstance(trained, tuple) else Trained(trained)
-        self.net, self.threshold, self.classes = trained.net, trained.threshold, trained.classes
-        self.upright, self.flips, self.framing = trained.upright, flips, trained.framing
-        self.reading = trained.reading
-        self.tile, self.progress = None if tile is None else integer(tile, "tile", 32), progress
+        if not isinstance(trained, Trained):
+            trained = Trained(*trained) if isinstance(trained, tuple) else Trained(trained)
+        self.net = trained.net
+        self.settings = trained.settings
+        self.flips = flips
+        self.tile = None if tile is None else integer(tile, "tile", 32)
+        self.progress = progress
         if fov_diameter is not None:
-            self.framing = framing_with(self.framing, fov_diameter=fov_diameter)
+            self.fov_diameter = fov_diameter
         self.eval()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(segmenter_state(state))
+        settings = take_settings(state, Settings())
+        super().__setstate__({"progress": False, "tile": TILE, **state, "settings": settings})
 
     def _views(self) -> list[tuple[int, ...]]:
         if not self.flips:
             return [()]
-        if self.upright:
+        if self.settings.upright:
             return [(), (-1,)]
-        return [(), (-2, -1)] if self.framing.quick else [(), (-2,), (-1,), (-2, -1)]
+        return [(), (-2, -1)] if self.settings.framing.quick else [(), (-2,), (-1,), (-2, -1)]
 
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
-        frame, outside = self.framing.frame(region), ~region
+        frame, outside = self.settings.framing.frame(region), ~region
         image = frame.prepare(picture, region)
-        is_coarse = self.framing.quick and cpu_has_bfloat16()
+        is_coarse = self.settings.framing.quick and cpu_has_bfloat16()
         with torch.autocast("cpu") if is_coarse else contextlib.nullcontext():
             found = _predict(self.net, image, self._views(), self.tile, self.progress)
         score, classes, self.class_count = found
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if classes is None:
-            return Segmentation(score, self.framing.mask(score, region, self.threshold))
+            return Segmentation(
+                score, self.settings.framing.mask(score, region, self.settings.threshold)
+            )
         return Segmentation(score, frame.leave(classes, region.shape).masked_fill_(outside, 0))
 
     @torch.no_grad()
     def forward(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
-        pairs = with_regions(image, fov, self.framing.region_of)
+        pairs = with_regions(image, fov, self.settings.framing.region_of)
         results = zip(*(self._segment(*pair) for pair in pairs), strict=True)
         return Segmentation(*(stack_like(image, list(maps)) for maps in results))

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from .._checks.arguments import check_fractions
 from .._released import framing_with
 from ..data.transforms import Augmentation
+from ..models import Framing
 from ._sampler import PatchSampler
 from ._sources import Folders
 
@@ -65,7 +66,7 @@ class Keywords(Folders):
         data.transform = self._set(data.transform, Augmentation, _OF_TRANSFORM)
         if self.diameter != "unset":
             is_auto = isinstance(self.diameter, str)
-            data.framing = "auto" if is_auto else framing_with(diameter=self.diameter)  # type: ignore[arg-type]
+            data.framing = "auto" if is_auto else framing_with(Framing(), diameter=self.diameter)  # type: ignore[arg-type]
 
     def attribute(self, data: Any, name: str) -> Any:
         if name == "diameter":

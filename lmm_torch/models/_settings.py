@@ -1,0 +1,40 @@
+"""All that a model needs besides its net."""
+
+import dataclasses
+from typing import Any
+
+from .._io.classes import Classes
+from ._framing import Framing
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How a net is applied to a picture. A model file stores them.
+
+    ``Trained`` and ``Segmenter`` each hold one as ``settings``. Make a changed copy with
+    ``dataclasses.replace``.
+
+    Attributes:
+        threshold: for two classes, the probability above which a pixel is in the mask.
+        framing: how pictures are brought to the net; by default, as they are.
+        classes: what the values in its training labels meant, if that is known.
+        upright: whether its pictures have a top and a bottom, and so are never turned over.
+        reading: the ``value_range`` and ``keep_alpha`` of ``data.read_image`` that it was trained
+            with, if any.
+
+    Examples:
+        >>> models.shipped("drive").settings.upright
+        False
+    """
+
+    threshold: float = 0.5
+    framing: Framing = dataclasses.field(default_factory=Framing)
+    classes: Classes | None = None
+    upright: bool = False
+    reading: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @staticmethod
+    def of(model: Any) -> "Settings | None":
+        """Those that a model carries, or None for one that has none, such as a bare net."""
+        settings = getattr(model, "settings", None)
+        return settings if isinstance(settings, Settings) else None
