@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from .._operands.images import with_channels
+from .contract import AnyNet, contract_of
 
-Net = Callable[[Tensor], Any]
 USUAL_MULTIPLE = 32
 _THUMBNAIL = 96
 _needs: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
@@ -22,8 +22,12 @@ _needs: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 def unwrap(output: Any) -> Tensor:
     """The logits in a tensor, torchvision's ``{"out": ...}``, or a tuple that starts with them."""
     if isinstance(output, Mapping):
-        only = next(iter(output.values())) if len(output) == 1 else output
-        output = output.get("out", output.get("logits", only))
+        if "out" in output:
+            output = output["out"]
+        elif "logits" in output:
+            output = output["logits"]
+        elif len(output) == 1:
+            (output,) = output.values()
     elif isinstance(output, (tuple, list)) and output:
         output = output[0]
     if not isinstance(output, Tensor) or output.dim() not in (3, 4):
@@ -35,7 +39,7 @@ def unwrap(output: Any) -> Tensor:
     return output if output.dim() == 4 else output[:, None]
 
 
-def run_padded(net: Net, x: Tensor, multiple: int) -> Tensor:
+def run_padded(net: AnyNet, x: Tensor, multiple: int) -> Tensor:
     """Grow ``x`` to a multiple, and bring the logits back to its size."""
     height, width = x.shape[-2:]
     if multiple > 1:
@@ -51,65 +55,66 @@ def run_padded(net: Net, x: Tensor, multiple: int) -> Tensor:
     return logits[..., :height, :width]
 
 
-def _stand_in(net: Net) -> Net:
+def _stand_in(net: AnyNet) -> AnyNet:
     """The same weights in eval mode, so that a trial leaves no trace in the net or its hooks."""
     if not isinstance(net, torch.nn.Module):
         return net
-    held = [*net.parameters(), *net.buffers()]
-    held += [x for part in net.modules() for x in vars(part).values() if isinstance(x, Tensor)]
-    memo: dict[int, Any] = {id(tensor): tensor for tensor in held}
+    shared = [*net.parameters(), *net.buffers()]
+    memo: dict[int, Any] = {}
     for part in net.modules():
-        memo |= {id(part._forward_hooks): {}, id(part._forward_pre_hooks): {}}
+        shared += [value for value in vars(part).values() if isinstance(value, Tensor)]
+        memo[id(part._forward_hooks)] = {}
+        memo[id(part._forward_pre_hooks)] = {}
+    memo |= {id(tensor): tensor for tensor in shared}
     return copy.deepcopy(net, memo).eval()
 
 
 @torch.no_grad()
-def _measure_need(net: Net, like: Tensor) -> int:
-    with (
-        contextlib.suppress(TypeError),
-        torch.random.fork_rng(devices=[]),
-    ):  # Some cannot be copied.
+def _measure_need(net: AnyNet, like: Tensor) -> int:
+    # Some nets cannot be copied.
+    with contextlib.suppress(TypeError), torch.random.fork_rng(devices=[]):
         stand_in = _stand_in(net)
         for multiple in (1, 2, 4, 8, 16):
-            blank = like.new_full((1, like.shape[1], *(_THUMBNAIL + multiple,) * 2), 0.5)
+            side = _THUMBNAIL + multiple
+            blank = like.new_full((1, like.shape[1], side, side), 0.5)
             with contextlib.suppress(RuntimeError, AssertionError, ValueError):
                 if unwrap(stand_in(blank)).shape[-2:] == blank.shape[-2:]:
                     return multiple
     return USUAL_MULTIPLE
 
 
-def _need_of(net: Net, like: Tensor) -> int:
+def _need_of(net: AnyNet, like: Tensor) -> int:
     """The multiple at which a net keeps a picture's size. Ours say; others are measured once."""
-    if getattr(net, "takes_any_size", False):
+    if contract_of(net).takes_any_size:
         return 1
     if net not in _needs:
         _needs[net] = _measure_need(net, like)
     return _needs[net]
 
 
-def run_at_any_size(net: Net, images: Tensor) -> Tensor:
+def run_at_any_size(net: AnyNet, images: Tensor) -> Tensor:
     """One run. Only a net that cannot take the size as it is gets a padded picture."""
     common = math.gcd(USUAL_MULTIPLE, *images.shape[-2:])
     fits = common == USUAL_MULTIPLE or common % _need_of(net, images) == 0
     return run_padded(net, images, 1 if fits else USUAL_MULTIPLE)
 
 
-def input_channels(net: Net, default: int) -> int:
-    """What the net says that it takes, or else its first layer that does."""
-    modules: Any = net.modules() if isinstance(net, torch.nn.Sequential) else [net]
-    return next((m.in_channels for m in modules if hasattr(m, "in_channels")), default)
-
-
-def logits_of(net: Net, images: Tensor) -> Tensor:
+def logits_of(net: AnyNet, images: Tensor) -> Tensor:
     """Float images ``(N, C, H, W)`` to logits. Two classes get one, that of the foreground."""
-    logits = run_at_any_size(
-        net, with_channels(images, input_channels(net, images.shape[1]))
-    ).float()
+    images = with_channels(images, contract_of(net).in_channels or images.shape[1])
+    logits = run_at_any_size(net, images).float()
     return logits[:, 1:] - logits[:, :1] if logits.shape[1] == 2 else logits
 
 
-def place_of(net: Net, like: Tensor) -> tuple[torch.device, torch.dtype]:
+def probabilities_of(logits: Tensor) -> Tensor:
+    """For one picture's ``(classes, H, W)``. A single logit is that of the foreground."""
+    return logits.sigmoid() if len(logits) == 1 else logits.softmax(0)
+
+
+def place_of(net: AnyNet, like: Tensor) -> tuple[torch.device, torch.dtype]:
     """The device and the float type that a net's input should have."""
-    tensors = [*net.parameters(), *net.buffers()] if isinstance(net, torch.nn.Module) else []
-    first = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
-    return (like.device, torch.float32) if first is None else (first.device, first.dtype)
+    if isinstance(net, torch.nn.Module):
+        for tensor in (*net.parameters(), *net.buffers()):
+            if tensor.is_floating_point():
+                return tensor.device, tensor.dtype
+    return like.device, torch.float32

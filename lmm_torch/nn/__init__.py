@@ -21,6 +21,7 @@ from ._layers import (
     TopHat,
 )
 from ._scale import FromLIP, ToLIP
+from ._statistic import PictureStatistic
 from ._temperature import anneal_temperature, set_temperature
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "Morphology",
     "Opening",
     "OpeningDifference",
+    "PictureStatistic",
     "Quantile",
     "RankMax",
     "RankMin",

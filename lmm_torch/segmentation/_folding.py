@@ -6,7 +6,7 @@ import itertools
 from torch.nn import BatchNorm2d, Conv2d, Identity, Module, Sequential
 from torch.nn.utils import fuse_conv_bn_eval
 
-from .._adapters.logits import Net
+from .._adapters.contract import AnyNet
 from .._kernels.dispatch import modes
 from ..models import SegmentationNet
 
@@ -16,7 +16,7 @@ def _is_plain(module: Module) -> bool:
     return not (module.training or modes.has_forward_hooks(module))
 
 
-def folded(net: Net) -> Net:
+def folded(net: AnyNet) -> AnyNet:
     """A quicker copy of one of our own nets. Any other is returned as it is."""
     if type(net) is not SegmentationNet or not all(map(_is_plain, net.modules())):
         return net
@@ -24,5 +24,6 @@ def folded(net: Net) -> Net:
     for chain in [module for module in net.modules() if isinstance(module, Sequential)]:
         for n, (first, second) in enumerate(itertools.pairwise(list(chain))):
             if type(first) is Conv2d and type(second) is BatchNorm2d:
-                chain[n], chain[n + 1] = fuse_conv_bn_eval(first, second), Identity()
+                chain[n] = fuse_conv_bn_eval(first, second)
+                chain[n + 1] = Identity()
     return net

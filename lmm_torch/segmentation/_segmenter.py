@@ -2,14 +2,15 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.logits import Net, logits_of, place_of
+from .._adapters.contract import AnyNet
+from .._adapters.logits import logits_of, place_of, probabilities_of
 from .._checks.arguments import integer
 from .._io.progress import with_progress
 from .._kernels.dispatch.modes import cpu_has_bfloat16
@@ -17,7 +18,9 @@ from .._operands.images import intensities, stack_like, with_regions
 from .._released import FramingSetting, Setting, take_settings
 from ..models import Settings, Trained
 from ._folding import folded
-from ._tiles import Tile, WholePicturePools, cut, tile_for
+from ._seams import Seams
+from ._statistics import WholePictureStatistics
+from ._tiles import Box, Tile, View, cut, tile_for
 
 TILE = 1024
 # From this many pixels on, folding a net saves more time than it takes.
@@ -36,37 +39,28 @@ class Segmentation(NamedTuple):
     mask: Tensor
 
 
-def _probabilities(net: Net, image: Tensor, flipped: tuple[int, ...], tile: Tile) -> Tensor:
+def _logits(net: AnyNet, image: Tensor, view: View, tile: Tile) -> Tensor:
+    """For the tile's window, mirrored back."""
     device, dtype = place_of(net, image)
     piece = intensities(image[(..., *tile.window)].to(device)).to(dtype)
-    logits = logits_of(net, piece[None].flip(flipped))[0].flip(flipped)[(..., *tile.inner)]
-    return logits.sigmoid() if len(logits) == 1 else logits.softmax(0)
+    return logits_of(net, piece[None].flip(view))[0].flip(view)
 
 
-def _predict(
-    net: Net, image: Tensor, views: Sequence[tuple[int, ...]], side: int | None, progress: bool
-) -> tuple[Tensor, Tensor | None, int]:
-    """The score, the class numbers if there are more than two, and how many there are."""
-    size = image.shape[1:]
-    net = folded(net) if size.numel() * len(views) >= _FOLDED_FROM else net
-    boxes = cut(net, size, side)
-    tiles = [[tile_for(net, box, size, flipped) for box in boxes] for flipped in views]
-    runs = [functools.partial(_probabilities, net, image, flipped) for flipped in views]
-    pools = [WholePicturePools(net, *each) for each in zip(tiles, views, runs, strict=True)]
-    score, classes = torch.empty(size, dtype=torch.float32, device=image.device), None
-    for n, box in enumerate(with_progress(boxes, "tiles", progress and len(boxes) > 1)):
-        total = torch.zeros((), dtype=torch.float32)
-        for view, run in enumerate(runs):
-            with pools[view].applied():
-                total = total + run(tiles[view][n])
-        if not total.sum().isfinite():
-            raise ValueError("the net's output holds NaN")
-        if len(total) == 1:
-            score[box] = total[0] / len(views)
-        else:
-            classes = score.new_empty(size, dtype=torch.int64) if classes is None else classes
-            score[box], classes[box] = (total / len(views)).max(0)
-    return score, classes, max(len(total), 2)
+def _probabilities(net: AnyNet, image: Tensor, view: View, boxes: list[Box]) -> Iterator[Tensor]:
+    """Those in each box in turn, as the net gives them for one view of the picture."""
+    tiles = [tile_for(net, box, image.shape[1:], view) for box in boxes]
+    run = functools.partial(_logits, net, image, view)
+    statistics = WholePictureStatistics(net, tiles, view, run)
+    seams = Seams(tiles)
+
+    def in_tile(number: int) -> Tensor:
+        tile = tiles[number]
+        with statistics.applied():
+            logits = run(tile)
+        seams.check(number, logits)
+        return probabilities_of(logits[(..., *tile.within(tile.kept))])
+
+    return map(in_tile, range(len(tiles)))
 
 
 class Segmenter(Module):
@@ -127,29 +121,54 @@ class Segmenter(Module):
         settings = take_settings(state, Settings())
         super().__setstate__({"progress": False, "tile": TILE, **state, "settings": settings})
 
-    def _views(self) -> list[tuple[int, ...]]:
+    def _views(self) -> list[View]:
         if not self.flips:
             return [()]
         if self.settings.upright:
             return [(), (-1,)]
-        return [(), (-2, -1)] if self.settings.framing.quick else [(), (-2,), (-1,), (-2, -1)]
+        if self.settings.framing.quick:
+            return [(), (-2, -1)]
+        return [(), (-2,), (-1,), (-2, -1)]
+
+    def _predict(self, image: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The score of a framed picture, and its class numbers if there are more than two."""
+        size = image.shape[1:]
+        views = self._views()
+        net = folded(self.net) if size.numel() * len(views) >= _FOLDED_FROM else self.net
+        boxes = cut(net, size, self.tile)
+        streams = [_probabilities(net, image, view, boxes) for view in views]
+        score = torch.empty(size, dtype=torch.float32, device=image.device)
+        numbers = None
+        for box in with_progress(boxes, "tiles", self.progress and len(boxes) > 1):
+            total = functools.reduce(torch.add, map(next, streams))
+            if not total.sum().isfinite():
+                raise ValueError("the net's output holds NaN")
+            self.class_count = max(len(total), 2)
+            if len(total) == 1:
+                score[box] = total[0] / len(views)
+                continue
+            if numbers is None:
+                numbers = torch.empty_like(score, dtype=torch.int64)
+            score[box], numbers[box] = (total / len(views)).max(0)
+        return score, numbers
 
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
-        frame, outside = self.settings.framing.frame(region), ~region
+        framing = self.settings.framing
+        frame = framing.frame(region)
         image = frame.prepare(picture, region)
-        is_coarse = self.settings.framing.quick and cpu_has_bfloat16()
-        with torch.autocast("cpu") if is_coarse else contextlib.nullcontext():
-            found = _predict(self.net, image, self._views(), self.tile, self.progress)
-        score, classes, self.class_count = found
+        in_bfloat16 = framing.quick and cpu_has_bfloat16()
+        with torch.autocast("cpu") if in_bfloat16 else contextlib.nullcontext():
+            score, numbers = self._predict(image)
+        outside = ~region
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
-        if classes is None:
-            return Segmentation(
-                score, self.settings.framing.mask(score, region, self.settings.threshold)
-            )
-        return Segmentation(score, frame.leave(classes, region.shape).masked_fill_(outside, 0))
+        if numbers is None:
+            return Segmentation(score, framing.mask(score, region, self.settings.threshold))
+        return Segmentation(score, frame.leave(numbers, region.shape).masked_fill_(outside, 0))
 
     @torch.no_grad()
     def forward(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
         pairs = with_regions(image, fov, self.settings.framing.region_of)
-        results = zip(*(self._segment(*pair) for pair in pairs), strict=True)
-        return Segmentation(*(stack_like(image, list(maps)) for maps in results))
+        results = [self._segment(picture, region) for picture, region in pairs]
+        scores = stack_like(image, [result.score for result in results])
+        masks = stack_like(image, [result.mask for result in results])
+        return Segmentation(scores, masks)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils.data import DistributedSampler
 
+from .._adapters.contract import contract_of
 from .._adapters.items import class_numbers, unpack_item
 from .._adapters.logits import logits_of
 from .._operands.images import intensities
@@ -233,7 +234,7 @@ class SegmentationTask(LightningModule):
         layers = [layer for layer in self.net.modules() if isinstance(layer, Morphology)]
         of_probes = {id(parameter) for layer in layers for parameter in layer.parameters()}
         learnt = [parameter for parameter in self.net.parameters() if parameter.requires_grad]
-        encoder = getattr(self.net, "encoder", None) if self.encoder_learning_rate else None
+        encoder = contract_of(self.net).encoder if self.encoder_learning_rate else None
         of_encoder = {id(parameter) for parameter in encoder.parameters()} if encoder else set()
 
         def by_decay(parameters: list[Any], **rate: Any) -> list[dict[str, Any]]:

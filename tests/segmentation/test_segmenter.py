@@ -5,7 +5,7 @@ import torch
 from support import ROOT, close, python
 from torch.nn.utils import prune
 
-from lmm_torch import data, models, segmentation
+from lmm_torch import data, models, nn, segmentation
 
 
 class Fussy(torch.nn.Conv2d):
@@ -112,3 +112,36 @@ assert main(["segment", {str(shapes / "val/images")!r}, "--out", {str(tmp_path)!
 print("lmm_torch.vessels" in sys.modules)
 """
     assert python("-c", program).split()[-1] == "False"
+
+
+def weighted_median(planes):
+    """It depends on where each value lies, so it also notices tiles in a wrong order."""
+    ramp = torch.linspace(0.5, 1.5, planes.shape[-2:].numel())
+    return (planes.flatten(2) * ramp).median(2).values[..., None, None]
+
+
+class Centred(models.Net):
+    in_channels, reach, multiple = 3, 4, 4
+
+    def __init__(self, statistic, cell=1):
+        super().__init__()
+        self.statistic, self.cell = statistic, cell
+
+    def forward(self, x):
+        cells = torch.nn.functional.avg_pool2d(x, self.cell, ceil_mode=True)
+        return 9 * (x - self.statistic(cells))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cell", [1, 4])
+def test_any_statistic_is_that_of_the_whole_picture(cell):
+    net, image = Centred(nn.PictureStatistic(weighted_median), cell), uneven(103, 170)
+    whole, tiled = (segmentation.Segmenter(net, tile=n)(image).score for n in (None, 37))
+    close(tiled, whole, 1e-6)
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+def test_a_statistic_of_each_tile_gets_a_warning(turns):
+    image = uneven(30, 170).rot90(turns, (1, 2))
+    with pytest.warns(UserWarning, match="seams may show"):
+        segmentation.Segmenter(Centred(weighted_median), tile=40)(image)
