@@ -88,3 +88,13 @@ def take_settings(state: dict[str, Any], settings: Any) -> Any:
     loose = {name: state.pop(name) for name in names if name in state}
     settings = dataclasses.replace(settings, **fields)
     return dataclasses.replace(settings, framing=framing_with(settings.framing, **loose))
+
+
+class CountsWeights:
+    """Loading used to ask each net for this. It now bounds every net by itself."""
+
+    @classmethod
+    def fewest_weights(cls: Any, asked: dict[str, Any]) -> int:
+        """How many weights a net with these arguments has."""
+        net = cls(**{**asked, **getattr(cls, "when_loading", {})})
+        return sum(parameter.numel() for parameter in net.parameters())

@@ -6,6 +6,7 @@ bool tensor is a flat footprint. Every shape here is centred on the default orig
 Round shapes have ``ndim`` axes of length ``2 floor(radius) + 1``.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -36,18 +37,18 @@ __all__ = [
 ]
 
 
-def _offsets(radius: float, ndim: int, name: str = "radius") -> Tensor:
-    """The offsets from the centre, shaped ``(ndim, *size)``."""
+def _offsets(radius: float, ndim: int, name: str = "radius") -> list[Tensor]:
+    """The offsets from the centre along each axis, shaped to broadcast with each other."""
     if ndim not in (1, 2, 3):
         raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
     if not 0 <= radius < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {radius!r}")
     axis = torch.arange(-int(radius), int(radius) + 1, dtype=torch.float64, device="cpu")
-    return torch.stack(torch.meshgrid([axis] * ndim, indexing="ij"))
+    return [axis.view(-1, *[1] * later) for later in reversed(range(ndim))]
 
 
 def _squared_distance(radius: float, ndim: int, name: str = "radius") -> Tensor:
-    return _offsets(radius, ndim, name).square().sum(0)
+    return functools.reduce(torch.add, (offset**2 for offset in _offsets(radius, ndim, name)))
 
 
 def _placed(b: Tensor, device: Device) -> Tensor:
@@ -116,7 +117,8 @@ def diamond(radius: int, ndim: int = 2, *, device: Device = None) -> Tensor:
         >>> probes.diamond(3).sum(1).tolist()
         [1, 3, 5, 7, 5, 3, 1]
     """
-    return _placed(_offsets(radius, ndim).abs().sum(0) <= radius, device)
+    distance = functools.reduce(torch.add, (offset.abs() for offset in _offsets(radius, ndim)))
+    return _placed(distance <= radius, device)
 
 
 def _segment(x: int, y: int) -> list[tuple[int, int]]:

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import interpolate
 
-from .._operands.images import with_channels
+from .._operands.images import pad_to_multiple, with_channels
 from .contract import AnyNet, contract_of
 
 USUAL_MULTIPLE = 32
@@ -43,7 +43,7 @@ def run_padded(net: AnyNet, x: Tensor, multiple: int) -> Tensor:
     """Grow ``x`` to a multiple, and bring the logits back to its size."""
     height, width = x.shape[-2:]
     if multiple > 1:
-        x = pad(x, (0, -width % multiple, 0, -height % multiple), "replicate")
+        x = pad_to_multiple(x, multiple)
     logits = unwrap(net(x))
     if logits.shape[-2:] != x.shape[-2:]:
         if x.shape[-2] % logits.shape[-2] or x.shape[-1] % logits.shape[-1]:

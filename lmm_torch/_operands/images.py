@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from .. import lip
 from .._checks.arguments import check_tensor
@@ -88,6 +88,17 @@ def grey_levels(image: Tensor) -> Tensor:
     """A picture's luminance on the LIP scale, ``(..., H, W)``."""
     check_picture(image)
     return grey_of(lip.from_image(plain(image))).squeeze(-3)
+
+
+def pad_to_multiple(planes: Tensor, multiple: int, mode: str = "replicate") -> Tensor:
+    """Grow the right and the bottom."""
+    height, width = planes.shape[-2:]
+    return pad(planes, (0, -width % multiple, 0, -height % multiple), mode)
+
+
+def channels_last(batch: Tensor) -> Tensor:
+    """The layout that the CPU's convolutions are fast in. This spelling survives vmap."""
+    return batch.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def resize(planes: Tensor, size: tuple[int, ...], mode: str = "bilinear") -> Tensor:

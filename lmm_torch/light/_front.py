@@ -1,16 +1,16 @@
 """A front for pretrained encoders: the picture without its light, still like a photograph."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module, Parameter
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, interpolate
 
 from .. import nn, probes
 from .._checks.arguments import check_fractions, integer
-from .._operands.images import check_batch
+from .._operands.images import check_batch, pad_to_multiple
+from .._released import CountsWeights
 from ._density import to_density
 from ._estimators import MEDIAN_SIDE
 
@@ -18,7 +18,7 @@ from ._estimators import MEDIAN_SIDE
 _CONTRAST, _OFFSET = 1.6, -0.3
 
 
-class InvariantFront(Module):
+class InvariantFront(CountsWeights, Module):
     """Takes the light out of a picture, and returns what an ImageNet encoder still knows.
 
     It LIP-subtracts each channel's mean in xi-space, which a lamp hardly moves, and then a part of
@@ -60,18 +60,11 @@ class InvariantFront(Module):
         )
         self.tone = Parameter(torch.tensor([local, _CONTRAST, _OFFSET]), learnable)
 
-    @staticmethod
-    def fewest_weights(asked: dict[str, Any]) -> int:
-        """A lower bound for a front with these arguments."""
-        if asked["cell"] > 1024:
-            raise ValueError("it asks for too large a cell")
-        return MEDIAN_SIDE**2
-
     def _local_light(self, density: Tensor) -> Tensor:
         height, width = density.shape[-2:]
         cell = self.multiple
         grey = density.mean(1, keepdim=True)
-        grey = pad(grey, (0, -width % cell, 0, -height % cell), "replicate")
+        grey = pad_to_multiple(grey, cell)
         coarse = self.light(avg_pool2d(grey, cell)).to(grey.dtype)
         return interpolate(coarse, grey.shape[-2:], mode="bilinear")[..., :height, :width]
 

@@ -11,7 +11,8 @@ from .. import lip, nn, probes
 from .._checks.arguments import integer
 from .._operands.images import check_batch
 from .._operands.numbers import round_half_away
-from ._net import Net, register
+from ._net import Net
+from ._registry import register
 
 _SIDE_OUTLIERS = 0.2
 
@@ -78,12 +79,6 @@ class MorphologicalNet(Net):
         )
         self.mix = Parameter(torch.tensor([1.3, -0.3, 0.0, -0.3]).view(-1, 1, 1))
         self.bias = Parameter(torch.tensor(-1.0))
-
-    @staticmethod
-    def fewest_weights(asked: dict[str, Any]) -> int:
-        """A lower bound for these arguments: three parts, each on a square wider than a vessel."""
-        parts = sum(3 * asked["orientations"] * width**2 for width in asked["widths"])
-        return parts + asked["in_channels"]
 
     @staticmethod
     def _detector(width: int, orientations: int) -> nn.BumpDetector:

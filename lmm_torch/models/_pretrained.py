@@ -12,7 +12,8 @@ from .._checks.arguments import check_choice, integer
 from .._operands.images import check_batch, intensities
 from ..light import InvariantFront
 from . import _timm
-from ._net import Net, register
+from ._net import Net
+from ._registry import register
 
 _FINEST = 4
 
@@ -128,14 +129,6 @@ class PretrainedNet(Net):
         for weight, early, used in zip(weights, first, every, strict=True):
             is_frozen = self.freeze and has_stages and early is not None
             weight.requires_grad_(used is not None and not is_frozen)
-
-    @staticmethod
-    def fewest_weights(asked: dict[str, Any]) -> int:
-        """A lower bound for a net with these arguments."""
-        name, width = asked["encoder"], asked["width"]
-        sketch = _timm.sketch(name, out_indices=_timm.levels_of(name, asked["stride"]))
-        encoder = sum(weight.numel() for weight in sketch.parameters()) // 2
-        return encoder + width * (9 * width + asked["classes"]) + 8 * asked["in_channels"]
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)

@@ -15,14 +15,14 @@ from torch.nn import (
     ReLU,
     Sequential,
 )
-from torch.nn.functional import pad
 
 from .._checks.arguments import integer
+from .._operands.images import channels_last, pad_to_multiple
 from ..light import InvariantStem
-from ._net import Net, register
+from ._net import Net
+from ._registry import register
 
 WIDTHS = (16, 32, 48, 64)
-_MOST_LEVELS, _WIDEST_RATE = 12, 4096
 
 
 def _normalised(convolution: Conv2d | ConvTranspose2d) -> Sequential:
@@ -73,12 +73,14 @@ class UNet(Net):
             raise ValueError("widths must hold at least one level")
         widths = [integer(width, "widths", 1) for width in widths]
         steps = list(itertools.pairwise(widths))
-        in_channels, side = integer(in_channels, "in_channels", 1), 1 if pointwise else 3
-        self.in_channels, self.config = (
-            in_channels,
-            {"in_channels": in_channels, "classes": classes},
-        )
-        self.config |= {"widths": widths, "pointwise": pointwise}
+        self.in_channels = integer(in_channels, "in_channels", 1)
+        self.config = {
+            "in_channels": self.in_channels,
+            "classes": classes,
+            "widths": widths,
+            "pointwise": pointwise,
+        }
+        side = 1 if pointwise else 3
         entry = Conv2d(in_channels, widths[0], side, padding=side // 2, bias=False)
         self.entry = Sequential(
             _normalised(entry), Identity() if pointwise else _Residual(widths[0])
@@ -96,17 +98,6 @@ class UNet(Net):
         )
         self.head = Conv2d(widths[0], integer(classes, "classes", 1), 1)
 
-    @staticmethod
-    def fewest_weights(asked: dict[str, Any]) -> int:
-        """A lower bound for a net with these arguments."""
-        widths = asked["widths"]
-        if len(widths) > _MOST_LEVELS:
-            raise ValueError("it asks for too many levels")
-        blocks = sum(
-            18 * width**2 for width in widths[bool(asked["pointwise"] or asked["light"]) :]
-        )
-        return blocks + widths[0] * (asked["classes"] + asked["in_channels"])
-
     def output_bias(self) -> Any:
         return self.head.bias
 
@@ -121,10 +112,8 @@ class UNet(Net):
         return 3 + 7 * (self.multiple - 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        (height, width), cell = x.shape[-2:], self.multiple
-        x = pad(x, (0, -width % cell, 0, -height % cell))
-        # Channels-last is what the CPU's convolutions are fast in. This spelling survives vmap.
-        x = self.entry(x.movedim(1, -1).contiguous().movedim(-1, 1))
+        height, width = x.shape[-2:]
+        x = self.entry(channels_last(pad_to_multiple(x, self.multiple, "constant")))
         skips = []
         for down in self.downs:
             skips.append(x)
@@ -174,15 +163,6 @@ class SegmentationNet(Net):
         }
         self.stem = InvariantStem(in_channels, None, radius, rates, learnable, regional)
         self.backbone = UNet(self.stem.out_channels, classes, widths, pointwise=pointwise)
-
-    @staticmethod
-    def fewest_weights(asked: dict[str, Any]) -> int:
-        """A lower bound for a net with these arguments."""
-        channels, rates = asked["in_channels"], asked["rates"]
-        if max(rates, default=1) > _WIDEST_RATE:
-            raise ValueError("it asks for too wide a rate")
-        probes = channels * (asked["radius"] ** 2 + 25 * len(rates))
-        return probes + UNet.fewest_weights(asked | {"in_channels": channels * len(rates)})
 
     def output_bias(self) -> Any:
         return self.backbone.output_bias()

@@ -17,7 +17,7 @@ from .._io.classes import Classes
 from .._io.files import FileError, PathLike, cause_of, write_file
 from .._released import SHIPPED_NETS, framing_with
 from ._framing import Framing
-from ._net import build, describe
+from ._registry import build, describe
 from ._settings import Settings
 from ._trained import Trained
 from ._unet import SegmentationNet

@@ -8,7 +8,8 @@ from torch.nn import Module
 from .._adapters.logits import USUAL_MULTIPLE, run_padded
 from .._checks.arguments import integer
 from ..light import InvariantStem
-from ._net import Net, register
+from ._net import Net
+from ._registry import register
 
 
 @register
@@ -47,13 +48,6 @@ class WithStem(Net):
         self.backbone = backbone
         self.config = {"backbone": backbone, "in_channels": in_channels, "channels": channels}
         self.config |= {"multiple": multiple, "regional": regional}
-
-    @staticmethod
-    def fewest_weights(asked: dict[str, Any]) -> int:
-        """A lower bound for a net with these arguments."""
-        if asked["multiple"] > 4096:
-            raise ValueError("it asks for too large a multiple")
-        return asked["in_channels"] * (49 + asked["channels"])
 
     def output_bias(self) -> Any:
         return self.backbone.output_bias() if isinstance(self.backbone, Net) else None

@@ -121,6 +121,9 @@ def test_classes_and_a_users_own_net_are_stored(tmp_path):
         ("SegmentationNet", {"radius": 10**5}),
         ("SegmentationNet", {"widths": [1], "radius": 1, "classes": 10**9}),
         ("MorphologicalNet", {"orientations": 10**8}),
+        ("MorphologicalNet", {"orientations": 4000, "widths": [300]}),
+        ("SegmentationNet", {"widths": [4000, 4000]}),
+        ("SegmentationNet", {"widths": [1] * 40}),
     ],
 )
 def test_a_small_file_cannot_ask_for_a_huge_net(tmp_path, name, arguments):
@@ -148,3 +151,9 @@ def test_nets_made_of_our_parts_are_stored_whole(tmp_path):
     net, image = models.WithStem(models.UNet(3, 4, (4, 4))).eval(), torch.rand(1, 3, 9, 9)
     models.save(models.Trained(net), tmp_path / "net")
     close(models.load(tmp_path / "net").net(image), net(image), 0)
+
+
+def test_the_older_count_of_weights():
+    # A 1x1 entry of 3x4 with its batch norm, and a head of 4x5 with its bias.
+    asked = {"in_channels": 3, "classes": 5, "widths": [4], "pointwise": True, "light": None}
+    assert models.UNet.fewest_weights(asked) == 12 + 8 + 20 + 5
