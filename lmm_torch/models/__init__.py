@@ -1,6 +1,7 @@
 """Segmentation nets and their files. They take images, not grey levels."""
 
 from ..light import InvariantFront, InvariantStem, Relight
+from ._decoders import PyramidDecoder
 from ._framing import Framing
 from ._morphological import MorphologicalNet
 from ._net import Net
@@ -19,6 +20,7 @@ __all__ = [
     "MorphologicalNet",
     "Net",
     "PretrainedNet",
+    "PyramidDecoder",
     "Relight",
     "SegmentationNet",
     "Settings",

@@ -1,54 +1,60 @@
 """A segmentation net on a pretrained encoder, behind a front that exposure cannot pass."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
-from torch.nn import BatchNorm2d, Conv2d, Identity, Module, ModuleList, ReLU, Sequential
-from torch.nn.functional import interpolate, pad
+from torch.nn import Identity, Module
+from torch.nn.functional import interpolate
 
 from .._checks.arguments import check_choice, integer
-from .._operands.images import check_batch, intensities
+from .._operands.images import channels_last, check_batch, intensities, pad_to_multiple
 from ..light import InvariantFront
 from . import _timm
+from ._decoders import DECODERS, PyramidDecoder
 from ._net import Net
 from ._registry import register
 
 _FINEST = 4
+# The side of the picture on which an encoder of unknown strides is tried.
+_TRIAL_SIDE = 128
+# Pickles look for the decoder here.
+_Pyramid = PyramidDecoder
 
 register(InvariantFront)
 
 
-class _Pyramid(Module):
-    """Adds the levels up from the coarsest, as a feature pyramid does (Lin et al., CVPR 2017)."""
+def _front_for(front: str | Module | None, channels: int) -> Module:
+    if front is None:
+        return Identity()
+    if isinstance(front, Module):
+        return front
+    check_choice(front, "front", ("frozen", "learnable"))
+    return InvariantFront(channels, learnable=front == "learnable")
 
-    def __init__(self, channels: list[int], width: int, classes: int) -> None:
-        super().__init__()
-        self.laterals = ModuleList(
-            Sequential(Conv2d(n, width, 1, bias=False), BatchNorm2d(width)) for n in channels
-        )
-        mix = Conv2d(width, width, 3, padding=1, bias=False)
-        self.head = Sequential(ReLU(), mix, BatchNorm2d(width), ReLU(), Conv2d(width, classes, 1))
 
-    def forward(self, features: list[Tensor]) -> Tensor:
-        *finer, total = (lateral(x) for lateral, x in zip(self.laterals, features, strict=True))
-        for level in reversed(finer):
-            total = level + interpolate(total, level.shape[-2:], mode="bilinear")
-        return self.head(total)
+def _per_channel(values: tuple[float, ...], channels: int) -> Tensor:
+    moments = torch.tensor(values)
+    if len(moments) != channels:
+        moments = moments.mean().repeat(channels)
+    return moments.view(-1, 1, 1)
 
 
 @register
 class PretrainedNet(Net):
-    """An ``InvariantFront``, any timm encoder, and a light decoder. It needs the ``train`` extra.
+    """A front, an encoder and a decoder, each of which can be swapped.
 
-    Its model file holds every weight, so only building it with ``pretrained`` uses the network.
+    An encoder from timm needs the ``train`` extra. The model file holds every weight, so only
+    building the net with ``pretrained`` uses the network.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``, for any ``H`` and ``W``.
 
     Args:
-        encoder: a name from ``timm.list_models()``.
+        encoder: a name from ``timm.list_models()``; or a module that returns a list of feature
+            maps, from the finest on, to which ``pretrained`` and ``stride`` do not apply.
         classes: the number of logits; 1 for two classes.
         in_channels: those of the image. timm adapts the first layer's weights to them.
         front: an ``InvariantFront`` that is ``"frozen"`` or ``"learnable"``; any module that
@@ -60,6 +66,8 @@ class PretrainedNet(Net):
         width: the decoder's channels.
         freeze: keep the encoder's first stage, and the statistics of all its batch norms, as they
             are. A short run is then faster and more robust. By default, if it is pretrained.
+        decoder: ``"pyramid"``; or what builds one from ``(channels, width, classes)``, as the class
+            ``PyramidDecoder`` does. Its logits may be of any resolution.
 
     Examples:
         >>> models.PretrainedNet(classes=5, pretrained=False)(torch.rand(2, 3, 40, 50)).shape
@@ -72,7 +80,7 @@ class PretrainedNet(Net):
 
     def __init__(
         self,
-        encoder: str = "resnet18",
+        encoder: str | Module = "resnet18",
         classes: int = 1,
         in_channels: int = 3,
         front: Literal["frozen", "learnable"] | Module | None = "frozen",
@@ -81,75 +89,117 @@ class PretrainedNet(Net):
         zoom: float = 1.0,
         width: int = 64,
         freeze: bool | None = None,
+        decoder: str | Callable[..., Module] = "pyramid",
     ) -> None:
         super().__init__()
         if not 0.125 <= zoom <= 8:
             raise ValueError(f"zoom must lie between 1/8 and 8, got {zoom}")
-        self.in_channels, self.zoom = integer(in_channels, "in_channels", 1), zoom
-        self.freeze = bool(pretrained) if freeze is None else freeze
-        self.config = {"encoder": encoder, "classes": classes, "in_channels": in_channels}
-        self.config |= {"front": front, "stride": stride, "zoom": zoom, "width": width}
-        self.config |= {"freeze": self.freeze, **self.when_loading}
-        if isinstance(front, str):
-            check_choice(front, "front", ("frozen", "learnable"))
-            front = InvariantFront(in_channels, learnable=front == "learnable")
-        self.front = Identity() if front is None else front
-        levels = _timm.levels_of(encoder, integer(stride, "stride", _FINEST))
-        self.encoder = _timm.encoder(encoder, pretrained, in_chans=in_channels, out_indices=levels)
-        info, known = self.encoder.feature_info, getattr(self.encoder, "pretrained_cfg", {})
-        self.multiple = max(info.reduction())
-        for name, key in (("mean", "mean"), ("deviation", "std")):
-            values = torch.tensor(known.get(key, (0.5,)))
-            values = values if len(values) == in_channels else values.mean().repeat(in_channels)
-            self.register_buffer(name, values.view(-1, 1, 1))
-        self.decoder = _Pyramid(
-            info.channels(), integer(width, "width", 1), integer(classes, "classes", 1)
-        )
-        self._try_encoder(encoder)
+        self.in_channels = integer(in_channels, "in_channels", 1)
+        self.zoom = zoom
+        if freeze is None:
+            freeze = isinstance(encoder, str) and bool(pretrained)
+        self.freeze = freeze
+        self.config = {
+            "encoder": encoder,
+            "classes": classes,
+            "in_channels": in_channels,
+            "front": front,
+            "stride": stride,
+            "zoom": zoom,
+            "width": width,
+            "freeze": freeze,
+            "decoder": decoder,
+            **self.when_loading,
+        }
+        self.front = _front_for(front, in_channels)
+
+        if isinstance(encoder, Module):
+            self.encoder = encoder
+            channels, strides = self._measure_levels()
+        else:
+            stride = integer(stride, "stride", _FINEST)
+            self.encoder = _timm.encoder(encoder, pretrained, in_channels, stride)
+            channels, strides = _timm.levels_in(self.encoder)
+        self.multiple = max(strides)
+        trained_on = getattr(self.encoder, "pretrained_cfg", {})
+        self.register_buffer("mean", _per_channel(trained_on.get("mean", (0.5,)), in_channels))
+        self.register_buffer("deviation", _per_channel(trained_on.get("std", (0.5,)), in_channels))
+
+        if isinstance(decoder, str):
+            check_choice(decoder, "decoder", tuple(DECODERS))
+            decoder = DECODERS[decoder]
+        self.decoder = decoder(channels, integer(width, "width", 1), integer(classes, "classes", 1))
+
+        # A plain transformer has all its levels at the end, so there is no first stage.
+        self._choose_what_learns(freezes_first_stage=freeze and len(set(strides)) > 1)
         self.to(memory_format=torch.channels_last).train()
+
+    def _encode(self, x: Tensor) -> list[Tensor]:
+        features = self.encoder(x)
+        if getattr(self.encoder, "output_fmt", None) == "NHWC":
+            return [level.movedim(-1, 1) for level in features]
+        return features
+
+    def _try_encoder(self, height: int, width: int) -> list[Tensor]:
+        self.encoder.eval()
+        try:
+            features = self._encode(torch.zeros(1, self.in_channels, height, width))
+        except (AssertionError, RuntimeError) as error:
+            raise ValueError(
+                f"{self.config['encoder']!s:.60} takes pictures of one size only; choose another "
+                f"encoder ({error})"
+            ) from error
+        if not isinstance(features, (list, tuple)):
+            raise ValueError("an encoder must return a list of feature maps, from the finest on")
+        return features
+
+    @torch.no_grad()
+    def _measure_levels(self) -> tuple[list[int], list[int]]:
+        """The channels and the stride of each feature map."""
+        features = self._try_encoder(_TRIAL_SIDE, _TRIAL_SIDE)
+        channels = [level.shape[1] for level in features]
+        strides = [round(_TRIAL_SIDE / level.shape[-1]) for level in features]
+        return channels, strides
 
     @torch.enable_grad()
     @torch.inference_mode(False)
-    def _try_encoder(self, name: str) -> None:
-        """Its gradients show which weights are in the first stage, and which are in none."""
-        blank = torch.zeros(1, self.in_channels, 4 * self.multiple, 6 * self.multiple)
-        try:
-            features = self.encoder.eval()(blank)
-        except (AssertionError, RuntimeError) as error:
-            raise ValueError(
-                f"{name} takes pictures of one size only; choose another encoder ({error})"
-            ) from error
-        weights = list(self.encoder.parameters())
-        first, every = (
-            torch.autograd.grad(total, weights, retain_graph=True, allow_unused=True)
-            for total in (features[0].sum(), torch.stack([level.sum() for level in features]).sum())
-        )
-        # A plain transformer has all its levels at the end, so there is no first stage.
-        has_stages = len(set(self.encoder.feature_info.reduction())) > 1
-        for weight, early, used in zip(weights, first, every, strict=True):
-            is_frozen = self.freeze and has_stages and early is not None
+    def _choose_what_learns(self, freezes_first_stage: bool) -> None:
+        """Gradients show which of the encoder's weights are in the first stage, and which in none."""
+        features = self._try_encoder(4 * self.multiple, 6 * self.multiple)
+        sums = [level.sum() for level in features if level.requires_grad]
+        weights = [weight for weight in self.encoder.parameters() if weight.requires_grad]
+        if not sums:
+            return
+        of_first = torch.autograd.grad(sums[0], weights, retain_graph=True, allow_unused=True)
+        of_all = torch.autograd.grad(sums, weights, allow_unused=True)
+        for weight, early, used in zip(weights, of_first, of_all, strict=True):
+            is_frozen = freezes_first_stage and early is not None
             weight.requires_grad_(used is not None and not is_frozen)
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
-        for part in self.encoder.modules() if self.freeze else ():
-            if hasattr(part, "running_mean"):
-                part.training = False
+        if self.freeze:
+            for part in self.encoder.modules():
+                if hasattr(part, "running_mean"):
+                    part.training = False
         return self
 
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         x = self.front(image if image.is_floating_point() else intensities(image))
         x = (x.to(self.mean.dtype) - self.mean) / self.deviation
-        (height, width), cell = x.shape[-2:], self.multiple
+        size = x.shape[-2:]
         if self.zoom != 1:
-            x = interpolate(x, [math.ceil(n * self.zoom) for n in (height, width)], mode="bilinear")
+            x = interpolate(x, [math.ceil(length * self.zoom) for length in size], mode="bilinear")
         rows, columns = x.shape[-2:]
-        x = pad(x, (0, -columns % cell, 0, -rows % cell), "replicate")
-        features = self.encoder(x.movedim(1, -1).contiguous().movedim(-1, 1))
-        if getattr(self.encoder, "output_fmt", None) == "NHWC":
-            features = [level.movedim(-1, 1) for level in features]
-        logits = self.decoder(features).to(self.mean.dtype).contiguous()
+        x = pad_to_multiple(x, self.multiple)
+
+        logits = self.decoder(self._encode(channels_last(x)))
+        logits = logits.to(self.mean.dtype).contiguous()
+
+        # With a zoom and no padding to cut off, one interpolation does it all.
         if self.zoom == 1 or x.shape[-2:] != (rows, columns):
             logits = interpolate(logits, x.shape[-2:], mode="bilinear")[..., :rows, :columns]
-        return logits if self.zoom == 1 else interpolate(logits, (height, width), mode="bilinear")
+        if self.zoom != 1:
+            logits = interpolate(logits, size, mode="bilinear")
+        return logits

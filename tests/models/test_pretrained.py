@@ -195,3 +195,33 @@ def test_with_front_needs_its_calibration():
         blank(images)
     blank.load_state_dict(models.WithFront(model, images, normalize=None).state_dict())
     close(blank(images), model(images), 0)
+
+
+class TwoLevels(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = torch.nn.Conv2d(3, 4, 2, 2), torch.nn.Conv2d(4, 6, 4, 4)
+
+    def forward(self, x):
+        fine = self.first(x)
+        return [fine, self.second(fine)]
+
+
+class Coarsest(torch.nn.Conv2d):
+    def __init__(self, channels, width, classes):
+        super().__init__(channels[-1], classes, 1)
+
+    def forward(self, features):
+        return super().forward(features[-1])
+
+
+def test_the_encoder_and_the_decoder_can_be_swapped(tmp_path):
+    net = models.PretrainedNet(TwoLevels(), 5, front=None, decoder=Coarsest)
+    image = torch.rand(2, 3, 16, 24)
+    coarse = net.decoder(net.encoder((image - 0.5) / 0.5))
+    close(net(image), torch.nn.functional.interpolate(coarse, (16, 24), mode="bilinear"), 1e-5)
+    assert net.multiple == 8
+    assert all(weight.requires_grad for weight in net.parameters())
+    net = small(5, decoder=Coarsest)
+    models.save(models.Trained(net), tmp_path / "net")
+    close(models.load(tmp_path / "net", small(5, decoder=Coarsest)).net(image), net(image), 0)
