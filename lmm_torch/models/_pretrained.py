@@ -18,6 +18,7 @@ from ._net import Net
 from ._registry import register
 
 _FINEST = 4
+_COARSEST = 64
 # The side of the picture on which an encoder of unknown strides is tried.
 _TRIAL_SIDE = 128
 # Pickles look for the decoder here.
@@ -120,7 +121,7 @@ class PretrainedNet(Net):
             stride = integer(stride, "stride", _FINEST)
             self.encoder = _timm.encoder(encoder, pretrained, in_channels, stride)
             channels, strides = _timm.levels_in(self.encoder)
-        self.multiple = max(strides)
+        self.multiple = self._measure_multiple(max(strides))
         trained_on = getattr(self.encoder, "pretrained_cfg", {})
         self.register_buffer("mean", _per_channel(trained_on.get("mean", (0.5,)), in_channels))
         self.register_buffer("deviation", _per_channel(trained_on.get("std", (0.5,)), in_channels))
@@ -161,10 +162,22 @@ class PretrainedNet(Net):
         strides = [round(_TRIAL_SIDE / level.shape[-1]) for level in features]
         return channels, strides
 
+    @torch.no_grad()
+    def _measure_multiple(self, stride: int) -> int:
+        """Some encoders, such as HRNet, also compute levels that are coarser than those we take."""
+        multiple = stride
+        while multiple < _COARSEST:
+            try:
+                self._try_encoder(3 * multiple, 5 * multiple)
+                break
+            except ValueError:
+                multiple *= 2
+        return multiple
+
     @torch.enable_grad()
     @torch.inference_mode(False)
     def _choose_what_learns(self, freezes_first_stage: bool) -> None:
-        """Gradients show which of the encoder's weights are in the first stage, and which in none."""
+        """Gradients show which weights are in the first stage, and which are in none."""
         features = self._try_encoder(4 * self.multiple, 6 * self.multiple)
         sums = [level.sum() for level in features if level.requires_grad]
         weights = [weight for weight in self.encoder.parameters() if weight.requires_grad]

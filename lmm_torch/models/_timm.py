@@ -4,11 +4,14 @@ import contextlib
 import difflib
 import importlib.util
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch.nn import Module
+from torch.nn.modules.module import register_module_module_registration_hook
 
-from .._io.files import cause_of
+from .._io.files import FileError, cause_of
 
 # How each family of transformers is told to take pictures of any size. Convolutions need nothing.
 _ANY_SIZE: tuple[dict[str, bool], ...] = (
@@ -70,12 +73,64 @@ def levels_in(encoder: Any) -> tuple[list[int], list[int]]:
     return encoder.feature_info.channels(), encoder.feature_info.reduction()
 
 
+class _Loading:
+    """timm loads what fits and drops the rest. This keeps torch's report of what did not."""
+
+    def __init__(self) -> None:
+        self.model: Any = None
+        self.report: Any = None
+
+    def _note(self, module: Module, report: Any) -> None:
+        # The outermost module is the last to report.
+        self.model = module
+        self.report = report
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        with contextlib.ExitStack() as hooks:
+
+            def watch(parent: Module, *_: Any) -> None:
+                hooks.enter_context(parent.register_load_state_dict_post_hook(self._note))
+
+            hooks.enter_context(register_module_module_registration_hook(watch))
+            yield
+
+    def misfits(self, encoder: Module) -> list[str]:
+        """In words. The classifier, and any stage that the encoder leaves out, may differ."""
+        if self.report is None:
+            return []
+        used = {id(weight) for weight in encoder.parameters()}
+        weights = dict(self.model.named_parameters())
+        lacking = [name for name in self.report.missing_keys if id(weights.get(name)) in used]
+        stages = {name.partition(".")[0] for name, weight in weights.items() if id(weight) in used}
+        surplus = [name for name in self.report.unexpected_keys if name.partition(".")[0] in stages]
+        found = []
+        if lacking:
+            found.append(f"it lacks {len(lacking)} weights, such as {lacking[0]}")
+        if surplus:
+            found.append(f"it has {len(surplus)} too many, such as {surplus[0]}")
+        return found
+
+
+def _from_file(name: str, path: str, **options: Any) -> Any:
+    loading = _Loading()
+    try:
+        with loading.watched():
+            made = _create(name, pretrained=True, pretrained_cfg_overlay={"file": path}, **options)
+    except Exception as error:  # The loaders raise all kinds of errors.
+        cause = textwrap.shorten(cause_of(error), 300)
+        raise FileError(path, f"the weights of {name} could not be loaded ({cause})") from error
+    if misfits := loading.misfits(made):
+        raise FileError(path, f"its weights do not fit {name}: {'; '.join(misfits)}")
+    return made
+
+
 def encoder(name: str, pretrained: bool | str, in_channels: int, stride: int) -> Any:
     options: dict[str, Any] = {"in_chans": in_channels, "out_indices": _levels_of(name, stride)}
     if isinstance(pretrained, str):
-        options["pretrained_cfg_overlay"] = {"file": pretrained}
+        return _from_file(name, pretrained, **options)
     try:
-        return _create(name, pretrained=bool(pretrained), **options)
+        return _create(name, pretrained=pretrained, **options)
     except Exception as error:  # The hub's client and the loaders raise all kinds of errors.
         if not pretrained:
             raise

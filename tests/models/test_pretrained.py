@@ -225,3 +225,31 @@ def test_the_encoder_and_the_decoder_can_be_swapped(tmp_path):
     net = small(5, decoder=Coarsest)
     models.save(models.Trained(net), tmp_path / "net")
     close(models.load(tmp_path / "net", small(5, decoder=Coarsest)).net(image), net(image), 0)
+
+
+@pytest.mark.parametrize(
+    ("source", "encoder", "message"),
+    [
+        ("resnet18", "resnet10t", "resnet10t"),
+        ("resnet34", "resnet18", "too many, such as layer1.2"),
+        ("test_vit", "resnet18", "lacks .* conv1.weight"),
+    ],
+)
+def test_the_weights_of_another_encoder_are_refused(tmp_path, source, encoder, message):
+    safetensors.torch.save_file(timm.create_model(source).state_dict(), tmp_path / "w.safetensors")
+    with pytest.raises(data.FileError, match=message):
+        models.PretrainedNet(encoder, pretrained=str(tmp_path / "w.safetensors"))
+
+
+@pytest.mark.parametrize("encoder", ["mobilenetv3_small_050", "convnext_atto", "test_vit"])
+def test_an_encoders_own_weights_load_whatever_its_head(tmp_path, encoder):
+    source = timm.create_model(encoder, num_classes=7)
+    safetensors.torch.save_file(source.state_dict(), tmp_path / "w.safetensors")
+    net = models.PretrainedNet(encoder, pretrained=str(tmp_path / "w.safetensors"))
+    ours, theirs = (next(p for p in m.parameters() if p.dim() == 4) for m in (net.encoder, source))
+    close(ours, theirs, 0)
+
+
+def test_hrnet_takes_any_size():
+    net = models.PretrainedNet("hrnet_w18_small", pretrained=False).eval()
+    assert net(torch.rand(1, 3, 36, 48)).shape == (1, 1, 36, 48)
