@@ -21,7 +21,7 @@ def _run(words: list[str]) -> int:
         if {"-h", "--help"} & set(words) or len(words) == 1:
             print(HELP)
             raise SystemExit(0 if words[1:] else 2)
-        importlib.import_module("._models", __name__).import_training()
+        importlib.import_module("._own_code", __name__).import_training()
         # LightningCLI reads the rest.
         return importlib.import_module("._fit", __name__).fit(words[1:])
     arguments = make_parser().parse_args(words)

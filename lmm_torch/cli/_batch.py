@@ -21,7 +21,7 @@ from .._io.names import list_images, some_of, stem_of, warn_of_unread
 from .._io.pairing import Companions
 from .._io.progress import with_progress
 from ..data import read_with_region
-from ..models import Framing
+from ..models import Settings
 from ._flags import reading_of
 
 
@@ -126,9 +126,8 @@ def masks_in(mask: Path | None) -> Companions | None:
 def process(
     arguments: Namespace,
     work: Callable[[Tensor, Any], dict[str, Tensor | bytes]],
-    framing: Framing,
+    settings: Settings,
     also_read: Iterable[Path | None] = (),
-    model: Any = None,
 ) -> int:
     """Write ``<stem><ending>`` for each ending that ``work(image, region)`` gives a picture."""
     faults, masks = Faults(), masks_in(arguments.mask)
@@ -138,14 +137,14 @@ def process(
     check_writable(arguments.out)
     originals = Originals([*paths, *(masks.files if masks else []), *also_read])
     bits = arguments.bits or SharedBits(paths)
-    reading = reading_of(arguments, model)
+    reading = reading_of(arguments, settings)
     stems, written = _unique_stems(paths), 0
     for path in with_progress(paths, arguments.command):
         with faults.guard(path):
             mask = masks.find(path) if masks else None
             contents = {}
             for ending, picture in work(
-                *read_with_region(path, mask, framing, bits, **reading)
+                *read_with_region(path, mask, settings.framing, bits, **reading)
             ).items():
                 target = arguments.out / (stems[path] + ending)
                 originals.protect(target)

@@ -5,6 +5,7 @@ from argparse import Namespace
 from torch import Tensor
 
 from .._checks.arguments import check_strength
+from ..models import Settings
 from ..vessels import FundusFraming, darken
 from ._batch import process
 
@@ -16,4 +17,4 @@ def run(arguments: Namespace) -> int:
         ending = ".tif" if image.is_floating_point() else ".png"
         return {ending: darken(image, fov, arguments.strength)}
 
-    return process(arguments, work, FundusFraming())
+    return process(arguments, work, Settings(framing=FundusFraming()))

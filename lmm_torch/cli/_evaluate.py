@@ -1,6 +1,5 @@
 """``lmm-torch evaluate``."""
 
-import itertools
 from argparse import Namespace
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._io.classes import printable
 from .._io.files import FileError, check_writable, write_file
 from .._operands.circles import PAPER_STRENGTH
 from ._batch import Faults, Originals
-from ._chosen import Chosen, choose
+from ._models import Model, load_model
 from ._sets import open_set
 from ._tables import as_csv, as_json
 
@@ -22,24 +21,32 @@ _REGIONS = {"whole_image": "whole image", "fov": "field of view"}
 _PER_CLASS = ("iou", "precision", "recall", "f1")
 
 
-def _table(report: dict[str, Any]) -> str:
-    def line(title: object, cells: Any, form: str = "") -> str:
-        return f"{title!s:<14}" + "".join(f"{cell:>13{form}}" for cell in cells)
+def _line(title: object, cells: Any, form: str = "") -> str:
+    return f"{title!s:<14}" + "".join(f"{cell:>13{form}}" for cell in cells)
 
-    lines = []
-    if "covered" in report:
-        lines.append(line(f"{report['images']} images", report["fov"]))
-        lines += [line(title, report[r].values(), ".4f") for r, title in _REGIONS.items()]
-        counts = zip(*(report["covered"][region].values() for region in _REGIONS), strict=True)
-        lines += [line("means cover", (a if a == b else f"{a}, {b}" for a, b in counts)), ""]
-    lines += [f"Pooled over the pixels that count in {report['images']} images:"]
-    lines += [line("class", _PER_CLASS)]
-    names = [f"  {printable(name)}" for name in report["class_names"] or ()] or itertools.repeat("")
-    rows = zip(*(report[name] for name in _PER_CLASS), strict=True)
-    lines += [
-        line(n, row, ".4f") + name for n, (row, name) in enumerate(zip(rows, names, strict=False))
-    ]
-    lines += [f"mIoU {report['miou']:.4f}, pixel accuracy {report['pixel_accuracy']:.4f}"]
+
+def _means_over_pictures(report: dict[str, Any]) -> list[str]:
+    lines = [_line(f"{report['images']} images", report["fov"])]
+    for region, title in _REGIONS.items():
+        lines.append(_line(title, report[region].values(), ".4f"))
+    counts = []
+    for name, whole in report["covered"]["whole_image"].items():
+        inside = report["covered"]["fov"][name]
+        counts.append(whole if whole == inside else f"{whole}, {inside}")
+    return [*lines, _line("means cover", counts), ""]
+
+
+def _table(report: dict[str, Any]) -> str:
+    lines = _means_over_pictures(report) if "covered" in report else []
+    lines.append(f"Pooled over the pixels that count in {report['images']} images:")
+    lines.append(_line("class", _PER_CLASS))
+    names = report["class_names"] or []
+    for number in range(len(report["iou"])):
+        line = _line(number, [report[measure][number] for measure in _PER_CLASS], ".4f")
+        if number < len(names):
+            line += f"  {printable(names[number])}"
+        lines.append(line)
+    lines.append(f"mIoU {report['miou']:.4f}, pixel accuracy {report['pixel_accuracy']:.4f}")
     return "\n".join(lines)
 
 
@@ -50,12 +57,12 @@ def _with_names(rows: list[dict[str, Any]], names: list[str]) -> list[dict[str, 
     return [{titles.get(key, key): value for key, value in row.items()} for row in rows]
 
 
-def _model_and_set(arguments: Namespace) -> tuple[Chosen, data.SegmentationDataset]:
+def _model_and_set(arguments: Namespace) -> tuple[Model, data.SegmentationDataset]:
     if arguments.model is not None:
-        model = choose(arguments.model, arguments)
-        return model, open_set(arguments, model)
+        model = load_model(arguments.model, arguments)
+        return model, open_set(arguments, model.settings)
     dataset = open_set(arguments)
-    return choose("drive" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
+    return load_model("drive" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
 
 
 def run(arguments: Namespace) -> int:
@@ -72,7 +79,7 @@ def run(arguments: Namespace) -> int:
     model.check_classes(dataset.classes)
 
     def lit(image: Tensor, region: Tensor) -> Tensor:
-        model.check(image, region)
+        model.check_picture(image, region)
         return lmm_torch.vessels.darken(image, region, strength) if strength else image
 
     faults = Faults()

@@ -4,7 +4,10 @@ import json
 import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..models import Settings
 
 
 def label_values(text: str) -> list[Any]:
@@ -37,10 +40,14 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--keep-alpha", action="store_true", help="take an alpha channel as one more band")
 
 
-def reading_of(arguments: Namespace, model: Any = None) -> dict[str, Any]:
+def reading_of(arguments: Namespace, settings: "Settings | None" = None) -> dict[str, Any]:
     """Options of ``read_image``: as in the model's training, unless flags say otherwise."""
-    given = {"value_range": arguments.value_range, "keep_alpha": arguments.keep_alpha}
-    return getattr(model, "reading", {}) | {name: value for name, value in given.items() if value}
+    reading = dict(settings.reading) if settings else {}
+    if arguments.value_range:
+        reading["value_range"] = arguments.value_range
+    if arguments.keep_alpha:
+        reading["keep_alpha"] = True
+    return reading
 
 
 def add_device(parser: ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from argparse import Namespace
 from .. import data, plot
 from .._io.files import check_writable
 from ._batch import Originals
-from ._models import import_training
+from ._own_code import import_training
 from ._sets import options_of
 
 # As in the recipes.

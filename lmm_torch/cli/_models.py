@@ -1,16 +1,25 @@
-"""From ``--model`` to something that segments."""
+"""From ``--model`` and the flags beside it to something that segments."""
 
-import importlib
-import json
-import os
+import dataclasses
 import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 
-from torch.nn import Module
+import torch
+from torch import Tensor
 
 from .. import models
+from .._io.classes import Classes
 from .._io.files import FileError
+from .._operands.images import intensities
 from .._released import SHIPPED_NETS
+from ..models import Framing, Settings
+from ..segmentation import Segmentation, Segmenter, clean
+from ._allocator import keep_freed_memory
+from ._device import device_for
+from ._own_code import own_net
 
 VESSEL_MODELS = {
     "probe": "the paper's fixed probe",
@@ -20,31 +29,116 @@ VESSEL_MODELS = {
 }
 
 
-def own_net(config: Path) -> Module:
-    """Build ``model.net`` of a config. This imports what the config names."""
-    import_training()
-    from jsonargparse import ArgumentError, ArgumentParser
+def _description_of(name: str) -> str | None:
+    """That of a model for vessels, or None for a file."""
+    return VESSEL_MODELS.get(SHIPPED_NETS.get(name, name))
 
-    from ._config import read_config
 
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument("--net", type=Module, required=True)
+def trained_for(name: str, net: torch.nn.Module | None = None) -> models.Trained:
+    return models.shipped(name) if _description_of(name) else models.load(name, net)
+
+
+def _negative(image: Tensor) -> Tensor:
+    return 255 - image if image.dtype == torch.uint8 else 1 - intensities(image)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A segmenter between the steps that the flags ask for, such as ``--min-area``."""
+
+    name: str
+    segmenter: Callable[[Tensor, Tensor | None], Segmentation]
+    settings: Settings
+    device: torch.device
+    flags: Namespace
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [Path(self.name), self.flags.net_config]
+
+    @property
+    def class_count(self) -> int | None:
+        """None until a net has run."""
+        return self.segmenter.class_count if isinstance(self.segmenter, Segmenter) else 2
+
+    def check_classes(self, labelled: Classes) -> None:
+        """Refuse labels that have other classes than the model, where its file tells."""
+        count = 2
+        if self.settings.classes:
+            count = len(self.settings.classes)
+        elif isinstance(self.segmenter, Segmenter):
+            count = max(getattr(self.segmenter.net, "config", {}).get("classes", 1), 2)
+        if count != len(labelled):
+            raise ValueError(
+                f"the labels have {len(labelled)} classes, but the model {self.name} has {count}; "
+                "give another --model, or --classes and --ignore"
+            )
+
+    def check_picture(self, image: Tensor, region: Tensor | None) -> None:
+        """Warn of a picture that the model is not made for."""
+        if _description_of(self.name):
+            from ._polarity import check_polarity  # Other models load no code about eyes.
+
+            check_polarity(image, region, self.flags.invert)
+
+    def __call__(self, image: Tensor, region: Tensor | None = None) -> Segmentation:
+        found = self.segmenter(_negative(image) if self.flags.invert else image, region)
+        score = found.score.cpu()
+        mask = found.mask.cpu()
+        if self.flags.threshold is not None:
+            if mask.dtype != torch.bool:
+                raise ValueError(
+                    "--threshold is for two classes; this model picks the likeliest of more"
+                )
+            mask = score > self.flags.threshold
+        if self.flags.min_area or self.flags.max_hole:
+            mask = clean(mask, self.flags.min_area, self.flags.max_hole)
+            if region is not None:
+                mask = mask * region.cpu()
+        return Segmentation(score, mask)
+
+
+def _probe(flags: Namespace, device: torch.device) -> Model:
+    from .. import vessels
+
+    segmenter = vessels.ProbeSegmenter(fov_diameter=flags.diameter)
+    settings = Settings(framing=vessels.FundusFraming())
+    return Model(
+        "probe", lambda image, region: segmenter(image.to(device), region), settings, device, flags
+    )
+
+
+def _net(name: str, flags: Namespace, device: torch.device) -> Model:
     try:
-        described = json.dumps(read_config(str(config))["model"]["net"])
-        return parser.instantiate(parser.parse_args(["--net", described])).net
-    except (KeyError, TypeError) as error:
-        raise FileError(config, "it has no model.net to build") from error
-    except ArgumentError as error:
-        raise FileError(config, str(error)) from error
+        trained = trained_for(name)
+    except FileError:
+        if flags.net_config is None:
+            raise
+        trained = trained_for(name, own_net(flags.net_config))
+    if _description_of(name):
+        trained = trained._replace(classes=None)  # They meet labels of any spelling.
+    segmenter = Segmenter(
+        trained,
+        flips=not flags.no_flips,
+        tile=flags.tile or None,
+        fov_diameter=flags.diameter,
+        progress=True,
+    )
+    if segmenter.settings.framing != Framing():
+        keep_freed_memory()  # Such a net's pictures are all of one modest size.
+    return Model(name, segmenter.to(device), segmenter.settings, device, flags)
 
 
-def import_training() -> None:
-    """Say what to install, if need be, and let a config name the modules in the current folder."""
-    importlib.import_module("..training", __package__)
-    if "" not in sys.path and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-
-
-def trained_for(name: str, net: Module | None = None) -> models.Trained:
-    is_shipped = SHIPPED_NETS.get(name, name) in VESSEL_MODELS
-    return models.shipped(name) if is_shipped else models.load(name, net)
+def load_model(name: str, flags: Namespace) -> Model:
+    if flags.threshold is not None and not 0 < flags.threshold < 1:
+        raise ValueError(f"--threshold must lie between 0 and 1, got {flags.threshold}")
+    if flags.min_area < 0 or flags.max_hole < 0:
+        raise ValueError("--min-area and --max-hole must not be negative")
+    if flags.diameter is not None:
+        warnings.filterwarnings("ignore", ".*no round rim.*so the whole")  # As a crop should be.
+    device = device_for(flags.device)
+    model = _probe(flags, device) if name == "probe" else _net(name, flags, device)
+    description = _description_of(name)
+    title = f"{name} ({description})" if description else name
+    print(f"Model: {title}, on {device}", file=sys.stderr)
+    return model

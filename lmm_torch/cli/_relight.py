@@ -15,7 +15,7 @@ from .._io.files import FileError
 from .._operands.images import intensities, with_channels
 from ..data import read_with_region
 from ..light import Relight
-from ..models import Framing
+from ..models import Framing, Settings
 from ._batch import Faults, collect, masks_in, process
 from ._device import device_for
 from ._flags import reading_of
@@ -71,4 +71,4 @@ def run(arguments: Namespace) -> int:
             return {".tif": result}
         return {".png": lip.to_image(lip.from_image(result), image.dtype)}
 
-    return process(arguments, work, Framing(), paths)
+    return process(arguments, work, Settings(), paths)

@@ -1,5 +1,6 @@
 """``lmm-torch robustness``."""
 
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -17,52 +18,53 @@ from ..models import Framing
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
 from ._batch import Faults, Originals, masks_in
-from ._chosen import Chosen, choose
 from ._flags import reading_of
+from ._models import Model, load_model
 from ._sets import open_set
 from ._tables import as_csv, as_json
 
 _MOST_TO_CALIBRATE = 50
 
 
+def _unlabelled_pictures(arguments: Namespace) -> list[Path]:
+    """Those of a root that has no labels. One that has some is a set, even if it does not open."""
+    root = arguments.root
+    if arguments.labels or arguments.layout or (root / "labels").exists():
+        return []
+    if any(layout.recognises(root) for layout in data.LAYOUTS.values()):
+        return []
+    folder = root / "images" if (root / "images").is_dir() else root
+    return data.list_images(folder) if folder.is_dir() else []
+
+
 class _Pictures:
     """The set, with or without labels. A bad file is reported, and left out for every model."""
 
-    def __init__(self, arguments: Namespace, models: list[Chosen]) -> None:
-        self.faults, self.dataset = Faults(), None
-        self.framing = next((m.framing for m in models if m.framing != Framing()), Framing())
+    def __init__(self, arguments: Namespace, models: list[Model]) -> None:
+        self.faults = Faults()
+        framings = [model.settings.framing for model in models]
+        self.framing = next((framing for framing in framings if framing != Framing()), Framing())
         self.masks = masks_in(arguments.mask)
+        self.dataset: data.SegmentationDataset | None = None
         try:
-            self.dataset = open_set(arguments, models[0])
-            self.paths, self.files = self.dataset.images, self.dataset.files
+            self.dataset = open_set(arguments, models[0].settings)
+            self.paths = self.dataset.images
+            self.files = self.dataset.files
         except FileError:
-            root = (
-                arguments.root / "images"
-                if (arguments.root / "images").is_dir()
-                else arguments.root
-            )
-            has_labels = (
-                arguments.labels or arguments.layout or (arguments.root / "labels").exists()
-            )
-            has_labels = has_labels or any(
-                kind.recognises(arguments.root) for kind in data.LAYOUTS.values()
-            )
-            self.paths = self.files = (
-                [] if has_labels or not root.is_dir() else data.list_images(root)
-            )
+            self.paths = self.files = _unlabelled_pictures(arguments)
             if not self.paths:
                 raise
         if self.dataset is not None:
             for model in models:
                 model.check_classes(self.dataset.classes)
         self.bits = arguments.bits or SharedBits(self.paths)
-        self.reading = reading_of(arguments, models[0])
+        self.reading = reading_of(arguments, models[0].settings)
         self.bad: set[Path] = set()
 
     def _read(self, index: int) -> tuple[Tensor, dict[str, Tensor | None]]:
         if self.dataset is not None:
-            image, label, fov = self.dataset.read(index, self.framing)
-            return image, {"label": label, "fov": fov}
+            image, label, region = self.dataset.read(index, self.framing)
+            return image, {"label": label, "fov": region}
         path = self.paths[index]
         mask = self.masks.find(path) if self.masks else None
         image, region = data.read_with_region(path, mask, self.framing, self.bits, **self.reading)
@@ -70,13 +72,15 @@ class _Pictures:
 
     def items(self, action: str, step: int = 1) -> Iterator[Any]:
         for index, path in enumerate(with_progress(self.paths[::step], action)):
-            if path not in self.bad:
+            if path in self.bad:
+                continue
+            item = None
+            with self.faults.guard(path):
+                item = self._read(index * step)
+            if item is None:
                 self.bad.add(path)
-                with self.faults.guard(path):
-                    item = self._read(index * step)
-                    self.bad.remove(path)
-                if path not in self.bad:
-                    yield item
+            else:
+                yield item
 
 
 def _calibrated(arguments: Namespace, pictures: _Pictures) -> Relight:
@@ -84,14 +88,14 @@ def _calibrated(arguments: Namespace, pictures: _Pictures) -> Relight:
         items = _relight.well_lit(_relight.like(arguments.like), arguments, None)
     else:
         print("Without --like, Relight takes its reference from this set's light.", file=sys.stderr)
-        some = pictures.items("calibrate", -(-len(pictures.paths) // _MOST_TO_CALIBRATE))
+        some = pictures.items("calibrate", math.ceil(len(pictures.paths) / _MOST_TO_CALIBRATE))
         items = ((_relight.in_colour(image), target) for image, target in some)
     return Relight.calibrate(items, local=arguments.local)
 
 
-def _behind(relight: Relight, model: Chosen) -> Callable[..., Segmentation]:
+def _behind(relight: Relight, model: Model) -> Callable[..., Segmentation]:
     relight.to(model.device)
-    return lambda image, fov: model(_relight.relit(relight, image, fov), fov)
+    return lambda image, region: model(_relight.relit(relight, image, region), region)
 
 
 def _table(results: dict[str, list[LightScore]]) -> str:
@@ -106,7 +110,7 @@ def _table(results: dict[str, list[LightScore]]) -> str:
 
 
 def run(arguments: Namespace) -> int:
-    models = [choose(name, arguments) for name in dict.fromkeys(arguments.model or ["fundus"])]
+    models = [load_model(name, arguments) for name in dict.fromkeys(arguments.model or ["fundus"])]
     pictures = _Pictures(arguments, models)
     targets = [arguments.out / f"robustness.{suffix}" for suffix in ("csv", "json", "png")]
     check_writable(arguments.out)

@@ -13,7 +13,7 @@ from .._io.files import write_file
 from .._io.legend import encode_legend
 from .._operands.images import as_rgb
 from ._batch import Originals, process
-from ._chosen import choose
+from ._models import load_model
 
 _FOREGROUND, _OUTLINE = (0, 255, 128), (64, 160, 255)
 _ROWS_AT_ONCE = 256
@@ -44,22 +44,24 @@ def _overlay(image: Tensor, mask: Tensor, region: Tensor | None, palette: list[A
 
 
 def run(arguments: Namespace) -> int:
-    model = choose(arguments.model or "fundus", arguments)
+    model = load_model(arguments.model or "fundus", arguments)
 
     def segment(image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
-        model.check(image, region)
+        model.check_picture(image, region)
         score, mask = model(image, region)
-        palette = (model.classes or Classes(tuple(range(max(int(mask.max()) + 1, 2))))).palette
+        palette = (
+            model.settings.classes or Classes(tuple(range(max(int(mask.max()) + 1, 2))))
+        ).palette
         return {
             "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, palette),
             "_score.png": score.mul_(65535).round_().to(torch.uint16),
             "_overlay.png": _overlay(image, mask, region, palette),
         }
 
-    status = process(arguments, segment, model.framing, model.files, model)
-    if model.classes and model.classes.names and model.class_count:
+    status = process(arguments, segment, model.settings, model.files)
+    if model.settings.classes and model.settings.classes.names and model.class_count:
         Originals([*arguments.inputs, *(path / "legend.png" for path in arguments.inputs)]).protect(
             legend := arguments.out / "legend.png"
         )
-        write_file(legend, encode_legend(model.classes))
+        write_file(legend, encode_legend(model.settings.classes))
     return status

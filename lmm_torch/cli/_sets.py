@@ -6,24 +6,25 @@ from typing import Any
 
 from .. import data
 from .._io.pairing import Missing
+from ..models import Settings
 from ._flags import reading_of
 
 
-def options_of(arguments: Namespace, model: Any = None) -> dict[str, Any]:
+def options_of(arguments: Namespace, settings: Settings | None = None) -> dict[str, Any]:
     """Labels are read as they were in the model's training, unless flags say otherwise."""
     classes = arguments.classes
     if classes is not None and len(classes) == 1:
         classes = classes[0]
-    if classes is None and not (arguments.invert_labels or arguments.instances):
-        classes = getattr(model, "classes", None)
+    if classes is None and settings and not (arguments.invert_labels or arguments.instances):
+        classes = settings.classes
     names = ("ignore", "instances", "skip_unlabelled", "labels_on", "bits")
-    options = {name: getattr(arguments, name) for name in names} | reading_of(arguments, model)
+    options = {name: getattr(arguments, name) for name in names} | reading_of(arguments, settings)
     return options | {"classes": classes, "invert": arguments.invert_labels}
 
 
-def open_set(arguments: Namespace, model: Any = None) -> data.SegmentationDataset:
+def open_set(arguments: Namespace, settings: Settings | None = None) -> data.SegmentationDataset:
     """Its test split, or its validation split if that alone has labels."""
-    root, options = arguments.root, options_of(arguments, model) | {"masks": arguments.mask}
+    root, options = arguments.root, options_of(arguments, settings) | {"masks": arguments.mask}
     if arguments.labels is not None:
         return data.PlainFolder(root, labels=arguments.labels, **options)
     splits = data.find_splits(root, arguments.layout)
@@ -36,7 +37,9 @@ def open_set(arguments: Namespace, model: Any = None) -> data.SegmentationDatase
         if "val" not in splits or split == "val":
             raise
         print(f"{error}, so the validation split is scored.", file=sys.stderr)
-        dataset = data.open_dataset(root, split := "val", layout=arguments.layout, **options)
+        split = "val"
+        dataset = data.open_dataset(root, split, layout=arguments.layout, **options)
     if splits:
-        print(f"Split: {split if splits[split] == root else splits[split]}", file=sys.stderr)
+        place = split if splits[split] == root else splits[split]
+        print(f"Split: {place}", file=sys.stderr)
     return dataset

@@ -36,5 +36,5 @@ class Settings:
     @staticmethod
     def of(model: Any) -> "Settings | None":
         """Those that a model carries, or None for one that has none, such as a bare net."""
-        settings = getattr(model, "settings", None)
+        settings = getattr(model, "settings", model)
         return settings if isinstance(settings, Settings) else None

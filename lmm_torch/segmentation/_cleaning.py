@@ -37,6 +37,8 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0) -> Tensor:
     cleaned = torch.zeros_like(mask)
     for number in numbers:
         cleaned.masked_fill_(F.area_opening(mask == number, min_area), number)
-    for number in numbers if max_hole else ():
+    if not max_hole:
+        return cleaned
+    for number in numbers:
         cleaned.masked_fill_(_small_holes(cleaned == number, max_hole) & (cleaned == 0), number)
     return cleaned

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._io.progress import with_progress
+from ._any_model import AnyModel
 from ._confusion import Confusion
 from ._metrics import Scores, cldice, mean_metrics, metrics
-from ._predictor import Predictor
 from ._segmenter import Segmentation
 from ._sets import LabelledSet
 
@@ -42,7 +42,9 @@ class Evaluation:
         classes: int | None = None,
     ) -> None:
         """Pixels count where ``known`` and ``region`` hold. ``classes`` is the model's count."""
-        counted = known if region is None or not known.dim() else known & region.cpu().bool()
+        counted = known
+        if region is not None and known.dim():
+            counted = known & region.cpu().bool()
         highest = int((label * counted).max())
         if classes is not None and highest >= classes:
             raise ValueError(
@@ -52,36 +54,59 @@ class Evaluation:
         before = len(self.pooled.counts)
         pixels = Confusion(max(classes or int(found.mask.max()) + 1, highest + 1, before))
         pixels.add(found.mask, label, counted)
-        count, cells = len(pixels.counts), []
-        if count == 2:
+        growth = len(pixels.counts) - before
+        self.pooled.counts = pixels.counts + pad(self.pooled.counts, (0, growth, 0, growth))
+
+        row: dict[str, Any] = {}
+        if len(pixels.counts) == 2:
             scores = {"fov": {"f1": pixels.f1[1].item()}}
-            scores = _in_detail(found, label == 1, known, counted) if self.detailed else scores
+            if self.detailed:
+                scores = _in_detail(found, label == 1, known, counted)
             self._two_class.append(scores)
-            cells = [(f"{r}_{n}", value) for r, of in scores.items() for n, value in of.items()]
-        # Newer columns come last, so that the first release's keep their places.
-        cells.sort(key=lambda cell: cell[0].endswith("cldice"))
-        cells += [("miou", pixels.miou), ("pixel_accuracy", pixels.pixel_accuracy)]
-        self.rows.append(dict(cells) | {f"iou_{n}": x for n, x in enumerate(pixels.iou.tolist())})
-        self.pooled.counts = pixels.counts + pad(self.pooled.counts, (0, count - before) * 2)
+            row = _columns(scores)
+        row["miou"] = pixels.miou
+        row["pixel_accuracy"] = pixels.pixel_accuracy
+        for number, iou in enumerate(pixels.iou.tolist()):
+            row[f"iou_{number}"] = iou
+        self.rows.append(row)
 
     def report(self) -> dict[str, Any]:
         """As ``evaluate`` returns it."""
         report: dict[str, Any] = {"images": len(self.rows)}
-        pooled, each = self.pooled, self._two_class
-        if each and len(pooled.counts) == 2:
-            report |= mean_metrics(each)
-            report["covered"] = {
-                region: {name: sum(not math.isnan(s[region][name]) for s in each) for name in of}
-                for region, of in each[0].items()
-            }
-        report |= {"miou": pooled.miou, "pixel_accuracy": pooled.pixel_accuracy}
-        return report | {
-            n: getattr(pooled, n).tolist() for n in ("iou", "precision", "recall", "f1")
-        }
+        if self._two_class and len(self.pooled.counts) == 2:
+            report |= mean_metrics(self._two_class)
+            report["covered"] = _covered(self._two_class)
+        report["miou"] = self.pooled.miou
+        report["pixel_accuracy"] = self.pooled.pixel_accuracy
+        for name in ("iou", "precision", "recall", "f1"):
+            report[name] = getattr(self.pooled, name).tolist()
+        return report
+
+
+def _columns(scores: Scores) -> dict[str, float]:
+    columns = {}
+    for region, measures in scores.items():
+        for name, value in measures.items():
+            columns[f"{region}_{name}"] = value
+    # Programs read the other columns by their places.
+    names = sorted(columns, key=lambda name: name.endswith("cldice"))
+    return {name: columns[name] for name in names}
+
+
+def _covered(per_image: list[Scores]) -> dict[str, dict[str, int]]:
+    """For how many pictures each measure is defined."""
+
+    def count(region: str, name: str) -> int:
+        return sum(not math.isnan(scores[region][name]) for scores in per_image)
+
+    return {
+        region: {name: count(region, name) for name in measures}
+        for region, measures in per_image[0].items()
+    }
 
 
 def _in_detail(found: Segmentation, truth: Tensor, known: Tensor, counted: Tensor) -> Scores:
-    scores = metrics(*(plane[known] for plane in (*found, truth, counted)))
+    scores = metrics(found.score[known], found.mask[known], truth[known], counted[known])
     for measures, inside in zip(scores.values(), (known, counted), strict=True):
         measures["cldice"] = cldice(found.mask.bool() & inside, truth & inside)
     return scores
@@ -123,20 +148,24 @@ def evaluate(
         >>> segmentation.evaluate(lambda x: x > 0.5, [(label[None].float(), label)])["iou"]
         [1.0, 1.0]
     """
-    predict, evaluation = Predictor(segmenter), Evaluation()
-    pictures = LabelledSet(dataset, predict.model, ignore)
-    with predict.evaluating():
-        bar = with_progress(pictures, "evaluate", progress)
-        for name, read in bar:
+    model = AnyModel(segmenter)
+    pictures = LabelledSet(dataset, model.settings, ignore)
+    evaluation = Evaluation()
+    with model.evaluating():
+        for name, read in with_progress(pictures, "evaluate", progress):
             with guard(name):
                 image, label, region = read()
                 if label is None or label.shape != image.shape[-2:]:
                     raise ValueError(f"item {name} needs a label (H, W) of its image's size")
-                found = predict(change(image, region) if change else image, region)
-                evaluation.add(found, label, label != pictures.ignore, region, predict.classes)
-                evaluation.rows[-1] = {"image": getattr(name, "name", name)} | evaluation.rows[-1]
+                found = model(change(image, region) if change else image, region)
+                evaluation.add(found, label, label != pictures.ignore, region, model.class_count)
+                evaluation.rows[-1] = {"image": getattr(name, "name", name), **evaluation.rows[-1]}
     if not evaluation.rows and guard is contextlib.nullcontext:
         raise ValueError("dataset must hold at least one picture")
-    report = evaluation.report() | {"model": getattr(segmenter, "name", type(segmenter).__name__)}
-    report["class_names"] = pictures.names and list(pictures.names)
-    return report | ({"per_image": evaluation.rows} if per_image else {})
+
+    report = evaluation.report()
+    report["model"] = getattr(segmenter, "name", type(segmenter).__name__)
+    report["class_names"] = list(pictures.names) if pictures.names else None
+    if per_image:
+        report["per_image"] = evaluation.rows
+    return report

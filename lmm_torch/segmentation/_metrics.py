@@ -85,11 +85,13 @@ def mean_metrics(per_image: Iterable[Scores]) -> Scores:
         raise ValueError("per_image must hold at least one result")
 
     def mean(region: str, name: str) -> float:
-        return (
-            torch.tensor([r[region][name] for r in results], dtype=torch.float64).nanmean().item()
-        )
+        values = [scores[region][name] for scores in results]
+        return torch.tensor(values, dtype=torch.float64).nanmean().item()
 
-    return {region: {name: mean(region, name) for name in of} for region, of in results[0].items()}
+    return {
+        region: {name: mean(region, name) for name in measures}
+        for region, measures in results[0].items()
+    }
 
 
 def cldice(mask: Tensor, label: Tensor) -> float:

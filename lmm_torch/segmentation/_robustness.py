@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from .._io.progress import with_progress
+from ._any_model import AnyModel
 from ._evaluation import Evaluation
 from ._lights import Light, standard_lights
-from ._predictor import Predictor
 from ._sets import LabelledSet
 
 _GOOD = Light("good", 0, lambda image: image)
@@ -53,7 +53,8 @@ def robustness(
     Args:
         model: any callable on a float batch ``(1, C, H, W)`` in ``[0, 1]``. It may return logits,
             a dict of them, class numbers, a bool mask, a ``Segmentation``, or a classifier's
-            ``(1, classes)``. If it has an argument ``fov``, it is given the field of view.
+            ``(1, classes)``. If it has an argument ``region`` or ``fov``, that is given the pixels
+            that count.
         dataset: well-lit items: ``(image, label)``, ``(image, {"label": ..., "fov": ...})`` as our
             datasets give, or images alone. Without labels, the model's own prediction in good light
             is the truth.
@@ -72,11 +73,12 @@ def robustness(
         [1.0, 0.0]
     """
     lights = [_GOOD, *(standard_lights() if lights is None else lights)]
-    predict, evaluations, against = Predictor(model), [Evaluation(False) for _ in lights], set()
-    pictures = LabelledSet(dataset, predict.model, ignore)
+    predict = AnyModel(model)
+    pictures = LabelledSet(dataset, predict.settings, ignore)
+    evaluations = [Evaluation(detailed=False) for _ in lights]
+    against = set()
     with predict.evaluating():
-        bar = with_progress(pictures, "robustness", progress)
-        for number, (_, read) in enumerate(bar):
+        for number, (_, read) in enumerate(with_progress(pictures, "robustness", progress)):
             image, label, region = read()
             well_lit = predict(image, region)
             truth = well_lit.mask.long() if label is None else label
@@ -85,12 +87,13 @@ def robustness(
             for light, evaluation in zip(lights, evaluations, strict=True):
                 torch.default_generator.manual_seed(_seed_for(seed, number, light.kind))
                 found = well_lit if light is _GOOD else predict(light.change(image.cpu()), region)
-                evaluation.add(found, truth, truth != pictures.ignore, region, predict.classes)
+                evaluation.add(found, truth, truth != pictures.ignore, region, predict.class_count)
     if len(against) != 1:
         raise ValueError("dataset must hold at least one picture, and labels for all or for none")
     reports = [evaluation.report() for evaluation in evaluations]
     if not truth.dim():
-        measure, scores = "accuracy", [report["pixel_accuracy"] for report in reports]
+        measure = "accuracy"
+        scores = [report["pixel_accuracy"] for report in reports]
     elif all("fov" in report for report in reports):
         measure, scores = "f1", [report["fov"]["f1"] for report in reports]
     else:

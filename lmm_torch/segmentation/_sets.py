@@ -8,6 +8,7 @@ from typing import Any
 
 from .._adapters.items import Item, class_numbers, unpack_item
 from ..data import Classes, SegmentationDataset
+from ..models import Settings
 
 _WHITE = 255
 
@@ -21,8 +22,11 @@ def _items(dataset: Any) -> Iterator[Any]:
 
 def _are_masks(items: Iterator[Any]) -> bool:
     """Whether all the labels are black and white. Any other label ends the search."""
-    for label in (unpack_item(item).label for item in items):
-        if label is None or not label.dim() or ((label != 0) & (label.long() != _WHITE)).any():
+    for item in items:
+        label = unpack_item(item).label
+        if label is None or not label.dim():
+            return False
+        if ((label != 0) & (label.long() != _WHITE)).any():
             return False
     return True
 
@@ -35,41 +39,47 @@ class LabelledSet:
         names: those of the classes, or None.
     """
 
-    def __init__(self, dataset: Any, model: Any, ignore: int | None) -> None:
-        self.dataset, self.model, self.are_masks = dataset, model, False
-        self.classes = own = None
-        if isinstance(dataset, SegmentationDataset) and dataset.transforms is None:
-            self.dataset = dataset.as_trained(model)
-            self.classes = own = self.dataset.classes
-        elif isinstance(getattr(dataset, "classes", None), Classes):
-            own = dataset.classes
-        elif ignore is None:
-            ahead = _items(dataset)
-            if ahead is dataset:
-                ahead, self.dataset = itertools.tee(dataset)
-            self.are_masks = _are_masks(ahead)
-        trained = getattr(model, "classes", None)
-        self.names = getattr(own, "names", None) or getattr(trained, "names", None)
-        self.ignore = (own or Classes()).ignore_index if ignore is None else ignore
+    def __init__(self, dataset: Any, settings: Settings | None, ignore: int | None) -> None:
+        self.settings = settings
+        self.reads_files = isinstance(dataset, SegmentationDataset) and dataset.transforms is None
+        self.dataset = dataset.as_trained(settings) if self.reads_files else dataset
+        self.are_masks = False
+        classes = getattr(self.dataset, "classes", None)
+        if not isinstance(classes, Classes):
+            classes = Classes()
+            if ignore is None:
+                self._look_for_masks()
+        self.ignore = classes.ignore_index if ignore is None else ignore
+        self.names = classes.names
+        if self.names is None and settings and settings.classes:
+            self.names = settings.classes.names
+
+    def _look_for_masks(self) -> None:
+        ahead = _items(self.dataset)
+        if ahead is self.dataset:  # An iterator gives its items only once.
+            ahead, self.dataset = itertools.tee(self.dataset)
+        self.are_masks = _are_masks(ahead)
 
     def _read(self, index: int) -> Item:
-        framing = getattr(self.model, "framing", None) or self.dataset.is_fundus
-        return Item(*self.dataset.read(index, framing, self.classes))
+        framing = self.settings.framing if self.settings else self.dataset.is_fundus
+        return Item(*self.dataset.read(index, framing))
 
     def _unpack(self, given: Any) -> Item:
         image, label, region = unpack_item(given)
         if label is not None:
-            label = class_numbers(label.cpu() != 0 if self.are_masks else label.cpu())
-        if region is None and hasattr(self.model, "framing"):
-            region = self.model.framing.region_of(image)
+            label = label.cpu()
+            label = class_numbers(label != 0 if self.are_masks else label)
+        if region is None and self.settings:
+            region = self.settings.framing.region_of(image)
         return Item(image, label, region)
 
     def __len__(self) -> int:
         return operator.length_hint(self.dataset)
 
     def __iter__(self) -> Iterator[tuple[Any, Callable[[], Item]]]:
-        if self.classes is not None:
-            paths = enumerate(self.dataset.images)
-            return ((path, functools.partial(self._read, index)) for index, path in paths)
-        items = enumerate(_items(self.dataset))
-        return ((index, functools.partial(self._unpack, item)) for index, item in items)
+        if self.reads_files:
+            for index, path in enumerate(self.dataset.images):
+                yield path, functools.partial(self._read, index)
+        else:
+            for index, item in enumerate(_items(self.dataset)):
+                yield index, functools.partial(self._unpack, item)

@@ -145,3 +145,13 @@ def test_a_statistic_of_each_tile_gets_a_warning(turns):
     image = uneven(30, 170).rot90(turns, (1, 2))
     with pytest.warns(UserWarning, match="seams may show"):
         segmentation.Segmenter(Centred(weighted_median), tile=40)(image)
+
+
+@pytest.mark.parametrize("build", [Strided, Fussy])
+def test_a_net_that_needs_padding_or_enlarging_is_scored(build):
+    net, image = build(), uneven(50, 70)
+    label = segmentation.Segmenter(net, flips=False)(image).mask
+    label[:25] = (label[:25] + 1) % 4
+    assert segmentation.evaluate(net.train(), [(image, label)])["pixel_accuracy"] == 0.5
+    (good,) = segmentation.robustness(net, [image], [])
+    assert (good.score, net.training) == (1, True)
