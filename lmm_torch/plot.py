@@ -1,6 +1,5 @@
 """Figures of probes and scores. They are made without pyplot, so they need no screen."""
 
-import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ._checks.arguments import check_tensor
+from ._io.figures import encode_figure
 from ._io.files import PathLike, write_file
 from ._operands.numbers import as_heights
 from .nn import Morphology
@@ -82,9 +82,8 @@ def layer(module: Morphology, ax: Axes | None = None) -> Figure:
     if not isinstance(module, Morphology):
         raise TypeError(f"module must be a layer of lmm_torch.nn, got {type(module).__name__}")
     parts = _heights(module.probe)
-    parts = parts.reshape(
-        math.prod(parts.shape[: -len(module.kernel_size) - 2]), -1, *module.kernel_size
-    )
+    count = math.prod(parts.shape[: -len(module.kernel_size) - 2])
+    parts = parts.reshape(count, -1, *module.kernel_size)
     if np.isfinite(parts).sum(0).max() == 1:
         parts = np.fmax.reduce(parts, keepdims=True)
     return _draw(parts.reshape(-1, *module.kernel_size), ax)
@@ -115,6 +114,4 @@ def save(figure: Figure, path: PathLike, dpi: float = 100) -> None:
     Examples:
         >>> plot.save(plot.probe(probes.disc(3)), "figures/disc.svg")
     """
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=Path(path).suffix[1:] or "png", dpi=dpi)
-    write_file(path, buffer.getvalue())
+    write_file(path, encode_figure(figure, Path(path).suffix[1:] or "png", dpi))

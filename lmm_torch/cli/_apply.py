@@ -17,11 +17,11 @@ from torch import Tensor
 from .. import functional, lip
 from .._io.decode import decode_file
 from .._io.depth import Bits, SharedBits
-from .._io.files import FileError, check_writable, write_file
+from .._io.files import FileError, prepare_folder, write_file
+from .._io.results import Results
 from .._operands.images import grey_of
 from ..data import read_image, read_mask, write_image
 from . import _probe_spec
-from ._batch import Originals
 from ._device import device_for
 from ._flags import reading_of
 
@@ -116,7 +116,7 @@ def _grey_levels(path: Path, bits: Bits, arguments: Namespace) -> tuple[Tensor, 
 
 def run(arguments: Namespace) -> int:
     others = [arguments.probe_image, arguments.marker, *map(_probe_spec.mask_file, arguments.probe)]
-    Originals([arguments.image, *others]).protect(arguments.out)
+    Results([arguments.image, *others]).check_named(arguments.out)
     pictures = [path for path in (arguments.image, *others[:2]) if path]
     bits, device = arguments.bits or SharedBits(pictures), device_for(arguments.device)
     read = {path: _grey_levels(path, bits, arguments) for path in pictures}
@@ -129,7 +129,7 @@ def run(arguments: Namespace) -> int:
         return levels(arguments.probe_image, colour=False)[0].cpu()
 
     banks = [b for spec in arguments.probe for b in _probe_spec.parse(spec, source)]
-    check_writable(arguments.out.parent)
+    prepare_folder(arguments.out.parent)
     operator, f, marker = _bind(arguments, banks), levels(None), levels(arguments.marker)
     if _takes_mask(arguments.operator):
         f = marker = read_mask(arguments.image)[None].to(device)

@@ -1,6 +1,5 @@
 """Work through many files: one bad file stops nothing else, and no file overwrites another."""
 
-import os
 import sys
 import unicodedata
 import warnings
@@ -16,10 +15,11 @@ from tqdm import tqdm
 
 from .._io.depth import SharedBits
 from .._io.encode import encode_image
-from .._io.files import FileError, cause_of, check_writable, write_files
+from .._io.files import FileError, cause_of, prepare_folder
 from .._io.names import list_images, some_of, stem_of, warn_of_unread
 from .._io.pairing import Companions
 from .._io.progress import with_progress
+from .._io.results import Results
 from ..data import read_with_region
 from ..models import Settings
 from ._flags import reading_of
@@ -51,29 +51,12 @@ class Faults:
             self.status = 1
 
     def finish(self) -> int:
-        while self.warned:
-            paths = list(self.warned.pop(message := next(iter(self.warned))))
+        for message, subjects in self.warned.items():
+            paths = list(subjects)
             subject = "" if message.startswith(str(paths[0])) else f"{some_of(paths)}: "
             print(f"warning: {subject}{message}", file=sys.stderr)
+        self.warned.clear()
         return self.status
-
-
-def _identities(path: Path) -> set[object]:
-    """Network drives may give every file inode 0, or another number each time."""
-    status = path.stat()
-    names: set[object] = {os.path.normcase(os.path.realpath(path))}
-    return names | {(status.st_dev, status.st_ino)} if status.st_ino else names
-
-
-class Originals:
-    """The files that a command reads, however they are spelt or linked."""
-
-    def __init__(self, paths: Iterable[Path | None]) -> None:
-        self.identities = set().union(*(_identities(p) for p in paths if p and p.exists()))
-
-    def protect(self, target: Path) -> None:
-        if target.exists() and _identities(target) & self.identities:
-            raise FileError(target, "it is an input and is not overwritten; write somewhere else")
 
 
 def collect(inputs: list[Path], faults: Faults) -> list[Path]:
@@ -82,8 +65,9 @@ def collect(inputs: list[Path], faults: Faults) -> list[Path]:
         with faults.guard(given):
             if not given.exists():
                 raise FileError(given, "no such file or folder")
-            paths = list_images(given) if given.is_dir() else [given]
+            paths = [given]
             if given.is_dir():
+                paths = list_images(given)
                 warn_of_unread(given)
             if not paths:
                 raise FileError(given, "the folder holds no images")
@@ -134,24 +118,24 @@ def process(
     paths = collect(arguments.inputs, faults)
     if not paths:
         return faults.finish()
-    check_writable(arguments.out)
-    originals = Originals([*paths, *(masks.files if masks else []), *also_read])
+    prepare_folder(arguments.out)
+    results = Results([*paths, *(masks.files if masks else []), *also_read], arguments.overwrite)
     bits = arguments.bits or SharedBits(paths)
     reading = reading_of(arguments, settings)
-    stems, written = _unique_stems(paths), 0
+    stems = _unique_stems(paths)
+    written = 0
     for path in with_progress(paths, arguments.command):
         with faults.guard(path):
             mask = masks.find(path) if masks else None
+            image, region = read_with_region(path, mask, settings.framing, bits, **reading)
             contents = {}
-            for ending, picture in work(
-                *read_with_region(path, mask, settings.framing, bits, **reading)
-            ).items():
+            for ending, picture in work(image, region).items():
                 target = arguments.out / (stems[path] + ending)
-                originals.protect(target)
-                contents[target] = (
-                    picture if isinstance(picture, bytes) else encode_image(picture, target)
-                )
-            write_files(contents)
+                if isinstance(picture, bytes):
+                    contents[target] = picture
+                else:
+                    contents[target] = encode_image(picture, target)
+            results.write(contents)
             written += 1
     print(f"{written} of {len(paths)} images written to {arguments.out}")
     return faults.finish()

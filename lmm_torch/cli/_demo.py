@@ -7,9 +7,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .. import plot, vessels
-from .._io.files import check_writable
+from .. import vessels
+from .._io.figures import encode_figure
+from .._io.files import prepare_folder
 from .._io.progress import with_progress
+from .._io.results import Results
 from ..segmentation import Confusion
 
 
@@ -20,7 +22,10 @@ def _dice(first: Tensor, second: Tensor) -> float:
 
 
 def run(arguments: Namespace) -> int:
-    check_writable(arguments.out)
+    prepare_folder(arguments.out)
+    target = arguments.out / "demo.png"
+    results = Results(overwrite=arguments.overwrite)
+    results.check(target)
     photograph = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
     fov = vessels.estimate_fov(photograph)
     images = torch.stack([photograph, vessels.darken(photograph, fov)])
@@ -31,9 +36,9 @@ def run(arguments: Namespace) -> int:
     }
 
     figure = Figure(figsize=(10.5, 7.4), layout="constrained")
-    for row, (axes, light) in enumerate(
-        zip(figure.subplots(2, 3), ("initial", "darkened"), strict=True)
-    ):
+    grid = figure.subplots(2, 3)
+    for row, light in enumerate(("initial", "darkened")):
+        axes = grid[row]
         axes[0].imshow(images[row].permute(1, 2, 0))
         axes[0].set_title(f"{light} photograph")
         for ax, (name, pair) in zip(axes[1:], masks.items(), strict=True):
@@ -41,8 +46,7 @@ def run(arguments: Namespace) -> int:
             ax.set_title(f"{name}, Dice {_dice(*pair):.2f} with above" if row else name)
         for ax in axes:
             ax.set_axis_off()
-    target = arguments.out / "demo.png"
-    plot.save(figure, target)
+    results.write({target: encode_figure(figure)})
     print("Agreement of the masks before and after darkening (Dice; 1 is identical):")
     for name, pair in masks.items():
         print(f"  {name}: {_dice(*pair):.3f}")

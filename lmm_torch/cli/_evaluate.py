@@ -10,9 +10,10 @@ import lmm_torch
 from .. import data, segmentation
 from .._checks.arguments import check_strength
 from .._io.classes import printable
-from .._io.files import FileError, check_writable, write_file
+from .._io.files import FileError, prepare_folder
+from .._io.results import Results
 from .._operands.circles import PAPER_STRENGTH
-from ._batch import Faults, Originals
+from ._batch import Faults
 from ._models import Model, load_model
 from ._sets import open_set
 from ._tables import as_csv, as_json
@@ -71,11 +72,12 @@ def run(arguments: Namespace) -> int:
         strength = PAPER_STRENGTH
     check_strength(strength or 0)
     model, dataset = _model_and_set(arguments)
+    results = Results([*dataset.files, *model.files])
     if arguments.csv is not None:
         if arguments.csv.is_dir():
             raise FileError(arguments.csv, "it is a folder; --csv takes a file name")
-        check_writable(arguments.csv.parent)
-        Originals([*dataset.files, *model.files]).protect(arguments.csv)
+        prepare_folder(arguments.csv.parent)
+        results.check_named(arguments.csv)
     model.check_classes(dataset.classes)
 
     def lit(image: Tensor, region: Tensor) -> Tensor:
@@ -89,5 +91,6 @@ def run(arguments: Namespace) -> int:
     if rows := report.pop("per_image"):
         print(as_json(report) if arguments.json else _table(report))
         if arguments.csv is not None:
-            write_file(arguments.csv, as_csv(_with_names(rows, report["class_names"] or [])))
+            table = as_csv(_with_names(rows, report["class_names"] or []))
+            results.write_named(arguments.csv, table)
     return faults.finish()

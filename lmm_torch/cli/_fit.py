@@ -10,7 +10,7 @@ from pathlib import Path
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .. import plot
-from .._io.files import FileError, check_writable
+from .._io.files import FileError, prepare_folder
 from ..training import SaveBestModel, SegmentationData, SegmentationTask
 from ._allocator import keep_freed_memory
 from ._config import inline_configs
@@ -89,7 +89,7 @@ def fit(arguments: list[str]) -> int:
     keep_freed_memory()
     command = _command(arguments)
     folder, speaks = Path(command.trainer.default_root_dir), command.trainer.is_global_zero
-    check_writable(folder)
+    prepare_folder(folder)
     warn_if_slow(command.trainer)
     command.datamodule._may_spawn = True  # Unlike a user's script, this one can be imported again.
     if speaks:

@@ -66,9 +66,23 @@ def add_mask(parser: ArgumentParser, default: str) -> None:
     )
 
 
+def add_out(parser: ArgumentParser, default: str | None = None) -> None:
+    parser.add_argument(
+        "--out",
+        required=default is None,
+        default=default,
+        type=Path,
+        metavar="DIR",
+        help=f"default: {default}" if default else "where results go",
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="also replace files that are no earlier results"
+    )
+
+
 def add_batch(parser: ArgumentParser, what: str, without_mask: str) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="IMAGE_OR_FOLDER", help=what)
-    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="where results go")
+    add_out(parser)
     add_mask(parser, without_mask)
     add_reading(parser)
 

@@ -3,9 +3,10 @@
 import warnings
 from argparse import Namespace
 
-from .. import data, plot
-from .._io.files import check_writable
-from ._batch import Originals
+from .. import data
+from .._io.figures import encode_figure
+from .._io.files import prepare_folder
+from .._io.results import Results
 from ._own_code import import_training
 from ._sets import options_of
 
@@ -46,12 +47,13 @@ def run(arguments: Namespace) -> int:
                 print(f"Warning:    {each.message}")
             raise
     lines = [line for line in module.summary().splitlines() if not line.startswith("Memory")]
-    lines += dict.fromkeys(f"Warning:    {each.message}" for each in caught) or ["Warnings:   none"]
+    doubts = dict.fromkeys(f"Warning:    {each.message}" for each in caught)
+    lines += doubts or ["Warnings:   none"]
     print("\n".join(lines))
     sheet = arguments.out / "samples.png"
-    check_writable(arguments.out)
-    if arguments.out.samefile(root):
-        Originals([sheet]).protect(sheet)
-    plot.save(module.sample_sheet(), sheet)
+    prepare_folder(arguments.out)
+    # In the root, a file of that name is one of the pictures.
+    inputs = [sheet] if arguments.out.samefile(root) else []
+    Results(inputs, arguments.overwrite).write({sheet: encode_figure(module.sample_sheet())})
     print(f"Samples:    {sheet}")
     return 0

@@ -111,9 +111,7 @@ def make_parser() -> ArgumentParser:
         "segment a built-in photograph in full light and darkened",
         "Writes demo.png and prints how well the masks agree. Needs no data and no network.",
     )
-    demo.add_argument(
-        "--out", type=Path, default=Path("lmm-demo"), metavar="DIR", help="default: lmm-demo"
-    )
+    _flags.add_out(demo, "lmm-demo")
 
     segment = command(
         "segment",
@@ -147,9 +145,7 @@ def make_parser() -> ArgumentParser:
         "with the labels laid over some pictures.",
     )
     _flags.add_labelled_set(inspect, _LAYOUTS)
-    inspect.add_argument(
-        "--out", type=Path, default=Path("results"), metavar="DIR", help="default: results"
-    )
+    _flags.add_out(inspect, "results")
 
     robustness = command(
         "robustness",
@@ -162,9 +158,7 @@ def make_parser() -> ArgumentParser:
     robustness.add_argument("--relight", action="store_true", help="add each model behind Relight")
     _flags.add_light(robustness, "those of ROOT")
     robustness.add_argument("--seed", type=int, default=0, help="fixes noise and shadows")
-    robustness.add_argument(
-        "--out", type=Path, default=Path("results"), metavar="DIR", help="default: results"
-    )
+    _flags.add_out(robustness, "results")
 
     relight = command(
         "relight", "bring pictures to the light of well-lit ones", "Writes <stem>.png for each."

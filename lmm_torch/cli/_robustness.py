@@ -11,13 +11,15 @@ from torch import Tensor
 
 from .. import data, plot
 from .._io.depth import SharedBits
-from .._io.files import FileError, check_writable, write_files
+from .._io.figures import encode_figure
+from .._io.files import FileError, prepare_folder
 from .._io.progress import with_progress
+from .._io.results import Results
 from ..light import Relight
 from ..models import Framing
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
-from ._batch import Faults, Originals, masks_in
+from ._batch import Faults, masks_in
 from ._flags import reading_of
 from ._models import Model, load_model
 from ._sets import open_set
@@ -113,10 +115,10 @@ def run(arguments: Namespace) -> int:
     models = [load_model(name, arguments) for name in dict.fromkeys(arguments.model or ["fundus"])]
     pictures = _Pictures(arguments, models)
     targets = [arguments.out / f"robustness.{suffix}" for suffix in ("csv", "json", "png")]
-    check_writable(arguments.out)
-    originals = Originals([*pictures.files, *(path for model in models for path in model.files)])
-    for target in targets:
-        originals.protect(target)
+    prepare_folder(arguments.out)
+    inputs = [*pictures.files, *(path for model in models for path in model.files)]
+    output = Results(inputs, arguments.overwrite)
+    output.check(*targets)
     callables: dict[str, Any] = {model.name: model for model in models}
     if arguments.relight or arguments.local or arguments.like:
         relight = _calibrated(arguments, pictures)
@@ -127,8 +129,8 @@ def run(arguments: Namespace) -> int:
         for name, model in callables.items()
     }
     print(_table(results))
-    rows = [{"model": name, **row._asdict()} for name, of in results.items() for row in of]
-    write_files({targets[0]: as_csv(rows), targets[1]: as_json(rows).encode()})
-    plot.save(plot.robustness(results), targets[2])
+    rows = [{"model": name, **row._asdict()} for name, scores in results.items() for row in scores]
+    contents = [as_csv(rows), as_json(rows).encode(), encode_figure(plot.robustness(results))]
+    output.write(dict(zip(targets, contents, strict=True)))
     print(f"Written: {', '.join(map(str, targets))}")
     return pictures.faults.finish()

@@ -9,10 +9,10 @@ from torch import Tensor
 from .. import lip
 from .._io.classes import Classes
 from .._io.encode import encode_classes
-from .._io.files import write_file
-from .._io.legend import encode_legend
+from .._io.figures import encode_legend
+from .._io.results import Results
 from .._operands.images import as_rgb
-from ._batch import Originals, process
+from ._batch import process
 from ._models import load_model
 
 _FOREGROUND, _OUTLINE = (0, 255, 128), (64, 160, 255)
@@ -20,7 +20,8 @@ _ROWS_AT_ONCE = 256
 
 
 def _rim(region: Tensor) -> Tensor:
-    width, inner = max(max(region.shape) // 500, 1), region.clone()
+    width = max(max(region.shape) // 500, 1)
+    inner = region.clone()
     for view, whole in ((inner, region), (inner.T, region.T)):
         view[width:] &= whole[:-width]
         view[:-width] &= whole[width:]
@@ -45,6 +46,7 @@ def _overlay(image: Tensor, mask: Tensor, region: Tensor | None, palette: list[A
 
 def run(arguments: Namespace) -> int:
     model = load_model(arguments.model or "fundus", arguments)
+    classes = model.settings.classes
 
     def segment(image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
         model.check_picture(image, region)
@@ -59,9 +61,8 @@ def run(arguments: Namespace) -> int:
         }
 
     status = process(arguments, segment, model.settings, model.files)
-    if model.settings.classes and model.settings.classes.names and model.class_count:
-        Originals([*arguments.inputs, *(path / "legend.png" for path in arguments.inputs)]).protect(
-            legend := arguments.out / "legend.png"
-        )
-        write_file(legend, encode_legend(model.settings.classes))
+    if classes and classes.names and model.class_count:
+        inputs = [*arguments.inputs, *(path / "legend.png" for path in arguments.inputs)]
+        legend = {arguments.out / "legend.png": encode_legend(classes)}
+        Results(inputs, arguments.overwrite).write(legend)
     return status

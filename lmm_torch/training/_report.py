@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._io.classes import BRIGHT_ON_BLACK, Classes, printable
-from .._io.legend import UNCOUNTED, add_legend
+from .._io.figures import UNCOUNTED, add_legend
 from .._operands.images import as_rgb
 from ..models import Framing
 from ._examples import Examples, as_floats

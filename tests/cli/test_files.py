@@ -6,10 +6,12 @@ import sys
 import threading
 from pathlib import Path
 
+import PIL.Image
 import pytest
 import torch
 
 from lmm_torch import data
+from lmm_torch._io import files
 from lmm_torch.cli import main
 
 PICTURE = torch.eye(4).bool()
@@ -54,3 +56,50 @@ def test_formats_that_are_not_read_are_named(folder, tmp_path, capsys):
     assert main(["darken", str(folder / "images"), "--out", str(tmp_path / "out")]) == 0
     err = capsys.readouterr().err
     assert all(f"{name} is skipped" in err for name in ("phone.HEIC", "camera.nef"))
+
+
+def test_a_label_beside_its_picture_is_not_replaced(run, folder):
+    images = folder / "images"
+    data.write_image(PICTURE, images / "a_mask.png")
+    words = ("segment", images / "a.png", images / "b.png", "--model", "probe", "--out", images)
+    status, out, (line,) = run(*words)
+    assert (status, "1 of 2" in out, "a_mask.png: it is no result" in line) == (1, True, True)
+    assert torch.equal(data.read_mask(images / "a_mask.png"), PICTURE)
+    assert not (images / "a_score.png").exists()
+    assert run(*words, "--overwrite")[0] == 0
+    assert run(*words)[0] == 0
+
+
+def test_a_result_that_was_edited_is_not_replaced(run, folder, tmp_path):
+    words = ("segment", folder / "images/a.png", "--model", "probe", "--out", tmp_path)
+    assert run(*words)[0] == 0
+    with PIL.Image.open(tmp_path / "a_mask.png") as mask:
+        mask.rotate(90).save(tmp_path / "a_mask.png")
+    assert run(*words)[0] == 1
+
+
+def test_the_unsealed_results_of_an_older_release_are_replaced(run, folder, tmp_path):
+    for kind in ("mask", "score", "overlay"):
+        data.write_image(PICTURE, tmp_path / f"a_{kind}.png")
+    words = ("segment", folder / "images/a.png", "--model", "probe", "--out", tmp_path)
+    os.utime(tmp_path / "a_mask.png", (0, 0))
+    assert run(*words)[0] == 1
+    os.utime(tmp_path / "a_mask.png")
+    assert run(*words)[0] == 0
+
+
+def test_a_sealed_tiff_opens_and_is_replaced(run, tmp_path):
+    data.write_image(torch.rand(3, 9, 9), tmp_path / "a.tif")
+    words = ("relight", tmp_path / "a.tif", "--out", tmp_path / "out")
+    assert [run(*words)[0], run(*words)[0]] == [0, 0]
+    assert data.read_image(tmp_path / "out/a.tif").mean() == pytest.approx(0.5, abs=0.02)
+
+
+@posix
+def test_only_the_drafts_of_dead_writers_are_removed(run, folder, tmp_path):
+    dead, users = tmp_path / f".{'a' * 32}.part", tmp_path / ".download.part"
+    dead.touch()
+    users.touch()
+    with files._draft_beside(tmp_path / "x.png") as live:
+        assert run("darken", folder / "images/a.png", "--out", tmp_path)[0] == 0
+        assert (dead.exists(), users.exists(), live.exists()) == (False, True, True)

@@ -1,4 +1,4 @@
-"""The legend of a picture of classes."""
+"""Figures as files, and the legend of a picture of classes."""
 
 import io
 import warnings
@@ -9,19 +9,28 @@ from matplotlib.patches import Patch
 from .classes import Classes
 
 UNCOUNTED = (150, 150, 150)
-_MOST_SHOWN, _LONGEST = 60, 32
+_MOST_SHOWN = 60
+_LONGEST_TITLE = 32
+
+
+def encode_figure(figure: Figure, kind: str = "png", dpi: float = 100) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
 
 
 def add_legend(figure: Figure, classes: Classes, values: list[str] | None = None) -> None:
     """``values`` are those in the labels, for a legend of labels; it also shows what is ignored."""
-    titles = [classes.title(number)[:_LONGEST] for number in range(min(len(classes), _MOST_SHOWN))]
+    titles = []
+    for number in range(min(len(classes), _MOST_SHOWN)):
+        title = classes.title(number)[:_LONGEST_TITLE]
+        if values is not None and not classes.names and title != values[number]:
+            title = f"{title}: {values[number]}"
+        titles.append(title)
     colours = classes.palette[: len(titles)]
     if values is not None:
-        titles = [
-            t if classes.names or t == v else f"{t}: {v}"
-            for t, v in zip(titles, values, strict=False)
-        ]
-        titles, colours = [*titles, "ignored"], [*colours, UNCOUNTED]
+        titles.append("ignored")
+        colours.append(UNCOUNTED)
     handles = [Patch(facecolor=f"#{bytes(colour).hex()}", edgecolor="k") for colour in colours]
     columns = min(len(titles), 110 // (max(map(len, titles)) + 6))
     legend = figure.legend(handles, titles, loc="outside lower center", ncols=columns)
