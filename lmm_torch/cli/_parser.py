@@ -1,24 +1,14 @@
 """The arguments and the help of every command."""
 
-import ast
 import functools
 import textwrap
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
-from importlib import resources
 from pathlib import Path
 
 from .. import __version__
 from . import _flags
+from ._operators import OPERATORS
 
-
-def _operators() -> list[str]:
-    """Read from the source of ``functional``, so that the help need not load torch."""
-    source = resources.files("lmm_torch").joinpath("functional/__init__.py").read_text("utf-8")
-    names = ast.literal_eval(source.rpartition("__all__ = ")[2])
-    return [name for name in names if not name.endswith("_metric")]  # A number is no picture.
-
-
-OPERATORS = _operators()
 PADDING_MODES = ("ignore", "replicate", "reflect", "circular", "constant")
 
 _LAYOUTS = (

@@ -13,7 +13,6 @@ from support import close, python
 from lmm_torch import data, lip, models, probes, vessels
 from lmm_torch import functional as F
 from lmm_torch._operands import geometry
-from lmm_torch.cli import _parser
 from lmm_torch.cli._parser import OPERATORS
 
 PROBE = ("--model", "probe")
@@ -262,9 +261,18 @@ def test_apply_with_a_cut_probe(run, folder, tmp_path):
         assert f"--probe {spec}" in line
 
 
-def test_the_parser_lists_what_the_library_has():
-    assert {*OPERATORS, "asplund_metric"} == set(F.__all__)
-    assert _parser.PADDING_MODES == geometry.PADDING_MODES
+def test_apply_offers_every_operator_that_gives_a_picture():
+    assert set(F.__all__) - set(OPERATORS) == {"asplund_metric"}
+
+
+@pytest.mark.parametrize("mode", geometry.PADDING_MODES)
+def test_apply_takes_every_border_rule(run, tmp_path, mode):
+    image = torch.randint(256, (1, 6, 7), dtype=torch.uint8)
+    data.write_image(image, tmp_path / "a.png")
+    flags = ("--probe", "paraboloid:2", "--padding-mode", mode, "--out", tmp_path / "x.npy")
+    assert run("apply", "erosion", tmp_path / "a.png", *flags)[0] == 0
+    expected = F.erosion(lip.from_image(image[0]), probes.paraboloid(2), padding_mode=mode)
+    np.testing.assert_array_equal(np.load(tmp_path / "x.npy"), expected)
 
 
 def test_apply_reads_its_own_values_back(run, folder, tmp_path):
