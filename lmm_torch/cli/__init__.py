@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import logging
+import re
 import signal
 import sys
 import threading
@@ -14,6 +15,9 @@ from ._fit_help import HELP
 from ._parser import make_parser
 
 __all__ = ["main"]
+
+# How the allocators of torch say it.
+_OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory|not enough memory")
 
 
 def _run(words: list[str]) -> int:
@@ -65,6 +69,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _run(list(sys.argv[1:] if argv is None else argv))
     except (ValueError, OSError, ModuleNotFoundError) as error:
         print(f"lmm-torch: {error}", file=sys.stderr)
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):
+            raise
+        print(
+            "lmm-torch: out of memory; a probe, a margin or a batch is too large", file=sys.stderr
+        )
         return 1
     except KeyboardInterrupt:
         print("lmm-torch: interrupted", file=sys.stderr)

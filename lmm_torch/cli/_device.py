@@ -1,17 +1,24 @@
 """``--device``."""
 
+import textwrap
+
 import torch
+
+
+def _best() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.mps.is_available() else "cpu"
 
 
 def device_for(name: str | None) -> torch.device:
     """By default a GPU, if there is one."""
-    if name in (None, "auto"):
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    if name is None or name == "auto":
+        name = _best()
     try:
         device = torch.device(name)
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(
-            f"--device {name} cannot be used: {str(error).splitlines()[0]:.160}"
-        ) from error
+        cause = textwrap.shorten(str(error).splitlines()[0], 160)
+        raise ValueError(f"--device {name} cannot be used: {cause}") from error
     return device

@@ -1,5 +1,6 @@
 """Read ``--probe NAME:ARGUMENTS``."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,20 @@ from torch import Tensor
 from .. import probes
 from ..data import read_mask
 
-_SHAPES = (
-    *("box", "disc", "diamond", "line", "hemisphere", "paraboloid"),
-    *("gaussian", "ring", "gaussian_with_ring", "vessel"),
-)
+# For each shape, the arguments that set its size, and how many pixels of a side each unit adds.
+_SHAPES = {
+    "box": {"size": 1},
+    "disc": {"radius": 2},
+    "diamond": {"radius": 2},
+    "line": {"length": 1},
+    "hemisphere": {"radius": 2},
+    "paraboloid": {"radius": 2},
+    "gaussian": {"sigma": 6, "radius": 2},
+    "ring": {"outer": 2},
+    "gaussian_with_ring": {"outer": 2},
+    "vessel": {"width": 2, "length": 2},
+}
+_MOST_POINTS = 4096**2
 
 
 def _number(text: str) -> float:
@@ -40,13 +51,29 @@ def _cut(spec: str, source: Tensor) -> Tensor:
     return probes.from_image(source, distance <= radius)
 
 
+def _check_size(name: str, given: dict[str, Any]) -> None:
+    if given.get("radius"):
+        given = {**given, "sigma": 0}  # It sets the size only by default.
+    side = max(given.get(argument, 0) * pixels for argument, pixels in _SHAPES[name].items())
+    longest = _MOST_POINTS ** (1 / min(max(given.get("ndim", 2), 1), 3))
+    if side > longest:
+        raise ValueError(f"it would be {side:g} pixels across, past the limit of {longest:.0f}")
+
+
 def _named(name: str, arguments: str) -> Any:
     if name not in _SHAPES:
         raise ValueError(f"the name must be cut or one of {', '.join(_SHAPES)}")
-    pairs = [word.rpartition("=") for word in arguments.split(",") if word]
-    positional = [_number(value) for key, _, value in pairs if not key]
-    keywords = {key.strip(): _number(value) for key, _, value in pairs if key}
-    return getattr(probes, name)(*positional, **keywords)
+    positional = []
+    keywords = {}
+    for word in filter(None, arguments.split(",")):
+        key, _, value = word.rpartition("=")
+        if key:
+            keywords[key.strip()] = _number(value)
+        else:
+            positional.append(_number(value))
+    draw = getattr(probes, name)
+    _check_size(name, inspect.signature(draw).bind(*positional, **keywords).arguments)
+    return draw(*positional, **keywords)
 
 
 def parse(spec: str, source: Callable[[], Tensor]) -> list[Tensor]:

@@ -51,9 +51,8 @@ def run(arguments: Namespace) -> int:
     def segment(image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
         model.check_picture(image, region)
         score, mask = model(image, region)
-        palette = (
-            model.settings.classes or Classes(tuple(range(max(int(mask.max()) + 1, 2))))
-        ).palette
+        count = max(int(mask.max()) + 1, 2)
+        palette = (classes or Classes(tuple(range(count)))).palette
         return {
             "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, palette),
             "_score.png": score.mul_(65535).round_().to(torch.uint16),

@@ -10,6 +10,8 @@ from .. import functional as F
 from .. import probes
 
 MEDIAN_SIDE = 5
+# The picture is padded by half the scale, so a wider one needs a picture that is wider too.
+_WIDEST_SCALE = 2048
 # Beyond any density.
 _FAR = 1e4
 # The change of density within a few pixels from which on it is an edge and no ramp.
@@ -81,6 +83,9 @@ def median_light(density: Tensor, scale: int, region: Tensor | None = None) -> T
         >>> light.median_light(density, 16).max()
         tensor(0.)
     """
+    if scale > _WIDEST_SCALE and scale > min(density.shape[-2:]):
+        limit = max(_WIDEST_SCALE, min(density.shape[-2:]))
+        raise ValueError(f"scale must be at most {limit} pixels for this picture, got {scale}")
     wide = scale // (MEDIAN_SIDE - 1)
     narrow = max(wide // 4, 1)
     # The wide, sparse median does the work, and the narrow one calms its output.

@@ -13,6 +13,9 @@ from .._operands.images import intensities, resize
 
 # A model file can name only these. Each is imported when it is first asked for.
 FRAMINGS = {"whole": "lmm_torch.models:Framing", "fundus": "lmm_torch.vessels:FundusFraming"}
+# No picture is enlarged beyond this side, nor beyond a part of it by more than the usual zoom.
+_LARGEST_SIDE = 8192
+_USUAL_ZOOM = 4
 
 
 class Frame(NamedTuple):
@@ -56,9 +59,17 @@ class Frame(NamedTuple):
             inside = self.enter(region[None].float())[0] > 0.99
         if inside.all() or not inside.any():
             return image
-        rows, columns = ndimage.distance_transform_edt(~inside.cpu().numpy(), None, False, True)
-        image = intensities(image) if image.dtype == torch.bfloat16 else image
+        rows, columns = ndimage.distance_transform_edt(
+            ~inside.cpu().numpy(), return_distances=False, return_indices=True
+        )
+        if image.dtype == torch.bfloat16:  # NumPy has no such type.
+            image = intensities(image)
         return torch.from_numpy(image.numpy(force=True)[:, rows, columns]).to(image.device)
+
+
+def _span(holds: Tensor) -> slice:
+    places = holds.nonzero()
+    return slice(int(places[0]), int(places[-1]) + 1)
 
 
 class Framing:
@@ -96,9 +107,17 @@ class Framing:
         """The box that is cut out, and its size for the net."""
         if not region.any():
             raise ValueError("fov must not be empty")
-        zoom, spans = self.zoom(region), [region.any(axis).nonzero() for axis in (1, 0)]
-        rows, columns = (slice(int(span[0]), int(span[-1]) + 1) for span in spans)
-        size = tuple(max(round((cut.stop - cut.start) * zoom), 1) for cut in (rows, columns))
+        zoom = self.zoom(region)
+        rows = _span(region.any(1))
+        columns = _span(region.any(0))
+        height, width = (max(round((cut.stop - cut.start) * zoom), 1) for cut in (rows, columns))
+        side = _LARGEST_SIDE if zoom <= _USUAL_ZOOM else _LARGEST_SIDE // _USUAL_ZOOM
+        if zoom > 1 and height * width > side**2:
+            raise ValueError(
+                f"the picture would be enlarged {zoom:.3g} times, to {width}x{height}, past the "
+                f"limit of {side}x{side}; check the diameter of its field of view"
+            )
+        size = height, width
         return Frame(rows, columns, size)
 
     def __eq__(self, other: object) -> bool:

@@ -17,6 +17,7 @@ from ._outline import estimate_fov
 from ._vesselness import lowest_response, probe_set
 
 _NARROWEST = 3
+_WIDEST = 400
 
 
 class ProbeSegmentation(NamedTuple):
@@ -106,7 +107,13 @@ class ProbeSegmenter(Module):
 
     def _first_width(self, fov: Tensor) -> int:
         diameter = self.fov_diameter or 2 * fit_circle(fov).radius
-        return round_half_away(diameter / self.widths_per_diameter)
+        width = round_half_away(diameter / self.widths_per_diameter)
+        if width > _WIDEST:
+            raise ValueError(
+                f"a diameter of {diameter:g} needs probes {width} pixels wide, past the limit of "
+                f"{_WIDEST}; reduce the picture"
+            )
+        return width
 
     def _responses(
         self, picture: Tensor, fov: Tensor, first_width: int
@@ -156,4 +163,5 @@ class ProbeSegmenter(Module):
 
     def forward(self, image: Tensor, fov: Tensor | None = None) -> ProbeSegmentation:
         results = [self._segment(*pair) for pair in with_regions(image, fov, estimate_fov)]
-        return ProbeSegmentation(*(stack_like(image, list(m)) for m in zip(*results, strict=True)))
+        by_field = zip(*results, strict=True)
+        return ProbeSegmentation(*(stack_like(image, list(maps)) for maps in by_field))

@@ -291,3 +291,23 @@ def test_apply_reads_its_own_values_back(run, folder, tmp_path):
 def test_a_device_that_is_not_there(run, folder, tmp_path):
     status, _, (line,) = run("segment", folder / "images", "--out", tmp_path, "--device", "cuda:99")
     assert (status, "--device cuda:99" in line) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("apply", "erosion", "--probe", "disc:10000"), "limit of 4096"),
+        (("apply", "erosion", "--probe", "gaussian:sigma=900"), "limit of 4096"),
+        (("apply", "erosion", "--probe", "disc:200,3"), "limit of 256"),
+        (("apply", "erosion", "--probe", "box:1", "--set", "padding=10000000"), "out of memory"),
+        (("segment", "--diameter", 20), "limit of 2048x2048"),
+        (("segment", "--model", "probe", "--diameter", 900000), "limit of 400"),
+        (("relight", "--scale", 100000), "at most 2048"),
+    ],
+    ids=str,
+)
+def test_what_would_take_gigabytes_is_refused(run, folder, tmp_path, words, message):
+    place = 2 if words[0] == "apply" else 1
+    words = (*words[:place], folder / "images/a.png", *words[place:])
+    status, _, (line,) = run(*words, "--out", tmp_path / "x.png")
+    assert (status, message in line) == (1, True)
