@@ -7,11 +7,10 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
 from .._operands.draws import between, chance, factor
-from ._examples import Example, as_floats
+from ._examples import Example
 
 # Upright pictures lean by up to this many radians.
 _LEAN = 0.1
-
 
 Anchor = tuple[int, int] | None
 
@@ -20,7 +19,7 @@ def _near(anchor: tuple[int, int], size: int) -> list[float]:
     return [at + between(-0.4, 0.4) * size for at in anchor]
 
 
-def crop(example: Example, size: int, upright: bool, anchor: Anchor) -> tuple[Tensor, Tensor]:
+def crop(example: Example, size: int, upright: bool, anchor: Anchor) -> Example:
     """Untouched pixels, mirrored or not and, unless upright, turned by a right angle."""
     # Drawing past the edges, then clamping, shows the rim as often as the middle.
     extent = example.image.shape[1:]
@@ -28,16 +27,18 @@ def crop(example: Example, size: int, upright: bool, anchor: Anchor) -> tuple[Te
     top, left = (
         min(max(int(at - size / 2), 0), n - size) for at, n in zip(centre, extent, strict=True)
     )
-    image, targets = as_floats(example, slice(top, top + size), slice(left, left + size))
-    both = torch.cat([image, targets])
-    both = both.flip(2) if chance(0.5) else both
-    both = both if upright else both.rot90(int(between(0, 4)), (1, 2))
-    return both[: len(image)], both[len(image) :]
+    image, target = example.as_floats(slice(top, top + size), slice(left, left + size))
+    is_mirrored = chance(0.5)
+    turns = 0 if upright else int(between(0, 4))
+
+    def placed(planes: Tensor) -> Tensor:
+        planes = planes.flip(-1) if is_mirrored else planes
+        return planes.rot90(turns, (-2, -1))
+
+    return Example(placed(image), target.map(placed))
 
 
-def warp(
-    example: Example, size: int, upright: bool, anchor: Anchor, blends: bool
-) -> tuple[Tensor, Tensor]:
+def warp(example: Example, size: int, upright: bool, anchor: Anchor, blends: bool) -> Example:
     """At any scale and angle, mirrored or not, and gently bent. Only two classes can blend."""
     extent = torch.tensor([example.image.shape[2], example.image.shape[1]])
     angle = between(-_LEAN, _LEAN) if upright else between(0, 2 * math.pi)
@@ -51,18 +52,21 @@ def warp(
     centre = (torch.rand(2) * 2 - 1) * (1 - size / 2 / extent)
     centre = (centre + 1) * extent / 2
     if anchor:
-        centre = (
-            torch.tensor(_near(anchor, size)[::-1]).clamp(min=size / 4).minimum(extent - size / 4)
-        )
+        row, column = _near(anchor, size)
+        centre = torch.tensor([column, row]).clamp(min=size / 4).minimum(extent - size / 4)
     points = centre + offsets @ turn
 
     # Only the pixels that are sampled become floats.
     first = (points.amin((0, 1)).long() - 3).clamp(min=0)
     last = (points.amax((0, 1)).long() + 4).minimum(extent)
-    (left, top), (right, bottom) = first.tolist(), last.tolist()
-    image, targets = as_floats(example, slice(top, bottom), slice(left, right))
+    left, top = first.tolist()
+    right, bottom = last.tolist()
+    image, target = example.as_floats(slice(top, bottom), slice(left, right))
     grid = ((points - first) * 2 / (last - first) - 1)[None]
-    image = grid_sample(image[None], grid, "bicubic", "border", align_corners=False)[0]
+    image = grid_sample(image[None], grid.to(image.dtype), "bicubic", "border", align_corners=False)
     mode = "bilinear" if blends else "nearest"
-    targets = grid_sample(targets[None], grid, mode, "zeros", align_corners=False)[0]
-    return image.clamp(0, 1), targets
+
+    def sampled(plane: Tensor) -> Tensor:
+        return grid_sample(plane[None, None], grid, mode, "zeros", align_corners=False)[0, 0]
+
+    return Example(image[0].clamp(0, 1), target.map(sampled))

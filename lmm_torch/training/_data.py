@@ -18,7 +18,7 @@ from ..data.transforms import Augmentation
 from ..models import Framing
 from . import _report, _sources
 from ._examples import Examples
-from ._patches import Patches, ResumableSampler, WholePictures, padded_batch
+from ._patches import Patches, ResumableSampler, WholePictures, collate
 from ._pipelines import without_normalize
 from ._released import Keywords, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
@@ -168,7 +168,7 @@ class SegmentationData(LightningDataModule):
         form, room = (self.classes, self.framing, self.patch_size or 0), self.memory * 2**30
         self._training = Examples(learnt, *form, room)
         held_out += _sources.sources_of(validation)
-        self._validation = Examples(held_out, *form, room - self._training.held)
+        self._validation = Examples(held_out, *form, room - self._training.bytes_held)
         if self._training.pixels[:-1].count_nonzero() < 2:
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"
@@ -218,7 +218,7 @@ class SegmentationData(LightningDataModule):
             Patches(self._training, sampler, steps, self.upright, self.ease_in, self.seed),
             self.batch_size,
             sampler=ResumableSampler(count, processes, rank, self._patches_done),
-            collate_fn=padded_batch,
+            collate_fn=collate,
             **self._loading(),
         )
 
@@ -238,4 +238,4 @@ class SegmentationData(LightningDataModule):
         }
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(WholePictures(self._validation))
+        return DataLoader(WholePictures(self._validation), collate_fn=collate)

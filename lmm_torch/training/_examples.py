@@ -1,6 +1,7 @@
 """Labelled pictures in the form that training cuts patches from."""
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from .._operands.images import intensities
 from ..data import Classes, SegmentationDataset, read_label
 from ..models import Framing
 from ._sources import Source
+from ._targets import Target
 from ._workers import ByValue, Packed
 
 _WHOLE = slice(None)
@@ -22,13 +24,23 @@ _ANCHORS_PER_PICTURE = 16
 
 class Example(NamedTuple):
     image: Tensor
-    # The class number, which for two classes may blend; then the pixel's weight.
-    targets: Tensor
+    target: Target
 
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.image, *self.target
 
-def as_floats(example: Example, rows: slice = _WHOLE, columns: slice = _WHOLE) -> Example:
-    image, targets = (planes[:, rows, columns] for planes in example)
-    return Example(image if image.is_floating_point() else intensities(image), targets.float())
+    def as_floats(self, rows: slice = _WHOLE, columns: slice = _WHOLE) -> "Example":
+        image = self.image[:, rows, columns]
+        if not image.is_floating_point():
+            image = intensities(image)
+        return Example(image, self.target.map(lambda plane: plane[rows, columns].float()))
+
+    def grown_to(self, height: int, width: int) -> "Example":
+        """What is added does not count."""
+        margins = (0, max(width - self.image.shape[2], 0), 0, max(height - self.image.shape[1], 0))
+        image = pad(self.image, margins, "replicate")
+        return Example(image, self.target.map(lambda plane: pad(plane, margins)))
 
 
 class Examples(Sequence[Example]):
@@ -37,7 +49,7 @@ class Examples(Sequence[Example]):
     Attributes:
         sizes: how many files have each ``(H, W)``.
         pixels: how many pixels each class has, and last how many do not count.
-        held: the bytes in memory.
+        bytes_held: those in memory.
         overflow: how many pictures did not fit there.
         by_bands: the name of a picture for each number of bands.
         digest: of the pictures and their labels.
@@ -45,55 +57,81 @@ class Examples(Sequence[Example]):
     """
 
     def __init__(
-        self, sources: list[Source], classes: Classes, framing: Framing, side: int, room: float
+        self,
+        sources: list[Source],
+        classes: Classes,
+        framing: Framing,
+        patch_size: int,
+        memory: float,
     ) -> None:
-        self.sources, self.classes, self.framing, self.side = sources, classes, framing, side
+        self.sources = sources
+        self.classes = classes
+        self.framing = framing
+        self.patch_size = patch_size
         self.sizes: Counter[tuple[int, ...]] = Counter()
-        self.pixels, self.held = torch.zeros(len(classes) + 1, dtype=torch.int64), 0
+        self.pixels = torch.zeros(len(classes) + 1, dtype=torch.int64)
         self.kept: dict[int, Example] = {}
+        self.bytes_held = 0
+        self.overflow = 0
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
-        self.overflow, self.are_bytes = 0, True
+        self.are_bytes = True
         self.by_bands: dict[int, str] = {}
         self._packed: Packed | None = None
         digest = hashlib.sha256()
         for index, source in enumerate(with_progress(sources, "reading")):
             image, label, region = self._read(source)
-            self.by_bands.setdefault(len(image), source.name)
+            self._count(index, image, label, region)
+            sums = []
             # Anyone else's dataset may give another picture each time.
-            sums = [int(x[..., ::4, ::4].double().sum()) for x in (image, label) if source.is_fixed]
+            if source.is_fixed:
+                sums = [int(planes[..., ::4, ::4].double().sum()) for planes in (image, label)]
+                self._keep(index, image, label, region, memory)
             digest.update(str(sums).encode())
-            self.are_bytes &= image.dtype == torch.uint8
-            self.sizes[tuple(label.shape)] += 1
-            numbers = label.masked_fill(~region, len(classes)).clamp_(max=len(classes))
-            self.pixels += numbers.flatten().bincount(minlength=len(classes) + 1)
-            self._note_anchors(index, numbers, framing.frame(region))
-            if source.is_fixed and not self.overflow:
-                example = self._framed(image, label, region)
-                if self.held + (cost := example.image.nbytes + example.targets.nbytes) <= room:
-                    self.kept[index], self.held = example, self.held + cost
-            self.overflow += source.is_fixed and index not in self.kept
         self.digest = digest.hexdigest()
+
+    def _count(self, index: int, image: Tensor, label: Tensor, region: Tensor) -> None:
+        self.by_bands.setdefault(len(image), self.sources[index].name)
+        self.are_bytes &= image.dtype == torch.uint8
+        self.sizes[tuple(label.shape)] += 1
+        uncounted = len(self.classes)
+        numbers = label.masked_fill(~region, uncounted).clamp_(max=uncounted)
+        self.pixels += numbers.flatten().bincount(minlength=uncounted + 1)
+        self._note_anchors(index, numbers, self.framing.frame(region))
+
+    def _keep(
+        self, index: int, image: Tensor, label: Tensor, region: Tensor, memory: float
+    ) -> None:
+        if not self.overflow:
+            example = self._framed(image, label, region)
+            cost = sum(tensor.nbytes for tensor in example.tensors)
+            if self.bytes_held + cost <= memory:
+                self.kept[index] = example
+                self.bytes_held += cost
+                return
+        self.overflow += 1
 
     def bands_with(self, others: "Examples") -> int:
         """How many a net must take. Grey pictures are given three."""
-        found = {
-            3 if n == 1 else n: (n, name) for n, name in (others.by_bands | self.by_bands).items()
-        }
+        found = {}
+        for bands, name in (others.by_bands | self.by_bands).items():
+            found[3 if bands == 1 else bands] = f"{name} has {bands}"
         if len(found) > 1:
-            listed = " and ".join(f"{name} has {n}" for n, name in found.values())
+            listed = " and ".join(found.values())
             raise ValueError(f"all pictures must have as many bands, but {listed}")
         return next(iter(found))
 
     def _note_anchors(self, index: int, numbers: Tensor, frame: Any) -> None:
         box = numbers[frame.rows, frame.columns]
+        height, width = box.shape
         places = (box.flatten() < len(self.classes)).nonzero()[:, 0]
         found = box.flatten()[places]
         for number in found.bincount().nonzero()[:, 0].tolist():
             own = places[found == number]
-            for place in own[:: -(-len(own) // _ANCHORS_PER_PICTURE)].tolist():
-                row, column = divmod(place, box.shape[1])
-                anchor = row * frame.size[0] // box.shape[0], column * frame.size[1] // box.shape[1]
-                self.anchors.setdefault(number, []).append((index, *anchor))
+            step = math.ceil(len(own) / _ANCHORS_PER_PICTURE)
+            for place in own[::step].tolist():
+                row, column = divmod(place, width)
+                anchor = index, row * frame.size[0] // height, column * frame.size[1] // width
+                self.anchors.setdefault(number, []).append(anchor)
 
     def _read(self, source: Source) -> tuple[Tensor, Tensor, Tensor]:
         is_ours = isinstance(source.dataset, SegmentationDataset)
@@ -106,42 +144,42 @@ class Examples(Sequence[Example]):
             )
         region = self.framing.region_of(image, region)
         region = torch.ones_like(label, dtype=torch.bool) if region is None else region.bool()
-        return image, label.long() if is_ours else read_label(label, self.classes), region
+        numbers = label.long() if is_ours else read_label(label, self.classes)
+        return image, numbers, region
+
+    def _framed_plane(self, plane: Tensor, frame: Any) -> Tensor:
+        box = plane[frame.rows, frame.columns]
+        if frame.keeps_size:
+            return box.to(torch.uint8 if len(self.classes) <= 256 else torch.int32)
+        if len(self.classes) == 2:
+            return frame.enter(plane[None].float())[0]
+        return interpolate(box[None, None].float(), frame.size, mode="nearest-exact")[0, 0]
 
     def _framed(self, image: Tensor, label: Tensor, region: Tensor) -> Example:
         frame = self.framing.frame(region)
         image = frame.prepare(image, region).contiguous()
         known = label != self.classes.ignore_index
-        targets = torch.stack([label * known, region & known])
-        if frame.keeps_size:
-            targets = targets[:, frame.rows, frame.columns]
-            targets = targets.to(torch.uint8 if len(self.classes) <= 256 else torch.int32)
-        elif len(self.classes) == 2:
-            targets = frame.enter(targets.float())
-        else:
-            box = targets[None, :, frame.rows, frame.columns].float()
-            targets = interpolate(box, frame.size, mode="nearest-exact")[0]
-        margins = (0, max(self.side - frame.size[1], 0), 0, max(self.side - frame.size[0], 0))
-        if not any(margins):
-            return Example(image, targets)
-        return Example(pad(intensities(image), margins, "replicate"), pad(targets, margins))
+        target = Target(label * known, region & known)
+        target = target.map(lambda plane: self._framed_plane(plane, frame))
+        if min(frame.size) >= self.patch_size:
+            return Example(image, target)
+        return Example(intensities(image), target).grown_to(self.patch_size, self.patch_size)
 
     def __getstate__(self) -> dict[str, Any]:
         if self._packed is None:
-            self._packed = Packed([part for example in self.kept.values() for part in example])
+            tensors = [tensor for example in self.kept.values() for tensor in example.tensors]
+            self._packed = Packed(tensors)
             self._unpack()
-        return vars(self) | {
-            "kept": dict.fromkeys(self.kept),
-            "sources": ByValue(self.sources),
-        }
+        return vars(self) | {"kept": dict.fromkeys(self.kept), "sources": ByValue(self.sources)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._unpack()
 
     def _unpack(self) -> None:
-        views = self._packed.views() if self._packed else []
-        self.kept = dict(zip(self.kept, map(Example, views[::2], views[1::2]), strict=True))
+        views = iter(self._packed.views() if self._packed else [])
+        for index in self.kept:
+            self.kept[index] = Example(next(views), Target(next(views), next(views)))
 
     def __len__(self) -> int:
         return len(self.sources)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ..nn import CLDiceLoss
+from ._targets import Target
 
 
 def _dice_loss(hits: Tensor, given: Tensor, true: Tensor) -> Tensor:
@@ -24,10 +25,9 @@ def _two_classes(
     return loss + dice * _dice_loss((given * label).sum(), given.sum(), (label * weight).sum())
 
 
-def loss_of(
-    logits: Tensor, label: Tensor, weight: Tensor, class_weights: Tensor | None, dice: float
-) -> Tensor:
-    """Logits are ``(N, classes or 1, H, W)``; the label and each pixel's weight ``(N, H, W)``."""
+def loss_of(logits: Tensor, target: Target, class_weights: Tensor | None, dice: float) -> Tensor:
+    """Logits are ``(N, classes or 1, H, W)``."""
+    label, weight = target
     if logits.shape[1] == 1:
         class_weight = torch.ones_like(label)
         if class_weights is not None:
@@ -48,8 +48,9 @@ def loss_of(
     return loss + dice * _dice_loss(per_class(of_truth.exp() * weight), given, per_class(weight))
 
 
-def connectivity_loss(logits: Tensor, label: Tensor, weight: Tensor) -> Tensor:
+def connectivity_loss(logits: Tensor, target: Target) -> Tensor:
     """clDice of every class but the first, where pixels count."""
+    label, weight = target
     if logits.shape[1] == 1:
         given, true = logits.sigmoid(), label[:, None]
     else:

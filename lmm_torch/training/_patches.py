@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.functional import pad
-from torch.utils.data import Dataset, DistributedSampler, default_collate
+from torch.utils.data import Dataset, DistributedSampler
 
 from .._operands.images import with_channels
 from ..data.transforms import Augmentation, ImageTransform
-from ._examples import Example, Examples, as_floats
+from ._examples import Example, Examples
 from ._pipelines import transformed
 from ._sampler import PatchSampler
+from ._targets import Batch
 
 
 def _in_colour(example: Example) -> Example:
-    image = example.image
-    return Example(with_channels(image, 3) if len(image) == 1 else image, example.targets)
+    """As floats, and with three channels if it is grey."""
+    image, target = example.as_floats()
+    return Example(with_channels(image, 3) if len(image) == 1 else image, target)
 
 
 @dataclasses.dataclass
@@ -40,14 +41,14 @@ class Patches(Dataset[Example]):
         example = self.sampler._cut(examples, place, self.upright)
         for transform in self.transforms:
             if isinstance(transform, Augmentation):
-                image, targets = _in_colour(as_floats(example))
-                example = Example(transform.vary(image, strength, lots), targets)
+                image, target = _in_colour(example)
+                example = Example(transform.vary(image, strength, lots), target)
             elif isinstance(transform, ImageTransform):  # These never move a pixel.
-                image, targets = as_floats(example)
-                example = Example(transform(image), targets)
+                image, target = example.as_floats()
+                example = Example(transform(image), target)
             else:
                 example = transformed(example, transform, examples.classes, examples.are_bytes)
-        return _in_colour(as_floats(example))
+        return _in_colour(example)
 
     def __getitem__(self, number: int) -> Example:
         with torch.random.fork_rng(devices=[]):
@@ -56,14 +57,14 @@ class Patches(Dataset[Example]):
             return self._draw(number)
 
 
-def padded_batch(examples: list[Example]) -> Any:
-    """Pictures may differ in size. What is added to the smaller ones does not count."""
-    height, width = (max(example.image.shape[axis] for example in examples) for axis in (1, 2))
-    grown = []
-    for image, targets in examples:
-        margins = (0, width - image.shape[2], 0, height - image.shape[1])
-        grown.append(Example(pad(image.float(), margins, "replicate"), pad(targets, margins)))
-    return default_collate(grown)
+def collate(examples: list[Example]) -> Batch:
+    """Pictures may differ in size, so the smaller ones are padded."""
+    height = max(example.image.shape[1] for example in examples)
+    width = max(example.image.shape[2] for example in examples)
+    grown = [example.grown_to(height, width) for example in examples]
+    images = torch.stack([example.image.float() for example in grown])
+    targets = torch.stack([torch.stack(example.target) for example in grown])
+    return Batch(images, targets)
 
 
 class WholePictures(Dataset[Example]):
@@ -74,7 +75,7 @@ class WholePictures(Dataset[Example]):
         return len(self.examples)
 
     def __getitem__(self, index: int) -> Example:
-        return _in_colour(as_floats(self.examples[index]))
+        return _in_colour(self.examples[index])
 
 
 class ResumableSampler(DistributedSampler[int]):

@@ -12,6 +12,7 @@ from .._adapters.items import class_numbers, unpack_item
 from .._operands.images import intensities
 from ..data import Classes
 from ._examples import Example
+from ._targets import Target
 
 # Bicubic resizing overshoots by less than this.
 _OVERSHOOT = 0.3
@@ -41,8 +42,8 @@ def transformed(
     example: Example, transform: Callable[..., Any], classes: Classes, as_bytes: bool
 ) -> Example:
     """The transform gets the image and one mask, in which what does not count is 255."""
-    image, (label, weight) = example.image, example.targets.float()
-    label = label.round().long().masked_fill(weight < 0.5, classes.ignore_index)
+    image = example.image
+    label = example.target.numbers(classes.ignore_index)
     # Some transforms take nothing but bytes, so a patch of such a picture becomes bytes again.
     if image.dtype != torch.uint8:
         image = intensities(image).float()
@@ -67,4 +68,4 @@ def transformed(
         image = image.clamp(0, 1)
     label = class_numbers(changed)
     known = (label >= 0) & (label < len(classes))
-    return Example(image, torch.stack([label * known, known]))
+    return Example(image, Target.of(label, known))

@@ -11,7 +11,7 @@ from .._io.classes import BRIGHT_ON_BLACK, Classes, printable
 from .._io.figures import UNCOUNTED, add_legend
 from .._operands.images import as_rgb
 from ..models import Framing
-from ._examples import Examples, as_floats
+from ._examples import Examples
 
 _SAMPLES = 8
 _SHOWN_SIDE = 500
@@ -31,31 +31,46 @@ def _origin(examples: Examples) -> str:
     return ", ".join(f"{count} images of {root}" for root, count in counts.items())
 
 
+def _class_table(training: Examples) -> list[str]:
+    classes = training.classes
+    shares = training.pixels / training.pixels.sum()
+    header = "  class  in the labels  of the pixels"
+    lines = [f"{header}  name" if classes.names else header]
+    for number, meaning in enumerate(_meanings(classes)):
+        name = f"  {printable(classes.names[number])}" if classes.names else ""
+        lines.append(f"  {number:>5}  {meaning:>13}  {shares[number]:>13.2%}{name}")
+    return lines
+
+
+def _ignored(training: Examples) -> str:
+    ignored = [f"label value {value}" for value in training.classes.ignore]
+    datasets = [source.dataset for source in training.sources]
+    has_masks = any(getattr(dataset, "has_masks", not ignored) for dataset in datasets)
+    if training.pixels[-1] and (has_masks or training.framing != Framing()):
+        ignored.append("what is outside the field of view")
+    if not ignored:
+        return "nothing"
+    return f"{', '.join(ignored)} ({training.pixels[-1] / training.pixels.sum():.2%} of the pixels)"
+
+
 def summary(training: Examples, validation: Examples) -> str:
-    classes, total = training.classes, training.pixels.sum().item()
     sizes = sorted(training.sizes + validation.sizes, key=math.prod)
     span = " to ".join(dict.fromkeys(f"{w}x{h}" for h, w in (sizes[0], sizes[-1])))
     is_held_out = any(s.dataset is training.sources[0].dataset for s in validation.sources)
-    layouts = {getattr(s.dataset, "layout", None): None for s in training.sources}
-    lines = [f"Layout:     {', '.join(filter(None, layouts))}"] * any(layouts)
+    layouts = dict.fromkeys(getattr(source.dataset, "layout", "") for source in training.sources)
+    bands = sorted(training.by_bands | validation.by_bands)
+    lines = []
+    if any(layouts):
+        lines.append(f"Layout:     {', '.join(filter(None, layouts))}")
     lines += [
         f"Training:   {_origin(training)}",
-        f"Validation: {_origin(validation)}{' (held out)' * is_held_out}",
+        f"Validation: {_origin(validation)}{' (held out)' if is_held_out else ''}",
         f"Sizes:      {span}; {training.framing}",
-        f"Bands:      {', '.join(map(str, sorted(training.by_bands | validation.by_bands)))}",
-        f"Classes:    {len(classes)}",
-        "  class  in the labels  of the pixels" + "  name" * bool(classes.names),
+        f"Bands:      {', '.join(map(str, bands))}",
+        f"Classes:    {len(training.classes)}",
+        *_class_table(training),
+        f"Ignored:    {_ignored(training)}",
     ]
-    for number, meaning in enumerate(_meanings(classes)):
-        name = f"  {printable(classes.names[number])}" if classes.names else ""
-        share = training.pixels[number] / total
-        lines.append(f"  {number:>5}  {meaning:>13}  {share:>13.2%}{name}")
-    ignored = [f"label value {value}" for value in classes.ignore]
-    has_masks = any(getattr(s.dataset, "has_masks", not ignored) for s in training.sources)
-    if training.pixels[-1] and (has_masks or training.framing != Framing()):
-        ignored.append("what is outside the field of view")
-    fraction = f" ({training.pixels[-1] / total:.2%} of the pixels)" if ignored else ""
-    lines.append(f"Ignored:    {', '.join(ignored) or 'nothing'}{fraction}")
     if left := training.overflow + validation.overflow:
         lines.append(f"Memory:     {left} images do not fit data.memory, and are read as needed")
     return "\n".join(lines)
@@ -63,10 +78,12 @@ def summary(training: Examples, validation: Examples) -> str:
 
 def warn_of_absent_classes(training: Examples) -> None:
     classes, meanings = training.classes, _meanings(training.classes)
-    absent = [
-        classes.title(n) + f" (value {meanings[n]})" * (meanings[n] != str(n))
-        for n in (training.pixels[:-1] == 0).nonzero()[:, 0].tolist()
-    ]
+    absent = []
+    for number in (training.pixels[:-1] == 0).nonzero()[:, 0].tolist():
+        title = classes.title(number)
+        if meanings[number] != str(number):
+            title += f" (value {meanings[number]})"
+        absent.append(title)
     if absent:
         warnings.warn(
             f"no training pixel has the class {', '.join(absent):.400}, so the net cannot learn it",
@@ -82,9 +99,9 @@ def sample_sheet(examples: Examples) -> Figure:
     for index, (left, right) in enumerate(axes[:count]):
         example = examples[index]
         thinned = slice(None, None, math.ceil(max(example.image.shape) / _SHOWN_SIDE))
-        image, (label, weight) = as_floats(example, thinned, thinned)
+        image, target = example.as_floats(thinned, thinned)
         picture = as_rgb(image).permute(1, 2, 0).clamp(0, 1).numpy()
-        numbers = label.round().long().masked_fill(weight < 0.5, -1).numpy()
+        numbers = target.numbers(-1).numpy()
         left.imshow(picture)
         left.set_title(printable(examples.sources[index].name)[:40], fontsize=9, parse_math=False)
         right.imshow(0.45 * picture + 0.55 * colours[numbers])

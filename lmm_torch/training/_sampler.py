@@ -41,12 +41,14 @@ class PatchSampler:
         return Place(index, anchor, (torch.rand(1) / strength).item() < self.warp)
 
     def _cut(self, examples: Examples, place: Place, upright: bool) -> Example:
-        if not examples.side:
-            return examples[place.picture]
-        given = examples[place.picture], examples.side, upright, place.anchor
+        example = examples[place.picture]
+        size = examples.patch_size
+        if not size:
+            return example
         if place.is_warped:
-            return Example(*_cuts.warp(*given, blends=len(examples.classes) == 2))
-        return Example(*_cuts.crop(*given))
+            blends = len(examples.classes) == 2
+            return _cuts.warp(example, size, upright, place.anchor, blends)
+        return _cuts.crop(example, size, upright, place.anchor)
 
 
 class InOrderOf(PatchSampler):
@@ -55,15 +57,17 @@ class InOrderOf(PatchSampler):
     def __init__(self, sampler: Any, seed: int) -> None:
         super().__init__()
         self.sampler, self.seed = sampler, seed
-        self.order: tuple[int, list[int]] = -1, []
+        self.epoch = -1
+        self.order: list[int] = []
 
     def _picture(self, examples: Examples, number: int) -> int:
-        turn, place = divmod(number, len(self.sampler))
-        if self.order[0] != turn:
+        epoch, place = divmod(number, len(self.sampler))
+        if self.epoch != epoch:
             index_of = {source.number: index for index, source in enumerate(examples.sources)}
             if len(index_of) < len(examples):
                 raise ValueError("a torch Sampler needs one dataset; join them with ConcatDataset")
             with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(self.seed + turn)
-                self.order = turn, [index_of[n] for n in map(int, self.sampler) if n in index_of]
-        return self.order[1][place % len(self.order[1])]
+                torch.default_generator.manual_seed(self.seed + epoch)
+                self.order = [index_of[n] for n in map(int, self.sampler) if n in index_of]
+            self.epoch = epoch
+        return self.order[place % len(self.order)]

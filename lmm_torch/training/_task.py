@@ -11,7 +11,7 @@ from torch.nn import Module
 from torch.utils.data import DistributedSampler
 
 from .._adapters.contract import contract_of
-from .._adapters.items import class_numbers, unpack_item
+from .._adapters.items import unpack_item
 from .._adapters.logits import logits_of
 from .._operands.images import intensities
 from ..data.transforms import Exposure
@@ -21,6 +21,7 @@ from ..segmentation import Segmenter
 from . import _validation
 from ._checkpoints import CHECKPOINT_VERSION, check_resumable, header_of
 from ._loss import connectivity_loss, loss_of
+from ._targets import Target, TargetReader
 
 _WARM_UP = 0.03
 _WEIGHT_POWERS = {"balanced": 0.5, "mild": 0.25}
@@ -34,9 +35,9 @@ class SegmentationTask(LightningModule):
     """Trains a net that maps ``(N, C, H, W)`` images to logits.
 
     The data is a ``SegmentationData``, or any loader of ``(images, labels)`` in which 255 does not
-    count. The net gives one logit per class, or just one for two classes. They may be strided and
-    in a dict, and the net may need sizes in multiples of 32. The loss is cross-entropy over the
-    pixels that count.
+    count. Labels may also be one-hot, with the background. The net gives one logit per class, or
+    just one for two classes. They may be strided and in a dict, and the net may need sizes in
+    multiples of 32. The loss is cross-entropy over the pixels that count.
 
     Validation is in normal and in dim light. For two classes it logs AUC and F1,
     and sets ``threshold`` to the probability with the best mean F1; for more it logs mIoU.
@@ -88,6 +89,7 @@ class SegmentationTask(LightningModule):
         self.weight_decay, self.class_weights, self.dice = weight_decay, class_weights, dice
         self._fixed_threshold, self.encoder_learning_rate = threshold, encoder_learning_rate
         self.cldice = cldice
+        self._read_target = TargetReader()
         self._weights: Tensor | None = None
         self._counts: Tensor | None = None
         self._labelled: int | None = None
@@ -127,33 +129,19 @@ class SegmentationTask(LightningModule):
         if self._weights is not None and len(self._weights) != classes:
             raise ValueError(f"class_weights must hold {classes} numbers, one per class")
 
-    def _targets(self, batch: Any, classes: int) -> tuple[Tensor, ...]:
-        """The class number and the weight of each pixel."""
+    def _target(self, batch: Any, classes: int) -> Target:
         self._check_classes(classes)
-        _, label, region = unpack_item(batch)
-        if label is None:
-            raise ValueError("a batch must hold images and labels")
-        if label.dim() == 4:
-            return label.float().unbind(1)
-        label = class_numbers(label)
-        known = (label >= 0) & (label < classes)
-        # Beside two classes, 255 is as likely to be the foreground.
-        if (~known & ((label != 255) | (classes == 2))).any():
-            raise ValueError(
-                f"a label holds {int(label[~known][0])}, but the net has {classes} classes; give "
-                "class numbers, or use SegmentationData, which finds the classes and takes ignore"
-            )
-        return (label * known).float(), (known if region is None else known & region).float()
+        return self._read_target(batch, classes)
 
     def training_step(self, batch: Any, _: int) -> Tensor:
         images = unpack_item(batch).image
         logits = logits_of(self.net, images if images.is_floating_point() else intensities(images))
-        label, weight = self._targets(batch, max(logits.shape[1], 2))
-        loss = loss_of(logits, label, weight, self._weights, self.dice)
+        target = self._target(batch, max(logits.shape[1], 2))
+        loss = loss_of(logits, target, self._weights, self.dice)
         if self.cldice:
-            loss = loss + self.cldice * connectivity_loss(logits, label, weight)
+            loss = loss + self.cldice * connectivity_loss(logits, target)
         self.log(
-            "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(label)
+            "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(images)
         )
         return loss
 
@@ -173,7 +161,7 @@ class SegmentationTask(LightningModule):
         with torch.autocast(self.device.type, enabled=False):
             found = [segmenter(lit) for lit in (images, _DIM(images))]
         classes = segmenter.class_count or 2
-        label, weight = self._targets(batch, classes)
+        label, weight = self._target(batch, classes)
         counted = (weight > 0.5) & self._is_original(index, len(label)).view(-1, 1, 1)
         counts = _validation.count(found, label.round().long(), counted, classes)
         self._counts = counts if self._counts is None else self._counts + counts

@@ -11,6 +11,7 @@ from support import ROOT, close
 
 from lmm_torch import data, models, training
 from lmm_torch.training._loss import loss_of
+from lmm_torch.training._targets import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = ("--data.patch_size", 32, "--data.batch_size", 2, "--trainer.precision", 32)
@@ -122,7 +123,7 @@ def test_a_set_beyond_memory_gives_the_same_patches(shapes):
 def test_the_loss_is_torchs_with_weights_and_an_ignore_value():
     logits, label, weights = torch.randn(2, 3, 4, 5), torch.randint(4, (2, 4, 5)), torch.rand(3) + 1
     expected = torch.nn.functional.cross_entropy(logits, label, weights, ignore_index=3)
-    close(loss_of(logits, (label % 3).float(), (label < 3).float(), weights, 0), expected, 1e-5)
+    close(loss_of(logits, Target(label % 3, (label < 3).float()), weights, 0), expected, 1e-5)
 
 
 @pytest.mark.parametrize("classes", [1, 4])
@@ -138,7 +139,7 @@ def test_the_dice_term_is_that_of_a_naive_loop(classes):
     for number, probability in given.items():
         p, true = probability[weight > 0], label[weight > 0] == number
         terms.append(1 - 2 * p[true].sum() / (p.sum() + true.sum() + 1))
-    with_dice, without = (loss_of(logits, label, weight, None, dice) for dice in (0.7, 0))
+    with_dice, without = (loss_of(logits, Target(label, weight), None, dice) for dice in (0.7, 0))
     close(with_dice - without, 0.7 * sum(terms) / len(terms), 1e-5)
 
 

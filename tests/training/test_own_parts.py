@@ -168,3 +168,23 @@ def test_cldice_adds_monais_loss_of_the_foreground(classes):
     given = net(images).sigmoid() if classes == 1 else net(images).softmax(1)[:, 1:]
     true = torch.nn.functional.one_hot(label).movedim(3, 1)[:, 1:].float()
     close(both - plain, 0.5 * monai.losses.SoftclDiceLoss(10)(given, true), 1e-5)
+
+
+@pytest.mark.parametrize(("classes", "logits"), [(2, 1), (2, 2), (3, 3)])
+def test_one_hot_labels_are_the_labels_that_they_stand_for(classes, logits):
+    images, label = torch.rand(2, 3, 6, 7), torch.randint(classes, (2, 6, 7))
+    task = training.SegmentationTask(torch.nn.Conv2d(3, logits, 1), dice=0.5)
+    for numbers in (label, torch.ones_like(label), torch.zeros_like(label)):
+        one_hot = torch.nn.functional.one_hot(numbers, classes).movedim(3, 1)
+        close(task.training_step((images, one_hot), 0), task.training_step((images, numbers), 0))
+    with pytest.raises(ValueError, match="one-hot"):
+        task.training_step((images, torch.ones(2, classes, 6, 7)), 0)
+
+
+def test_a_label_stacked_on_its_weight_is_no_one_hot():
+    images, label = torch.rand(2, 3, 6, 7), torch.randint(2, (2, 6, 7)).float()
+    net = torch.nn.Conv2d(3, 1, 1)
+    for numbers in (torch.zeros_like(label), label):
+        planes = torch.stack([numbers, torch.ones_like(label)], 1)
+        expected = torch.nn.functional.binary_cross_entropy_with_logits(net(images)[:, 0], numbers)
+        close(training.SegmentationTask(net).training_step((images, planes), 0), expected, 1e-6)
