@@ -18,7 +18,7 @@ from ..data.transforms import Augmentation
 from ..models import Framing
 from . import _report, _sources
 from ._examples import Examples
-from ._patches import Patches, ResumableSampler, WholePictures, collate
+from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
 from ._pipelines import without_normalize
 from ._released import Keywords, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
@@ -214,7 +214,7 @@ class SegmentationData(LightningDataModule):
         steps = [step for step in map(without_normalize, steps) if step is not None]
         sampler = self.sampler
         sampler = sampler if isinstance(sampler, PatchSampler) else InOrderOf(sampler, self.seed)
-        return DataLoader(
+        return LateLoader(
             Patches(self._training, sampler, steps, self.upright, self.ease_in, self.seed),
             self.batch_size,
             sampler=ResumableSampler(count, processes, rank, self._patches_done),

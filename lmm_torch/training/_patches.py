@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._operands.images import with_channels
 from ..data.transforms import Augmentation, ImageTransform
@@ -92,3 +92,14 @@ class ResumableSampler(DistributedSampler[int]):
         skipped = self.position()
         for number in itertools.islice(super().__iter__(), skipped, None):
             yield self.epoch * self.total_size + number
+
+
+class LateLoader(DataLoader[Any]):
+    """Starts its workers when the first batch is asked for.
+
+    Lightning makes the iterator before it restores a run's position, and workers would at once
+    fetch the patches of the first epoch.
+    """
+
+    def __iter__(self) -> Any:
+        yield from super().__iter__()

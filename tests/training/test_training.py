@@ -168,11 +168,16 @@ def test_a_run_that_cannot_work_says_why(run, tmp_path, flags, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(run, tmp_path, monkeypatch, number):
-    short, step = (
-        ("--trainer.max_epochs=2", "--data.batches_per_epoch=4"),
-        training.SegmentationTask.training_step,
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(
+    run, tmp_path, monkeypatch, number, workers
+):
+    short = (
+        "--trainer.max_epochs=3",
+        "--data.batches_per_epoch=4",
+        f"--data.num_workers={workers}",
     )
+    step = training.SegmentationTask.training_step
 
     def interrupted(task, *args):
         if task.global_step == 5:
