@@ -19,7 +19,7 @@ from ..models import Framing
 from . import _report, _sources
 from ._examples import Examples
 from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
-from ._pipelines import without_normalize
+from ._pipelines import adapted
 from ._released import Keywords, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
 from ._workers import start_worker, workers_for
@@ -211,7 +211,7 @@ class SegmentationData(LightningDataModule):
         )
         count = self.batches_per_epoch * self.batch_size
         steps: list[Any] = self.transform if isinstance(self.transform, list) else [self.transform]
-        steps = [step for step in map(without_normalize, steps) if step is not None]
+        steps = [adapted(step, self.classes.ignore_index) for step in steps]
         sampler = self.sampler
         sampler = sampler if isinstance(sampler, PatchSampler) else InOrderOf(sampler, self.seed)
         return LateLoader(

@@ -1,12 +1,14 @@
 """Run anyone's augmentations on an example."""
 
 import copy
+import importlib
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torchvision import tv_tensors
+from torchvision.transforms import v2
 
 from .._adapters.items import class_numbers, unpack_item
 from .._operands.images import intensities
@@ -18,24 +20,40 @@ from ._targets import Target
 _OVERSHOOT = 0.3
 
 
-def without_normalize(transform: Any) -> Any:
-    """Validation and ``segment`` would not normalise, so the net would meet other numbers there."""
-    steps = getattr(transform, "transforms", None)
+def _is_albumentations(transform: Any) -> bool:
+    return any(kind.__module__.startswith("albumentations") for kind in type(transform).__mro__)
+
+
+def _filling_with(ignore_index: int, transform: Any) -> Any:
+    """What a rotation or a padding adds would be class 0, unless the user has said otherwise."""
+    if _is_albumentations(transform) and getattr(transform, "fill_mask", None) == 0:
+        transform = copy.copy(transform)
+        transform.fill_mask = ignore_index
+    fill = getattr(transform, "_fill", None)
+    if isinstance(transform, v2.Transform) and isinstance(fill, dict):
+        transform = copy.copy(transform)
+        transform._fill = {tv_tensors.Mask: ignore_index, **fill}
+    return transform
+
+
+def adapted(transform: Any, ignore_index: int) -> Any:
+    """A copy of a pipeline that does not normalise, and whose added pixels do not count."""
     if type(transform).__name__ == "Normalize":
+        # Validation and ``segment`` would not normalise, so the net would meet other numbers there.
         warnings.warn(
             "Normalize is left out of the transform: a net gets images in [0, 1], in training as "
             "in use. If it needs other numbers, make Normalize its first layer",
             stacklevel=1,
         )
-        return None
-    if isinstance(steps, list):
-        transform = copy.copy(transform)
-        transform.transforms = [s for s in map(without_normalize, steps) if s is not None]
+        if _is_albumentations(transform):
+            return importlib.import_module("albumentations").NoOp()
+        return v2.Identity()
+    steps = getattr(transform, "transforms", None)
+    if not isinstance(steps, list):
+        return _filling_with(ignore_index, transform)
+    transform = copy.copy(transform)
+    transform.transforms = [adapted(step, ignore_index) for step in steps]
     return transform
-
-
-def _is_albumentations(transform: Any) -> bool:
-    return any(kind.__module__.startswith("albumentations") for kind in type(transform).__mro__)
 
 
 def transformed(

@@ -188,3 +188,36 @@ def test_a_label_stacked_on_its_weight_is_no_one_hot():
         planes = torch.stack([numbers, torch.ones_like(label)], 1)
         expected = torch.nn.functional.binary_cross_entropy_with_logits(net(images)[:, 0], numbers)
         close(training.SegmentationTask(net).training_step((images, planes), 0), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "pipeline",
+    [
+        v2.Compose([v2.Normalize([0.5] * 3, [0.1] * 3)]),
+        albumentations.Compose([albumentations.Normalize()]),
+    ],
+    ids=["v2", "albumentations"],
+)
+def test_a_pipeline_of_normalize_alone(pipeline):
+    close(first_batch(transform=pipeline)[0].unique(), [40 / 255, 220 / 255], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "rotation",
+    [
+        v2.Compose([v2.RandomRotation((30, 30))]),
+        albumentations.Compose([albumentations.Rotate((30, 30), interpolation=0, p=1)]),
+    ],
+    ids=["v2", "albumentations"],
+)
+def test_the_corners_of_a_rotation_do_not_count(rotation):
+    images, targets = first_batch(Blocks(count=1), transform=rotation)
+    is_corner = images.amax(1) == 0
+    assert is_corner.float().mean() > 0.1
+    assert torch.equal(targets[:, 1] == 0, is_corner)
+
+
+def test_a_fill_that_the_user_chose_is_kept():
+    rotation = v2.RandomRotation((30, 30), fill={tv_tensors.Mask: 2, "others": 0})
+    _, targets = first_batch(Blocks(count=1), transform=rotation)
+    assert targets[0, :, 0, 0].tolist() == [2, 1]
