@@ -12,7 +12,8 @@ model:
   class_weights: mild
   dice: 0.7
 data:
-  framing: null
+  # Pictures keep their size, unless --finetune names a model that scales them.
+  framing: inherit
   # Set this to false for pictures with no top and bottom, such as slides or aerial views.
   upright: true
   # Used only if there is no validation set.

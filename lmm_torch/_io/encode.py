@@ -30,17 +30,21 @@ def encode_image(image: Tensor, path: PathLike) -> bytes:
     if image.dtype == torch.bool:
         image = image.to(torch.uint8) * 255
     pixels = image.detach().cpu().numpy().transpose(1, 2, 0)
-    pixels = np.ascontiguousarray(pixels[..., 0] if len(image) == 1 else pixels)
+    pixels = pixels[..., 0] if len(image) == 1 else pixels
+    # ascontiguousarray would keep the odd strides of a single pixel, which the encoder refuses.
+    pixels = pixels.ravel().reshape(pixels.shape)
     suffix, buffer = Path(path).suffix.lower(), io.BytesIO()
     # A 16-bit file says that it is one, or a dark picture would be taken for 12 bits.
     is_deep = pixels.dtype == np.uint16
     if suffix in (".tif", ".tiff"):
         colour = "rgb" if len(image) == 3 else "minisblack"
-        tags = [("MaxSampleValue", "H", len(image), (65535,) * len(image), True)] * is_deep
+        white = ("MaxSampleValue", "H", len(image), (65535,) * len(image), True)
+        tags = [white] if is_deep else []
         tifffile.imwrite(buffer, pixels, photometric=colour, compression="zlib", extratags=tags)
     elif suffix == ".png" and pixels.dtype in (np.uint8, np.uint16):
         png = bytes(imagecodecs.png_encode(pixels, level=1))
-        buffer.write(png[:_PNG_HEADER] + _all_bits_count(len(image)) * is_deep + png[_PNG_HEADER:])
+        depth = _all_bits_count(len(image)) if is_deep else b""
+        buffer.write(png[:_PNG_HEADER] + depth + png[_PNG_HEADER:])
     elif suffix in SUFFIXES and pixels.dtype == np.uint8:
         Image.fromarray(pixels).save(buffer, Image.registered_extensions()[suffix])
     else:

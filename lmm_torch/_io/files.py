@@ -31,6 +31,10 @@ class FileError(ValueError):
         return f"{self.path}: {self.cause}"
 
 
+class NeedsItsNet(FileError):
+    """A model file that holds only weights, since its net is a user's own."""
+
+
 def cause_of(error: BaseException) -> str:
     """An exception's reason, without the number and the path that an OSError adds."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -26,7 +26,7 @@ def _run(words: list[str]) -> int:
             print(HELP)
             raise SystemExit(0 if words[1:] else 2)
         importlib.import_module("._own_code", __name__).import_training()
-        # LightningCLI reads the rest.
+        # Its own parser reads the rest.
         return importlib.import_module("._fit", __name__).fit(words[1:])
     arguments = make_parser().parse_args(words)
     command = importlib.import_module(f"._{arguments.command.replace('-', '_')}", __name__)

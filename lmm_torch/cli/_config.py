@@ -1,7 +1,5 @@
 """Read YAML configs for ``fit``, so that a fault names its file."""
 
-import itertools
-import json
 import re
 import unicodedata
 from pathlib import Path
@@ -11,8 +9,6 @@ import yaml
 
 from .._io.files import FileError
 from .._io.text import MEGABYTE, read_text, read_yaml
-from ._flags import label_values
-from ._precision import precision_for
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -30,6 +26,13 @@ class _StrictLoader(yaml.SafeLoader):
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
+
+    def construct_yaml_int(self, node: Any) -> Any:
+        # A time such as 1:00:00:00 is no number in base 60.
+        return node.value if ":" in node.value else super().construct_yaml_int(node)
+
+
+_StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.construct_yaml_int)
 
 
 def _check_characters(text: str, path: str) -> None:
@@ -54,7 +57,7 @@ def read_config(path: str) -> dict[str, Any]:
     return config
 
 
-def _locate(given: str) -> str:
+def locate(given: str) -> str:
     """A file, or by its bare name one of our recipes, in a wheel's folder or a clone's."""
     path, package = Path(given), Path(__file__).parents[1]
     if path.is_file():
@@ -66,35 +69,3 @@ def _locate(given: str) -> str:
     if recipe and not path.exists():
         raise FileError(given, f"no such file; for our own recipe, give --config {path.stem}")
     return given
-
-
-def _is_joined(word: str) -> bool:
-    return word.startswith(("--config=", "--data.", "--model.", "--trainer.")) and "=-" not in word
-
-
-def inline_configs(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """Replace each config's path by its content, and list the paths. Settle ``precision: auto``."""
-    words = [part for w in arguments for part in (w.split("=", 1) if _is_joined(w) else [w])]
-    paths, trainer = [], {"accelerator": "auto", "precision": None}
-    for place, (flag, value) in enumerate(itertools.pairwise(list(words)), 1):
-        if flag in ("--config", "-c"):
-            config = read_config(_locate(value))
-            if isinstance(own := config.get("trainer"), dict):
-                trainer |= own
-                if own.get("precision") == "auto":
-                    own["precision"] = None
-            words[place] = json.dumps(config, default=str)
-            paths.append(value)
-        elif flag in ("--trainer.precision", "--trainer.accelerator") and value != "None":
-            trainer[flag.removeprefix("--trainer.")] = value
-            words[place] = "null" if (flag, value) == ("--trainer.precision", "auto") else value
-        elif flag[:2] == "--" and value == "None":
-            raise ValueError(f"{flag} is None, but YAML spells that null")
-        elif flag in ("--data.classes", "--data.ignore") and not re.fullmatch(r"-?\d+|null", value):
-            try:
-                words[place] = json.dumps(label_values(value))
-            except ValueError as error:
-                raise ValueError(f"{flag} {value}: write values with commas between") from error
-    if trainer["precision"] == "auto":
-        words.append(f"--trainer.precision={precision_for(trainer['accelerator'])}")
-    return words, paths

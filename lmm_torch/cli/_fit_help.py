@@ -1,4 +1,4 @@
-"""The short help of ``fit``. LightningCLI's own lists every setting, and takes seconds to load."""
+"""The short help of ``fit``. Its parser's own lists every setting, and takes seconds to load."""
 
 HELP = """\
 usage: lmm-torch fit --config FILE --data.root FOLDER [--KEY VALUE ...]
@@ -7,7 +7,7 @@ Train a segmentation net that survives bad light. Needs the train extra.
 Any key of the config can be given as a flag.
 
 example:
-  lmm-torch fit --config pretrained --data.root my_data --trainer.max_time 00:00:05:00
+  lmm-torch fit --config pretrained --data.root my_data --trainer.max_time 00:05:00
 
 recipe:
   --config FILE           a YAML file, or one of our recipes: pretrained for pictures of any kind;
@@ -34,8 +34,7 @@ data:
   --bits N                how many bits of 16-bit files hold data
 
 run:
-  --trainer.max_time DD:HH:MM:SS
-                          or --trainer.max_steps N
+  --trainer.max_time TIME in seconds, HH:MM:SS or DD:HH:MM:SS; or --trainer.max_steps N
   --model.learning_rate X
   --trainer.default_root_dir FOLDER
                           where the run goes (default: runs/<config name>)

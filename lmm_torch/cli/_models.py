@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import models
 from .._io.classes import Classes
-from .._io.files import FileError
+from .._io.files import NeedsItsNet
 from .._operands.images import intensities
 from .._released import SHIPPED_NETS
 from ..models import Framing, Settings
@@ -21,7 +21,7 @@ from ._allocator import keep_freed_memory
 from ._device import device_for
 from ._own_code import own_net
 
-VESSEL_MODELS = {
+_VESSEL_MODELS = {
     "probe": "the paper's fixed probe",
     "drive": "trained on DRIVE",
     "fundus": "trained on HRF and CHASE_DB1",
@@ -31,10 +31,10 @@ VESSEL_MODELS = {
 
 def _description_of(name: str) -> str | None:
     """That of a model for vessels, or None for a file."""
-    return VESSEL_MODELS.get(SHIPPED_NETS.get(name, name))
+    return _VESSEL_MODELS.get(SHIPPED_NETS.get(name, name))
 
 
-def trained_for(name: str, net: torch.nn.Module | None = None) -> models.Trained:
+def _trained_for(name: str, net: torch.nn.Module | None = None) -> models.Trained:
     return models.shipped(name) if _description_of(name) else models.load(name, net)
 
 
@@ -110,11 +110,11 @@ def _probe(flags: Namespace, device: torch.device) -> Model:
 
 def _net(name: str, flags: Namespace, device: torch.device) -> Model:
     try:
-        trained = trained_for(name)
-    except FileError:
+        trained = _trained_for(name)
+    except NeedsItsNet:
         if flags.net_config is None:
             raise
-        trained = trained_for(name, own_net(flags.net_config))
+        trained = _trained_for(name, own_net(flags.net_config))
     if _description_of(name):
         trained = trained._replace(classes=None)  # They meet labels of any spelling.
     segmenter = Segmenter(

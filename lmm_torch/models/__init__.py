@@ -9,7 +9,7 @@ from ._pretrained import PretrainedNet
 from ._settings import Settings
 from ._trained import Trained
 from ._unet import SegmentationNet, UNet
-from ._weights import load, save, shipped, vessel_net
+from ._weights import load, load_settings, save, shipped, vessel_net
 from ._with_front import WithFront
 from ._with_stem import WithStem
 
@@ -29,6 +29,7 @@ __all__ = [
     "WithFront",
     "WithStem",
     "load",
+    "load_settings",
     "save",
     "shipped",
     "vessel_net",

@@ -1,8 +1,10 @@
 """Model files: safetensors, with a format version and a JSON config in the header."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from torch.nn import Module
 
 from .._checks.arguments import check_choice
 from .._io.classes import Classes
-from .._io.files import FileError, PathLike, cause_of, write_file
+from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from .._released import SHIPPED_NETS, framing_with
 from ._framing import Framing
 from ._registry import build, describe
@@ -134,6 +136,41 @@ def _check_fit(net: Module, tensors: dict[str, torch.Tensor], path: Path) -> Non
         raise FileError(path, f"its weights are for another net: {name} does not fit")
 
 
+def _config_in(metadata: dict[str, str], path: Path) -> dict[str, Any]:
+    version = metadata.get("format_version", "")
+    if not version.isdecimal() or "config" not in metadata:
+        raise FileError(path, "not an lmm_torch model: it has no format version and config")
+    if int(version) > FORMAT_VERSION:
+        raise FileError(
+            path, f"format version {version} is newer than {FORMAT_VERSION}; upgrade lmm-torch"
+        )
+    with _blaming(path):
+        return _migrated(json.loads(metadata["config"]), int(version))
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, RuntimeError, MemoryError, AttributeError) as error:
+        cause = f"unknown or missing {error}" if isinstance(error, KeyError) else str(error)[:200]
+        raise FileError(path, f"damaged weights file ({cause})") from error
+
+
+def load_settings(path: PathLike) -> Settings:
+    """The settings alone of a model file, also if its net is a user's own.
+
+    Examples:
+        >>> models.save(models.Trained(torch.nn.Conv2d(3, 1, 1), 0.4), "net.safetensors")
+        >>> models.load_settings("net.safetensors").threshold
+        0.4
+    """
+    path = Path(path)
+    config = _config_in(_read(path)[0], path)
+    with _blaming(path):
+        return _settings_in(config)
+
+
 def load(path: PathLike, net: Module | None = None) -> Trained:
     """Read what ``save`` or ``lmm-torch fit`` wrote. The net is in eval mode.
 
@@ -146,26 +183,16 @@ def load(path: PathLike, net: Module | None = None) -> Trained:
     """
     path = Path(path)
     metadata, tensors = _read(path)
-    version = metadata.get("format_version", "")
-    if not version.isdecimal() or "config" not in metadata:
-        raise FileError(path, "not an lmm_torch model: it has no format version and config")
-    if int(version) > FORMAT_VERSION:
-        raise FileError(
-            path, f"format version {version} is newer than {FORMAT_VERSION}; upgrade lmm-torch"
-        )
+    config = _config_in(metadata, path)
     # A file that another tool wrote need not have a checksum.
     if "sha256" in metadata and metadata["sha256"] != _checksum(tensors):
         raise FileError(path, "damaged weights file (its checksum does not match)")
     if net is not None:
         _check_fit(net, tensors, path)
-    try:
-        config = _migrated(json.loads(metadata["config"]), int(version))
+    with _blaming(path):
         if net is not None or config["architecture"] != _CUSTOM:
             return _build(config, tensors, net)
-    except (LookupError, TypeError, ValueError, RuntimeError, MemoryError, AttributeError) as error:
-        cause = f"unknown or missing {error}" if isinstance(error, KeyError) else str(error)[:200]
-        raise FileError(path, f"damaged weights file ({cause})") from error
-    raise FileError(
+    raise NeedsItsNet(
         path,
         "it holds the weights of a user's own net, and a model file never runs code; name the "
         "config.yaml of its run with --net-config, or in Python pass net= to models.load",

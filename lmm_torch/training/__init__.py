@@ -12,6 +12,8 @@ for _package in ("lightning", "jsonargparse", "tensorboard"):
 
 from ._callbacks import LogPictures, SaveBestModel, StopOnNaN  # noqa: E402
 from ._data import SegmentationData  # noqa: E402
+from ._fit import fit  # noqa: E402
+from ._interrupts import Stopped  # noqa: E402
 from ._sampler import PatchSampler  # noqa: E402
 from ._task import SegmentationTask  # noqa: E402
 
@@ -25,5 +27,7 @@ __all__ = [
     "SegmentationData",
     "SegmentationTask",
     "StopOnNaN",
+    "Stopped",
     "VesselData",
+    "fit",
 ]

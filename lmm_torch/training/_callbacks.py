@@ -35,9 +35,13 @@ class SaveBestModel(Callback):
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
         if trainer.sanity_checking:
             return
-        logged = trainer.callback_metrics
-        scores = {name[4:]: value.item() for name, value in logged.items() if name[:4] == "val/"}
-        score, self.step = scores.get("mean_miou", scores.get("mean_f1")), trainer.global_step
+        scores = {
+            name.removeprefix("val/"): value.item()
+            for name, value in trainer.callback_metrics.items()
+            if name.startswith("val/")
+        }
+        score = scores.get("mean_miou", scores.get("mean_f1"))
+        self.step = trainer.global_step
         if score is None or not score >= self.best:
             return
         self.best, self.scores = score, scores
@@ -45,8 +49,12 @@ class SaveBestModel(Callback):
             data = trainer.datamodule  # type: ignore[attr-defined]
             settings: dict[str, Any] = {}
             if isinstance(data, SegmentationData):
-                settings = {"classes": data.classes, "upright": data.upright}
-                settings |= {"framing": data.framing, "reading": data.reading}
+                settings = {
+                    "classes": data.classes,
+                    "upright": data.upright,
+                    "framing": data.framing,
+                    "reading": data.reading,
+                }
             else:
                 settings["diameter"] = getattr(data, "diameter", None)
             trained = models.Trained(task.net, task.threshold, area=task.area, **settings)

@@ -1,7 +1,15 @@
 """What a checkpoint says of its run, so that it resumes as that run and no other."""
 
+import io
 import warnings
+from pathlib import Path
 from typing import Any
+
+import torch
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from .._adapters.contract import contract_of
+from .._io.files import FileError, cause_of, write_file
 
 CHECKPOINT_VERSION = 2
 # Where the optimiser keeps each setting: its group, and its key there.
@@ -11,7 +19,7 @@ _RATES = {
     "probe_learning_rate": (2, "initial_lr"),
     "encoder_learning_rate": (3, "initial_lr"),
 }
-FINE_TUNE = (
+_FINE_TUNE = (
     "To start from its weights instead, replace --ckpt_path by --finetune RUN/model.safetensors "
     "--trainer.default_root_dir NEW_FOLDER"
 )
@@ -24,28 +32,66 @@ def header_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
     return {"data": None} | header if header["format_version"] == 1 else header
 
 
-def _changes(checkpoint: dict[str, Any], task: Any, data: dict[str, str] | None) -> list[str]:
-    changes, known = [], header_of(checkpoint)["data"]
-    if data is not None and known is None:
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        checkpoint = torch.load(path, "cpu", weights_only=True)
+    except Exception as error:  # Unpickling raises all kinds of errors.
+        cause = cause_of(error) if isinstance(error, OSError) else "damaged, or not written by fit"
+        raise FileError(path, f"cannot resume from it: {cause}") from error
+    if not isinstance(checkpoint, dict) or "lmm_torch" not in checkpoint:
+        raise FileError(path, "cannot resume from it: damaged, or not written by fit")
+    return checkpoint
+
+
+class DraftedCheckpointIO(TorchCheckpointIO):
+    """Lightning's own drafts in the temporary folder, and may then have to copy over the target."""
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        write_file(path, buffer.getvalue())
+
+
+def _changes_of_data(checkpoint: dict[str, Any], data: dict[str, str] | None) -> list[str]:
+    stored = header_of(checkpoint)["data"]
+    if data is None:
+        return []
+    if stored is None:
         warnings.warn(
             "the checkpoint does not record its data; it is taken to be the same", stacklevel=1
         )
-    for name, value in known.items() if known and data else ():
-        changes += [f"its {name} were others"] * (data is not None and data[name] != value)
-    stored, own = checkpoint["state_dict"], task.state_dict()
-    weights = [key for key in own.keys() & stored.keys() if not key.endswith("_extra_state")]
+        return []
+    return [f"its {name} were others" for name, value in stored.items() if data[name] != value]
+
+
+def _changes_of_shape(checkpoint: dict[str, Any], task: Any) -> list[str]:
+    stored = checkpoint["state_dict"]
+    own = task.state_dict()
+    weights = [key for key in own if not key.endswith("_extra_state")]
     if own.keys() != stored.keys() or any(own[key].shape != stored[key].shape for key in weights):
-        changes.append("its net had another shape, as after a class was added")
-    for state in checkpoint.get("optimizer_states", [])[:1]:
-        groups = dict(enumerate(state["param_groups"]))
-        for name, (group, key) in _RATES.items():
-            before, now = groups.get(group, {}).get(key), getattr(task, name)
-            is_used = name != "encoder_learning_rate" or hasattr(task.net, "encoder")
-            changes += [f"its {name} was {before}, not {now}"] * (is_used and before != now)
+        return ["its net had another shape, as after a class was added"]
+    return []
+
+
+def _changes_of_rates(checkpoint: dict[str, Any], task: Any) -> list[str]:
+    if not checkpoint.get("optimizer_states"):
+        return []
+    groups = dict(enumerate(checkpoint["optimizer_states"][0]["param_groups"]))
+    changes = []
+    for name, (group, key) in _RATES.items():
+        if name == "encoder_learning_rate" and contract_of(task.net).encoder is None:
+            continue
+        before = groups.get(group, {}).get(key)
+        now = getattr(task, name)
+        if before != now:
+            changes.append(f"its {name} was {before}, not {now}")
     return changes
 
 
 def check_resumable(checkpoint: dict[str, Any], task: Any, data: dict[str, str] | None) -> None:
     """The optimiser's state would overrule new rates, and the best score would be of other data."""
-    if changes := _changes(checkpoint, task, data):
-        raise ValueError(f"the run cannot resume: {'; '.join(changes)}. {FINE_TUNE}")
+    changes = _changes_of_data(checkpoint, data)
+    changes += _changes_of_shape(checkpoint, task)
+    changes += _changes_of_rates(checkpoint, task)
+    if changes:
+        raise ValueError(f"the run cannot resume: {'; '.join(changes)}. {_FINE_TUNE}")

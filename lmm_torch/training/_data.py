@@ -20,11 +20,15 @@ from . import _report, _sources
 from ._examples import Examples
 from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
 from ._pipelines import adapted
-from ._released import Keywords, takes_released_positions
+from ._released import OlderKeywords, older_attribute, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
 from ._workers import start_worker, workers_for
 
 _PATCH_SIZE = 96
+
+
+def _shows_eyes(dataset: Any) -> bool:
+    return isinstance(dataset, SyntheticVessels) or getattr(dataset, "is_fundus", False)
 
 
 class SegmentationData(LightningDataModule):
@@ -43,8 +47,9 @@ class SegmentationData(LightningDataModule):
             both, or a list of those. It gets each patch, or whole pictures if there is neither a
             ``sampler`` nor a ``patch_size``. By default it is ``transforms.Augmentation()``.
         sampler: a ``PatchSampler``, or a torch ``Sampler`` of the pictures.
-        framing: a ``models.Framing``, or null to take pictures as they are. "auto" recognises
-            fundus photographs in our own datasets.
+        framing: a ``models.Framing``, or null to take pictures as they are. With "inherit" or
+            "auto", a net that ``fit`` fine-tunes keeps its own. For a new net "inherit" is null,
+            and "auto" recognises fundus photographs in our own datasets.
         classes: their number, or each one's value in the labels, or list of values. By default
             they are found.
         ignore: one or several label values that are no class.
@@ -62,8 +67,24 @@ class SegmentationData(LightningDataModule):
         num_workers: DataLoader workers. By default there are none on a CPU, and up to 8 beside a
             GPU. Where processes are not forked, as on macOS and Windows, a script must ask.
         memory: the gigabytes of pictures to keep in memory. The rest are read as needed.
-        **folders: other ways to name folders and to read them, such as ``val_root``, ``images`` and
-            ``labels``. ``lmm-torch fit --help-all`` lists them.
+        val_root: one or several validation sets. By default a ``val/`` in or beside the root.
+        images: a folder of training images, in place of ``root``.
+        labels: the folder of their labels.
+        masks: the folder of masks of the pixels that count, if they have any.
+        val_images: a folder of validation images, in place of ``val_root``.
+        val_labels: the folder of their labels.
+        val_masks: the folder of their masks.
+        bits: how many bits of 16-bit files hold data.
+        value_range: the values that are black and white, as for floats beyond [0, 1].
+        keep_alpha: take an alpha channel as one more band.
+        layout: a key of ``data.LAYOUTS``. By default it is recognised.
+        skip_unlabelled: leave out pictures that have no label.
+        labels_on: whether pictures with an EXIF turn were labelled upright, or as they are stored.
+        **older: the manual's page on compatibility lists them.
+
+    Attributes:
+        may_spawn: whether the main script can be imported again, so that workers may be started
+            by default where processes are not forked.
 
     Examples:
         >>> patches = training.SegmentationData("my_data", patch_size=32, batch_size=4)
@@ -75,7 +96,7 @@ class SegmentationData(LightningDataModule):
     classes: Classes
     bands: int
     reading: dict[str, Any]
-    _may_spawn = False
+    may_spawn = False
 
     @takes_released_positions
     def __init__(
@@ -86,7 +107,7 @@ class SegmentationData(LightningDataModule):
         val: Dataset | list[Dataset] | None = None,
         transform: Module | list[Module] | Callable | None = None,
         sampler: PatchSampler | Sampler | None = None,
-        framing: Literal["auto"] | Framing | None = "auto",
+        framing: Literal["auto", "inherit"] | Framing | None = "auto",
         classes: int | list[int | str | list[int | str]] | None = None,
         ignore: int | str | list[int | str] | None = None,
         invert: bool = False,
@@ -100,33 +121,66 @@ class SegmentationData(LightningDataModule):
         seed: int = 0,
         num_workers: int | None = None,
         memory: float = 4.0,
-        **folders: Any,
+        val_root: str | list[str] | None = None,
+        images: str | None = None,
+        labels: str | None = None,
+        masks: str | None = None,
+        val_images: str | None = None,
+        val_labels: str | None = None,
+        val_masks: str | None = None,
+        bits: int | None = None,
+        value_range: list[float] | None = None,
+        keep_alpha: bool = False,
+        layout: str | None = None,
+        skip_unlabelled: bool = False,
+        labels_on: Literal["upright", "stored"] | None = None,
+        **older: Any,
     ) -> None:
         super().__init__()
-        self._folders = Keywords(**folders)
-        if [root, train, self._folders.images].count(None) != 2:
+        self._folders = _sources.Folders(
+            val_root=val_root,
+            images=images,
+            labels=labels,
+            masks=masks,
+            val_images=val_images,
+            val_labels=val_labels,
+            val_masks=val_masks,
+            bits=bits,
+            value_range=value_range,
+            keep_alpha=keep_alpha,
+            layout=layout,
+            skip_unlabelled=skip_unlabelled,
+            labels_on=labels_on,
+        )
+        if [root, train, images].count(None) != 2:
             raise ValueError("give --data.root, or --data.images and --data.labels, or else train")
         if not (isinstance(validation_images, list) or 0 < validation_images < 1):
             validation_images = integer(validation_images, "validation_images", 1)
         if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
             patch_size = _PATCH_SIZE
-        classes = asked_classes(classes, instances)
-        self.root, self.train, self.val, self.upright = root, train, val, upright
-        self.validation_images, self._asked = validation_images, (classes, ignore, invert)
-        self.patch_size = patch_size if patch_size is None else integer(patch_size, "patch_size", 8)
+        self.root = root
+        self.train = train
+        self.val = val
+        self.upright = upright
+        self.validation_images = validation_images
+        self.patch_size = None if patch_size is None else integer(patch_size, "patch_size", 8)
         self.batch_size = integer(batch_size, "batch_size", 1)
         self.batches_per_epoch = integer(batches_per_epoch, "batches_per_epoch", 1)
-        self.seed, self.num_workers, self.memory = integer(seed, "seed", 0), num_workers, memory
-        self.ease_in, self._is_set_up = integer(ease_in, "ease_in", 0), False
+        self.ease_in = integer(ease_in, "ease_in", 0)
+        self.seed = integer(seed, "seed", 0)
+        self.num_workers = num_workers
+        self.memory = memory
         self.transform = Augmentation() if transform is None else transform
         self.sampler = PatchSampler() if sampler is None else sampler
         self.framing: Any = framing or Framing()
-        self._folders.apply(self)
+        self._asked = asked_classes(classes, instances), ignore, invert
+        self._is_set_up = False
+        OlderKeywords(**older).apply(self)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in Keywords.__dataclass_fields__:
-            raise AttributeError(f"SegmentationData has no attribute {name!r}")
-        return self._folders.attribute(self, name)
+        if name in _sources.Folders.__dataclass_fields__:
+            return getattr(self._folders, name)
+        return older_attribute(self, name)
 
     def _labels(self, datasets: list[Any]) -> Iterator[Any]:
         for dataset in datasets:
@@ -142,33 +196,40 @@ class SegmentationData(LightningDataModule):
             return datasets[0].classes_of(datasets, *self._asked)
         return find_classes(self._labels(datasets), *self._asked)
 
+    def _open(self) -> tuple[list[Any], list[Any]]:
+        """The datasets to train on, and those to validate on."""
+        training, validation = self._folders.open(self.root)
+        on_disk = [each for each in training + validation if isinstance(each, SegmentationDataset)]
+        bits = self._folders.bits or SharedBits(path for each in on_disk for path in each.images)
+        for dataset in on_disk:
+            dataset.bits = bits
+        training += _sources.as_datasets(self.train)
+        return training, _sources.as_datasets(self.val) or validation
+
+    def _examples(self, sources: list[_sources.Source], memory: float) -> Examples:
+        return Examples(sources, self.classes, self.framing, self.patch_size or 0, memory)
+
     def setup(self, stage: str) -> None:
         """Read every picture once, and find ``classes``, a ``data.Classes``, unless it is set."""
         if self._is_set_up:
             return
-        training, validation = self._folders.open(self.root)
-        on_disk = [d for d in training + validation if isinstance(d, SegmentationDataset)]
-        shared = self._folders.bits or SharedBits(path for d in on_disk for path in d.images)
-        for dataset in on_disk:
-            dataset.bits = shared
-        training += _sources.as_datasets(self.train)
-        validation = _sources.as_datasets(self.val) or validation
+        training, validation = self._open()
         datasets = training + validation
-        if self.framing == "auto":
-            are_eyes = (
-                isinstance(d, SyntheticVessels) or getattr(d, "is_fundus", 0) for d in datasets
-            )
-            self.framing = Framing.named("fundus" if all(are_eyes) else "whole")
+        if isinstance(self.framing, str):
+            are_eyes = self.framing == "auto" and all(map(_shows_eyes, datasets))
+            self.framing = Framing.named("fundus" if are_eyes else "whole")
         self.framing.check(datasets)
-        self.classes = vars(self).get("classes") or self._find_classes(datasets)
-        is_given = validation and not isinstance(self.validation_images, list)
-        learnt, held_out = _sources.hold_out(
-            _sources.sources_of(training), 0 if is_given else self.validation_images, self.seed
-        )
-        form, room = (self.classes, self.framing, self.patch_size or 0), self.memory * 2**30
-        self._training = Examples(learnt, *form, room)
+        if not vars(self).get("classes"):
+            self.classes = self._find_classes(datasets)
+
+        asked = self.validation_images
+        if validation and not isinstance(asked, list):
+            asked = 0
+        learnt, held_out = _sources.hold_out(_sources.sources_of(training), asked, self.seed)
         held_out += _sources.sources_of(validation)
-        self._validation = Examples(held_out, *form, room - self._training.bytes_held)
+        memory = self.memory * 2**30
+        self._training = self._examples(learnt, memory)
+        self._validation = self._examples(held_out, memory - self._training.bytes_held)
         if self._training.pixels[:-1].count_nonzero() < 2:
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"
@@ -206,9 +267,8 @@ class SegmentationData(LightningDataModule):
         return done * self.batch_size if done < self.trainer.num_training_batches else 0
 
     def train_dataloader(self) -> DataLoader[Any]:
-        processes, rank = (
-            (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        )
+        processes = self.trainer.world_size if self.trainer else 1
+        rank = self.trainer.global_rank if self.trainer else 0
         count = self.batches_per_epoch * self.batch_size
         steps: list[Any] = self.transform if isinstance(self.transform, list) else [self.transform]
         steps = [adapted(step, self.classes.ignore_index) for step in steps]
@@ -223,18 +283,19 @@ class SegmentationData(LightningDataModule):
         )
 
     def _loading(self) -> dict[str, Any]:
-        workers, device = self.num_workers or 0, self.trainer and self.trainer.strategy.root_device
+        workers = self.num_workers or 0
+        is_cuda = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         # Any other way to start a process runs the user's script again, unless it has a guard.
         method = (
             multiprocessing.get_start_method(True) or multiprocessing.get_all_start_methods()[0]
         )
-        if self.num_workers is None and self.trainer and (method == "fork" or self._may_spawn):
+        if self.num_workers is None and self.trainer and (method == "fork" or self.may_spawn):
             workers = workers_for(self.trainer)
         return {
             "num_workers": workers,
             "persistent_workers": workers > 0,
             "worker_init_fn": start_worker,
-            "pin_memory": getattr(device, "type", None) == "cuda",
+            "pin_memory": is_cuda,
         }
 
     def val_dataloader(self) -> DataLoader[Any]:

@@ -11,10 +11,20 @@ from .._released import framing_with
 from ..data.transforms import Augmentation
 from ..models import Framing
 from ._sampler import PatchSampler
-from ._sources import Folders
 
-_POSITIONS = ("root", "validation_images", "diameter", "patch_size", "batch_size")
-_POSITIONS += ("batches_per_epoch", "warp", "camera", "lighting", "seed", "num_workers")  # type: ignore[assignment]
+_POSITIONS = (
+    "root",
+    "validation_images",
+    "diameter",
+    "patch_size",
+    "batch_size",
+    "batches_per_epoch",
+    "warp",
+    "camera",
+    "lighting",
+    "seed",
+    "num_workers",
+)
 _OF_SAMPLER = {"warp": "warp", "focus": "focus"}
 _OF_TRANSFORM = {"camera": "camera", "lighting": "lighting", "faults": "faults", "blots": "spots"}
 
@@ -28,8 +38,8 @@ def takes_released_positions(init: Callable[..., None]) -> Any:
 
 
 @dataclasses.dataclass
-class Keywords(Folders):
-    """The further keywords of ``SegmentationData``.
+class OlderKeywords:
+    """The older keywords of ``SegmentationData``.
 
     Args:
         diameter: an older spelling of ``framing``.
@@ -50,7 +60,7 @@ class Keywords(Folders):
     blots: float | None = None
 
     def _set(self, part: Any, kind: type, names: dict[str, str]) -> Any:
-        given = {old: value for old in names if (value := getattr(self, old)) is not None}
+        given = {old: getattr(self, old) for old in names if getattr(self, old) is not None}
         check_fractions(**given)
         if given and not isinstance(part, kind):
             raise ValueError(
@@ -64,17 +74,17 @@ class Keywords(Folders):
     def apply(self, data: Any) -> None:
         data.sampler = self._set(data.sampler, PatchSampler, _OF_SAMPLER)
         data.transform = self._set(data.transform, Augmentation, _OF_TRANSFORM)
-        if self.diameter != "unset":
-            is_auto = isinstance(self.diameter, str)
-            data.framing = "auto" if is_auto else framing_with(Framing(), diameter=self.diameter)  # type: ignore[arg-type]
+        if self.diameter == "auto":
+            data.framing = "auto"
+        elif not isinstance(self.diameter, str):
+            data.framing = framing_with(Framing(), diameter=self.diameter)
 
-    def attribute(self, data: Any, name: str) -> Any:
-        if name == "diameter":
-            return 540.0 if data.framing == "auto" else getattr(data.framing, name, None)
-        if name in _OF_SAMPLER:
-            return getattr(data.sampler, name)
-        return (
-            getattr(data.transform, _OF_TRANSFORM[name])
-            if name in _OF_TRANSFORM
-            else getattr(self, name)
-        )
+
+def older_attribute(data: Any, name: str) -> Any:
+    if name == "diameter":
+        return 540.0 if isinstance(data.framing, str) else getattr(data.framing, name, None)
+    if name in _OF_SAMPLER:
+        return getattr(data.sampler, name)
+    if name in _OF_TRANSFORM:
+        return getattr(data.transform, _OF_TRANSFORM[name])
+    raise AttributeError(f"SegmentationData has no attribute {name!r}")

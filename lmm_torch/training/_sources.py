@@ -58,37 +58,24 @@ def as_datasets(given: Any) -> list[Any]:
 
 def _validation_of(root: str, layout: str | None) -> list[str]:
     """``val/`` inside a root, or beside a root that is itself the ``train/``."""
-    splits = {} if root == SYNTHETIC else find_splits(root, layout)
-    if not splits and root != SYNTHETIC:
-        folder = Path(os.path.abspath(root))
-        is_train = folder.name.casefold() in ("train", "training")
-        splits = find_splits(folder.parent, layout) if is_train else {}
+    if root == SYNTHETIC:
+        return []
+    splits = find_splits(root, layout)
+    folder = Path(os.path.abspath(root))
+    if not splits and folder.name.casefold() in ("train", "training"):
+        splits = find_splits(folder.parent, layout)
     return [str(splits["val"])] if "val" in splits else []
 
 
 def _as_list(given: str | list[str] | None) -> list[str]:
-    return [] if given is None else list(map(str, given if isinstance(given, list) else [given]))
+    if given is None:
+        return []
+    return [str(folder) for folder in given] if isinstance(given, list) else [str(given)]
 
 
 @dataclasses.dataclass
 class Folders:
-    """Where labelled pictures are, and how to read them.
-
-    Args:
-        val_root: one or several validation sets. By default a ``val/`` in or beside the root.
-        images: a folder of training images, in place of ``root``.
-        labels: the folder of their labels.
-        masks: the folder of masks of the pixels that count, if they have any.
-        val_images: a folder of validation images, in place of ``val_root``.
-        val_labels: the folder of their labels.
-        val_masks: the folder of their masks.
-        bits: how many bits of 16-bit files hold data.
-        value_range: the values that are black and white, as for floats beyond [0, 1].
-        keep_alpha: take an alpha channel as one more band.
-        layout: a key of ``data.LAYOUTS``. By default it is recognised.
-        skip_unlabelled: leave out pictures that have no label.
-        labels_on: whether pictures with an EXIF turn were labelled upright, or as they are stored.
-    """
+    """Where labelled pictures are, and how to read them; see ``SegmentationData``."""
 
     val_root: str | list[str] | None = None
     images: str | None = None
@@ -115,23 +102,29 @@ class Folders:
 
     def open(self, root: str | list[str] | None) -> tuple[list[Any], list[Any]]:
         """The datasets to train on, and those to validate on."""
-        roots, val_roots = _as_list(root), _as_list(self.val_root)
         options: dict[str, Any] = {name: getattr(self, name) for name in _READING}
-        training, validation = (
-            [PlainFolder(images, labels=labels, masks=masks, **options)] if images else []
-            for images, labels, masks in map(self._named, ("", "val_"))
-        )
-        opened = [
-            SyntheticVessels()
-            if each == SYNTHETIC
-            else open_dataset(each, "train", layout=self.layout, **options)
-            for each in roots
-        ]
+        training: list[Any] = []
+        for folder in _as_list(root):
+            if folder == SYNTHETIC:
+                training.append(SyntheticVessels())
+            else:
+                training.append(open_dataset(folder, "train", layout=self.layout, **options))
+        if self.images:
+            training.append(
+                PlainFolder(self.images, labels=self.labels, masks=self.masks, **options)
+            )
+
+        validation: list[Any] = []
+        if self.val_images:
+            labels, masks = self.val_labels, self.val_masks
+            validation.append(PlainFolder(self.val_images, labels=labels, masks=masks, **options))
+        val_roots = _as_list(self.val_root)
         if not (validation or val_roots):
-            val_roots = [found for each in roots for found in _validation_of(each, self.layout)]
-        return opened + training, validation + [
-            open_dataset(r, "val", layout=self.layout, **options) for r in val_roots
-        ]
+            for folder in _as_list(root):
+                val_roots += _validation_of(folder, self.layout)
+        for folder in val_roots:
+            validation.append(open_dataset(folder, "val", layout=self.layout, **options))
+        return training, validation
 
 
 def sources_of(datasets: list[Any]) -> list[Source]:
@@ -149,11 +142,15 @@ def hold_out(
                 raise ValueError(f"validation_images: no image is named like {pattern!r}")
         held = [any(fnmatch.fnmatch(s.name, pattern) for pattern in asked) for s in shuffled]
     else:
-        count = min(max(round(asked * len(sources)), 1), _MOST_HELD_OUT) if 0 < asked < 1 else asked
+        count = asked
+        if 0 < asked < 1:
+            count = min(max(round(asked * len(sources)), 1), _MOST_HELD_OUT)
         held = [place < count for place in range(len(sources))]
     if all(held):
         raise ValueError(
             f"validation_images={asked} leaves none of the {len(sources)} images to train on"
         )
     pairs = list(zip(shuffled, held, strict=True))
-    return [s for s, is_held in pairs if not is_held], [s for s, is_held in pairs if is_held]
+    training = [source for source, is_held in pairs if not is_held]
+    validation = [source for source, is_held in pairs if is_held]
+    return training, validation

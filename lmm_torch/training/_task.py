@@ -80,9 +80,8 @@ class SegmentationTask(LightningModule):
         for name, fraction in (("area", area), ("threshold", threshold)):
             if fraction is not None and not 0 < fraction < 1:
                 raise ValueError(f"{name} must be null or between 0 and 1, got {fraction}")
-        if min(dice, cldice) < 0 or (
-            isinstance(class_weights, list) and min(class_weights, default=-1) < 0
-        ):
+        listed = class_weights if isinstance(class_weights, list) else [0]
+        if min(dice, cldice) < 0 or min(listed, default=-1) < 0:
             raise ValueError("dice, cldice and class_weights must not be negative")
         self.net, self.threshold, self.area = net, threshold or 0.5, area
         self.learning_rate, self.probe_learning_rate = learning_rate, probe_learning_rate
@@ -99,14 +98,14 @@ class SegmentationTask(LightningModule):
         return logits_of(self.net, images).squeeze(1)
 
     def setup(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
-        self._labelled = len(data.classes) if hasattr(data, "class_fractions") else None  # type: ignore[union-attr]
+        data: Any = getattr(self.trainer, "datamodule", None)
+        self._labelled = len(data.classes) if hasattr(data, "class_fractions") else None
         if isinstance(self.class_weights, str):
             if self._labelled is None:
                 raise ValueError(
                     f"{self.class_weights} class_weights need SegmentationData; list them instead"
                 )
-            fractions = data.class_fractions  # type: ignore[union-attr]
+            fractions = data.class_fractions
             weights = torch.where(
                 fractions > 0, fractions ** -_WEIGHT_POWERS[self.class_weights], 0
             )
@@ -133,9 +132,20 @@ class SegmentationTask(LightningModule):
         self._check_classes(classes)
         return self._read_target(batch, classes)
 
+    def _logits(self, images: Tensor) -> Tensor:
+        try:
+            return logits_of(self.net, images)
+        except ValueError as error:
+            if "more than 1 value per channel" not in str(error):
+                raise
+            raise ValueError(
+                f"a batch of {tuple(images.shape)} leaves one pixel at the net's coarsest level, "
+                "which a batch norm cannot train on; raise batch_size or patch_size"
+            ) from error
+
     def training_step(self, batch: Any, _: int) -> Tensor:
         images = unpack_item(batch).image
-        logits = logits_of(self.net, images if images.is_floating_point() else intensities(images))
+        logits = self._logits(images if images.is_floating_point() else intensities(images))
         target = self._target(batch, max(logits.shape[1], 2))
         loss = loss_of(logits, target, self._weights, self.dice)
         if self.cldice:
@@ -218,26 +228,36 @@ class SegmentationTask(LightningModule):
 
         return fraction
 
-    def configure_optimizers(self) -> Any:
+    def _by_decay(self, parameters: list[Any], **rate: Any) -> list[dict[str, Any]]:
+        weights = [parameter for parameter in parameters if parameter.dim() > 1]
+        biases = [parameter for parameter in parameters if parameter.dim() <= 1]
+        return [
+            {"params": weights, "weight_decay": self.weight_decay, **rate},
+            {"params": biases, **rate},
+        ]
+
+    def _parameter_groups(self, learnt: list[Any]) -> list[dict[str, Any]]:
+        """Checkpoints rely on their order."""
         layers = [layer for layer in self.net.modules() if isinstance(layer, Morphology)]
-        of_probes = {id(parameter) for layer in layers for parameter in layer.parameters()}
+        in_layers = {id(parameter) for layer in layers for parameter in layer.parameters()}
+        encoder = contract_of(self.net).encoder
+        in_encoder = set()
+        if self.encoder_learning_rate and encoder is not None:
+            in_encoder = {id(parameter) for parameter in encoder.parameters()}
+
+        pretrained = [parameter for parameter in learnt if id(parameter) in in_encoder]
+        new = [parameter for parameter in learnt if id(parameter) not in in_encoder]
+        probes = [parameter for parameter in new if id(parameter) in in_layers]
+        others = [parameter for parameter in new if id(parameter) not in in_layers]
+        groups = self._by_decay(others)
+        groups.append({"params": probes, "lr": self.probe_learning_rate})
+        if in_encoder:
+            groups += self._by_decay(pretrained, lr=self.encoder_learning_rate)
+        return groups
+
+    def configure_optimizers(self) -> Any:
         learnt = [parameter for parameter in self.net.parameters() if parameter.requires_grad]
-        encoder = contract_of(self.net).encoder if self.encoder_learning_rate else None
-        of_encoder = {id(parameter) for parameter in encoder.parameters()} if encoder else set()
-
-        def by_decay(parameters: list[Any], **rate: Any) -> list[dict[str, Any]]:
-            decayed = [p for p in parameters if p.dim() > 1]
-            return [
-                {"params": decayed, "weight_decay": self.weight_decay, **rate},
-                {"params": [p for p in parameters if p.dim() <= 1], **rate},
-            ]
-
-        groups = by_decay([p for p in learnt if id(p) not in of_probes | of_encoder])
-        of_layers = [p for p in learnt if id(p) in of_probes - of_encoder]
-        groups.append({"params": of_layers, "lr": self.probe_learning_rate})
-        if of_encoder:
-            pretrained = [p for p in learnt if id(p) in of_encoder]
-            groups += by_decay(pretrained, lr=self.encoder_learning_rate)
+        groups = self._parameter_groups(learnt)
         # Lightning cannot clip the gradients of a fused optimiser in mixed precision. In float16 it
         # would put off the NaN until a spoilt net has been saved.
         fused = self.device.type == "cpu" and not self.trainer.gradient_clip_val

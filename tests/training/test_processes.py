@@ -12,9 +12,7 @@ import torch
 from support import ROOT, python
 
 from lmm_torch import training
-from lmm_torch.cli import _precision
-from lmm_torch.cli._config import inline_configs
-from lmm_torch.training import _workers
+from lmm_torch.training import _precision, _workers
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 DDP = ("--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu")
@@ -110,21 +108,19 @@ def test_a_fast_device_is_fed_by_workers(monkeypatch, device, asked, method, wor
 
 
 @pytest.mark.parametrize(
-    ("flags", "has_gpu", "expected"),
+    ("accelerator", "has_gpu", "expected"),
     [
-        ((), True, "bf16-mixed"),
-        (("--trainer.accelerator", "cpu"), True, "32-true"),
-        (("--trainer.accelerator=mps",), True, "32-true"),
-        ((), False, "32-true"),
-        (("--trainer.precision=64",), True, "64"),
+        ("auto", True, "bf16-mixed"),
+        ("cpu", True, "32-true"),
+        ("mps", True, "32-true"),
+        ("auto", False, "32-true"),
     ],
 )
-def test_the_precision_suits_the_device_that_is_used(monkeypatch, flags, has_gpu, expected):
+def test_the_precision_suits_the_device_that_is_used(monkeypatch, accelerator, has_gpu, expected):
     monkeypatch.setattr(_precision, "cpu_has_bfloat16", lambda: False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda *_: True)
-    words, _ = inline_configs(["--config", "drive", *flags])
-    assert words[-1].rpartition("=")[2] == expected
+    assert _precision.precision_for(accelerator) == expected
 
 
 def test_bfloat16_on_a_cpu_without_it_gets_a_warning(monkeypatch):

@@ -8,6 +8,22 @@ import torch
 from lightning import Callback, Trainer
 
 
+class Stopped(KeyboardInterrupt):
+    """``fit`` got Ctrl-C or SIGTERM, finished its step and saved a checkpoint.
+
+    Attributes:
+        signal: the signal's number.
+        step: how many steps are done.
+        is_first_process: false in the further processes of a distributed run.
+    """
+
+    def __init__(self, signal: int, step: int, is_first_process: bool) -> None:
+        super().__init__(f"stopped at step {step}")
+        self.signal = signal
+        self.step = step
+        self.is_first_process = is_first_process
+
+
 class StopAfterTheStep(Callback):
     """Makes Lightning raise its ``SIGTERMException`` in every process at the same step.
 

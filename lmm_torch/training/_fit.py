@@ -1,0 +1,191 @@
+"""Fit a net to its data, and train it."""
+
+import contextlib
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.nn import Module
+
+from .. import models
+from .._io.figures import encode_figure
+from .._io.files import FileError, PathLike
+from ._callbacks import LogPictures, SaveBestModel, StopOnNaN
+from ._checkpoints import read_checkpoint
+from ._data import SegmentationData
+from ._finetuning import StartingPoint
+from ._interrupts import StopAfterTheStep, Stopped
+from ._run_folder import RunFolder
+from ._task import SegmentationTask
+from ._trainer import make_trainer
+
+_NEEDLESS_ADVICE = (
+    # Loading on the main process is a choice on few cores.
+    "many workers",
+    # Our sampler does resume within an epoch, and validation counts each picture once.
+    "ended before the epoch ended",
+    "ended mid-epoch",
+    "Using `DistributedSampler`",
+    "exists and is not empty",
+    "in eval mode at the start of training",
+    "not supported by the model summary",
+    "LeafSpec",
+)
+
+
+@contextlib.contextmanager
+def _without_needless_advice() -> Iterator[None]:
+    with warnings.catch_warnings():
+        for advice in _NEEDLESS_ADVICE:
+            warnings.filterwarnings("ignore", f".*{advice}")
+        yield
+
+
+def _set_up(data: SegmentationData, resumed: Path | None) -> None:
+    """A checkpoint of format 1 goes on with its model's classes, which were found otherwise."""
+    advice = ""
+    if resumed is not None and read_checkpoint(resumed)["lmm_torch"]["format_version"] == 1:
+        model = RunFolder(resumed.parent).model
+        with contextlib.suppress(FileError):
+            if classes := models.load_settings(model).classes:
+                data.classes = classes
+                advice = f"; to add a class, replace --ckpt_path by --finetune {model}"
+    try:
+        data.setup("fit")
+    except FileError as error:
+        raise FileError(error.path, error.cause + advice) from error
+
+
+def _net_for(
+    data: SegmentationData, net: Module | Callable[..., Module], start: StartingPoint | None
+) -> Module:
+    logits = len(data.classes) if len(data.classes) > 2 else 1
+
+    def build() -> Module:
+        return net if isinstance(net, Module) else net(classes=logits, in_channels=data.bands)
+
+    return build() if start is None else start.net_for(build, logits, data.bands)
+
+
+def _check_resumable(
+    task: SegmentationTask, data: SegmentationData, resumed: Path, folder: RunFolder
+) -> None:
+    """The run that the folder holds, if any, must be this one too."""
+    checkpoints = [resumed]
+    if folder.holds_a_run and resumed.resolve().parent != folder.path.resolve():
+        folder.check_start("last")
+        checkpoints.append(folder.checkpoint)
+    for path in checkpoints:
+        checkpoint = read_checkpoint(path)
+        try:
+            task.check_resumable(checkpoint, data)
+        except ValueError as error:
+            raise FileError(path, str(error).replace("RUN/", f"{path.parent}/")) from error
+
+
+def _train(
+    trainer: Trainer, task: SegmentationTask, data: SegmentationData, resumed: Path | None
+) -> None:
+    try:
+        trainer.fit(task, datamodule=data, ckpt_path=resumed, weights_only=True)
+    except ValueError:
+        print(file=sys.stderr)  # Ends the line of the progress bar.
+        raise
+    except SystemExit as error:
+        # Lightning turns a KeyboardInterrupt into status 1.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+
+
+def _print_scores(scores: dict[str, float], folder: RunFolder) -> None:
+    if not folder.model.exists():
+        raise FileError(folder.path, "no model was saved, since validation gave no score")
+    print("Validation scores of the saved model (dim is a sixth of the light):")
+    for name, value in scores.items():
+        print(f"  {name:<20}{value:.4f}")
+    print(folder.model)
+
+
+@_without_needless_advice()
+def fit(
+    net: Module | Callable[..., Module],
+    data: SegmentationData,
+    folder: PathLike,
+    *,
+    task: dict[str, Any] | None = None,
+    trainer: dict[str, Any] | None = None,
+    finetune: PathLike | None = None,
+    resume: PathLike | None = None,
+    config: Callable[[Module], str] | None = None,
+    inputs: Iterable[Path] = (),
+) -> models.Trained:
+    """Fit a net to its data and train it, as ``lmm-torch fit`` does. It returns the best epoch.
+
+    On Ctrl-C or SIGTERM it finishes the step, saves a checkpoint, and raises ``Stopped``.
+
+    Args:
+        net: a net; or what builds one from ``classes`` and ``in_channels``, such as its class.
+            For two classes, ``classes`` is 1.
+        data: the pictures.
+        folder: where the model file, the checkpoint and the log go. One that holds a run is
+            refused, unless that run is resumed.
+        task: the other arguments of ``SegmentationTask``.
+        trainer: those of Lightning's ``Trainer``. ``precision`` may also be ``"auto"``, and
+            ``max_time`` seconds or ``"HH:MM:SS"``.
+        finetune: a shipped net's name or a model file to start from. Its architecture replaces
+            ``net``, unless it is a user's own.
+        resume: a checkpoint, or ``"last"`` for the folder's.
+        config: gives the text of the run's ``config.yaml``, from the net that was built.
+        inputs: files that must not be replaced, such as the config that was read.
+
+    Examples:
+        >>> patches = training.SegmentationData("my_data", patch_size=32)
+        >>> trained = training.fit(models.UNet, patches, "runs/unet", trainer={"max_steps": 1})
+        Layout: ...
+        >>> len(trained.settings.classes)
+        3
+    """
+    run = RunFolder(folder, inputs)
+    best = SaveBestModel()
+    stopper = StopAfterTheStep()
+    engine = make_trainer(trainer or {}, run, [StopOnNaN(), best, LogPictures(), stopper])
+    # In a distributed run every process comes here, and the first one keeps the folder.
+    is_first = engine.is_global_zero
+    with run.claimed() if is_first else contextlib.nullcontext():
+        if is_first:
+            run.check_start(resume)
+        resumed = run.resume_point(resume)
+        start = None if finetune is None else StartingPoint(finetune)
+        if start is not None:
+            data.framing = start.framing_for(data.framing)
+        _set_up(data, resumed)
+        module = SegmentationTask(_net_for(data, net, start), **(task or {}))
+        if resumed is not None:
+            _check_resumable(module, data, resumed, run)
+
+        if is_first:
+            if config is not None:
+                run.write("config.yaml", config(module.net).encode())
+            sheet = run.write("samples.png", encode_figure(data.sample_sheet()))
+            print(f"{data.summary()}\nSamples:    {sheet}", flush=True)
+        try:
+            _train(engine, module, data, resumed)
+        except SIGTERMException:
+            engine.save_checkpoint(run.checkpoint, weights_only=False)
+            raise Stopped(stopper.number or signal.SIGTERM, engine.global_step, is_first) from None
+
+        if best.step != engine.global_step:
+            engine.validate(module, datamodule=data, verbose=False)
+        if module.remove_class_bias():
+            # As after an epoch, the net is saved only if it scores best.
+            engine.validate(module, datamodule=data, verbose=False)
+        if not is_first:
+            return models.Trained(module.net)
+        _print_scores(best.scores, run)
+        return models.load(run.model, module.net)

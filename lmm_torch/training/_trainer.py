@@ -1,0 +1,74 @@
+"""Lightning's trainer, as ``fit`` sets it up."""
+
+import datetime
+import re
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from .._io.progress import is_watched
+from ._checkpoints import DraftedCheckpointIO
+from ._event_log import EventLog
+from ._precision import precision_for, warn_if_slow
+from ._progress import ProgressBar, ProgressLines
+from ._run_folder import RunFolder
+
+_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0}
+
+
+def _duration(given: Any) -> Any:
+    """Lightning takes a timedelta, its arguments, or ``DD:HH:MM:SS``, and nothing shorter."""
+    if given is None or isinstance(given, (dict, datetime.timedelta)):
+        return given
+    text = str(given).strip()
+    if re.fullmatch(r"\d{1,9}(\.\d*)?", text):
+        return datetime.timedelta(seconds=float(text))
+    clock = re.fullmatch(r"(?:(\d{1,6}):)?(\d{1,6}):(\d{1,9}):(\d{1,9})", text)
+    if clock is None:
+        raise ValueError(f"max_time must be seconds, HH:MM:SS or DD:HH:MM:SS; got {given!r}")
+    days, hours, minutes, seconds = map(int, clock.groups("0"))
+    return datetime.timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
+
+
+def _as_list(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list) else [given]
+
+
+def make_trainer(options: dict[str, Any], folder: RunFolder, callbacks: list[Callback]) -> Trainer:
+    """``options`` are the user's arguments of ``Trainer``, and ``callbacks`` join theirs."""
+    options = {**_DEFAULTS, **options, "default_root_dir": folder.path}
+    options["max_time"] = _duration(options.get("max_time"))
+    if options.get("precision") == "auto":
+        options["precision"] = precision_for(options.get("accelerator", "auto"))
+    if options.get("logger") in (None, True):
+        options["logger"] = EventLog(folder.path)
+
+    callbacks = [*_as_list(options.get("callbacks")), *callbacks]
+    if options.get("enable_checkpointing") is not False:
+        stem = folder.checkpoint.stem
+        callbacks.append(
+            ModelCheckpoint(
+                folder.path, stem, enable_version_counter=False, save_on_train_epoch_end=True
+            )
+        )
+    if options.get("enable_progress_bar") is not False:
+        callbacks.append(ProgressBar(refresh_rate=10) if is_watched() else ProgressLines())
+        options["enable_progress_bar"] = is_watched()
+    options["callbacks"] = callbacks
+
+    plugins = _as_list(options.get("plugins"))
+    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        plugins.append(DraftedCheckpointIO())
+    options["plugins"] = plugins
+
+    try:
+        trainer = Trainer(**options)
+    except (MisconfigurationException, RuntimeError) as error:
+        raise ValueError(f"the trainer cannot be set up: {error}") from error
+    warn_if_slow(trainer)
+    return trainer
