@@ -13,7 +13,8 @@ from torch.nn.functional import interpolate
 
 from lmm_torch import data, lip, plot
 
-CLASSICAL, LOGARITHMIC = "classical", "logarithmic"
+CLASSICAL = "classical"
+LOGARITHMIC = "logarithmic"
 BOUNDS = {CLASSICAL: float("inf"), LOGARITHMIC: 256}
 
 

@@ -56,7 +56,8 @@ def train(
     criterion = torch.nn.CrossEntropyLoss(counts.clamp(min=1).rsqrt(), ignore_index=IGNORE)
     rest = [*model.decoder.parameters(), *model.segmentation_head.parameters()]
     groups = [{"params": model.encoder.parameters()}, {"params": rest}]
-    optimizer, start = torch.optim.AdamW(groups, fused=True), time.process_time()
+    optimizer = torch.optim.AdamW(groups, fused=True)
+    start = time.process_time()
     while (done := (time.process_time() - start) / seconds) < 1:
         for group, peak in zip(optimizer.param_groups, PEAK_RATES, strict=True):
             group["lr"] = peak * one_cycle(done)

@@ -39,7 +39,8 @@ def _stroke(size: int, x: Tensor, y: Tensor, sigma: float) -> Tensor:
 def spiral(size: int) -> tuple[Tensor, Tensor, Tensor]:
     """A broad spiral and two thin curves under a drift; then the middle lines of each, as masks."""
     t = torch.linspace(0, 1, 3 * size)
-    radius, angle = size * (0.05 + 0.33 * t), 3.5 * math.pi * t
+    radius = size * (0.05 + 0.33 * t)
+    angle = 3.5 * math.pi * t
     broad = _stroke(
         size, 0.42 * size + radius * angle.cos(), 0.55 * size + radius * angle.sin(), size / 70
     )

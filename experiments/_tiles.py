@@ -18,9 +18,11 @@ def split_tiles(root: Path, scratch: Path) -> None:
             pictures.append((int(match[2]), int(match[1]), path))
     if not pictures:
         raise data.FileError(root, "no tiles named like exp1_num_123.jpg here")
-    tile, previous = -1, -SAME_TILE
+    tile = -1
+    previous = -SAME_TILE
     for number, exposure, path in sorted(pictures):
-        tile, previous = tile + (number - previous >= SAME_TILE), number
+        tile = tile + (number - previous >= SAME_TILE)
+        previous = number
         if tile % 3 == 2 or exposure >= 5:
             folder = scratch / (f"exposure{exposure}" if tile % 3 == 2 else "bright")
             folder.mkdir(exist_ok=True)

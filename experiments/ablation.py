@@ -73,9 +73,12 @@ def score(segmenter: torch.nn.Module, test_set: list[Any]) -> list[list[float]]:
 
 
 def report(curves: dict[str, Any], out: Path) -> None:
-    dark, rows, (figure, axes) = STRENGTHS.index(PAPER_STRENGTH), [], grid(1, 2, 5.2, 4)
+    dark = STRENGTHS.index(PAPER_STRENGTH)
+    rows = []
+    figure, axes = grid(1, 2, 5.2, 4)
     for name, runs in curves.items():
-        mean, spread = runs.mean(0), np.ptp(runs, 0) / 2
+        mean = runs.mean(0)
+        spread = np.ptp(runs, 0) / 2
         cells = [(0, 0), (dark, 0), (-1, 0), (0, 1), (dark, 1)]
         rows.append([name, *(f"{mean[at]:.4f} ± {spread[at]:.4f}" for at in cells)])
         for ax in axes[0]:

@@ -56,7 +56,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[Match]]:
     names = [path.name for path in arguments.images] or ["full light", "1/3 of it", "1/8 of it"]
     pictures = [grey_levels(path, arguments.size) for path in arguments.images]
     pictures = pictures or [photograph(light, noise=0.5) for light in (1, 1 / 3, 1 / 8)]
-    radius, (height, width) = arguments.radius, pictures[0].shape
+    radius = arguments.radius
+    height, width = pictures[0].shape
     if not 0 < 2 * radius < min(min(f.shape) for f in pictures):
         raise ValueError("--radius must be positive, and less than half of each picture")
     x, y = arguments.at or busiest_point(pictures[0], radius)

@@ -36,11 +36,10 @@ def one_run(weight: float, seed: int, arguments: Any) -> list[list[float]]:
     )
     fit(task, patches, arguments.precision)
     trained = models.Trained(net, task.threshold, framing=patches.framing)
-    segmenter, test = (
-        segmentation.Segmenter(trained, False),
-        list(data.open_dataset(arguments.root)),
-    )
-    found, rows = [segmenter(image, target["fov"]).mask for image, target in test], []
+    segmenter = segmentation.Segmenter(trained, False)
+    test = list(data.open_dataset(arguments.root))
+    found = [segmenter(image, target["fov"]).mask for image, target in test]
+    rows = []
     for min_area in CLEANINGS.values():
         masks = [segmentation.clean(mask, min_area) for mask in found]
         # Each mask stands in for its own picture.
@@ -64,7 +63,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     parser.add_argument("--precision", default="bf16-mixed", help="32-true on older CPUs")
     arguments = parser.parse_args(argv)
     setting = f"{fingerprint(arguments.root)}/{arguments.steps}/{arguments.precision}"
-    record, results, rows = arguments.out / "connectivity.json", {}, []
+    record = arguments.out / "connectivity.json"
+    results = {}
+    rows = []
     figure, axes = grid(1, 1, 5.5, 4)
     for name, weight in WEIGHTS.items():
         runs = [

@@ -54,11 +54,13 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[list[float]]]:
         segmenters["morphological net"] = vessels.NetSegmenter(models.shipped("morphological"))
         segmenters["DRIVE net"] = vessels.NetSegmenter()
 
-    results, (figure, axes) = {}, grid(1, 1, 6.5, 4.8)
+    results = {}
+    figure, axes = grid(1, 1, 6.5, 4.8)
     for number, (name, segmenter) in enumerate(segmenters.items()):
         results[name] = []
         for light in LIGHTS:
-            folder, curves = arguments.out / "errors" / name.replace(" ", "_"), []
+            folder = arguments.out / "errors" / name.replace(" ", "_")
+            curves = []
             change = vessels.darken if light == "dark" else None
             with segmenter.register_forward_hook(partial(keep, found := [])):
                 means = segmentation.evaluate(segmenter, items, change=change, progress=True)

@@ -43,11 +43,9 @@ def small_resnet(channels: int) -> ResNet:
     """The first two stages of a ResNet-10, with an entry that suits small pictures."""
     net = ResNet(BasicBlock, [1, 1, 1, 1], num_classes=10)
     net.conv1 = torch.nn.Conv2d(channels, 64, 3, padding=1, bias=False)
-    net.layer3, net.layer4, net.fc = (
-        torch.nn.Identity(),
-        torch.nn.Identity(),
-        torch.nn.Linear(128, 10),
-    )
+    net.layer3 = torch.nn.Identity()
+    net.layer4 = torch.nn.Identity()
+    net.fc = torch.nn.Linear(128, 10)
     return net
 
 
@@ -84,7 +82,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
     changes = [transforms.Exposure(256 * (1 - light), rounding=True) for light in LIGHT]
     changes.append(transforms.LinearDrift(230, angle=0, rounding=True))
 
-    results, (figure, axes) = {}, grid(1, 2, 4.6, 3.6)
+    results = {}
+    figure, axes = grid(1, 2, 4.6, 3.6)
     for number, name in enumerate(FRONTS):
         net = train(name, *training_set, arguments.steps)
         results[name] = [accuracy(net, change(images), labels) for change in changes]

@@ -22,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         parser.error("give two images, the bright one first, or none")
     pair = [grey_levels(path, arguments.size) for path in arguments.images]
     pair = pair or [photograph(), photograph(light=0.2)]
-    b, ratios, (figure, axes) = probes.hemisphere(16, base=127), {}, grid(2, 3)
+    b = probes.hemisphere(16, base=127)
+    ratios = {}
+    figure, axes = grid(2, 3)
     for ax, f, title in zip(axes[:, 0], pair, ("bright", "dark"), strict=True):
         show(ax, f, title)
     for column, (kind, M) in enumerate(BOUNDS.items(), 1):

@@ -38,7 +38,8 @@ def detect(detr: Any, image: Tensor) -> Tensor:
     output = detr(NORMALIZE(interpolate(image, scale_factor=2, mode="bilinear")))
     corners = box_convert(output.pred_boxes[0], "cxcywh", "xyxy").clamp(0, 1)
     corners = (corners * torch.tensor([width, height] * 2)).round().long()
-    painted, odds = torch.zeros(1, height, width, dtype=torch.int64), output.logits[0].softmax(1)
+    painted = torch.zeros(1, height, width, dtype=torch.int64)
+    odds = output.logits[0].softmax(1)
     for coco, number in CLASSES.items():
         for left, top, right, bottom in corners[odds[:, coco] > CONFIDENCE].tolist():
             painted[:, top:bottom, left:right] = number
@@ -69,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
         for split in ("train", "day", "night")
     )
     detr = DetrForObjectDetection.from_pretrained("facebook/detr-resnet-50").eval()
-    results, (figure, axes) = {}, grid(1, 4, 3.4, 2.9)
+    results = {}
+    figure, axes = grid(1, 4, 3.4, 2.9)
     for ax, (name, correct) in zip(
         axes[0], corrections([x for x, _ in train]).items(), strict=True
     ):

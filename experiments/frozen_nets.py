@@ -87,7 +87,8 @@ def on_drive(arguments: Any) -> tuple[list[str], dict[str, list[float]]]:
     net = frozen(kept(arguments, "drive"), partial(train_on_drive, arguments), arguments.steps)
     model = segmentation.Segmenter(models.Trained(net, 0.45, 540), flips=False)
     well_lit = [(x.data, y["fov"].data) for x, y in data.open_dataset(arguments.drive, "train")]
-    test, lights = list(data.open_dataset(arguments.drive)), [RADIAL, DARK, SHADOW]
+    test = list(data.open_dataset(arguments.drive))
+    lights = [RADIAL, DARK, SHADOW]
     results = {name: scores(model, front, test, lights) for name, front in fronts(well_lit).items()}
     return ["good light", *(light.kind for light in lights)], results
 
@@ -119,10 +120,8 @@ def on_fashion(arguments: Any) -> tuple[list[str], dict[str, list[float]]]:
     test = list(zip(*drop_in.read_split(arguments.fashion, "t10k"), strict=True))
     corrections = fronts([(image, None) for image in images[:500]])
     del corrections["Relight, local"]  # Its filter is wider than these pictures.
-    lights, test = (
-        [DARK, Light("6 stops down", -6, transforms.CameraExposure(-6)), SHADOW],
-        test[: arguments.test_images],
-    )
+    lights = [DARK, Light("6 stops down", -6, transforms.CameraExposure(-6)), SHADOW]
+    test = test[: arguments.test_images]
     results = {name: scores(net, front, test, lights) for name, front in corrections.items()}
     return ["good light", *(light.kind for light in lights)], results
 
@@ -143,7 +142,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, list[float]]]
     trials = {key: trial for key, trial in trials.items() if getattr(arguments, key)}
     if not trials:
         raise ValueError("give --drive, --camvid or --fashion")
-    (figure, axes), found = grid(1, len(trials), 5.4, 4), {}
+    figure, axes = grid(1, len(trials), 5.4, 4)
+    found = {}
     for ax, (key, (run, title)) in zip(axes[0], trials.items(), strict=True):
         columns, found[key] = run(arguments)
         print(title)

@@ -14,7 +14,8 @@ from lmm_torch import lip, models, plot, probes, segmentation, vessels
 
 
 def operators(f: Tensor) -> Figure:
-    b, disc = probes.hemisphere(3), probes.disc(3)
+    b = probes.hemisphere(3)
+    disc = probes.disc(3)
     pictures = {
         "f": f,
         "dilation": F.dilation(f, b),
@@ -49,7 +50,8 @@ def connected(f: Tensor) -> Figure:
         "area_opening": opened,
         "area_closing": F.area_closing(f, 300),
     }
-    mask, cross = f > 160, probes.diamond(1)
+    mask = f > 160
+    cross = probes.diamond(1)
     corner = torch.tensor([[0, 0, 0], [0, 1, 1], [0, 1, 1]]).bool()
     pieces = F.label(mask)
     bright = {
@@ -132,10 +134,8 @@ def banner() -> Figure:
 def bad_light() -> Figure:
     """The shipped fundus net, on a photograph that it never saw."""
     good = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
-    fov, segmenter = (
-        vessels.estimate_fov(good),
-        vessels.NetSegmenter(models.shipped("fundus"), False),
-    )
+    fov = vessels.estimate_fov(good)
+    segmenter = vessels.NetSegmenter(models.shipped("fundus"), False)
     figure, axes = grid(1, 4, 2.6, 2.8)
     lights = {"a retina in good light": good, "the same, darkened": vessels.darken(good, fov)}
     for (left, right), (name, picture) in zip(axes.reshape(2, 2), lights.items(), strict=True):

@@ -66,7 +66,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, float]]:
     parser.add_argument("--steps", type=int, default=1000)
     arguments = parser.parse_args(argv)
     torch.manual_seed(0)
-    hidden, results, rows = hidden_probe(), {}, []
+    hidden = hidden_probe()
+    results = {}
+    rows = []
     inside = hidden.isfinite()
     figure, axes = grid(1, 5, 2.5, 2.7)
     scale = {"vmin": hidden[inside].min() - 10, "vmax": hidden.max()}

@@ -25,7 +25,8 @@ FILE = "_annotations.coco.json"
 
 
 def write_set(root: Path, count: int, side: int) -> None:
-    random, images = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    images = []
     for number in range(count // 10):
         images.append({"id": number, "file_name": f"{number}.jpg", "height": side, "width": side})
         (root / f"{number}.jpg").touch()
@@ -45,7 +46,8 @@ def peak_megabytes() -> float:
 
 
 def measure(root: Path, ours: bool) -> tuple[float, int]:
-    before, start = peak_megabytes(), time.perf_counter()
+    before = peak_megabytes()
+    start = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
         _ = data.open_dataset(root).class_names if ours else COCO(root / FILE)
     return time.perf_counter() - start, round(peak_megabytes() - before)
@@ -54,7 +56,8 @@ def measure(root: Path, ours: bool) -> tuple[float, int]:
 def main(argv: Sequence[str] | None = None) -> list[list[float]]:
     parser = make_parser(__doc__)
     parser.add_argument("--annotations", type=int, default=20_000)
-    count, rows = parser.parse_args(argv).annotations, []
+    count = parser.parse_args(argv).annotations
+    rows = []
     for annotations, side in ((count, 500), (count, 5000), (10 * count, 500), (10 * count, 5000)):
         with tempfile.TemporaryDirectory() as root:
             write_set(Path(root), annotations, side)

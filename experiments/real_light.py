@@ -59,7 +59,8 @@ def train(name: str, seed: int, precision: str, root: Path, **settings: Any) -> 
         str(root), diameter=None, warp=0, camera=0, lighting=lighting, seed=seed, **settings
     )
     patches.setup("fit")
-    front, classes = FRONTS[name](), len(patches.classes)
+    front = FRONTS[name]()
+    classes = len(patches.classes)
     backbone = models.UNet(front.out_channels, classes if classes > 2 else 1, (16, 32, 48, 64, 64))
     net = torch.nn.Sequential(front, backbone)
     task = training.SegmentationTask(
@@ -111,16 +112,19 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     trials = {key: trial for key, trial in trials.items() if getattr(arguments, key)}
     if not trials:
         raise ValueError("give --camvid, --tiles or both")
-    record, results = arguments.out / f"real_light_{arguments.steps}.json", {}
+    record = arguments.out / f"real_light_{arguments.steps}.json"
+    results = {}
     figure, axes = grid(1, len(trials), 6, 4)
     for ax, (key, (run, title, columns)) in zip(axes[0], trials.items(), strict=True):
-        rows, setting = [], f"{fingerprint(getattr(arguments, key))}/{arguments.precision}/{key}"
+        rows = []
+        setting = f"{fingerprint(getattr(arguments, key))}/{arguments.precision}/{key}"
         for name in FRONTS:
             runs = [
                 remembered(record, f"{setting}/{name}/{seed}", partial(run, name, seed, arguments))
                 for seed in range(arguments.seeds)
             ]
-            mean, spread = np.mean(runs, 0), np.ptp(runs, 0) / 2
+            mean = np.mean(runs, 0)
+            spread = np.ptp(runs, 0) / 2
             results[key, name] = mean
             rows.append([name, *(f"{m:.3f} ± {s:.3f}" for m, s in zip(mean, spread, strict=True))])
             ax.errorbar(columns, mean, spread, marker="o", label=name)

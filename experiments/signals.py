@@ -45,7 +45,8 @@ def basic(ax: Axes, f: Tensor, M: float) -> float:
 def bounds(ax: Axes, f: Tensor, M: float) -> float:
     """How much the Asplund map moves when the signal is darkened."""
     b = probes.hemisphere(34, ndim=1)
-    upper, lower = F.upper_bound_map(f, b, M=M), F.lower_bound_map(f, b, M=M)
+    upper = F.upper_bound_map(f, b, M=M)
+    lower = F.lower_bound_map(f, b, M=M)
     distance = F.asplund_distance(f, b, M=M)
     draw(ax, "bound maps", {"f": f, "upper": upper, "lower": lower, "Asplund map": distance})
     return (F.asplund_distance(lip.add(f, DARKER), b, M=M) - distance).abs().max().item()
@@ -53,11 +54,14 @@ def bounds(ax: Axes, f: Tensor, M: float) -> float:
 
 def noise(ax: Axes, f: Tensor, M: float) -> float:
     """The mean effect of sparse noise on the tolerant map, over its effect on the strict one."""
-    random, b = torch.Generator().manual_seed(0), probes.hemisphere(34, ndim=1)
+    random = torch.Generator().manual_seed(0)
+    b = probes.hemisphere(34, ndim=1)
     spikes = (
         20 * torch.randn(len(f), generator=random) * (torch.rand(len(f), generator=random) < 0.08)
     )
-    noisy, curves, effects = (f + spikes).clamp(0, 255), {}, []
+    noisy = (f + spikes).clamp(0, 255)
+    curves = {}
+    effects = []
     for tolerance in (1.0, TOLERANCE):
         curves[f"noisy, tolerance {tolerance}"] = found = F.asplund_distance(
             noisy, b, tolerance, M=M
@@ -71,7 +75,8 @@ def noise(ax: Axes, f: Tensor, M: float) -> float:
 
 def gradients(ax: Axes, f: Tensor, M: float) -> float:
     """How much the gradient moves when the signal is darkened."""
-    flat, b = probes.box([69]), probes.hemisphere(34, ndim=1)
+    flat = probes.box([69])
+    b = probes.hemisphere(34, ndim=1)
     curves = {
         "flat gradient = flat Asplund map": F.gradient(f, flat, M=M),
         "non-flat gradient": F.gradient(f, b, M=M),

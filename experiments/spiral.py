@@ -19,7 +19,8 @@ from lmm_torch import lip, probes
 
 
 def detect(f: Tensor, radius: float) -> dict[str, Tensor]:
-    disc, ring = probes.disc(radius), probes.ring(radius - 1, radius)
+    disc = probes.disc(radius)
+    ring = probes.ring(radius - 1, radius)
     # The bump is a little narrower than the spiral, and much wider than the curves.
     b = probes.gaussian_with_ring(radius / 4.5, radius - 1, radius, amplitude=90)
     return {
@@ -40,14 +41,16 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
     if arguments.image:
         original = grey_levels(arguments.image, arguments.size)
         f = lip.add(original, drift(len(original)))
-        found, steady = detect(f, radius), detect(original, radius)
+        found = detect(f, radius)
+        steady = detect(original, radius)
         header = ["relative change under the drift"]
         results = {
             name: [((found[name] - x).norm() / x.norm()).item()] for name, x in steady.items()
         }
     else:
         f, broad, thin = spiral(arguments.size)
-        found, header = detect(f, radius), ["dark over bright", "curves over spiral"]
+        found = detect(f, radius)
+        header = ["dark over bright", "curves over spiral"]
         dark = torch.arange(len(f))[:, None] > len(f) // 2
         results = {
             name: [

@@ -30,7 +30,8 @@ from torch.utils.data import Subset
 
 from lmm_torch import cli, data, models, segmentation
 
-PEER, OURS = "peer", "ours"
+PEER = "peer"
+OURS = "ours"
 TUNING_FRAMES = {"camvid": 20, "mfnet": 16}
 
 
@@ -160,17 +161,20 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
     if not names or (arguments.tuning and arguments.tiles):
         raise ValueError("give --camvid, --mfnet or --tiles; the last has no frames for tuning")
     torch.set_num_threads(1)
-    (figure, axes), results = grid(1, len(names), 4.6, 3.6), {}
+    figure, axes = grid(1, len(names), 4.6, 3.6)
+    results = {}
     for ax, name in zip(axes[0], names, strict=True):
         rows = []
         for place, method in enumerate(arguments.methods):
-            root, runs = fingerprint(getattr(arguments, name)), []
+            root = fingerprint(getattr(arguments, name))
+            runs = []
             for seed in arguments.seeds:
                 settings = (arguments.seconds, arguments.precision, arguments.tuning, arguments.fit)
                 record = arguments.out / "versus_peer" / f"{name}_{method}_{seed}.json"
                 run = partial(one_run, name, method, seed, arguments)
                 runs.append(remembered(record, f"{root} {settings}", run))
-            mean, spread = np.mean(runs, 0), np.ptp(runs, 0) / 2
+            mean = np.mean(runs, 0)
+            spread = np.ptp(runs, 0) / 2
             results[name, method] = mean
             rows.append(
                 [method, *(f"{m:.3f} ± {s:.3f}" for m, s in zip(mean, spread, strict=True))]

@@ -101,8 +101,10 @@ def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
         tensor(192.)
     """
     dtype, first, second = grey_operands(M, f=f, g=g)
-    lowest, black = (first == -math.inf) | (second == -math.inf), (first == M) | (second == M)
-    first, second = torch.where(lowest, 0, first), torch.where(lowest, 0, second)
+    lowest = (first == -math.inf) | (second == -math.inf)
+    black = (first == M) | (second == M)
+    first = torch.where(lowest, 0, first)
+    second = torch.where(lowest, 0, second)
     if M == math.inf:
         return torch.where(lowest, -math.inf, first + second).to(dtype)
     total = torch.where(black, M, (first + second - first * second / M).clamp(max=M))
@@ -127,8 +129,10 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
         tensor(128.)
     """
     dtype, first, second = grey_operands(M, f=f, g=g)
-    black, lowest = (first == M) | (second == -math.inf), (first == -math.inf) | (second == M)
-    first, second = torch.where(black | lowest, 0, first), torch.where(black | lowest, 0, second)
+    black = (first == M) | (second == -math.inf)
+    lowest = (first == -math.inf) | (second == M)
+    first = torch.where(black | lowest, 0, first)
+    second = torch.where(black | lowest, 0, second)
     difference = first - second
     if M != math.inf:
         difference = (difference / ((M - second) / M)).clamp(max=M)
@@ -167,10 +171,8 @@ def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
     """
     _, grey = grey_operands(M, f=f)
     dtype, working = float_dtypes(f, factor)
-    u, times = (
-        isomorphism.xi(grey.to(working), M, precise=True),
-        torch.as_tensor(factor, dtype=working),
-    )
+    u = isomorphism.xi(grey.to(working), M, precise=True)
+    times = torch.as_tensor(factor, dtype=working)
     infinite = u.isinf()
     limit = torch.where(times == 0, 0, u * times).detach()
     scaled = torch.where(infinite, limit, u.masked_fill(infinite, 0) * times)

@@ -40,7 +40,8 @@ def _mosaic(tiles: Any, columns: int) -> Any:
 
 def _draw(bank: Any, ax: Axes | None) -> Figure:
     """Draw ``(count, *kernel)``: curves for signals, a mosaic for the rest."""
-    count, kernel = len(bank), bank.shape[1:]
+    count = len(bank)
+    kernel = bank.shape[1:]
     if len(kernel) > 1:
         columns = kernel[0] if len(kernel) == 3 else min(count, math.ceil(math.sqrt(2 * count)))
         bank = _mosaic(bank.reshape(-1, *kernel[-2:]), columns)

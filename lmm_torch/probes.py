@@ -152,9 +152,12 @@ def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
         >>> probes.line(3, 45).int().tolist()
         [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
     """
-    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
-    behind, ahead = integer(length, "length", 1) // 2, (length - 1) // 2
-    x, y = round_half_away(behind * cos), round_half_away(behind * sin)
+    cos = math.cos(math.radians(angle))
+    sin = math.sin(math.radians(angle))
+    behind = integer(length, "length", 1) // 2
+    ahead = (length - 1) // 2
+    x = round_half_away(behind * cos)
+    y = round_half_away(behind * sin)
     points = _segment(-x, -y) + _segment(round_half_away(ahead * cos), round_half_away(ahead * sin))
     return _placed(_draw(points, abs(x), abs(y)), device)
 
@@ -325,9 +328,11 @@ def vessel(
         if length is None
         else integer(length, "length", 1)
     )
-    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    cos = math.cos(math.radians(angle))
+    sin = math.sin(math.radians(angle))
     points = _segment(round_half_away((length - 1) * cos), round_half_away((length - 1) * sin))
-    dx, dy = round_half_away(gap * sin), round_half_away(-gap * cos)
+    dx = round_half_away(gap * sin)
+    dy = round_half_away(-gap * cos)
     half = math.ceil(math.hypot(length - 1, gap)) + 1
 
     def moved(way: int, height: float) -> Tensor:

@@ -33,7 +33,8 @@ HUGE = 40_000
 
 def launches(dtype: torch.dtype, target: GPUTarget, side: int) -> dict[str, Any]:
     """The kernels, signatures and constants that Triton's own launcher would compile."""
-    seen, backend = {}, make_backend(target)
+    seen = {}
+    backend = make_backend(target)
 
     def record(function: Any, programs: int, device: Any, *args: Any, **kinds: Any) -> None:
         bind = create_function_from_signature(function.signature, function.params, backend)
@@ -73,7 +74,8 @@ def registers_and_spills(binary: bytes) -> tuple[int, int]:
 def instructions_per_tap(binary: bytes) -> float:
     """In the quick sweep's busiest loop. Each term there takes one maximum that keeps NaN."""
     found = re.findall(r"/\*([0-9a-f]{4})\*/\s+([^;]+);", _dump(binary, "-sass"))
-    code, loops = {int(place, 16): text for place, text in found}, []
+    code = {int(place, 16): text for place, text in found}
+    loops = []
     for place, text in code.items():
         if (jump := re.search(r"BRA.*0x([0-9a-f]+)", text)) and (start := int(jump[1], 16)) < place:
             body = [line for at, line in code.items() if start <= at <= place]

@@ -19,7 +19,8 @@ from lmm_torch import lip, nn, probes
 from .contests import Call, Contest
 from .side_paths import spiral
 
-H, AREA = 20, 100
+H = 20
+AREA = 100
 
 
 @functools.cache
@@ -38,7 +39,8 @@ def mask_of(f: Tensor) -> Tensor:
 
 def _corner(axes: int) -> tuple[Tensor, Tensor]:
     hit, miss = torch.zeros(2, *(3,) * axes, dtype=torch.bool)
-    hit[(slice(1, None),) * axes], miss[(0,) * axes] = True, True
+    hit[(slice(1, None),) * axes] = True
+    miss[(0,) * axes] = True
     return hit, miss
 
 
@@ -80,7 +82,9 @@ def _diplib(name: str, x: Any) -> Call:
     import diplib as dip
 
     dip.SetNumberOfThreads(torch.get_num_threads())
-    image, full, box = dip.Image(x, None), x.ndim, dip.SE(3, "rectangular")
+    image = dip.Image(x, None)
+    full = x.ndim
+    box = dip.SE(3, "rectangular")
     hit, miss = (dip.SE(dip.Image(p.numpy(), None)) for p in _corner(full))
     return {
         "fill_holes, mask": lambda: dip.FillHoles(image, full),
@@ -100,7 +104,8 @@ def _diplib(name: str, x: Any) -> Call:
 def against(name: str, diplib: bool) -> Iterator[Contest]:
     takes_mask, ours = OURS[name]
     for case, f in scenes().items():
-        x, box = mask_of(f) if takes_mask else f, probes.box((3,) * f.dim())
+        x = mask_of(f) if takes_mask else f
+        box = probes.box((3,) * f.dim())
         if not diplib:
             yield Contest(
                 case, partial(ours, x, box), {"": partial(_scipy, name, x.numpy(), box.numpy())}

@@ -72,7 +72,8 @@ def volume() -> Case:
 def bind(operator: Operator, f: Tensor, b: Tensor, backward: bool) -> Call:
     if not backward:
         return partial(operator, f, b)
-    f, b = f.clone().requires_grad_(), b.clone().requires_grad_()
+    f = f.clone().requires_grad_()
+    b = b.clone().requires_grad_()
     upstream = torch.ones_like(f)
 
     def step() -> Any:
@@ -114,7 +115,8 @@ def _kornia_in_xi(engine: str, f: Tensor, b: Tensor) -> Tensor:
 def kornia(backward: bool, device: str = "cpu") -> Iterator[Contest]:
     """kornia has one 2-D probe for all channels, so it sits out the mixed and the 3-D case."""
     for case in [*pictures(), *depthwise()]:
-        f, b = case.f.to(device), case.bank[0, 0].to(device)
+        f = case.f.to(device)
+        b = case.bank[0, 0].to(device)
         # The convolution engine's work grows with the square of the area: minutes at 33.
         engines = ["unfold", "shift"] + ["convolution"] * (len(b) <= 15)
         theirs = {name: bind(partial(_kornia_in_xi, name), f, b, backward) for name in engines}
@@ -171,7 +173,8 @@ def diplib() -> Iterator[Contest]:
 
     dip.SetNumberOfThreads(torch.get_num_threads())
     for case in [*pictures(), volume()]:
-        f, b = case.f[0, 0], case.bank[0, 0]
+        f = case.f[0, 0]
+        b = case.bank[0, 0]
         # DIPlib does not reflect its probe either.
         image, element = (dip.Image(x.numpy(), None) for x in (f, probes.reflect(b)))
         theirs = partial(dip.Dilation, image, dip.SE(element))

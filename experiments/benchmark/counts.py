@@ -42,7 +42,8 @@ class Counter(TorchDispatchMode):
         self.launches = self.kernels = self.allocated = self.live = self.peak = self.moved = 0
 
     def launch(self, *_: Any, **__: Any) -> None:
-        self.launches, self.kernels = self.launches + 1, self.kernels + 1
+        self.launches = self.launches + 1
+        self.kernels = self.kernels + 1
 
     def _free(self, size: int) -> None:
         self.live -= size
@@ -61,7 +62,8 @@ class Counter(TorchDispatchMode):
         for tensor in result if isinstance(result, tuple) else [result]:
             if isinstance(tensor, Tensor) and not func._schema.is_mutable:
                 size = tensor.untyped_storage().nbytes()
-                self.allocated, self.live = self.allocated + size, self.live + size
+                self.allocated = self.allocated + size
+                self.live = self.live + size
                 self.peak = max(self.peak, self.live)
                 weakref.finalize(tensor.untyped_storage(), self._free, size)
         return result
@@ -80,7 +82,8 @@ def _as_on_a_gpu(backend: Any, counter: Counter) -> Iterator[None]:
 
 def count(name: str, backend: Any) -> tuple[int, int, float, float]:
     """Launches, those of Triton among them, and temporary MB: in all, and at the peak."""
-    layer, counter = LAYERS[name]().to("meta"), Counter()
+    layer = LAYERS[name]().to("meta")
+    counter = Counter()
     f, upstream = (torch.empty(SHAPE, device="meta") for _ in range(2))
     with _as_on_a_gpu(backend, counter), counter:
         result = layer(f.requires_grad_())
@@ -96,7 +99,8 @@ def count(name: str, backend: Any) -> tuple[int, int, float, float]:
 
 def frozen_stem() -> int:
     """Its launches, for a float image."""
-    stem, counter = models.InvariantStem(learnable=False).to("meta"), Counter()
+    stem = models.InvariantStem(learnable=False).to("meta")
+    counter = Counter()
     image = torch.empty(8, 3, 128, 128, device="meta")
     with _as_on_a_gpu(gpu, counter), counter:
         stem(image)
@@ -105,7 +109,9 @@ def frozen_stem() -> int:
 
 def fundus_view(side: int = 800) -> Counter:
     """The fundus net on the reference path, as on an Apple GPU, where it may read its probes."""
-    net, image, counter = models.shipped("fundus").net, torch.rand(1, 3, side, side), Counter()
+    net = models.shipped("fundus").net
+    image = torch.rand(1, 3, side, side)
+    counter = Counter()
     with (
         mock.patch.multiple(Tensor, is_cpu=False, is_mps=True),
         _as_on_a_gpu(reference, counter),
@@ -121,7 +127,8 @@ def visited_taps() -> str:
     b = probes.vessel(11, 30)[0]
     window = Window((1,) * 3, (1,) * 3, (0,) * 3, (0,) * 3)
     taps = gpu.taps.list_taps(b.view(1, 1, 1, *b.shape), (0, 0, 0), window, 1, 256)
-    listed, support = int(taps.counts[0, 0]), int(b.isfinite().sum())
+    listed = int(taps.counts[0, 0])
+    support = int(b.isfinite().sum())
     return f"{listed} for a support of {support} in a box of {b.numel()}"
 
 
@@ -138,12 +145,14 @@ def machine_code(target: str) -> list[list[float]]:
 def report() -> None:
     rows = []
     for name in LAYERS:
-        ours, plain = count(name, gpu), count(name, reference)
+        ours = count(name, gpu)
+        plain = count(name, reference)
         pairs = (f"{ours[n]:.0f} / {plain[n]:.0f}" for n in (0, 2, 3))
         rows.append([name, ours[1], *pairs])
     print(f"Forward with backward on {SHAPE}, as Triton / reference:")
     print_table(["layer", "Triton launches", "all launches", "temporary MB", "at the peak"], rows)
-    (_, registers, spilt, per_tap), view = zip(*machine_code("sm_80"), strict=True), fundus_view()
+    _, registers, spilt, per_tap = zip(*machine_code("sm_80"), strict=True)
+    view = fundus_view()
     totals = {
         "launches, 3x3 LIP layer with backward": count("Dilation, 3", gpu)[0],
         "launches, frozen stem": frozen_stem(),

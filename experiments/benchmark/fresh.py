@@ -38,7 +38,8 @@ def cldice(case: str, name: str) -> Callable[[], object]:
     sys.path.append(str(Path(__file__).parents[1]))
     from benchmark import connected
 
-    loss, f = connected.cldice_losses()[name], connected.scenes()[case]
+    loss = connected.cldice_losses()[name]
+    f = connected.scenes()[case]
     connected.cldice_step(loss, f[(slice(32),) * f.dim()])()  # Loads the kernels.
     return connected.cldice_step(loss, f)
 
@@ -60,6 +61,7 @@ def command(*words: str) -> Callable[[], object]:
 
 if __name__ == "__main__":
     work = globals()[sys.argv[1]](*sys.argv[2:])
-    before, start = _megabytes("VmRSS"), time.perf_counter()
+    before = _megabytes("VmRSS")
+    start = time.perf_counter()
     work()
     print(time.perf_counter() - start, _megabytes("VmHWM") - before)

@@ -15,7 +15,8 @@ ROUNDS = 20_000
 def _loop(lanes: int) -> Any:
     @numba.njit(nogil=True)
     def loop(pixels: Any, heights: Any) -> None:
-        best, memory = broadcast(np.float32(0), lanes), pointer(pixels.ctypes.data, np.float32(0))
+        best = broadcast(np.float32(0), lanes)
+        memory = pointer(pixels.ctypes.data, np.float32(0))
         held = load(memory, 0, best)
         for _ in range(ROUNDS):
             for height in heights:
@@ -27,7 +28,8 @@ def _loop(lanes: int) -> Any:
 
 def peak_taps_per_second(threads: int) -> float:
     """A tap is one add and one max. The best number of lanes depends on the registers."""
-    heights, rates = np.random.default_rng(0).random(1024, np.float32), []
+    heights = np.random.default_rng(0).random(1024, np.float32)
+    rates = []
     with ThreadPoolExecutor(threads) as pool:
         for lanes in (24, 48, 96, 128, 192):
             loop = _loop(lanes)

@@ -45,7 +45,8 @@ class Row(NamedTuple):
 
 
 def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
-    c, s = contests, side_paths
+    c = contests
+    s = side_paths
     return [
         Row("non-flat, M=inf", "morphocore", "morphocore", 1.3, partial(c.morphocore, False)),
         Row(
@@ -161,7 +162,8 @@ def race(row: Row, budget: float) -> dict[str, tuple[float, float]]:
         ours = contest.ours()
         if contest.oracle:
             check_agreement(f"{row.work}, {contest.case}", contest.oracle(), ours)
-        expected, first = contest.expected() if contest.expected else ours, {}
+        expected = contest.expected() if contest.expected else ours
+        first = {}
         for name, call in contest.theirs.items():
             start = time.perf_counter()
             found = call()
@@ -177,7 +179,9 @@ def race(row: Row, budget: float) -> dict[str, tuple[float, float]]:
 
 
 def against_peers(table: list[Row], budget: float, out: Path) -> None:
-    summary, details, (figure, axes) = [], [], grid(1, 1, 8.5, 1.2 + 0.3 * len(table))
+    summary = []
+    details = []
+    figure, axes = grid(1, 1, 8.5, 1.2 + 0.3 * len(table))
     ax = axes[0, 0]
     for row in tqdm(table, desc="peers"):
         results = race(row, budget)
@@ -214,9 +218,12 @@ def against_peers(table: list[Row], budget: float, out: Path) -> None:
 
 
 def against_the_machine(budget: float) -> None:
-    peak, table, busy = peak_taps_per_second(THREADS), [], torch.zeros(200_000)
+    peak = peak_taps_per_second(THREADS)
+    table = []
+    busy = torch.zeros(200_000)
     for case in [*contests.planar(), contests.volume()]:
-        call, times = partial(case.dilation(math.inf), case.f, case.bank), []
+        call = partial(case.dilation(math.inf), case.f, case.bank)
+        times = []
         for threads in (1, THREADS):
             torch.set_num_threads(threads)
             # As in a model, a parallel torch operation comes just before.
@@ -229,7 +236,8 @@ def against_the_machine(budget: float) -> None:
 
 
 def with_ten_times_the_pixels(budget: float) -> None:
-    b, table = torch.rand(15, 15), []
+    b = torch.rand(15, 15)
+    table = []
     for side in (584, 1000, 3000):
         row: list[object] = [f"{side}x{side}"]
         for backward in (False, True):
@@ -271,7 +279,8 @@ def fresh(*words: object, **environment: str) -> list[float]:
 
 def segment_huge(scratch: Path) -> list[float]:
     """An untrained net of 11 classes costs what a trained one does."""
-    picture, model = scratch / "huge.jpg", scratch / "net.safetensors"
+    picture = scratch / "huge.jpg"
+    model = scratch / "net.safetensors"
     pixels = contests.fundus()[0].permute(1, 2, 0).numpy()
     PIL.Image.fromarray(pixels).resize((8000, 8000)).save(picture)
     models.save(models.Trained(models.SegmentationNet(classes=11, regional=True)), model)

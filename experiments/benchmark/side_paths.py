@@ -42,7 +42,8 @@ def smorph() -> Iterator[Contest]:
     from morphocore.functional import smorph
 
     for case in _soft_cases():
-        merge, alpha = "identity" if case.groups > 1 else "max", torch.ones(case.bank.shape[:2]) / 4
+        merge = "identity" if case.groups > 1 else "max"
+        alpha = torch.ones(case.bank.shape[:2]) / 4
         theirs = partial(smorph, alpha=alpha, channel_merge_mode=merge)
         yield _unlike(
             case.name, partial(_soft, case), bind(theirs, case.f / 250, case.bank / 40, True)
@@ -75,7 +76,8 @@ def reconstruction() -> Iterator[Contest]:
     import diplib as dip
 
     dip.SetNumberOfThreads(torch.get_num_threads())
-    noise, large = torch.rand(IMAGE) * 250, torch.rand(1414, 1414) * 250
+    noise = torch.rand(IMAGE) * 250
+    large = torch.rand(1414, 1414) * 250
     seed = torch.zeros_like(large)
     seed[700, 700] = large[700, 700] = 250
     cases = {
@@ -105,7 +107,8 @@ def diplib_median() -> Iterator[Contest]:
     import diplib as dip
 
     dip.SetNumberOfThreads(torch.get_num_threads())
-    f, box = torch.rand(IMAGE) * 250, dip.Kernel(31, "rectangular")
+    f = torch.rand(IMAGE) * 250
+    box = dip.Kernel(31, "rectangular")
     theirs = partial(dip.MedianFilter, dip.Image(f.numpy(), None), box, ["periodic"])
     yield Contest(
         "noise", partial(F.median, f, probes.box(31), padding_mode="circular"), {"": theirs}
@@ -157,7 +160,8 @@ def logarithmic_backward() -> Iterator[Contest]:
 
 
 def stem() -> Iterator[Contest]:
-    net, x = models.SegmentationNet(), torch.rand(8, 3, 96, 96)
+    net = models.SegmentationNet()
+    x = torch.rand(8, 3, 96, 96)
     for weight in net.stem.parameters():
         # A step into training, the probes are no longer flat.
         weight.data += 0.004 * torch.rand_like(weight)

@@ -46,7 +46,8 @@ def unpack_item(item: Any) -> Item:
         item, target = item[0], item[1] if len(item) > 1 else None
     if not isinstance(target, Mapping):
         target = {"label": None if isinstance(target, str) else target}
-    image, label = as_image(item), _tensor(target.get("label", target.get("mask")))
+    image = as_image(item)
+    label = _tensor(target.get("label", target.get("mask")))
     if label is not None and label.dim() == image.dim() and label.shape[-3] == 1:
         label = label.squeeze(-3)
     return Item(image, label, _tensor(target.get("fov")))

@@ -9,8 +9,10 @@ from typing import Any
 Value = int | str
 Group = Value | tuple[Value, ...]
 Colour = tuple[int, int, int]
-BRIGHT_ON_BLACK, DRAWN_ON_WHITE = ("black", "drawn"), ("white", "drawn")
-TRANSPARENT, OTHER = "transparent", "other"
+BRIGHT_ON_BLACK = ("black", "drawn")
+DRAWN_ON_WHITE = ("white", "drawn")
+TRANSPARENT = "transparent"
+OTHER = "other"
 # Between the names of values that make one class.
 AND = " + "
 _FIRST_COLOURS = (

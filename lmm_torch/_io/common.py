@@ -26,7 +26,8 @@ def _without_pillow_limit() -> Iterator[None]:
     # Pillow's own limit is a global, and lower than some cameras; ours is checked in its place.
     with _pillow_limit_lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="PIL")
-        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        limit = Image.MAX_IMAGE_PIXELS
+        Image.MAX_IMAGE_PIXELS = None
         try:
             yield
         finally:
@@ -34,7 +35,8 @@ def _without_pillow_limit() -> Iterator[None]:
 
 
 def _deep_ppm(picture: Any, raw: bytes) -> tuple[Array, int] | None:
-    offset, channels = picture.tile[0][2], 3 if picture.mode == "RGB" else 1
+    offset = picture.tile[0][2]
+    channels = 3 if picture.mode == "RGB" else 1
     if (
         raw[1:2] not in b"2356"
         or (white := int(re.sub(rb"#.*", b"", raw[:offset]).split()[3])) < 256
@@ -49,13 +51,15 @@ def _deep_ppm(picture: Any, raw: bytes) -> tuple[Array, int] | None:
 
 
 def _deep_png(raw: bytes) -> tuple[Array, int | None]:
-    pixels, at = upright(imagecodecs.png_decode(raw)), 8
+    pixels = upright(imagecodecs.png_decode(raw))
+    at = 8
     while raw[at + 4 : at + 8] not in (b"sBIT", b"IDAT", b""):
         at += 12 + int.from_bytes(raw[at : at + 4])
     if raw[at + 4 : at + 8] != b"sBIT":
         return pixels, None
     # The format wants the bits scaled up, which leaves gaps. Some cameras store them as they are.
-    white, colours = 2 ** min(raw[at + 8], 16) - 1, pixels[..., : 3 if pixels.shape[2] >= 3 else 1]
+    white = 2 ** min(raw[at + 8], 16) - 1
+    colours = pixels[..., : 3 if pixels.shape[2] >= 3 else 1]
     if 255 <= white < 65535 and colours.max() <= white:
         steps = np.diff(np.unique(colours))
         if len(steps) and steps.min() < 65535 // white:
@@ -65,9 +69,11 @@ def _deep_png(raw: bytes) -> tuple[Array, int | None]:
 
 def _deep_jpeg(raw: bytes) -> Decoded | None:
     """Pillow does not open these at all."""
-    at, orientation = 2, 1
+    at = 2
+    orientation = 1
     while raw[:2] == b"\xff\xd8" and raw[at : at + 1] == b"\xff" and len(raw) > at + 9:
-        marker, end = raw[at + 1], at + 2 + int.from_bytes(raw[at + 2 : at + 4])
+        marker = raw[at + 1]
+        end = at + 2 + int.from_bytes(raw[at + 2 : at + 4])
         if raw[at + 4 : at + 8] == b"Exif":
             (exif := Image.Exif()).load(raw[at + 4 : end])
             orientation = exif.get(ExifTags.Base.Orientation, 1)
@@ -106,7 +112,8 @@ def decode_common(raw: bytes) -> Decoded:
         check_header(
             *picture.size, 1 if picture.format == "MPO" else getattr(picture, "n_frames", 1)
         )
-        (pixels, white), indices = _deep(picture, raw) or (None, None), None
+        pixels, white = _deep(picture, raw) or (None, None)
+        indices = None
         if pixels is None:
             picture.load()
         orientation = picture.getexif().get(ExifTags.Base.Orientation, 1)

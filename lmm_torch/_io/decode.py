@@ -14,7 +14,8 @@ from .files import FileError, PathLike, cause_of
 from .names import DICOM_MARK, UNREAD
 from .tiff import decode_tiff
 
-_GZIP_MARK, _NUMPY_MARK = b"\x1f\x8b", b"\x93NUMPY"
+_GZIP_MARK = b"\x1f\x8b"
+_NUMPY_MARK = b"\x93NUMPY"
 _MOST_BANDS = 32
 _VIDEO_MARK = re.compile(
     rb"....ftyp(isom|iso\d|mp4|qt  |M4V|avc1|3gp|dash)|RIFF....AVI |\x1aE\xdf\xa3", re.S

@@ -52,6 +52,7 @@ def upright(pixels: Array, orientation: int = 1) -> Array:
 
 def through_palette(indices: Array, colours: Array) -> Decoded:
     """``indices`` is ``(H, W)``, and ``colours`` ``(entries, 3)`` in uint8 or uint16."""
-    white, used = int(np.iinfo(colours.dtype).max), colours[: int(indices.max()) + 1]
+    white = int(np.iinfo(colours.dtype).max)
+    used = colours[: int(indices.max()) + 1]
     shown = colours if np.ptp(used, axis=1).any() else colours[:, :1]
     return Decoded(shown[indices], white, indices if np.ptp(colours, axis=1).any() else None)

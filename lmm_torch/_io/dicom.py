@@ -48,7 +48,8 @@ def _windowed(measured: Array, dataset: Any) -> tuple[Array, str | None]:
         if shape == "SIGMOID":
             return (1 + np.tanh(2 * (measured - centre) / width)) / 2, None
         if shape == "LINEAR":
-            centre, width = centre - 0.5, max(width - 1, 1e-6)
+            centre = centre - 0.5
+            width = max(width - 1, 1e-6)
         return ((measured - centre) / width + 0.5).clip(0, 1), None
     doubt = f"it declares no window, so its own lowest and highest values are used; {RANGE_ADVICE}"
     return (measured - measured.min()) / (np.ptp(measured) or 1), doubt
@@ -59,20 +60,21 @@ def decode_dicom(file: IO[bytes]) -> Decoded:
     if "PixelData" not in dataset:
         raise Unusable("this DICOM file holds no picture")
     check_header(dataset.Columns, dataset.Rows, int(dataset.get("NumberOfFrames") or 1))
-    stored, kind, white = (
-        _stored(dataset),
-        dataset.PhotometricInterpretation,
-        2**dataset.BitsStored - 1,
-    )
+    stored = _stored(dataset)
+    kind = dataset.PhotometricInterpretation
+    white = 2**dataset.BitsStored - 1
     if kind == "PALETTE COLOR":
         every = np.arange(white + 1, dtype=stored.dtype)[None]
         return through_palette(stored, pixels.apply_color_lut(every, dataset)[0, :, :3])
-    lossy, measured, doubt = dataset.get("LossyImageCompression") == "01", None, None
+    lossy = dataset.get("LossyImageCompression") == "01"
+    measured = None
+    doubt = None
     if stored.ndim == 2:
         measured = upright(pixels.apply_modality_lut(stored, dataset))
         has_window = dataset.get("WindowWidth") or dataset.get("VOILUTSequence")
         if has_window or dataset.PixelRepresentation or (measured[..., 0] != stored).any():
             shown, doubt = _windowed(measured.astype(np.float64), dataset)
-            stored, white = (shown * 65535).round().astype(np.uint16), 65535
+            stored = (shown * 65535).round().astype(np.uint16)
+            white = 65535
     shown = upright(white - stored if kind == "MONOCHROME1" else stored)
     return Decoded(shown, white, None, lossy, measured=measured, doubt=doubt)

@@ -33,7 +33,8 @@ def encode_image(image: Tensor, path: PathLike) -> bytes:
     pixels = pixels[..., 0] if len(image) == 1 else pixels
     # ascontiguousarray would keep the odd strides of a single pixel, which the encoder refuses.
     pixels = pixels.ravel().reshape(pixels.shape)
-    suffix, buffer = Path(path).suffix.lower(), io.BytesIO()
+    suffix = Path(path).suffix.lower()
+    buffer = io.BytesIO()
     # A 16-bit file says that it is one, or a dark picture would be taken for 12 bits.
     is_deep = pixels.dtype == np.uint16
     if suffix in (".tif", ".tiff"):
@@ -59,7 +60,8 @@ def encode_classes(numbers: Tensor, palette: list[tuple[int, int, int]]) -> byte
     """Class numbers ``(H, W)`` as a palette PNG; past 256 classes, as a 16-bit one."""
     if len(palette) > 256:
         return encode_image(numbers.to(torch.uint16), "classes.png")
-    picture, buffer = Image.fromarray(numbers.to(torch.uint8).cpu().numpy()), io.BytesIO()
+    picture = Image.fromarray(numbers.to(torch.uint8).cpu().numpy())
+    buffer = io.BytesIO()
     picture.putpalette([part for colour in palette for part in colour])
     picture.save(buffer, "PNG", compress_level=1)
     return buffer.getvalue()

@@ -40,7 +40,8 @@ def add_legend(figure: Figure, classes: Classes, values: list[str] | None = None
 
 def encode_legend(classes: Classes) -> bytes:
     """As a PNG of its own."""
-    figure, buffer = Figure(figsize=(12, 0.4), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(12, 0.4), layout="constrained")
+    buffer = io.BytesIO()
     add_legend(figure, classes)
     with warnings.catch_warnings(action="ignore"):
         figure.savefig(buffer, format="png", bbox_inches="tight")

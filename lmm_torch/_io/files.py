@@ -25,7 +25,8 @@ class FileError(ValueError):
 
     def __init__(self, path: PathLike, cause: str) -> None:
         super().__init__(path, cause)
-        self.path, self.cause = Path(path), " ".join(cause.split())
+        self.path = Path(path)
+        self.cause = " ".join(cause.split())
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}"

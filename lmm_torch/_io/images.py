@@ -95,11 +95,10 @@ def read_image(
     if pixels.dtype.kind == "f":
         pixels = _from_floats(pixels, path)
     else:
-        low, top = int(pixels.min()), int(pixels.max())
-        white, full = (
-            _white(decoded, top, bits, path),
-            np.iinfo("u1" if pixels.itemsize == 1 else "u2"),
-        )
+        low = int(pixels.min())
+        top = int(pixels.max())
+        white = _white(decoded, top, bits, path)
+        full = np.iinfo("u1" if pixels.itemsize == 1 else "u2")
         if low < 0 or top > white or white > full.max:
             limit = min(white, full.max)
             raise FileError(

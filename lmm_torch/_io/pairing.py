@@ -34,7 +34,8 @@ class Companions:
     """The labels or the masks in one folder, looked up by their image; or one mask for all."""
 
     def __init__(self, folder: Path, role: str, files: Iterable[Path] | None = None) -> None:
-        self.folder, self.role = folder, role
+        self.folder = folder
+        self.role = role
         self.for_all = folder if role == "mask" and folder.is_file() else None
         files = [folder] if self.for_all else files
         if files is None and not folder.is_dir():
@@ -78,7 +79,8 @@ class Listed(Companions):
 
     def __init__(self, folder: Path, labels: Mapping[Path, Path]) -> None:
         super().__init__(folder, "label", ())
-        self.labels, self.files = labels, list(dict.fromkeys(labels.values()))
+        self.labels = labels
+        self.files = list(dict.fromkeys(labels.values()))
 
     def find(self, image: Path) -> Path:
         if image not in self.labels:

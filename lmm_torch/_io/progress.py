@@ -15,10 +15,8 @@ def is_watched() -> bool:
 
 
 def _logged(items: Iterable[Any], action: str) -> Iterator[Any]:
-    total, last = (
-        f" of {len(items)}" if isinstance(items, Sized) and len(items) else "",
-        time.monotonic(),
-    )
+    total = f" of {len(items)}" if isinstance(items, Sized) and len(items) else ""
+    last = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
         if time.monotonic() - last >= SECONDS_PER_LINE:

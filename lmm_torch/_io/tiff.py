@@ -22,7 +22,8 @@ def _is_preview(page: Any, main: Any) -> bool:
     """Not every writer flags its thumbnails, but they are far smaller and of the same shape."""
     if page.is_reduced or page.is_mask:
         return True
-    down, across = main.imagelength / page.imagelength, main.imagewidth / page.imagewidth
+    down = main.imagelength / page.imagelength
+    across = main.imagewidth / page.imagewidth
     return min(down, across) >= 3 and abs(down / across - 1) < 0.2
 
 
@@ -82,7 +83,8 @@ def _straight(colours: Array, alpha: Array, white: float) -> Array:
 def decode_tiff(file: IO[bytes]) -> Decoded:
     with tifffile.TiffFile(file, name="image.tif") as tiff:
         page = _main_page(tiff)
-        kind, lossy = page.photometric, page.compression in _JPEGS
+        kind = page.photometric
+        lossy = page.compression in _JPEGS
         if kind not in _COLOURS:
             name = getattr(kind, "name", kind)
             raise Unusable(f"TIFF colour model {name} is not supported; save it as grey or RGB")
@@ -100,7 +102,8 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
         others = [n for n in range(count, pixels.shape[2]) if n not in alphas]
         if len(others) == 1 and _is_padding(pixels[..., others[0]]):
             others = []
-        colours, white = pixels[..., :count], _white(page, pixels[..., [*range(count), *others]])
+        colours = pixels[..., :count]
+        white = _white(page, pixels[..., [*range(count), *others]])
         top = white or (1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max)
         # The JPEG decoder converts to RGB, unless it gets each plane on its own.
         is_converted = lossy and kind == PHOTOMETRIC.YCBCR and not page.axes.startswith("S")
@@ -108,7 +111,8 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
             colours = ~colours if colours.dtype.kind == "i" else top - colours
         elif count > 1 and kind != PHOTOMETRIC.RGB and not is_converted:
             colours = _as_rgb(colours, kind, top)
-        alpha, doubt = pixels[..., alphas], None
+        alpha = pixels[..., alphas]
+        doubt = None
         if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
             colours = _straight(colours, alpha, top)
         elif alphas and np.ptp(alpha) and ((alpha > 0) & (alpha < top)).mean() > 0.5:

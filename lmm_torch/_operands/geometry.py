@@ -36,7 +36,8 @@ class Geometry:
             raise ValueError(
                 f"padding must be 'same', 'valid', an integer or one per axis; got {padding!r}"
             )
-        self.axes, self.mode = axes, padding_mode
+        self.axes = axes
+        self.mode = padding_mode
         self.origin = None if origin is None else per_axis(origin, "origin", axes, 0)
         self.stride = per_axis(stride, "stride", axes, 1)
         self.rate = per_axis(rate, "dilation_rate", axes, 1)
@@ -46,7 +47,8 @@ class Geometry:
 
     def margins(self, kernel: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """How far a probe of this shape reaches before and after its origin."""
-        before, after = [], []
+        before = []
+        after = []
         for axis in range(self.axes):
             size = kernel[axis - self.axes]
             origin = size // 2 if self.origin is None else self.origin[axis]
@@ -67,7 +69,8 @@ class Geometry:
             before = after = self.padding
         elif reflected:
             before, after = after, before
-        ones, zeros = (1,) * (3 - self.axes), (0,) * (3 - self.axes)
+        ones = (1,) * (3 - self.axes)
+        zeros = (0,) * (3 - self.axes)
         stride = (1, 1, 1) if whole else ones + self.stride
         return Window(stride, ones + self.rate, zeros + before, zeros + after)
 
@@ -90,9 +93,11 @@ class Geometry:
             self._check_fit(whole, self.padding, before, after)
         cuts = []
         for axis in range(self.axes):
-            start, rest = 0, 0
+            start = 0
+            rest = 0
             if self.padding is not None:
-                start, rest = before[axis] - self.padding[axis], after[axis] - self.padding[axis]
+                start = before[axis] - self.padding[axis]
+                rest = after[axis] - self.padding[axis]
             if start < 0 or rest < 0:
                 raise ValueError(
                     "this operator has values on the image only, so padding must be 'same' or at "

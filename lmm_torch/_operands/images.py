@@ -112,7 +112,8 @@ def with_regions(
 ) -> list[tuple[Tensor, Tensor]]:
     """Each ``(C, H, W)`` picture of a batch, with the pixels that count: given, found or all."""
     check_picture(image, any_bands=True)
-    size, pictures = image.shape[-2:], plain(image).reshape(-1, *image.shape[-3:])
+    size = image.shape[-2:]
+    pictures = plain(image).reshape(-1, *image.shape[-3:])
     if not len(pictures):
         raise ValueError("image must hold at least one picture")
     if region is None and (region := find(pictures)) is None:

@@ -9,7 +9,8 @@ from .numbers import float_dtypes
 
 # One 8-bit step admits all that lies below M, such as black in less light.
 _SLACK = 1 / 255
-_OVERSHOOT, _MEAN_OVERSHOOT = 0.4, 0.04
+_OVERSHOOT = 0.4
+_MEAN_OVERSHOOT = 0.04
 
 
 def _is_in_range(image: Tensor) -> bool:
@@ -26,7 +27,8 @@ def in_unit_range(image: Tensor) -> Tensor:
         clamped = image.clamp(0, 1)
         beyond = (image - clamped).detach().abs()
         # Resampling overshoots a little, along edges only. Standardising moves whole areas.
-        is_moved, overshoots = beyond.mean() > _MEAN_OVERSHOOT, beyond > _SLACK
+        is_moved = beyond.mean() > _MEAN_OVERSHOOT
+        overshoots = beyond > _SLACK
         is_far = torch.where(is_moved, overshoots, beyond > _OVERSHOOT)
         advice = "divide by its white level, and do not standardise it"
         image = torch.where(overshoots.any(), clamped, image)

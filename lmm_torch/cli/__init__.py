@@ -48,7 +48,8 @@ def _show_once(shown: set[str], message: Warning | str, *_: object, **__: object
 
 @contextlib.contextmanager
 def _notices_on_stderr() -> Iterator[None]:
-    log, handler = logging.getLogger("lmm_torch"), logging.StreamHandler()
+    log = logging.getLogger("lmm_torch")
+    handler = logging.StreamHandler()
     level = log.level
     log.setLevel(logging.INFO)
     log.addHandler(handler)

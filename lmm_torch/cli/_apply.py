@@ -114,7 +114,8 @@ def run(arguments: Namespace) -> int:
     device = device_for(arguments.device)
 
     bits = arguments.bits or SharedBits(paths)
-    levels, dtypes = {}, {}
+    levels = {}
+    dtypes = {}
     for path in paths:
         levels[path], dtypes[path] = _grey_levels(path, bits, arguments)
 

@@ -84,7 +84,8 @@ def _folded(name: str) -> str:
 def _unique_stems(paths: list[Path]) -> dict[Path, str]:
     """Each file's own stem. Where stems clash, the folder and the suffix tell them apart."""
     counts = Counter(_folded(stem_of(path)) for path in paths)
-    taken, stems = set(counts), {}
+    taken = set(counts)
+    stems = {}
     for path in paths:
         stem = stem_of(path)
         if counts[_folded(stem)] > 1:
@@ -114,7 +115,8 @@ def process(
     also_read: Iterable[Path | None] = (),
 ) -> int:
     """Write ``<stem><ending>`` for each ending that ``work(image, region)`` gives a picture."""
-    faults, masks = Faults(), masks_in(arguments.mask)
+    faults = Faults()
+    masks = masks_in(arguments.mask)
     paths = collect(arguments.inputs, faults)
     if not paths:
         return faults.finish()

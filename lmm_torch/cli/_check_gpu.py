@@ -23,8 +23,10 @@ from .._kernels.dispatch.backends import backend, implementation
 from ._device import device_for
 
 _FINE = "ok"
-_SIDES, _SECONDS = (3, 7, 15), 0.3
-_TIMED, _INTERPRETED = (8, 16, 128, 128), (1, 1, 8, 8)
+_SIDES = (3, 7, 15)
+_SECONDS = 0.3
+_TIMED = (8, 16, 128, 128)
+_INTERPRETED = (1, 1, 8, 8)
 
 
 def _table(header: Sequence[str], rows: Any) -> list[Any]:
@@ -74,7 +76,8 @@ def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
         ]
         worst = torch.stack(errors).max()
         yield repr(layer), _FINE if worst < 1e-2 else f"differs by {worst:.2%}"
-    stem, image = light.InvariantStem(1, radius=1, rates=(1,), learnable=False), f[:, :1] / 250
+    stem = light.InvariantStem(1, radius=1, rates=(1,), learnable=False)
+    image = f[:, :1] / 250
     with backend("reference"):
         features = stem(image)
     worst = (stem.to(device)(image.to(device)).cpu() - features).abs().max()
@@ -95,9 +98,11 @@ def _milliseconds(call: Callable[[], Any], device: torch.device) -> str:
 
 
 def _time_rows(device: torch.device, shape: Any, sides: Any) -> Iterator[tuple[Any, ...]]:
-    f, has_kornia = torch.rand(shape, device=device) * 250, importlib.util.find_spec("kornia")
+    f = torch.rand(shape, device=device) * 250
+    has_kornia = importlib.util.find_spec("kornia")
     for side in sides:
-        b, box = torch.rand(side, side, device=device), torch.ones(side, side, device=device)
+        b = torch.rand(side, side, device=device)
+        box = torch.ones(side, side, device=device)
         rivals: list[Any] = [
             functools.partial(F.dilation, b=b),
             functools.partial(F.dilation, b=b, M=math.inf),
@@ -120,7 +125,8 @@ def run(arguments: Namespace) -> int:
     if device.type == "cuda":
         torch.cuda.set_device(device.index or 0)
     with backend("triton" if is_interpreted else "auto"):
-        chosen, rows = implementation(torch.empty(0, device=device)), []
+        chosen = implementation(torch.empty(0, device=device))
+        rows = []
         print(f"## lmm-torch check-gpu\n\n{_machine(device)}")
         if isinstance(chosen, guard.Guarded):
             rows += _table(

@@ -59,7 +59,8 @@ def read_config(path: str) -> dict[str, Any]:
 
 def locate(given: str) -> str:
     """A file, or by its bare name one of our recipes, in a wheel's folder or a clone's."""
-    path, package = Path(given), Path(__file__).parents[1]
+    path = Path(given)
+    package = Path(__file__).parents[1]
     if path.is_file():
         return given
     recipes = (root / "configs" / f"{path.stem}.yaml" for root in (package, package.parent))

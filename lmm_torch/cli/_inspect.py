@@ -30,7 +30,8 @@ def run(arguments: Namespace) -> int:
     import_training()
     from ..training import SegmentationData
 
-    root, where = str(arguments.root), options_of(arguments)
+    root = str(arguments.root)
+    where = options_of(arguments)
     if arguments.labels:
         where |= {"images": root, "labels": str(arguments.labels), "masks": arguments.mask}
     elif arguments.mask:

@@ -28,7 +28,8 @@ def in_colour(image: Tensor) -> Tensor:
 
 def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iterator[Any]:
     """Items for ``Relight.calibrate``, in colour. Those without a mask of their own count whole."""
-    masks, bits = masks_in(mask), arguments.bits or SharedBits(paths)
+    masks = masks_in(mask)
+    bits = arguments.bits or SharedBits(paths)
     for path in paths:
         try:
             own = masks.find(path) if masks else None
@@ -54,7 +55,8 @@ def relit(relight: Relight, image: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def run(arguments: Namespace) -> int:
-    device, paths = device_for(arguments.device), like(arguments.like or [])
+    device = device_for(arguments.device)
+    paths = like(arguments.like or [])
     options: dict[str, Any] = {"local": arguments.local or arguments.scale is not None}
     options |= {} if arguments.scale is None else {"scale": arguments.scale}
     if paths:

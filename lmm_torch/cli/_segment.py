@@ -15,7 +15,8 @@ from .._operands.images import as_rgb
 from ._batch import process
 from ._models import load_model
 
-_FOREGROUND, _OUTLINE = (0, 255, 128), (64, 160, 255)
+_FOREGROUND = (0, 255, 128)
+_OUTLINE = (64, 160, 255)
 _ROWS_AT_ONCE = 256
 
 

@@ -24,7 +24,8 @@ def options_of(arguments: Namespace, settings: Settings | None = None) -> dict[s
 
 def open_set(arguments: Namespace, settings: Settings | None = None) -> data.SegmentationDataset:
     """Its test split, or its validation split if that alone has labels."""
-    root, options = arguments.root, options_of(arguments, settings) | {"masks": arguments.mask}
+    root = arguments.root
+    options = options_of(arguments, settings) | {"masks": arguments.mask}
     if arguments.labels is not None:
         return data.PlainFolder(root, labels=arguments.labels, **options)
     splits = data.find_splits(root, arguments.layout)

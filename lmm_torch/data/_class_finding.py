@@ -50,11 +50,13 @@ def drawn_codes(survey: Survey, classes: Classes) -> Array:
     opaque = kept & (survey.used != CLEAR)
     if survey.used[0] == CLEAR and opaque.sum() <= 1:
         return opaque
-    rgb, white = rgb_of(survey.used), 65535 if 255 < survey.used[-1] < COLOUR else 255
+    rgb = rgb_of(survey.used)
+    white = 65535 if 255 < survey.used[-1] < COLOUR else 255
     tone = rgb.max(1)
     if classes.values == DRAWN_ON_WHITE:
         tone = np.where(opaque, (1 if survey.used[-1] == 1 else white) - rgb.min(1), 0)
-    low, high = tone[kept].min(initial=np.inf), tone[kept].max(initial=0)
+    low = tone[kept].min(initial=np.inf)
+    high = tone[kept].max(initial=0)
     # With one tone there is nothing to compare: 1 and strong tones are drawn, faint ones are not.
     return kept & (tone > ((low + high) / 2 if low < high else 0.5 if high <= 1 else 127))
 
@@ -63,7 +65,8 @@ def _is_mask(codes: list[int]) -> bool:
     """Whether the codes are black and white, in any of their spellings."""
     if set(codes) <= {0, 1}:
         return True
-    low, high = min(codes), max(codes)
+    low = min(codes)
+    high = max(codes)
     if len(codes) > 2 or low < 0 or not (200 <= high <= 255 or high == 65535):
         return False
     return low in (0, high) or (low <= 8 and high < 255)
@@ -72,7 +75,8 @@ def _is_mask(codes: list[int]) -> bool:
 def _is_drawn_on_white(codes: Collection[int]) -> bool:
     """White and a colour, but no black. Black on white cannot be told from a large white object."""
     rgb = rgb_of(list(codes))
-    has_colour, has_black = np.ptp(rgb, axis=1).max() > 64, rgb.max(1).min() < 40
+    has_colour = np.ptp(rgb, axis=1).max() > 64
+    has_black = rgb.max(1).min() < 40
     return bool(rgb.min(1).max() > 230 and has_colour and not has_black)
 
 
@@ -152,7 +156,8 @@ def _found(
     surveys: Sequence[Survey], count: int | None, ignore: tuple[Value, ...], alone: bool
 ) -> Classes:
     seen: set[int] = set()
-    are_masks, indices = True, set()
+    are_masks = True
+    indices = set()
     for survey in surveys:
         if survey.edges == "blurred":
             raise FileError(

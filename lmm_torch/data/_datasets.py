@@ -88,7 +88,8 @@ class SegmentationDataset(VisionDataset):
             self._masks = fields_of_view(Path(masks), self._labels)
         listed = set(images)
         self.images = [path for path in images if path.with_suffix("") not in listed]
-        self.has_masks, self._options = self._masks is not None, options
+        self.has_masks = self._masks is not None
+        self._options = options
         check_choice(options.get("labels_on") or "upright", "labels_on", ("upright", "stored"))
         if options.get("skip_unlabelled"):
             self._skip_unlabelled()
@@ -199,7 +200,8 @@ class SegmentationDataset(VisionDataset):
 
     def read_picture(self, index: int, estimate_fov: Framing | bool) -> tuple[Tensor, Tensor]:
         """The image and the region of ``read``."""
-        framing, path = estimate_fov, self.images[index]
+        framing = estimate_fov
+        path = self.images[index]
         if not isinstance(framing, Framing):
             framing = Framing.named("fundus" if framing else "whole")
         image, region = self._picture(path, framing)
@@ -217,7 +219,8 @@ class SegmentationDataset(VisionDataset):
             classes: in place of the set's own, so that several sets can share theirs.
         """
         image, region = self.read_picture(index, estimate_fov)
-        path, classes = self.images[index], classes or self.classes
+        path = self.images[index]
+        classes = classes or self.classes
         read = functools.partial(self._label, path, classes=classes)
         return image, _turns.upright_label(read, image.shape[1:], self._turned.get(path, 1)), region
 

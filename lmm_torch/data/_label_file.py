@@ -17,7 +17,8 @@ from .._io.decode import decode_file
 from .._io.files import FileError, PathLike
 
 Array = NDArray[Any]
-COLOUR, CLEAR = 1 << 30, -(1 << 30)
+COLOUR = 1 << 30
+CLEAR = -(1 << 30)
 # Tones nearer to each other than this, in 8-bit levels, may be one tone that compression spread.
 _SAME_TONE = 40
 # A mask whose edges are soft has its foreground at least this bright.
@@ -67,7 +68,8 @@ def _whole_numbers(pixels: Array, path: PathLike) -> Array:
 
 def _codes(pixels: Array) -> Array:
     colours = 3 if pixels.shape[2] >= 3 else 1
-    shown, codes = pixels[..., :colours], pixels[..., 0]
+    shown = pixels[..., :colours]
+    codes = pixels[..., 0]
     if colours == 3 and not (grey := (codes == shown[..., 1]) & (codes == shown[..., 2])).all():
         shift = 8 * (shown.max() > 255)
         red, green, blue = ((shown[..., n] >> shift).astype(np.int32) for n in range(3))
@@ -186,10 +188,8 @@ def open_label(path: PathLike | Tensor) -> LabelFile:
         codes = class_numbers(path).cpu().numpy()
         return LabelFile(Survey("a label", *_census(codes), "exact", None), codes, None)
     decoded = decode_file(path)
-    pixels, indices = (
-        decoded.pixels if decoded.measured is None else decoded.measured,
-        decoded.indices,
-    )
+    pixels = decoded.pixels if decoded.measured is None else decoded.measured
+    indices = decoded.indices
     if decoded.bands.shape[2] not in (1, 3, 4) or pixels.shape[2] > 4:
         raise FileError(path, f"it has {pixels.shape[2]} bands, but a label is grey or in colour")
     codes = _codes(_whole_numbers(pixels, path))

@@ -32,7 +32,9 @@ def _look_up(codes: Array, used: Array, numbers: Array) -> Array:
 
 
 def numbered(file: LabelFile, classes: Classes) -> Array:
-    survey, codes, used = file.survey, file.codes, file.survey.used
+    survey = file.survey
+    codes = file.codes
+    used = file.survey.used
     ignored = np.isin(used, codes_of(survey, classes.ignore))
     number_of = {v: number for number, group in enumerate(classes.values) for v in members(group)}
     if classes.are_tones:
@@ -47,9 +49,11 @@ def numbered(file: LabelFile, classes: Classes) -> Array:
     else:
         if file.indices is not None and survey.palette and isinstance(next(iter(number_of)), int):
             dropped = set(used[ignored].tolist())
-            codes, used = file.indices, np.array(sorted(survey.palette))
+            codes = file.indices
+            used = np.array(sorted(survey.palette))
             ignored = np.array([survey.palette[index] in dropped for index in used])
-        by_code, rest = {code_of(v): n for v, n in number_of.items()}, number_of.get(OTHER)
+        by_code = {code_of(v): n for v, n in number_of.items()}
+        rest = number_of.get(OTHER)
         if 0 in by_code and rest is not None:
             by_code.setdefault(CLEAR, by_code[0])
         if rest is None and (strangers := [c for c in used[~ignored].tolist() if c not in by_code]):

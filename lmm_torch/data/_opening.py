@@ -116,7 +116,9 @@ def open_dataset(
     root = Path(root)
     if not root.is_dir():
         raise FileError(root, "no such folder")
-    splits, name, folder = find_splits(root, layout), split_named(split), root
+    splits = find_splits(root, layout)
+    name = split_named(split)
+    folder = root
     if splits:
         check_choice(split, "split", tuple(word for words in SPLITS.values() for word in words))
         if name not in splits:
@@ -129,7 +131,8 @@ def open_dataset(
     chosen = lister or layout or _recognised(folder)
     own: dict[str, Any] = {"split": name} if lister else {}
     if chosen == "drive":
-        folder, own = root, {"split": "test" if name == "test" else "training"}
+        folder = root
+        own = {"split": "test" if name == "test" else "training"}
     dataset = LAYOUTS[chosen](folder, transforms=transforms, **own, **options)
     dataset.layout = chosen
     if not isinstance(dataset, Annotated):

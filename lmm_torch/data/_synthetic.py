@@ -35,7 +35,8 @@ class SyntheticVessels(VisionDataset):
         transforms: Callable[..., Any] | None = None,
     ) -> None:
         super().__init__(None, transforms)
-        self.count, self.size = integer(count, "count", 1), integer(size, "size", 16)
+        self.count = integer(count, "count", 1)
+        self.size = integer(size, "size", 16)
         self.seed = seed
 
     def __len__(self) -> int:
@@ -43,7 +44,8 @@ class SyntheticVessels(VisionDataset):
 
     def _depth(self, random: np.random.Generator) -> Any:
         """How deep each pixel lies in a vessel, from 0 to 1."""
-        size, depth = self.size, np.zeros((self.size, self.size))
+        size = self.size
+        depth = np.zeros((self.size, self.size))
         for _ in range(7):
             bends = ndimage.gaussian_filter1d(random.normal(0, 0.05, 2 * size), 6)
             heading = random.uniform(0, 2 * math.pi) + np.cumsum(bends) * 128 / size

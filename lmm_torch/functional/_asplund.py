@@ -37,7 +37,8 @@ def _bound(call: Call, u: Tensor, w: Tensor, tolerance: float, upper: bool) -> T
 
 
 def _distance(call: Call, u: Tensor, w: Tensor, tolerance: float) -> Tensor:
-    upper, lower = _bound(call, u, w, tolerance, True), _bound(call, u, w, tolerance, False)
+    upper = _bound(call, u, w, tolerance, True)
+    lower = _bound(call, u, w, tolerance, False)
     return never_negative(difference(upper, lower))
 
 
@@ -156,7 +157,8 @@ def multiplicative_asplund_distance(
     call = Call(f, {"b": b}, options, Space.LOG_XI)
     if call.border < 0:
         raise ValueError(f"padding_value must be at least 0 for this map, got {call.border}")
-    (u, w), bank = call.enter(), call.banks[0]
+    u, w = call.enter()
+    bank = call.banks[0]
     u = required(u, call.image < 0, "f must be at least 0 for the multiplicative Asplund map")
     if not call.is_flat:
         unfit = ((bank <= 0) & (bank != -math.inf)) | (bank == call.M)
@@ -201,7 +203,8 @@ def asplund_metric(
     last = list(range(-len(axes), 0))
     dtype, f, g = grey_operands(M, f=f, g=g)
     u, w = (isomorphism.xi(x, M).movedim(axes, last).flatten(-len(axes)) for x in (f, g))
-    gaps, holes = difference(u, w), w == -math.inf
+    gaps = difference(u, w)
+    holes = w == -math.inf
     upper = gaps.masked_fill(holes, -math.inf).max(-1).values
     lower = gaps.masked_fill(holes, math.inf).min(-1).values
     return isomorphism.xi_inverse(never_negative(difference(upper, lower)), M).to(dtype)

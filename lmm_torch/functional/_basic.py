@@ -133,7 +133,8 @@ def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tens
         tensor([0., 1., 1., 2., 3., 4., 4.])
     """
     check_quantile(q)
-    call, parts = Call(f, {"b": b}, options, Space.GREY), math.ceil(q * PARTS)
+    call = Call(f, {"b": b}, options, Space.GREY)
+    parts = math.ceil(q * PARTS)
     most = quantile_rank(parts, math.prod(call.banks[0].shape[1:]))
     return call.filter_once(Rank(most, None, parts), -1)
 
@@ -212,7 +213,8 @@ def bump_detector(
         >>> F.bump_detector(torch.tensor([1.0, 6, 1, 1, 1]), *heights, M=math.inf, padding="valid")
         tensor([ 0., 10.,  5.])
     """
-    call, k = Call(f, {"left": left, "centre": centre, "right": right}, options), integer(k, "k", 1)
+    call = Call(f, {"left": left, "centre": centre, "right": right}, options)
+    k = integer(k, "k", 1)
     u, w_left, w_centre, w_right = call.enter((k, 1, k))
     parts = call.erode(u, w_left, k), call.erode(u, w_centre), call.erode(u, w_right, k)
     return call.leave(bump(*parts))

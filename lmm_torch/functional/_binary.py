@@ -90,7 +90,8 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
         raise ValueError(f"hit and miss must have as many axes, got {hit.dim()} and {miss.dim()}")
     pixels = mask.float()
     outside: Any = {"M": math.inf, "padding_mode": "constant"}
-    lowest, highest = pixels.new_ones(()), pixels.new_zeros(())
+    lowest = pixels.new_ones(())
+    highest = pixels.new_zeros(())
     if mask.numel() and (torch.compiler.is_compiling() or hit.any()):
         lowest = erosion(pixels, hit, **outside)
     if mask.numel() and (torch.compiler.is_compiling() or miss.any()):

@@ -92,7 +92,8 @@ def _check_options(options: Options) -> None:
     if options.get("memory_format") not in (None, torch.contiguous_format, torch.preserve_format):
         raise ValueError("memory_format must be torch.contiguous_format or torch.preserve_format")
     if "padding_value" in options:
-        mode, M = options.get("padding_mode", "ignore"), options.get("M", 256)
+        mode = options.get("padding_mode", "ignore")
+        M = options.get("M", 256)
         check_padding_value(options["padding_value"], mode, M)
 
 
@@ -115,7 +116,8 @@ class Call:
     ) -> None:
         _check_options(options)
         check_tensor(f, "f")
-        M, border = options.get("M", 256), options.get("padding_value", 0.0)
+        M = options.get("M", 256)
+        border = options.get("padding_value", 0.0)
         self.temperature: Final = options.get("temperature", 0.0)
         groups = options.get("groups")
         if groups is not None:
@@ -144,19 +146,24 @@ class Call:
         self.space: Final = Space.XI if space is Space.GREY and not only_selects else space
         for name, b in probes.items():
             warn_of_footprint(b, name)
-        asked, ordered, (dtype, working) = options.get("dtype"), None, float_dtypes(f, *given)
+        asked = options.get("dtype")
+        ordered = None
+        dtype, working = float_dtypes(f, *given)
         check_dtype(asked, f, self.space is Space.GREY)
         if asked is None:
             warn_of_lost_digits(f, dtype)
             is_binary = only_selects and f.dtype == torch.bool and space is not Space.LOG_XI
             dtype = torch.bool if is_binary else dtype
         elif asked.is_floating_point:
-            dtype, working = asked, torch.promote_types(working, asked)
+            dtype = asked
+            working = torch.promote_types(working, asked)
         else:
             f, border, ordered = as_floats(f, border if self.geometry.mode == "constant" else None)
             if ordered is not None:
                 check_grey_levels(ordered[-1:], M, "f")
-            dtype, working, M = asked, f.dtype, M if ordered is None else math.inf
+            dtype = asked
+            working = f.dtype
+            M = M if ordered is None else math.inf
         self.M: Final = M
         self.border: Final = border
         self.dtype: Final = dtype
@@ -262,7 +269,8 @@ class Call:
         if self.temperature:
             u, w = self.enter(needed)
             return self.leave(self.slide(u, w, sign, rank, reflected=sign > 0))
-        bank, border = self.banks[0], Border(self.geometry.mode, self.border)
+        bank = self.banks[0]
+        border = Border(self.geometry.mode, self.border)
         window = self.geometry.window(self.image, bank, sign > 0, False)
         bank = bank.flip(2, 3, 4) if sign > 0 else bank
         settings = (window, border, rank, sign, self.M, self.is_flat)

@@ -123,7 +123,8 @@ def regional_minima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
 
 
 def _area_filter(f: Tensor, area: int, footprint: Tensor | None, sign: int) -> Tensor:
-    area, (volumes, points) = integer(area, "area", 0), as_volumes(f, connectivity(f, footprint))
+    area = integer(area, "area", 0)
+    volumes, points = as_volumes(f, connectivity(f, footprint))
     if area <= 1 or not f.numel():
         return f.clone()
     if f.dtype == torch.bool:

@@ -18,7 +18,8 @@ def _dome(f: Tensor, h: Tensor | float, footprint: Tensor | None, M: float, sign
         raise ValueError(f"h must broadcast to f, got {tuple(h.shape)} for {tuple(f.shape)}")
     if not f.numel():
         return f.to(dtype).clone()
-    u, height = isomorphism.xi(f, M), isomorphism.xi(h, M, precise=True).to(f.device)
+    u = isomorphism.xi(f, M)
+    height = isomorphism.xi(h, M, precise=True).to(f.device)
     if sign > 0:
         residue = difference(u, reconstruction(u - height, u, footprint))
     else:

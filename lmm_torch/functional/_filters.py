@@ -232,8 +232,6 @@ def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     call = _depthwise_call(f.float() if f.dtype == torch.bool else f, {"b": b}, options)
     u, w = call.enter()
     own = _per_output(u, w)
-    rise, fall = (
-        difference(call.dilate(u, w, whole=True), own),
-        difference(own, call.erode(u, w, whole=True)),
-    )
+    rise = difference(call.dilate(u, w, whole=True), own)
+    fall = difference(own, call.erode(u, w, whole=True))
     return _finish(call, difference(rise, fall))

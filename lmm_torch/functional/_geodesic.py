@@ -73,7 +73,8 @@ def reconstruction(
     # An empty batch gives the footprint its checks and its window, with no copy of the pixels.
     call = Call(pair[:0].float(), {"footprint": footprint}, {"M": math.inf}, Space.GREY)
     call.check()
-    bank, window = call.banks[0], call.geometry.window(call.image, call.banks[0], True, True)
+    bank = call.banks[0]
+    window = call.geometry.window(call.image, call.banks[0], True, True)
     planes = pair.reshape(2, math.prod(call.leading[1:]), *call.image.shape[1:])
     sign = 1 if method == "dilation" else -1
     result = _kernels.reconstruct(planes, bank.flip(2, 3, 4), window, sign, iterations)

@@ -26,7 +26,8 @@ def check_dtype(dtype: torch.dtype | None, f: Tensor, only_selects: bool) -> Non
             f"dtype={dtype} needs an operator that only selects, an image of bools or integers up "
             "to int64, a bool footprint and no temperature"
         )
-    (low, high), own = _limits(dtype), _limits(f.dtype)
+    low, high = _limits(dtype)
+    own = _limits(f.dtype)
     if (own[0] < low or own[1] > high) and is_checked(f):
         require((f.long() >= low) & (f.long() <= high), f"f holds values that {dtype} cannot")
 

@@ -52,6 +52,7 @@ def connectivity(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor
 
 def as_volumes(f: Tensor, footprint: Tensor) -> tuple[Tensor, Tensor]:
     """``(N, D, H, W)``, and the footprint with three axes."""
-    axes, ones = footprint.dim(), (1,) * (3 - footprint.dim())
+    axes = footprint.dim()
+    ones = (1,) * (3 - footprint.dim())
     volumes = f.reshape(math.prod(f.shape[:-axes]), *ones, *f.shape[-axes:])
     return volumes, footprint.reshape(*ones, *footprint.shape)

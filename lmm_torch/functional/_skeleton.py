@@ -34,7 +34,8 @@ def skeleton(f: Tensor, iterations: int, dims: int = 2) -> Tensor:
         )
     if not f.numel():
         return f.clone()
-    cross, box = probes.diamond(1, dims, device=f.device), probes.box((3,) * dims, device=f.device)
+    cross = probes.diamond(1, dims, device=f.device)
+    box = probes.box((3,) * dims, device=f.device)
     level = f.to(torch.promote_types(f.dtype, torch.float32))
     found = None
     for _ in range(iterations + 1):
@@ -43,5 +44,6 @@ def skeleton(f: Tensor, iterations: int, dims: int = 2) -> Tensor:
         ridge = (level - dilation(eroded, box, M=math.inf)).relu_()
         if found is not None:
             ridge = found + torch.addcmul(ridge, found, ridge, value=-1).relu_()
-        level, found = eroded, ridge
+        level = eroded
+        found = ridge
     return ridge.to(f.dtype)

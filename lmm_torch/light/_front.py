@@ -15,7 +15,8 @@ from ._density import to_density
 from ._estimators import MEDIAN_SIDE
 
 # The tone curve's slope and offset, which give a usual scene the contrast of a photograph.
-_CONTRAST, _OFFSET = 1.6, -0.3
+_CONTRAST = 1.6
+_OFFSET = -0.3
 
 
 class InvariantFront(CountsWeights, Module):
@@ -46,7 +47,8 @@ class InvariantFront(CountsWeights, Module):
     ) -> None:
         super().__init__()
         check_fractions(local=local)
-        self.in_channels, self.multiple = integer(channels, "channels", 1), integer(cell, "cell", 1)
+        self.in_channels = integer(channels, "channels", 1)
+        self.multiple = integer(cell, "cell", 1)
         self.config = {"channels": channels, "local": local, "cell": cell, "learnable": learnable}
         self.mean = AdaptiveAvgPool2d(1)
         # In xi-space, a classical filter is the logarithmic one.

@@ -90,7 +90,8 @@ class InvariantStem(Module):
         super().__init__()
         self.in_channels = integer(in_channels, "in_channels", 1)
         planes = in_channels + 1 if in_channels > 1 else 1
-        disc, grid = probes.disc(integer(radius, "radius", 1)), probes.box(MEDIAN_SIDE)
+        disc = probes.disc(integer(radius, "radius", 1))
+        grid = probes.box(MEDIAN_SIDE)
         shared: dict[str, Any] = {
             "channels": planes,
             "learnable": learnable,

@@ -43,14 +43,19 @@ def suits(image: Tensor, layers: Sequence[nn.Morphology]) -> bool:
 def log_light(image: Tensor) -> Tensor:
     """Of each channel, and of the luminance if there are several."""
     if image.is_floating_point():
-        x, offset, slope = in_unit_range(image), 1 / _M, 1 - 1 / _M
+        x = in_unit_range(image)
+        offset = 1 / _M
+        slope = 1 - 1 / _M
     else:
-        x, offset, slope = lip.from_image(image), 1, -1 / _M
+        x = lip.from_image(image)
+        offset = 1
+        slope = -1 / _M
     channels = x.shape[1]
     light = x.new_empty(len(x), channels + (channels > 1), *x.shape[2:])
     torch.add(x.new_full((), offset), x, alpha=slope, out=light[:, :channels])
     if channels == 3:
-        (red, green, blue, grey), weights = light.unbind(1), LUMINANCE_WEIGHTS
+        red, green, blue, grey = light.unbind(1)
+        weights = LUMINANCE_WEIGHTS
         torch.lerp(red, green, weights[1] / (weights[0] + weights[1]), out=grey)
         grey.lerp_(blue, weights[2])
     elif channels > 1:
@@ -71,7 +76,8 @@ def _slide(layer: nn.Morphology, v: Tensor, sign: int, rank: Rank = _FIRST) -> T
 
 def residues(v: Tensor, layers: Sequence[nn.Morphology]) -> Tensor:
     """The top-hats, the bottom-hats and the differences from the medians, in units of ``M``."""
-    (top, bottom, *medians), v = layers, v[:, :, None]
+    top, bottom, *medians = layers
+    v = v[:, :, None]
     found = v.new_empty(len(v), len(layers), *v.shape[1:])
     torch.sub(v, _slide(top, _slide(top, v, 1), -1), out=found[:, 0])
     torch.sub(_slide(bottom, _slide(bottom, v, -1), 1), v, out=found[:, 1])

@@ -51,7 +51,8 @@ class Frame(NamedTuple):
 
         A picture that keeps its size keeps its dtype too, which for a large one saves much memory.
         """
-        image, inside = picture[:, self.rows, self.columns], region[self.rows, self.columns]
+        image = picture[:, self.rows, self.columns]
+        inside = region[self.rows, self.columns]
         if not self.keeps_size:
             planes = [self.enter(intensities(p[None]).float(), "bicubic") for p in picture]
             image = torch.cat(planes).clamp_(0, 1)

@@ -19,7 +19,8 @@ _SIDE_OUTLIERS = 0.2
 
 def _placing() -> dict[str, Any]:
     """Probes are drawn on the CPU, where their points can be counted."""
-    device, dtype = torch.get_default_device(), torch.get_default_dtype()
+    device = torch.get_default_device()
+    dtype = torch.get_default_dtype()
     return {"padding_mode": "replicate", "device": device, "dtype": dtype}
 
 

@@ -150,7 +150,8 @@ class SegmentationNet(Net):
         pointwise: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels, pointwise = in_channels, pointwise if light is None else light
+        self.in_channels = in_channels
+        pointwise = pointwise if light is None else light
         self.config = {
             "in_channels": in_channels,
             "classes": classes,

@@ -43,7 +43,8 @@ class WithStem(Net):
         regional: bool = True,
     ) -> None:
         super().__init__()
-        self.in_channels, self.multiple = in_channels, integer(multiple, "multiple", 1)
+        self.in_channels = in_channels
+        self.multiple = integer(multiple, "multiple", 1)
         self.stem = InvariantStem(in_channels, channels, regional=regional)
         self.backbone = backbone
         self.config = {"backbone": backbone, "in_channels": in_channels, "channels": channels}

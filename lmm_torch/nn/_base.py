@@ -126,9 +126,15 @@ class Morphology(Module):
         Geometry(axes, origin, padding, padding_mode, stride, dilation_rate).margins(
             self.kernel_size
         )
-        self.M, self.temperature, self._init = M, temperature, init
-        self.stride, self.dilation_rate, self.origin = stride, dilation_rate, origin
-        self.padding, self.padding_mode, self.padding_value = padding, padding_mode, padding_value
+        self.M = M
+        self.temperature = temperature
+        self._init = init
+        self.stride = stride
+        self.dilation_rate = dilation_rate
+        self.origin = origin
+        self.padding = padding
+        self.padding_mode = padding_mode
+        self.padding_value = padding_value
 
         shape = (out_channels, in_channels // self.groups, *self.kernel_size)
         shape = shape if self._parts == 1 else (self._parts, *shape)
@@ -196,7 +202,8 @@ class Morphology(Module):
             parts = list(parts[0])
         if len(parts) != cls._parts:
             raise ValueError(f"{cls.__name__} takes {cls._parts} probe(s), got {len(parts)}")
-        groups, M = options.pop("groups", None), options.get("M", 256)
+        groups = options.pop("groups", None)
+        M = options.get("M", 256)
         is_bank = groups is not None or getattr(parts[0], "ndim", 0) > 3
         heights = _init.stack_probes(parts, 2 if is_bank else 0)
         if not is_bank:
@@ -298,7 +305,8 @@ class Morphology(Module):
         self.temperature = _state.unpack(state)[2]
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        state, errors = state_dict.get(prefix + "_extra_state"), rest[-1]
+        state = state_dict.get(prefix + "_extra_state")
+        errors = rest[-1]
         layer = prefix.rstrip(".") or type(self).__name__
         version, M, _ = (0, self.M, 0) if state is None else _state.unpack(state)
         if version > _state.VERSION:

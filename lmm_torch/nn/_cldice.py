@@ -7,7 +7,8 @@ from torch.nn import Module
 from .. import functional as F
 from .._checks.arguments import check_tensor, integer, require
 
-_SMOOTH, _TINY = 1.0, 1e-4
+_SMOOTH = 1.0
+_TINY = 1e-4
 
 
 class CLDiceLoss(Module):
@@ -44,7 +45,8 @@ class CLDiceLoss(Module):
                 f"{tuple(probabilities.shape)} and {tuple(target.shape)}"
             )
         dtype = torch.promote_types(probabilities.dtype, torch.float32)
-        pair, shares = (probabilities.to(dtype), target.to(dtype)), []
+        pair = (probabilities.to(dtype), target.to(dtype))
+        shares = []
         for own, other in (pair, pair[::-1]):
             require(
                 ~((own < -_TINY) | (own > 1 + _TINY)),

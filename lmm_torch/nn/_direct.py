@@ -52,7 +52,8 @@ def select(layer: Any, f: Tensor) -> Tensor | None:
     sign = None if modes.is_traced() else _SIGNS.get(type(layer)._operator)
     if not sign or layer.temperature or layer.padding_mode != "ignore" or layer.gate is not None:
         return None
-    weight, M = layer.weight, layer.M
+    weight = layer.weight
+    M = layer.M
     if f.dtype != weight.dtype or f.dtype not in _FLOATS or f.device != weight.device:
         return None
     if not modes.is_eager(f, weight) or (not f.is_cpu and may_read(f)):
@@ -66,7 +67,8 @@ def select(layer: Any, f: Tensor) -> Tensor | None:
     if settled is None:
         return None
     shape, bank_shape, window, rank = settled
-    image, weights = f.detach().view(shape), Weights(weight, layer.support, bank_shape, M, sign > 0)
+    image = f.detach().view(shape)
+    weights = Weights(weight, layer.support, bank_shape, M, sign > 0)
     wants_grad = torch.is_grad_enabled() and (f.requires_grad or weight.requires_grad)
     found = _kernels.select_weights(image, weights, window, rank, sign, wants_grad)
     if found is None:

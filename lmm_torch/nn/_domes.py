@@ -52,7 +52,8 @@ class HDome(Module):
 
     def forward(self, f: Tensor) -> Tensor:
         check_tensor(f, "f")
-        axes, channels = self.footprint.dim(), len(self.weight)
+        axes = self.footprint.dim()
+        channels = len(self.weight)
         if f.dim() - axes not in (1, 2) or f.shape[-axes - 1] != channels:
             raise ValueError(
                 f"f must be (N, {channels}, *size) with {axes} spatial axes, got {tuple(f.shape)}"

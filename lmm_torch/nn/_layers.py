@@ -83,7 +83,8 @@ class Opening(Morphology):
         torch.Size([1, 4, 9, 9])
     """
 
-    _operator, _depthwise = F.opening, True
+    _operator = F.opening
+    _depthwise = True
 
 
 class Closing(Morphology):
@@ -102,7 +103,8 @@ class Closing(Morphology):
         torch.Size([1, 4, 9, 9])
     """
 
-    _operator, _depthwise = F.closing, True
+    _operator = F.closing
+    _depthwise = True
 
 
 class TopHat(Morphology):
@@ -122,7 +124,8 @@ class TopHat(Morphology):
         torch.Size([1, 4, 9, 9])
     """
 
-    _operator, _depthwise = F.top_hat, True
+    _operator = F.top_hat
+    _depthwise = True
 
 
 class BottomHat(Morphology):
@@ -142,7 +145,8 @@ class BottomHat(Morphology):
         torch.Size([1, 4, 9, 9])
     """
 
-    _operator, _depthwise = F.bottom_hat, True
+    _operator = F.bottom_hat
+    _depthwise = True
 
 
 class _Ranked(Morphology):
@@ -332,7 +336,8 @@ class BumpDetector(_Ranked):
         torch.Size([1, 4, 9, 9])
     """
 
-    _operator, _parts = F.bump_detector, 3
+    _operator = F.bump_detector
+    _parts = 3
 
     def _ranks(self) -> tuple[int, ...]:
         return self.k, 1, self.k
@@ -365,7 +370,9 @@ class OpeningDifference(Morphology):
         torch.Size([1, 4, 9, 9])
     """
 
-    _operator, _parts, _depthwise = F.opening_difference, 2, True
+    _operator = F.opening_difference
+    _parts = 2
+    _depthwise = True
 
     def _default_support(self) -> Tensor:
         support = torch.ones(2, 1, 1, *self.kernel_size, dtype=torch.bool, device="cpu")

@@ -15,7 +15,8 @@ _PAIRS = 3
 
 
 def pack(M: float, temperature: float) -> Tensor:
-    numbers, rest = [float(VERSION)], [float(M), float(temperature)]
+    numbers = [float(VERSION)]
+    rest = [float(M), float(temperature)]
     for _ in range(_PAIRS):
         rounded = [float(np.float32(value)) for value in rest]
         numbers += rounded

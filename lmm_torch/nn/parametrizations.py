@@ -44,7 +44,8 @@ class _Paraboloid(Module):
 class _OrientedRidge(Module):
     def __init__(self, kernel_size: tuple[int, ...], orientations: int, first: Tensor) -> None:
         super().__init__()
-        self.kernel_size, self.orientations = kernel_size, orientations
+        self.kernel_size = kernel_size
+        self.orientations = orientations
         self.first: Tensor | None = first
 
     def forward(self, shape: Tensor) -> Tensor:
@@ -52,12 +53,14 @@ class _OrientedRidge(Module):
         turns = torch.arange(self.orientations, device=shape.device, dtype=shape.dtype)
         angle = angle + turns.view(-1, 1, 1, 1) * (math.pi / self.orientations)
         y, x = unit_offsets(self.kernel_size, shape.device).to(shape.dtype)
-        along, across = x * angle.cos() + y * angle.sin(), y * angle.cos() - x * angle.sin()
+        along = x * angle.cos() + y * angle.sin()
+        across = y * angle.cos() - x * angle.sin()
         profile = (-0.5 * (across / log_width.exp()).square()).exp()
         return (height * (profile - 1) - droop * along.square()).flatten(-5, -4)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
-        first, self.first = self.first, None
+        first = self.first
+        self.first = None
         if first is None:
             raise RuntimeError("a ridge's weight cannot be assigned; set its four parameters")
         return first

@@ -30,7 +30,8 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0) -> Tensor:
         tensor([1, 1, 1, 0, 0])
     """
     check_tensor(mask, "mask")
-    min_area, max_hole = integer(min_area, "min_area", 0), integer(max_hole, "max_hole", 0)
+    min_area = integer(min_area, "min_area", 0)
+    max_hole = integer(max_hole, "max_hole", 0)
     if mask.is_floating_point():
         raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
     numbers = [True] if mask.dtype == torch.bool else [n for n in mask.unique().tolist() if n]

@@ -43,7 +43,8 @@ class Confusion:
         given, true = (x.as_subclass(Tensor).cpu() for x in (prediction, label))
         if counted is not None:
             counted = counted.as_subclass(Tensor).cpu().bool()
-            given, true = given[counted], true[counted]
+            given = given[counted]
+            true = true[counted]
         for name, numbers in (("prediction", given), ("label", true)):
             if numbers.numel() and not 0 <= numbers.min() <= numbers.max() < classes:
                 raise ValueError(

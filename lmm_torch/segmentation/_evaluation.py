@@ -29,7 +29,8 @@ class Evaluation:
     """
 
     def __init__(self, detailed: bool = True) -> None:
-        self.detailed, self.pooled = detailed, Confusion(2)
+        self.detailed = detailed
+        self.pooled = Confusion(2)
         self.rows: list[dict[str, Any]] = []
         self._two_class: list[Scores] = []
 

@@ -40,7 +40,8 @@ def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
-    pixels, (false_rate, true_rate) = Confusion(2), roc_curve(score, label)
+    pixels = Confusion(2)
+    false_rate, true_rate = roc_curve(score, label)
     pixels.add(mask, label)
     return {
         "auc": torch.trapezoid(true_rate, false_rate).item(),
@@ -64,7 +65,10 @@ def metrics(score: Tensor, mask: Tensor, label: Tensor, fov: Tensor) -> Scores:
         0.5
     """
     _check_shapes(label, score=score, mask=mask, fov=fov)
-    score, mask, label, fov = score.cpu(), mask.cpu().bool(), label.cpu().bool(), fov.cpu().bool()
+    score = score.cpu()
+    mask = mask.cpu().bool()
+    label = label.cpu().bool()
+    fov = fov.cpu().bool()
     return {
         "whole_image": _measures(score, mask, label),
         "fov": _measures(score[fov], mask[fov], label[fov]),
@@ -109,5 +113,6 @@ def cldice(mask: Tensor, label: Tensor) -> float:
     found, true = (x.bool().cpu().numpy() for x in (mask, label))
     if not (found.any() and true.any()):
         return 0.0 if found.any() or true.any() else math.nan
-    precision, recall = true[skeletonize(found)].mean(), found[skeletonize(true)].mean()
+    precision = true[skeletonize(found)].mean()
+    recall = found[skeletonize(true)].mean()
     return float(2 * precision * recall / (precision + recall)) if precision + recall else 0.0

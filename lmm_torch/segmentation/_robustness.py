@@ -95,9 +95,11 @@ def robustness(
         measure = "accuracy"
         scores = [report["pixel_accuracy"] for report in reports]
     elif all("fov" in report for report in reports):
-        measure, scores = "f1", [report["fov"]["f1"] for report in reports]
+        measure = "f1"
+        scores = [report["fov"]["f1"] for report in reports]
     else:
-        measure, scores = "miou", [report["miou"] for report in reports]
+        measure = "miou"
+        scores = [report["miou"] for report in reports]
     return [
         LightScore(light.kind, light.strength, score, measure, *against)
         for light, score in zip(lights, scores, strict=True)

@@ -29,7 +29,8 @@ class SaveBestModel(Callback):
     FILE = "model.safetensors"
 
     def __init__(self) -> None:
-        self.best, self.step = -math.inf, -1
+        self.best = -math.inf
+        self.step = -1
         self.scores: dict[str, float] = {}
 
     def on_validation_end(self, trainer: Trainer, task: Any) -> None:
@@ -44,7 +45,8 @@ class SaveBestModel(Callback):
         self.step = trainer.global_step
         if score is None or not score >= self.best:
             return
-        self.best, self.scores = score, scores
+        self.best = score
+        self.scores = scores
         if trainer.is_global_zero:
             data = trainer.datamodule  # type: ignore[attr-defined]
             settings: dict[str, Any] = {}
@@ -64,7 +66,8 @@ class SaveBestModel(Callback):
         return {"best": self.best, "scores": self.scores}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best, self.scores = state_dict["best"], state_dict.get("scores", {})
+        self.best = state_dict["best"]
+        self.scores = state_dict.get("scores", {})
 
 
 class StopOnNaN(Callback):
@@ -101,7 +104,8 @@ class LogPictures(Callback):
         logger = trainer.logger
         if index or not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
-        image, maps = as_rgb(batch[0][0].float().cpu()), [batch[1][0, 0].cpu(), outputs[0].cpu()]
+        image = as_rgb(batch[0][0].float().cpu())
+        maps = [batch[1][0, 0].cpu(), outputs[0].cpu()]
         if outputs.is_floating_point():
             maps = [each.float().expand_as(image) for each in maps]
         else:

@@ -52,8 +52,10 @@ def connectivity_loss(logits: Tensor, target: Target) -> Tensor:
     """clDice of every class but the first, where pixels count."""
     label, weight = target
     if logits.shape[1] == 1:
-        given, true = logits.sigmoid(), label[:, None]
+        given = logits.sigmoid()
+        true = label[:, None]
     else:
         numbers = torch.arange(1, logits.shape[1], device=label.device).view(-1, 1, 1)
-        given, true = logits.softmax(1)[:, 1:], label[:, None] == numbers
+        given = logits.softmax(1)[:, 1:]
+        true = label[:, None] == numbers
     return CLDiceLoss()(given * weight[:, None], true * weight[:, None])

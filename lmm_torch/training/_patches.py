@@ -35,9 +35,11 @@ class Patches(Dataset[Example]):
     seed: int
 
     def _draw(self, number: int) -> Example:
-        examples, strength = self.examples, min((number + 1) / max(self.ease_in, 1), 1)
+        examples = self.examples
+        strength = min((number + 1) / max(self.ease_in, 1), 1)
         # Stored runs resume with their random numbers in this order.
-        place, lots = self.sampler._choose(examples, number, strength), torch.rand(2)
+        place = self.sampler._choose(examples, number, strength)
+        lots = torch.rand(2)
         example = self.sampler._cut(examples, place, self.upright)
         for transform in self.transforms:
             if isinstance(transform, Augmentation):

@@ -77,7 +77,8 @@ def summary(training: Examples, validation: Examples) -> str:
 
 
 def warn_of_absent_classes(training: Examples) -> None:
-    classes, meanings = training.classes, _meanings(training.classes)
+    classes = training.classes
+    meanings = _meanings(training.classes)
     absent = []
     for number in (training.pixels[:-1] == 0).nonzero()[:, 0].tolist():
         title = classes.title(number)
@@ -92,7 +93,8 @@ def warn_of_absent_classes(training: Examples) -> None:
 
 
 def sample_sheet(examples: Examples) -> Figure:
-    count, classes = min(_SAMPLES, len(examples)), examples.classes
+    count = min(_SAMPLES, len(examples))
+    classes = examples.classes
     colours = np.array([*classes.palette, UNCOUNTED]) / 255
     figure = Figure(figsize=(12, 2.5 * math.ceil(count / 2) + 0.8), layout="constrained")
     axes = figure.subplots(math.ceil(count / 2), 4, squeeze=False).reshape(-1, 2)

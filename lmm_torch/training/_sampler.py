@@ -27,13 +27,15 @@ class PatchSampler:
 
     def __init__(self, warp: float = 0.7, focus: float = 0.0) -> None:
         check_fractions(warp=warp, focus=focus)
-        self.warp, self.focus = warp, focus
+        self.warp = warp
+        self.focus = focus
 
     def _picture(self, examples: Examples, number: int) -> int:
         return pick(range(len(examples)))
 
     def _choose(self, examples: Examples, number: int, strength: float) -> Place:
-        index, anchor = self._picture(examples, number), None
+        index = self._picture(examples, number)
+        anchor = None
         if self.focus and chance(self.focus):
             rare = sorted(set(examples.anchors) - {int(examples.pixels[:-1].argmax())})
             index, row, column = pick(examples.anchors[pick(rare)])
@@ -56,7 +58,8 @@ class InOrderOf(PatchSampler):
 
     def __init__(self, sampler: Any, seed: int) -> None:
         super().__init__()
-        self.sampler, self.seed = sampler, seed
+        self.sampler = sampler
+        self.seed = seed
         self.epoch = -1
         self.order: list[int] = []
 

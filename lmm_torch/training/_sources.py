@@ -116,7 +116,8 @@ class Folders:
 
         validation: list[Any] = []
         if self.val_images:
-            labels, masks = self.val_labels, self.val_masks
+            labels = self.val_labels
+            masks = self.val_masks
             validation.append(PlainFolder(self.val_images, labels=labels, masks=masks, **options))
         val_roots = _as_list(self.val_root)
         if not (validation or val_roots):

@@ -83,10 +83,16 @@ class SegmentationTask(LightningModule):
         listed = class_weights if isinstance(class_weights, list) else [0]
         if min(dice, cldice) < 0 or min(listed, default=-1) < 0:
             raise ValueError("dice, cldice and class_weights must not be negative")
-        self.net, self.threshold, self.area = net, threshold or 0.5, area
-        self.learning_rate, self.probe_learning_rate = learning_rate, probe_learning_rate
-        self.weight_decay, self.class_weights, self.dice = weight_decay, class_weights, dice
-        self._fixed_threshold, self.encoder_learning_rate = threshold, encoder_learning_rate
+        self.net = net
+        self.threshold = threshold or 0.5
+        self.area = area
+        self.learning_rate = learning_rate
+        self.probe_learning_rate = probe_learning_rate
+        self.weight_decay = weight_decay
+        self.class_weights = class_weights
+        self.dice = dice
+        self._fixed_threshold = threshold
+        self.encoder_learning_rate = encoder_learning_rate
         self.cldice = cldice
         self._read_target = TargetReader()
         self._weights: Tensor | None = None
@@ -158,7 +164,8 @@ class SegmentationTask(LightningModule):
     def _is_original(self, index: int, count: int) -> Tensor:
         """A DistributedSampler evens the processes out by repeating pictures at the end."""
         loader = self._trainer and self.trainer.val_dataloaders
-        sampler, places = getattr(loader, "sampler", None), torch.arange(count, device=self.device)
+        sampler = getattr(loader, "sampler", None)
+        places = torch.arange(count, device=self.device)
         if not isinstance(sampler, DistributedSampler):
             return places >= 0
         places += index * (getattr(loader, "batch_size", None) or count)
@@ -166,7 +173,8 @@ class SegmentationTask(LightningModule):
 
     def validation_step(self, batch: Any, index: int) -> Tensor:
         """Returns the foreground's probability, or the class numbers, as ``(N, H, W)``."""
-        images, segmenter = intensities(unpack_item(batch).image), Segmenter(self.net, flips=False)
+        images = intensities(unpack_item(batch).image)
+        segmenter = Segmenter(self.net, flips=False)
         # The saved net runs in float32, so that is what the threshold must suit.
         with torch.autocast(self.device.type, enabled=False):
             found = [segmenter(lit) for lit in (images, _DIM(images))]
@@ -178,7 +186,8 @@ class SegmentationTask(LightningModule):
         return found[0].score if classes == 2 else found[0].mask
 
     def on_validation_epoch_end(self) -> None:
-        counts, self._counts = self._counts, None
+        counts = self._counts
+        self._counts = None
         if counts is None:
             return
         counts = self.trainer.strategy.reduce(counts.to(self.device), reduce_op="sum").cpu()
@@ -195,7 +204,8 @@ class SegmentationTask(LightningModule):
             Whether the net changed. It does if there are weights, more than two classes, and the
             net is one of ours.
         """
-        bias, weights = self.net.output_bias() if isinstance(self.net, Net) else None, self._weights
+        bias = self.net.output_bias() if isinstance(self.net, Net) else None
+        weights = self._weights
         if weights is None or bias is None or len(bias) < 3:
             return False
         # A class of no weight was never learnt, and must gain on no other.

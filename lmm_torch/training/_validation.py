@@ -8,7 +8,8 @@ from torch import Tensor
 from ..segmentation import Confusion, Evaluation, Segmentation
 
 LIGHTS = ("", "_dim")
-_BINS, _THRESHOLDS = 10_000, 100
+_BINS = 10_000
+_THRESHOLDS = 100
 
 
 def _count(found: Segmentation, label: Tensor, counted: Tensor, classes: int) -> Tensor:

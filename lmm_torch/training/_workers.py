@@ -33,7 +33,8 @@ class Packed:
     """Tensors in one block. A worker that is not forked needs a file descriptor for each block."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
-        self.places, end = [], 0
+        self.places = []
+        end = 0
         for tensor in tensors:
             self.places.append((end, tensor.nbytes, tensor.dtype, tensor.shape))
             end += -(-tensor.nbytes // _ALIGNMENT) * _ALIGNMENT

@@ -66,6 +66,7 @@ def is_round(fov: Tensor) -> bool:
         return False
     rows, first, last = row_ends(mask)
     box = np.s_[rows[0] : rows[-1] + 1, first.min() : last.max() + 1]
-    corners, expected = ~mask[box], ~disc_of(fit_circle(fov), mask.shape)[box]
+    corners = ~mask[box]
+    expected = ~disc_of(fit_circle(fov), mask.shape)[box]
     alike = (corners & expected).sum() > 0.75 * (corners | expected).sum()
     return bool(alike and corners.mean() > 0.02)

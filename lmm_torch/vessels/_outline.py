@@ -26,7 +26,8 @@ _RETINA = np.array([0.6, 0.3, 0.1], np.float32)
 def _convex_fill(region: NDArray[np.bool_], step: int, shape: tuple[int, int]) -> Tensor:
     """Draw at full size the convex hull of a region that was sampled every ``step`` pixels."""
     rows, first, last = row_ends(region)
-    y, fov = np.arange(shape[0]), np.ones(shape, bool)
+    y = np.arange(shape[0])
+    fov = np.ones(shape, bool)
     for ends, outward, limit in ((first, -1, 0), (last, 1, region.shape[1] - 1)):
         edge = np.where(ends == limit, ends + outward, ends + outward * 0.49)
         # Two far points close the outline on its other side, and are then dropped.

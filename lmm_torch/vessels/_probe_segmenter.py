@@ -97,13 +97,16 @@ class ProbeSegmenter(Module):
                 raise ValueError(f"{name} must be {allowed}")
         check_diameter(fov_diameter)
         self.fov_diameter = fov_diameter
-        self.widths_per_diameter, self.width_ratios = widths_per_diameter, tuple(width_ratios)
-        self.length_ratio, self.orientations = (
-            length_ratio,
-            integer(orientations, "orientations", 1),
-        )
-        self.centre, self.sides, self.outliers = centre, sides, outliers
-        self.area, self.smallest_piece, self.largest_change = area, smallest_piece, largest_change
+        self.widths_per_diameter = widths_per_diameter
+        self.width_ratios = tuple(width_ratios)
+        self.length_ratio = length_ratio
+        self.orientations = integer(orientations, "orientations", 1)
+        self.centre = centre
+        self.sides = sides
+        self.outliers = outliers
+        self.area = area
+        self.smallest_piece = smallest_piece
+        self.largest_change = largest_change
 
     def _first_width(self, fov: Tensor) -> int:
         diameter = self.fov_diameter or 2 * fit_circle(fov).radius
@@ -151,7 +154,9 @@ class ProbeSegmenter(Module):
             new_mask = lowest_fraction(joined, fov, self.area, piece_side)
             if (new_mask != first_mask).sum() > self.largest_change * first_mask.sum():
                 break
-            lowest, winner, mask = joined, torch.where(better, orientation, winner), new_mask
+            lowest = joined
+            winner = torch.where(better, orientation, winner)
+            mask = new_mask
         vesselness = isomorphism.xi_inverse(lowest, 256)
         median = vesselness[fov].median().clamp(min=1e-6)
         return ProbeSegmentation(

@@ -14,7 +14,9 @@ from ._circle import Circle, circle_through
 
 Array = NDArray[Any]
 _SEARCH_SIDE = 256
-_GUESSES, _GUESS_ANGLES, _RAYS = 3000, 48, 360
+_GUESSES = 3000
+_GUESS_ANGLES = 48
+_RAYS = 360
 # The least step of log brightness that counts as an edge.
 _LEAST_STEP = 0.15
 
@@ -29,7 +31,8 @@ class Rim(NamedTuple):
 
 def _along(picture: Array, circle: Any, angles: Array, radii: Array) -> Array:
     """Samples at polar coordinates that broadcast; NaN beyond the frame."""
-    rows, columns = circle[1] + radii * np.sin(angles), circle[0] + radii * np.cos(angles)
+    rows = circle[1] + radii * np.sin(angles)
+    columns = circle[0] + radii * np.cos(angles)
     return ndimage.map_coordinates(picture, [rows, columns], order=1, cval=np.nan)
 
 
@@ -41,7 +44,8 @@ def _guesses(logs: Array) -> Array:
     pairs = np.random.default_rng(0).choice(logs.size, (2, _GUESSES), p=weights / weights.sum())
     points = np.stack([pairs % logs.shape[1], pairs // logs.shape[1]])
     normals = slopes.reshape(2, -1)[:, pairs] / (steepness[pairs] + 1e-12)
-    turn, gap = normals[:, 0] - normals[:, 1], points[:, 1] - points[:, 0]
+    turn = normals[:, 0] - normals[:, 1]
+    gap = points[:, 1] - points[:, 0]
     radii = (gap * turn).sum(0) / ((turn**2).sum(0) + 1e-9)
     fit = np.hypot(*(gap - radii * turn)) < 0.15 * np.hypot(*gap)
     fit &= (np.hypot(*turn) > 0.7) & (np.abs(radii) > min(logs.shape) / 20)
@@ -56,7 +60,8 @@ def _search(logs: Array) -> tuple[Circle, float, bool] | None:
     circles = _guesses(small)
     if not len(circles):
         return None
-    columns, angles = circles.T[..., None], np.linspace(0, 2 * np.pi, _GUESS_ANGLES, endpoint=False)
+    columns = circles.T[..., None]
+    angles = np.linspace(0, 2 * np.pi, _GUESS_ANGLES, endpoint=False)
     band = np.maximum(0.03 * columns[2], 2)
     inner, outer = (_along(small, columns, angles, columns[2] + way * band) for way in (-1, 1))
     lengths = np.nansum(np.tanh(inner - outer), 1) * circles[:, 2]
@@ -86,7 +91,8 @@ def _cut_off(logs: Array, region: Array, ring: Array, is_rim: Array, depth: floa
     """Cameras cut the disc's sides straight. Unlike a shadow, that hides the rim beyond it."""
     for picture, mask, places in ((logs, region, ring[:, 1]), (logs.T, region.T, ring[:, 0])):
         for way in (1, -1):
-            lines, inside = picture[::way], mask[::way]
+            lines = picture[::way]
+            inside = mask[::way]
             heights = places if way == 1 else len(lines) - 1 - places
             is_edge = (lines[4:] - lines[:-4] > max(depth / 6, _LEAST_STEP)) & inside[2:-2]
             chords = inside[2:-2].sum(1)
@@ -111,11 +117,14 @@ def find_rim(tone: Array) -> Rim | None:
     if (found := _search(logs)) is None:
         return None
     circle, sign, has_twin = found
-    logs, tone, angles = sign * logs, sign * tone, np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
+    logs = sign * logs
+    tone = sign * tone
+    angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
     for spread in (0.08, 0.04):
         radii, depths = _edges(logs, tone, circle, spread)
         points = np.c_[circle.x + radii * np.cos(angles), circle.y + radii * np.sin(angles)]
-        origin, fitted = circle, circle_through(points[depths > _LEAST_STEP])
+        origin = circle
+        fitted = circle_through(points[depths > _LEAST_STEP])
         if fitted is None or not 0.7 < fitted.radius / circle.radius < 1.4:
             return None
         circle = fitted

@@ -104,7 +104,8 @@ class Annotated(SegmentationDataset):
             numbers = self._numbers(image, size)
         except MALFORMED as error:
             raise malformed(source, error) from error
-        values, used = self._values_in(classes), np.unique(numbers[numbers != VOID]).tolist()
+        values = self._values_in(classes)
+        used = np.unique(numbers[numbers != VOID]).tolist()
         known = {value for group in classes.values for value in members(group)} | {*classes.ignore}
         for number in used if OTHER not in known else ():
             if values[number] not in ({0, 1} if classes.are_tones else known):

@@ -51,7 +51,8 @@ def _compact(entry: dict[str, Any]) -> dict[str, Any]:
 @functools.lru_cache(maxsize=3)
 def _parsed(path: Path, _version: object) -> _Index:
     try:
-        content, objects = read_json(path, 1024 * MEGABYTE, object_hook=_compact), defaultdict(list)
+        content = read_json(path, 1024 * MEGABYTE, object_hook=_compact)
+        objects = defaultdict(list)
         names = {entry["id"]: class_name(entry["name"]) for entry in content["categories"]}
         for entry in content["annotations"]:
             if entry["category_id"] not in names:
@@ -90,7 +91,8 @@ def _mask(segmentation: Any, canvas: Canvas) -> Array:
         return run_lengths.decode(
             run_lengths.merge(run_lengths.frPyObjects(polygons, height, width))
         )
-    counts, size = segmentation["counts"], [height, width]
+    counts = segmentation["counts"]
+    size = [height, width]
     if list(segmentation["size"]) != size:
         raise ValueError(
             f"a run-length mask is {segmentation['size']!s:.40}, in a picture of {size}"
@@ -137,7 +139,9 @@ class COCO(Annotated):
         if len(files) != 1:
             found = " and ".join(path.name for path in files) or "none"
             raise FileError(root, f"it must hold one COCO file for a split, but has {found}")
-        source, images, paths = files[0], child(root, "images"), Confined(root)
+        source = files[0]
+        images = child(root, "images")
+        paths = Confined(root)
         self._index = _index(source)
         self._names = self._all_names(root, self._index)
         below = [*subfolders(images), *subfolders(root)]
@@ -159,7 +163,8 @@ class COCO(Annotated):
         return Layout(list(self._pictures), Listed(root, dict.fromkeys(self._pictures, source)))
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
-        (entry, objects), canvas = self._pictures[image], Canvas(size)
+        entry, objects = self._pictures[image]
+        canvas = Canvas(size)
         check_size(self._labels.find(image), (entry.get("height"), entry.get("width")), size)
         for category, segmentation in objects:
             if not segmentation:

@@ -90,10 +90,12 @@ def _side_by_side(folder: Path, depth: int = 0) -> tuple[list[Path], list[Path]]
     images = [path for path in files if not ROLE.search(key_of(path))]
     if set(map(key_of, images)) & {ROLE.sub("", key_of(path)) for path in labels}:
         return images, labels
-    images, labels = [], []
+    images = []
+    labels = []
     for path in subfolders(folder) if depth < _DEEPEST else ():
         more = _side_by_side(path, depth + 1)
-        images, labels = images + more[0], labels + more[1]
+        images = images + more[0]
+        labels = labels + more[1]
     return images, labels
 
 

@@ -103,5 +103,6 @@ class HRF(_FundusSet):
         return child(root, "manual1").is_dir() and not child(root, "labels").is_dir()
 
     def _layout(self, root: Path) -> Layout:
-        images, labels = list_images(child(root, "images")), child(root, "manual1")
+        images = list_images(child(root, "images"))
+        labels = child(root, "manual1")
         return Layout(images, Companions(labels, "label"), optional_masks(child(root, "mask")))

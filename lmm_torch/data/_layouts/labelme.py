@@ -22,7 +22,8 @@ from .painting import VOID, Canvas
 from .paths import Confined
 
 # In pixels, as labelme's own converter draws them.
-_LINE_WIDTH, _POINT_RADIUS = 10, 5
+_LINE_WIDTH = 10
+_POINT_RADIUS = 5
 
 
 def _pictures(root: Path) -> list[Path]:
@@ -67,7 +68,8 @@ def _paint_mask(canvas: Canvas, encoded: str, corner: Array, number: int) -> Non
         mask = decode_common(base64.b64decode(encoded)).pixels[..., 0] > 0
     except Exception as error:  # Decoders raise all kinds of errors on damaged data.
         raise ValueError("a shape's mask is damaged") from error
-    (left, top), (height, width) = corner.astype(int), canvas.label.shape
+    left, top = corner.astype(int)
+    height, width = canvas.label.shape
     shown = mask[max(-top, 0) : max(height - top, 0), max(-left, 0) : max(width - left, 0)]
     canvas.paint(shown, number, max(top, 0), max(left, 0))
 
@@ -103,7 +105,9 @@ class LabelMe(Annotated):
         return bool(_files(root))
 
     def _layout(self, root: Path) -> Layout:
-        images, paths, labels = _pictures(root), Confined(root), dict[Path, Path]()
+        images = _pictures(root)
+        paths = Confined(root)
+        labels = dict[Path, Path]()
         by_stem = {stem_of(path): path for path in images}
         for source, (written, _) in _summaries(root).items():
             folders = [source.parent, child(root, *IMAGES), root]
@@ -127,7 +131,8 @@ class LabelMe(Annotated):
             for name in of
         }
         listed = read_names(path) if (path := names_file(root)) else []
-        self._names, self.has_void = with_background([*listed, *sorted(found)]), IGNORE in found
+        self._names = with_background([*listed, *sorted(found)])
+        self.has_void = IGNORE in found
         if listed and (
             unlisted := sorted(n for n in found - {*listed, IGNORE} if not is_background(n))
         ):
@@ -140,7 +145,8 @@ class LabelMe(Annotated):
         return Layout(sorted({*images, *labels}), Listed(root, labels))
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
-        path, canvas = self._labels.find(image), Canvas(size)
+        path = self._labels.find(image)
+        canvas = Canvas(size)
         content = _read(path)
         check_size(path, (content.get("imageHeight"), content.get("imageWidth")), size)
         for shape in content["shapes"]:

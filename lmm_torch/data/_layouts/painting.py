@@ -10,7 +10,8 @@ from ..._io.decoded import Array
 
 VOID = -1
 # Pillow rounds corners to whole pixels, so shapes are drawn as much finer as is cheap.
-_FINER, _MOST_DRAWN = (15, 9, 5, 3), 2**22
+_FINER = (15, 9, 5, 3)
+_MOST_DRAWN = 2**22
 
 
 class Canvas:
@@ -27,7 +28,8 @@ class Canvas:
         mask = mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(bool)
         box = np.s_[top + rows[0] : top + rows[-1] + 1, left + columns[0] : left + columns[-1] + 1]
         wins = mask & ((area := np.count_nonzero(mask)) <= self._smallest[box])
-        self.label[box][wins], self._smallest[box][wins] = number, area
+        self.label[box][wins] = number
+        self._smallest[box][wins] = area
 
     def points(self, given: Any, least: int) -> Array:
         """Checked rows of x and y, where a pixel's centre is at a half."""
@@ -47,7 +49,8 @@ class Canvas:
         if not size.all():
             return
         finer = next((n for n in _FINER if size.prod() * n**2 <= _MOST_DRAWN), 1)
-        picture, options = Image.new("1", tuple(size * finer)), {"width": round(width * finer)}
+        picture = Image.new("1", tuple(size * finer))
+        options = {"width": round(width * finer)}
         corners = np.floor((points - first) * finer).ravel().tolist()
         getattr(ImageDraw.Draw(picture), kind)(corners, fill=1, **(options if width else {}))
         centres = np.asarray(picture)[finer // 2 :: finer, finer // 2 :: finer]

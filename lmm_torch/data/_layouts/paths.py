@@ -13,7 +13,8 @@ class Confined:
     """Follows the paths in a set's annotation files, and keeps them within its folder."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self.real = Path(os.path.abspath(root)), os.path.realpath(root)
+        self.root = Path(os.path.abspath(root))
+        self.real = os.path.realpath(root)
         self.strayed: list[str] = []
         self.linked: list[Path] = []
 

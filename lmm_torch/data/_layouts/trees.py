@@ -49,7 +49,8 @@ class NnUNet(_Tree):
         return ["train", "test"] * (cls.recognises(root) and child(root, "labelsts").is_dir())
 
     def _layout(self, root: Path) -> Layout:
-        ending, cases = "ts" if self.split == "test" else "tr", dict[str, list[Path]]()
+        ending = "ts" if self.split == "test" else "tr"
+        cases = dict[str, list[Path]]()
         for path in list_images(child(root, f"images{ending}")):
             cases.setdefault(re.sub(r"_\d{4}$", "", stem_of(path)), []).append(path)
         folder = child(root, f"labels{ending}")

@@ -85,22 +85,26 @@ class VOC(Annotated):
                 )
             names = names if any(map(is_background, names)) else [BACKGROUND, *names]
             return [(name, None) for name in names]
-        index_of, top = {_usual_colour(n): n for n in range(255)}, 1
+        index_of = {_usual_colour(n): n for n in range(255)}
+        top = 1
         for survey in (open_sized(label, None).survey for label in labels):
             used = survey.palette or [index_of.get(code, code) for code in survey.used.tolist()]
             top = max([top, *(index for index in used if index < 255)])
         return [(BACKGROUND, None), *((f"class {n}", None) for n in range(1, top + 1))]
 
     def _layout(self, root: Path) -> Layout:
-        folder, drawn = child(root, "jpegimages", "images"), child(root, "segmentationclass")
+        folder = child(root, "jpegimages", "images")
+        drawn = child(root, "segmentationclass")
         if not folder.is_dir():
             raise FileError(root, "it has no JPEGImages/; export the pictures with their labels")
-        images, paths = list_images(folder), Confined(root)
+        images = list_images(folder)
+        paths = Confined(root)
         labels = [
             p for p in sorted(drawn.rglob("[!.]*")) if p.suffix.lower() == ".png"
         ] or list_images(drawn)
         if source := _lists(root).get(self.split):
-            by_stem, images = {stem_of(path): path for path in images}, []
+            by_stem = {stem_of(path): path for path in images}
+            images = []
             for _, name in read_lines(source):
                 found = by_stem.get(name) or by_stem.get(Path(name).stem * ("/" not in name))
                 images.append(found or paths.follow(source, f"{name}.jpg", [folder]))
@@ -121,12 +125,15 @@ class VOC(Annotated):
         survey, codes, indices = open_sized(self._labels.find(image), size)
         colours = survey.used.tolist()
         is_grey = max(colours) < 2**16 and min(colours) >= 0
-        table, used = self._by_colour, colours
+        table = self._by_colour
+        used = colours
         if not (
             set(colours) <= set(table) and (self._has_colours or (indices is None and not is_grey))
         ):
             if indices is not None and survey.palette:
-                table, codes, used = self._by_index, indices, sorted(survey.palette)
+                table = self._by_index
+                codes = indices
+                used = sorted(survey.palette)
             elif is_grey:
                 table = self._by_index
         if strangers := [code for code in used if code not in table]:

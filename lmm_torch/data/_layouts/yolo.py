@@ -108,7 +108,8 @@ class YOLO(Annotated):
     def splits(cls, root: Path) -> list[str]:
         if (path := _config_in(root)) is None:
             return []
-        config, listed = _config(path), []
+        config = _config(path)
+        listed = []
         for split in SPLITS:
             # Roboflow lists a test split, whether or not there is one.
             if config.get(split) not in (None, "", "null", "~") and "names" in config:
@@ -118,7 +119,8 @@ class YOLO(Annotated):
 
     @staticmethod
     def _places(config: Path, split: str, paths: Confined) -> list[Path]:
-        written, root = _config(config)[split], config.parent
+        written = _config(config)[split]
+        root = config.parent
         places = []
         for each in written if isinstance(written, list) else [written]:
             is_roboflows = isinstance(each, str) and each.startswith(
@@ -128,7 +130,8 @@ class YOLO(Annotated):
         return places
 
     def _listed(self, config: Path, split: str) -> list[Path]:
-        paths, images = Confined(config.parent), []
+        paths = Confined(config.parent)
+        images = []
         for place in self._places(config, split, paths):
             if place.suffix.lower() == ".txt":
                 folders = [place.parent, config.parent]
@@ -170,7 +173,8 @@ class YOLO(Annotated):
         return Layout(images, Listed(root, labels))
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
-        path, canvas = self._labels.find(image), Canvas(size)
+        path = self._labels.find(image)
+        canvas = Canvas(size)
         for line, category, corners in _polygons(path) if path.exists() else ():
             if category not in self._name_of:
                 raise FileError(path, f"line {line} has the class {category}, which has no name")

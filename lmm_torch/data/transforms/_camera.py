@@ -60,7 +60,8 @@ class CameraExposure(_InLinearLight):
                 "electrons must be positive or None, and read_noise at least 0; "
                 f"got {electrons} and {read_noise}"
             )
-        self.electrons, self.read_noise = electrons, read_noise
+        self.electrons = electrons
+        self.read_noise = read_noise
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         return {"gain": 2 ** between(*self.stops)}

@@ -174,7 +174,10 @@ class Augmentation(Sometimes):
     ) -> None:
         super().__init__()
         check_fractions(camera=camera, lighting=lighting, faults=faults, spots=spots)
-        self.camera, self.lighting, self.faults, self.spots = camera, lighting, faults, spots
+        self.camera = camera
+        self.lighting = lighting
+        self.faults = faults
+        self.spots = spots
 
     def vary(self, image: Tensor, strength: float = 1.0, lots: Tensor | None = None) -> Tensor:
         """``strength`` scales the probabilities; ``lots`` are two uniform numbers drawn ahead."""
