@@ -6,13 +6,27 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-Value = int | str
+import numpy as np
+
+from .codes import (
+    CLEAR,
+    COLOUR,
+    OTHER,
+    TRANSPARENT,
+    Array,
+    LabelFile,
+    Survey,
+    Value,
+    code_of,
+    rgb_of,
+    spelt,
+)
+from .files import FileError
+
 Group = Value | tuple[Value, ...]
 Colour = tuple[int, int, int]
 BRIGHT_ON_BLACK = ("black", "drawn")
 DRAWN_ON_WHITE = ("white", "drawn")
-TRANSPARENT = "transparent"
-OTHER = "other"
 # Between the names of values that make one class.
 AND = " + "
 _FIRST_COLOURS = (
@@ -46,6 +60,23 @@ def check_values(values: tuple[Value, ...]) -> None:
                 f'a label value is a whole number, "#rrggbb", "{TRANSPARENT}" or "{OTHER}"; '
                 f"got {value!r:.80}"
             )
+
+
+def _look_up(codes: Array, used: Array, numbers: Array) -> Array:
+    if codes.dtype.kind != "u" or codes.dtype.itemsize > 2:
+        return numbers[np.searchsorted(used, codes)]
+    table = np.zeros(used[-1] + 1, numbers.dtype)
+    table[used] = numbers
+    return table[codes]
+
+
+def _middle_of(tones: Array) -> float:
+    low = tones.min(initial=np.inf)
+    high = tones.max(initial=0)
+    if low < high:
+        return (low + high) / 2
+    # With one tone there is nothing to compare: 1 and strong tones are drawn, faint ones are not.
+    return 0.5 if high <= 1 else 127
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +141,85 @@ class Classes:
             shade = colorsys.hsv_to_rgb(n * 0.618 % 1, 1 - n % 3 * 0.25, 255 - n % 4 * 40)
             colours.append((int(shade[0]), int(shade[1]), int(shade[2])))
         return colours
+
+    def inverted(self) -> "Classes":
+        """With the foreground and the background swapped."""
+        if len(self) != 2:
+            raise ValueError(f"only labels of two classes can be inverted; these have {len(self)}")
+        if self.are_tones:
+            other = BRIGHT_ON_BLACK if self.values == DRAWN_ON_WHITE else DRAWN_ON_WHITE
+            return Classes(other, self.ignore)
+        names = None if self.names is None else self.names[::-1]
+        return Classes(self.values[::-1], self.ignore, names)
+
+    def foreground_in(self, survey: Survey) -> Array:
+        """For two classes: which of the codes that a file uses are the foreground."""
+        if not self.are_tones:
+            return survey.among(members(self.values[1]))
+        kept = ~survey.among(self.ignore)
+        opaque = kept & (survey.used != CLEAR)
+        if survey.used[0] == CLEAR and opaque.sum() <= 1:
+            return opaque
+        rgb = rgb_of(survey.used)
+        tone = rgb.max(1)
+        if self.values == DRAWN_ON_WHITE:
+            white = 65535 if 255 < survey.used[-1] < COLOUR else 255
+            if survey.used[-1] == 1:
+                white = 1
+            tone = np.where(opaque, white - rgb.min(1), 0)
+        return kept & (tone > _middle_of(tone[kept]))
+
+    def numbers_in(self, file: LabelFile) -> Array:
+        """The class number of each pixel of a label file."""
+        if self.are_tones:
+            return self._by_tone(file)
+        number_of = {}
+        for number, group in enumerate(self.values):
+            number_of |= dict.fromkeys(members(group), number)
+        if file.survey.edges != "exact" and OTHER not in number_of:
+            return self._by_nearest_value(file, number_of)
+        return self._by_value(file, number_of)
+
+    def _by_tone(self, file: LabelFile) -> Array:
+        survey = file.survey
+        ignored = survey.among(self.ignore)
+        if survey.edges == "blurred" or (survey.edges == "exact" and (~ignored).sum() > 2):
+            raise FileError(survey.path, "it holds more than the two classes that were expected")
+        numbers = self.foreground_in(survey).astype(np.uint16)
+        numbers[ignored] = self.ignore_index
+        return _look_up(file.codes, survey.used, numbers)
+
+    def _by_nearest_value(self, file: LabelFile, number_of: dict[Value, int]) -> Array:
+        listed = [*number_of, *self.ignore]
+        numbers = [*number_of.values(), *[self.ignore_index] * len(self.ignore)]
+        colours = rgb_of([code_of(value) for value in listed])
+        distances = np.abs(rgb_of(file.survey.used)[:, None] - colours).sum(2)
+        nearest = np.array(numbers, np.uint16)[distances.argmin(1)]
+        return _look_up(file.codes, file.survey.used, nearest)
+
+    def _by_value(self, file: LabelFile, number_of: dict[Value, int]) -> Array:
+        survey, codes, indices = file
+        used = survey.used
+        ignored = survey.among(self.ignore)
+        if indices is not None and survey.palette and isinstance(next(iter(number_of)), int):
+            ignored_codes = set(used[ignored].tolist())
+            codes = indices
+            used = np.array(sorted(survey.palette))
+            ignored = np.array([survey.palette[index] in ignored_codes for index in used])
+        by_code = {code_of(value): number for value, number in number_of.items()}
+        other = number_of.get(OTHER)
+        if other is not None and 0 in by_code:
+            by_code.setdefault(CLEAR, by_code[0])
+        unknown = [code for code in used[~ignored].tolist() if code not in by_code]
+        if unknown and other is None:
+            raise FileError(
+                survey.path,
+                f"it holds {spelt(unknown[:5])}, which is none of the {len(self)} classes; name it "
+                "as ignore, or give other classes",
+            )
+        numbers = np.array([by_code.get(code, other or 0) for code in used.tolist()], np.uint16)
+        numbers[ignored] = self.ignore_index
+        return _look_up(codes, used, numbers)
 
 
 def asked_classes(classes: Any, instances: bool) -> Any:

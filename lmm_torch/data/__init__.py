@@ -6,8 +6,9 @@ from .._io.files import FileError
 from .._io.images import read_image, write_image
 from .._io.names import list_images
 from . import transforms
+from ._class_finding import find_classes
 from ._datasets import SegmentationDataset
-from ._labels import find_classes, read_label, read_mask
+from ._labels import read_label, read_mask
 from ._layouts.coco import COCO
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts.labelme import LabelMe

@@ -1,23 +1,19 @@
 """Work out a set's classes from the values in its label files."""
 
+import contextlib
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .._checks.arguments import integer
-from .._io.classes import (
-    BRIGHT_ON_BLACK,
-    DRAWN_ON_WHITE,
-    Classes,
-    Group,
-    Value,
-    check_values,
-    members,
-)
-from .._io.files import FileError
-from ._label_file import CLEAR, COLOUR, Array, Survey, are_objects, code_of, rgb_of, value_of
+from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Group, check_values
+from .._io.codes import CLEAR, COLOUR, Survey, Value, rgb_of, value_of
+from .._io.files import FileError, PathLike
+from .._io.progress import with_progress
+from ._label_file import are_objects, count_pieces, open_label
 
 Asked = int | Sequence[Value | Sequence[Value]] | Classes | None
 Ignored = Value | Sequence[Value] | None
@@ -27,38 +23,15 @@ _MANY_OBJECTS = 12
 
 
 def as_values(given: Ignored) -> tuple[Value, ...]:
-    values = () if given is None else (given,) if isinstance(given, (int, str)) else tuple(given)
+    if given is None:
+        return ()
+    values = (given,) if isinstance(given, (int, str)) else tuple(given)
     check_values(values)
     return values
 
 
 def _as_group(given: Any) -> Group:
     return as_values(given)[0] if isinstance(given, (int, str)) else as_values(given)
-
-
-def codes_of(survey: Survey, values: tuple[Value, ...]) -> list[int]:
-    """In a palette file, a number is an index."""
-    if survey.palette is None:
-        return [code_of(value) for value in values]
-    palette = survey.palette
-    return [code_of(v) if isinstance(v, str) else palette.get(v, CLEAR - 1) for v in values]
-
-
-def drawn_codes(survey: Survey, classes: Classes) -> Array:
-    """For two tones: which of the codes in use are the foreground."""
-    kept = ~np.isin(survey.used, codes_of(survey, classes.ignore))
-    opaque = kept & (survey.used != CLEAR)
-    if survey.used[0] == CLEAR and opaque.sum() <= 1:
-        return opaque
-    rgb = rgb_of(survey.used)
-    white = 65535 if 255 < survey.used[-1] < COLOUR else 255
-    tone = rgb.max(1)
-    if classes.values == DRAWN_ON_WHITE:
-        tone = np.where(opaque, (1 if survey.used[-1] == 1 else white) - rgb.min(1), 0)
-    low = tone[kept].min(initial=np.inf)
-    high = tone[kept].max(initial=0)
-    # With one tone there is nothing to compare: 1 and strong tones are drawn, faint ones are not.
-    return kept & (tone > ((low + high) / 2 if low < high else 0.5 if high <= 1 else 127))
 
 
 def _is_mask(codes: list[int]) -> bool:
@@ -133,7 +106,7 @@ def _refuse_instances(surveys: Sequence[Survey], values: int) -> None:
     counted = [survey for survey in surveys if survey.pieces]
     objects = [len(survey.used) - 1 for survey in counted]
     counts_up = len(set(objects)) > 1 and all(s.used[-1] == len(s.used) - 1 for s in counted)
-    is_many = values > _MANY_OBJECTS // (1 + counts_up)
+    is_many = values > (_MANY_OBJECTS // 2 if counts_up else _MANY_OBJECTS)
     if counted and is_many and are_objects(sum(s.pieces for s in counted), sum(objects)):
         raise FileError(
             counted[0].path,
@@ -152,49 +125,62 @@ def _uses_indices(surveys: Sequence[Survey]) -> bool:
     return len({index for index, _ in pairs}) == len(pairs)
 
 
+def _in_use(survey: Survey, ignore: tuple[Value, ...]) -> list[int]:
+    if survey.edges == "blurred":
+        raise FileError(
+            survey.path,
+            "more than two classes blend into each other, as after JPEG or smooth resizing; "
+            "save the labels exactly, or list the classes' values as classes",
+        )
+    return survey.used[~survey.among(ignore)].tolist()
+
+
+def _has_soft_tones(surveys: Sequence[Survey], count: int | None, are_masks: bool) -> bool:
+    """One file with soft edges makes the set one of two tones, or is refused."""
+    soft = [survey for survey in surveys if survey.edges == "soft"]
+    has_more_values = any(len(each.used) > 2 for each in surveys if each.edges == "exact")
+    if soft and ((count or 2) > 2 or (has_more_values and not are_masks)):
+        raise FileError(soft[0].path, "it has two soft tones, but the set has more classes")
+    return bool(soft)
+
+
+def _of_colours(seen: set[int], count: int | None, ignore: tuple[Value, ...]) -> Classes:
+    colours = _by_colour(seen)
+    if len(colours) == 1:
+        return Classes(BRIGHT_ON_BLACK, ignore)
+    if count not in (None, len(colours)):
+        raise ValueError(
+            f"the labels have {len(colours)} colours, not {count}; list their colours as "
+            f"classes, and any others as ignore: {', '.join(map(str, colours)):.200}"
+        )
+    return Classes(tuple(colours), ignore)
+
+
 def _found(
     surveys: Sequence[Survey], count: int | None, ignore: tuple[Value, ...], alone: bool
 ) -> Classes:
     seen: set[int] = set()
+    indices: set[int] = set()
     are_masks = True
-    indices = set()
     for survey in surveys:
-        if survey.edges == "blurred":
-            raise FileError(
-                survey.path,
-                "more than two classes blend into each other, as after JPEG or smooth resizing; "
-                "save the labels exactly, or list the classes' values as classes",
-            )
-        kept = ~np.isin(survey.used, codes_of(survey, ignore))
-        codes = survey.used[kept].tolist()
+        codes = _in_use(survey, ignore)
         seen.update(codes)
         are_masks &= survey.edges == "soft" or _is_mask(codes)
         indices |= {index for index, code in (survey.palette or {}).items() if code in codes}
     if count is None:
         _refuse_instances(surveys, len(seen))
-    soft = next((survey for survey in surveys if survey.edges == "soft"), None)
-    if soft and (not are_masks or (count or 2) > 2):
-        if any(len(s.used) > 2 for s in surveys if s.edges == "exact") or (count or 2) > 2:
-            raise FileError(soft.path, "it has two soft tones, but the set has more classes")
-        are_masks = True
+    is_soft = _has_soft_tones(surveys, count, are_masks)
     by_index = _uses_indices(surveys)
-    if are_masks and (count or 2) == 2 and not (by_index and alone and max(indices, default=0) > 1):
-        on_white = soft is not None and _is_drawn_on_white(seen)
+    keeps_indices = by_index and alone and max(indices, default=0) > 1
+    if (are_masks or is_soft) and count in (None, 2) and not keeps_indices:
+        on_white = is_soft and _is_drawn_on_white(seen)
         return Classes(DRAWN_ON_WHITE if on_white else BRIGHT_ON_BLACK, ignore)
     if by_index and (len(seen) != 2 or max(indices) > 1):
         found = sorted(indices)
     elif max(seen, default=0) < COLOUR and CLEAR not in seen:
         found = sorted(seen)
     else:
-        colours = _by_colour(seen)
-        if len(colours) == 1:
-            return Classes(BRIGHT_ON_BLACK, ignore)
-        if count not in (None, len(colours)):
-            raise ValueError(
-                f"the labels have {len(colours)} colours, not {count}; list their colours as "
-                f"classes, and any others as ignore: {', '.join(map(str, colours)):.200}"
-            )
-        return Classes(tuple(colours), ignore)
+        return _of_colours(seen, count, ignore)
     values, void = _by_number(found, count, ignore, alone)
     if void and not alone:
         warnings.warn(
@@ -203,15 +189,6 @@ def _found(
             stacklevel=4,
         )
     return Classes(tuple(values), ignore + tuple(void))
-
-
-def _inverted(classes: Classes) -> Classes:
-    if len(classes) != 2:
-        raise ValueError(f"only labels of two classes can be inverted; these have {len(classes)}")
-    if not classes.are_tones:
-        return Classes(classes.values[::-1], classes.ignore, classes.names and classes.names[::-1])
-    other = BRIGHT_ON_BLACK if classes.values == DRAWN_ON_WHITE else DRAWN_ON_WHITE
-    return Classes(other, classes.ignore)
 
 
 def classes_of(
@@ -226,19 +203,13 @@ def classes_of(
     else:
         count = None if asked is None else max(integer(asked, "classes", 1), 2)
         classes = _found(surveys, count, ignored, alone)
-    return _inverted(classes) if invert else classes
-
-
-def _foreground(survey: Survey, classes: Classes) -> Array:
-    if classes.are_tones:
-        return drawn_codes(survey, classes)
-    return np.isin(survey.used, codes_of(survey, members(classes.values[1])))
+    return classes.inverted() if invert else classes
 
 
 def warn_if_inverted(surveys: Sequence[Survey], classes: Classes) -> None:
     if not surveys or len(classes) != 2:
         return
-    if all(s.counts[_foreground(s, classes)].sum() > s.counts.sum() / 2 for s in surveys):
+    if all(s.counts[classes.foreground_in(s)].sum() > s.counts.sum() / 2 for s in surveys):
         value = "" if classes.are_tones else f" (value {classes.values[1]})"
         warnings.warn(
             f"the foreground{value} covers most of every label, such as {surveys[0].path}; if it "
@@ -246,3 +217,37 @@ def warn_if_inverted(surveys: Sequence[Survey], classes: Classes) -> None:
             "commands: --invert-labels)",
             stacklevel=3,
         )
+
+
+def _survey(path: PathLike | Tensor, counts_pieces: bool) -> Survey:
+    survey, codes, _ = open_label(path)
+    if counts_pieces and survey.edges == "exact" and len(survey.used) > 1:
+        return survey._replace(pieces=count_pieces(codes, survey.used))
+    return survey
+
+
+def find_classes(
+    paths: Iterable[PathLike | Tensor],
+    classes: Asked = None,
+    ignore: Ignored = None,
+    invert: bool = False,
+) -> Classes:
+    """The classes of a set of label files, so that ``read_label`` numbers them all alike.
+
+    Files that cannot be read are passed over here, and raise when they are read.
+    The other arguments are those of ``read_label``.
+
+    Examples:
+        >>> data.write_image(torch.tensor([[0, 1, 2, 9]], dtype=torch.uint8), "label.png")
+        >>> data.find_classes(["label.png"], ignore=9)
+        Classes(values=(0, 1, 2), ignore=(9,))
+    """
+    surveys = []
+    are_listed = isinstance(classes, (Classes, Sequence))
+    if not are_listed:
+        for path in with_progress(paths, "labels"):
+            with contextlib.suppress(FileError):
+                surveys.append(_survey(path, counts_pieces=classes is None))
+    found = classes_of(surveys, classes, ignore, invert, alone=False)
+    warn_if_inverted(surveys, found)
+    return found

@@ -21,8 +21,8 @@ from .._io.names import some_of, warn_of_unread
 from .._io.pairing import Missing
 from ..models import Framing, Settings
 from . import _turns
-from ._class_finding import Asked, Ignored
-from ._labels import find_classes, read_label
+from ._class_finding import Asked, Ignored, find_classes
+from ._labels import read_label
 from ._layouts.folders import Layout, fields_of_view
 from ._regions import read_with_region
 

@@ -1,51 +1,19 @@
-"""One label file as whole numbers, and what kind of label it is.
-
-A pixel's *code* is its grey level, its colour packed above ``COLOUR``, or ``CLEAR``.
-"""
-
-from typing import Any, NamedTuple
+"""Open a label file, and judge whether its edges are exact or blended."""
 
 import numpy as np
 import skimage.measure
-from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
 from .._adapters.items import class_numbers
-from .._io.classes import OTHER, TRANSPARENT, Value
+from .._io.codes import CLEAR, COLOUR, Array, LabelFile, Survey, rgb_of
 from .._io.decode import decode_file
 from .._io.files import FileError, PathLike
 
-Array = NDArray[Any]
-COLOUR = 1 << 30
-CLEAR = -(1 << 30)
 # Tones nearer to each other than this, in 8-bit levels, may be one tone that compression spread.
 _SAME_TONE = 40
 # A mask whose edges are soft has its foreground at least this bright.
 _WHITISH = 200
-
-
-def code_of(value: Value) -> int:
-    if not isinstance(value, str):
-        return value
-    if value in (TRANSPARENT, OTHER):
-        return CLEAR if value == TRANSPARENT else CLEAR - 1
-    packed = int(value[1:], 16)
-    return packed & 255 if packed == (packed & 255) * 0x010101 else COLOUR | packed
-
-
-def value_of(code: int, as_colour: bool) -> Value:
-    if code == CLEAR:
-        return TRANSPARENT
-    if code < COLOUR and not as_colour:
-        return code
-    return f"#{code - COLOUR if code >= COLOUR else code * 0x010101:06x}"
-
-
-def rgb_of(codes: Any) -> Array:
-    """``(n, 3)`` floats. What is transparent counts as black."""
-    codes = np.asarray(codes, np.int64)[:, None]
-    return np.where(codes >= COLOUR, codes >> [16, 8, 0] & 255, codes * (codes != CLEAR)) * 1.0
 
 
 def _census(codes: Array) -> tuple[Array, Array]:
@@ -66,16 +34,24 @@ def _whole_numbers(pixels: Array, path: PathLike) -> Array:
     return pixels.astype(np.int32) if pixels.dtype.kind in "fb" else pixels
 
 
+def _colour_codes(rgb: Array) -> Array:
+    is_grey = (rgb[..., 0] == rgb[..., 1]) & (rgb[..., 0] == rgb[..., 2])
+    if is_grey.all():
+        return rgb[..., 0]
+    if rgb.max() > 255:
+        rgb = rgb >> 8
+    red, green, blue = np.moveaxis(rgb.astype(np.int32), -1, 0)
+    return np.where(is_grey, red, COLOUR | red << 16 | green << 8 | blue)
+
+
 def _codes(pixels: Array) -> Array:
-    colours = 3 if pixels.shape[2] >= 3 else 1
-    shown = pixels[..., :colours]
-    codes = pixels[..., 0]
-    if colours == 3 and not (grey := (codes == shown[..., 1]) & (codes == shown[..., 2])).all():
-        shift = 8 * (shown.max() > 255)
-        red, green, blue = ((shown[..., n] >> shift).astype(np.int32) for n in range(3))
-        codes = np.where(grey, red, COLOUR | red << 16 | green << 8 | blue)
-    if pixels.shape[2] > colours and (alpha := pixels[..., colours]).min() < alpha.max() / 2 + 0.5:
-        codes = np.where(alpha > alpha.max() / 2, codes.astype(np.int32), CLEAR)
+    bands = pixels.shape[2]
+    codes = _colour_codes(pixels[..., :3]) if bands >= 3 else pixels[..., 0]
+    if bands in (2, 4):
+        alpha = pixels[..., -1]
+        half = alpha.max() / 2
+        if alpha.min() < half + 0.5:
+            codes = np.where(alpha > half, codes.astype(np.int32), CLEAR)
     return codes
 
 
@@ -100,7 +76,8 @@ def _is_two_toned(rgb: Array, counts: Array, solid: Array) -> bool:
         return False
     vivid = np.ptp(rgb, axis=1) > 128
     hues = np.bincount((rgb[vivid] > 128) @ [1, 2, 4], counts[vivid], 8)
-    return bool((hues > 0.1 * hues.sum()).sum() <= 1 + (np.ptp(ground) > 128))
+    allowed = 2 if np.ptp(ground) > 128 else 1
+    return bool((hues > 0.1 * hues.sum()).sum() <= allowed)
 
 
 def count_pieces(codes: Array, used: Array) -> int:
@@ -115,14 +92,13 @@ def are_objects(pieces: int, values: int) -> bool:
 
 def _is_drawn(codes: Array, used: Array) -> bool:
     """Whether every middle tone runs along lines of its own, and is no step between two others."""
-    highest, lowest = (bound(codes, 3) for bound in (ndimage.grey_dilation, ndimage.grey_erosion))
+    highest = ndimage.grey_dilation(codes, 3)
+    lowest = ndimage.grey_erosion(codes, 3)
     for code in used[1:-1]:
         own = codes == code
         is_step = ((lowest < code) & (highest > code))[own]
-        is_alone = (
-            ndimage.convolve(own.view(np.uint8), np.ones((3, 3), np.uint8), mode="constant")[own]
-            < 3
-        )
+        alike = ndimage.convolve(own.view(np.uint8), np.ones((3, 3), np.uint8), mode="constant")
+        is_alone = alike[own] < 3
         if (is_step | is_alone).mean() > 0.3:
             return False
     return True
@@ -135,55 +111,55 @@ def _has_a_faint_line(codes: Array, top: float) -> bool:
     return bool(apart.sum() >= 16)
 
 
+def _are_few_exact_tones(codes: Array, used: Array, counts: Array, tone: Array) -> bool:
+    if len(used) > 32:
+        return False
+    level = (tone - tone.min()) / max(np.ptp(tone), 1)
+    # Small numbers beside one high value are classes and an ignore value.
+    is_spread = len(used) > 4 and used[-1] < COLOUR and level[-2] > 0.15
+    middle_tones = counts[np.abs(level - 0.5) < 0.35].sum()
+    if not is_spread or middle_tones > 0.4 * counts.sum():
+        return True
+    return tone[-1] < _WHITISH or _is_drawn(codes, used)
+
+
 def _edges(codes: Array, used: Array, counts: Array, lossy: bool) -> str:
-    rgb = rgb_of(used) * (1 / 257 if 255 < used[-1] < COLOUR else 1)
+    rgb = rgb_of(used)
+    if 255 < used[-1] < COLOUR:
+        rgb = rgb * (1 / 257)
     tone = rgb.mean(1)
     span = np.ptp(rgb, axis=0).max()
+    is_grey = used[-1] < COLOUR
     if len(used) < 3 or (span < 64 and not lossy):
         return "exact"
-    if used[-1] < COLOUR and tone[1] >= max(tone[-1] - 8, _WHITISH):
+    if is_grey and tone[1] >= max(tone[-1] - 8, _WHITISH):
         return "soft"  # Such as 0, 254 and 255.
-    level = (tone - tone.min()) / max(np.ptp(tone), 1)
-    if not lossy and len(used) <= 32:
-        # Small numbers beside one high value are classes and an ignore value.
-        is_spread = len(used) > 4 and used[-1] < COLOUR and level[-2] > 0.15
-        if not is_spread or counts[np.abs(level - 0.5) < 0.35].sum() > 0.4 * counts.sum():
-            return "exact"
-        if tone[-1] < _WHITISH or _is_drawn(codes, used):
-            return "exact"
+    if not lossy and _are_few_exact_tones(codes, used, counts, tone):
+        return "exact"
     solid = _solid(codes, used, counts)
-    if not lossy and solid.mean() > 0.5:
-        return "exact"
-    if (
-        not lossy
-        and np.median(counts) > 2
-        and are_objects(count_pieces(codes, used), len(used) - 1)
-    ):
-        return "exact"
-    if used[-1] < COLOUR and tone[-1] < _WHITISH and _has_a_faint_line(codes, tone[-1]):
+    if not lossy:
+        if solid.mean() > 0.5:
+            return "exact"
+        if np.median(counts) > 2 and are_objects(count_pieces(codes, used), len(used) - 1):
+            return "exact"
+    if is_grey and tone[-1] < _WHITISH and _has_a_faint_line(codes, tone[-1]):
         return "blurred"
     return "soft" if span >= 64 and _is_two_toned(rgb, counts, solid) else "blurred"
 
 
-class Survey(NamedTuple):
-    """A label file without its pixels."""
-
-    path: PathLike
-    used: Array  # The codes, rising.
-    counts: Array
-    # "exact"; "soft" for two tones that blend; "blurred" for more tones that do.
-    edges: str
-    palette: dict[int, int] | None  # The code of each index in use.
-    pieces: int = 0  # As from ``count_pieces``, if that was asked for.
-
-
-class LabelFile(NamedTuple):
-    survey: Survey
-    codes: Array
-    indices: Array | None
+def open_label(path: PathLike | Tensor, size: tuple[int, ...] | None = None) -> LabelFile:
+    """``size`` is that of its image, if it must match."""
+    file = _opened(path)
+    height, width = file.codes.shape
+    if size is not None and (height, width) != tuple(size):
+        raise FileError(
+            file.survey.path,
+            f"wrong size: it is {width}x{height}, but its image is {size[1]}x{size[0]}",
+        )
+    return file
 
 
-def open_label(path: PathLike | Tensor) -> LabelFile:
+def _opened(path: PathLike | Tensor) -> LabelFile:
     if isinstance(path, Tensor):
         codes = class_numbers(path).cpu().numpy()
         return LabelFile(Survey("a label", *_census(codes), "exact", None), codes, None)

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..._io.classes import AND, OTHER, Classes, members
 from ..._io.decoded import Array
 from ..._io.files import FileError, PathLike
-from .._class_finding import as_values
+from .._class_finding import as_values, find_classes
 from .._datasets import ReadingOptions, SegmentationDataset
-from .._labels import find_classes, read_label
+from .._labels import read_label
 from .names import is_background, with_background
 from .painting import VOID
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._io.codes import CLEAR, code_of, spelt
 from ..._io.decoded import Array
 from ..._io.files import FileError
 from ..._io.names import list_images, stem_of
 from ..._io.pairing import Companions
 from ..._io.text import read_lines
-from .._label_file import CLEAR, code_of, value_of
-from .._labels import open_sized
+from .._label_file import open_label
 from .annotated import Annotated
 from .folders import SPLITS, Layout, child, files_in, split_named
 from .names import BACKGROUND, class_name, is_background, names_file, read_names, with_background
@@ -87,7 +87,7 @@ class VOC(Annotated):
             return [(name, None) for name in names]
         index_of = {_usual_colour(n): n for n in range(255)}
         top = 1
-        for survey in (open_sized(label, None).survey for label in labels):
+        for survey in (open_label(label).survey for label in labels):
             used = survey.palette or [index_of.get(code, code) for code in survey.used.tolist()]
             top = max([top, *(index for index in used if index < 255)])
         return [(BACKGROUND, None), *((f"class {n}", None) for n in range(1, top + 1))]
@@ -122,7 +122,7 @@ class VOC(Annotated):
         return Layout(images, Companions(drawn, "label", labels))
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
-        survey, codes, indices = open_sized(self._labels.find(image), size)
+        survey, codes, indices = open_label(self._labels.find(image), size)
         colours = survey.used.tolist()
         is_grey = max(colours) < 2**16 and min(colours) >= 0
         table = self._by_colour
@@ -136,7 +136,8 @@ class VOC(Annotated):
                 used = sorted(survey.palette)
             elif is_grey:
                 table = self._by_index
-        if strangers := [code for code in used if code not in table]:
-            named = ", ".join(str(value_of(code, False)) for code in strangers[:5])
-            raise FileError(survey.path, f"it holds {named}, which the set's list of classes lacks")
+        unknown = [code for code in used if code not in table]
+        if unknown:
+            cause = f"it holds {spelt(unknown[:5])}, which the set's list of classes lacks"
+            raise FileError(survey.path, cause)
         return np.array([table[code] for code in used], np.int32)[np.searchsorted(used, codes)]
