@@ -80,8 +80,11 @@ def check_grey_levels(values: Tensor, M: float, name: str) -> None:
     advice = "pass a larger M, or M=math.inf for values with no upper bound"
     if not may_read(values):
         require(~(values > M), f"{name} holds a value above M; {advice}")
-    elif not values.amax().item() <= M and (above := values[values > M]).numel():
-        raise ValueError(f"{name} holds {above.max().item():.9g}, which is above M={M:g}; {advice}")
+    elif not values.amax().item() <= M:
+        above = values[values > M]  # None, if the maximum was NaN.
+        if above.numel():
+            highest = above.max().item()
+            raise ValueError(f"{name} holds {highest:.9g}, which is above M={M:g}; {advice}")
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:

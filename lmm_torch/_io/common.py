@@ -18,6 +18,8 @@ from .files import PathLike
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "WEBP", "AVIF", "JPEG2000")
 _PNG_BIT_DEPTH = 24
+_AVIF_DEEP = 0x40
+_AVIF_TWELVE_BITS = 0x20
 _pillow_limit_lock = threading.Lock()
 
 
@@ -37,10 +39,11 @@ def _without_pillow_limit() -> Iterator[None]:
 def _deep_ppm(picture: Any, raw: bytes) -> tuple[Array, int] | None:
     offset = picture.tile[0][2]
     channels = 3 if picture.mode == "RGB" else 1
-    if (
-        raw[1:2] not in b"2356"
-        or (white := int(re.sub(rb"#.*", b"", raw[:offset]).split()[3])) < 256
-    ):
+    if raw[1:2] not in b"2356":
+        return None
+    header = re.sub(rb"#.*", b"", raw[:offset])
+    white = int(header.split()[3])
+    if white < 256:
         return None
     count = picture.height * picture.width * channels
     if raw[1:2] in b"23":
@@ -75,7 +78,8 @@ def _deep_jpeg(raw: bytes) -> Decoded | None:
         marker = raw[at + 1]
         end = at + 2 + int.from_bytes(raw[at + 2 : at + 4])
         if raw[at + 4 : at + 8] == b"Exif":
-            (exif := Image.Exif()).load(raw[at + 4 : end])
+            exif = Image.Exif()
+            exif.load(raw[at + 4 : end])
             orientation = exif.get(ExifTags.Base.Orientation, 1)
         if 0xC0 <= marker <= 0xC3:
             bits, height, width = struct.unpack_from(">BHH", raw, at + 4)
@@ -99,31 +103,37 @@ def _deep(picture: Any, raw: bytes) -> tuple[Array, int | None] | None:
     if picture.format == "JPEG2000":
         bits = (raw[raw.index(b"\xff\x4f\xff\x51") + 42] & 0x7F) + 1
         return (imagecodecs.jpeg2k_decode(raw), 2**bits - 1) if bits > 8 else None
-    if picture.format == "AVIF" and (flags := raw[raw.index(b"av1C") + 6]) & 0x40:
-        return imagecodecs.avif_decode(raw), 4095 if flags & 0x20 else 1023
+    if picture.format == "AVIF":
+        flags = raw[raw.index(b"av1C") + 6]
+        if flags & _AVIF_DEEP:
+            return imagecodecs.avif_decode(raw), 4095 if flags & _AVIF_TWELVE_BITS else 1023
     return None
 
 
+def _shown(picture: Any) -> Array:
+    """What Pillow decodes: floats, or bytes in grey or colour and perhaps alpha."""
+    if picture.mode == "F":
+        return np.asarray(picture)
+    mode = "L" if picture.mode in ("1", "L", "LA") else "RGB"
+    if picture.has_transparency_data:
+        mode += "A"
+    pixels = np.asarray(picture.convert(mode))
+    if picture.mode == "P" and (pixels[..., :3] == pixels[..., :1]).all():
+        return pixels[..., ::3]  # One of the three equal colours, and alpha.
+    return pixels
+
+
 def decode_common(raw: bytes) -> Decoded:
-    if deep_jpeg := _deep_jpeg(raw):
+    deep_jpeg = _deep_jpeg(raw)
+    if deep_jpeg:
         return deep_jpeg
     with _without_pillow_limit(), Image.open(io.BytesIO(raw), formats=_FORMATS) as picture:
         # A camera's JPEG may carry previews as further frames.
-        check_header(
-            *picture.size, 1 if picture.format == "MPO" else getattr(picture, "n_frames", 1)
-        )
-        pixels, white = _deep(picture, raw) or (None, None)
-        indices = None
-        if pixels is None:
-            picture.load()
+        pages = 1 if picture.format == "MPO" else getattr(picture, "n_frames", 1)
+        check_header(picture.width, picture.height, pages)
+        pixels, white = _deep(picture, raw) or (_shown(picture), None)
         orientation = picture.getexif().get(ExifTags.Base.Orientation, 1)
-        if pixels is None and picture.mode == "F":
-            pixels = np.asarray(picture)
-        elif pixels is None:
-            mode = "L" if picture.mode in ("1", "L", "LA") else "RGB"
-            pixels = np.asarray(picture.convert(mode + "A" * picture.has_transparency_data))
-            if picture.mode == "P" and (pixels[..., :3] == pixels[..., :1]).all():
-                pixels = pixels[..., ::3]
+        indices = None
         if picture.mode == "P" and np.ptp(np.reshape(picture.getpalette() or [], (-1, 3)), 1).any():
             indices = upright(np.asarray(picture), orientation)[..., 0]
         lossy = picture.format in ("JPEG", "MPO", "AVIF")

@@ -18,7 +18,7 @@ _GZIP_MARK = b"\x1f\x8b"
 _NUMPY_MARK = b"\x93NUMPY"
 _MOST_BANDS = 32
 _VIDEO_MARK = re.compile(
-    rb"....ftyp(isom|iso\d|mp4|qt  |M4V|avc1|3gp|dash)|RIFF....AVI |\x1aE\xdf\xa3", re.S
+    rb"....ftyp(isom|iso\d|mp4|qt  |M4V|avc1|3gp|dash)|RIFF....AVI |\x1aE\xdf\xa3", re.DOTALL
 )
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -34,21 +34,21 @@ def _is_planar(shape: tuple[int, ...]) -> bool | None:
 
 
 def _decode_array(file: IO[bytes]) -> Decoded:
-    header = (
-        np.lib.format.read_array_header_1_0
-        if np.lib.format.read_magic(file)[0] == 1
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = header(file)
+    if np.lib.format.read_magic(file)[0] == 1:
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     is_planar = _is_planar(shape) if len(shape) == 3 else False
     if dtype.kind not in "buif" or len(shape) not in (2, 3) or is_planar is None:
         raise Unusable(f"an array of {dtype} {shape} is no picture; save (H, W) or (H, W, bands)")
-    check_header(*shape[is_planar : is_planar + 2][::-1], 1)  # type: ignore[call-arg]
+    height, width = shape[1:] if is_planar else shape[:2]
+    check_header(width, height, 1)
     file.seek(0)
     array = np.load(file, allow_pickle=False)
-    array = (
-        array.astype(np.uint8) * 255 if dtype.kind == "b" else array.astype(dtype.newbyteorder("="))
-    )
+    if dtype.kind == "b":
+        array = array.astype(np.uint8) * 255
+    else:
+        array = array.astype(dtype.newbyteorder("="))
     return Decoded(upright(np.moveaxis(array, 0, -1) if is_planar else array))
 
 

@@ -17,12 +17,12 @@ def is_undeclared(decoded: Decoded) -> bool:
 
 
 def guess_bits(top: int, subject: str) -> int:
-    bits = 8 if top < 256 else 12 if top < 4096 else 16
+    bits = next((bits for bits in (8, 12) if top < 2**bits), 16)
     if bits < 16:
         warnings.warn(
             f"{subject}: no depth is declared and no value exceeds {top}, so {bits} bits are taken "
             "to hold data; if it is a dark 16-bit picture, pass bits=16 (--bits 16)",
-            stacklevel=4,
+            stacklevel=5,
         )
     return bits
 
@@ -41,11 +41,13 @@ class SharedBits:
         top = 0
         for path in self.paths:
             with contextlib.suppress(FileError):
-                if is_undeclared(decoded := decode_file(path)):
+                decoded = decode_file(path)
+                if is_undeclared(decoded):
                     top = max(top, int(decoded.bands.max()))
             if top >= 4096:
                 break
-        return guess_bits(top, f"{len(self.paths)} files" if self.paths[1:] else str(self.paths[0]))
+        subject = f"{len(self.paths)} files" if len(self.paths) > 1 else str(self.paths[0])
+        return guess_bits(top, subject)
 
 
 Bits = int | SharedBits | None

@@ -16,23 +16,33 @@ _LOSSLESS_JPEGS = {
 }
 
 
+def _codec_for(dataset: Any) -> str | None:
+    """The function of imagecodecs for a compression that pydicom cannot decode alone."""
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if syntax in _HIGH_THROUGHPUT:
+        return "jpeg2k_decode"
+    if syntax in _LOSSLESS_JPEGS:
+        return _LOSSLESS_JPEGS[syntax]
+    if dataset.BitsStored <= 8:
+        return None
+    if syntax in uid.JPEGTransferSyntaxes:
+        return "jpeg8_decode"
+    if syntax in uid.JPEG2000TransferSyntaxes and dataset.SamplesPerPixel == 3:
+        return "jpeg2k_decode"
+    return None
+
+
 def _stored(dataset: Any) -> Array:
     syntax = dataset.file_meta.TransferSyntaxUID
-    codec = "jpeg2k_decode" if syntax in _HIGH_THROUGHPUT else _LOSSLESS_JPEGS.get(syntax)
-    if codec is None and dataset.BitsStored > 8 and syntax.is_compressed:
-        is_jpeg = syntax in uid.JPEGTransferSyntaxes
-        is_wavelet = syntax in uid.JPEG2000TransferSyntaxes and dataset.SamplesPerPixel == 3
-        codec = "jpeg8_decode" if is_jpeg else "jpeg2k_decode" if is_wavelet else None
+    codec = _codec_for(dataset)
     if codec is None:
         return pixels.pixel_array(dataset)
-    # pydicom would need further packages for these.
-    frame = getattr(imagecodecs, codec)(
-        next(encaps.generate_frames(dataset.PixelData, number_of_frames=1))
-    )
+    encoded = next(encaps.generate_frames(dataset.PixelData, number_of_frames=1))
+    frame = getattr(imagecodecs, codec)(encoded)
     if syntax in _LOSSLESS_JPEGS and dataset.PhotometricInterpretation.startswith("YBR_FULL"):
         return pixels.convert_color_space(frame, "YBR_FULL", "RGB")
     if dataset.PixelRepresentation and frame.dtype.kind == "u":
-        half = 1 << dataset.BitsStored - 1
+        half = 2 ** (dataset.BitsStored - 1)
         return ((frame.astype(np.int32) + half) % (2 * half)) - half
     return frame
 

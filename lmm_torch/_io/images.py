@@ -20,7 +20,9 @@ from .files import FileError, PathLike, write_file
 
 def _opaque(decoded: Decoded) -> NDArray[Any]:
     """Drop alpha. What is fully transparent has no real colour, so it becomes black."""
-    return decoded.bands * (decoded.pixels[..., -1:] > 0) if decoded.has_alpha else decoded.pixels
+    if not decoded.has_alpha:
+        return decoded.pixels
+    return np.where(decoded.pixels[..., -1:] > 0, decoded.bands, 0)
 
 
 def _stretched(values: NDArray[Any], value_range: Sequence[float], path: PathLike) -> NDArray[Any]:
@@ -53,6 +55,30 @@ def _white(decoded: Decoded, top: int, bits: Bits, path: PathLike) -> int:
     return 2 ** (bits.bits if isinstance(bits, SharedBits) else guess_bits(top, str(path))) - 1
 
 
+def _from_integers(
+    pixels: NDArray[Any], decoded: Decoded, bits: Bits, path: PathLike
+) -> NDArray[Any]:
+    """As uint8 or uint16, stretched so that white is the highest value of that type."""
+    if pixels.dtype == np.int8 or (pixels.dtype == np.int16 and pixels.min() < 0):
+        # Signed samples have black at their most negative value.
+        half = 2 ** (8 * pixels.itemsize - 1)
+        pixels = (pixels.astype(np.int32) + half).astype(f"u{pixels.itemsize}")
+        decoded = Decoded(pixels, 2 * half - 1)
+    low = int(pixels.min())
+    top = int(pixels.max())
+    white = _white(decoded, top, bits, path)
+    full = np.iinfo("u1" if pixels.itemsize == 1 else "u2")
+    if low < 0 or top > white or white > full.max:
+        limit = min(white, full.max)
+        raise FileError(
+            path, f"pixels must lie in [0, {limit}], but reach {low}, {top}; {RANGE_ADVICE}"
+        )
+    if white == full.max and pixels.dtype == full.dtype:
+        return pixels
+    stretched = np.rint(np.arange(white + 1) * (full.max / white)).astype(full.dtype)
+    return stretched[pixels]
+
+
 def read_image(
     path: PathLike,
     bits: Bits = None,
@@ -81,31 +107,16 @@ def read_image(
         raise ValueError(f"bits must be None or 1 to 16, got {bits!r}")
     decoded = decode_file(path)
     pixels = decoded.pixels if keep_alpha else _opaque(decoded)
-    if decoded.doubt and not (keep_alpha if decoded.has_alpha else value_range):
+    is_answered = keep_alpha if decoded.has_alpha else value_range
+    if decoded.doubt and not is_answered:
         warnings.warn(f"{path}: {decoded.doubt}", stacklevel=2)
     if value_range is not None:
-        pixels = _stretched(
-            pixels if decoded.measured is None else decoded.measured, value_range, path
-        )
-    if pixels.dtype == np.int8 or (pixels.dtype == np.int16 and pixels.min() < 0):
-        # Signed samples have black at their most negative value.
-        half = 1 << 8 * pixels.itemsize - 1
-        pixels = (pixels.astype(np.int32) + half).astype(f"u{pixels.itemsize}")
-        decoded = Decoded(pixels, 2 * half - 1)
+        values = pixels if decoded.measured is None else decoded.measured
+        pixels = _stretched(values, value_range, path)
     if pixels.dtype.kind == "f":
         pixels = _from_floats(pixels, path)
     else:
-        low = int(pixels.min())
-        top = int(pixels.max())
-        white = _white(decoded, top, bits, path)
-        full = np.iinfo("u1" if pixels.itemsize == 1 else "u2")
-        if low < 0 or top > white or white > full.max:
-            limit = min(white, full.max)
-            raise FileError(
-                path, f"pixels must lie in [0, {limit}], but reach {low}, {top}; {RANGE_ADVICE}"
-            )
-        if white != full.max or pixels.dtype != full.dtype:
-            pixels = np.rint(np.arange(white + 1) * (full.max / white)).astype(full.dtype)[pixels]
+        pixels = _from_integers(pixels, decoded, bits, path)
     return torch.from_numpy(np.array(pixels.transpose(2, 0, 1), order="C"))
 
 

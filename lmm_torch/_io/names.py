@@ -66,7 +66,9 @@ def list_images(folder: PathLike) -> list[Path]:
 
 def some_of(paths: Sequence[PathLike]) -> str:
     """The subject of one message about many files."""
-    return f"{paths[0]}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    if len(paths) == 1:
+        return str(paths[0])
+    return f"{paths[0]} and {len(paths) - 1} more"
 
 
 def warn_of_unread(folder: Path) -> None:

@@ -68,9 +68,8 @@ class Companions:
             return Missing(image, cause)
         starts = tuple(key_of(image) + mark for mark in "_-.")
         keys = [key for is_whole, key in self.by_key if is_whole]
-        is_split = (
-            any(map(BRUSH_NAME.match, keys)) or sum(key.startswith(starts) for key in keys) > 1
-        )
+        namesakes = [key for key in keys if key.startswith(starts)]
+        is_split = len(namesakes) > 1 or any(BRUSH_NAME.match(key) for key in keys)
         return Missing(image, f"{cause}; {PER_CLASS_ADVICE if is_split else SKIP_ADVICE}")
 
 

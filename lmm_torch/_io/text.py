@@ -23,7 +23,8 @@ def read_text(path: PathLike, limit: int = 16 * MEGABYTE) -> str:
     try:
         if not Path(path).is_file():
             raise FileError(path, "cannot be read (no such file)")
-        if (size := Path(path).stat().st_size) > limit:
+        size = Path(path).stat().st_size
+        if size > limit:
             raise FileError(
                 path, f"at {size / MEGABYTE:.0f} MB it is past the limit of {limit // MEGABYTE} MB"
             )

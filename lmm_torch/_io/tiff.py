@@ -34,14 +34,11 @@ def _main_page(tiff: Any) -> Any:
     main = max(pages, key=lambda page: (not page.is_mask, page.imagelength * page.imagewidth))
     count = 1 + sum(page is not main and not _is_preview(page, main) for page in pages)
     # Some programs store a whole stack behind one page.
-    stacked = (
-        max(series.size // series.keyframe.size for series in tiff.series) if count == 1 else 1
-    )
-    check_header(main.imagewidth, main.imagelength, max(count, stacked, main.imagedepth))
-    if (
-        max(map(sum, zip(main.dataoffsets, main.databytecounts, strict=True)))
-        > tiff.filehandle.size
-    ):
+    if count == 1:
+        count = max(series.size // series.keyframe.size for series in tiff.series)
+    check_header(main.imagewidth, main.imagelength, max(count, main.imagedepth))
+    strips = zip(main.dataoffsets, main.databytecounts, strict=True)
+    if max(offset + length for offset, length in strips) > tiff.filehandle.size:
         raise EOFError("its pixels run past the end of the file")
     return main
 
@@ -65,7 +62,8 @@ def _as_rgb(colours: Array, kind: PHOTOMETRIC, white: float) -> Array:
     else:
         signed = colours.astype(f"i{colours.itemsize}") * (255 / white)
         rgb = lab2rgb(np.dstack([fractions[..., 0] * 100, signed[..., 1:]]))
-    return (rgb.clip(0, 1) * white + 0.5 * (colours.dtype.kind != "f")).astype(colours.dtype)
+    rounding = 0 if colours.dtype.kind == "f" else 0.5
+    return (rgb.clip(0, 1) * white + rounding).astype(colours.dtype)
 
 
 def _is_padding(band: Array) -> bool:
@@ -95,9 +93,9 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
         pixels = pixels.astype(np.uint8) if pixels.dtype == bool else pixels
         if kind == PHOTOMETRIC.PALETTE:
             table = page.colormap.T
-            return through_palette(
-                pixels[..., 0], (table >> 8 * (table.max() > 255)).astype(np.uint8)
-            )
+            if table.max() > 255:
+                table = table >> 8
+            return through_palette(pixels[..., 0], table.astype(np.uint8))
         alphas = [count + n for n, role in enumerate(page.extrasamples) if role in _ALPHAS][:1]
         others = [n for n in range(count, pixels.shape[2]) if n not in alphas]
         if len(others) == 1 and _is_padding(pixels[..., others[0]]):

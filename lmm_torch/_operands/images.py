@@ -13,11 +13,11 @@ from .._checks.arguments import check_tensor
 
 def check_picture(image: Tensor, batched: bool = True, any_bands: bool = False) -> None:
     check_tensor(image, "image")
-    if image.dim() not in ((3, 4) if batched else (3,)) or not (
-        any_bands or image.shape[-3] in (1, 3)
-    ):
+    axes = (3, 4) if batched else (3,)
+    if image.dim() not in axes or not (any_bands or image.shape[-3] in (1, 3)):
         layout = "(N, C, H, W) or (C, H, W)" if batched else "(C, H, W)"
-        layout += " with 1 or 3 channels" * (not any_bands)
+        if not any_bands:
+            layout += " with 1 or 3 channels"
         raise ValueError(f"image must be {layout}, got {tuple(image.shape)}")
 
 
@@ -116,7 +116,9 @@ def with_regions(
     pictures = plain(image).reshape(-1, *image.shape[-3:])
     if not len(pictures):
         raise ValueError("image must hold at least one picture")
-    if region is None and (region := find(pictures)) is None:
+    if region is None:
+        region = find(pictures)
+    if region is None:
         region = torch.ones(size, dtype=torch.bool)
     check_tensor(region, "fov")
     if region.shape[-2:] != size or region.numel() // size.numel() not in (1, len(pictures)):

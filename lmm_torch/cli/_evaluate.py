@@ -88,7 +88,8 @@ def run(arguments: Namespace) -> int:
     report = segmentation.evaluate(
         model, dataset, change=lit, per_image=True, guard=faults.guard, progress=True
     )
-    if rows := report.pop("per_image"):
+    rows = report.pop("per_image")
+    if rows:
         print(as_json(report) if arguments.json else _table(report))
         if arguments.csv is not None:
             table = as_csv(_with_names(rows, report["class_names"] or []))

@@ -38,7 +38,8 @@ def mask_file(spec: str) -> Path | None:
 
 
 def _cut(spec: str, source: Tensor) -> Tensor:
-    if path := mask_file(spec):
+    path = mask_file(spec)
+    if path:
         return probes.from_image(source, read_mask(path, source.shape))
     try:
         x, y, radius = map(float, spec.partition(":")[2].split(","))

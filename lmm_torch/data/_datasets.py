@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -79,12 +80,14 @@ class SegmentationDataset(VisionDataset):
         **options: Unpack[ReadingOptions],
     ) -> None:
         super().__init__(Path(root), transforms)
-        if unknown := set(options) - set(ReadingOptions.__annotations__):
+        unknown = set(options) - set(ReadingOptions.__annotations__)
+        if unknown:
             raise TypeError(f"unknown argument {unknown.pop()!r}")
         if not Path(root).is_dir():
             raise FileError(root, "no such folder")
         images, self._labels, self._masks = self._layout(Path(root))
-        if masks := options.get("masks"):
+        masks = options.get("masks")
+        if masks:
             self._masks = fields_of_view(Path(masks), self._labels)
         listed = set(images)
         self.images = [path for path in images if path.with_suffix("") not in listed]
@@ -113,15 +116,18 @@ class SegmentationDataset(VisionDataset):
         raise NotImplementedError
 
     def _skip_unlabelled(self) -> None:
-        bare: dict[Path, None] = {}
-        for path in self.images:
-            try:
-                self._labels.find(path)
-            except FileError as error:
-                bare |= {path: None} if isinstance(error, Missing) else {}
-        if bare:
-            self.images = [path for path in self.images if path not in bare]
-            warnings.warn(f"skipped for want of a label: {some_of([*bare])}", stacklevel=1)
+        unlabelled = [path for path in self.images if self._lacks_label(path)]
+        if unlabelled:
+            skipped = set(unlabelled)
+            self.images = [path for path in self.images if path not in skipped]
+            warnings.warn(f"skipped for want of a label: {some_of(unlabelled)}", stacklevel=1)
+
+    def _lacks_label(self, image: Path) -> bool:
+        try:
+            self._labels.find(image)
+        except FileError as error:
+            return isinstance(error, Missing)
+        return False
 
     def _value_names(self) -> Mapping[Any, str]:
         """The name of each label value, where the layout tells."""
@@ -182,7 +188,8 @@ class SegmentationDataset(VisionDataset):
         """Whether the pictures have a round field of view, judged on a few of them."""
         fundus: Any = Framing.named("fundus")
         votes = []
-        for path in self.images[:: -(-len(self) // _IMAGES_LOOKED_AT)]:
+        step = math.ceil(len(self) / _IMAGES_LOOKED_AT)
+        for path in self.images[::step]:
             with contextlib.suppress(ValueError):
                 votes.append(fundus.suits(*self._picture(path, Framing())))
         return 2 * sum(votes) > len(votes)
@@ -228,9 +235,9 @@ class SegmentationDataset(VisionDataset):
         return len(self.images)
 
     def __getitem__(self, index: int) -> Any:
-        image, label, fov = self.read(index, self.is_fundus)
+        image, label, region = self.read(index, self.is_fundus)
         if len(self.classes) == 2 and not self.classes.ignore:
             label = label.bool()
-        target = {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(fov)}
+        target = {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(region)}
         item = tv_tensors.Image(image), target
         return item if self.transforms is None else self.transforms(*item)

@@ -45,9 +45,8 @@ def _lister(root: Path, layout: str | None) -> str | None:
     if layout is not None:
         check_choice(layout, "layout", tuple(LAYOUTS))
         return layout if LAYOUTS[layout].splits(root) else None
-    if not VOC.recognises(root) and any(
-        map(PlainFolder.recognises, split_folders(root).values() or [root])
-    ):
+    folders = split_folders(root).values() or [root]
+    if not VOC.recognises(root) and any(PlainFolder.recognises(folder) for folder in folders):
         return None
     return next((name for name, kind in LAYOUTS.items() if kind.splits(root)), None)
 
@@ -68,8 +67,9 @@ def find_splits(root: PathLike, layout: str | None = None) -> dict[str, Path]:
 
 
 def _recognised(root: Path) -> str:
-    if name := next((name for name, kind in LAYOUTS.items() if kind.recognises(root)), None):
-        return name
+    for name, kind in LAYOUTS.items():
+        if kind.recognises(root):
+            return name
     if any(BRUSH_NAME.match(path.name) for path in list_images(root)):
         raise FileError(root, PER_CLASS_ADVICE)
     if child(root, *IMAGES).is_dir():

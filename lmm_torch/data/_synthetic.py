@@ -61,11 +61,11 @@ class SyntheticVessels(VisionDataset):
     def __getitem__(self, index: int) -> Any:
         random = np.random.default_rng([self.seed, range(self.count)[index]])
         depth = self._depth(random)
-        fov = np.hypot(*(np.indices(depth.shape) - (self.size - 1) / 2)) < 0.47 * self.size
+        region = np.hypot(*(np.indices(depth.shape) - (self.size - 1) / 2)) < 0.47 * self.size
         shading = ndimage.gaussian_filter(random.normal(size=depth.shape), self.size / 10)
-        light = _COLOUR * np.exp(0.07 * shading / shading.std() - _ABSORPTION * depth) * fov
+        light = _COLOUR * np.exp(0.07 * shading / shading.std() - _ABSORPTION * depth) * region
         image = (light + random.normal(2, 1, light.shape)).round().clip(0, 255).astype(np.uint8)
-        target = {"label": fov & (depth > 0.45), "fov": fov}
+        target = {"label": region & (depth > 0.45), "fov": region}
         item = (
             tv_tensors.Image(torch.from_numpy(image)),
             {name: tv_tensors.Mask(torch.from_numpy(mask)) for name, mask in target.items()},

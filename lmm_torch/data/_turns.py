@@ -27,11 +27,14 @@ _TURNS = {
 
 def find(images: list[Path], labels: Companions, labels_on: str | None) -> dict[Path, int]:
     """The orientation of each picture whose label must be turned with it."""
+    if labels_on == "upright":
+        return {}
     turned = {}
-    for path in images if labels_on != "upright" else ():
+    for path in images:
+        turn = orientation_of(path)
         with contextlib.suppress(FileError):
             # A label with a tag of its own is turned when it is read.
-            if (turn := orientation_of(path)) in _TURNS and orientation_of(labels.find(path)) == 1:
+            if turn in _TURNS and orientation_of(labels.find(path)) == 1:
                 turned[path] = turn
     if turned and labels_on is None:
         warnings.warn(

@@ -22,7 +22,9 @@ def _rank(points: Any, tolerance: float, upper: bool) -> Any:
     Whole numbers keep a product such as ``(1 - 0.9) * 5`` from falling short of its half.
     """
     dropped = (math.ceil((1 - tolerance) * PARTS) * points + PARTS // 2) // PARTS
-    return (dropped + upper) // 2 + 1
+    if upper:
+        dropped = dropped + 1  # An odd point is dropped above.
+    return dropped // 2 + 1
 
 
 def _bound(call: Call, u: Tensor, w: Tensor, tolerance: float, upper: bool) -> Tensor:
@@ -197,7 +199,9 @@ def asplund_metric(
     except RuntimeError:
         shapes = f"{tuple(f.shape)} and {tuple(g.shape)}"
         raise ValueError(f"f and g must have shapes that broadcast, got {shapes}") from None
-    axes = list(range(f.dim())) if dim is None else [dim] if isinstance(dim, int) else list(dim)
+    axes = list(range(f.dim()))
+    if dim is not None:
+        axes = [dim] if isinstance(dim, int) else list(dim)
     if not axes or any(not -f.dim() <= axis < f.dim() or not f.shape[axis] for axis in axes):
         raise ValueError(f"dim must name axes of {tuple(f.shape)} that hold points, got {dim!r}")
     last = list(range(-len(axes), 0))

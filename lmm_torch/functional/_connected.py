@@ -16,11 +16,8 @@ from ._neighbourhood import as_volumes, connectivity, footprint_for, is_symmetri
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
     """The pieces of a mask that hold a seed."""
     found = connected.pieces(*as_volumes(mask, footprint))
-    return (
-        found.painted(found.hold(seeds.expand_as(mask)), torch.bool)
-        .view(mask.shape)
-        .to(mask.device)
-    )
+    are_seeded = found.hold(seeds.expand_as(mask))
+    return found.painted(are_seeded, torch.bool).view(mask.shape).to(mask.device)
 
 
 def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
@@ -28,7 +25,8 @@ def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
     rim = torch.zeros(size, dtype=torch.bool, device=device)
     offsets = footprint.nonzero().cpu() - torch.tensor(footprint.shape) // 2
     for axis, (length, steps) in enumerate(zip(size, offsets.T.tolist(), strict=True)):
-        first, last = (min(max([0, *(way * step for step in steps)]), length) for way in (1, -1))
+        first = min(max([0, *steps]), length)
+        last = min(-min([0, *steps]), length)
         rim.narrow(axis, 0, first).fill_(True)
         rim.narrow(axis, length - last, last).fill_(True)
     return rim
@@ -135,13 +133,8 @@ def _area_filter(f: Tensor, area: int, footprint: Tensor | None, sign: int) -> T
     # torch cannot gather its wider unsigned types, but their bits are moved alike.
     same_bits = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
     if f.dtype in same_bits:
-        return (
-            volumes.flatten(1)
-            .view(same_bits[f.dtype])
-            .gather(1, sources)
-            .view(f.dtype)
-            .view(f.shape)
-        )
+        bits = volumes.flatten(1).view(same_bits[f.dtype])
+        return bits.gather(1, sources).view(f.dtype).view(f.shape)
     return volumes.flatten(1).gather(1, sources).view(f.shape)
 
 

@@ -120,7 +120,8 @@ def _from_file(name: str, path: str, **options: Any) -> Any:
     except Exception as error:  # The loaders raise all kinds of errors.
         cause = textwrap.shorten(cause_of(error), 300)
         raise FileError(path, f"the weights of {name} could not be loaded ({cause})") from error
-    if misfits := loading.misfits(made):
+    misfits = loading.misfits(made)
+    if misfits:
         raise FileError(path, f"its weights do not fit {name}: {'; '.join(misfits)}")
     return made
 

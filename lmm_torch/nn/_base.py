@@ -323,8 +323,10 @@ class Morphology(Module):
 def _run(layer: Morphology, f: Tensor) -> Tensor:
     check_tensor(f, "f")
     # A subclass may give its probe in a way of its own.
-    if type(layer).probe is Morphology.probe and (found := _direct.select(layer, f)) is not None:
-        return found
+    if type(layer).probe is Morphology.probe:
+        found = _direct.select(layer, f)
+        if found is not None:
+            return found
     parts = layer._split(layer.probe)
     if f.dtype == torch.uint8 and layer.M == 256:
         warn(

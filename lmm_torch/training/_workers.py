@@ -1,6 +1,7 @@
 """DataLoader workers: how many, how they start, and how pictures travel to them."""
 
 import io
+import math
 import os
 import signal
 from typing import Any
@@ -37,7 +38,7 @@ class Packed:
         end = 0
         for tensor in tensors:
             self.places.append((end, tensor.nbytes, tensor.dtype, tensor.shape))
-            end += -(-tensor.nbytes // _ALIGNMENT) * _ALIGNMENT
+            end += math.ceil(tensor.nbytes / _ALIGNMENT) * _ALIGNMENT
         self.block = torch.empty(end, dtype=torch.uint8)
         for view, tensor in zip(self.views(), tensors, strict=True):
             view.copy_(tensor)
@@ -56,7 +57,8 @@ class ByValue:
         self.thing = thing
 
     def __reduce__(self) -> Any:
-        torch.save(self.thing, buffer := io.BytesIO())
+        buffer = io.BytesIO()
+        torch.save(self.thing, buffer)
         return _load, (buffer.getvalue(),)
 
 

@@ -114,7 +114,8 @@ def find_rim(tone: Array) -> Rim | None:
     # Some cameras lift black to grey. The floor keeps a surround's noise from looking like edges.
     black, white = np.quantile(tone[::4, ::4], [0.03, 0.99])
     logs = np.log((tone - black).clip(0) + 0.02 * (white - black) + 1e-9)
-    if (found := _search(logs)) is None:
+    found = _search(logs)
+    if found is None:
         return None
     circle, sign, has_twin = found
     logs = sign * logs

@@ -107,8 +107,10 @@ class Annotated(SegmentationDataset):
         values = self._values_in(classes)
         used = np.unique(numbers[numbers != VOID]).tolist()
         known = {value for group in classes.values for value in members(group)} | {*classes.ignore}
-        for number in used if OTHER not in known else ():
-            if values[number] not in ({0, 1} if classes.are_tones else known):
+        if classes.are_tones:
+            known = {0, 1}
+        for number in used:
+            if values[number] not in known and OTHER not in known:
                 listed = ", ".join(map(classes.title, range(len(classes))))
                 raise FileError(
                     source,

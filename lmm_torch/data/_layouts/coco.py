@@ -42,8 +42,10 @@ def _files(root: Path) -> list[Path]:
 
 def _compact(entry: dict[str, Any]) -> dict[str, Any]:
     """Polygons become arrays as they are parsed, in a quarter of the memory."""
-    if isinstance(polygons := entry.get("segmentation"), list):
-        polygons = [polygons] if polygons and not isinstance(polygons[0], list) else polygons
+    polygons = entry.get("segmentation")
+    if isinstance(polygons, list):
+        if polygons and not isinstance(polygons[0], list):
+            polygons = [polygons]
         entry["segmentation"] = [np.array(polygon, np.float64) for polygon in polygons]
     return entry
 
@@ -173,8 +175,7 @@ class COCO(Annotated):
                     f"{image.name} has a box with no outline; export polygons or masks, not boxes",
                 )
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", DeprecationWarning
-                )  # Of pycocotools, under NumPy 2.
+                # Those of pycocotools, under NumPy 2.
+                warnings.simplefilter("ignore", DeprecationWarning)
                 canvas.paint(_mask(segmentation, canvas), self._number(self._index.names[category]))
         return canvas.label

@@ -92,10 +92,11 @@ def _side_by_side(folder: Path, depth: int = 0) -> tuple[list[Path], list[Path]]
         return images, labels
     images = []
     labels = []
-    for path in subfolders(folder) if depth < _DEEPEST else ():
-        more = _side_by_side(path, depth + 1)
-        images = images + more[0]
-        labels = labels + more[1]
+    if depth < _DEEPEST:
+        for path in subfolders(folder):
+            more_images, more_labels = _side_by_side(path, depth + 1)
+            images += more_images
+            labels += more_labels
     return images, labels
 
 
@@ -107,15 +108,15 @@ def named_layout(images: Path, labels: Path) -> Layout:
 
 
 def fields_of_view(masks: Path, labels: Companions) -> Companions:
-    fovs = Companions(masks, "mask")
-    pairs = list(zip(labels.files, fovs.files, strict=False))
+    regions = Companions(masks, "mask")
+    pairs = list(zip(labels.files, regions.files, strict=False))
     if pairs and all(filecmp.cmp(*pair, shallow=False) or _look_alike(*pair) for pair in pairs):
         raise FileError(
             masks,
             f"it holds the same pictures as {labels.folder}. Beside labels, masks say which pixels "
             "count, so only the foreground would; remove one of the two equal folders",
         )
-    return fovs
+    return regions
 
 
 def _look_alike(label: Path, mask: Path) -> bool:
@@ -129,12 +130,13 @@ def plain_layout(root: Path) -> Layout | None:
     images, labels, masks = (child(root, *names) for names in (IMAGES, LABELS, MASKS))
     if images.is_dir() and labels.is_dir():
         layout = named_layout(images, labels)
-        return layout._replace(
-            masks=fields_of_view(masks, layout.labels) if masks.is_dir() else None
-        )
+        if masks.is_dir():
+            return layout._replace(masks=fields_of_view(masks, layout.labels))
+        return layout
     if images.is_dir() and masks.is_dir():
         return named_layout(images, masks)
-    if outside := _labels_outside(root):
+    outside = _labels_outside(root)
+    if outside:
         return named_layout(root, outside)
     beside = named_layout(root, root)
     return beside if beside.images else None

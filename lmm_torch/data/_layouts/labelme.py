@@ -17,7 +17,7 @@ from ..._io.pairing import Listed
 from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import IMAGES, LABELS, Layout, all_splits, child, files_in
-from .names import IGNORE, class_name, is_background, names_file, read_names, with_background
+from .names import IGNORE, class_name, is_background, listed_names, names_file, with_background
 from .painting import VOID, Canvas
 from .paths import Confined
 
@@ -81,10 +81,13 @@ def _paint(canvas: Canvas, shape: dict[str, Any], number: int) -> None:
         canvas.draw("polygon", points, number)
     elif kind == "rectangle":
         canvas.draw("rectangle", np.stack([points.min(0), points.max(0)]), number)
-    elif kind in ("circle", "point", "points"):
-        radius = np.hypot(*(points[1] - points[0])) if kind == "circle" else _POINT_RADIUS
-        for centre in points[:1] if kind == "circle" else points:
-            canvas.draw("ellipse", np.stack([centre - radius, centre + radius]), number)
+    elif kind == "circle":
+        radius = np.hypot(*(points[1] - points[0]))
+        canvas.draw("ellipse", np.stack([points[0] - radius, points[0] + radius]), number)
+    elif kind in ("point", "points"):
+        for centre in points:
+            corners = np.stack([centre - _POINT_RADIUS, centre + _POINT_RADIUS])
+            canvas.draw("ellipse", corners, number)
     elif kind in ("line", "linestrip"):
         canvas.draw("line", points, number, _LINE_WIDTH)
     elif kind == "mask":
@@ -124,22 +127,21 @@ class LabelMe(Annotated):
             if labels.setdefault(image, source) != source:
                 raise FileError(image, f"it has several labels: {labels[image]} and {source}")
         paths.warn()
-        found = {
-            name
-            for folder in all_splits(root)
-            for _, of in _summaries(folder).values()
-            for name in of
-        }
-        listed = read_names(path) if (path := names_file(root)) else []
+        found: set[str] = set()
+        for folder in all_splits(root):
+            for _, names in _summaries(folder).values():
+                found |= names
+        listed = listed_names(root)
         self._names = with_background([*listed, *sorted(found)])
         self.has_void = IGNORE in found
-        if listed and (
-            unlisted := sorted(n for n in found - {*listed, IGNORE} if not is_background(n))
-        ):
+        unlisted = sorted(name for name in found - {*listed, IGNORE} if not is_background(name))
+        if listed and unlisted:
             warnings.warn(
-                f"{path} lacks {unlisted!s:.200}, which become its last classes", stacklevel=1
+                f"{names_file(root)} lacks {unlisted!s:.200}, which become its last classes",
+                stacklevel=1,
             )
         if len(self._names) < 2:
+            # A broken file is the likely cause, and raises here.
             for source in labels.values():
                 _summary(source, None)
         return Layout(sorted({*images, *labels}), Listed(root, labels))

@@ -32,8 +32,11 @@ def names_file(root: Path) -> Path | None:
     root = Path(os.path.abspath(root))
     folders = [root]
     if is_split(root):
-        folders += root.parents[: 1 + (root.parent.name.casefold() in IMAGES)]
-    return next(filter(Path.is_file, (f / name for f in folders for name in _NAME_FILES)), None)
+        folders.append(root.parent)
+        if root.parent.name.casefold() in IMAGES:
+            folders.append(root.parent.parent)
+    candidates = (folder / name for folder in folders for name in _NAME_FILES)
+    return next((path for path in candidates if path.is_file()), None)
 
 
 def read_names(path: Path) -> list[str]:
@@ -43,6 +46,12 @@ def read_names(path: Path) -> list[str]:
     if not 0 < len(names) <= _MOST_CLASSES:
         raise FileError(path, f"it must name 1 to {_MOST_CLASSES} classes, one per line")
     return names
+
+
+def listed_names(root: Path) -> list[str]:
+    """Those in the set's file of names, if it has one."""
+    path = names_file(root)
+    return read_names(path) if path else []
 
 
 def with_background(names: Iterable[str]) -> list[str]:

@@ -27,7 +27,8 @@ class Canvas:
             return
         mask = mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(bool)
         box = np.s_[top + rows[0] : top + rows[-1] + 1, left + columns[0] : left + columns[-1] + 1]
-        wins = mask & ((area := np.count_nonzero(mask)) <= self._smallest[box])
+        area = np.count_nonzero(mask)
+        wins = mask & (area <= self._smallest[box])
         self.label[box][wins] = number
         self._smallest[box][wins] = area
 

@@ -1,5 +1,6 @@
 """The paths that annotation files hold."""
 
+import itertools
 import os
 import re
 import warnings
@@ -24,6 +25,19 @@ class Confined:
             return None
         return Path(os.path.normpath(folder / written))
 
+    def _by_its_end(self, source: Path, written: str, folders: list[Path]) -> Path | None:
+        """Tools write paths as they were on another machine, whose ends are still right."""
+        parts = [part for part in written.split("/") if part not in ("", ".", "..")]
+        for start, folder in itertools.product(range(len(parts)), folders):
+            path = folder.joinpath(*parts[start:])
+            if not self._within(path, ".") or not os.path.exists(path):
+                continue
+            is_usual = len(parts) > 1 and path.parts[-len(parts) :] == tuple(parts)
+            if not is_usual:
+                self.strayed.append(f"{written!r:.120} in {source}")
+            return path
+        return None
+
     def follow(self, source: Path, written: str, folders: list[Path]) -> Path:
         """``written`` in the first of ``folders`` that has it, or else where it would be."""
         if not isinstance(written, str) or not re.fullmatch(
@@ -31,18 +45,11 @@ class Confined:
         ):
             raise FileError(source, f"{written!r:.80} is not the name of a file")
         written = written.replace("\\", "/")
-        inside = [path for folder in folders if (path := self._within(folder, written))]
-        found = next(filter(os.path.exists, inside), None)
+        places = [self._within(folder, written) for folder in folders]
+        inside = [path for path in places if path is not None]
+        found = next((path for path in inside if os.path.exists(path)), None)
         if found is None:
-            # Tools write paths as they were on another machine, whose ends are still right.
-            parts = [part for part in written.split("/") if part not in ("", ".", "..")]
-            ends = (f.joinpath(*parts[n:]) for n in range(len(parts)) for f in folders)
-            found = next((p for p in ends if self._within(p, ".") and os.path.exists(p)), None)
-            is_usual = (
-                found is not None and found.parts[-len(parts) :] == tuple(parts) and len(parts) > 1
-            )
-            if found is not None and not is_usual:
-                self.strayed.append(f"{written!r:.120} in {source}")
+            found = self._by_its_end(source, written, folders)
         if found is None and not inside:
             raise FileError(
                 source,

@@ -8,7 +8,7 @@ from ..._io.pairing import Companions, Listed, Missing
 from .._labels import read_mask
 from .annotated import Annotated
 from .folders import IMAGES, LABELS, MASKS, Layout, all_splits, child, is_split, subfolders
-from .names import class_name, names_file, read_names, with_background
+from .names import class_name, listed_names, with_background
 from .painting import Canvas
 
 
@@ -44,9 +44,12 @@ class PerClass(Annotated):
             for split in all_splits(root)
             for folder in _class_folders(split)
         }
-        listed = read_names(path) if (path := names_file(root)) else []
-        self._names = with_background([*listed, *sorted(found)])
-        firsts = {path: first for path in images for first in [*self._masks_of(path).values()][:1]}
+        self._names = with_background([*listed_names(root), *sorted(found)])
+        firsts = {}
+        for image in images:
+            files = list(self._masks_of(image).values())
+            if files:
+                firsts[image] = files[0]
         labels = Listed(child(root, *LABELS, *MASKS), firsts)
         labels.files = [path for masks in self._folders.values() for path in masks.files]
         return Layout(images, labels)

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 from ..._io.files import PathLike
 from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import IMAGES, Layout, child, named_layout, plain_layout
-from .names import names_file, read_names
+from .names import listed_names
 
 
 class PlainFolder(SegmentationDataset):
@@ -45,5 +45,4 @@ class PlainFolder(SegmentationDataset):
         return plain_layout(root) or named_layout(child(root, *IMAGES), root / "labels")
 
     def _value_names(self) -> Mapping[Any, str]:
-        path = names_file(Path(self.root))
-        return {} if path is None else dict(enumerate(read_names(path)))
+        return dict(enumerate(listed_names(Path(self.root))))

@@ -21,6 +21,10 @@ from .annotated import MALFORMED, malformed
 from .folders import SPLITS, Layout, child, subfolders
 
 
+def _images_below(folder: Path) -> list[Path]:
+    return [path for each in (folder, *subfolders(folder)) for path in list_images(each)]
+
+
 class _Tree(SegmentationDataset):
     def __init__(
         self,
@@ -46,7 +50,8 @@ class NnUNet(_Tree):
 
     @classmethod
     def splits(cls, root: Path) -> list[str]:
-        return ["train", "test"] * (cls.recognises(root) and child(root, "labelsts").is_dir())
+        has_test_labels = cls.recognises(root) and child(root, "labelsts").is_dir()
+        return ["train", "test"] if has_test_labels else []
 
     def _layout(self, root: Path) -> Layout:
         ending = "ts" if self.split == "test" else "tr"
@@ -70,7 +75,8 @@ class NnUNet(_Tree):
         return image, region
 
     def _value_names(self) -> Mapping[Any, str]:
-        if not (path := Path(self.root, "dataset.json")).is_file():
+        path = Path(self.root, "dataset.json")
+        if not path.is_file():
             return {}
         try:
             pairs = read_json(path, 64 * MEGABYTE).get("labels", {}).items()
@@ -100,22 +106,18 @@ class Cityscapes(_Tree):
         return [split for split in found if split != "test" or len(found) == 1]
 
     def _layout(self, root: Path) -> Layout:
-        pictures, drawn = (
-            child(child(root, *names), self.split)
-            for names in (["leftimg8bit"], ["gtfine", "gtcoarse"])
-        )
-        images, files = (
-            [p for f in (each, *subfolders(each)) for p in list_images(f)]
-            for each in (pictures, drawn)
-        )
-        self._kind = (
-            "labelTrainIds" if any("labelTrainIds" in p.name for p in files) else "labelIds"
-        )
+        images = _images_below(child(child(root, "leftimg8bit"), self.split))
+        folder = child(child(root, "gtfine", "gtcoarse"), self.split)
+        files = _images_below(folder)
+        has_train_ids = any("labelTrainIds" in path.name for path in files)
+        self._kind = "labelTrainIds" if has_train_ids else "labelIds"
         by_frame = {p.stem.rsplit("_", 2)[0]: p for p in files if p.stem.endswith(self._kind)}
-        frames = {path: path.stem.rsplit("_", 1)[0] for path in images}
-        return Layout(
-            images, Listed(drawn, {p: by_frame[f] for p, f in frames.items() if f in by_frame})
-        )
+        labels = {}
+        for image in images:
+            frame = image.stem.rsplit("_", 1)[0]
+            if frame in by_frame:
+                labels[image] = by_frame[frame]
+        return Layout(images, Listed(folder, labels))
 
     def _value_names(self) -> Mapping[Any, str]:
         known = torchvision.datasets.Cityscapes.classes

@@ -30,7 +30,11 @@ def _code(*rgb: int) -> int:
 
 def _usual_colour(index: int) -> int:
     """VOC deals the bits of an index out to red, green and blue, from their highest down."""
-    return _code(*(sum((index >> 3 * n + c & 1) << 7 - n for n in range(3)) for c in range(3)))
+    rgb = [0, 0, 0]
+    for bit in range(9):
+        if (index >> bit) & 1:
+            rgb[bit % 3] |= 128 >> (bit // 3)
+    return _code(*rgb)
 
 
 def _label_map(path: Path) -> list[tuple[str, int | None]]:
@@ -49,11 +53,13 @@ def _label_map(path: Path) -> list[tuple[str, int | None]]:
 
 def _lists(root: Path) -> dict[str | None, Path]:
     found = files_in(child(child(root, "imagesets"), "segmentation"), ".txt")
-    whole = [path for path in found if path.stem == "default"]
-    lists = {split_named(path.stem): path for path in found if path.stem.isalpha()}
-    return {split: path for split, path in lists.items() if split} | (
-        {None: whole[0]} if whole else {}
-    )
+    lists: dict[str | None, Path] = {}
+    for path in found:
+        if path.stem == "default":
+            lists[None] = path
+        elif path.stem.isalpha() and split_named(path.stem):
+            lists[split_named(path.stem)] = path
+    return lists
 
 
 class VOC(Annotated):
@@ -75,15 +81,17 @@ class VOC(Annotated):
 
     def _entries(self, root: Path, labels: list[Path]) -> list[tuple[str, int | None]]:
         """The name and perhaps the colour of each index."""
-        if (path := child(root, "labelmap.txt")).is_file():
+        path = child(root, "labelmap.txt")
+        if path.is_file():
             return _label_map(path)
-        if listed := names_file(root):
+        listed = names_file(root)
+        if listed:
             names = read_names(listed)
             if not any(map(is_background, names)):
                 warnings.warn(
                     f"{listed} names no background, so it is taken to start at 1", stacklevel=1
                 )
-            names = names if any(map(is_background, names)) else [BACKGROUND, *names]
+                names = [BACKGROUND, *names]
             return [(name, None) for name in names]
         index_of = {_usual_colour(n): n for n in range(255)}
         top = 1
@@ -99,14 +107,16 @@ class VOC(Annotated):
             raise FileError(root, "it has no JPEGImages/; export the pictures with their labels")
         images = list_images(folder)
         paths = Confined(root)
-        labels = [
-            p for p in sorted(drawn.rglob("[!.]*")) if p.suffix.lower() == ".png"
-        ] or list_images(drawn)
-        if source := _lists(root).get(self.split):
+        labels = [path for path in sorted(drawn.rglob("[!.]*")) if path.suffix.lower() == ".png"]
+        labels = labels or list_images(drawn)
+        source = _lists(root).get(self.split)
+        if source:
             by_stem = {stem_of(path): path for path in images}
             images = []
             for _, name in read_lines(source):
-                found = by_stem.get(name) or by_stem.get(Path(name).stem * ("/" not in name))
+                found = by_stem.get(name)
+                if found is None and "/" not in name:
+                    found = by_stem.get(Path(name).stem)
                 images.append(found or paths.follow(source, f"{name}.jpg", [folder]))
             paths.warn()
         entries = self._entries(root, labels)
@@ -114,11 +124,12 @@ class VOC(Annotated):
         self._by_index = {n: self._number(name) for n, (name, _) in enumerate(entries)}
         self._by_index.setdefault(255, VOID)
         self._has_colours = any(colour is not None for _, colour in entries)
-        self._by_colour = {0: 0, CLEAR: 0, _usual_colour(255): VOID} | {
-            _usual_colour(n) if colour is None else colour: self._number(name)
-            for n, (name, colour) in enumerate(entries)
-            if colour is not None or not self._has_colours
-        }
+        self._by_colour = {0: 0, CLEAR: 0, _usual_colour(255): VOID}
+        for index, (name, colour) in enumerate(entries):
+            if not self._has_colours:
+                self._by_colour[_usual_colour(index)] = self._number(name)
+            elif colour is not None:
+                self._by_colour[colour] = self._number(name)
         return Layout(images, Companions(drawn, "label", labels))
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
@@ -127,9 +138,8 @@ class VOC(Annotated):
         is_grey = max(colours) < 2**16 and min(colours) >= 0
         table = self._by_colour
         used = colours
-        if not (
-            set(colours) <= set(table) and (self._has_colours or (indices is None and not is_grey))
-        ):
+        is_coloured = self._has_colours or (indices is None and not is_grey)
+        if not (is_coloured and set(colours) <= set(table)):
             if indices is not None and survey.palette:
                 table = self._by_index
                 codes = indices

@@ -14,10 +14,12 @@ from ..._io.pairing import Listed, Missing
 from ..._io.text import read_lines, read_yaml
 from .annotated import Annotated
 from .folders import SPLITS, Layout, all_splits, child, files_in, is_split, subfolders
-from .names import class_name, names_file, read_names, with_background
+from .names import class_name, listed_names, with_background
 from .painting import Canvas
 from .paths import Confined
 
+# Roboflow writes these one folder too high.
+_ROBOFLOW_PATHS = ("../train", "../val", "../test")
 _NOT_LABELS = ("classes", "labels", "readme")
 
 
@@ -106,7 +108,8 @@ class YOLO(Annotated):
 
     @classmethod
     def splits(cls, root: Path) -> list[str]:
-        if (path := _config_in(root)) is None:
+        path = _config_in(root)
+        if path is None:
             return []
         config = _config(path)
         listed = []
@@ -114,7 +117,8 @@ class YOLO(Annotated):
             # Roboflow lists a test split, whether or not there is one.
             if config.get(split) not in (None, "", "null", "~") and "names" in config:
                 exists = all(place.exists() for place in cls._places(path, split, Confined(root)))
-                listed += [split] * (exists or split == "train")
+                if exists or split == "train":
+                    listed.append(split)
         return listed
 
     @staticmethod
@@ -122,11 +126,11 @@ class YOLO(Annotated):
         written = _config(config)[split]
         root = config.parent
         places = []
-        for each in written if isinstance(written, list) else [written]:
-            is_roboflows = isinstance(each, str) and each.startswith(
-                ("../train", "../val", "../test")
-            )
-            places.append(paths.follow(config, each[3:] if is_roboflows else each, [root]))
+        entries = written if isinstance(written, list) else [written]
+        for entry in entries:
+            is_roboflows = isinstance(entry, str) and entry.startswith(_ROBOFLOW_PATHS)
+            path = entry.removeprefix("../") if is_roboflows else entry
+            places.append(paths.follow(config, path, [root]))
         return places
 
     def _listed(self, config: Path, split: str) -> list[Path]:
@@ -137,18 +141,22 @@ class YOLO(Annotated):
                 folders = [place.parent, config.parent]
                 images += [paths.follow(place, line, folders) for _, line in read_lines(place)]
             else:
-                place = _pictures_folder(place)
-                images += [p for folder in (place, *subfolders(place)) for p in list_images(folder)]
+                pictures = _pictures_folder(place)
+                for folder in (pictures, *subfolders(pictures)):
+                    images += list_images(folder)
         paths.warn()
         return images
 
     def _categories(self, root: Path) -> dict[int, str]:
         root = Path(os.path.abspath(root))
         above = root.parents[:2] if is_split(root) or root.name == "images" else ()
-        if config := next(filter(None, map(_config_in, (root, *above))), None):
-            return _names_in(config)
-        if listed := names_file(root):
-            return dict(enumerate(read_names(listed)))
+        for folder in (root, *above):
+            config = _config_in(folder)
+            if config:
+                return _names_in(config)
+        listed = listed_names(root)
+        if listed:
+            return dict(enumerate(listed))
         files = [path for folder in all_splits(root) for path in _label_files(folder)]
         top = max((category for path in files for _, category, _ in _polygons(path)), default=0)
         warnings.warn(f"{root} has no data.yaml, so its classes are named by number", stacklevel=1)
@@ -175,7 +183,9 @@ class YOLO(Annotated):
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
         path = self._labels.find(image)
         canvas = Canvas(size)
-        for line, category, corners in _polygons(path) if path.exists() else ():
+        if not path.exists():
+            return canvas.label
+        for line, category, corners in _polygons(path):
             if category not in self._name_of:
                 raise FileError(path, f"line {line} has the class {category}, which has no name")
             canvas.draw("polygon", corners * size[::-1], self._number(self._name_of[category]))

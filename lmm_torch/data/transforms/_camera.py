@@ -127,9 +127,9 @@ class Haze(_InLinearLight):
 
     def _relit(self, light: Tensor, params: dict[str, Any]) -> Tensor:
         veil = light.mean((-2, -1), keepdim=True)
-        return light.lerp(
-            veil.amax(-3, keepdim=True) if light.dim() > 2 else veil, params["amount"]
-        )
+        if light.dim() > 2:
+            veil = veil.amax(-3, keepdim=True)
+        return light.lerp(veil, params["amount"])
 
 
 class ColourCast(_InLinearLight):

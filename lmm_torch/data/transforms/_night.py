@@ -49,8 +49,10 @@ class RandomNight(Sometimes):
             image = image * (field * between(0.2, 0.7)).exp()
         cast = (0.15 * torch.randn(len(image), 1, 1)).exp().to(image)
         image = image ** factor(1, 1.7) * factor(0.12, 0.7) * cast
-        for _ in range(pick(range(1, 5)) * chance(0.4)):
-            image = image + _lamp(image)
+        lamps = pick(range(1, 5))
+        if chance(0.4):
+            for _ in range(lamps):
+                image = image + _lamp(image)
         image = image.clamp(0, 1)
         if chance(0.5) and min(size) > 2:
             image = v2.functional.gaussian_blur(image, [5, 5], [between(0.4, 1.2)])

@@ -42,7 +42,8 @@ class Sometimes(ImageTransform):
 def _spoil_blue(image: Tensor) -> Tensor:
     """Many cameras leave blue near black, clipped, noisy, or with its contrast reversed."""
     red, green, blue = image
-    pattern = blue - between(0, 1.5) * green * chance(0.6)
+    reversal = between(0, 1.5) * green
+    pattern = blue - reversal if chance(0.6) else blue
     level = between(-5, 25) / 255
     blue = level + (pattern - pattern.mean()) * factor(0.3, 2)
     blue = blue + torch.randn_like(blue) * between(0, 2) / 255
@@ -119,7 +120,8 @@ class RandomSpots(Sometimes):
 
     def vary(self, image: Tensor) -> Tensor:
         size = image.shape[1:]
-        for _ in range(1 + chance(0.5)):
+        kinds = 2 if chance(0.5) else 1
+        for _ in range(kinds):
             grain = factor(4, 36)
             field = _smooth_noise(size, grain) + 0.25 * _smooth_noise(size, max(grain / 3, 2))
             field = field + 0.6 * _smooth_noise(size, 4 * grain)
@@ -141,8 +143,10 @@ class RandomFaults(Sometimes):
 
     def vary(self, image: Tensor) -> Tensor:
         size = image.shape[1:]
-        for fault, probability in ((Haze((0, 0.4)), 0.25), (HardShadow((0.5, 3)), 0.15)):
-            image = fault(image) if chance(probability) else image
+        if chance(0.25):
+            image = Haze((0, 0.4))(image)
+        if chance(0.15):
+            image = HardShadow((0.5, 3))(image)
         if chance(0.3):
             image = ColourCast(tint=(-0.3, 0.3))(image)
         if chance(0.25):
