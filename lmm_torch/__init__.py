@@ -10,7 +10,7 @@ from ._released import keep_moved_modules
 if TYPE_CHECKING:
     from . import functional, lip, nn, probes
     from ._checks.arguments import strict_checks
-    from ._checks.habits import MorphologyWarning
+    from ._checks.warnings import MorphologyWarning
     from ._kernels.dispatch.backends import backend
 
 __version__ = "0.3.0"
@@ -30,7 +30,7 @@ _MODULES = {
     "vessels",
 }
 _HOMES = {
-    "MorphologyWarning": "_checks.habits",
+    "MorphologyWarning": "_checks.warnings",
     "backend": "_kernels.dispatch.backends",
     "strict_checks": "_checks.arguments",
 }

@@ -16,7 +16,7 @@ from torch.types import Device
 
 from . import lip
 from ._checks.arguments import check_tensor, integer, kernel_shape, per_axis
-from ._checks.habits import known_heights, warn_of_footprint
+from ._checks.warnings import known_heights, warn_of_footprint
 from ._operands.numbers import float_dtypes, round_half_away
 
 __all__ = [

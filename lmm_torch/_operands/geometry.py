@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._checks.arguments import check_choice, per_axis
-from .._checks.habits import warn
+from .._checks.warnings import warn
 from .._kernels.window import Window
 
 Ints = int | Sequence[int]

@@ -18,7 +18,7 @@ from .._checks.arguments import (
     may_read,
     require,
 )
-from .._checks.habits import warn_of_footprint, warn_of_lost_digits
+from .._checks.warnings import warn_of_footprint, warn_of_lost_digits
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.isomorphism import void_above

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._checks.arguments import check_choice, check_tensor, integer, require
-from .._checks.habits import warn_of_lost_digits
+from .._checks.warnings import warn_of_lost_digits
 from .._kernels.dispatch import modes
 from .._operands.numbers import float_dtypes
 from ._call import Call, Options

@@ -19,7 +19,7 @@ from .._checks.arguments import integer, per_axis
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._operands.images import check_batch, grey_of
-from . import _stem_at_rest
+from . import _stem_inference
 from ._density import M
 from ._estimators import MEDIAN_SIDE
 
@@ -144,9 +144,9 @@ class InvariantStem(Module):
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         layers: list[Any] = [self.top_hat, self.bottom_hat, *self.medians]
-        if _stem_at_rest.suits(image, layers):
-            planes = _stem_at_rest.log_light(image)
-            features = _stem_at_rest.residues(planes, layers)
+        if _stem_inference.suits(image, layers):
+            planes = _stem_inference.log_light(image)
+            features = _stem_inference.residues(planes, layers)
             features.mul_(_gain(features, M))
             tone = _TONE / -M
         else:

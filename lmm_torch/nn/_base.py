@@ -19,7 +19,7 @@ from .._checks.arguments import (
     require,
     strict_checks,
 )
-from .._checks.habits import known_heights, warn, warn_of_footprint
+from .._checks.warnings import known_heights, warn, warn_of_footprint
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of

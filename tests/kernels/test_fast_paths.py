@@ -181,7 +181,7 @@ def test_doubling_remembers_the_first_tap(seed, dtype, width, odd, is_box):
     agree(lambda: with_gradients([F.dilation, F.erosion][seed // 3 % 2], f, b, **options))
 
 
-@through("following")
+@through("quantile")
 @settings(max_examples=100)
 @given(seeds, dtypes, widths, oddities, st.sampled_from([0, 0.2, 0.5, 0.5, 1]), modes)
 def test_quantiles_by_networks_and_merging(seed, dtype, width, odd, q, mode):

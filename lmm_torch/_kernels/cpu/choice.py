@@ -8,7 +8,7 @@ from ..border import Border
 from ..rank import NO_QUANTILE
 from ..window import Window
 from . import forward, ordered
-from .following import NETWORK_SIZES
+from .quantiles import NETWORK_SIZES
 from .small_median import SMALL_MEDIAN
 from .taps import Array, TapTable, cheapest, every_point, for_two_rows
 
@@ -87,5 +87,5 @@ def mode_for(
     network = next((size for size in NETWORK_SIZES if wires <= size <= 2 * points.max()), 0)
     is_central = network and ranks.max() > 3
     if is_central or request.quantile != NO_QUANTILE:
-        return forward.FOLLOWING, every_point(bank), network
+        return forward.QUANTILE, every_point(bank), network
     return forward.RANK, every_point(bank), 0

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .following import by_merging, by_network, lane_ranks
 from .launch import REGISTER_BYTES, compile_worker, inlined, inlined_as
 from .power import FAINTEST, logarithm, power_of_two
+from .quantiles import by_merging, by_network, lane_ranks
 from .reductions import (
     ADDED,
     Taps,
@@ -45,7 +45,7 @@ from .vectors import (
 VECTOR_BYTES = 256
 LARGEST, LARGEST_AND_TAP, DOUBLED_AND_TAP = "largest", "largest_and_tap", "doubled_and_tap"
 TWO_ROWS = "two_rows"
-RANK, FOLLOWING, BUMP, SOFT, SOFT_RANK = "rank", "following", "bump", "soft", "soft_rank"
+RANK, QUANTILE, BUMP, SOFT, SOFT_RANK = "rank", "quantile", "bump", "soft", "soft_rank"
 
 
 @inlined
@@ -143,7 +143,7 @@ def _doubled_and_tap(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[V
 
 
 @functools.cache
-def _following(size: int) -> Any:
+def _quantile(size: int) -> Any:
     select = by_network(size) if size else by_merging
 
     def reduce(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[Vector, Vector]:
@@ -152,7 +152,7 @@ def _following(size: int) -> Any:
             store(kit.spare, lane, select(job, advance(pixels, lane), taps, kit.register, terms))
         return _with_first_tap(job, pixels, taps, kit, load(kit.spare, 0, kit.bottom))
 
-    return inlined_as(f"_following_{size}", reduce)
+    return inlined_as(f"_quantile_{size}", reduce)
 
 
 @inlined
@@ -219,7 +219,7 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
     # The other modes hold two or three vectors at once, and must not run out of registers.
     lanes = VECTOR_BYTES // lowest.itemsize if mode == LARGEST else 4 * register_lanes
     lanes = lanes // 2 if is_narrow else lanes
-    reduce = _following(network) if mode == FOLLOWING else _MODES[mode]
+    reduce = _quantile(network) if mode == QUANTILE else _MODES[mode]
     with_origins, is_soft = mode == DOUBLED_AND_TAP, mode in (SOFT, SOFT_RANK)
     is_paired = mode == TWO_ROWS
     nothing = lowest if is_soft or is_paired else np.int32(-1)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .following import rank_among
 from .launch import inlined
+from .quantiles import rank_among
 from .vectors import (
     Pointer,
     Vector,

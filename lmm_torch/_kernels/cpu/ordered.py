@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import histograms
-from .following import rank_among
 from .launch import REGISTER_BYTES, compile_worker, inlined
+from .quantiles import rank_among
 from .staging import Job, stage, tile_of
 from .taps import Array
 from .vectors import (

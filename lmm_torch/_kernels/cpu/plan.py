@@ -136,7 +136,7 @@ def _build(request: Request, bank: Array) -> Plan:
         "scales": scales,
         "heights": shifted,
         "starts": np.searchsorted(probe, np.arange(lists + 1)).astype(np.int64),
-        "ranks": np.maximum(ranks, mode in (forward.FOLLOWING, forward.SOFT_RANK)),
+        "ranks": np.maximum(ranks, mode in (forward.QUANTILE, forward.SOFT_RANK)),
         "offsets": offsets.astype(np.int64),
         "numbers": np.ravel_multi_index(table.places[1:], seen.shape[2:]).astype(np.int32),
         "doublings": np.array(doublings, np.int64),

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .following import by_network, is_whole
 from .forward import taps_of
 from .launch import REGISTER_BYTES, compile_worker, inlined
+from .quantiles import by_network, is_whole
 from .reductions import ADDED
 from .staging import Job, stage, tile_of
 from .vectors import (

@@ -135,11 +135,16 @@ def _kth(
 
 @triton.jit
 def _is_clear(
-    first: Number, bits: Number, outputs: Number, stride: Number, before: Number, room: Number
+    first: Number,
+    bits: Number,
+    outputs: Number,
+    stride: Number,
+    before: Number,
+    last_inside: Number,
 ) -> Number:
-    """Whether a tile's windows stay inside along one axis. ``room`` is the last that does."""
+    """Whether a tile's windows stay inside along one axis. ``last_inside`` is the last that does."""
     last = tl.minimum((((first >> bits) + 1) << bits), outputs) - 1
-    return (first * stride >= before) & (last * stride - before <= room)
+    return (first * stride >= before) & (last * stride - before <= last_inside)
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""Warnings for habits from other libraries that would give a wrong result with no word."""
+"""Warnings for valid arguments that mean something else here than in other libraries."""
 
 import inspect
 import os
