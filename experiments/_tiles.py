@@ -21,7 +21,8 @@ def split_tiles(root: Path, scratch: Path) -> None:
     tile = -1
     previous = -SAME_TILE
     for number, exposure, path in sorted(pictures):
-        tile = tile + (number - previous >= SAME_TILE)
+        if number - previous >= SAME_TILE:
+            tile += 1
         previous = number
         if tile % 3 == 2 or exposure >= 5:
             folder = scratch / (f"exposure{exposure}" if tile % 3 == 2 else "bright")

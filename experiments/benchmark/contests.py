@@ -118,7 +118,9 @@ def kornia(backward: bool, device: str = "cpu") -> Iterator[Contest]:
         f = case.f.to(device)
         b = case.bank[0, 0].to(device)
         # The convolution engine's work grows with the square of the area: minutes at 33.
-        engines = ["unfold", "shift"] + ["convolution"] * (len(b) <= 15)
+        engines = ["unfold", "shift"]
+    if len(b) <= 15:
+        engines.append("convolution")
         theirs = {name: bind(partial(_kornia_in_xi, name), f, b, backward) for name in engines}
         yield Contest(case.name, bind(F.dilation, f, b, backward), theirs)
 

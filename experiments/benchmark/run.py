@@ -190,9 +190,7 @@ def against_peers(table: list[Row], budget: float, out: Path) -> None:
         verdict = ""
         if row.target is not None:
             is_met = (min(ratios) if row.in_each_case else mean) >= row.target
-            verdict = (
-                f"{row.target:.2f}{' each' * row.in_each_case}, {'met' if is_met else 'MISSED'}"
-            )
+            verdict = f"{row.target:.2f}{' each' if row.in_each_case else ''}, {'met' if is_met else 'MISSED'}"
         summary.append([row.work, row.peer, mean, min(ratios), verdict])
         details += [
             [row.work, row.peer, case, 1e3 * a, 1e3 * b, b / a] for case, (a, b) in results.items()
@@ -398,7 +396,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if arguments.only in ("", "connected"):
         connected_sizes(arguments.seconds / 3)
     if arguments.only:
-        return
+        return None
     whole_pictures(*photograph, arguments.seconds)
     against_the_machine(arguments.seconds)
     with_ten_times_the_pixels(arguments.seconds)

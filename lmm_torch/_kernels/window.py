@@ -46,3 +46,7 @@ class Window(NamedTuple):
 
 def unpack(packed: Sequence[int]) -> Window:
     return Window(tuple(packed[0:3]), tuple(packed[3:6]), tuple(packed[6:9]), tuple(packed[9:12]))
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    return (numerator + denominator - 1) // denominator

@@ -50,7 +50,12 @@ def _machine(device: torch.device) -> str:
 
 def _kernel_rows(kernels: Any, device: torch.device) -> Iterator[tuple[str, ...]]:
     for kind in guard.every_kind(device):
-        traits = ["ranked"] * kind.is_ranked + ["indexed"] * kind.with_index + [f"M={kind.M:g}"]
+        traits = []
+        if kind.is_ranked:
+            traits.append("ranked")
+        if kind.with_index:
+            traits.append("indexed")
+        traits.append(f"M={kind.M:g}")
         fault = " ".join((guard.fault_of(kernels, kind) or _FINE).split())
         yield kind.primitive, str(kind.dtype), ", ".join(traits), fault
 
@@ -86,8 +91,9 @@ def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
 
 def _milliseconds(call: Callable[[], Any], device: torch.device) -> str:
     times: list[float] = []
+    seconds = 0 if device.type == "cpu" else _SECONDS
     try:
-        while len(times) < 2 or sum(times[1:]) < _SECONDS * (device.type != "cpu"):
+        while len(times) < 2 or sum(times[1:]) < seconds:
             start = time.perf_counter()
             call()
             getattr(torch, device.type).synchronize()
@@ -113,7 +119,9 @@ def _time_rows(device: torch.device, shape: Any, sides: Any) -> Iterator[tuple[A
             rivals.append(functools.partial(dilation, kernel=box, structuring_element=b))
         for work, run in (("forward", lambda rival, f: rival(f)), ("with backward", _step)):
             times = [_milliseconds(functools.partial(run, rival, f), device) for rival in rivals]
-            yield f"{side}x{side}", work, *times, *["not installed"] * (not has_kornia)
+            if not has_kornia:
+                times.append("not installed")
+            yield f"{side}x{side}", work, *times
 
 
 def run(arguments: Namespace) -> int:
@@ -136,8 +144,9 @@ def run(arguments: Namespace) -> int:
             print("\nTriton is not used on this device, so the operators run in plain torch.")
         rows += _table(("layer", "result"), _layer_rows(device, 6 if is_interpreted else 150))
         shape, sides = (_INTERPRETED, _SIDES[:1]) if is_interpreted else (_TIMED, _SIDES)
-        note = " They come from Triton's interpreter, and say nothing of a GPU." * is_interpreted
-        print(f"\nMilliseconds for a dilation of {shape}; max_pool2d has no heights.{note}")
+        print(f"\nMilliseconds for a dilation of {shape}; max_pool2d has no heights.")
+        if is_interpreted:
+            print("They come from Triton's interpreter, and say nothing of a GPU.")
         header = ("probe", "work", "logarithmic", "M=inf", "max_pool2d", "kornia")
         _table(header, _time_rows(device, shape, sides))
     failures = sum(row[-1] != _FINE for row in rows)

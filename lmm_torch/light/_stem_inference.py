@@ -6,6 +6,7 @@ which is minus the density, so their weights are the heights and erosions become
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,7 +52,8 @@ def log_light(image: Tensor) -> Tensor:
         offset = 1
         slope = -1 / _M
     channels = x.shape[1]
-    light = x.new_empty(len(x), channels + (channels > 1), *x.shape[2:])
+    planes = channels + 1 if channels > 1 else 1
+    light = x.new_empty(len(x), planes, *x.shape[2:])
     torch.add(x.new_full((), offset), x, alpha=slope, out=light[:, :channels])
     if channels == 3:
         red, green, blue, grey = light.unbind(1)
@@ -74,7 +76,7 @@ def _slide(layer: nn.Morphology, v: Tensor, sign: int, rank: Rank = _FIRST) -> T
     return found[0] if found else _kernels.select(v, weights.bank(), window, rank, sign)
 
 
-def residues(v: Tensor, layers: Sequence[nn.Morphology]) -> Tensor:
+def residues(v: Tensor, layers: Sequence[Any]) -> Tensor:
     """The top-hats, the bottom-hats and the differences from the medians, in units of ``M``."""
     top, bottom, *medians = layers
     v = v[:, :, None]
@@ -83,5 +85,5 @@ def residues(v: Tensor, layers: Sequence[nn.Morphology]) -> Tensor:
     torch.sub(_slide(bottom, _slide(bottom, v, -1), 1), v, out=found[:, 1])
     found[:, :2].expm1_().neg_()
     for n, median in enumerate(medians, 2):
-        torch.sub(_slide(median, v, 1, Rank(median._ranks()[0])), v, out=found[:, n])
+        torch.sub(_slide(median, v, 1, Rank(median.k)), v, out=found[:, n])
     return found.flatten(1, 3)

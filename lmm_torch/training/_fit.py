@@ -52,7 +52,8 @@ def _set_up(data: SegmentationData, resumed: Path | None) -> None:
     if resumed is not None and read_checkpoint(resumed)["lmm_torch"]["format_version"] == 1:
         model = RunFolder(resumed.parent).model
         with contextlib.suppress(FileError):
-            if classes := models.load_settings(model).classes:
+            classes = models.load_settings(model).classes
+            if classes:
                 data.classes = classes
                 advice = f"; to add a class, replace --ckpt_path by --finetune {model}"
     try:

@@ -71,7 +71,8 @@ def summary(training: Examples, validation: Examples) -> str:
         *_class_table(training),
         f"Ignored:    {_ignored(training)}",
     ]
-    if left := training.overflow + validation.overflow:
+    left = training.overflow + validation.overflow
+    if left:
         lines.append(f"Memory:     {left} images do not fit data.memory, and are read as needed")
     return "\n".join(lines)
 

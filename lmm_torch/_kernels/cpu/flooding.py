@@ -108,17 +108,15 @@ def _worker_for(dtype: str) -> Any:
 
 def flood(pair: Tensor, footprint: Tensor, window: Window, sign: int) -> Tensor:
     """The values of ``_kernels.reconstruct``, for any real dtype."""
-    values = (
-        pair
-        if pair.dtype in (torch.float32, torch.float64)
-        else pair.float()
-        if pair.is_floating_point()
-        else pair.long()
-    )
+    values = pair
+    if pair.dtype not in (torch.float32, torch.float64):
+        values = pair.float() if pair.is_floating_point() else pair.long()
     is_float = values.is_floating_point()
 
     def turned(x: Tensor) -> Tensor:
-        return x if sign > 0 else -x if is_float else ~x
+        if sign > 0:
+            return x
+        return -x if is_float else ~x
 
     margins = [max(sides) for sides in zip(window.before, window.after, strict=True)]
     padded = empty(

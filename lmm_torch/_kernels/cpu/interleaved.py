@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..memory import empty
-from ..window import Window
+from ..window import Window, ceil_div
 from .heights import affine
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, per_axis, run
 from .reach import reach_tables
@@ -209,7 +209,7 @@ def _template(
         taps=tables[0].shape[1],
         channels=channels,
         rows=batch * walked[0] * walked[1],
-        rows_per_task=-(-_PIXELS_PER_TASK // walked[2]),
+        rows_per_task=ceil_div(_PIXELS_PER_TASK, walked[2]),
         others=math.prod(others),
     )
     return job, (batch, *walked, channels), tables
@@ -265,7 +265,7 @@ def collect(
         None if image is None else _last(image),
         empty(grad, shape) if needs[0] else None,
     )
-    sums = _aligned((-(-job.rows // job.rows_per_task), *by_tap.shape), scales.dtype)
+    sums = _aligned((ceil_div(job.rows, job.rows_per_task), *by_tap.shape), scales.dtype)
     job.image, job.values = (0 if x is None else x.data_ptr() for x in (pixels, to_image))
     job.index, job.grad, job.ceiling = taps.data_ptr(), flow.data_ptr(), M
     job.scales, job.sums = by_tap.ctypes.data, sums.ctypes.data

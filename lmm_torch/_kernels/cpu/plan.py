@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..rank import NO_QUANTILE, quantile_rank
+from ..window import ceil_div
 from . import forward, ordered, small_median
 from .choice import VALUES, Request, mode_for
 from .heights import affine, listed
@@ -42,7 +43,7 @@ class Plan(NamedTuple):
 
 
 def _round_up(value: int, multiple: int) -> int:
-    return -(-value // multiple) * multiple
+    return ceil_div(value, multiple) * multiple
 
 
 def _tile_shape(request: Request, outputs: Sequence[int], table: TapTable, mode: str) -> list[int]:
@@ -52,24 +53,27 @@ def _tile_shape(request: Request, outputs: Sequence[int], table: TapTable, mode:
     reach = request.window.reach(request.bank_shape[2:])
     if mode == ordered.ORDERED:
         side = max(_ORDERED_SIDE, *reach)
-        return [1, *(-(-n // -(-n // side)) for n in outputs[1:])]
+        rows, columns = (ceil_div(length, ceil_div(length, side)) for length in outputs[1:])
+        return [1, rows, columns]
     taps_per_pixel = max(len(table.levels) / channels, 1)
     # A margin is staged and doubled by both neighbours. Keep that to a small part of the work.
     per_margin = 4 if table.doublings else 40 / taps_per_pixel
     widest = _WIDEST_TILE if outputs[0] * outputs[1] > 1 else _TILE_PIXELS
     if mode == forward.DOUBLED_AND_TAP:
         per_margin, widest = 2.5, min(widest, _DOUBLED_PIXELS // (4 * reach[1] + 1))
-    columns = -(-outputs[2] // max(widest, 4 * reach[2], 64))
-    width = -(-outputs[2] // columns)
+    columns = ceil_div(outputs[2], max(widest, 4 * reach[2], 64))
+    width = ceil_div(outputs[2], columns)
     rows = _TILE_PIXELS // (width * depth * math.prod(request.window.stride))
     height = min(outputs[1], max(1, rows, int(reach[1] * per_margin)))
     slices = min(outputs[0], max(1, rows // height, int(reach[0] * per_margin)))
-    others = batch * channels // depth * columns * -(-outputs[0] // slices)
+    others = batch * channels // depth * columns * ceil_div(outputs[0], slices)
     bands = _round_up(
-        -(-outputs[1] // height), request.threads // math.gcd(others, request.threads)
+        ceil_div(outputs[1], height), request.threads // math.gcd(others, request.threads)
     )
-    height = -(-outputs[1] // bands)
-    return [slices, height + height % 2 * (mode == forward.TWO_ROWS), width]
+    height = ceil_div(outputs[1], bands)
+    if mode == forward.TWO_ROWS:
+        height = _round_up(height, 2)
+    return [slices, height, width]
 
 
 def _outside(request: Request, table: TapTable) -> float:
@@ -106,7 +110,7 @@ def _build(request: Request, bank: Array) -> Plan:
     mode, table, network = mode_for(request, bank, points, np.maximum(ranks, 1), is_flat)
 
     tile = _tile_shape(request, outputs, table, mode)
-    tiles = [-(-n // t) for n, t in zip(outputs, tile, strict=True)]
+    tiles = [ceil_div(n, t) for n, t in zip(outputs, tile, strict=True)]
     staged = [(t - 1) * s + r + 1 for t, s, r in zip(tile, window.stride, reach, strict=True)]
     pitch_y = _round_up(staged[2], _CACHE_LINE // item)
     if mode == ordered.ORDERED:

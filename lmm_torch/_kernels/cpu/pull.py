@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..memory import dense, empty
-from ..window import Window
+from ..window import Window, ceil_div
 from .launch import (
     REGISTER_BYTES,
     compile_worker,
@@ -245,7 +245,7 @@ def pull(
     image = None if image is None else dense(image)
     grad, bank = held[0], np.ascontiguousarray(bank)
     tables = _row_tables(tuple(size), tuple(kernel), window, grad.shape[4])
-    parts = max(1, min(-(-_TASKS // sources), batch * math.prod(size) // _STRETCH_PIXELS))
+    parts = max(1, min(ceil_div(_TASKS, sources), batch * math.prod(size) // _STRETCH_PIXELS))
     threads = min(torch.get_num_threads(), 1 + grad.numel() * bank[0].size // _TAPS_PER_THREAD)
     to_image = empty(grad, image_shape) if wants_image else None
     sums = np.zeros((parts, *bank.shape))
@@ -274,7 +274,7 @@ def pull(
         outputs_x=grad.shape[4],
         rate_x=window.rate[2],
         before_x=window.before[2],
-        stretch=-(-_STRETCH_PIXELS // (size[2] * _ROWS)) * _ROWS,
+        stretch=ceil_div(_STRETCH_PIXELS, size[2] * _ROWS) * _ROWS,
     )
     run(_worker_for(name_of(grad.dtype), kind), job, threads)
     return to_image, sums.sum(0)

@@ -13,7 +13,7 @@ from ..affine import Grey
 from ..memory import dense
 from ..rank import Rank
 from ..weights import Weights
-from ..window import Window
+from ..window import Window, ceil_div
 from . import backward, forward, launch
 from .launch import IS_INTERPRETED, THREADS
 from .taps import COLUMNS, Taps, list_taps
@@ -108,7 +108,7 @@ def _backward(
         launch.launch(backward.to_pixels, programs, grad.device, *arguments, *geometry, **kinds)
     if needs[1]:
         tiles = tiling(len(grad), grad.shape[2:], block)
-        parts = min(tiles.tiles, -(-_PROGRAMS // math.prod(bank_shape)))
+        parts = min(tiles.tiles, ceil_div(_PROGRAMS, math.prod(bank_shape)))
         sums = grad.new_empty((parts, *bank_shape))
         launch.launch(
             backward.to_taps,
