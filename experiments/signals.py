@@ -34,7 +34,7 @@ def draw(ax: Axes, title: str, curves: dict[str, Tensor]) -> None:
 
 def basic(ax: Axes, f: Tensor, M: float) -> float:
     """How far a dilation passes black."""
-    b = probes.hemisphere(34, 70, ndim=1)
+    b = probes.hemisphere(34, 70, dims=1)
     names = ("dilation", "erosion", "opening", "closing")
     results = {name: getattr(F, name)(f, b, M=M) for name in names}
     draw(ax, "basic operators", {"f": f, **results})
@@ -44,7 +44,7 @@ def basic(ax: Axes, f: Tensor, M: float) -> float:
 
 def bounds(ax: Axes, f: Tensor, M: float) -> float:
     """How much the Asplund map moves when the signal is darkened."""
-    b = probes.hemisphere(34, ndim=1)
+    b = probes.hemisphere(34, dims=1)
     upper = F.upper_bound_map(f, b, M=M)
     lower = F.lower_bound_map(f, b, M=M)
     distance = F.asplund_distance(f, b, M=M)
@@ -55,7 +55,7 @@ def bounds(ax: Axes, f: Tensor, M: float) -> float:
 def noise(ax: Axes, f: Tensor, M: float) -> float:
     """The mean effect of sparse noise on the tolerant map, over its effect on the strict one."""
     random = torch.Generator().manual_seed(0)
-    b = probes.hemisphere(34, ndim=1)
+    b = probes.hemisphere(34, dims=1)
     spikes = (
         20 * torch.randn(len(f), generator=random) * (torch.rand(len(f), generator=random) < 0.08)
     )
@@ -76,7 +76,7 @@ def noise(ax: Axes, f: Tensor, M: float) -> float:
 def gradients(ax: Axes, f: Tensor, M: float) -> float:
     """How much the gradient moves when the signal is darkened."""
     flat = probes.box([69])
-    b = probes.hemisphere(34, ndim=1)
+    b = probes.hemisphere(34, dims=1)
     curves = {
         "flat gradient = flat Asplund map": F.gradient(f, flat, M=M),
         "non-flat gradient": F.gradient(f, b, M=M),
@@ -90,7 +90,7 @@ def bumps(ax: Axes, f: Tensor, M: float) -> float:
     """The difference between the detector's deepest minima in the two halves of the signal."""
     left = torch.full((97,), -torch.inf)
     left[0] = 50
-    centre = probes.gaussian(11, 60, 50, ndim=1)
+    centre = probes.gaussian(11, 60, 50, dims=1)
     response = F.bump_detector(f, left, centre, left.flip(0), M=M, padding_mode="replicate")
     draw(ax, "bump detector", {"f": f, "detector": response})
     first, second = response.chunk(2)

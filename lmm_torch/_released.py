@@ -1,11 +1,14 @@
 """Older spellings, which programs and stored files may still use. This imports none of ours."""
 
 import dataclasses
+import functools
 import importlib
 import sys
 import types
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 SHIPPED_NETS = {
     "net": "drive",
     "vessel_net": "drive",
@@ -22,6 +25,24 @@ _MOVED = {
     "models._relight": "light._relight",
     "models._stem": "light._stem",
 }
+
+
+def also_named(**aliases: str) -> Callable[[Function], Function]:
+    """Let a function take a keyword under a second name, as in ``also_named(dims="ndim")``."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for name, alias in aliases.items():
+                if alias in keywords and name in keywords:
+                    raise TypeError(f"give {name} or {alias}, not both")
+                if alias in keywords:
+                    keywords[name] = keywords.pop(alias)
+            return function(*arguments, **keywords)
+
+        return cast(Function, call)
+
+    return decorate
 
 
 class _Moved(types.ModuleType):

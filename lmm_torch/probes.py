@@ -3,7 +3,7 @@
 A probe is a float32 tensor of grey levels with 1 to 3 axes, and ``-inf`` outside its support. A
 bool tensor is a flat footprint. Every shape here is centred on the default origin, ``size // 2``.
 ``device`` is as in ``torch.ones``: build a probe where its images are, or each call copies it.
-Round shapes have ``ndim`` axes of length ``2 floor(radius) + 1``.
+Round shapes have ``dims`` axes of length ``2 floor(radius) + 1``.
 """
 
 import functools
@@ -18,6 +18,7 @@ from . import lip
 from ._checks.arguments import check_tensor, integer, kernel_shape, per_axis
 from ._checks.warnings import known_heights, warn_of_footprint
 from ._operands.numbers import float_dtypes, round_half_away
+from ._released import also_named
 
 __all__ = [
     "ball",
@@ -37,18 +38,18 @@ __all__ = [
 ]
 
 
-def _offsets(radius: float, ndim: int, name: str = "radius") -> list[Tensor]:
+def _offsets(radius: float, dims: int, name: str = "radius") -> list[Tensor]:
     """The offsets from the centre along each axis, shaped to broadcast with each other."""
-    if ndim not in (1, 2, 3):
-        raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
+    if dims not in (1, 2, 3):
+        raise ValueError(f"dims must be 1, 2 or 3, got {dims!r}")
     if not 0 <= radius < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {radius!r}")
     axis = torch.arange(-int(radius), int(radius) + 1, dtype=torch.float64, device="cpu")
-    return [axis.view(-1, *[1] * later) for later in reversed(range(ndim))]
+    return [axis.view(-1, *[1] * later) for later in reversed(range(dims))]
 
 
-def _squared_distance(radius: float, ndim: int, name: str = "radius") -> Tensor:
-    return functools.reduce(torch.add, (offset**2 for offset in _offsets(radius, ndim, name)))
+def _squared_distance(radius: float, dims: int, name: str = "radius") -> Tensor:
+    return functools.reduce(torch.add, (offset**2 for offset in _offsets(radius, dims, name)))
 
 
 def _placed(b: Tensor, device: Device) -> Tensor:
@@ -76,19 +77,20 @@ def box(size: int | Sequence[int], *, device: Device = None) -> Tensor:
     return torch.ones(kernel_shape(size, "size"), dtype=torch.bool, device=device)
 
 
-def disc(radius: float, ndim: int = 2, *, device: Device = None) -> Tensor:
-    """The points within ``radius`` of the centre, as a bool tensor with ``ndim`` axes.
+@also_named(dims="ndim")
+def disc(radius: float, dims: int = 2, *, device: Device = None) -> Tensor:
+    """The points within ``radius`` of the centre, as a bool tensor with ``dims`` axes.
 
     Args:
         radius: of the support, in pixels.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
         >>> probes.disc(2).sum(1).tolist()
         [1, 3, 5, 3, 1]
     """
-    return _placed(_squared_distance(radius, ndim) <= radius**2, device)
+    return _placed(_squared_distance(radius, dims) <= radius**2, device)
 
 
 def ball(radius: float, *, device: Device = None) -> Tensor:
@@ -105,19 +107,20 @@ def ball(radius: float, *, device: Device = None) -> Tensor:
     return disc(radius, 3, device=device)
 
 
-def diamond(radius: int, ndim: int = 2, *, device: Device = None) -> Tensor:
-    """The points within a city-block distance, as a bool tensor with ``ndim`` axes.
+@also_named(dims="ndim")
+def diamond(radius: int, dims: int = 2, *, device: Device = None) -> Tensor:
+    """The points within a city-block distance, as a bool tensor with ``dims`` axes.
 
     Args:
         radius: of the support, in pixels.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
         >>> probes.diamond(3).sum(1).tolist()
         [1, 3, 5, 7, 5, 3, 1]
     """
-    distance = functools.reduce(torch.add, (offset.abs() for offset in _offsets(radius, ndim)))
+    distance = functools.reduce(torch.add, (offset.abs() for offset in _offsets(radius, dims)))
     return _placed(distance <= radius, device)
 
 
@@ -162,53 +165,56 @@ def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
     return _placed(_draw(points, abs(x), abs(y)), device)
 
 
-def hemisphere(radius: float, base: float = 0.0, ndim: int = 2, *, device: Device = None) -> Tensor:
-    """``base + sqrt(radius**2 - |x|**2)`` on a disc with ``ndim`` axes.
+@also_named(dims="ndim")
+def hemisphere(radius: float, base: float = 0.0, dims: int = 2, *, device: Device = None) -> Tensor:
+    """``base + sqrt(radius**2 - |x|**2)`` on a disc with ``dims`` axes.
 
     Args:
         radius: of the support, in pixels.
         base: the height of its rim.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
-        >>> probes.hemisphere(1, 10, ndim=1)
+        >>> probes.hemisphere(1, 10, dims=1)
         tensor([10., 11., 10.])
     """
-    left = radius**2 - _squared_distance(radius, ndim)
+    left = radius**2 - _squared_distance(radius, dims)
     return _heights(left >= 0, base + left.sqrt(), device)
 
 
+@also_named(dims="ndim")
 def paraboloid(
-    radius: float, curvature: float = 1.0, top: float = 0.0, ndim: int = 2, *, device: Device = None
+    radius: float, curvature: float = 1.0, top: float = 0.0, dims: int = 2, *, device: Device = None
 ) -> Tensor:
-    """``top - curvature * |x|**2`` on a disc with ``ndim`` axes.
+    """``top - curvature * |x|**2`` on a disc with ``dims`` axes.
 
     Args:
         radius: of the support, in pixels.
         curvature: the drop at one pixel from the centre.
         top: the height at the centre.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
-        >>> probes.paraboloid(2, ndim=1)
+        >>> probes.paraboloid(2, dims=1)
         tensor([-4., -1.,  0., -1., -4.])
     """
-    squared = _squared_distance(radius, ndim)
+    squared = _squared_distance(radius, dims)
     return _heights(squared <= radius**2, top - curvature * squared, device)
 
 
+@also_named(dims="ndim")
 def gaussian(
     sigma: float,
     amplitude: float = 1.0,
     base: float = 0.0,
     radius: float | None = None,
-    ndim: int = 2,
+    dims: int = 2,
     *,
     device: Device = None,
 ) -> Tensor:
-    """``base + amplitude * exp(-|x|**2 / (2 sigma**2))`` on a disc with ``ndim`` axes.
+    """``base + amplitude * exp(-|x|**2 / (2 sigma**2))`` on a disc with ``dims`` axes.
 
     ``radius`` defaults to three sigmas.
 
@@ -217,39 +223,40 @@ def gaussian(
         amplitude: its height above the base.
         base: the height that it falls to.
         radius: of the support, in pixels.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
-        >>> probes.gaussian(1, 100, radius=1, ndim=1).round()
+        >>> probes.gaussian(1, 100, radius=1, dims=1).round()
         tensor([ 61., 100.,  61.])
     """
     if not 0 < sigma < math.inf:
         raise ValueError(f"sigma must be a positive number, got {sigma!r}")
     radius = 3 * sigma if radius is None else radius
-    squared = _squared_distance(radius, ndim)
+    squared = _squared_distance(radius, dims)
     return _heights(
         squared <= radius**2, base + amplitude * (-squared / (2 * sigma**2)).exp(), device
     )
 
 
+@also_named(dims="ndim")
 def ring(
-    inner: float, outer: float, height: float = 0.0, ndim: int = 2, *, device: Device = None
+    inner: float, outer: float, height: float = 0.0, dims: int = 2, *, device: Device = None
 ) -> Tensor:
-    """``height`` where ``inner <= |x| <= outer``, with ``ndim`` axes; in 1-D, two stretches.
+    """``height`` where ``inner <= |x| <= outer``, with ``dims`` axes; in 1-D, two stretches.
 
     Args:
         inner: its inner radius.
         outer: its outer radius.
         height: in grey levels.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
-        >>> probes.ring(2, 2, 7, ndim=1)
+        >>> probes.ring(2, 2, 7, dims=1)
         tensor([7., -inf, -inf, -inf, 7.])
     """
-    squared = _squared_distance(outer, ndim, "outer")
+    squared = _squared_distance(outer, dims, "outer")
     support = (squared >= inner**2) & (squared <= outer**2)
     if inner < 0 or not support.any():
         raise ValueError(
@@ -258,13 +265,14 @@ def ring(
     return _heights(support, height, device)
 
 
+@also_named(dims="ndim")
 def gaussian_with_ring(
     sigma: float,
     inner: float,
     outer: float,
     amplitude: float = 1.0,
     base: float = 0.0,
-    ndim: int = 2,
+    dims: int = 2,
     *,
     device: Device = None,
 ) -> Tensor:
@@ -280,16 +288,16 @@ def gaussian_with_ring(
         outer: its outer radius.
         amplitude: the Gaussian's height above the base.
         base: the height of the ring.
-        ndim: its number of axes, 1 to 3.
+        dims: its number of axes, 1 to 3.
         device: where to put it.
 
     Examples:
-        >>> probes.gaussian_with_ring(0.3, 2, 2, 9, ndim=1)
+        >>> probes.gaussian_with_ring(0.3, 2, 2, 9, dims=1)
         tensor([0., -inf, 9., -inf, 0.])
     """
-    rim = ring(inner, outer, base, ndim, device="cpu")
-    bump = gaussian(sigma, amplitude, base, outer, ndim, device="cpu")
-    inside = _squared_distance(outer, ndim) <= (3 * sigma) ** 2
+    rim = ring(inner, outer, base, dims, device="cpu")
+    bump = gaussian(sigma, amplitude, base, outer, dims, device="cpu")
+    inside = _squared_distance(outer, dims) <= (3 * sigma) ** 2
     return _placed(torch.where(inside & rim.isinf(), bump, rim), device)
 
 
@@ -371,17 +379,18 @@ def from_image(f: Tensor, mask: Tensor) -> Tensor:
     return known_heights(torch.where(inside, f[bounds].to(float_dtypes(f)[0]), -math.inf))
 
 
+@also_named(dims="ndim")
 def reflect(
-    b: Tensor, ndim: int | None = None, origin: int | Sequence[int] | None = None
+    b: Tensor, dims: int | None = None, origin: int | Sequence[int] | None = None
 ) -> Tensor:
-    """``b(-h)``, over the last ``ndim`` axes, by default all of them.
+    """``b(-h)``, over the last ``dims`` axes, by default all of them.
 
     The result is for the default origin. Where that calls for it, as along an even axis, it is
     longer than ``b``, with the added points outside the support.
 
     Args:
         b: a probe, a footprint or a bank.
-        ndim: how many of its last axes are spatial.
+        dims: how many of its last axes are spatial.
         origin: the index in ``b`` of offset 0; by default its centre.
 
     Examples:
@@ -389,16 +398,16 @@ def reflect(
         tensor([3., 2., 1.])
     """
     check_tensor(b, "b")
-    ndim = b.dim() if ndim is None else ndim
-    if not 1 <= ndim <= min(b.dim(), 3):
-        raise ValueError(f"ndim must be 1 to 3 axes of b, got {ndim} for shape {tuple(b.shape)}")
-    sizes = b.shape[-ndim:]
-    centre = [n // 2 for n in sizes] if origin is None else per_axis(origin, "origin", ndim, 0)
+    dims = b.dim() if dims is None else dims
+    if not 1 <= dims <= min(b.dim(), 3):
+        raise ValueError(f"dims must be 1 to 3 axes of b, got {dims} for shape {tuple(b.shape)}")
+    sizes = b.shape[-dims:]
+    centre = [n // 2 for n in sizes] if origin is None else per_axis(origin, "origin", dims, 0)
     margins = []
     for size, at in zip(reversed(sizes), reversed(centre), strict=True):
         excess = at - (size - 1 - at)
         margins += [max(excess, 0), max(-excess, 0)]
-    flipped = b.flip(tuple(range(-ndim, 0)))
+    flipped = b.flip(tuple(range(-dims, 0)))
     if b.dtype == torch.bool:
         return torch.nn.functional.pad(flipped, margins)
     warn_of_footprint(b, "b")

@@ -70,7 +70,7 @@ def test_reflection_negates_offsets(shape):
     ("make", "message"),
     [
         (lambda: probes.disc(-1), "radius"),
-        (lambda: probes.disc(1, 4), "ndim"),
+        (lambda: probes.disc(1, 4), "dims"),
         (lambda: probes.box(0), "size"),
         (lambda: probes.gaussian(0), "sigma"),
         (lambda: probes.ring(5, 3), "inner and outer"),

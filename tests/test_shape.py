@@ -1,6 +1,7 @@
 """The package's layers depend downwards only, and keep out of each other's private names."""
 
 import ast
+import graphlib
 from importlib.util import resolve_name
 
 import pytest
@@ -35,3 +36,68 @@ def test_imports(path):
             assert home in ("vessels", "cli")
         if package in ORDER and home in ORDER:
             assert ORDER.index(package) <= ORDER.index(home)
+
+
+def modules_imported_by(path):
+    """At the top of the file, and so whenever it is imported itself."""
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.parse(path.read_text("utf-8")).body:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                yield file_of(f"{module}.{alias.name}") or file_of(module)
+
+
+def file_of(module):
+    path = ROOT / module.replace(".", "/")
+    files = (path.with_suffix(".py"), path / "__init__.py")
+    return next((file for file in files if file in SOURCES), None)
+
+
+def test_no_imports_form_a_cycle():
+    graph = {path: set(modules_imported_by(path)) for path in SOURCES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
+
+
+def private_attributes(paths):
+    """Those that the files define, and those that they take from an object other than self."""
+    defined = set()
+    taken = set()
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                is_own = getattr(node.value, "id", None) in ("self", "cls")
+                (defined if is_own else taken).add(node.attr)
+    return defined, {name for name in taken if name[0] == "_" and name[1] != "_"}
+
+
+def test_no_package_takes_private_attributes_of_another():
+    everywhere, _ = private_attributes(SOURCES)
+    for package in (ROOT / "lmm_torch").iterdir():
+        defined, taken = private_attributes(p for p in SOURCES if p.is_relative_to(package))
+        assert (taken - defined) & everywhere == set(), package.name
+
+
+def is_squeezed(node):
+    if isinstance(node, ast.IfExp):
+        return isinstance(node.body, ast.IfExp) or isinstance(node.orelse, ast.IfExp)
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return isinstance(getattr(node.operand, "op", None), ast.FloorDiv)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        is_repeated = isinstance(node.left, (ast.Constant, ast.JoinedStr, ast.List, ast.Tuple))
+        return is_repeated and isinstance(node.right, (ast.Compare, ast.BoolOp))
+    return False
+
+
+def test_nothing_is_squeezed_in_ways_that_ruff_misses():
+    found = [
+        f"{path}:{node.lineno}"
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if is_squeezed(node)
+    ]
+    assert found == []

@@ -190,7 +190,8 @@ def against_peers(table: list[Row], budget: float, out: Path) -> None:
         verdict = ""
         if row.target is not None:
             is_met = (min(ratios) if row.in_each_case else mean) >= row.target
-            verdict = f"{row.target:.2f}{' each' if row.in_each_case else ''}, {'met' if is_met else 'MISSED'}"
+            each = " each" if row.in_each_case else ""
+            verdict = f"{row.target:.2f}{each}, {'met' if is_met else 'MISSED'}"
         summary.append([row.work, row.peer, mean, min(ratios), verdict])
         details += [
             [row.work, row.peer, case, 1e3 * a, 1e3 * b, b / a] for case, (a, b) in results.items()
@@ -350,7 +351,8 @@ def hardware() -> str:
 
 def count_for_a_gpu() -> None:
     if os.environ.get("TRITON_INTERPRET") == "1":
-        return importlib.import_module(".counts", __package__).report()
+        importlib.import_module(".counts", __package__).report()
+        return
     # Triton reads this as it is imported, and torch has imported it already.
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     command = [sys.executable, str(Path(__file__).parent), "--count"]
@@ -369,14 +371,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--count", action="store_true", help="count a GPU's launches and bytes")
     arguments = parser.parse_args(argv)
     if arguments.count:
-        return count_for_a_gpu()
+        count_for_a_gpu()
+        return
     if arguments.device != "cpu":
         if not torch.cuda.is_available():
             raise ValueError(f"--device {arguments.device}: torch finds no GPU")
         torch.cuda.set_device(torch.device(arguments.device).index or 0)
         print(torch.cuda.get_device_name())
         with lmm_torch.backend("triton"):
-            return against_peers(rows_on(arguments.device), arguments.seconds, arguments.out)
+            against_peers(rows_on(arguments.device), arguments.seconds, arguments.out)
+        return
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
     # Once glibc has freed a large block it keeps memory, as in any process that runs a model.
@@ -396,7 +400,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if arguments.only in ("", "connected"):
         connected_sizes(arguments.seconds / 3)
     if arguments.only:
-        return None
+        return
     whole_pictures(*photograph, arguments.seconds)
     against_the_machine(arguments.seconds)
     with_ten_times_the_pixels(arguments.seconds)

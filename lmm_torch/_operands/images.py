@@ -120,10 +120,10 @@ def with_regions(
         region = find(pictures)
     if region is None:
         region = torch.ones(size, dtype=torch.bool)
-    check_tensor(region, "fov")
+    check_tensor(region, "the region")
     if region.shape[-2:] != size or region.numel() // size.numel() not in (1, len(pictures)):
         raise ValueError(
-            f"fov must be (H, W) or (N, H, W) for an image of {tuple(image.shape)}, "
+            f"region or fov must be (H, W) or (N, H, W) for an image of {tuple(image.shape)}, "
             f"got {tuple(region.shape)}"
         )
     regions = plain(region).to(image.device, torch.bool).reshape(-1, *size)

@@ -13,8 +13,8 @@ from ._batch import process
 def run(arguments: Namespace) -> int:
     check_strength(arguments.strength)
 
-    def work(image: Tensor, fov: Tensor) -> dict[str, Tensor | bytes]:
+    def work(image: Tensor, region: Tensor) -> dict[str, Tensor | bytes]:
         ending = ".tif" if image.is_floating_point() else ".png"
-        return {ending: darken(image, fov, arguments.strength)}
+        return {ending: darken(image, region, arguments.strength)}
 
     return process(arguments, work, Settings(framing=FundusFraming()))

@@ -27,11 +27,11 @@ def run(arguments: Namespace) -> int:
     results = Results(overwrite=arguments.overwrite)
     results.check(target)
     photograph = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
-    fov = vessels.estimate_fov(photograph)
-    images = torch.stack([photograph, vessels.darken(photograph, fov)])
+    region = vessels.estimate_fov(photograph)
+    images = torch.stack([photograph, vessels.darken(photograph, region)])
     segmenters = {"fixed probe": vessels.ProbeSegmenter(), "trained net": vessels.NetSegmenter()}
     masks = {
-        name: segmenter(images, fov).mask
+        name: segmenter(images, region).mask
         for name, segmenter in with_progress(segmenters.items(), "demo")
     }
 

@@ -56,7 +56,7 @@ def _check_size(name: str, given: dict[str, Any]) -> None:
     if given.get("radius"):
         given = {**given, "sigma": 0}  # It sets the size only by default.
     side = max(given.get(argument, 0) * pixels for argument, pixels in _SHAPES[name].items())
-    longest = _MOST_POINTS ** (1 / min(max(given.get("ndim", 2), 1), 3))
+    longest = _MOST_POINTS ** (1 / min(max(given.get("dims", 2), 1), 3))
     if side > longest:
         raise ValueError(f"it would be {side:g} pixels across, past the limit of {longest:.0f}")
 
@@ -72,6 +72,8 @@ def _named(name: str, arguments: str) -> Any:
             keywords[key.strip()] = _number(value)
         else:
             positional.append(_number(value))
+    if "ndim" in keywords:  # Its older name.
+        keywords["dims"] = keywords.pop("ndim")
     draw = getattr(probes, name)
     _check_size(name, inspect.signature(draw).bind(*positional, **keywords).arguments)
     return draw(*positional, **keywords)

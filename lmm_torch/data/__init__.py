@@ -12,7 +12,9 @@ from ._labels import read_label, read_mask
 from ._layouts.coco import COCO
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts.labelme import LabelMe
+from ._layouts.per_class import PerClass
 from ._layouts.plain import PlainFolder
+from ._layouts.trees import Cityscapes, NnUNet
 from ._layouts.voc import VOC
 from ._layouts.yolo import YOLO
 from ._opening import LAYOUTS, find_splits, open_dataset
@@ -32,10 +34,13 @@ __all__ = [
     "STARE",
     "VOC",
     "YOLO",
+    "Cityscapes",
     "Classes",
     "FileError",
     "FundusDataset",
     "LabelMe",
+    "NnUNet",
+    "PerClass",
     "PlainFolder",
     "SegmentationDataset",
     "SyntheticVessels",

@@ -20,8 +20,8 @@ def read_with_region(
     The other arguments are those of ``read_image``.
 
     Examples:
-        >>> image, fov = data.read_with_region("photo.png", None, vessels.FundusFraming())
-        >>> bool(fov[100, 100]), bool(fov[0, 0])
+        >>> image, region = data.read_with_region("photo.png", None, vessels.FundusFraming())
+        >>> bool(region[100, 100]), bool(region[0, 0])
         (True, False)
     """
     image = read_image(path, bits, **reading)

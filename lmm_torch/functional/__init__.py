@@ -55,6 +55,7 @@ from ._filters import (
     top_hat,
 )
 from ._geodesic import closing_by_reconstruction, opening_by_reconstruction, reconstruction
+from ._losses import cldice_loss
 from ._skeleton import skeleton
 
 __all__ = [
@@ -65,6 +66,7 @@ __all__ = [
     "asplund_metric",
     "bottom_hat",
     "bump_detector",
+    "cldice_loss",
     "closing",
     "closing_by_reconstruction",
     "dilation",

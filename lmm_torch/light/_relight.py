@@ -11,6 +11,7 @@ from .. import lip
 from .._checks.arguments import integer
 from .._kernels import isomorphism
 from .._operands.images import batch_of, intensities, regions_for
+from .._released import also_named
 from ._calibration import measure_levels
 from ._density import M, from_density, to_density
 from ._estimators import MEDIAN_SIDE, mean_light, median_light
@@ -28,7 +29,8 @@ class Relight(Module):
 
     Shapes: ``forward(image, mask=None)`` takes ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or
     float in ``[0, 1]``, and returns floats in ``[0, 1]`` of that shape. What lies outside the bool
-    ``mask``, ``(N, H, W)`` or ``(H, W)``, is left alone and does not affect the rest.
+    ``mask``, ``(N, H, W)`` or ``(H, W)``, is left alone and does not affect the rest. It may
+    also be passed as ``region``.
 
     Args:
         channels: those of the image.
@@ -57,6 +59,7 @@ class Relight(Module):
 
     @classmethod
     @torch.no_grad()
+    @also_named(masks="regions")
     def calibrate(
         cls,
         images: Tensor | Iterable[Any],
@@ -93,6 +96,7 @@ class Relight(Module):
             return level
         return level + median_light(density - level, self.scale, region)
 
+    @also_named(mask="region")
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
         batch = batch_of(image, len(self.reference))
         region = regions_for(batch, mask)

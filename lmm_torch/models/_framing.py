@@ -107,7 +107,7 @@ class Framing:
     def frame(self, region: Tensor) -> Frame:
         """The box that is cut out, and its size for the net."""
         if not region.any():
-            raise ValueError("fov must not be empty")
+            raise ValueError("region or fov must not be empty")
         zoom = self.zoom(region)
         rows = _span(region.any(1))
         columns = _span(region.any(0))

@@ -8,6 +8,7 @@ import torch
 from skimage.morphology import skeletonize
 from torch import Tensor
 
+from .._released import also_named
 from ._confusion import Confusion
 
 Scores = dict[str, dict[str, float]]
@@ -52,7 +53,8 @@ def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
     }
 
 
-def metrics(score: Tensor, mask: Tensor, label: Tensor, fov: Tensor) -> Scores:
+@also_named(region="fov")
+def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Scores:
     """AUC, accuracy, sensitivity, specificity and F1 of one picture; all four are ``(H, W)``.
 
     They are given under ``"whole_image"``, as in the paper, and under ``"fov"``, which is harder.
@@ -64,14 +66,14 @@ def metrics(score: Tensor, mask: Tensor, label: Tensor, fov: Tensor) -> Scores:
         >>> scores["fov"]["specificity"]
         0.5
     """
-    _check_shapes(label, score=score, mask=mask, fov=fov)
+    _check_shapes(label, score=score, mask=mask, region=region)
     score = score.cpu()
     mask = mask.cpu().bool()
     label = label.cpu().bool()
-    fov = fov.cpu().bool()
+    region = region.cpu().bool()
     return {
         "whole_image": _measures(score, mask, label),
-        "fov": _measures(score[fov], mask[fov], label[fov]),
+        "fov": _measures(score[region], mask[region], label[region]),
     }
 
 

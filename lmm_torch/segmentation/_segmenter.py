@@ -15,7 +15,7 @@ from .._checks.arguments import integer
 from .._io.progress import with_progress
 from .._kernels.dispatch.modes import cpu_has_bfloat16
 from .._operands.images import intensities, stack_like, with_regions
-from .._released import FramingSetting, Setting, take_settings
+from .._released import FramingSetting, Setting, also_named, take_settings
 from ..models import Settings, Trained
 from ._folding import folded
 from ._seams import Seams
@@ -68,9 +68,9 @@ class Segmenter(Module):
 
     The model's ``Framing`` decides what the net sees. Large pictures go in tiles, with no seams.
 
-    Shapes: ``forward(image, fov=None)`` takes ``(C, H, W)`` or ``(N, C, H, W)``, uint8, uint16 or
-    float in ``[0, 1]``, and perhaps a bool ``(H, W)`` or ``(N, H, W)`` of the pixels that count. It
-    returns a ``Segmentation`` on the image's device, wherever the net is.
+    Shapes: ``forward(image, region=None)`` takes ``(C, H, W)`` or ``(N, C, H, W)``, uint8, uint16
+    or float in ``[0, 1]``, and perhaps a bool ``(H, W)`` or ``(N, H, W)`` of the pixels that count.
+    It returns a ``Segmentation`` on the image's device, wherever the net is.
 
     Args:
         trained: from ``models.load`` or ``models.shipped``; or a module that returns logits.
@@ -166,9 +166,10 @@ class Segmenter(Module):
         return Segmentation(score, frame.leave(numbers, region.shape).masked_fill_(outside, 0))
 
     @torch.no_grad()
-    def forward(self, image: Tensor, fov: Tensor | None = None) -> Segmentation:
-        pairs = with_regions(image, fov, self.settings.framing.region_of)
-        results = [self._segment(picture, region) for picture, region in pairs]
+    @also_named(region="fov")
+    def forward(self, image: Tensor, region: Tensor | None = None) -> Segmentation:
+        pairs = with_regions(image, region, self.settings.framing.region_of)
+        results = [self._segment(picture, counted) for picture, counted in pairs]
         scores = stack_like(image, [result.score for result in results])
         masks = stack_like(image, [result.mask for result in results])
         return Segmentation(scores, masks)

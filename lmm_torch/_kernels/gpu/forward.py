@@ -140,11 +140,11 @@ def _is_clear(
     outputs: Number,
     stride: Number,
     before: Number,
-    last_inside: Number,
+    limit: Number,
 ) -> Number:
-    """Whether a tile's windows stay inside along one axis. ``last_inside`` is the last that does."""
+    """Whether a tile's windows stay inside along one axis. ``limit`` is the last that does."""
     last = tl.minimum((((first >> bits) + 1) << bits), outputs) - 1
-    return (first * stride >= before) & (last * stride - before <= last_inside)
+    return (first * stride >= before) & (last * stride - before <= limit)
 
 
 @triton.jit

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ..._io.classes import AND, OTHER, Classes, members
 from ..._io.decoded import Array
-from ..._io.files import FileError, PathLike
+from ..._io.files import FileError
 from .._class_finding import as_values, find_classes
-from .._datasets import ReadingOptions, SegmentationDataset
 from .._labels import read_label
 from .names import is_background, with_background
 from .painting import VOID
+from .split import WithSplits
 
 _UNLISTED = 2**20
 # What parsing JSON of the wrong shape can raise.
@@ -31,7 +31,7 @@ def malformed(path: Path, error: Exception) -> FileError:
     return FileError(path, f"not a valid annotation: {cause:.200}")
 
 
-class Annotated(SegmentationDataset):
+class Annotated(WithSplits):
     """Class 0 is the background, and the others keep the order of the file that names them.
 
     Classes are matched by name, so sets and models may number them differently.
@@ -43,17 +43,6 @@ class Annotated(SegmentationDataset):
     has_void = False
     is_fundus = False
     _names: list[str]
-
-    def __init__(
-        self,
-        root: PathLike,
-        transforms: Callable[..., Any] | None = None,
-        *,
-        split: str | None = None,
-        **options: Unpack[ReadingOptions],
-    ) -> None:
-        self.split = split
-        super().__init__(root, transforms, **options)
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
         """Places in ``_names``, or ``VOID``."""

@@ -1,44 +1,31 @@
 """Label images in the folder trees of nnU-Net and of Cityscapes."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 import torchvision
 from torch import Tensor
 
-from ..._io.files import FileError, PathLike
+from ..._io.files import FileError
 from ..._io.images import read_image
 from ..._io.names import list_images, stem_of
 from ..._io.pairing import Listed
 from ..._io.text import MEGABYTE, read_json
 from ..._operands.images import intensities
 from ...models import Framing
-from .._datasets import ReadingOptions, SegmentationDataset
 from .annotated import MALFORMED, malformed
 from .folders import SPLITS, Layout, child, subfolders
+from .split import WithSplits
 
 
 def _images_below(folder: Path) -> list[Path]:
     return [path for each in (folder, *subfolders(folder)) for path in list_images(each)]
 
 
-class _Tree(SegmentationDataset):
-    def __init__(
-        self,
-        root: PathLike,
-        transforms: Callable[..., Any] | None = None,
-        *,
-        split: str | None = None,
-        **options: Unpack[ReadingOptions],
-    ) -> None:
-        self.split = split or "train"
-        super().__init__(root, transforms, **options)
-
-
-class NnUNet(_Tree):
+class NnUNet(WithSplits):
     """``imagesTr/x_0000.png`` with ``labelsTr/x.png``; see ``SegmentationDataset``.
 
     ``x_0001.png`` and so on are further bands. ``dataset.json`` names the classes.
@@ -54,6 +41,7 @@ class NnUNet(_Tree):
         return ["train", "test"] if has_test_labels else []
 
     def _layout(self, root: Path) -> Layout:
+        self.split = self.split or "train"
         ending = "ts" if self.split == "test" else "tr"
         cases = dict[str, list[Path]]()
         for path in list_images(child(root, f"images{ending}")):
@@ -87,7 +75,7 @@ class NnUNet(_Tree):
             raise malformed(path, error) from error
 
 
-class Cityscapes(_Tree):
+class Cityscapes(WithSplits):
     """``leftImg8bit/`` with ``gtFine/``, by split and city; see ``SegmentationDataset``.
 
     It reads ``labelTrainIds`` where those have been made, and else ``labelIds``.
@@ -106,6 +94,7 @@ class Cityscapes(_Tree):
         return [split for split in found if split != "test" or len(found) == 1]
 
     def _layout(self, root: Path) -> Layout:
+        self.split = self.split or "train"
         images = _images_below(child(child(root, "leftimg8bit"), self.split))
         folder = child(child(root, "gtfine", "gtcoarse"), self.split)
         files = _images_below(folder)
