@@ -18,6 +18,7 @@ import torch
 from support import ROOT
 
 import lmm_torch
+from lmm_torch import data
 from lmm_torch.cli._parser import _EXAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -42,6 +43,13 @@ def workplace(folder, shapes, tmp_path, monkeypatch):
     shutil.copytree(shapes, "my_data")
     shutil.copytree(shapes / "val/images", "pictures")
     shutil.copytree(folder, "DRIVE_ROOT")
+    for split in ("train", "val", "test", "dusk"):
+        for number in range(2):
+            label = torch.arange(48, dtype=torch.uint8).expand(40, 48) // 4
+            data.write_image(label, f"CAMVID/{split}/labels/{number}.png")
+            data.write_image(
+                torch.randint(256, (3, 40, 48)).byte(), f"CAMVID/{split}/images/{number}.png"
+            )
     shutil.copytree(ROOT / "configs", "configs")
     Path("photos").mkdir()
     for name in ("photo.png", "photos/a.png"):
@@ -60,8 +68,9 @@ def test_page(page, run):
             Path(code.split()[1]).write_text(code)  # Its first line is a comment with its name.
         for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
             program, *words = shlex.split(line)
-            if program == "lmm-torch" and "CAMVID" not in line and words[0] != "check-gpu":
-                assert run(*words, *SHORT_FIT * (words[0] == "fit"))[0] == 0, line
+            if program == "lmm-torch" and words[0] != "check-gpu":
+                shortened = SHORT_FIT if words[0] == "fit" else []
+                assert run(*words, *shortened)[0] == 0, line
     for script in re.findall(r"experiments/\w+(?:\.py)?", text):
         assert (ROOT / script).exists()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
@@ -79,6 +88,16 @@ def test_each_help_is_short_and_its_example_works(command, run, capsys):
     (example,) = re.findall(r"example:\n  lmm-torch (.*)", text)
     if command not in NEED_MORE:
         assert run(*example.split())[0] == 0
+
+
+@pytest.mark.usefixtures("workplace")
+def test_the_manuals_own_loop_takes_two_classes():
+    shutil.rmtree("my_data")
+    shutil.copytree("DRIVE_ROOT", "my_data")
+    section = (ROOT / "docs/training.md").read_text("utf-8").partition("## In your own loop")[2]
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", section, re.DOTALL)[0], names)
+    assert names["net"].backbone.head.weight.grad.abs().sum() > 0
 
 
 def test_the_readme_lists_every_page():

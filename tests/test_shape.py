@@ -70,7 +70,8 @@ def private_attributes(paths):
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 defined.add(node.id)
             elif isinstance(node, ast.Attribute):
-                is_own = getattr(node.value, "id", None) in ("self", "cls")
+                is_own = node.attr in ("_replace", "_asdict")  # Public methods of named tuples.
+                is_own |= getattr(node.value, "id", None) in ("self", "cls")
                 (defined if is_own else taken).add(node.attr)
     return defined, {name for name in taken if name[0] == "_" and name[1] != "_"}
 

@@ -68,12 +68,18 @@ def test_evaluate_pools_counts_its_means_and_darkens(run, folder):
         json.loads(run(*words, *more)[1]) for more in ((), ("--strength", 0), ("--strength", 250))
     )
     assert plain == same
+    hits = errors = 0
+    for image, target in data.open_dataset(folder):
+        mask = vessels.ProbeSegmenter()(image, target["fov"]).mask
+        hits += int((mask & target["label"]).sum())
+        errors += int((mask ^ target["label"]).sum())
+    assert plain["f1"][1] == pytest.approx(2 * hits / (2 * hits + errors))
+    assert plain["iou"][1] == pytest.approx(hits / (hits + errors))
     for path in (folder / "images").iterdir():
         fov = data.read_mask(folder / "masks" / path.name)
         data.write_image(vessels.darken(data.read_image(path), fov, 250), path)
     assert dark["fov"] == json.loads(run(*words)[1])["fov"] != plain["fov"]
     assert (plain["covered"]["fov"]["auc"], plain["covered"]["fov"]["f1"]) == (2, 3)
-    assert plain["f1"][1] == pytest.approx(2 * plain["iou"][1] / (1 + plain["iou"][1]))
     assert 0.2 < plain["fov"]["cldice"] < 1
     assert "means cover" in run(*words[:-1])[1]
 

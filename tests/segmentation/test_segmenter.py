@@ -44,13 +44,21 @@ def test_tiles_give_the_untiled_result(classes, light):
 
 
 @pytest.mark.parametrize("pruned", [False, True])
-def test_a_large_picture_gets_the_nets_own_result_and_leaves_it_as_it_was(pruned):
+def test_a_large_picture_gets_the_nets_own_result_and_leaves_it_as_it_was(pruned, monkeypatch):
     net, image = models.SegmentationNet(3, 1, (4, 4), 1, (1,), regional=True), uneven(720, 720)
-    net(image[None, :, :40, :40])  # Moves the batch norms' statistics.
+    for _ in range(30):
+        net(image[None, :, :40, :40])  # Moves the batch norms' statistics.
     if pruned:
         prune.l1_unstructured(net.backbone.entry[0][0], "weight", 0.5)
     keys, expected = list(net.state_dict()), net.eval()(image[None])[0, 0].sigmoid().detach()
+    assert expected.std() > 0.01
+    norms = []
+    batch_norm = torch.nn.functional.batch_norm
+    monkeypatch.setattr(
+        torch.nn.functional, "batch_norm", lambda *given: norms.append(1) or batch_norm(*given)
+    )
     close(segmentation.Segmenter(net, False, tile=300)(image).score, expected, 1e-5)
+    assert bool(norms) == pruned  # Otherwise they are folded into the convolutions.
     assert list(net.state_dict()) == keys
 
 

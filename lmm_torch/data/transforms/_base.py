@@ -31,6 +31,13 @@ def as_dtype(image: Tensor, dtype: torch.dtype) -> Tensor:
     return lip.to_image(lip.from_image(image), dtype)
 
 
+def blurred(image: Tensor, side: int, sigma: float) -> Tensor:
+    """A picture that is too small for the kernel stays as it is."""
+    if min(image.shape[-2:]) <= side // 2:
+        return image
+    return v2.functional.gaussian_blur(image, [side, side], [sigma])
+
+
 def ramp(height: int, width: int, angle: float) -> Tensor:
     """From 0 on one side of a picture to 1 on the other, rising towards ``angle`` in radians."""
     y, x = (torch.arange(n, dtype=torch.float64, device="cpu") for n in (height, width))

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
-from torchvision.transforms import v2
 
 from ..._operands.draws import between, chance, factor, pick
+from ._base import blurred
 from ._camera import JPEG
 from ._random import Sometimes
 
@@ -54,8 +54,8 @@ class RandomNight(Sometimes):
             for _ in range(lamps):
                 image = image + _lamp(image)
         image = image.clamp(0, 1)
-        if chance(0.5) and min(size) > 2:
-            image = v2.functional.gaussian_blur(image, [5, 5], [between(0.4, 1.2)])
+        if chance(0.5):
+            image = blurred(image, 5, between(0.4, 1.2))
         levels = image * 255 + torch.randn_like(image[0]) * between(0, 2) - between(0, 3)
         image = levels.round().clamp(0, 255) / 255
         return JPEG((70, 95))(image) if chance(0.5) else image

@@ -11,7 +11,7 @@ from torchvision.transforms import v2
 from ..._checks.arguments import check_fractions
 from ..._operands.draws import between, chance, factor
 from ..._operands.images import grey_of, intensities, resize
-from ._base import ImageTransform, as_dtype
+from ._base import ImageTransform, as_dtype, blurred
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
 from ._lip import Exposure, LinearDrift
 
@@ -80,8 +80,8 @@ class RandomCamera(Sometimes):
             gain = (0.2 * torch.randn(bands, 1, 1)).exp()
             image = level * gain * (image.clamp(min=1e-4) / level) ** contrast
         if chance(0.3):
-            blurred = v2.functional.gaussian_blur(image, [5, 5], [between(0.5, 1.2)])
-            image = image + (blurred - image) * between(-1, 1)
+            smooth = blurred(image, 5, between(0.5, 1.2))
+            image = image + (smooth - image) * between(-1, 1)
         if chance(0.15) and bands == 3:
             image = _spoil_red(image)
         if chance(0.25) and bands == 3:
@@ -150,7 +150,7 @@ class RandomFaults(Sometimes):
         if chance(0.3):
             image = ColourCast(tint=(-0.3, 0.3))(image)
         if chance(0.25):
-            image = v2.functional.gaussian_blur(image, [11, 11], [factor(0.6, 2.4)])
+            image = blurred(image, 11, factor(0.6, 2.4))
         if chance(0.5):
             zoom = factor(0.6, 1)
             image = resize(image, tuple(round(n * zoom) for n in size)).clamp(0, 1)

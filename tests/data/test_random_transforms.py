@@ -1,0 +1,80 @@
+"""What each random transform does to a picture, over many draws."""
+
+import pytest
+import torch
+
+from lmm_torch.data import transforms
+
+KINDS = [name for name in transforms.__all__ if name.startswith("Random")]
+
+
+def picture():
+    return 0.4 + 0.2 * torch.rand(3, 48, 48)
+
+
+def draws(transform, image, count=60):
+    return torch.stack([transform(image) for _ in range(count)])
+
+
+def changed(results, image):
+    return (results - image).abs().flatten(1).amax(1) > 0.01
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_p_is_how_often_the_picture_changes(name):
+    kind = getattr(transforms, name)
+    image = picture()
+    always, half, never = (changed(draws(kind(p), image), image).float() for p in (1, 0.5, 0))
+    assert always.mean() > 0.65
+    assert 0.2 < half.mean() < 0.7
+    assert not never.any()
+
+
+@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("shape", [(3, 1, 1), (1, 2, 5), (5, 4, 3)])
+def test_tiny_pictures_of_any_bands_stay_pictures(name, shape):
+    results = draws(getattr(transforms, name)(), torch.rand(shape), 30)
+    assert results.shape[1:] == shape
+    assert 0 <= results.min() <= results.max() <= 1
+
+
+def test_lighting_only_takes_light_away_and_keeps_8_bit_levels():
+    image = picture()
+    results = draws(transforms.RandomLighting(), image)
+    ratios = results.mean((1, 2, 3)) / image.mean()
+    assert ratios.max() < 1.01
+    assert ratios.median() < 0.3
+    assert (results * 255 - (results * 255).round()).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("kind", [transforms.RandomNight, transforms.RandomFaults])
+def test_night_and_faults_mostly_darken_and_add_noise(kind):
+    results = draws(kind(), torch.full((3, 48, 48), 0.5))
+    assert results.mean((1, 2, 3)).median() < 0.35
+    assert results.diff().abs().mean((1, 2, 3)).quantile(0.75) > 0.3 / 255
+
+
+def test_tone_moves_the_brightness_and_keeps_the_order_of_greys():
+    results = draws(transforms.RandomTone(), torch.linspace(0.1, 0.6, 9).expand(3, 1, 9))
+    assert results.diff().min() >= 0
+    assert results.mean((1, 2, 3)).std() > 0.08
+
+
+def test_camera_tints_a_grey_picture():
+    results = draws(transforms.RandomCamera(), torch.full((3, 16, 16), 0.5))
+    assert (results.mean((2, 3)).std(1) > 0.02).float().mean() > 0.4
+
+
+def test_spots_are_dark_or_bright_and_leave_the_rest():
+    change = draws(transforms.RandomSpots(), torch.full((3, 96, 96), 0.5)) - 0.5
+    assert change.min() < -0.1 < 0.1 < change.max()
+    assert 0.6 < (change.abs() < 1e-4).float().mean() < 0.99
+
+
+@pytest.mark.parametrize("name", ["camera", "lighting", "faults", "spots"])
+def test_augmentation_takes_each_probability(name):
+    none = dict.fromkeys(["camera", "lighting", "faults", "spots"], 0)
+    image = picture()
+    assert not changed(draws(transforms.Augmentation(**none), image), image).any()
+    only = transforms.Augmentation(**none | {name: 1})
+    assert changed(draws(only, image), image).float().mean() > 0.65
