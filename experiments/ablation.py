@@ -17,7 +17,7 @@ from _nets import Centred, fingerprint, fit, remembered
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from lmm_torch import data, lip, models, segmentation, training, vessels
+from lmm_torch import data, light, lip, models, segmentation, training, vessels
 
 STRENGTHS = (0, 100, 175, 210, 230, 240, 250)
 PAPER_STRENGTH = 230
@@ -39,8 +39,8 @@ STEMS = {
     "RGB": Centred,
     AUGMENTED: Centred,
     "log minus local mean": LogMinusMean,
-    "stem, fixed probes": lambda: models.InvariantStem(learnable=False),
-    "stem, learned probes": models.InvariantStem,
+    "stem, fixed probes": lambda: light.InvariantStem(learnable=False),
+    "stem, learned probes": light.InvariantStem,
 }
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchvision.models.resnet import BasicBlock, ResNet
 from tqdm import tqdm
 
-from lmm_torch import data, models
+from lmm_torch import data, light
 from lmm_torch.data import transforms
 
 LIGHT = (2.0, 1.0, 0.5, 0.25, 0.125, 0.0625)
@@ -22,7 +22,7 @@ BATCH = 128
 FRONTS: dict[str, Callable[[], torch.nn.Module]] = {
     "plain": torch.nn.Identity,
     "standardised": lambda: torch.nn.InstanceNorm2d(1),
-    "stem": lambda: models.InvariantStem(1, 3, radius=4, rates=(1, 3)),
+    "stem": lambda: light.InvariantStem(1, 3, radius=4, rates=(1, 3)),
 }
 
 

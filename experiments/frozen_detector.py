@@ -18,7 +18,7 @@ from torch.nn.functional import interpolate
 from torchvision.ops import box_convert
 from transformers import DetrForObjectDetection
 
-from lmm_torch import data, models, segmentation
+from lmm_torch import data, light, segmentation
 
 # MFNet's classes by their COCO numbers, in the order that they are painted.
 CLASSES = {3: 1, 2: 3, 1: 2}
@@ -53,7 +53,7 @@ def corrections(well_lit: list[Tensor]) -> dict[str, Callable[[Tensor], Tensor]]
         "no correction": lambda image: image,
         "plain gain": lambda image: (image * level / image.mean()).clamp(max=1),
         "gamma": lambda image: image ** (level.log() / image.mean().log()),
-        "Relight": models.Relight.calibrate(well_lit),
+        "Relight": light.Relight.calibrate(well_lit),
     }
 
 

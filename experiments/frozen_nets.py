@@ -20,7 +20,7 @@ from _nets import Centred, fingerprint, fit
 from skimage.exposure import equalize_adapthist
 from torch import Tensor
 
-from lmm_torch import data, models, segmentation, training
+from lmm_torch import data, light, models, segmentation, training
 from lmm_torch.data import transforms
 from lmm_torch.segmentation import Light
 
@@ -47,8 +47,8 @@ def fronts(well_lit: Sequence[tuple[Tensor, Tensor | None]]) -> dict[str, Front]
         "as it is": lambda image, _: image,
         "plain gain": lambda x, fov: (x * level / brightness(x, fov).clamp(min=1e-6)).clamp(0, 1),
         "CLAHE": clahe,
-        "Relight": models.Relight.calibrate(items),
-        "Relight, local": models.Relight.calibrate(items, local=True),
+        "Relight": light.Relight.calibrate(items),
+        "Relight, local": light.Relight.calibrate(items, local=True),
     }
 
 

@@ -19,7 +19,7 @@ from _nets import Centred, fingerprint, fit, remembered
 from _tiles import split_tiles
 from torch import Tensor
 
-from lmm_torch import data, lip, models, segmentation, training
+from lmm_torch import data, light, lip, models, segmentation, training
 
 AUGMENTED = "RGB, lighting augmentation"
 CAMVID = {"classes": 11, "ignore": 11}
@@ -48,7 +48,7 @@ FRONTS = {
     AUGMENTED: Centred,
     "standardised": Standardised,
     "log less its mean": LogMinusImageMean,
-    "our stem": partial(models.InvariantStem, learnable=False, regional=True),
+    "our stem": partial(light.InvariantStem, learnable=False, regional=True),
 }
 
 

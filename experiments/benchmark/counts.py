@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lmm_torch import _kernels, models, nn, probes
+from lmm_torch import _kernels, light, models, nn, probes
 from lmm_torch._kernels import gpu, reference
 from lmm_torch._kernels.dispatch import autograd, modes, ops
 from lmm_torch._kernels.window import Window
@@ -99,7 +99,7 @@ def count(name: str, backend: Any) -> tuple[int, int, float, float]:
 
 def frozen_stem() -> int:
     """Its launches, for a float image."""
-    stem = models.InvariantStem(learnable=False).to("meta")
+    stem = light.InvariantStem(learnable=False).to("meta")
     counter = Counter()
     image = torch.empty(8, 3, 128, 128, device="meta")
     with _as_on_a_gpu(gpu, counter), counter:

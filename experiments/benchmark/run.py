@@ -25,7 +25,7 @@ from _common import grid, make_parser, print_table, save
 from tqdm import tqdm
 
 import lmm_torch
-from lmm_torch import data, models, vessels
+from lmm_torch import data, light, models, vessels
 from lmm_torch import functional as F
 
 from . import connected, contests, side_paths
@@ -325,7 +325,7 @@ def whole_pictures(image: torch.Tensor, fov: torch.Tensor, budget: float) -> Non
         vessels.NetSegmenter(thorough), image, fov
     )
     for local in (False, True):
-        relight = models.Relight.calibrate(image, fov, local)
+        relight = light.Relight.calibrate(image, fov, local)
         calls[f"Relight, local={local}"] = partial(relight, image / 255)
         calls[f"Relight, local={local}, masked"] = partial(relight, image / 255, fov)
     times = median_times(list(calls.values()), 2 * budget)
