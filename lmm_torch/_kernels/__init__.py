@@ -159,12 +159,12 @@ def reconstruct(
         front = checked = torch.minimum(front, limit)
         footprint = footprint.to(places.dtype)
         steps = itertools.count(1) if iterations is None else range(iterations)
-    for step in steps:
-        front = select(front, footprint, window, Rank(), 1).clamp(front, limit)
-        if iterations is None and step % _STEPS_PER_CHECK == 0:
-            if torch.equal(front, checked):
-                break
-            checked = front
+        for step in steps:
+            front = select(front, footprint, window, Rank(), 1).clamp(front, limit)
+            if iterations is None and step % _STEPS_PER_CHECK == 0:
+                if torch.equal(front, checked):
+                    break
+                checked = front
     return ordered.index_select(0, front.flatten().long()).view(front.shape)
 
 
