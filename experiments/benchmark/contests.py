@@ -119,8 +119,8 @@ def kornia(backward: bool, device: str = "cpu") -> Iterator[Contest]:
         b = case.bank[0, 0].to(device)
         # The convolution engine's work grows with the square of the area: minutes at 33.
         engines = ["unfold", "shift"]
-    if len(b) <= 15:
-        engines.append("convolution")
+        if len(b) <= 15:
+            engines.append("convolution")
         theirs = {name: bind(partial(_kornia_in_xi, name), f, b, backward) for name in engines}
         yield Contest(case.name, bind(F.dilation, f, b, backward), theirs)
 
