@@ -83,6 +83,8 @@ class SegmentationData(LightningDataModule):
         **older: the manual's page on compatibility lists them.
 
     Attributes:
+        inherited_framing: that of the model which ``fit`` fine-tunes. "inherit" passes it over if
+            it is for fundus photographs and these are none.
         may_spawn: whether the main script can be imported again, so that workers may be started
             by default where processes are not forked.
 
@@ -97,6 +99,7 @@ class SegmentationData(LightningDataModule):
     bands: int
     reading: dict[str, Any]
     may_spawn = False
+    inherited_framing: Framing | None = None
 
     @takes_released_positions
     def __init__(
@@ -209,6 +212,16 @@ class SegmentationData(LightningDataModule):
     def _examples(self, sources: list[_sources.Source], memory: float) -> Examples:
         return Examples(sources, self.classes, self.framing, self.patch_size or 0, memory)
 
+    def _choose_framing(self, datasets: list[Any]) -> Framing:
+        if self.inherited_framing is None:
+            are_eyes = self.framing == "auto" and all(map(_shows_eyes, datasets))
+            return Framing.named("fundus" if are_eyes else "whole")
+        if self.inherited_framing == Framing() or self.framing == "auto":
+            return self.inherited_framing
+        # A fundus net may be the start for other pictures, which have no disc to scale by.
+        may_be_eyes = all(getattr(dataset, "is_fundus", True) for dataset in datasets)
+        return self.inherited_framing if may_be_eyes else Framing()
+
     def setup(self, stage: str) -> None:
         """Read every picture once, and find ``classes``, a ``data.Classes``, unless it is set."""
         if self._is_set_up:
@@ -216,8 +229,7 @@ class SegmentationData(LightningDataModule):
         training, validation = self._open()
         datasets = training + validation
         if isinstance(self.framing, str):
-            are_eyes = self.framing == "auto" and all(map(_shows_eyes, datasets))
-            self.framing = Framing.named("fundus" if are_eyes else "whole")
+            self.framing = self._choose_framing(datasets)
         self.framing.check(datasets)
         if not vars(self).get("classes"):
             self.classes = self._find_classes(datasets)

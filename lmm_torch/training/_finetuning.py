@@ -44,20 +44,24 @@ class StartingPoint:
         except NeedsItsNet:
             self.settings = models.load_settings(self.name)
 
-    def framing_for(self, asked: Framing | str) -> Framing:
-        """Its own, unless another is asked for. How it made its masks is not inherited."""
+    @property
+    def framing(self) -> Framing:
+        """How it made its masks is not inherited."""
         own = self.settings.framing
-        if own != Framing():
-            own = Framing.named(own.name, **{**vars(own), "quick": False, "area": None})
-        if isinstance(asked, str):
+        if own == Framing():
             return own
+        return Framing.named(own.name, **{**vars(own), "quick": False, "area": None})
+
+    def warn_if_framed_otherwise(self, asked: Framing | str) -> None:
+        if isinstance(asked, str):
+            return
+        own = self.framing
         if getattr(asked, "diameter", None) != getattr(own, "diameter", None):
             warnings.warn(
                 f"{self.name} was trained with other sizes ({own}) than this run's ({asked}); to "
                 "keep its own, give --data.framing inherit",
                 stacklevel=1,
             )
-        return asked
 
     def net_for(self, build: Callable[[], Module], classes: int, in_channels: int) -> Module:
         """With its weights. ``build`` is used only if the file cannot name its architecture."""

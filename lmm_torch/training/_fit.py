@@ -164,7 +164,8 @@ def fit(
         resumed = run.resume_point(resume)
         start = None if finetune is None else StartingPoint(finetune)
         if start is not None:
-            data.framing = start.framing_for(data.framing)
+            start.warn_if_framed_otherwise(data.framing)
+            data.inherited_framing = start.framing
         _set_up(data, resumed)
         module = SegmentationTask(_net_for(data, net, start), **(task or {}))
         if resumed is not None:

@@ -27,7 +27,7 @@ def _is_albumentations(transform: Any) -> bool:
 def _filling_with(ignore_index: int, transform: Any) -> Any:
     """What a rotation or a padding adds would be class 0, unless the user has said otherwise."""
     if _is_albumentations(transform) and getattr(transform, "fill_mask", None) == 0:
-        transform = copy.copy(transform)
+        transform = copy.deepcopy(transform)  # A shallow copy would call the original's methods.
         transform.fill_mask = ignore_index
     fill = getattr(transform, "_fill", None)
     if isinstance(transform, v2.Transform) and isinstance(fill, dict):
