@@ -119,3 +119,12 @@ class CountsWeights:
         """How many weights a net with these arguments has."""
         net = cls(**{**asked, **getattr(cls, "when_loading", {})})
         return sum(parameter.numel() for parameter in net.parameters())
+
+
+def weight_shapes(state: dict[str, Any]) -> set[tuple[str, tuple[int, ...]]]:
+    """Of a state dict, without the layers' settings, whose form depends on their version."""
+    return {
+        (key, tuple(value.shape))
+        for key, value in state.items()
+        if key.rpartition(".")[2] not in ("_extra_state", "heat")
+    }

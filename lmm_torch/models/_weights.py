@@ -17,7 +17,7 @@ from torch.nn import Module
 from .._checks.arguments import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
-from .._released import SHIPPED_NETS, framing_with
+from .._released import SHIPPED_NETS, framing_with, weight_shapes
 from ._framing import Framing
 from ._registry import build, describe
 from ._settings import Settings
@@ -124,13 +124,8 @@ def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module
     return Trained.of(net.eval(), settings)
 
 
-def _shapes(state: dict[str, torch.Tensor]) -> set[tuple[str, tuple[int, ...]]]:
-    """An extra state has the length of its own version, so only its name counts."""
-    return {(key, () if key.endswith("_extra_state") else x.shape) for key, x in state.items()}
-
-
 def _check_fit(net: Module, tensors: dict[str, torch.Tensor], path: Path) -> None:
-    misfits = _shapes(net.state_dict()) ^ _shapes(tensors)
+    misfits = weight_shapes(net.state_dict()) ^ weight_shapes(tensors)
     if misfits:
         name, _ = min(misfits)
         raise FileError(path, f"its weights are for another net: {name} does not fit")

@@ -6,13 +6,11 @@ from typing import Any, ClassVar, Self, TypedDict
 
 import torch
 from torch import Tensor
-from torch.nn import Module, Parameter
+from torch.nn import Parameter
 
 from .. import lip
 from .._checks.arguments import (
-    check_bound,
     check_choice,
-    check_temperature,
     check_tensor,
     integer,
     kernel_shape,
@@ -25,7 +23,8 @@ from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
-from . import _direct, _init, _state, _support
+from . import _direct, _init, _support
+from ._state import Tempered
 
 
 class LayerOptions(TypedDict, total=False):
@@ -47,7 +46,7 @@ class LayerOptions(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
-class Morphology(Module):
+class Morphology(Tempered):
     """The base of every layer: an operator of ``functional`` with a learnable bank of probes.
 
     Shapes: ``(N, in_channels, *size)`` or ``(in_channels, *size)`` to the same with
@@ -113,21 +112,17 @@ class Morphology(Module):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(M, temperature, device)
         self.in_channels = integer(in_channels, "in_channels", 1)
         self.out_channels = integer(out_channels, "out_channels", 1)
         self.kernel_size = kernel_shape(kernel_size, "kernel_size")
         self.groups = self._checked_groups(groups)
-        check_bound(M)
-        check_temperature(temperature)
         check_padding_value(padding_value, padding_mode, M)
         check_choice(init, "init", _init.NAMES)
         axes = len(self.kernel_size)
         Geometry(axes, origin, padding, padding_mode, stride, dilation_rate).margins(
             self.kernel_size
         )
-        self.M = M
-        self.temperature = temperature
         self._init = init
         self.stride = stride
         self.dilation_rate = dilation_rate
@@ -176,6 +171,7 @@ class Morphology(Module):
         """Draw the weights again, and restore the support that the layer was built with."""
         _init.fill(self.weight, len(self.kernel_size), self._init)
         self.support.copy_(self._first_support)
+        self.heat.fill_(self._temperature)
         if self.gate is not None:
             self.gate.fill_(1)
 
@@ -295,29 +291,6 @@ class Morphology(Module):
             shown["learn_support"] = True
         settings = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         return f"{self.in_channels}, {self.out_channels}, {settings}"
-
-    def get_extra_state(self) -> Tensor:
-        """The format's version, ``M`` and the temperature."""
-        return _state.pack(self.M, self.temperature)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Take the stored temperature; ``_load_from_state_dict`` has checked the rest."""
-        self.temperature = _state.unpack(state)[2]
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        state = state_dict.get(prefix + "_extra_state")
-        errors = rest[-1]
-        layer = prefix.rstrip(".") or type(self).__name__
-        version, M, _ = (0, self.M, 0) if state is None else _state.unpack(state)
-        if version > _state.VERSION:
-            errors.append(f"{layer} was saved by a newer lmm_torch; upgrade to load it")
-        elif not math.isclose(M, self.M, rel_tol=1e-6):
-            errors.append(
-                f"{layer} was saved with M={M:g}, but this layer has M={self.M:g}; "
-                "build it with the same M, or convert the probe with from_probe"
-            )
-        else:
-            super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def _run(layer: Morphology, f: Tensor) -> Tensor:

@@ -1,20 +1,26 @@
-"""The stored form of what gives a layer's ``weight`` its meaning.
+"""What gives a layer's ``weight`` its meaning, and the stored form of that.
 
-It is a tensor, so that safetensors can hold it: the version, then ``M`` and the temperature. It is
-float32, since Apple's GPUs have nothing wider, and two more pairs hold what rounding left out.
+It is stored as a tensor, so that safetensors can hold it: the version, then ``M`` and the
+temperature. It is float32, since Apple's GPUs have nothing wider, and two more pairs hold what
+rounding left out.
 """
 
 import math
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
 
-VERSION = 2
+from .._checks.arguments import check_bound, check_temperature
+from .._kernels.dispatch import modes
+
+VERSION = 3
 _PAIRS = 3
 
 
-def pack(M: float, temperature: float) -> Tensor:
+def _pack(M: float, temperature: float) -> Tensor:
     numbers = [float(VERSION)]
     rest = [float(M), float(temperature)]
     for _ in range(_PAIRS):
@@ -24,7 +30,94 @@ def pack(M: float, temperature: float) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float32, device="cpu")
 
 
-def unpack(state: Tensor) -> tuple[int, float, float]:
+def _unpack(state: Tensor) -> tuple[int, float, float]:
     """The version, ``M`` and the temperature. Version 1 is one pair in float64."""
     version, *numbers = state.tolist()
-    return round(version), math.fsum(numbers[::2]), math.fsum(numbers[1::2])
+    M = math.fsum(numbers[::2])
+    if math.isnan(M):
+        M = math.inf  # Interpolating between two state dicts takes inf - inf.
+    return round(version), M, math.fsum(numbers[1::2])
+
+
+class Tempered(Module):
+    """A module with an ``M`` and a temperature.
+
+    The temperature is a number, since it decides which kernel runs. The buffer ``heat`` mirrors it
+    for the tools that average models, which know only tensors. A change to either moves the other.
+    """
+
+    heat: Tensor
+
+    def __init__(self, M: float, temperature: float, device: Any) -> None:
+        super().__init__()
+        check_bound(M)
+        check_temperature(temperature)
+        self.M = M
+        self.register_buffer("heat", torch.zeros((), device=device))
+        self.temperature = temperature
+
+    @property
+    def temperature(self) -> float:
+        """Above 0, a log-sum-exp replaces each maximum."""
+        if not torch.compiler.is_compiling():
+            self._follow_heat()
+        return self._temperature
+
+    @temperature.setter
+    def temperature(self, temperature: float) -> None:
+        self._temperature = temperature
+        self.heat = torch.full_like(self.heat, temperature)
+        self._heat_version: int | None = None
+
+    def _follow_heat(self) -> None:
+        heat = self._buffers["heat"]
+        if heat is None or heat.is_meta or not modes.is_eager(heat):
+            return
+        if not heat.is_cpu:
+            # Reading it makes the host wait, so that needs a write, and never slows training.
+            version = modes.version_of(heat)
+            if not version or version == self._heat_version:
+                return
+            if self.training and torch.is_grad_enabled():
+                return
+            self._heat_version = version
+        value = heat.item()
+        if not math.isclose(value, self._temperature, rel_tol=torch.finfo(heat.dtype).eps):
+            self._temperature = value
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self._follow_heat()  # Compiled code cannot do so itself.
+        return self
+
+    def get_extra_state(self) -> Tensor:
+        """The format's version, ``M`` and the temperature."""
+        return _pack(self.M, self.temperature)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take the stored temperature; ``_load_from_state_dict`` has checked the rest."""
+        self.temperature = _unpack(state)[2]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        state = state_dict.get(prefix + "_extra_state")
+        errors = rest[-1]
+        layer = prefix.rstrip(".") or type(self).__name__
+        version, M, temperature = (VERSION, self.M, 0.0) if state is None else _unpack(state)
+        if version > VERSION:
+            errors.append(f"{layer} was saved by a newer lmm_torch; upgrade to load it")
+        elif not math.isclose(M, self.M, rel_tol=1e-6):
+            errors.append(
+                f"{layer} was saved with M={M:g}, but this layer has M={self.M:g}; "
+                "build it with the same M, or convert the probe with from_probe"
+            )
+        else:
+            if version < 3:
+                state_dict.setdefault(prefix + "heat", torch.tensor(temperature, device="cpu"))
+            super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "heat" not in self._buffers:  # A pickle from before version 3.
+            device = next(self.buffers()).device
+            self.register_buffer("heat", torch.zeros((), device=device))
+            self.temperature = vars(self).pop("temperature")

@@ -10,6 +10,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from .._adapters.contract import contract_of
 from .._io.files import FileError, cause_of, write_file
+from .._released import weight_shapes
 
 CHECKPOINT_VERSION = 2
 # Where the optimiser keeps each setting: its group, and its key there.
@@ -65,10 +66,7 @@ def _changes_of_data(checkpoint: dict[str, Any], data: dict[str, str] | None) ->
 
 
 def _changes_of_shape(checkpoint: dict[str, Any], task: Any) -> list[str]:
-    stored = checkpoint["state_dict"]
-    own = task.state_dict()
-    weights = [key for key in own if not key.endswith("_extra_state")]
-    if own.keys() != stored.keys() or any(own[key].shape != stored[key].shape for key in weights):
+    if weight_shapes(checkpoint["state_dict"]) != weight_shapes(task.state_dict()):
         return ["its net had another shape, as after a class was added"]
     return []
 

@@ -103,7 +103,7 @@ def test_a_state_dict_keeps_its_meaning_or_is_refused():
     with pytest.raises(RuntimeError, match=r"saved with M=256.*has M=inf"):
         layer.load_state_dict(state, strict=False)
     assert torch.equal(layer.weight, before)
-    state["_extra_state"][0] = 3
+    state["_extra_state"][0] = 4
     with pytest.raises(RuntimeError, match="newer"):
         nn.Dilation(1, 1, 3).load_state_dict(state)
 

@@ -70,3 +70,8 @@ def cpu_has_bfloat16() -> bool:
     checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
     is_wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
     return is_wide and any(getattr(torch.cpu, check, bool)() for check in checks)
+
+
+def version_of(tensor: Tensor) -> int | None:
+    """It rises with each write in place. Tensors of inference mode have none."""
+    return None if tensor.is_inference() else tensor._version
