@@ -106,3 +106,16 @@ def test_brushes_get_the_way_to_convert_them(tmp_path, names):
         data.write_image(torch.eye(4).bool(), tmp_path / f"{path}.png")
     with pytest.raises(data.FileError, match="labels/<class name>/"):
         data.open_dataset(tmp_path).read(0, False)
+
+
+def test_a_link_that_leaves_the_set_is_reported(tmp_path):
+    data.write_image(torch.zeros(3, 8, 8, dtype=torch.uint8), tmp_path / "elsewhere.png")
+    root = tmp_path / "set"
+    root.mkdir()
+    (root / "a.png").symlink_to(tmp_path / "elsewhere.png")
+    (root / "annotations.json").write_text(
+        '{"images": [{"id": 1, "file_name": "a.png"}], "annotations": [],'
+        ' "categories": [{"id": 1, "name": "thing"}]}'
+    )
+    with pytest.warns(UserWarning, match="a link leads outside"):
+        data.COCO(root)

@@ -116,3 +116,18 @@ def test_compile_and_onnx(local):
     session = onnxruntime.InferenceSession(graph.SerializeToString())
     (found,) = session.run(None, {"image": (image / 3).numpy(), "mask": mask.numpy()})
     close(torch.from_numpy(found), expected, 1e-4)
+
+
+def test_the_reference_is_the_geometric_mean_of_the_pictures_light():
+    images = torch.tensor([0.1, 0.4]).view(2, 1, 1, 1).expand(2, 1, 4, 4)
+    light_of = lip.transmittance(lip.from_image(images[:, 0, 0, 0]))
+    close(
+        lip.transmittance(light.Relight.calibrate(images).reference), [light_of.prod().sqrt()], 1e-5
+    )
+
+
+def test_a_picture_with_an_empty_region_does_not_calibrate():
+    images = picture(2, 3, 8, 8)
+    regions = torch.tensor([True, False]).view(2, 1, 1).expand(2, 8, 8)
+    expected = light.Relight.calibrate(images[:1]).reference
+    close(light.Relight.calibrate(images, regions).reference, expected, 1e-6)

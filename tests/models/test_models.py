@@ -157,3 +157,17 @@ def test_the_older_count_of_weights():
     # A 1x1 entry of 3x4 with its batch norm, and a head of 4x5 with its bias.
     asked = {"in_channels": 3, "classes": 5, "widths": [4], "pointwise": True, "light": None}
     assert models.UNet.fewest_weights(asked) == 12 + 8 + 20 + 5
+
+
+def test_the_stem_sees_as_far_as_it_says():
+    stem = models.InvariantStem(1, radius=1, rates=(5,))
+    image = torch.rand(64, 1, 31, 31, requires_grad=True)
+    stem(image)[..., 15, 15].sum().backward()
+    seen = image.grad.abs().sum((0, 1)).nonzero()
+    assert (seen - 15).abs().max() == stem.reach
+
+
+def test_the_decoder_uses_every_level():
+    features = [torch.rand(2, 4, side, side, requires_grad=True) for side in (8, 4, 2)]
+    models.PyramidDecoder([4, 4, 4], 8, 2)(features).square().sum().backward()
+    assert all(level.grad.any() for level in features)

@@ -125,3 +125,7 @@ def test_evaluate_is_the_commands_report_and_reads_labels_as_the_model_did(run, 
     assert report["iou"] == printed["iou"]
     with pytest.raises(ValueError, match="holds 3, but the model has 3 classes"):
         segmentation.evaluate(segmenter, [(torch.rand(3, 4, 4), torch.full((4, 4), 3))])
+
+
+def test_logits_are_cut_at_0():
+    assert segmentation.evaluate(lambda image: image[:, :1] - 0.4, pictures())["f1"][1] == 1
