@@ -42,5 +42,6 @@ def standard_lights() -> list[Light]:
         "colour cast": (transforms.ColourCast, (-1.5, 1.5)),
         "blur": (lambda sigma: v2.GaussianBlur(13, sigma), (2,)),
         "radial": (lambda c: transforms.RadialDarkening(c, rounding=True), (230,)),
+        "low light": (transforms.LowLight, (10,)),
     }
     return [Light(kind, n, make(n)) for kind, (make, strengths) in kinds.items() for n in strengths]

@@ -71,10 +71,29 @@ def test_spots_are_dark_or_bright_and_leave_the_rest():
     assert 0.6 < (change.abs() < 1e-4).float().mean() < 0.99
 
 
-@pytest.mark.parametrize("name", ["camera", "lighting", "faults", "spots"])
+@pytest.mark.parametrize("name", ["camera", "lighting", "faults", "spots", "low_light"])
 def test_augmentation_takes_each_probability(name):
-    none = dict.fromkeys(["camera", "lighting", "faults", "spots"], 0)
+    none = dict.fromkeys(["camera", "lighting", "faults", "spots", "low_light"], 0)
     image = picture()
     assert not changed(draws(transforms.Augmentation(**none), image), image).any()
     only = transforms.Augmentation(**none | {name: 1})
     assert changed(draws(only, image), image).float().mean() > 0.65
+
+
+def test_some_nights_have_lamps():
+    results = draws(transforms.RandomNight(), torch.zeros(3, 48, 48))
+    assert 0.2 < (results.amax((1, 2, 3)) > 0.5).float().mean() < 0.6
+
+
+def test_low_light_leaves_few_levels_clipped_at_0_with_noise_in_each_channel():
+    ramp = torch.linspace(0, 1, 96).expand(3, 96, 96)
+    dark = transforms.LowLight(8, noise=4, cast=0, quality=100)(ramp) * 255
+    assert 6 < dark.mean() < 9
+    assert (dark - dark.round()).abs().max() < 1e-3
+    assert (dark == 0).float().mean() > 0.03
+    assert (dark[0] - dark[2]).std() > 0.3
+
+
+def test_a_night_can_be_one_of_low_light():
+    means = draws(transforms.RandomNight(low_light=1), picture()).mean((1, 2, 3)) * 255
+    assert 3 < means.min() < means.max() < 32

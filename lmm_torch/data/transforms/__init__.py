@@ -8,6 +8,7 @@ or a range to draw from at each call.
 from ._base import ImageTransform as ImageTransform
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
 from ._lip import Exposure, LinearDrift, RadialDarkening
+from ._low_light import LowLight
 from ._night import RandomNight, RandomTone
 from ._random import Augmentation, RandomCamera, RandomFaults, RandomLighting, RandomSpots
 
@@ -20,6 +21,7 @@ __all__ = [
     "HardShadow",
     "Haze",
     "LinearDrift",
+    "LowLight",
     "RadialDarkening",
     "RandomCamera",
     "RandomFaults",

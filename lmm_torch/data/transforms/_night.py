@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ..._checks.arguments import check_fractions
 from ..._operands.draws import between, chance, factor, pick
 from ._base import blurred
 from ._camera import JPEG
+from ._low_light import LowLight
 from ._random import Sometimes
 
 
@@ -36,10 +38,21 @@ def _lamp(image: Tensor) -> Tensor:
 class RandomNight(Sometimes):
     """What a front cannot undo: crushed shadows, patchy light, lamps, blur, noise and JPEG.
 
+    Args:
+        p: the probability of a change.
+        low_light: the fraction of the changes that end in ``LowLight``, which is far darker.
+
     Examples:
         >>> transforms.RandomNight(p=0.5)(torch.rand(3, 20, 30)).shape
         torch.Size([3, 20, 30])
     """
+
+    low_light = 0.0  # For pickles from before it.
+
+    def __init__(self, p: float = 1.0, low_light: float = 0.0) -> None:
+        super().__init__(p)
+        check_fractions(low_light=low_light)
+        self.low_light = low_light
 
     def vary(self, image: Tensor) -> Tensor:
         size = image.shape[1:]
@@ -47,6 +60,8 @@ class RandomNight(Sometimes):
             knots = torch.randn(1, 1, *(pick(range(2, 6)),) * 2).to(image)
             field = interpolate(knots, size, mode="bilinear", align_corners=True)[0]
             image = image * (field * between(0.2, 0.7)).exp()
+        if self.low_light and chance(self.low_light):
+            return LowLight()(image.clamp(0, 1))
         cast = (0.15 * torch.randn(len(image), 1, 1)).exp().to(image)
         image = image ** factor(1, 1.7) * factor(0.12, 0.7) * cast
         lamps = pick(range(1, 5))

@@ -14,6 +14,7 @@ from ..._operands.images import grey_of, intensities, resize
 from ._base import ImageTransform, as_dtype, blurred
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
 from ._lip import Exposure, LinearDrift
+from ._low_light import LowLight
 
 
 class Sometimes(ImageTransform):
@@ -160,28 +161,39 @@ class RandomFaults(Sometimes):
 
 
 class Augmentation(Sometimes):
-    """The four random changes in one, as the recipes use them.
+    """The five random changes in one, as the recipes use them.
 
     Args:
         camera: the probability of ``RandomCamera``.
         lighting: that of ``RandomLighting``, for a picture that gets no faults.
         faults: that of ``RandomFaults``.
         spots: that of ``RandomSpots``.
+        low_light: that of ``LowLight``, which then takes the place of faults and lighting.
 
     Examples:
         >>> transforms.Augmentation(faults=0.5)(torch.rand(3, 20, 30)).shape
         torch.Size([3, 20, 30])
     """
 
+    low_light = 0.0  # For pickles from before it.
+
     def __init__(
-        self, camera: float = 0.8, lighting: float = 0.4, faults: float = 0.0, spots: float = 0.0
+        self,
+        camera: float = 0.8,
+        lighting: float = 0.4,
+        faults: float = 0.0,
+        spots: float = 0.0,
+        low_light: float = 0.0,
     ) -> None:
         super().__init__()
-        check_fractions(camera=camera, lighting=lighting, faults=faults, spots=spots)
+        check_fractions(
+            camera=camera, lighting=lighting, faults=faults, spots=spots, low_light=low_light
+        )
         self.camera = camera
         self.lighting = lighting
         self.faults = faults
         self.spots = spots
+        self.low_light = low_light
 
     def vary(self, image: Tensor, strength: float = 1.0, lots: Tensor | None = None) -> Tensor:
         """``strength`` scales the probabilities; ``lots`` are two uniform numbers drawn ahead."""
@@ -190,6 +202,8 @@ class Augmentation(Sometimes):
             image = RandomSpots().vary(image)
         if camera < self.camera:
             image = RandomCamera().vary(image)
+        if self.low_light and chance(self.low_light * strength):
+            return LowLight()(image)
         if self.faults and chance(self.faults * strength):
             return RandomFaults().vary(image)
         return RandomLighting().vary(image) if lighting < self.lighting else image
