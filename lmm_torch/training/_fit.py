@@ -107,7 +107,7 @@ def _train(
 def _print_scores(scores: dict[str, float], folder: RunFolder) -> None:
     if not folder.model.exists():
         raise FileError(folder.path, "no model was saved, since validation gave no score")
-    print("Validation scores of the saved model (dim is a sixth of the light):")
+    print("Validation scores of the saved model, in normal and in dim light:")
     for name, value in scores.items():
         print(f"  {name:<20}{value:.4f}")
     print(folder.model)

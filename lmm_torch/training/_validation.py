@@ -26,12 +26,13 @@ def count(lit: list[Segmentation], label: Tensor, counted: Tensor, classes: int)
     return torch.stack([_count(found, label, counted, classes) for found in lit])
 
 
-def _two_class_scores(counts: Tensor, threshold: float | None) -> dict[str, float]:
-    """AUC and F1 in each light, at the given threshold or that of the best mean F1."""
+def _two_class_scores(counts: Tensor, threshold: float | None, slack: float) -> dict[str, float]:
+    """AUC and F1 in each light, at the given threshold or the lowest with a good mean F1."""
     above = counts.flip(2).cumsum(2).flip(2)
     confusions = torch.stack([above[..., :1] - above, above], 3).transpose(1, 2)
     f1 = Confusion.of(confusions[:, :: _BINS // _THRESHOLDS]).f1[..., 1].nan_to_num()
-    best = int(f1.mean(0).argmax()) if threshold is None else int(threshold * _THRESHOLDS + 1e-6)
+    is_good = f1.mean(0) >= f1.mean(0).max() - slack
+    best = int(is_good.nonzero()[0]) if threshold is None else int(threshold * _THRESHOLDS + 1e-6)
     if threshold is None and not above[0, 1, 0]:
         best = _THRESHOLDS // 2
         warnings.warn(
@@ -47,9 +48,9 @@ def _two_class_scores(counts: Tensor, threshold: float | None) -> dict[str, floa
     return found
 
 
-def scores(counts: Tensor, threshold: float | None) -> dict[str, float]:
+def scores(counts: Tensor, threshold: float | None, slack: float = 0.0) -> dict[str, float]:
     if counts.shape[1] == 2:
-        return _two_class_scores(counts, threshold)
+        return _two_class_scores(counts, threshold, slack)
     found = {}
     for light, confusion in zip(LIGHTS, map(Confusion.of, counts), strict=True):
         found[f"miou{light}"] = confusion.miou
