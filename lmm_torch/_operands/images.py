@@ -9,6 +9,7 @@ from torch.nn.functional import interpolate, pad
 
 from .. import lip
 from .._checks.arguments import check_tensor
+from .._kernels.window import ceil_div
 
 
 def check_picture(image: Tensor, batched: bool = True, any_bands: bool = False) -> None:
@@ -93,7 +94,10 @@ def grey_levels(image: Tensor) -> Tensor:
 def pad_to_multiple(planes: Tensor, multiple: int, mode: str = "replicate") -> Tensor:
     """Grow the right and the bottom."""
     height, width = planes.shape[-2:]
-    return pad(planes, (0, -width % multiple, 0, -height % multiple), mode)
+    # Spelt so that a tracer sees that the new sides are multiples.
+    rows = ceil_div(height, multiple) * multiple
+    columns = ceil_div(width, multiple) * multiple
+    return pad(planes, (0, columns - width, 0, rows - height), mode)
 
 
 def channels_last(batch: Tensor) -> Tensor:

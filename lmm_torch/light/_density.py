@@ -4,10 +4,26 @@ from torch import Tensor
 
 from .. import lip
 from .._kernels import isomorphism
+from .._operands.images import intensities
+from .._operands.ranges import in_unit_range
 
 M = 256
 # Resampling can take a float image just past black, which has no logarithm.
 _DARKEST = M - 0.01
+# The transmittance of a black pixel.
+BLACK = 1 / M
+
+
+def to_transmittance(image: Tensor) -> Tensor:
+    """The fraction of the light, from ``BLACK`` to 1."""
+    if not image.is_floating_point():
+        image = intensities(image)
+    light = in_unit_range(image) * (1 - BLACK) + BLACK
+    return light.clamp(min=1 - _DARKEST / M)
+
+
+def from_transmittance(light: Tensor) -> Tensor:
+    return ((light - BLACK) / (1 - BLACK)).clamp(0, 1)
 
 
 def to_density(image: Tensor) -> Tensor:

@@ -18,14 +18,14 @@ _FAR = 1e4
 _LEAST_STEP = 45 / 256
 
 
-def _spatial_mean(planes: Tensor) -> Tensor:
+def spatial_mean(planes: Tensor) -> Tensor:
     return planes.mean((-2, -1), keepdim=True)
 
 
 def mean_light(
     density: Tensor,
     region: Tensor | None = None,
-    mean: Callable[[Tensor], Tensor] = _spatial_mean,
+    mean: Callable[[Tensor], Tensor] = spatial_mean,
 ) -> Tensor:
     """The density of each channel's mean light, ``(N, C, 1, 1)``. Black areas hardly move it.
 

@@ -1,0 +1,30 @@
+"""Estimators of the contrast. Each ignores ``(+) c``, and grows ``a`` times under ``a (x) f``."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ._estimators import spatial_mean
+from ._scales import cell_means, enlarged, smoothed
+
+_CELL = 16
+REACH = 4 * _CELL
+
+
+def less_its_mean(planes: Tensor, cell: int) -> Tensor:
+    """Less a blur whose sigma is about ``cell`` pixels."""
+    return planes - enlarged(smoothed(cell_means(planes, cell), 2), cell, planes)
+
+
+def details_of(density: Tensor) -> Tensor:
+    """Those of about 3 to 40 pixels. Finer ones depend on the lens and on the noise."""
+    return less_its_mean(smoothed(density, 3), _CELL)
+
+
+def mean_contrast(details: Tensor, mean: Callable[[Tensor], Tensor] = spatial_mean) -> Tensor:
+    return mean(details.abs())
+
+
+def above_floor(contrast: Tensor, floor: float) -> Tensor:
+    """What to divide by, so that a smooth picture's last bit of noise is not blown up."""
+    return (contrast.square() + floor**2 + 1e-12).sqrt()

@@ -1,0 +1,87 @@
+"""A front that takes out the noise, the light and the contrast."""
+
+import torch
+from torch import Tensor
+from torch.nn import AdaptiveAvgPool2d, Identity, Module, Parameter
+
+from .._checks.arguments import check_fractions, integer
+from .._operands.images import check_batch, grey_of
+from . import _contrast
+from ._contrast import above_floor, details_of, less_its_mean, mean_contrast
+from ._denoise import Denoise
+from ._density import to_density
+from ._lines import LineOpening, ridges
+
+# The fraction of the local light that is removed, and the sigma of the blur that finds it.
+_LOCAL = 0.3
+_LIGHT_CELL = 16
+# The tone curve's slope and offset, which give a usual scene the contrast of a photograph.
+_SLOPE = 0.3
+_OFFSET = -0.3
+# Lines above this many mean contrasts are strengthened, by this many times their excess.
+_FAINTEST_LINE = 0.7
+_EMPHASIS = 2.0
+
+
+class ContrastFront(Module):
+    """Returns a picture at one exposure and one contrast, which an ImageNet encoder still knows.
+
+    It takes out the noise and each channel's mean density, and divides by the mean contrast of the
+    details. Long thin structures, which an opening by lines tells from grain, are strengthened. An
+    S-shaped curve brings the result into ``(0, 1)``.
+
+    The law: with ``denoise=False`` and ``floor=0``, ``(a (x) f) (+) c`` gives the output of ``f``,
+    for any ``a > 0`` and any ``c`` per channel. With the defaults that is exact for one ``c``, and
+    holds for ``a`` as far as the contrast is well above the floor and the noise.
+
+    Shapes: an image ``(N, channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to floats of
+    that shape.
+
+    Args:
+        channels: those of the image.
+        denoise: whether ``Denoise`` goes first.
+        floor: the least contrast to divide by, as a density.
+        learnable: whether the lines' probes and the curve train.
+
+    Examples:
+        >>> front, image = light.ContrastFront(denoise=False, floor=0), torch.rand(1, 3, 20, 30)
+        >>> harder = lip.to_image(lip.scale(lip.from_image(0.5 + image / 2), 2), torch.float32)
+        >>> torch.allclose(front(harder), front(0.5 + image / 2), atol=1e-3)
+        True
+    """
+
+    multiple = Denoise.multiple
+    reach = Denoise.reach + _contrast.REACH + LineOpening.reach
+
+    def __init__(
+        self, channels: int = 3, denoise: bool = True, floor: float = 0.01, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        check_fractions(floor=floor)
+        self.in_channels = integer(channels, "channels", 1)
+        self.floor = floor
+        self.config = {
+            "channels": channels,
+            "denoise": denoise,
+            "floor": floor,
+            "learnable": learnable,
+        }
+        self.denoise = Denoise() if denoise else Identity()
+        self.mean = AdaptiveAvgPool2d(1)
+        self.lines = LineOpening(learnable)
+        self.tone = Parameter(torch.tensor([_LOCAL, _EMPHASIS, _SLOPE, _OFFSET]), learnable)
+
+    def forward(self, image: Tensor) -> Tensor:
+        check_batch(image, self.in_channels)
+        local, emphasis, slope, offset = self.tone
+        density = to_density(self.denoise(image))
+        density = density - self.mean(density)
+        grey = grey_of(density)
+        details = details_of(grey)
+        unit = above_floor(mean_contrast(details, self.mean), self.floor)
+
+        lines = torch.minimum(self.lines(details / unit), ridges(grey) / unit)
+        dark, bright = (lines - _FAINTEST_LINE).relu().split(1, 1)
+        light = grey - less_its_mean(grey, _LIGHT_CELL)
+        evened = (density - local * light) / unit + emphasis * (dark - bright)
+        return (offset - slope * evened).sigmoid().to(self.tone.dtype)

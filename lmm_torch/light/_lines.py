@@ -1,0 +1,64 @@
+"""Tell long thin structures from grain of the same width."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+from torch.nn.functional import pad
+
+from .. import functional as F
+from .. import nn, probes
+from ._geodesic import regrown
+from ._scales import cell_means, enlarged
+
+_CELL = 2
+# In cells.
+_LENGTH = 11
+_STEPS = 12
+_WIDEST = 9
+_ANGLES = 8
+
+
+def _line_probes() -> Tensor:
+    lines = []
+    for turn in range(_ANGLES):
+        line = probes.line(_LENGTH, 180 * turn / _ANGLES)
+        rows, columns = ((_LENGTH - length) // 2 for length in line.shape)
+        lines.append(pad(line, (columns, columns, rows, rows)))
+    return torch.stack(lines)[:, None]
+
+
+class LineOpening(Module):
+    """An opening by reconstruction: what holds a line at some angle stays, with its bends.
+
+    It takes details ``(N, 1, H, W)`` to the dark and the bright ones that stay, ``(N, 2, H, W)``.
+    """
+
+    reach = _CELL * (_LENGTH // 2 + _STEPS + 2)
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+        self.erosion = nn.Erosion.from_probe(
+            _line_probes().repeat(2, 1, 1, 1),
+            groups=2,
+            M=math.inf,
+            padding_mode="replicate",
+            learnable=learnable,
+            dtype=torch.get_default_dtype(),
+        )
+
+    def _kept(self, cells: Tensor) -> Tensor:
+        along = self.erosion(cells).to(cells.dtype)
+        return regrown(along.unflatten(1, (2, _ANGLES)).amax(2), cells, _STEPS)
+
+    def forward(self, details: Tensor) -> Tensor:
+        cells = cell_means(details, _CELL)
+        return enlarged(self._kept(torch.cat([cells, -cells], 1)), _CELL, details)
+
+
+def ridges(density: Tensor) -> Tensor:
+    """The top-hat and the bottom-hat, ``(N, 2, H, W)``. Both are 0 beside a mere edge."""
+    cells = cell_means(density, _CELL)
+    box = probes.box(_WIDEST, device=density.device)
+    return enlarged(F.top_hat(torch.cat([cells, -cells], 1), box, M=math.inf), _CELL, density)

@@ -1,0 +1,131 @@
+"""Estimate a picture's noise from the picture alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._operands.images import batch_of, grey_of, pad_to_multiple
+from ._density import BLACK, to_transmittance
+from ._estimators import spatial_mean
+from ._scales import laplacian_pyramid, pooled
+
+BANDS = 4
+BLOCK = 2**BANDS
+# Variances are relative to the square of the picture's mean, so this is far below any that matters.
+TINY = 1e-10
+# What white noise of variance 1 leaves in the finest band, and in the next one of that.
+_WHITE_IN_FINEST = 0.82
+WHITE_DECAY = 0.25
+# In a photograph without noise, the second band has at least this much of the finest's variance.
+_CLEAN_LUMA_DECAY = 0.6
+_CLEAN_CHROMA_DECAY = 0.8
+# Noise that is independent in each channel is this much stronger in the luma than in the chroma.
+_LUMA_PER_CHROMA = 0.6
+_TRIMMINGS = 4
+
+
+class Bands(NamedTuple):
+    """A picture over its mean, as ``hue * luma + chroma``. Each of those two is a pyramid.
+
+    The hue is the picture's own, so a colour cast puts no detail into the chroma.
+    """
+
+    level: Tensor
+    hue: Tensor
+    luma: list[Tensor]
+    chroma: list[Tensor]
+
+
+def split(light: Tensor, mean: Callable[[Tensor], Tensor] = spatial_mean) -> Bands:
+    colour = mean(light)
+    level = grey_of(colour)
+    hue = colour / level
+    relative = pad_to_multiple(light / level, BLOCK)
+    luma = grey_of(relative)
+    chroma = torch.addcmul(relative, hue, luma, value=-1)
+    return Bands(level, hue, laplacian_pyramid(luma, BANDS), laplacian_pyramid(chroma, BANDS))
+
+
+def power_of(band: Tensor) -> Tensor:
+    squares = band * band
+    return squares if band.shape[1] == 1 else squares.mean(1, keepdim=True)
+
+
+def block_powers(light: Tensor, luma: list[Tensor], chroma: list[Tensor]) -> Tensor:
+    """For each block: whether it counts, and the means of two powers of luma and all of chroma."""
+    # Clipped areas, such as a black frame, show no noise, and would hide that of the rest.
+    brightest = pad_to_multiple(light.detach().amax(1, keepdim=True), BLOCK)
+    is_unclipped = (brightest > 1.001 * BLACK) & (brightest < 0.999)
+    counts = pooled(is_unclipped.to(light.dtype), BLOCK) > 0.5
+    blocks = [counts.to(light.dtype)]
+    for powers in (luma[:2], chroma):
+        blocks += [pooled(power, BLOCK >> band) for band, power in enumerate(powers)]
+    return torch.cat(blocks, 1)
+
+
+def typical_powers(blocks: Tensor) -> Tensor:
+    """Those of the quieter blocks. Noise is in all of them, and edges only in some."""
+    counts = blocks[:, :1]
+    powers = blocks[:, 1:]
+    weights = counts / spatial_mean(counts).clamp(min=TINY)
+    typical = spatial_mean(weights * powers)
+    typical = spatial_mean(weights * (powers + 0.001 * typical + TINY).log()).exp()
+    for _ in range(_TRIMMINGS):
+        typical = spatial_mean(weights * torch.minimum(powers, 1.3 * typical))
+    return typical + TINY
+
+
+class Noise(NamedTuple):
+    """Variances, each ``(N, 1, 1, 1)``."""
+
+    # Those of white noise in the finest band.
+    luma: Tensor
+    chroma: Tensor
+    # For each level of the chroma, that of the blotches which compression and demosaicing leave.
+    blotches: list[Tensor]
+
+
+def _white_part(finest: Tensor, second: Tensor, clean_decay: float) -> Tensor:
+    white = (clean_decay * finest - second) / (clean_decay - WHITE_DECAY)
+    return torch.minimum(white.clamp(min=0), finest)
+
+
+def noise_of(typical: Tensor) -> Noise:
+    finest, second, *chroma = typical.split(1, 1)
+    in_chroma = _white_part(chroma[0], chroma[1], _CLEAN_CHROMA_DECAY)
+
+    # Fine luma may be texture. Colour tells, since noise is in the chroma too and texture is not.
+    in_luma = torch.where(
+        chroma[0] < 10 * TINY,
+        _white_part(finest, second, _CLEAN_LUMA_DECAY),
+        torch.minimum(finest, _LUMA_PER_CHROMA * in_chroma),
+    )
+
+    # Blotches are no stronger at a coarse scale than at a fine one. Real colours are.
+    coloured = [(power - in_chroma * WHITE_DECAY**n).clamp(min=0) for n, power in enumerate(chroma)]
+    blotches = [torch.minimum(power, coloured[1]) for power in coloured]
+    return Noise(in_luma, in_chroma, blotches)
+
+
+def noise_level(image: Tensor) -> Tensor:
+    """The deviation of the noise in the luma and in the chroma, ``(N, 2)``, where white is 1.
+
+    It is taken from the finest details in the quieter parts of the picture. Texture is told from
+    noise by its coarser details, and by having no counterpart in the chroma.
+
+    Args:
+        image: ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or float in ``[0, 1]``.
+
+    Examples:
+        >>> light.noise_level(0.5 + 0.05 * torch.randn(1, 1, 200, 200)).round(decimals=2)
+        tensor([[0.0500, 0.0000]])
+    """
+    light = to_transmittance(batch_of(image))
+    bands = split(light)
+    luma = [power_of(band) for band in bands.luma]
+    chroma = [power_of(band) for band in bands.chroma]
+    noise = noise_of(typical_powers(block_powers(light, luma, chroma)))
+    variances = torch.cat([noise.luma, noise.chroma + noise.blotches[0]], 1) / _WHITE_IN_FINEST
+    return (variances.sqrt() * bands.level / (1 - BLACK)).flatten(1)
