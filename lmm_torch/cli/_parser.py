@@ -156,6 +156,12 @@ def make_parser() -> ArgumentParser:
     _flags.add_batch(relight, "pictures", "the whole picture")
     _flags.add_light(relight, "mid-grey")
     relight.add_argument("--scale", type=int, metavar="PIXELS", help="of --local's filter (32)")
+    relight.add_argument("--denoise", action="store_true", help="first take out the noise")
+    relight.add_argument(
+        "--deshadow",
+        action="store_true",
+        help="take the shadows off a flat subject; without --like, it keeps its best light",
+    )
     _flags.add_device(relight)
 
     darken = command(

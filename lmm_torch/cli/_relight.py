@@ -14,7 +14,7 @@ from .._io.depth import SharedBits
 from .._io.files import FileError
 from .._operands.images import intensities, with_channels
 from ..data import read_with_region
-from ..light import Relight
+from ..light import Denoise, Deshadow, Relight
 from ..models import Framing, Settings
 from ._batch import Faults, collect, masks_in, process
 from ._device import device_for
@@ -54,21 +54,39 @@ def relit(relight: Relight, image: Tensor, mask: Tensor | None) -> Tensor:
     return with_channels(relight(colour, mask), image.shape[-3]).cpu()
 
 
+def _relight_for(arguments: Namespace, paths: list[Path]) -> Relight | None:
+    options: dict[str, Any] = {"local": arguments.local or arguments.scale is not None}
+    if arguments.scale is not None:
+        options["scale"] = arguments.scale
+    if paths:
+        return Relight.calibrate(well_lit(paths, arguments, arguments.mask), **options)
+    if arguments.deshadow and not options["local"]:
+        print("Without --like, each picture gets the light of its best-lit part.", file=sys.stderr)
+        return None
+    print("Without --like, every channel is brought to mid-grey.", file=sys.stderr)
+    return Relight(**options)
+
+
 def run(arguments: Namespace) -> int:
     device = device_for(arguments.device)
     paths = like(arguments.like or [])
-    options: dict[str, Any] = {"local": arguments.local or arguments.scale is not None}
-    options |= {} if arguments.scale is None else {"scale": arguments.scale}
-    if paths:
-        relight = Relight.calibrate(well_lit(paths, arguments, arguments.mask), **options)
-    else:
-        print("Without --like, every channel is brought to mid-grey.", file=sys.stderr)
-        relight = Relight(**options)
-    relight.to(device)
+    relight = _relight_for(arguments, paths)
+    if relight is not None:
+        relight.to(device)
+    first = torch.nn.Sequential()
+    if arguments.denoise:
+        first.append(Denoise())
+    if arguments.deshadow:
+        first.append(Deshadow())
 
     @torch.no_grad()
     def work(image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
-        result = relit(relight, image, mask)
+        given = intensities(image)
+        result = first(given.to(device)).cpu()
+        if mask is not None:
+            result = torch.where(mask, result, given)
+        if relight is not None:
+            result = relit(relight, result, mask)
         if image.is_floating_point():
             return {".tif": result}
         return {".png": lip.to_image(lip.from_image(result), image.dtype)}

@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import morphology
 from support import close
 
-from lmm_torch import data, models, vessels
+from lmm_torch import data, light, models, vessels
 from lmm_torch.cli import main
 
 QUICK = ("--model", "net", "--no-flips")
@@ -138,3 +138,20 @@ def test_segment_drops_small_pieces_and_fills_small_holes(run, tmp_path):
     assert (kept != mask.numpy()).any()
     assert (kept != expected).any()
     assert torch.equal(data.read_mask(tmp_path / "x_mask.png"), torch.from_numpy(expected))
+
+
+@pytest.mark.parametrize(
+    ("flags", "modules"),
+    [
+        (["--denoise"], [light.Denoise, light.Relight]),
+        (["--deshadow"], [light.Deshadow]),
+        (["--denoise", "--deshadow"], [light.Denoise, light.Deshadow]),
+    ],
+)
+def test_relight_denoises_and_deshadows(run, tmp_path, flags, modules):
+    image = torch.randint(100, 140, (3, 60, 80), dtype=torch.uint8)
+    image[..., 40:] //= 3
+    data.write_image(image, tmp_path / "dark.png")
+    assert run("relight", tmp_path / "dark.png", "--out", tmp_path / "out", *flags)[0] == 0
+    expected = torch.nn.Sequential(*(module() for module in modules))(image)
+    close(data.read_image(tmp_path / "out/dark.png") / 255, expected, 0.003)
