@@ -164,3 +164,10 @@ def check_fractions(**fractions: float) -> None:
     for name, fraction in fractions.items():
         if not 0 <= fraction <= 1:
             raise ValueError(f"{name} must be a fraction from 0 to 1, got {fraction}")
+
+
+def refuse_bias(bias: bool) -> None:
+    if bias:
+        raise ValueError(
+            "bias must be False: raising all the heights of a probe already raises its output"
+        )

@@ -57,6 +57,7 @@ from ._filters import (
 from ._geodesic import closing_by_reconstruction, opening_by_reconstruction, reconstruction
 from ._losses import cldice_loss
 from ._skeleton import skeleton
+from ._smooth import smooth_morphology
 
 __all__ = [
     "alternating_sequential_filter",
@@ -92,6 +93,7 @@ __all__ = [
     "regional_maxima",
     "regional_minima",
     "skeleton",
+    "smooth_morphology",
     "top_hat",
     "upper_bound_map",
 ]

@@ -3,6 +3,7 @@
 from . import parametrizations
 from ._base import Morphology
 from ._cldice import CLDiceLoss
+from ._decay import no_weight_decay
 from ._domes import HBasin, HDome
 from ._layers import (
     AsplundDistance,
@@ -20,9 +21,12 @@ from ._layers import (
     RankMin,
     TopHat,
 )
+from ._max_plus import MaxPlus
 from ._scale import FromLIP, ToLIP
+from ._smorph import SMorph
 from ._statistic import PictureStatistic
 from ._temperature import anneal_temperature, set_temperature
+from ._transpose import DilationTranspose
 
 __all__ = [
     "AsplundDistance",
@@ -31,11 +35,13 @@ __all__ = [
     "CLDiceLoss",
     "Closing",
     "Dilation",
+    "DilationTranspose",
     "Erosion",
     "FromLIP",
     "Gradient",
     "HBasin",
     "HDome",
+    "MaxPlus",
     "Median",
     "Morphology",
     "Opening",
@@ -44,9 +50,11 @@ __all__ = [
     "Quantile",
     "RankMax",
     "RankMin",
+    "SMorph",
     "ToLIP",
     "TopHat",
     "anneal_temperature",
+    "no_weight_decay",
     "parametrizations",
     "set_temperature",
 ]

@@ -1,5 +1,6 @@
 """What all morphological layers share: a bank of probes, its options, and its stored form."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypedDict
@@ -14,17 +15,21 @@ from .._checks.arguments import (
     check_tensor,
     integer,
     kernel_shape,
+    per_axis,
+    refuse_bias,
     require,
     strict_checks,
 )
-from .._checks.warnings import known_heights, warn, warn_of_footprint
+from .._checks.warnings import known_heights, warn_of_footprint
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
-from . import _direct, _init, _support
+from . import _advice, _direct, _init, _merging, _support
 from ._state import Tempered
+
+_DEFAULT_M = _advice.DefaultM(256)
 
 
 class LayerOptions(TypedDict, total=False):
@@ -33,8 +38,11 @@ class LayerOptions(TypedDict, total=False):
     M: float
     stride: Ints
     padding: str | Ints
+    dilation: Ints | None
     dilation_rate: Ints
     groups: int | None
+    bias: bool
+    merge: str | None
     padding_mode: str
     padding_value: float
     origin: Ints | None
@@ -57,16 +65,20 @@ class Morphology(Tempered):
         in_channels: those of the input.
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
-        M: the level of black; ``math.inf`` for features inside a net. It and the next seven are the
-            [functions' options][lmm_torch.functional].
+        M: the level of black; ``math.inf`` for features inside a net. It is one of the
+            [functions' options][lmm_torch.functional], as are the next eight.
         stride: the step between outputs.
         padding: ``"same"``, ``"valid"`` or a margin.
-        dilation_rate: the step between a probe's points.
+        dilation: the step between a probe's points.
+        dilation_rate: the same, under the functions' name for it.
         padding_mode: what lies beyond the border.
         padding_value: the grey level for ``"constant"``.
         origin: the index of offset 0.
         temperature: above 0, every tap gets a gradient.
         groups: as in ``Conv2d``. By default 1, or ``in_channels`` for depthwise operators.
+        bias: False; a probe's heights are one.
+        merge: ``"sum"`` adds up the results of a group's input channels in xi-space, for
+            ``Dilation``, ``Erosion`` and ``SMorph``. By default they share one window.
         device: as in ``Conv2d``.
         dtype: as in ``Conv2d``.
         support: a bool tensor that broadcasts to ``weight``; by default the whole box.
@@ -87,6 +99,11 @@ class Morphology(Tempered):
     _operator: ClassVar[Callable[..., Tensor]]
     _parts: ClassVar[int] = 1
     _depthwise: ClassVar[bool] = False
+    _merges: ClassVar[tuple[str, ...]] = ()
+    _may_pool: ClassVar[bool] = False
+    # For pickles from before these.
+    merge: str | None = None
+    _doubts_scale = False
     weight: Tensor
     support: Tensor
     gate: Tensor | None
@@ -96,13 +113,16 @@ class Morphology(Tempered):
         in_channels: int,
         out_channels: int,
         kernel_size: Ints,
-        *,
-        M: float = 256,
         stride: Ints = 1,
         padding: str | Ints = "same",
-        dilation_rate: Ints = 1,
+        dilation: Ints | None = None,
         groups: int | None = None,
+        bias: bool = False,
         padding_mode: str = "ignore",
+        *,
+        M: float = _DEFAULT_M,
+        dilation_rate: Ints = 1,
+        merge: str | None = None,
         padding_value: float = 0.0,
         origin: Ints | None = None,
         temperature: float = 0.0,
@@ -112,7 +132,16 @@ class Morphology(Tempered):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
+        self._doubts_scale = M is _DEFAULT_M
+        M = 256 if self._doubts_scale else M
         super().__init__(M, temperature, device)
+        refuse_bias(bias)
+        if dilation is not None and dilation_rate != 1:
+            raise ValueError("give dilation or dilation_rate, which mean the same, but not both")
+        if merge is not None and merge not in self._merges:
+            raise ValueError(f"merge must be one of {(None, *self._merges)} here, got {merge!r}")
+        self.merge = merge
+        dilation_rate = dilation_rate if dilation is None else dilation
         self.in_channels = integer(in_channels, "in_channels", 1)
         self.out_channels = integer(out_channels, "out_channels", 1)
         self.kernel_size = kernel_shape(kernel_size, "kernel_size")
@@ -124,6 +153,11 @@ class Morphology(Tempered):
             self.kernel_size
         )
         self._init = init
+        is_like_a_pool = (
+            in_channels == out_channels > 1 and max(per_axis(stride, "stride", axes, 1)) > 1
+        )
+        if is_like_a_pool and self._may_pool and groups is None and merge is None:
+            _advice.warn_of_mixing(type(self).__name__, in_channels)
         self.stride = stride
         self.dilation_rate = dilation_rate
         self.origin = origin
@@ -169,7 +203,7 @@ class Morphology(Tempered):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw the weights again, and restore the support that the layer was built with."""
-        _init.fill(self.weight, len(self.kernel_size), self._init)
+        _init.fill(self.weight, len(self.kernel_size), self._init, self.M)
         self.support.copy_(self._first_support)
         self.heat.fill_(self._temperature)
         if self.gate is not None:
@@ -214,7 +248,13 @@ class Morphology(Tempered):
         out_channels, depth, *kernel = heights.shape[1:]
         heights = heights[0] if cls._parts == 1 else heights
         support = heights != -math.inf
-        options = {"device": heights.device, "dtype": heights.dtype, "init": "flat", **options}
+        options = {
+            "device": heights.device,
+            "dtype": heights.dtype,
+            "init": "flat",
+            "M": M,
+            **options,
+        }
         layer = cls(depth * groups, out_channels, kernel, groups=groups, support=support, **options)
         with torch.no_grad():
             density = lip.xi(heights.masked_fill(~support, 0), M)
@@ -227,6 +267,10 @@ class Morphology(Tempered):
         if self.gate is None:
             raise RuntimeError("support_penalty needs a layer built with learn_support=True")
         return (self.gate.relu() * self.support).sum()
+
+    def no_weight_decay(self) -> set[str]:
+        """Decay would flatten a probe and close its gates. ``nn.no_weight_decay`` takes a model."""
+        return {name for name, _ in self.named_parameters()}
 
     def _densities(self) -> tuple[Tensor, Tensor]:
         """The weights with their gates, and which of them are in the support."""
@@ -249,6 +293,10 @@ class Morphology(Tempered):
         """The operator's own arguments, such as a rank."""
         return {}
 
+    def _operands(self) -> dict[str, Any]:
+        """Those of its arguments that are no settings."""
+        return {}
+
     def _options(self) -> dict[str, Any]:
         return {
             "M": self.M,
@@ -267,50 +315,108 @@ class Morphology(Tempered):
 
     def in_xi_space(self, u: Tensor) -> Tensor:
         """``xi(layer(xi_inverse(u)))``, so that a chain of layers takes one logarithm in all."""
-        is_own = type(self).forward is Morphology.forward and type(self).probe is Morphology.probe
+        is_own = type(self).forward is Morphology.forward and self._sees_its_weights()
         if self.M == math.inf or not is_own or modes.has_forward_hooks(self):
             return lip.xi(self(lip.xi_inverse(u, self.M)), self.M)
-        density, inside = self._densities()
-        bank = (density * self.M).masked_fill(~inside, -math.inf)
-        options = {**self._arguments(), **self._options(), "M": math.inf}
+        return self._in_xi_space(u)
+
+    def _sees_its_weights(self) -> bool:
+        """A subclass may give its probe in a way of its own."""
+        return type(self).probe is Morphology.probe
+
+    def _in_xi_space(self, u: Tensor) -> Tensor:
+        options = {**self._arguments(), **self._operands(), **self._options(), "M": math.inf}
         options["padding_value"] = isomorphism.xi_of_number(options["padding_value"], self.M)
-        return type(self)._operator(u, *self._split(bank), **options)
+
+        def at(temperature: float) -> Tensor:
+            def operator(image: Tensor, bank: Tensor) -> Tensor:
+                return self._operate(
+                    image, self._split(bank), options | {"temperature": temperature}
+                )
+
+            bank = self._bank(for_gradient=self.straight_through and temperature > 0)
+            return _merging.summed(operator, u, bank) if self.merge == "sum" else operator(u, bank)
+
+        return self._tempered(at) if options["temperature"] else at(0.0)
+
+    def _bank(self, for_gradient: bool) -> Tensor:
+        """The probes in xi-space."""
+        density, inside = self._densities()
+        if for_gradient and self.gate is not None:
+            density = self.weight.to(density.dtype) + _support.leaky_log(self.gate)
+            inside = self.support
+        bank = density if self.M == math.inf else density * self.M
+        return bank.masked_fill(~inside, -math.inf)
 
     def _split(self, bank: Tensor) -> list[Tensor]:
         """The probes that the operator takes."""
         parts = [bank] if self._parts == 1 else bank.unbind()
         return [known_heights(part) for part in parts]
 
-    def extra_repr(self) -> str:
-        defaults = Morphology.__init__.__kwdefaults__ or {}
+    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+        operator = type(self)._operator
+        result = operator(f, *parts, **options)
+        if self.gate is None or self.padding_mode != "ignore":
+            return result
+        # At the border, the points that the gates leave may all lie outside the picture.
+        is_empty = (result == -math.inf) | (result >= options["M"])
+        if modes.is_readable(result) and not is_empty.any():
+            return result
+        replicated = operator(f, *parts, **options | {"padding_mode": "replicate"})
+        return torch.where(is_empty, replicated, result)
+
+    def _check_input(self, f: Tensor) -> None:
+        check_tensor(f, "f")
+        axes = len(self.kernel_size)
+        if f.dim() - axes in (1, 2) and f.shape[-axes - 1] != self.in_channels:
+            raise ValueError(
+                f"{type(self).__name__} expected {self.in_channels} channels, got "
+                f"{f.shape[-axes - 1]}, in an input of shape {tuple(f.shape)}"
+            )
+        if f.dtype == torch.uint8 and self.M == 256:
+            _advice.warn_of_bytes(type(self).__name__)
+        if self._doubts_scale and modes.is_eager(f) and torch.is_grad_enabled():
+            self._doubts_scale = False
+            _advice.warn_of_features(type(self).__name__, f)
+
+    def _general(self, f: Tensor) -> Tensor:
+        # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
+        dtype, working = float_dtypes(f, self.weight)
+        # Outside xi-space, the slope of xi would be that at the soft result.
+        if self.merge == "sum" or (self.straight_through and self._sees_its_weights()):
+            total = self._in_xi_space(lip.xi(f.to(working), self.M))
+            return lip.xi_inverse(total, self.M).to(dtype)
+        options = {**self._arguments(), **self._operands(), **self._options()}
+        # Like a convolution, hand channels-last input on in the same layout.
+        options["memory_format"] = torch.preserve_format
+        return self._operate(f, self._split(self.probe), options).to(dtype)
+
+    def _shown(self) -> dict[str, Any]:
+        defaults = inspect.signature(Morphology).parameters
         shown = {"kernel_size": self.kernel_size, **self._arguments(), "M": self.M}
-        shown |= {name: value for name, value in self._options().items() if value != defaults[name]}
+        for name, value in {**self._options(), "merge": self.merge}.items():
+            if value != defaults[name].default:
+                shown[name] = value
         if self.groups == 1:
             del shown["groups"]
+        if self.straight_through:
+            shown["straight_through"] = True
         if self.gate is not None:
             shown["learn_support"] = True
-        settings = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return shown
+
+    def extra_repr(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._shown().items())
         return f"{self.in_channels}, {self.out_channels}, {settings}"
 
 
 def _run(layer: Morphology, f: Tensor) -> Tensor:
-    check_tensor(f, "f")
-    # A subclass may give its probe in a way of its own.
-    if type(layer).probe is Morphology.probe:
+    layer._check_input(f)
+    if layer._sees_its_weights() and layer.merge != "sum":
         found = _direct.select(layer, f)
         if found is not None:
             return found
-    parts = layer._split(layer.probe)
-    if f.dtype == torch.uint8 and layer.M == 256:
-        warn(
-            f"{type(layer).__name__} takes grey levels, where 0 is white, but got uint8; put "
-            "nn.ToLIP() before it, or exposure will change its result"
-        )
-    # Like a convolution, hand channels-last input on in the same layout.
-    options = {**layer._arguments(), **layer._options(), "memory_format": torch.preserve_format}
-    result = type(layer)._operator(f, *parts, **options)
-    # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
-    return result.to(float_dtypes(f, layer.weight)[0])
+    return layer._general(f)
 
 
 # torch.fx then records one call, instead of tracing the checks of shapes.

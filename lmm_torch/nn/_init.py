@@ -15,6 +15,7 @@ from .._operands.numbers import as_heights, float_dtypes
 NAMES = ("random", "flat", "paraboloid")
 _TAP_SPREAD = 0.02
 _CHANNEL_SPREAD = 0.25
+_FEATURE_SPREAD = 2.0
 _PARABOLOID_DEPTH = 0.05
 
 
@@ -24,7 +25,19 @@ def unit_offsets(kernel_size: Sequence[int], device: torch.device | None = None)
     return torch.stack(torch.meshgrid(axes, indexing="ij")) / max(max(kernel_size) // 2, 1)
 
 
-def fill(weight: Tensor, axes: int, name: str) -> None:
+def _likings(weight: Tensor, axes: int, M: float) -> Tensor:
+    """Without a liking for some inputs, all outputs of a group would start as the same maximum."""
+    liking = weight.new_empty(weight.shape[:-axes]).uniform_(0, _CHANNEL_SPREAD)
+    liking -= liking.amax(-1, keepdim=True)
+    if M == math.inf:
+        # The maximum of many features is much the same everywhere, so each output starts on one.
+        outputs, inputs = (torch.arange(n, device=weight.device) for n in liking.shape[-2:])
+        is_own = outputs[:, None] % len(inputs) == inputs
+        liking = torch.where(is_own, 0, _FEATURE_SPREAD * (liking / _CHANNEL_SPREAD - 0.5))
+    return liking.view(*liking.shape, *[1] * axes)
+
+
+def fill(weight: Tensor, axes: int, name: str, M: float) -> None:
     weight.zero_()
     if name == "flat":
         return
@@ -34,9 +47,7 @@ def fill(weight: Tensor, axes: int, name: str) -> None:
         weight -= _PARABOLOID_DEPTH * unit_offsets(
             weight.shape[-axes:], weight.device
         ).square().sum(0)
-    # Without a liking for some inputs, all outputs of a group would start as the same maximum.
-    liking = weight.new_empty(*weight.shape[:-axes], *[1] * axes).uniform_(0, _CHANNEL_SPREAD)
-    weight += liking - liking.amax(-axes - 1, keepdim=True)
+    weight += _likings(weight, axes, M)
 
 
 def stack_probes(parts: Sequence[Tensor], channel_axes: int) -> Tensor:

@@ -27,6 +27,8 @@ class Dilation(Morphology):
     """
 
     _operator = F.dilation
+    _merges = ("max", "sum")
+    _may_pool = True
 
 
 class Erosion(Morphology):
@@ -46,6 +48,8 @@ class Erosion(Morphology):
     """
 
     _operator = F.erosion
+    _merges = ("min", "sum")
+    _may_pool = True
 
 
 class Gradient(Morphology):
@@ -158,10 +162,11 @@ class _Ranked(Morphology):
         out_channels: int,
         kernel_size: Ints,
         k: int = 1,
+        *as_in_conv: Any,
         **options: Unpack[LayerOptions],
     ) -> None:
         self.k = integer(k, "k", 1)
-        super().__init__(in_channels, out_channels, kernel_size, **options)
+        super().__init__(in_channels, out_channels, kernel_size, *as_in_conv, **options)
 
     def _ranks(self) -> tuple[int, ...]:
         return (self.k,)
@@ -183,6 +188,7 @@ class RankMin(_Ranked):
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
         k: the rank.
+        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
     Examples:
@@ -206,6 +212,7 @@ class RankMax(_Ranked):
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
         k: the rank.
+        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
     Examples:
@@ -250,6 +257,7 @@ class Quantile(Morphology):
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
         q: from 0 to 1.
+        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
     Examples:
@@ -265,10 +273,11 @@ class Quantile(Morphology):
         out_channels: int,
         kernel_size: Ints,
         q: float = 0.5,
+        *as_in_conv: Any,
         **options: Unpack[LayerOptions],
     ) -> None:
         check_quantile(q)
-        super().__init__(in_channels, out_channels, kernel_size, **options)
+        super().__init__(in_channels, out_channels, kernel_size, *as_in_conv, **options)
         self.q = q
 
     def _arguments(self) -> dict[str, Any]:
@@ -288,6 +297,7 @@ class AsplundDistance(Morphology):
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
         tolerance: the fraction of the support that is kept.
+        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
     Examples:
@@ -303,10 +313,11 @@ class AsplundDistance(Morphology):
         out_channels: int,
         kernel_size: Ints,
         tolerance: float = 1.0,
+        *as_in_conv: Any,
         **options: Unpack[LayerOptions],
     ) -> None:
         check_tolerance(tolerance)
-        super().__init__(in_channels, out_channels, kernel_size, **options)
+        super().__init__(in_channels, out_channels, kernel_size, *as_in_conv, **options)
         self.tolerance = tolerance
 
     def _arguments(self) -> dict[str, Any]:
@@ -329,6 +340,7 @@ class BumpDetector(_Ranked):
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
         k: the rank on the sides.
+        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
     Examples:

@@ -6,6 +6,7 @@ rounding left out.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -44,6 +45,7 @@ class Tempered(Module):
 
     The temperature is a number, since it decides which kernel runs. The buffer ``heat`` mirrors it
     for the tools that average models, which know only tensors. A change to either moves the other.
+    Inside, a temperature that acts on the gradient alone is negative.
     """
 
     heat: Tensor
@@ -59,15 +61,38 @@ class Tempered(Module):
     @property
     def temperature(self) -> float:
         """Above 0, a log-sum-exp replaces each maximum."""
+        return abs(self._signed_temperature())
+
+    @temperature.setter
+    def temperature(self, temperature: float) -> None:
+        self._set_signed_temperature(temperature)
+
+    @property
+    def straight_through(self) -> bool:
+        """Whether the temperature acts on the gradient alone, while the result stays hard."""
+        return self._signed_temperature() < 0
+
+    def _signed_temperature(self) -> float:
         if not torch.compiler.is_compiling():
             self._follow_heat()
         return self._temperature
 
-    @temperature.setter
-    def temperature(self, temperature: float) -> None:
+    def _set_signed_temperature(self, temperature: float) -> None:
         self._temperature = temperature
         self.heat = torch.full_like(self.heat, temperature)
         self._heat_version: int | None = None
+
+    def _tempered(self, operate: Callable[[float], Tensor]) -> Tensor:
+        """``operate`` takes a temperature."""
+        temperature = self._signed_temperature()
+        if temperature >= 0:
+            return operate(temperature)
+        if not torch.is_grad_enabled() or torch.compiler.is_exporting():
+            return operate(0.0)
+        soft = operate(-temperature)
+        with torch.no_grad():
+            hard = operate(0.0)
+        return hard + (soft - soft.detach()).nan_to_num(0.0)
 
     def _follow_heat(self) -> None:
         heat = self._buffers["heat"]
@@ -92,11 +117,11 @@ class Tempered(Module):
 
     def get_extra_state(self) -> Tensor:
         """The format's version, ``M`` and the temperature."""
-        return _pack(self.M, self.temperature)
+        return _pack(self.M, self._signed_temperature())
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the stored temperature; ``_load_from_state_dict`` has checked the rest."""
-        self.temperature = _unpack(state)[2]
+        self._set_signed_temperature(_unpack(state)[2])
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         state = state_dict.get(prefix + "_extra_state")

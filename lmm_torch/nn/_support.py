@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks.arguments import check_tensor, require
 
 _SMALLEST_KEPT_GATE = 0.01
+_KNEE = 0.1
 
 
 def _by_probe(points: Tensor, ranks: tuple[int, ...], out_channels: int) -> Tensor:
@@ -40,3 +41,8 @@ def openness(gate: Tensor, support: Tensor, ranks: tuple[int, ...], out_channels
     last = [gates[part].detach().topk(k).values[:, -1:] for part, k in enumerate(ranks)]
     lift = (_SMALLEST_KEPT_GATE - torch.stack(last)).relu()
     return (gates + lift).relu().reshape(gate.shape)
+
+
+def leaky_log(gate: Tensor) -> Tensor:
+    """For the gradient, a closed gate is merely a low point, so that it can open again."""
+    return gate.clamp(min=_KNEE).log() + (gate - _KNEE).clamp(max=0)

@@ -1,9 +1,15 @@
 """Set and anneal the temperature of all the layers in a model."""
 
+import math
+
 from torch.nn import Module
 
 from .._checks.arguments import check_temperature
-from ._base import Morphology
+from ._state import Tempered
+
+# The first and the last temperature, in the units of a layer's weight.
+_FOR_DENSITIES = (0.5, 0.03)
+_FOR_FEATURES = (0.1, 0.02)
 
 
 def set_temperature(model: Module, temperature: float) -> None:
@@ -17,23 +23,46 @@ def set_temperature(model: Module, temperature: float) -> None:
     """
     check_temperature(temperature)
     for layer in model.modules():
-        if isinstance(layer, Morphology):
+        if isinstance(layer, Tempered):
             layer.temperature = temperature
 
 
-def anneal_temperature(model: Module, progress: float, start: float, end: float) -> float:
-    """Cool geometrically from ``start`` to ``end`` as ``progress`` goes from 0 to 1.
+def _usual_temperatures(M: float) -> tuple[float, float]:
+    if M == math.inf:
+        return _FOR_FEATURES
+    return M * _FOR_DENSITIES[0], M * _FOR_DENSITIES[1]
 
-    From 1 on, the layers are hard. Returns the temperature that was set.
+
+def _between(start: float, end: float, progress: float) -> float:
+    return start * (end / start) ** progress if progress < 1 else 0.0
+
+
+def anneal_temperature(
+    model: Module, progress: float, start: float | None = None, end: float | None = None
+) -> float:
+    """Cool geometrically as ``progress`` goes from 0 to 1. From 1 on, the layers are hard.
+
+    By default each layer gets temperatures that suit its ``M``, where an infinite one stands for
+    features of about 1. They act on the gradient alone: every tap learns, while the results stay
+    hard, so the loss can reach 0. With a ``start`` or an ``end``, the results are soft too.
+
+    Returns:
+        The temperature that was set; if the layers' differ, the highest.
 
     Examples:
         >>> nn.anneal_temperature(nn.Erosion(1, 1, 3), 0.5, start=16, end=1)
         4.0
     """
-    if not (start > 0 and end > 0 and progress >= 0):
+    given = [value for value in (start, end) if value is not None]
+    if not (all(value > 0 for value in given) and progress >= 0):
         raise ValueError(
             f"start and end must be above 0 and progress at least 0, got {start}, {end}, {progress}"
         )
-    temperature = start * (end / start) ** progress if progress < 1 else 0.0
-    set_temperature(model, temperature)
-    return temperature
+    highest = _between(start, end, progress) if start and end else 0.0
+    for layer in model.modules():
+        if isinstance(layer, Tempered):
+            usual_start, usual_end = _usual_temperatures(layer.M)
+            temperature = _between(start or usual_start, end or usual_end, progress)
+            layer._set_signed_temperature(temperature if given else -temperature)
+            highest = max(highest, temperature)
+    return highest

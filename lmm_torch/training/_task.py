@@ -16,7 +16,7 @@ from .._adapters.logits import logits_of
 from .._operands.images import intensities
 from ..data.transforms import Exposure
 from ..models import Net
-from ..nn import Morphology
+from ..nn import MaxPlus, Morphology
 from ..segmentation import Segmenter
 from . import _validation
 from ._checkpoints import CHECKPOINT_VERSION, check_resumable, header_of
@@ -27,7 +27,7 @@ _WARM_UP = 0.03
 _WEIGHT_POWERS = {"balanced": 0.5, "mild": 0.25}
 # In theory all of the class weights' bias should go. CamVid's validation frames prefer this much.
 _BIAS_REMOVED = 0.75
-# Each validation image is also scored with a sixth of its light.
+# It leaves a sixth of the light.
 _DIM = Exposure(213.0, rounding=True)
 
 
@@ -55,6 +55,9 @@ class SegmentationTask(LightningModule):
         threshold: a fixed one for two classes, in place of the one that validation would choose.
         encoder_learning_rate: for a net's pretrained ``encoder``, if it is to differ.
         cldice: the weight of ``nn.CLDiceLoss``, which keeps thin structures connected.
+        dim: the change of light for validation in dim light. By default a sixth of it is left.
+        threshold_slack: take the lowest threshold whose F1 is within this of the best. In light
+            that it has never seen, a net is less sure, and finds too little.
 
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)
@@ -75,14 +78,16 @@ class SegmentationTask(LightningModule):
         threshold: float | None = None,
         encoder_learning_rate: float | None = None,
         cldice: float = 0.0,
+        dim: Module | None = None,
+        threshold_slack: float = 0.0,
     ) -> None:
         super().__init__()
         for name, fraction in (("area", area), ("threshold", threshold)):
             if fraction is not None and not 0 < fraction < 1:
                 raise ValueError(f"{name} must be null or between 0 and 1, got {fraction}")
         listed = class_weights if isinstance(class_weights, list) else [0]
-        if min(dice, cldice) < 0 or min(listed, default=-1) < 0:
-            raise ValueError("dice, cldice and class_weights must not be negative")
+        if min(dice, cldice, threshold_slack) < 0 or min(listed, default=-1) < 0:
+            raise ValueError("dice, cldice, threshold_slack and class_weights must not be negative")
         self.net = net
         self.threshold = threshold or 0.5
         self.area = area
@@ -94,6 +99,8 @@ class SegmentationTask(LightningModule):
         self._fixed_threshold = threshold
         self.encoder_learning_rate = encoder_learning_rate
         self.cldice = cldice
+        self.threshold_slack = threshold_slack
+        self._dim = _DIM if dim is None else dim
         self._read_target = TargetReader()
         self._weights: Tensor | None = None
         self._counts: Tensor | None = None
@@ -174,10 +181,14 @@ class SegmentationTask(LightningModule):
     def validation_step(self, batch: Any, index: int) -> Tensor:
         """Returns the foreground's probability, or the class numbers, as ``(N, H, W)``."""
         images = intensities(unpack_item(batch).image)
+        # Each epoch sees the same noise.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(index)
+            dimmed = self._dim(images.cpu()).to(images.device)
         segmenter = Segmenter(self.net, flips=False)
         # The saved net runs in float32, so that is what the threshold must suit.
         with torch.autocast(self.device.type, enabled=False):
-            found = [segmenter(lit) for lit in (images, _DIM(images))]
+            found = [segmenter(lit) for lit in (images, dimmed)]
         classes = segmenter.class_count or 2
         label, weight = self._target(batch, classes)
         counted = (weight > 0.5) & self._is_original(index, len(label)).view(-1, 1, 1)
@@ -191,7 +202,7 @@ class SegmentationTask(LightningModule):
         if counts is None:
             return
         counts = self.trainer.strategy.reduce(counts.to(self.device), reduce_op="sum").cpu()
-        scores = _validation.scores(counts, self._fixed_threshold)
+        scores = _validation.scores(counts, self._fixed_threshold, self.threshold_slack)
         self.threshold = scores.get("threshold", self.threshold)
         self.log_dict({f"val/{name}": value for name, value in scores.items()}, sync_dist=True)
 
@@ -248,7 +259,7 @@ class SegmentationTask(LightningModule):
 
     def _parameter_groups(self, learnt: list[Any]) -> list[dict[str, Any]]:
         """Checkpoints rely on their order."""
-        layers = [layer for layer in self.net.modules() if isinstance(layer, Morphology)]
+        layers = [layer for layer in self.net.modules() if isinstance(layer, (Morphology, MaxPlus))]
         in_layers = {id(parameter) for layer in layers for parameter in layer.parameters()}
         encoder = contract_of(self.net).encoder
         in_encoder = set()

@@ -262,7 +262,7 @@ def test_apply_with_a_cut_probe(run, folder, tmp_path):
 
 
 def test_apply_offers_every_operator_that_gives_a_picture():
-    assert set(F.__all__) - set(OPERATORS) == {"asplund_metric", "cldice_loss"}
+    assert set(F.__all__) - set(OPERATORS) == {"asplund_metric", "cldice_loss", "smooth_morphology"}
 
 
 @pytest.mark.parametrize("mode", geometry.PADDING_MODES)

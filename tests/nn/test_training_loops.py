@@ -3,12 +3,13 @@
 import copy
 
 import pytest
-import timm
+import timm.optim
+import timm.utils
 import torch
 from support import INF, ROOT, close
 from torch.optim import swa_utils
 
-from lmm_torch import nn
+from lmm_torch import MorphologyWarning, nn
 
 
 def averaged(model):
@@ -63,3 +64,58 @@ def test_the_second_state_format_loads():
     layer.load_state_dict(stored["state"])
     assert layer.temperature == 0.3
     close(layer(stored["input"]).detach(), stored["output"], 1e-4)
+
+
+@pytest.mark.parametrize("kind", [nn.Dilation, nn.Erosion, nn.Opening, nn.Gradient, nn.TopHat])
+@pytest.mark.parametrize("M", [256, INF])
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_a_lone_open_gate_in_a_corner_leaves_the_border_finite(kind, M, temperature):
+    layer = kind(1, 1, 3, M=M, learn_support=True, temperature=temperature)
+    layer.gate.data.fill_(-1)[..., 0, 0] = 1
+    f = (torch.rand(1, 1, 5, 5) * 100).requires_grad_()
+    found = layer(f)
+    found.sum().backward()
+    assert found.abs().max() < 200
+    assert all(x.grad.isfinite().all() for x in (f, layer.weight, layer.gate))
+
+
+@pytest.mark.parametrize("kind", [nn.Dilation, nn.SMorph, nn.Median])
+def test_conv2ds_arguments_in_its_order(kind):
+    arguments = (4, 6, 3, 2, 1, 2, 2, False)
+    f = torch.rand(2, 4, 11, 12)
+    assert kind(*arguments)(f).shape == torch.nn.Conv2d(*arguments)(f).shape
+    assert kind(4, 4, 3, dilation=2, bias=False).dilation_rate == 2
+    with pytest.raises(ValueError, match="heights of a probe already"):
+        kind(4, 4, 3, bias=True)
+    with pytest.raises(ValueError, match="expected 4 channels, got 8"):
+        kind(4, 4, 3)(torch.rand(1, 8, 5, 5))
+
+
+def test_features_at_the_default_scale_get_one_warning():
+    features = torch.nn.Conv2d(1, 2, 1)(torch.randn(2, 1, 5, 5)).relu()
+    layer = nn.Dilation(2, 2, 3)
+    with pytest.warns(MorphologyWarning, match="M=math.inf"):
+        layer(features)
+    for quiet in (layer, nn.Dilation(2, 2, 3, M=256), nn.Dilation(2, 2, 3, M=INF)):
+        quiet(features)  # A warning is an error in these tests.
+
+
+def test_a_pool_without_groups_gets_a_warning():
+    with pytest.warns(MorphologyWarning, match="groups=8"):
+        nn.Dilation(8, 8, 2, 2)
+    assert nn.Dilation(8, 8, 2, 2, groups=1).groups == 1
+
+
+def test_mixed_classical_channels_start_unlike():
+    outputs = nn.Dilation(32, 32, 3, M=INF)(torch.randn(8, 32, 12, 12).relu()).detach()
+    alike = outputs.transpose(0, 1).flatten(1).corrcoef()
+    assert alike.median() < 0.6
+
+
+def test_timm_leaves_gates_and_probes_out_of_the_decay():
+    model = torch.nn.Sequential(torch.nn.Conv2d(1, 2, 1), nn.Erosion(2, 2, 3, learn_support=True))
+    model.no_weight_decay = lambda: nn.no_weight_decay(model)
+    optimizer = timm.optim.create_optimizer_v2(model, "adamw", weight_decay=0.1)
+    decayed = [p for g in optimizer.param_groups if g["weight_decay"] for p in g["params"]]
+    assert [id(parameter) for parameter in decayed] == [id(model[0].weight)]
+    assert model[1].no_weight_decay() == {"weight", "gate"}

@@ -1,0 +1,96 @@
+"""The dense layer."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+from .. import functional as F
+from .._checks.arguments import check_tensor, integer, refuse_bias
+from .._checks.warnings import known_heights
+from .._kernels.weights import heights_of
+from .._operands.numbers import float_dtypes
+from . import _init
+from ._state import Tempered
+
+
+class MaxPlus(Tempered):
+    """``(x[..., None, :] + weight).amax(-1)``: ``Linear`` in the max-plus algebra.
+
+    It never builds that sum, so it needs no more memory than ``Linear``.
+
+    Shapes: ``(..., in_features)`` to ``(..., out_features)``.
+
+    Source: Ritter and Sussner, International Conference on Pattern Recognition, 1996.
+
+    Args:
+        in_features: those of the input.
+        out_features: those of the output.
+        bias: False; a row's weights are one.
+        device: as in ``Linear``.
+        dtype: as in ``Linear``.
+        M: a finite one takes grey levels, and makes each sum a LIP sum.
+        temperature: above 0, every weight gets a gradient.
+
+    Attributes:
+        weight: ``(out_features, in_features)``, in the units of ``Morphology``'s.
+
+    Examples:
+        >>> nn.MaxPlus(5, 3)(torch.rand(2, 7, 5)).shape
+        torch.Size([2, 7, 3])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = False,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        *,
+        M: float = math.inf,
+        temperature: float = 0.0,
+    ) -> None:
+        super().__init__(M, temperature, device)
+        refuse_bias(bias)
+        self.in_features = integer(in_features, "in_features", 1)
+        self.out_features = integer(out_features, "out_features", 1)
+        shape = (self.out_features, self.in_features)
+        self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw the weights again."""
+        _init.fill(self.weight.unsqueeze(-1), 1, "random", self.M)
+        self.heat.fill_(self._temperature)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _max_plus(self, x)
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, M={self.M}"
+
+
+def _max_plus(layer: MaxPlus, x: Tensor) -> Tensor:
+    check_tensor(x, "x")
+    if x.shape[-1:] != (layer.in_features,):
+        raise ValueError(f"MaxPlus expected {layer.in_features} features, got {tuple(x.shape)}")
+    dtype, working = float_dtypes(x, layer.weight)
+    bank = known_heights(heights_of(layer.weight.to(working), layer.M).unsqueeze(-1))
+    # The items lie along a signal, which is the axis that the kernels take many at a time of.
+    signal = x.reshape(-1, layer.in_features).T
+    if not signal.numel():
+        signal = signal.T.unsqueeze(-1)
+
+    def dilate(temperature: float) -> Tensor:
+        return F.dilation(signal, bank, M=layer.M, groups=1, temperature=temperature)
+
+    found = layer._tempered(dilate)
+    return found.movedim(0, -1).reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)
+
+
+# torch.fx then records one call, instead of tracing the checks of shapes.
+torch.fx.wrap("_max_plus")

@@ -1,0 +1,136 @@
+"""Morphological unpooling."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import functional as F
+from .._checks.arguments import per_axis
+from .._operands.geometry import Ints
+from ._base import Morphology
+
+
+def _spread(f: Tensor, stride: Sequence[int], margins: Sequence[tuple[int, int]]) -> Tensor:
+    """The pixels ``stride`` apart, with nothing between them, and margins that may be negative."""
+    axes = range(f.dim() - len(stride), f.dim())
+    for axis, step, (before, after) in zip(axes, stride, margins, strict=True):
+        later = (0, 0) * (f.dim() - 1 - axis)
+        f = pad(f.unsqueeze(axis + 1), (*later, 0, step - 1), value=-math.inf)
+        f = pad(f.flatten(axis, axis + 1), (*later, before, after - (step - 1)), value=-math.inf)
+    return f
+
+
+class DilationTranspose(Morphology):
+    """Enlarges as ``ConvTranspose2d`` does: each pixel stamps its probe, and the highest stays.
+
+    It has that layer's arguments and sizes, also in 1-D and 3-D, and ``forward`` takes its
+    ``output_size``. A flat 2x2 probe with a stride of 2 repeats each pixel. A pixel that no stamp
+    reaches is 0. ``weight`` is ``(out, in // groups, *kernel)``, as in our other layers.
+
+    Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels, *larger size)``.
+
+    Source: Groenendijk, Dorst and Gevers, *MorphPool*, BMVC 2022.
+
+    Args:
+        in_channels: those of the input.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
+        stride: how far apart the stamps lie.
+        padding: what is cut off each side.
+        output_padding: what is added to the far side.
+        groups: as in ``ConvTranspose2d``.
+        bias: False; the probe's heights are one.
+        dilation: the step between a probe's points.
+        **options: the [shared options][lmm_torch.nn.Morphology] that are not about the border.
+
+    Examples:
+        >>> nn.DilationTranspose(1, 1, (2,), stride=2, init="flat")(torch.tensor([[3.0, 7]])).data
+        tensor([[3., 3., 7., 7.]])
+    """
+
+    _operator = F.dilation
+    _merges = ("max", "sum")
+    _may_pool = False
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Ints,
+        stride: Ints = 1,
+        padding: Ints = 0,
+        output_padding: Ints = 0,
+        groups: int = 1,
+        bias: bool = False,
+        dilation: Ints | None = None,
+        **options: Any,
+    ) -> None:
+        if options.get("padding_mode", "zeros") not in ("zeros", "ignore") or "origin" in options:
+            raise ValueError("DilationTranspose takes no padding_mode and no origin")
+        options.pop("padding_mode", None)
+        shared = (stride, padding, dilation, groups, bias)
+        super().__init__(in_channels, out_channels, kernel_size, *shared, **options)
+        self.output_padding = output_padding
+        self._margins(self._per_axis(output_padding, "output_padding", 0))
+
+    def _per_axis(self, value: Any, name: str, least: int) -> tuple[int, ...]:
+        return per_axis(value, name, len(self.kernel_size), least)
+
+    def _margins(self, extra: Sequence[int]) -> list[tuple[int, int]]:
+        stride = self._per_axis(self.stride, "stride", 1)
+        padding = self._per_axis(self.padding, "padding", 0)
+        rate = self._per_axis(self.dilation_rate, "dilation", 1)
+        margins = []
+        for axis, size in enumerate(self.kernel_size):
+            if not 0 <= extra[axis] < max(stride[axis], rate[axis]):
+                raise ValueError(
+                    "output_padding, or what output_size adds to the smallest size, must be from 0 "
+                    f"to less than the stride or the dilation; got {tuple(extra)}"
+                )
+            before = rate[axis] * (size - 1) - padding[axis]
+            margins.append((before, before + extra[axis]))
+        return margins
+
+    def _output_padding_for(self, f: Tensor, output_size: Sequence[int]) -> list[int]:
+        stride = self._per_axis(self.stride, "stride", 1)
+        padding = self._per_axis(self.padding, "padding", 0)
+        rate = self._per_axis(self.dilation_rate, "dilation", 1)
+        extra = []
+        for axis in range(-len(self.kernel_size), 0):
+            span = (
+                (f.shape[axis] - 1) * stride[axis] + rate[axis] * (self.kernel_size[axis] - 1) + 1
+            )
+            extra.append(output_size[axis] - (span - 2 * padding[axis]))
+        return extra
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"stride": 1, "padding": "valid"}
+
+    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+        stamped = F.dilation(f, *parts, **options)
+        return stamped.masked_fill(stamped == -math.inf, 0)
+
+    def forward(self, f: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
+        extra: Sequence[int] = self._per_axis(self.output_padding, "output_padding", 0)
+        if output_size is not None:
+            extra = self._output_padding_for(f, output_size)
+        return _enlarge(self, f, self._margins(extra))
+
+    def _shown(self) -> dict[str, Any]:
+        sizes = {"stride": self.stride, "padding": self.padding}
+        return super()._shown() | sizes | {"output_padding": self.output_padding}
+
+
+def _enlarge(layer: DilationTranspose, f: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    layer._check_input(f)
+    f = f if f.is_floating_point() else f.float()
+    spread = _spread(f, layer._per_axis(layer.stride, "stride", 1), margins)
+    return layer._general(spread)
+
+
+# torch.fx then records one call, instead of tracing the checks of shapes.
+torch.fx.wrap("_enlarge")
