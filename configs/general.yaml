@@ -5,6 +5,7 @@ model:
     class_path: lmm_torch.models.SegmentationNet
     init_args:
       widths: [16, 32, 48, 64, 96]
+      stem: contrast
       regional: true
       pointwise: true
       learnable: false
@@ -12,6 +13,8 @@ model:
   weight_decay: 0.05
   class_weights: balanced
   dice: 0.7
+  # The threshold must also suit pictures that are this dark.
+  dim: lmm_torch.data.transforms.LowLight
 data:
   # Pictures keep their size, unless --finetune names a model that scales them.
   framing: inherit
@@ -19,10 +22,9 @@ data:
   upright: true
   # Used only if there is no validation set.
   validation_images: 0.15
-  patch_size: 144
-  batch_size: 3
+  patch_size: 112
+  batch_size: 4
   batches_per_epoch: 1500
-  ease_in: 15000
   sampler:
     class_path: lmm_torch.training.PatchSampler
     init_args:
@@ -34,6 +36,7 @@ data:
       camera: 0.12
       lighting: 0.15
       faults: 0.15
+      low_light: 0.3
 trainer:
   max_epochs: -1
   max_steps: 9000

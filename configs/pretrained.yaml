@@ -1,4 +1,5 @@
-# A pretrained encoder behind an invariant front. It downloads 47 MB of weights, once.
+# A pretrained encoder behind a front that takes out noise, light and contrast.
+# It downloads 47 MB of weights, once.
 # lmm-torch fit --config configs/pretrained.yaml --data.root ROOT --trainer.max_time 00:00:05:00
 seed_everything: 0
 model:
@@ -6,11 +7,15 @@ model:
     class_path: lmm_torch.models.PretrainedNet
     init_args:
       encoder: resnet18
+      front: contrast
   learning_rate: 0.004
   encoder_learning_rate: 0.001
   weight_decay: 0.01
   class_weights: mild
   dice: 0.7
+  # The threshold must also suit pictures that are this dark.
+  dim: lmm_torch.data.transforms.LowLight
+  threshold_slack: 0.008
 data:
   # Pictures keep their size, unless --finetune names a model that scales them.
   framing: inherit
@@ -33,6 +38,7 @@ data:
     - class_path: lmm_torch.data.transforms.RandomNight
       init_args:
         p: 0.5
+        low_light: 0.25
 trainer:
   # The clock alone ends the run, and the learning rate follows it.
   max_time: "00:00:05:00"

@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate
 
 from .._checks.arguments import check_choice, integer
 from .._operands.images import channels_last, check_batch, intensities, pad_to_multiple
-from ..light import InvariantFront
+from ..light import ContrastFront, InvariantFront
 from . import _timm
 from ._decoders import DECODERS, PyramidDecoder
 from ._net import Net
@@ -24,6 +24,7 @@ _TRIAL_SIDE = 128
 # Pickles look for the decoder here.
 _Pyramid = PyramidDecoder
 
+register(ContrastFront)
 register(InvariantFront)
 
 
@@ -32,7 +33,9 @@ def _front_for(front: str | Module | None, channels: int) -> Module:
         return Identity()
     if isinstance(front, Module):
         return front
-    check_choice(front, "front", ("frozen", "learnable"))
+    check_choice(front, "front", ("contrast", "frozen", "learnable"))
+    if front == "contrast":
+        return ContrastFront(channels)
     return InvariantFront(channels, learnable=front == "learnable")
 
 
@@ -58,8 +61,8 @@ class PretrainedNet(Net):
             maps, from the finest on, to which ``pretrained`` and ``stride`` do not apply.
         classes: the number of logits; 1 for two classes.
         in_channels: those of the image. timm adapts the first layer's weights to them.
-        front: an ``InvariantFront`` that is ``"frozen"`` or ``"learnable"``; any module that
-            returns a picture in ``[0, 1]``; or None.
+        front: ``"contrast"`` for a ``ContrastFront``; an ``InvariantFront`` that is ``"frozen"`` or
+            ``"learnable"``; any module that returns a picture in ``[0, 1]``; or None.
         pretrained: download the encoder's weights; or the path of a file that holds them.
         stride: the encoder ends at the level whose pixels are this wide. 32 sees further, and takes
             about half as long again.
@@ -84,7 +87,7 @@ class PretrainedNet(Net):
         encoder: str | Module = "resnet18",
         classes: int = 1,
         in_channels: int = 3,
-        front: Literal["frozen", "learnable"] | Module | None = "frozen",
+        front: Literal["contrast", "frozen", "learnable"] | Module | None = "frozen",
         pretrained: bool | str = True,
         stride: int = 16,
         zoom: float = 1.0,

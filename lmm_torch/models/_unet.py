@@ -1,8 +1,10 @@
 """The compact backbone, and the segmentation net made of it and the stem."""
 
 import itertools
+import math
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.nn import (
@@ -16,13 +18,16 @@ from torch.nn import (
     Sequential,
 )
 
-from .._checks.arguments import integer
+from .._adapters.contract import contract_of
+from .._checks.arguments import check_choice, integer
 from .._operands.images import channels_last, pad_to_multiple
-from ..light import InvariantStem
+from ..light import ContrastStem, InvariantStem
 from ._net import Net
 from ._registry import register
 
 WIDTHS = (16, 32, 48, 64)
+_RADIUS = 7
+_RATES = (3, 8)
 
 
 def _normalised(convolution: Conv2d | ConvTranspose2d) -> Sequential:
@@ -125,11 +130,14 @@ class UNet(Net):
 
 @register
 class SegmentationNet(Net):
-    """An ``InvariantStem`` and a ``UNet``, whose output does not change with exposure.
+    """A stem and a ``UNet``, whose output does not change with exposure.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
-    ``(N, classes, H, W)``. ``radius``, ``rates``, ``learnable`` and ``regional`` go to the stem,
-    and ``widths`` and ``pointwise`` to the U-Net.
+    ``(N, classes, H, W)``. ``widths`` and ``pointwise`` go to the U-Net.
+
+    The ``stem`` is ``"exposure"`` for an ``InvariantStem``, which takes ``radius`` and ``rates``;
+    ``"contrast"`` for a ``ContrastStem``; or any module with ``out_channels`` and ``reach``. Both
+    of ours take ``learnable`` and ``regional``.
 
     Examples:
         >>> models.SegmentationNet(classes=5, regional=True)(torch.rand(2, 3, 20, 30)).shape
@@ -141,13 +149,14 @@ class SegmentationNet(Net):
         in_channels: int = 3,
         classes: int = 1,
         widths: tuple[int, ...] = WIDTHS,
-        radius: int = 7,
-        rates: tuple[int, ...] = (3, 8),
+        radius: int = _RADIUS,
+        rates: tuple[int, ...] = _RATES,
         learnable: bool = True,
         regional: bool = False,
         light: bool | None = None,
         *,
         pointwise: bool = False,
+        stem: Literal["exposure", "contrast"] | Module = "exposure",
     ) -> None:
         super().__init__()
         self.in_channels = in_channels
@@ -161,8 +170,18 @@ class SegmentationNet(Net):
             "learnable": learnable,
             "regional": regional,
             "pointwise": pointwise,
+            "stem": stem,
         }
-        self.stem = InvariantStem(in_channels, None, radius, rates, learnable, regional)
+        if stem != "exposure" and (radius, tuple(rates)) != (_RADIUS, _RATES):
+            warnings.warn('radius and rates have no effect unless stem is "exposure"', stacklevel=2)
+        self.stem: Any
+        if isinstance(stem, Module):
+            self.stem = stem
+        elif stem == "contrast":
+            self.stem = ContrastStem(in_channels, learnable=learnable, regional=regional)
+        else:
+            check_choice(stem, "stem", ("exposure", "contrast"))
+            self.stem = InvariantStem(in_channels, None, radius, rates, learnable, regional)
         self.backbone = UNet(self.stem.out_channels, classes, widths, pointwise=pointwise)
 
     def output_bias(self) -> Any:
@@ -170,8 +189,8 @@ class SegmentationNet(Net):
 
     @property
     def multiple(self) -> int:
-        """As in ``UNet``."""
-        return self.backbone.multiple
+        """The side of a pixel at the coarsest level of the stem and of the U-Net."""
+        return math.lcm(contract_of(self.stem).multiple, self.backbone.multiple)
 
     @property
     def reach(self) -> int:
