@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -24,6 +25,18 @@ def make_parser(description: str | None) -> argparse.ArgumentParser:
     )
     parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
     return parser
+
+
+def add_training_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seconds", type=float, default=180, help="of training, per run")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--precision", default="32-true", help="bf16-mixed on newer CPUs")
+
+
+def with_spread(runs: Sequence[Sequence[float]]) -> list[str]:
+    """For each column, the mean of the runs and half their range."""
+    pairs = zip(np.mean(runs, 0), np.ptp(runs, 0) / 2, strict=True)
+    return [f"{mean:.3f} ± {spread:.3f}" for mean, spread in pairs]
 
 
 def launch(main: Callable[[], Any]) -> None:

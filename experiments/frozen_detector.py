@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from _common import grid, launch, make_parser, print_table, save
+from _common import launch, make_parser, print_table
+from _controls import simple_corrections
 from _peer import NORMALIZE
 from scipy import ndimage
 from torch import Tensor
@@ -47,43 +48,39 @@ def detect(detr: Any, image: Tensor) -> Tensor:
 
 
 def corrections(well_lit: list[Tensor]) -> dict[str, Callable[[Tensor], Tensor]]:
-    """The gain and the gamma are each picture's own, and bring its mean to that of the day."""
+    """The gains and the gamma are each picture's own, and bring its mean to that of the day."""
     level = torch.stack([image.float().mean() / 255 for image in well_lit]).mean()
+    relight = light.Relight.calibrate(well_lit)
     return {
-        "no correction": lambda image: image,
-        "plain gain": lambda image: (image * level / image.mean()).clamp(max=1),
+        **simple_corrections(well_lit),
         "gamma": lambda image: image ** (level.log() / image.mean().log()),
-        "Relight": light.Relight.calibrate(well_lit),
+        "Denoise": light.Denoise(),
+        "Relight": relight,
+        "Denoise, Relight": torch.nn.Sequential(light.Denoise(), relight),
     }
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
     parser = make_parser(__doc__)
-    parser.add_argument("root", type=Path, metavar="MFNET_ROOT", help="holds train, day and night")
-    parser.add_argument("--frames", type=int, help="of each split (default: all)")
+    parser.add_argument("root", type=Path, metavar="MFNET_ROOT", help="holds train and the splits")
+    parser.add_argument("--every", type=int, default=1, help="2 scores every other frame")
+    parser.add_argument("--splits", nargs="+", default=["day", "night", "night2"])
     arguments = parser.parse_args(argv)
-    train, day, night = (
-        [
-            (x.data, boxed(y["label"].data))
-            for x, y in data.open_dataset(arguments.root / split, classes=4)
-        ]
-        for split in ("train", "day", "night")
-    )
+
+    def frames_of(split: str) -> list[tuple[Tensor, Tensor]]:
+        dataset = data.open_dataset(arguments.root / split, classes=4)
+        return [(image.data, boxed(target["label"].data)) for image, target in dataset]
+
     detr = DetrForObjectDetection.from_pretrained("facebook/detr-resnet-50").eval()
+    sets = [frames_of(split)[:: arguments.every] for split in arguments.splits]
     results = {}
-    figure, axes = grid(1, 4, 3.4, 2.9)
-    for ax, (name, correct) in zip(
-        axes[0], corrections([x for x, _ in train]).items(), strict=True
-    ):
+    for name, correct in corrections([image for image, _ in frames_of("train")]).items():
         results[name] = []
-        for frames in (day[: arguments.frames], night[: arguments.frames]):
+        for frames in sets:
             report = segmentation.evaluate(lambda x, f=correct: detect(detr, f(x)), frames)
             results[name].append(float(np.nanmean(report["iou"][1:])))
-        ax.imshow(correct(night[0][0][None] / 255)[0].permute(1, 2, 0))
-        ax.set_title(name)
-        ax.set_axis_off()
-    print_table(["DETR behind", "day", "night"], [[k, *row] for k, row in results.items()], 3)
-    save(figure, arguments.out / "frozen_detector.png")
+    rows = [[name, *row] for name, row in results.items()]
+    print_table(["DETR behind", *arguments.splits], rows, 3)
     return results
 
 

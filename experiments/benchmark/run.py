@@ -67,6 +67,7 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
         Row("non-flat, M=inf", "DIPlib", "diplib", None, c.diplib),
         Row("temperature, one thread", "smorph", "morphocore", 1.5, s.smorph, True, 1),
         Row("temperature, one thread", "our hard one", "torch", 1 / 4, s.soft_and_hard, False, 1),
+        Row("SMorph, with backward", "smorph", "morphocore", 1.5, s.smorph_layer, True, 1),
         Row("reconstruction", "DIPlib", "diplib", 1, s.reconstruction, True),
         Row("median 3x3", "OpenCV", "cv2", 1, partial(s.opencv_median, 3, False), True),
         Row("median 5x5", "OpenCV", "cv2", 1, partial(s.opencv_median, 5, False), True),
@@ -333,6 +334,18 @@ def whole_pictures(image: torch.Tensor, fov: torch.Tensor, budget: float) -> Non
     print_table(["work", "ms"], [[name, 1e3 * t] for name, t in zip(calls, times, strict=True)], 1)
 
 
+def light_modules(budget: float) -> None:
+    image = torch.rand(1, 3, 1000, 1000) * torch.linspace(0.05, 1, 1000)
+    kinds = (light.Relight, light.Denoise, light.Deshadow, light.ContrastFront, light.ContrastStem)
+    with torch.no_grad():
+        times = median_times([partial(kind(), image) for kind in kinds], 2 * budget)
+    rows = [
+        [kind.__name__, 1e3 * t, "met" if t <= 0.1 else "MISSED"]
+        for kind, t in zip(kinds, times, strict=True)
+    ]
+    print_table(["on a megapixel of colour", "ms", "at most 100"], rows, 1)
+
+
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -399,6 +412,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     if arguments.only in ("", "connected"):
         connected_sizes(arguments.seconds / 3)
+    if arguments.only in ("", "light"):
+        light_modules(arguments.seconds)
     if arguments.only:
         return
     whole_pictures(*photograph, arguments.seconds)

@@ -50,6 +50,28 @@ def smorph() -> Iterator[Contest]:
         )
 
 
+def _with_alpha(f: Tensor, b: Tensor, groups: int) -> Tensor:
+    """``alpha`` hangs on the probe, so that its gradient is taken too."""
+    return F.smooth_morphology(f, b, 0.01 + 0 * b[:, 0, 0, 0], groups=groups)
+
+
+def smorph_layer() -> Iterator[Contest]:
+    from morphocore.functional import smorph
+
+    for case in _soft_cases():
+        is_depthwise = case.groups > 1
+        alpha = torch.full(case.bank.shape[:2], 0.25, requires_grad=True)
+        theirs = partial(
+            smorph, alpha=alpha, channel_merge_mode="identity" if is_depthwise else "max"
+        )
+        ours = partial(_with_alpha, groups=case.groups)
+        yield _unlike(
+            case.name,
+            partial(bind, ours, case.f, case.bank, True),
+            bind(theirs, case.f / 250, case.bank / 40, True),
+        )
+
+
 def soft_and_hard() -> Iterator[Contest]:
     for case in _soft_cases():
         hard = bind(case.dilation(math.inf), case.f, case.bank, True)

@@ -1,18 +1,21 @@
 """Each script runs small, saves its figure, and bears out its claim."""
 
 import re
+import shutil
 
 import ablation
 import asplund_matching
 import drive_darkening
 import drop_in
 import exposure_top_hat
+import frozen_cracks
 import frozen_detector
 import frozen_nets
 import gallery
 import learn_probe
 import pytest
 import real_light
+import shadowed_pages
 import signals
 import spiral
 import torch
@@ -161,10 +164,9 @@ def test_no_tile_is_on_both_sides(real_data, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_versus_peer(launch, tmp_path, monkeypatch, threads):
-    for split in ("train", "day", "night"):
+def test_versus_peer(tmp_path, threads):
+    for split in ("train", "day", "night", "night2"):
         draw_shapes(tmp_path / "streets" / split, 3)
-    monkeypatch.setitem(versus_peer.TUNING_FRAMES, "mfnet", 1)
     flags = (
         "--mfnet",
         tmp_path / "streets",
@@ -175,11 +177,28 @@ def test_versus_peer(launch, tmp_path, monkeypatch, threads):
         "--precision",
         "32-true",
     )
-    results = launch(versus_peer, *flags, "--methods", "peer", "plain_gain")
-    assert [scores.shape for scores in results.values()] == [(2,)] * 2
+    words = (*flags, "--out", tmp_path, "--methods", "peer", "linear")
+    results = versus_peer.main([str(word) for word in words])
+    assert [scores.shape for scores in results.values()] == [(3,)] * 2
     assert all(0 < score <= 1 for scores in results.values() for score in scores)
 
 
 def test_the_detectors_labels_become_boxes():
     label = torch.tensor([[1, 0, 0, 0], [0, 1, 0, 2]])
     assert frozen_detector.boxed(label).tolist() == [[1, 1, 0, 0], [1, 1, 0, 2]]
+
+
+def test_shadowed_pages(real_data):
+    scores = shadowed_pages.main([str(real_data / "pages")])
+    ours = scores.pop("Deshadow")
+    assert all(ours[1] > other[1] + 1 for other in scores.values())
+
+
+def test_frozen_cracks(folder, tmp_path, threads):
+    for split in ("day", "dark"):
+        shutil.copytree(folder, tmp_path / "cracks" / split, ignore=shutil.ignore_patterns("masks"))
+    shutil.copytree(tmp_path / "cracks/day", tmp_path / "cracks/train")
+    words = ("--lcsd", tmp_path / "cracks", "--seconds", 1, "--seeds", 0, "--out", tmp_path)
+    scores = frozen_cracks.main([str(word) for word in words])["lcsd"]
+    assert all(row[0] == row[1] for row in scores.values())
+    assert "Denoise, Relight" in scores

@@ -1,0 +1,75 @@
+"""Hide a flat 7x7 probe, and let a default layer learn it from pairs of Fashion-MNIST pictures.
+
+Training is Adam at one rate, with anneal_temperature and nothing else. The error is the RMSE on
+other pictures, in percent of their range, which is 0 to 255 at M=256, and 0 to 1 at M=inf.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from _common import launch, make_parser, print_table
+from drop_in import read_split
+from torch import Tensor
+
+from lmm_torch import functional as F
+from lmm_torch import nn, probes
+
+OPERATORS = {F.dilation: nn.Dilation, F.opening: nn.Opening, F.closing: nn.Closing}
+OFFSETS = torch.arange(-3, 4).abs()
+SHAPES = {
+    "disc": probes.disc(3),
+    "X": OFFSETS[:, None] == OFFSETS,
+    "cross": OFFSETS[:, None] * OFFSETS == 0,
+    "diamond": OFFSETS[:, None] + OFFSETS <= 2,
+}
+BATCH = 8
+HELD_OUT = 200
+
+
+def learn(layer: nn.Morphology, inputs: Tensor, targets: Tensor, steps: int, rate: float) -> float:
+    optimizer = torch.optim.Adam(layer.parameters(), rate)
+    for step in range(steps):
+        nn.anneal_temperature(layer, step / steps)
+        chosen = torch.randint(HELD_OUT, len(inputs), (BATCH,))
+        loss = (layer(inputs[chosen]) - targets[chosen]).square().mean()
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+    with torch.no_grad():
+        error = layer(inputs[:HELD_OUT]) - targets[:HELD_OUT]
+    return 100 * (error.square().mean().sqrt() / inputs.max()).item()
+
+
+def main(argv: Sequence[str] | None = None) -> list[float]:
+    parser = make_parser(__doc__)
+    parser.add_argument("root", type=Path, metavar="FASHION_MNIST_ROOT")
+    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--rate", type=float, default=0.03)
+    parser.add_argument("--shapes", nargs="+", default=list(SHAPES), choices=SHAPES)
+    parser.add_argument("--learn-support", action="store_true", help="also count wrong points")
+    arguments = parser.parse_args(argv)
+    pictures = read_split(arguments.root, "t10k")[0].float()
+    errors = []
+    rows = []
+    for (operator, kind), M in itertools.product(OPERATORS.items(), (256, math.inf)):
+        inputs = pictures if M == 256 else pictures / 255
+        rows.append([kind.__name__, M])
+        for name in arguments.shapes:
+            torch.manual_seed(0)
+            layer = kind(1, 1, 7, M=M, learn_support=arguments.learn_support)
+            targets = operator(inputs, SHAPES[name], M=M)
+            errors.append(learn(layer, inputs, targets, arguments.steps, arguments.rate))
+            cell = f"{errors[-1]:.2f}"
+            if arguments.learn_support:
+                cell += f", {int((layer.probe[0, 0].isfinite() != SHAPES[name]).sum())} wrong"
+            rows[-1].append(cell)
+    print_table(["layer", "M", *arguments.shapes], rows, 0)
+    print(f"{sum(error <= 0.5 for error in errors)} of {len(errors)} are within 0.5%.")
+    return errors
+
+
+if __name__ == "__main__":
+    launch(main)
