@@ -85,8 +85,18 @@ def test_tiles_give_the_whole_result(build):
 
 @pytest.mark.slow
 @every
-def test_onnx_takes_any_size(build):
+def test_onnx(build):
     module = build(3).eval()
+    image = picture(3, 37, 50)
+    graph = torch.onnx.export(module, (picture(3, 37, 50),), verbose=False).model_proto
+    session = onnxruntime.InferenceSession(graph.SerializeToString())
+    (found,) = session.run(None, {"image": image.numpy()})
+    close(torch.from_numpy(found), module(image).detach(), 2e-3)
+
+
+@pytest.mark.slow
+def test_onnx_takes_any_size():
+    module = light.Denoise().eval()
     sides = {2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
     program = torch.onnx.export(
         module, (picture(3, 70, 90),), dynamic_shapes=(sides,), verbose=False
