@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import parabolic as parabolic  # It registers an operator for exported programs.
 from . import reference
 from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
@@ -120,6 +121,11 @@ def select_grey(
         return _select_now(image, bank, window, rank, sign, M)
     u, w = xi(void_above(image, M), M), xi(void_above(bank, M), M, precise=True)
     return xi_inverse(select(u, w, window, rank, sign), M)
+
+
+def integer_selection(image: Tensor, footprint: Tensor) -> Callable[..., Tensor] | None:
+    """The back end's ``select_integers``, if it has one and the tensors are ordinary."""
+    return _shortcut("select_integers", image, footprint)
 
 
 def select_weights(

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._checks.arguments import check_quantile, integer
 from .._kernels.rank import PARTS, Rank, quantile_rank
 from .._kernels.residues import bump, difference
+from . import _bytes
 from ._call import Call, Options
 from ._spaces import Space
 
@@ -30,6 +31,9 @@ def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.dilation(torch.tensor([0.0, 0, 128, 0, 0]), torch.tensor([0.0, 64, 0]))
         tensor([ 64., 128., 160., 128.,  64.])
     """
+    found = _bytes.flat_filter(f, b, _bytes.DILATION, options)
+    if found is not None:
+        return found
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(), 1)
 
 
@@ -52,6 +56,9 @@ def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.erosion(f, b)
         tensor([0., 0., 0., 0., 0., 5., 0., 0.])
     """
+    found = _bytes.flat_filter(f, b, _bytes.EROSION, options)
+    if found is not None:
+        return found
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(), -1)
 
 
@@ -160,7 +167,12 @@ def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.median(torch.tensor([9.0, 0, 0, 0, 5, 5, 5]), probes.box([5]))
         tensor([0., 0., 0., 0., 5., 5., 5.])
     """
-    return quantile(f, b, 0.5, **options)
+
+    def general(image: Tensor) -> Tensor:
+        return quantile(image, b, 0.5, **options)
+
+    found = _bytes.small_median(f, b, options, general)
+    return general(f) if found is None else found
 
 
 def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:

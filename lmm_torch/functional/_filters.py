@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks.arguments import check_choice, check_tensor
 from .._kernels.residues import difference, never_negative
+from . import _bytes
 from ._call import Call, Options
 from ._spaces import Space
 
@@ -71,6 +72,9 @@ def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.opening(f, b)
         tensor([0., 0., 0., 0., 5., 5., 5., 0.])
     """
+    found = _bytes.flat_filter(f, b, _bytes.OPENING, options)
+    if found is not None:
+        return found
     call = _depthwise_call(f, {"b": b}, options, Space.GREY)
     return _finish(call, _open(call, *call.enter()))
 
@@ -94,6 +98,9 @@ def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.closing(f, b)
         tensor([9., 9., 9., 9., 4., 4., 4., 9.])
     """
+    found = _bytes.flat_filter(f, b, _bytes.CLOSING, options)
+    if found is not None:
+        return found
     call = _depthwise_call(f, {"b": b}, options, Space.GREY)
     return _finish(call, _close(call, *call.enter()))
 

@@ -1,5 +1,6 @@
 """The primitives as Numba kernels, as ``reference`` defines them. Importing this loads Numba."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..affine import Grey
 from ..border import IGNORED, Border
 from ..memory import dense, empty
-from ..rank import Rank
+from ..rank import NO_QUANTILE, Rank
 from ..weights import Weights
 from ..window import Window
 from . import forward, interleaved
@@ -32,12 +33,14 @@ __all__ = [
     "scatter",
     "select",
     "select_grey",
+    "select_integers",
     "select_weights",
     "soften",
     "soften_backward",
 ]
 
 Pair = tuple[Tensor, Tensor]
+_INTEGERS = {torch.bool: ("uint8", 1), torch.uint8: ("uint8", 255), torch.uint16: ("uint16", 65535)}
 # Its address is 0, which tells a worker to leave it out.
 _NO_INDEX = torch.empty(0, dtype=torch.int32, device="cpu")
 # Up to this many taps, and from this width on, visiting them all in vectors beats following each.
@@ -156,6 +159,48 @@ def select_grey(
         return None
     found, unusual = _select(plan, image, with_index)
     return None if unusual else found
+
+
+@functools.lru_cache(maxsize=64)
+def _integer_plan(request: Request, points: bytes) -> Plan:
+    bank = np.where(np.frombuffer(points, bool), 0, -np.inf).astype(request.bank_dtype)
+    bank = bank.reshape(request.bank_shape)
+    return plan_for(request, np.flip(bank, (2, 3, 4)) if request.sign > 0 else bank)
+
+
+def select_integers(
+    image: Tensor,
+    shapes: tuple[tuple[int, ...], tuple[int, ...]],
+    points: bytes,
+    window: Window,
+    mode: str,
+    k: int,
+    sign: int,
+) -> Tensor:
+    """A flat dilation, erosion or median of the image's size, on uint8, uint16 or bool as they are.
+
+    ``shapes`` are the five axes of the image and of the footprint, whose bools are ``points``. A
+    median needs a border that leaves no point out.
+    """
+    dtype, highest = _INTEGERS[image.dtype]
+    request = Request(
+        image_shape=shapes[0],
+        bank_shape=shapes[1],
+        dtype=dtype,
+        window=window,
+        border=Border(mode),
+        goal=VALUES,
+        ranks=k,
+        quantile=NO_QUANTILE,
+        sign=sign,
+        M=highest,
+        keeps_black=True,
+        threads=torch.get_num_threads(),
+    )
+    plan = _integer_plan(request, points)
+    values = empty(image, image.shape)
+    _execute(plan, image, values, _NO_INDEX)
+    return values
 
 
 def select_weights(

@@ -38,6 +38,14 @@ class Request(NamedTuple):
     keeps_black: bool
     threads: int
 
+    @property
+    def is_integer(self) -> bool:
+        return self.dtype.startswith("uint")
+
+    @property
+    def bank_dtype(self) -> str:
+        return "float32" if self.is_integer else self.dtype
+
 
 def _suits_ordering(request: Request, bank: Array, points: Array, ranks: Array) -> bool:
     window = request.window
@@ -65,6 +73,10 @@ def mode_for(
     """The quickest kind of worker, its taps, and the size of its median network."""
     groups, goal = request.image_shape[1] // bank.shape[1], request.goal
     is_ranked = np.max(request.ranks) > 1
+    if request.is_integer and is_ranked:
+        return forward.WHOLE_MEDIAN, every_point(bank), int(points[0])
+    if request.is_integer:
+        return forward.LARGEST, cheapest(bank, groups), 0
     if goal == forward.BUMP:
         return goal, every_point(bank), 0
     if goal == forward.SOFT:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .launch import REGISTER_BYTES, compile_worker, inlined, inlined_as
+from .networks import median_of
 from .power import FAINTEST, logarithm, power_of_two
 from .quantiles import by_merging, by_network, lane_ranks
 from .reductions import (
@@ -19,7 +20,7 @@ from .reductions import (
     term,
     with_height,
 )
-from .staging import Job, double, stage, tile_of
+from .staging import Job, double, finished, stage, tile_of
 from .vectors import (
     Pointer,
     Vector,
@@ -34,6 +35,7 @@ from .vectors import (
     load,
     load_where,
     multiply_add,
+    or_for_integers,
     pointer,
     smaller,
     store,
@@ -45,6 +47,7 @@ from .vectors import (
 VECTOR_BYTES = 256
 LARGEST, LARGEST_AND_TAP, DOUBLED_AND_TAP = "largest", "largest_and_tap", "doubled_and_tap"
 TWO_ROWS = "two_rows"
+WHOLE_MEDIAN = "whole_median"
 RANK, QUANTILE, BUMP, SOFT, SOFT_RANK = "rank", "quantile", "bump", "soft", "soft_rank"
 
 
@@ -155,6 +158,23 @@ def _quantile(size: int) -> Any:
     return inlined_as(f"_quantile_{size}", reduce)
 
 
+@functools.cache
+def _whole_median(size: int) -> Any:
+    """Of windows from which no point is missing. The vector is one register."""
+    median = median_of(size)
+
+    def reduce(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[Vector, Vector]:
+        return median(pixels, taps.offsets, kit.bottom), kit.nowhere
+
+    return inlined_as(f"_whole_median_{size}", reduce)
+
+
+def _reduction(mode: str, network: int) -> Any:
+    if mode == WHOLE_MEDIAN:
+        return _whole_median(network)
+    return _quantile(network) if mode == QUANTILE else _MODES[mode]
+
+
 @inlined
 def _soft(job: Any, pixels: Pointer, taps: Taps, kit: Kit) -> tuple[Vector, Vector]:
     pivot, total = largest(pixels, taps, kit.bottom), fill(kit.bottom, 0)
@@ -199,8 +219,12 @@ def _pick(row: Pointer, stride: int, target: Pointer, count: int) -> None:
         target[x] = row[x * stride]
 
 
-@inlined
-def _soften_row(job: Any, at: int, width: int, like: Vector) -> None:
+def _never_soft(like: Vector, job: Any, at: int, width: int) -> None:
+    pass
+
+
+@or_for_integers(_never_soft)
+def _soften_row(like: Vector, job: Any, at: int, width: int) -> None:
     """From a row's pivots and sums, which are the job's values and index, to its results."""
     warmth, sign = fill(like, 1 / (job.coldness * math.log(2))), fill(like, job.sign)
     for x in range(at, at + width, lanes_of(like)):
@@ -214,15 +238,17 @@ def _soften_row(job: Any, at: int, width: int, like: Vector) -> None:
 @functools.cache
 def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) -> Any:
     """The compiled worker for one kind of work. ``network`` is the size of a median network."""
-    lowest = np.dtype(dtype).type(-math.inf)
+    is_integer = np.dtype(dtype).kind == "u"
+    lowest = np.dtype(dtype).type(0 if is_integer else -math.inf)
     register_lanes = REGISTER_BYTES // lowest.itemsize
     # The other modes hold two or three vectors at once, and must not run out of registers.
     lanes = VECTOR_BYTES // lowest.itemsize if mode == LARGEST else 4 * register_lanes
     lanes = lanes // 2 if is_narrow else lanes
-    reduce = _quantile(network) if mode == QUANTILE else _MODES[mode]
+    lanes = register_lanes if mode == WHOLE_MEDIAN else lanes
+    reduce = _reduction(mode, network)
     with_origins, is_soft = mode == DOUBLED_AND_TAP, mode in (SOFT, SOFT_RANK)
     is_paired = mode == TWO_ROWS
-    nothing = lowest if is_soft or is_paired else np.int32(-1)
+    nothing = lowest if is_soft or is_paired or is_integer else np.int32(-1)
 
     def worker(job: Any) -> None:
         bottom, register = broadcast(lowest, lanes), broadcast(lowest, register_lanes)
@@ -263,17 +289,17 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
                         for start in range(0, span, lanes):
                             x = min(start, last)
                             value, winner = reduce(job, advance(tile, row + x), taps, kit)
-                            store(values, x, smaller(multiply_add(value, sign, 0), ceiling))
+                            store(values, x, finished(value, job, sign, ceiling))
                             if with_index:
                                 store(index, x, winner)
                             if is_paired and direct and y + 1 < height:
-                                below = smaller(multiply_add(winner, sign, 0), ceiling)
+                                below = finished(winner, job, sign, ceiling)
                                 store(values, x + job.outputs_x, below)
                         if not direct:
                             _pick(row_values, job.stride_x, advance(all_values, at), width)
                             if with_index:
                                 _pick(row_index, job.stride_x, advance(all_index, at), width)
                         if is_soft and job.results:
-                            _soften_row(job, at, width, register)
+                            _soften_row(register, job, at, width)
 
     return compile_worker(worker, Job, f"forward_{dtype}_{mode}_{form}_{network}_{lanes}")

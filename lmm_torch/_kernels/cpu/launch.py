@@ -30,9 +30,8 @@ REGISTER_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 
 _log = logging.getLogger("lmm_torch")
 
 # A piece of a worker. It is inlined, so constant arguments cost nothing.
-inlined: Callable[[Callable[..., Any]], Any] = register_jitable(
-    forceinline=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True
-)
+INLINE = {"forceinline": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+inlined: Callable[[Callable[..., Any]], Any] = register_jitable(**INLINE)
 
 
 def inlined_as(name: str, closure: Callable[..., Any]) -> Any:

@@ -58,12 +58,15 @@ def _tile_shape(request: Request, outputs: Sequence[int], table: TapTable, mode:
     taps_per_pixel = max(len(table.levels) / channels, 1)
     # A margin is staged and doubled by both neighbours. Keep that to a small part of the work.
     per_margin = 4 if table.doublings else 40 / taps_per_pixel
-    widest = _WIDEST_TILE if outputs[0] * outputs[1] > 1 else _TILE_PIXELS
+    # Narrower numbers fit in greater number.
+    per_float = max(4 // np.dtype(request.dtype).itemsize, 1)
+    pixels = _TILE_PIXELS * per_float
+    widest = _WIDEST_TILE * per_float if outputs[0] * outputs[1] > 1 else pixels
     if mode == forward.DOUBLED_AND_TAP:
         per_margin, widest = 2.5, min(widest, _DOUBLED_PIXELS // (4 * reach[1] + 1))
     columns = ceil_div(outputs[2], max(widest, 4 * reach[2], 64))
     width = ceil_div(outputs[2], columns)
-    rows = _TILE_PIXELS // (width * depth * math.prod(request.window.stride))
+    rows = pixels // (width * depth * math.prod(request.window.stride))
     height = min(outputs[1], max(1, rows, int(reach[1] * per_margin)))
     slices = min(outputs[0], max(1, rows // height, int(reach[0] * per_margin)))
     others = batch * channels // depth * columns * ceil_div(outputs[0], slices)
@@ -77,6 +80,8 @@ def _tile_shape(request: Request, outputs: Sequence[int], table: TapTable, mode:
 
 
 def _outside(request: Request, table: TapTable) -> float:
+    if request.is_integer:
+        return 0
     if request.border.mode == "constant":
         level = np.dtype(request.dtype).type(request.border.value)
         return request.sign * (
@@ -96,7 +101,7 @@ def _ordering_arrays(footprint: Array, pitch: int) -> dict[str, Array]:
 
 def _build(request: Request, bank: Array) -> Plan:
     (batch, channels, *size), (lists, depth, *kernel) = request.image_shape, request.bank_shape
-    window, item, groups = request.window, bank.itemsize, channels // depth
+    window, item, groups = request.window, np.dtype(request.dtype).itemsize, channels // depth
     fan_out = 1 if request.goal == forward.BUMP else lists // groups
     outputs, reach = window.output_size(size, kernel), window.reach(kernel)
     support = bank != -np.inf
@@ -217,7 +222,7 @@ def _build(request: Request, bank: Array) -> Plan:
 
 @functools.lru_cache(maxsize=64)
 def _remembered(request: Request, heights: bytes) -> Plan:
-    return _build(request, np.frombuffer(heights, request.dtype).reshape(request.bank_shape))
+    return _build(request, np.frombuffer(heights, request.bank_dtype).reshape(request.bank_shape))
 
 
 @functools.lru_cache(maxsize=64)

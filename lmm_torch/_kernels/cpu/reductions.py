@@ -22,6 +22,7 @@ from .vectors import (
     larger,
     load,
     multiply_add,
+    or_for_integers,
     smaller,
     store,
 )
@@ -42,7 +43,11 @@ class Taps(NamedTuple):
     form: int
 
 
-@inlined
+def _as_they_are(values: Vector, taps: Taps, tap: int) -> Vector:
+    return values
+
+
+@or_for_integers(_as_they_are)
 def with_height(values: Vector, taps: Taps, tap: int) -> Vector:
     if taps.form == FUSED:
         return multiply_add(values, taps.scales[tap], taps.heights[tap])

@@ -3,6 +3,7 @@
 A task is one tile of outputs, for one group of one image. The worker copies the pixels under the
 tile into its own scratch memory, where they stay in cache. The copy adds the border and applies the
 sign, so the loops over taps have no special cases, and an erosion costs what a dilation does.
+Under a footprint the pixels may be unsigned integers, which are complemented in place of a sign.
 """
 
 import math
@@ -22,7 +23,10 @@ from .vectors import (
     lanes_of,
     larger,
     load,
+    multiply_add,
+    or_for_integers,
     pointer,
+    smaller,
     store,
 )
 
@@ -48,8 +52,31 @@ def _pad(row: Pointer, start: int, stop: int, outside: Vector) -> None:
         store(row, x, outside)
 
 
-@inlined
-def _stage_row(job: Any, source: Pointer, row: Pointer, count: int, like: Vector) -> bool:
+def _stage_integers(like: Vector, job: Any, source: Pointer, row: Pointer, count: int) -> bool:
+    lanes = lanes_of(like)
+    if count < lanes:
+        for x in range(count):
+            row[x] = source[x]
+        source, count = row, lanes
+    complement = fill(like, -1 if job.sign < 0 else 0)
+    for start in range(0, count, lanes):
+        x = min(start, count - lanes)
+        store(row, x, load(source, x, like) ^ complement)
+    return False
+
+
+def _finished_integers(value: Vector, job: Any, sign: Vector, ceiling: Vector) -> Vector:
+    return smaller(value ^ fill(value, -1 if job.sign < 0 else 0), ceiling)
+
+
+@or_for_integers(_finished_integers)
+def finished(value: Vector, job: Any, sign: Vector, ceiling: Vector) -> Vector:
+    """A result with the sign that staging took from it."""
+    return smaller(multiply_add(value, sign, 0), ceiling)
+
+
+@or_for_integers(_stage_integers)
+def _stage_row(like: Vector, job: Any, source: Pointer, row: Pointer, count: int) -> bool:
     """Copy pixels, with black as infinity. Tell whether any is NaN or above the ceiling."""
     lanes, sign, ceiling = lanes_of(like), fill(like, job.sign), fill(like, job.ceiling)
     black = fill(like, job.black)
@@ -84,8 +111,18 @@ def _fold(at: int, size: int, border: int) -> int:
     return at if border == 3 else min(at, period - at)
 
 
-@inlined
-def _fold_in(job: Any, source: Pointer, row: Pointer, left: int, start: int, stop: int) -> None:
+def _fold_integers_in(
+    like: Vector, job: Any, source: Pointer, row: Pointer, left: int, start: int, stop: int
+) -> None:
+    for x in range(start, stop):
+        pixel = source[_fold(left + x, job.size_x, job.border)]
+        row[x] = ~pixel if job.sign < 0 else pixel
+
+
+@or_for_integers(_fold_integers_in)
+def _fold_in(
+    like: Vector, job: Any, source: Pointer, row: Pointer, left: int, start: int, stop: int
+) -> None:
     for x in range(start, stop):
         pixel = source[_fold(left + x, job.size_x, job.border)]
         if not pixel <= job.ceiling:
@@ -115,13 +152,13 @@ def stage(job: Any, plane: int, corner: Any, shape: Any, tile: Pointer, like: Ve
                     source = advance(image, ((volume + from_z) * job.size_y + from_y) * job.size_x)
                     _pad(row, 0, lead, outside)
                     if _stage_row(
-                        job, advance(source, left + lead), advance(row, lead), count, like
+                        like, job, advance(source, left + lead), advance(row, lead), count
                     ):
                         job.unusual = 1
                     end = lead + count
                     if job.border:
-                        _fold_in(job, source, row, left, 0, lead)
-                        _fold_in(job, source, row, left, end, width)
+                        _fold_in(like, job, source, row, left, 0, lead)
+                        _fold_in(like, job, source, row, left, end, width)
                         end = width
                 _pad(row, end, width, outside)
 

@@ -12,7 +12,16 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
+
+from .launch import INLINE
 
 # What the kernels' annotations mean; Numba infers the real types.
 Vector = Any
@@ -70,12 +79,32 @@ def _lanewise(function: Any, emit: Callable[..., Any], compares: bool = False) -
     return function
 
 
-def emit_larger(builder: Any, new: Any, old: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", new, old), new, old)
+def _emit_first_if(symbol: str) -> Callable[..., Any]:
+    """Pixels that are integers have no sign."""
+
+    def emit(builder: Any, new: Any, old: Any) -> Any:
+        is_integer = isinstance(new.type.element, ir.IntType)
+        compare = builder.icmp_unsigned if is_integer else builder.fcmp_ordered
+        return builder.select(compare(symbol, new, old), new, old)
+
+    return emit
 
 
-def emit_smaller(builder: Any, new: Any, old: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", new, old), new, old)
+emit_larger = _emit_first_if(">")
+emit_smaller = _emit_first_if("<")
+
+
+def or_for_integers(on_integers: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """``inlined``, with another function in its place if the first argument has integer lanes."""
+
+    def decorate(on_floats: Callable[..., Any]) -> Any:
+        def pick(*arguments: Any) -> Any:
+            return on_integers if isinstance(arguments[0].dtype, types.Integer) else on_floats
+
+        overload(on_floats, jit_options=INLINE, strict=False)(pick)
+        return on_floats
+
+    return decorate
 
 
 def _by_type(on_floats: Callable[..., Any], on_integers: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,6 +131,7 @@ _lanewise(operator.mul, ir.IRBuilder.fmul)
 _lanewise(operator.truediv, ir.IRBuilder.fdiv)
 _lanewise(operator.and_, ir.IRBuilder.and_)
 _lanewise(operator.or_, ir.IRBuilder.or_)
+_lanewise(operator.xor, ir.IRBuilder.xor)
 _lanewise(operator.gt, _comparison(">"), compares=True)
 _lanewise(operator.lt, _comparison("<"), compares=True)
 _lanewise(operator.ge, _comparison(">="), compares=True)
