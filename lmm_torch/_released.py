@@ -24,6 +24,7 @@ _MOVED = {
     "models._front": "light._front",
     "models._relight": "light._relight",
     "models._stem": "light._stem",
+    "nn._cldice": "nn._losses",
 }
 
 

@@ -171,3 +171,11 @@ def refuse_bias(bias: bool) -> None:
         raise ValueError(
             "bias must be False: raising all the heights of a probe already raises its output"
         )
+
+
+def check_dims(dims: int, f: Tensor, least: int = 1) -> None:
+    if not least <= integer(dims, "dims", 1) <= min(f.dim(), 3):
+        raise ValueError(
+            f"dims must be {least} to 3, and no more than the image has; got {dims} for "
+            f"{tuple(f.shape)}"
+        )

@@ -173,7 +173,7 @@ class Classes:
         """The class number of each pixel of a label file."""
         if self.are_tones:
             return self._by_tone(file)
-        number_of = {}
+        number_of: dict[Value, int] = {}
         for number, group in enumerate(self.values):
             number_of |= dict.fromkeys(members(group), number)
         if file.survey.edges != "exact" and OTHER not in number_of:

@@ -41,9 +41,10 @@ def _keywords(arguments: Namespace, operator: Operator) -> dict[str, Any]:
     for flag in _DEFAULTS:
         if getattr(arguments, flag) is not None and flag not in operator.flags:
             raise ValueError(f"--{flag} does not apply to {name}")
-    if arguments.marker is not None and not operator.takes_marker:
+    needs_marker = operator.takes_marker or operator.takes_seeds
+    if arguments.marker is not None and not needs_marker:
         raise ValueError(f"--marker does not apply to {name}")
-    if arguments.marker is None and operator.takes_marker:
+    if arguments.marker is None and needs_marker:
         raise ValueError(f"{name} needs --marker")
     keywords = {}
     for flag in operator.flags:
@@ -137,6 +138,9 @@ def run(arguments: Namespace) -> int:
         if operands[0].shape != operands[1].shape:
             cause = f"wrong size or channels: it must match {arguments.image}"
             raise FileError(arguments.marker, cause)
+    if operator.takes_seeds:
+        seeds = read_mask(arguments.marker, operands[0].shape[1:]).to(device)
+        operands.append(functional.label(seeds).expand_as(operands[0]))
     try:
         result = getattr(functional, name)(*operands, **keywords).cpu()
     except TypeError as error:

@@ -55,6 +55,8 @@ def _kernel_rows(kernels: Any, device: torch.device) -> Iterator[tuple[str, ...]
             traits.append("ranked")
         if kind.with_index:
             traits.append("indexed")
+        if kind.is_wide:
+            traits.append("64-bit")
         traits.append(f"M={kind.M:g}")
         fault = " ".join((guard.fault_of(kernels, kind) or _FINE).split())
         yield kind.primitive, str(kind.dtype), ", ".join(traits), fault

@@ -16,7 +16,7 @@ from .._io.files import NeedsItsNet
 from .._operands.images import intensities
 from .._released import SHIPPED_NETS
 from ..models import Framing, Settings
-from ..segmentation import Segmentation, Segmenter, clean
+from ..segmentation import Segmentation, Segmenter, clean, parted
 from ._allocator import keep_freed_memory
 from ._device import device_for
 from ._own_code import own_net
@@ -95,6 +95,10 @@ class Model:
             mask = clean(mask, self.flags.min_area, self.flags.max_hole)
             if region is not None:
                 mask = mask * region.cpu()
+        if self.flags.split:
+            if mask.dtype != torch.bool:
+                raise ValueError("--split is for two classes; this model has more")
+            mask = parted(mask)
         return Segmentation(score, mask)
 
 

@@ -27,6 +27,8 @@ class Operator(NamedTuple):
     flags: tuple[str, ...] = ("M", "padding_mode")
     takes_mask: bool = False
     takes_marker: bool = False
+    # Its --marker is a mask, each piece of which is one seed.
+    takes_seeds: bool = False
 
 
 def _sliding(gives: Gives, *flags: str, probes: tuple[str, ...] = ("b",)) -> Operator:
@@ -35,6 +37,10 @@ def _sliding(gives: Gives, *flags: str, probes: tuple[str, ...] = ("b",)) -> Ope
 
 def _connected(gives: Gives, *flags: str) -> Operator:
     return Operator(gives, ("footprint",), 0, flags)
+
+
+def _without_probe(*flags: str) -> Operator:
+    return Operator(Gives.PICTURE, (), 0, flags)
 
 
 def _on_masks(gives: Gives, probes: tuple[str, ...] = (), needed: int = 0) -> Operator:
@@ -60,6 +66,8 @@ OPERATORS = {
     "gradient": _sliding(Gives.RESIDUE),
     "h_basin": _connected(Gives.RESIDUE, "M"),
     "h_dome": _connected(Gives.RESIDUE, "M"),
+    "h_maxima": _connected(Gives.MASK, "M"),
+    "h_minima": _connected(Gives.MASK, "M"),
     "hit_or_miss": _on_masks(Gives.MASK, ("hit", "miss"), 2),
     "label": _on_masks(Gives.COUNT, ("footprint",)),
     "laplacian": _sliding(Gives.RESIDUE),
@@ -69,13 +77,22 @@ OPERATORS = {
     "opening": _sliding(Gives.PICTURE),
     "opening_by_reconstruction": _sliding(Gives.PICTURE),
     "opening_difference": _sliding(Gives.RESIDUE, probes=("b", "b_ring")),
+    "parabolic_closing": _without_probe("M"),
+    "parabolic_dilation": _without_probe("M"),
+    "parabolic_erosion": _without_probe("M"),
+    "parabolic_opening": _without_probe("M"),
+    "path_closing": _without_probe(),
+    "path_opening": _without_probe(),
     "quantile": _sliding(Gives.PICTURE, "q"),
     "rank_max": _sliding(Gives.PICTURE, "k"),
     "rank_min": _sliding(Gives.PICTURE, "k"),
     "reconstruction": Operator(Gives.PICTURE, ("footprint",), 0, (), takes_marker=True),
     "regional_maxima": _connected(Gives.MASK),
     "regional_minima": _connected(Gives.MASK),
+    "signed_distance": Operator(Gives.RATIO, (), 0, (), takes_mask=True),
     "skeleton": _on_masks(Gives.MASK),
+    "thin": _on_masks(Gives.MASK),
     "top_hat": _sliding(Gives.RESIDUE),
     "upper_bound_map": _sliding(Gives.PICTURE, "tolerance"),
+    "watershed": Operator(Gives.COUNT, ("footprint",), 0, (), takes_seeds=True),
 }

@@ -69,8 +69,8 @@ class _Pictures:
             return image, {"label": label, "fov": region}
         path = self.paths[index]
         mask = self.masks.find(path) if self.masks else None
-        image, region = data.read_with_region(path, mask, self.framing, self.bits, **self.reading)
-        return image, {"fov": region}
+        image, found = data.read_with_region(path, mask, self.framing, self.bits, **self.reading)
+        return image, {"fov": found}
 
     def items(self, action: str, step: int = 1) -> Iterator[Any]:
         for index, path in enumerate(with_progress(self.paths[::step], action)):

@@ -42,9 +42,9 @@ from ._asplund import (
     upper_bound_map,
 )
 from ._basic import bump_detector, dilation, erosion, gradient, median, quantile, rank_max, rank_min
-from ._binary import distance_transform, hit_or_miss, label
+from ._binary import distance_transform, hit_or_miss, label, signed_distance, thin
 from ._connected import area_closing, area_opening, fill_holes, regional_maxima, regional_minima
-from ._domes import h_basin, h_dome
+from ._domes import h_basin, h_dome, h_maxima, h_minima
 from ._filters import (
     alternating_sequential_filter,
     bottom_hat,
@@ -55,9 +55,12 @@ from ._filters import (
     top_hat,
 )
 from ._geodesic import closing_by_reconstruction, opening_by_reconstruction, reconstruction
-from ._losses import cldice_loss
+from ._losses import boundary_loss, cldice_loss
+from ._parabolic import parabolic_closing, parabolic_dilation, parabolic_erosion, parabolic_opening
+from ._paths import path_closing, path_opening
 from ._skeleton import skeleton
 from ._smooth import smooth_morphology
+from ._watershed import watershed
 
 __all__ = [
     "alternating_sequential_filter",
@@ -66,6 +69,7 @@ __all__ = [
     "asplund_distance",
     "asplund_metric",
     "bottom_hat",
+    "boundary_loss",
     "bump_detector",
     "cldice_loss",
     "closing",
@@ -77,6 +81,8 @@ __all__ = [
     "gradient",
     "h_basin",
     "h_dome",
+    "h_maxima",
+    "h_minima",
     "hit_or_miss",
     "label",
     "laplacian",
@@ -86,14 +92,23 @@ __all__ = [
     "opening",
     "opening_by_reconstruction",
     "opening_difference",
+    "parabolic_closing",
+    "parabolic_dilation",
+    "parabolic_erosion",
+    "parabolic_opening",
+    "path_closing",
+    "path_opening",
     "quantile",
     "rank_max",
     "rank_min",
     "reconstruction",
     "regional_maxima",
     "regional_minima",
+    "signed_distance",
     "skeleton",
     "smooth_morphology",
+    "thin",
     "top_hat",
     "upper_bound_map",
+    "watershed",
 ]

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import connected
+from .._checks.arguments import check_dims
+from .._kernels import connected, parabolic
 from ._basic import dilation, erosion
 from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
 
@@ -41,7 +42,7 @@ def label(mask: Tensor, footprint: Tensor | None = None) -> Tensor:
 def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tensor:
     """The exact Euclidean distance from each pixel to the nearest false one.
 
-    It equals ``scipy.ndimage.distance_transform_edt``, and goes through the CPU. The method is
+    It equals ``scipy.ndimage.distance_transform_edt``. On a CPU the method is
     Felzenszwalb and Huttenlocher's (Theory of Computing, 2012). What lies beyond the border is not
     false, so an image that is all true gives ``inf``.
 
@@ -65,7 +66,48 @@ def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tenso
             "spacing must hold a positive number for each of 1 to 3 axes of the mask; got "
             f"{spacing!r} for {tuple(mask.shape)}"
         )
-    return connected.distances(mask, tuple(map(float, steps)))
+    return parabolic.distances(mask, tuple(map(float, steps)))
+
+
+def signed_distance(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tensor:
+    """``distance_transform(~mask) - distance_transform(mask)``: negative inside the mask.
+
+    An empty mask gives ``inf``, and one that is all true ``-inf``.
+
+    Source: Osher and Sethian, Journal of Computational Physics, 1988.
+
+    Args:
+        mask: bool ``(..., *size)``.
+        spacing: the size of a pixel along each of the last 1 to 3 axes.
+
+    Examples:
+        >>> F.signed_distance(torch.tensor([False, False, True, True]), [1])
+        tensor([ 2.,  1., -1., -2.])
+    """
+    check_mask(mask)
+    return distance_transform(~mask, spacing) - distance_transform(mask, spacing)
+
+
+def thin(mask: Tensor, dims: int = 2) -> Tensor:
+    """Peel a mask down to lines one pixel wide, with all its pieces, holes and tunnels.
+
+    Pieces connect through corners. The end of a line stays, and so does the wall of a cavity. What
+    lies beyond the border is false. It goes through the CPU.
+
+    Source: Bertrand and Malandain, Pattern Recognition Letters 15, 1994.
+
+    Args:
+        mask: bool ``(..., *size)``, as is the result.
+        dims: how many of the last axes are spatial, 2 or 3.
+
+    Examples:
+        >>> F.thin(torch.ones(3, 7, dtype=torch.bool)).sum(1).tolist()
+        [0, 7, 0]
+    """
+    check_mask(mask)
+    check_eager(mask)
+    check_dims(dims, mask, least=2)
+    return connected.thinned(mask, dims) if mask.numel() else mask.clone()
 
 
 def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:

@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.arguments import integer
+from .._checks.arguments import integer, may_read
+from .._checks.warnings import warn
 from .._kernels import connected
 from ._basic import dilation, erosion
 from ._geodesic import reconstruction
 from ._neighbourhood import as_volumes, connectivity, footprint_for, is_symmetric
+
+_MOST_CLASSES = 32
 
 
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
@@ -30,6 +33,19 @@ def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
         rim.narrow(axis, 0, first).fill_(True)
         rim.narrow(axis, length - last, last).fill_(True)
     return rim
+
+
+def _warn_of_lost_classes(f: Tensor, filled: Tensor) -> None:
+    """Pictures come as unsigned integers of many levels, and label maps as anything else."""
+    if not may_read(f):
+        return
+    numbers = f.long()
+    is_a_picture = not f.dtype.is_signed and numbers.amax() > _MOST_CLASSES
+    if not is_a_picture and ((filled.long() != numbers) & (numbers != 0)).any():
+        warn(
+            "f is taken as grey levels, so a class within one of a higher number is erased; for a "
+            "label map, fill each class with fill_holes(f == number), and for levels pass floats"
+        )
 
 
 def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
@@ -60,7 +76,10 @@ def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
         return reconstruction(f | ~rim, f, footprint, method="erosion")
     top = math.inf if f.is_floating_point() else torch.iinfo(f.dtype).max
     marker = torch.where(rim, f, torch.full((), top, dtype=f.dtype, device=f.device))
-    return reconstruction(marker, f, footprint, method="erosion", dtype=f.dtype)
+    filled = reconstruction(marker, f, footprint, method="erosion", dtype=f.dtype)
+    if not f.is_floating_point():
+        _warn_of_lost_classes(f, filled)
+    return filled
 
 
 def _extrema(f: Tensor, footprint: Tensor | None, sign: int) -> Tensor:

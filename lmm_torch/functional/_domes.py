@@ -1,13 +1,16 @@
 """Peaks and valleys, measured from their own surroundings."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor, require
+from .._checks.arguments import check_bound, check_grey_levels, check_tensor, require
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands.numbers import grey_operands
 from ._geodesic import reconstruction
+from ._neighbourhood import connectivity
 
 
 def _dome(f: Tensor, h: Tensor | float, footprint: Tensor | None, M: float, sign: int) -> Tensor:
@@ -65,3 +68,71 @@ def h_basin(
         tensor([0., 3., 0., 1., 0.])
     """
     return _dome(f, h, footprint, M, -1)
+
+
+def _moved(f: Tensor, h: float, M: float, sign: int) -> Tensor:
+    """``f (-) h`` or ``f (+) h``, with one rounding at most, so that equal levels stay equal."""
+    if M == math.inf:
+        return f - sign * h
+    return (f - h) * M / (M - h) if sign > 0 else (f * (M - h) + h * M) / M
+
+
+def _h_extrema(f: Tensor, h: float, footprint: Tensor | None, M: float, sign: int) -> Tensor:
+    footprint = connectivity(f, footprint)
+    check_bound(M)
+    if not 0 < h < M:
+        raise ValueError(f"h must lie between 0 and M={M:g}, got {h}")
+    is_small = not f.is_floating_point() and f.itemsize <= 2 and float(h).is_integer()
+    levels = f.detach().cpu().to(torch.float32 if is_small and M == math.inf else torch.float64)
+    check_grey_levels(levels, M, "f")
+    if not f.numel():
+        return torch.zeros_like(f, dtype=torch.bool)
+    marker = sign * _moved(levels, float(h), M, sign)
+    levels = sign * levels
+    is_unraised = reconstruction(marker, levels, footprint) == marker
+    lowest = levels.amin(list(range(-footprint.dim(), 0)), keepdim=True)
+    return (is_unraised & (marker >= lowest)).to(f.device)
+
+
+def h_maxima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 256) -> Tensor:
+    """True on each regional maximum from which every way to a higher one falls by ``h`` or more.
+
+    It is exact on integers, which ``h_dome(f, h) >= h`` is not, and unchanged by ``f (+) c``. With
+    ``M=math.inf`` it equals ``skimage.morphology.h_maxima``, so an image whose range is under ``h``
+    has none. It goes through the CPU.
+
+    Source: Soille, *Morphological Image Analysis*, 2003.
+
+    Args:
+        f: grey levels, ``(..., *size)``, with no NaN. The result is bool, of that shape.
+        h: a LIP difference, above 0 and below ``M``.
+        footprint: as in ``regional_maxima``.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> F.h_maxima(torch.tensor([0, 9, 1, 4, 2, 3, 0]), 3, M=math.inf).int().tolist()
+        [0, 1, 0, 1, 0, 0, 0]
+    """
+    return _h_extrema(f, h, footprint, M, 1)
+
+
+def h_minima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 256) -> Tensor:
+    """True on each regional minimum from which every way to a lower one rises by ``h`` or more.
+
+    It is exact on integers, which ``h_basin(f, h) >= h`` is not, and unchanged by ``f (+) c``. With
+    ``M=math.inf`` it equals ``skimage.morphology.h_minima``, so an image whose range is under ``h``
+    has none. It goes through the CPU.
+
+    Source: Soille, *Morphological Image Analysis*, 2003.
+
+    Args:
+        f: grey levels, ``(..., *size)``, with no NaN. The result is bool, of that shape.
+        h: a LIP difference, above 0 and below ``M``.
+        footprint: as in ``regional_minima``.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> F.h_minima(torch.tensor([9, 0, 8, 5, 7, 6, 9]), 3, M=math.inf).int().tolist()
+        [0, 1, 0, 1, 0, 0, 0]
+    """
+    return _h_extrema(f, h, footprint, M, -1)

@@ -14,6 +14,7 @@ from .._operands.numbers import float_dtypes
 from ._call import Call, Options
 from ._filters import closing, opening
 from ._integers import check_dtype
+from ._neighbourhood import warn_of_slices
 from ._spaces import Space
 
 
@@ -54,6 +55,7 @@ def reconstruction(
         shapes = f"{tuple(marker.shape)} and {tuple(mask.shape)}"
         raise ValueError(f"marker and mask must have the same shape, got {shapes}")
     if footprint is None:
+        warn_of_slices(mask)
         footprint = torch.ones((3,) * min(mask.dim(), 2), dtype=torch.bool, device=mask.device)
     check_tensor(footprint, "footprint")
     if footprint.dtype != torch.bool:

@@ -1,23 +1,62 @@
 """Losses that mind the shape of a mask."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor, require
+from .. import probes
+from .._checks.arguments import check_tensor, integer, may_read, require
+from .._checks.warnings import warn
+from ._basic import erosion
+from ._binary import signed_distance
 from ._skeleton import skeleton
 
 _SMOOTH = 1.0
 _TINY = 1e-4
+# More channels than this are more likely the rows of a picture.
+_MOST_SIGNALS = 4
+
+
+def _check_range(values: Tensor) -> None:
+    is_beyond = (values < -_TINY) | (values > 1 + _TINY)
+    advice = "apply a sigmoid or a softmax first"
+    require(~is_beyond, f"probabilities and target must lie in [0, 1]; {advice}")
 
 
 def _share_of_skeleton(own: Tensor, other: Tensor, iterations: int) -> Tensor:
     """For each item, how much of one map's skeleton lies within the other."""
-    is_beyond = (own < -_TINY) | (own > 1 + _TINY)
-    advice = "apply a sigmoid or a softmax first"
-    require(~is_beyond, f"probabilities and target must lie in [0, 1]; {advice}")
+    _check_range(own)
     lines = skeleton(own, iterations, own.dim() - 2).flatten(1)
     within = (lines * other.flatten(1)).sum(1)
     return (within + _SMOOTH) / (lines.sum(1) + _SMOOTH)
+
+
+def _check_maps(probabilities: Tensor, target: Tensor) -> None:
+    check_tensor(probabilities, "probabilities")
+    check_tensor(target, "target")
+    if probabilities.shape != target.shape or not 3 <= target.dim() <= 5:
+        raise ValueError(
+            "probabilities and target must both be (N, C, *size) with 1 to 3 spatial axes, got "
+            f"{tuple(probabilities.shape)} and {tuple(target.shape)}"
+        )
+    if target.dim() == 3 and target.shape[1] > _MOST_SIGNALS:
+        warn(
+            f"maps of {tuple(target.shape)} are taken as signals with {target.shape[1]} channels; "
+            "if they are pictures, give them a channel axis with unsqueeze(1)"
+        )
+
+
+def _warn_if_too_thick(target: Tensor, iterations: int) -> None:
+    """What the erosions do not reach has no skeleton, so missing it would cost nothing."""
+    if not may_read(target) or not target.numel():
+        return
+    diamond = probes.diamond(iterations + 1, target.dim() - 2, device=target.device)
+    if erosion(target > 0.5, diamond).any():
+        warn(
+            f"the target is thicker than {iterations} iterations can thin, so clDice does not see "
+            "all of it; raise iterations to half its width"
+        )
 
 
 def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> Tensor:
@@ -39,16 +78,42 @@ def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> 
         >>> F.cldice_loss(line * (torch.arange(40) < 20), line).round(decimals=2)
         tensor(0.3200)
     """
-    check_tensor(probabilities, "probabilities")
-    check_tensor(target, "target")
-    if probabilities.shape != target.shape or not 3 <= target.dim() <= 5:
-        raise ValueError(
-            "probabilities and target must both be (N, C, *size) with 1 to 3 spatial axes, got "
-            f"{tuple(probabilities.shape)} and {tuple(target.shape)}"
-        )
+    _check_maps(probabilities, target)
+    _warn_if_too_thick(target, integer(iterations, "iterations", 0))
     dtype = torch.promote_types(probabilities.dtype, torch.float32)
     probabilities = probabilities.to(dtype)
     target = target.to(dtype)
     precision = _share_of_skeleton(probabilities, target, iterations)
     recall = _share_of_skeleton(target, probabilities, iterations)
     return (1 - 2 * precision * recall / (precision + recall + _TINY)).mean()
+
+
+def boundary_loss(
+    probabilities: Tensor, target: Tensor, spacing: Sequence[float] | None = None
+) -> Tensor:
+    """The mean of the probabilities times the target's ``signed_distance``.
+
+    It charges a wrong pixel by how far it lies from the contour, and is negative for a good
+    prediction. Use it beside cross-entropy or Dice. A map whose target is empty or full has no
+    contour, and counts as 0. All channels count, so leave out that of a background.
+
+    Source: Kervadec et al., Medical Imaging with Deep Learning, 2019.
+
+    Args:
+        probabilities: ``(N, C, *size)`` in ``[0, 1]``, with 1 to 3 spatial axes.
+        target: the same, and true above one half.
+        spacing: the size of a pixel along each spatial axis; by default 1.
+
+    Examples:
+        >>> target = torch.tensor([[[0.0, 0, 1, 1]]])
+        >>> F.boundary_loss(target, target)
+        tensor(-0.7500)
+    """
+    _check_maps(probabilities, target)
+    spacing = (1,) * (target.dim() - 2) if spacing is None else spacing
+    if len(spacing) != target.dim() - 2:
+        raise ValueError(f"spacing must hold {target.dim() - 2} numbers, got {spacing!r}")
+    _check_range(probabilities)
+    _check_range(target.float())
+    distances = signed_distance(target > 0.5, spacing).nan_to_num(posinf=0, neginf=0)
+    return (probabilities * distances).mean()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks.arguments import check_tensor
+from .._checks.warnings import warn
 from .._kernels.dispatch import modes
 
 
@@ -15,10 +16,19 @@ def check_mask(mask: Tensor, name: str = "mask") -> None:
         raise TypeError(f"{name} must be a bool tensor, got {mask.dtype}; pass {name} > 0")
 
 
+def warn_of_slices(f: Tensor) -> None:
+    if f.dim() == 5 and f.shape[2] > 1:
+        warn(
+            f"an image of {tuple(f.shape)} is taken slice by slice; for volumes pass "
+            "footprint=probes.box((3, 3, 3)), and for slices footprint=probes.box(3)"
+        )
+
+
 def footprint_for(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor:
     """By default 3x3, or 3 for a signal."""
     check_tensor(f, name)
     if footprint is None:
+        warn_of_slices(f)
         footprint = torch.ones((3,) * min(f.dim(), 2), dtype=torch.bool, device="cpu")
     check_mask(footprint, "footprint")
     if not 1 <= footprint.dim() <= min(f.dim(), 3):

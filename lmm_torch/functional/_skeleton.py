@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks.arguments import check_tensor, integer
+from .._checks.arguments import check_dims, check_tensor, integer
 from ._basic import dilation, erosion
 
 
@@ -28,10 +28,7 @@ def skeleton(f: Tensor, iterations: int, dims: int = 2) -> Tensor:
     """
     check_tensor(f, "f")
     iterations = integer(iterations, "iterations", 0)
-    if integer(dims, "dims", 1) > min(f.dim(), 3):
-        raise ValueError(
-            f"dims must be 1 to 3, and no more than f has; got {dims} for {tuple(f.shape)}"
-        )
+    check_dims(dims, f)
     if not f.numel():
         return f.clone()
     cross = probes.diamond(1, dims, device=f.device)

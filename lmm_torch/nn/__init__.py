@@ -2,7 +2,6 @@
 
 from . import parametrizations
 from ._base import Morphology
-from ._cldice import CLDiceLoss
 from ._decay import no_weight_decay
 from ._domes import HBasin, HDome
 from ._layers import (
@@ -21,7 +20,9 @@ from ._layers import (
     RankMin,
     TopHat,
 )
+from ._losses import BoundaryLoss, CLDiceLoss
 from ._max_plus import MaxPlus
+from ._parabolic import Parabolic
 from ._scale import FromLIP, ToLIP
 from ._smorph import SMorph
 from ._statistic import PictureStatistic
@@ -31,6 +32,7 @@ from ._transpose import DilationTranspose
 __all__ = [
     "AsplundDistance",
     "BottomHat",
+    "BoundaryLoss",
     "BumpDetector",
     "CLDiceLoss",
     "Closing",
@@ -46,6 +48,7 @@ __all__ = [
     "Morphology",
     "Opening",
     "OpeningDifference",
+    "Parabolic",
     "PictureStatistic",
     "Quantile",
     "RankMax",

@@ -3,6 +3,7 @@
 from torch.nn import Module
 
 from ._domes import HDome
+from ._parabolic import Parabolic
 from ._state import Tempered
 
 
@@ -18,6 +19,6 @@ def no_weight_decay(model: Module) -> set[str]:
     """
     names = set()
     for prefix, layer in model.named_modules():
-        if isinstance(layer, (Tempered, HDome)):
+        if isinstance(layer, (Tempered, HDome, Parabolic)):
             names |= {name for name, _ in layer.named_parameters(prefix)}
     return names

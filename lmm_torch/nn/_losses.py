@@ -1,4 +1,6 @@
-"""A loss that minds whether thin structures stay connected."""
+"""Losses that mind the shape of a mask."""
+
+from collections.abc import Sequence
 
 from torch import Tensor
 from torch.nn import Module
@@ -32,3 +34,24 @@ class CLDiceLoss(Module):
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"
+
+
+class BoundaryLoss(Module):
+    """[boundary_loss][lmm_torch.functional.boundary_loss] as a module.
+
+    Shapes: as for ``CLDiceLoss``.
+
+    Args:
+        spacing: the size of a pixel along each spatial axis; by default 1.
+
+    Examples:
+        >>> nn.BoundaryLoss()(torch.rand(2, 1, 8, 8), torch.zeros(2, 1, 8, 8))
+        tensor(0.)
+    """
+
+    def __init__(self, spacing: Sequence[float] | None = None) -> None:
+        super().__init__()
+        self.spacing = spacing
+
+    def forward(self, probabilities: Tensor, target: Tensor) -> Tensor:
+        return F.boundary_loss(probabilities, target, self.spacing)

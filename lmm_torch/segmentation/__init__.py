@@ -1,6 +1,6 @@
 """Any net on any picture: applying it, and scoring it."""
 
-from ._cleaning import clean
+from ._cleaning import clean, parted, split
 from ._confusion import Confusion
 from ._evaluation import Evaluation, evaluate
 from ._lights import Light, standard_lights
@@ -20,7 +20,9 @@ __all__ = [
     "evaluate",
     "mean_metrics",
     "metrics",
+    "parted",
     "robustness",
     "roc_curve",
+    "split",
     "standard_lights",
 ]

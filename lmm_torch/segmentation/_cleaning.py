@@ -1,5 +1,7 @@
 """Tidy a mask."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,11 +15,62 @@ def _small_holes(mask: Tensor, largest: int) -> Tensor:
     return F.area_closing(mask, largest + 1, sides) & F.fill_holes(mask, sides) & ~mask
 
 
+def _absorb(cleaned: Tensor, dropped: Tensor) -> Tensor:
+    """Each dropped piece takes the class that most of its rim touches."""
+    box = probes.box(3)
+    pieces = F.label(dropped, box)
+    # Pieces are numbered in each image, and votes are counted over all of them.
+    images = torch.arange(pieces.shape[:-2].numel(), device=pieces.device)
+    pieces = (pieces + images.view(*pieces.shape[:-2], 1, 1) * int(pieces.max()))[dropped]
+    numbers = cleaned.unique()
+    votes = []
+    for number in numbers:
+        touches = F.dilation((cleaned == number) & ~dropped, box)[dropped]
+        votes.append(pieces[touches].bincount(minlength=int(pieces.max()) + 1))
+    return cleaned.masked_scatter(dropped, numbers[torch.stack(votes).argmax(0)][pieces])
+
+
+def split(mask: Tensor, depth: float = 1.0) -> Tensor:
+    """Number the objects of a mask, and part those that touch by a watershed at their necks.
+
+    Args:
+        mask: bool ``(..., H, W)``.
+        depth: by how many pixels an object's radius must exceed that of the neck beside it.
+
+    Returns:
+        int64 of the mask's shape, from 1 in each image, and 0 on the background.
+
+    Examples:
+        >>> pair = torch.nn.functional.pad(probes.disc(6).repeat(1, 2), (1, 1, 1, 1))
+        >>> int(F.label(pair).max()), int(segmentation.split(pair).max())
+        (1, 2)
+    """
+    box = probes.box(3)
+    distance = F.distance_transform(mask).clamp(max=sum(mask.shape[-2:]))
+    # Lowered peaks that meet above the neck between them are one object.
+    lowered = F.reconstruction(distance - depth, distance, box)
+    cores = F.regional_maxima(lowered.masked_fill(~mask, -depth - 1), box) & mask
+    cores |= mask & ~F.reconstruction(cores, mask, box)
+    return F.watershed(-distance, F.label(cores, box), mask, box)
+
+
+def parted(mask: Tensor, depth: float = 1.0) -> Tensor:
+    """The mask with a gap of one pixel between the objects that ``split`` finds.
+
+    Examples:
+        >>> pair = torch.nn.functional.pad(probes.disc(6).repeat(1, 2), (1, 1, 1, 1))
+        >>> int(F.label(segmentation.parted(pair)).max())
+        2
+    """
+    objects = split(mask, depth)
+    return mask & (F.dilation(objects, probes.box(3), M=math.inf, dtype=torch.int64) == objects)
+
+
 def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0) -> Tensor:
     """Drop the small pieces of a mask, and then fill its small holes. It goes through the CPU.
 
     Pieces connect through corners, and holes only through sides. With more than two classes, a
-    piece that is dropped becomes class 0, and only class 0 is filled.
+    piece that is dropped takes the class around it, and only class 0 is filled.
 
     Args:
         mask: bool or class numbers, ``(..., H, W)``.
@@ -37,7 +90,10 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0) -> Tensor:
     numbers = [True] if mask.dtype == torch.bool else [n for n in mask.unique().tolist() if n]
     cleaned = torch.zeros_like(mask)
     for number in numbers:
-        cleaned.masked_fill_(F.area_opening(mask == number, min_area), number)
+        cleaned.masked_fill_(F.area_opening(mask == number, min_area, probes.box(3)), number)
+    dropped = cleaned != mask
+    if len(numbers) > 1 and dropped.any():
+        cleaned = _absorb(cleaned, dropped)
     if not max_hole:
         return cleaned
     for number in numbers:

@@ -194,10 +194,14 @@ WITHOUT_A_PROBE = {
     **dict.fromkeys(["area_opening", "area_closing"], (["--set", "area=20"], [20])),
     **dict.fromkeys(["h_dome", "h_basin"], (["--set", "h=9.5"], [9.5])),
     **dict.fromkeys(["fill_holes", "regional_maxima", "regional_minima"], ([], [])),
+    **dict.fromkeys(["h_maxima", "h_minima"], (["--set", "h=9"], [9])),
+    **dict.fromkeys(["path_opening", "path_closing"], (["--set", "length=4"], [4])),
+    **{name: (["--set", "width=2"], [2]) for name in OPERATORS if name.startswith("parabolic")},
 }
 ON_MASKS = {
     "label": (["--probe", "diamond:1"], [probes.diamond(1)]),
     "distance_transform": (["--set", "spacing=1,2"], [(1, 2)]),
+    "thin": ([], []),
     "skeleton": (["--set", "iterations=3"], [3]),
     "hit_or_miss": (
         ["--probe", "box:1", "--probe", "ring:4,5"],
@@ -219,7 +223,7 @@ def test_apply_on_a_mask(run, tmp_path, name):
     assert torch.equal(data.read_image(tmp_path / "x.png")[0] > 0, expected > 0)
 
 
-@pytest.mark.parametrize("name", sorted({*OPERATORS} - {*ON_MASKS}))
+@pytest.mark.parametrize("name", sorted({*OPERATORS} - {*ON_MASKS, "watershed", "signed_distance"}))
 def test_apply_runs_every_operator(run, folder, tmp_path, name):
     path, disc = folder / "images/a.png", probes.disc(2)
     f = lip.luminance(lip.from_image(data.read_image(path)))
@@ -247,6 +251,18 @@ def test_apply_runs_every_operator(run, folder, tmp_path, name):
     assert (picture.std() > 0, rises) == (True, is_residue)
 
 
+def test_apply_floods_from_a_mask_and_signs_its_distances(run, tmp_path):
+    seeds = torch.tensor([[True, False, False, False, True]])
+    data.write_image(seeds, tmp_path / "seeds.png")
+    data.write_image(torch.tensor([[250, 240, 9, 100, 200]]).byte(), tmp_path / "ridge.png")
+    out = ("--out", tmp_path / "x.npy")
+    flooded = ("watershed", tmp_path / "ridge.png", "--marker", tmp_path / "seeds.png")
+    assert run("apply", *flooded, *out)[0] == 0
+    assert np.load(tmp_path / "x.npy").tolist() == [[1, 1, 1, 2, 2]]
+    assert run("apply", "signed_distance", tmp_path / "seeds.png", *out)[0] == 0
+    assert np.load(tmp_path / "x.npy").tolist() == [[-1, 1, 2, 1, -1]]
+
+
 def test_apply_with_a_cut_probe(run, folder, tmp_path):
     mask = torch.zeros(200, 200, dtype=torch.bool)
     mask[86:95, 56:65] = probes.disc(4)
@@ -262,7 +278,12 @@ def test_apply_with_a_cut_probe(run, folder, tmp_path):
 
 
 def test_apply_offers_every_operator_that_gives_a_picture():
-    assert set(F.__all__) - set(OPERATORS) == {"asplund_metric", "cldice_loss", "smooth_morphology"}
+    assert set(F.__all__) - set(OPERATORS) == {
+        "asplund_metric",
+        "boundary_loss",
+        "cldice_loss",
+        "smooth_morphology",
+    }
 
 
 @pytest.mark.parametrize("mode", geometry.PADDING_MODES)

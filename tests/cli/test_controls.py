@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import morphology
 from support import close
 
-from lmm_torch import data, light, models, vessels
+from lmm_torch import data, light, models, probes, vessels
 from lmm_torch.cli import main
 
 QUICK = ("--model", "net", "--no-flips")
@@ -155,3 +155,19 @@ def test_relight_denoises_and_deshadows(run, tmp_path, flags, modules):
     assert run("relight", tmp_path / "dark.png", "--out", tmp_path / "out", *flags)[0] == 0
     expected = torch.nn.Sequential(*(module() for module in modules))(image)
     close(data.read_image(tmp_path / "out/dark.png") / 255, expected, 0.003)
+
+
+def test_segment_parts_touching_objects(run, tmp_path):
+    net = models.UNet(1, widths=(1,), pointwise=True).eval()
+    net.entry[0][0].weight.data.fill_(1)
+    net.head.weight.data.fill_(10)
+    net.head.bias.data.fill_(-5)
+    models.save(models.Trained(net), tmp_path / "model.safetensors")
+    pair = torch.nn.functional.pad(probes.disc(8).repeat(1, 2), (2, 2, 2, 2))
+    data.write_image(pair, tmp_path / "pair.png")
+    words = ("segment", tmp_path / "pair.png", "--model", tmp_path / "model.safetensors")
+    for flags, count in (((), 1), (("--split",), 2)):
+        assert run(*words, *flags, "--out", tmp_path / "out")[0] == 0
+        assert (
+            ndimage.label(data.read_mask(tmp_path / "out/pair_mask.png"), probes.box(3))[1] == count
+        )

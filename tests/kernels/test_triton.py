@@ -1,5 +1,6 @@
 """The Triton kernels: interpreted on tiny cases, or with ``--device cuda`` on a GPU."""
 
+import gc
 import warnings
 
 import oracle
@@ -13,6 +14,8 @@ import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import lip, nn, probes
 from lmm_torch._kernels.dispatch import backends, guard
+from lmm_torch._kernels.rank import Rank
+from lmm_torch._kernels.window import Window
 
 pytest.importorskip("triton")
 NAN = float("nan")
@@ -190,7 +193,7 @@ def test_a_bad_kernel_falls_back_with_one_warning(device, kernels, monkeypatch, 
 def test_a_kind_is_tried_once_and_never_during_a_capture(device, monkeypatch):
     f, b = image(5).to(device), probe(3)
     with monkeypatch.context() as capture, pytest.warns(UserWarning, match="warm up"):  # noqa: PT031
-        capture.setattr(guard, "_is_capturing", lambda device: True)
+        capture.setattr(guard, "is_capturing", lambda device: True)
         F.dilation(f, b)
     assert not guard.verdicts
     F.dilation(f, b)
@@ -221,6 +224,15 @@ def test_running_out_of_memory_is_no_verdict(device, kernels, monkeypatch):
         F.dilation(f, b)
     F.dilation(f, b)
     assert list(guard.verdicts.values()) == [None]
+
+
+@pytest.mark.usefixtures("untried")
+def test_kernels_with_64_bit_offsets_get_a_trial_of_their_own(device, kernels, monkeypatch):
+    f, b = image(5).to(device), probe(3)
+    F.dilation(f, b)
+    monkeypatch.setattr(kernels, "_NARROW_LIMIT", 0)
+    F.dilation(f, b)
+    assert [kind.is_wide for kind in guard.verdicts] == [False, True]
 
 
 def test_the_trial_finds_a_fault_beyond_the_first_tile(device, kernels, monkeypatch):
@@ -274,7 +286,7 @@ def test_a_layer_is_its_function(device, kind, M):
 @pytest.mark.slow
 def test_the_report_for_a_gpu(run, device, kernels, monkeypatch):
     status, out, _ = run("check-gpu", "--device", device.type)
-    assert (status, out.splitlines()[-1]) == (0, "34 of 34 checks passed.")
+    assert (status, out.splitlines()[-1]) == (0, "64 of 64 checks passed.")
     assert "max_pool2d" in out
     monkeypatch.setattr(guard, "fault_of", lambda *_: "is broken")
     status, out, _ = run("check-gpu", "--device", device.type)
@@ -293,3 +305,33 @@ def test_every_kernel_compiles(target):
         assert 0 < min(registers) <= max(registers) <= 64
         assert not any(spilt)
         assert 0 < max(per_tap) <= 12
+
+
+def test_parabolas_and_distances_agree_with_the_cpu(device):
+    f = torch.rand(2, 3, 140) * 250
+    mask = f > 20
+    expected = F.parabolic_opening(f, 0.4), F.distance_transform(mask, (2, 0.5))
+    with lmm_torch.backend("triton"):
+        found = (
+            F.parabolic_opening(f.to(device), 0.4),
+            F.distance_transform(mask.to(device), (2, 0.5)),
+        )
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours.cpu(), theirs, 1e-4)
+
+
+def test_nothing_is_kept_for_a_graph(device, monkeypatch):
+    from lmm_torch._kernels import gpu
+    from lmm_torch._kernels.dispatch import ops
+
+    image, bank = torch.rand(2, 1, 1, 1, 3, 3, device=device)
+    window = Window((1, 1, 1), (1, 1, 1), (0, 1, 1), (0, 1, 1))
+    with lmm_torch.backend("triton"):
+        F.dilation(image.clone().requires_grad_(), bank[0, 0]).sum().backward()
+        gc.collect()
+        before = len(gpu._taps_of)
+        results = [ops.select(image, bank, None, window.pack(), 1, 1, True)]
+        monkeypatch.setattr(gpu, "is_capturing", lambda _: True)
+        results.append(gpu.select(image, bank, window, Rank(), 1, True))
+    assert len(gpu._taps_of) == before
+    assert torch.equal(results[0][1], results[1][1])

@@ -1,9 +1,10 @@
-"""Primitives that follow connections across a whole image: pieces, the max-tree and distances.
+"""Primitives that follow connections across a whole image: pieces, basins, distances and more.
 
 They run on the CPU whatever the tensors' device. Each image is ``(D, H, W)``.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ..dispatch.backends import implementation
 from ..memory import empty
-from . import distance, max_tree, runs
+from . import basins, distance, max_tree, parabolas, runs, thinning
 
 Array = NDArray[Any]
 _CPU = torch.empty(0, device="cpu")
@@ -123,3 +124,58 @@ def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
         else:
             _kernel(distance.lower_envelope)(squares.numpy().reshape(lines), step)
     return squares.sqrt_().to(mask.device)
+
+
+def _ranks(values: Array) -> tuple[Array, int]:
+    """Whole numbers from 0 in the values' order, and how many there can be."""
+    if values.dtype.kind in "bu" and values.itemsize <= 2:
+        return values.astype(np.int32), 256**values.itemsize
+    distinct, ranks = np.unique(values, return_inverse=True)
+    return ranks.reshape(values.shape).astype(np.int32), len(distinct)
+
+
+def watershed(f: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
+    """Both are ``(N, D, H, W)``. ``seeds`` is int64, and -1 where the flood may not go."""
+    offsets = _offsets(footprint)
+    offsets = offsets[offsets.any(1)]
+    offsets = offsets[np.argsort((offsets**2).sum(1), kind="stable")]
+    margins = [(n // 2, n // 2) for n in footprint.shape]
+    inner = tuple(
+        slice(before, before + n) for (before, _), n in zip(margins, f.shape[1:], strict=True)
+    )
+    if math.prod(n + sum(both) for n, both in zip(f.shape[1:], margins, strict=True)) >= 2**31:
+        raise ValueError(f"an image of {tuple(f.shape[1:])} is too large for a watershed")
+    f = f.float() if f.is_floating_point() and f.itemsize < 4 else f
+    found = empty(_CPU, f.shape, torch.int64)
+    for values, given, result in zip(
+        f.numpy(force=True), seeds.numpy(force=True), found.numpy(), strict=True
+    ):
+        ranks, count = _ranks(values)
+        labels = np.ascontiguousarray(np.pad(given, margins, constant_values=-1))
+        steps = offsets @ (np.array(labels.strides) // labels.itemsize)
+        _kernel(basins.flood)(np.pad(ranks, margins).ravel(), labels.reshape(-1), steps, count)
+        np.maximum(labels[inner], 0, out=result)
+    return found.to(f.device)
+
+
+def thinned(mask: Tensor, dims: int) -> Tensor:
+    """Over the last 2 or 3 axes of a bool tensor."""
+    offsets, in_mask, in_background, faces = thinning.neighbourhood(dims)
+    images = mask.numpy(force=True).reshape(-1, *mask.shape[-dims:])
+    pixels = np.ascontiguousarray(np.pad(images, [(0, 0), *[(1, 1)] * dims])).view(np.uint8)
+    steps = np.array(pixels.strides[1:])
+    sides = np.stack([-steps, steps], 1).ravel()
+    known = np.zeros(2 ** len(offsets), np.uint8)
+    _kernel(thinning.thin)(
+        pixels.reshape(-1), offsets @ steps, in_mask, in_background, faces, sides, known
+    )
+    inner = pixels[(slice(None), *[slice(1, -1)] * dims)]
+    return torch.from_numpy(inner != 0).view(mask.shape).to(mask.device)
+
+
+def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
+    """Of ``(count, length)``, with one weight for each line."""
+    found = empty(_CPU, lines.shape, torch.int64)
+    given = [each.contiguous().numpy(force=True) for each in (lines, weights)]
+    _kernel(parabolas.sources)(*given, found.numpy())
+    return found

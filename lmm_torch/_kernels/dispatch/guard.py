@@ -1,5 +1,6 @@
 """Try each kind of GPU kernel against the reference, before it gets a user's tensors."""
 
+import contextlib
 import itertools
 import math
 import warnings
@@ -14,6 +15,7 @@ from ..affine import Grey
 from ..rank import Rank
 from ..weights import Weights
 from ..window import Window
+from .modes import is_capturing
 
 # The shapes of an image and a bank, and a window: one small with everything, one of several tiles.
 _EXAMPLES = (
@@ -31,9 +33,18 @@ class Kind(NamedTuple):
     is_ranked: bool = False
     with_index: bool = False
     M: float = math.inf
+    is_wide: bool = False
 
 
 def every_kind(device: torch.device) -> Iterator[Kind]:
+    for kind in _sliding_kinds(device):
+        yield kind
+        yield kind._replace(is_wide=True)
+    for dtype in (torch.float32, torch.float64):
+        yield Kind("parabola_sources", device, dtype)
+
+
+def _sliding_kinds(device: torch.device) -> Iterator[Kind]:
     either, bounds = (False, True), (math.inf, 256)
     for dtype in (torch.float32, torch.float64):
         for traits in itertools.product(either, either, bounds):
@@ -57,6 +68,9 @@ def _example(kind: Kind, shape: Any, bank_shape: Any, window: Window) -> list[An
     image, bank = drawn(*shape), drawn(*bank_shape)
     pixels = image.view(-1)
     pixels[10], pixels[202], pixels[252] = math.nan, kind.M, -math.inf
+    if kind.primitive == "parabola_sources":
+        lines = image.flatten(0, -2)
+        return [lines, lines.new_full(lines.shape[:1], 0.125)]
     bank[0, -1, 0, 0, 1] = -math.inf
     selection = (image, bank, window, Rank(3 if kind.is_ranked else 1), -1)
     temperature = image.new_full((), 2.0)
@@ -86,7 +100,9 @@ def fault_of(kernels: Any, kind: Kind) -> str | None:
         arguments = _example(kind, *example)
         expected = getattr(reference, kind.primitive)(*arguments)
         try:
-            found = getattr(kernels, kind.primitive)(*(_moved(a, kind.device) for a in arguments))
+            with kernels.wide_offsets() if kind.is_wide else contextlib.nullcontext():
+                run = getattr(kernels, kind.primitive)
+                found = run(*(_moved(argument, kind.device) for argument in arguments))
             found = [result.cpu() for result in found]
         except Exception as error:  # Compilers and drivers raise all kinds of errors.
             # A driver that cannot load a kernel says so in an error of its own.
@@ -99,10 +115,6 @@ def fault_of(kernels: Any, kind: Kind) -> str | None:
     return None
 
 
-def _is_capturing(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-
-
 class Guarded:
     """A back end that falls back to the reference, or with ``insist`` raises."""
 
@@ -113,7 +125,7 @@ class Guarded:
         kind = Kind(primitive, like.device, like.dtype, **settings)
         if kind in verdicts:
             fault, is_news = verdicts[kind], False
-        elif _is_capturing(like.device):
+        elif is_capturing(like.device):
             # A trial waits for the device, which a capture forbids.
             fault, is_news = "cannot be tried while a CUDA graph is captured; warm up first", True
         else:
@@ -128,6 +140,10 @@ class Guarded:
             warnings.warn(f"{message}; using the slower reference path", stacklevel=1)
         return getattr(reference, primitive)
 
+    def _traits(self, image: Tensor, bank: Any, window: Window, rank: Rank) -> dict[str, bool]:
+        is_wide = self.kernels.is_wide((image.shape, bank.shape), window, image)
+        return {"is_ranked": rank.k > 1, "is_wide": is_wide}
+
     def select(
         self,
         image: Tensor,
@@ -138,7 +154,8 @@ class Guarded:
         with_index: bool,
         M: float = math.inf,
     ) -> Any:
-        run = self._pick("select", image, is_ranked=rank.k > 1, with_index=with_index, M=M)
+        traits = self._traits(image, bank, window, rank)
+        run = self._pick("select", image, with_index=with_index, M=M, **traits)
         return run(image, bank, window, rank, sign, with_index, M)
 
     def select_weights(
@@ -151,22 +168,39 @@ class Guarded:
         with_index: bool,
     ) -> Any:
         """It runs the kernels of ``select`` and ``scatter``, so it needs both to be sound."""
-        M = weights.M
-        runs = [self._pick("select", image, is_ranked=rank.k > 1, with_index=with_index, M=M)]
-        runs += [self._pick("scatter", image, M=M)] if with_index else []
+        traits = self._traits(image, weights, window, rank)
+        runs = [self._pick("select", image, with_index=with_index, M=weights.M, **traits)]
+        if with_index:
+            is_wide = self.kernels.is_wide((image.shape, weights.shape), window)
+            runs.append(self._pick("scatter", image, M=weights.M, is_wide=is_wide))
         if reference.select in runs or reference.scatter in runs:
             return None
         return self.kernels.select_weights(image, weights, window, rank, sign, with_index)
 
-    def scatter(self, grad: Tensor, *rest: Any) -> Any:
+    def scatter(
+        self,
+        grad: Tensor,
+        index: Tensor,
+        image_shape: Any,
+        bank_shape: Any,
+        window: Window,
+        *rest: Any,
+    ) -> Any:
         M = next((each.M for each in rest if isinstance(each, Grey)), math.inf)
-        return self._pick("scatter", grad, M=M)(grad, *rest)
+        is_wide = self.kernels.is_wide((image_shape, bank_shape), window)
+        run = self._pick("scatter", grad, M=M, is_wide=is_wide)
+        return run(grad, index, image_shape, bank_shape, window, *rest)
 
     def soften(self, image: Tensor, bank: Tensor, window: Window, rank: Rank, *rest: Any) -> Any:
-        return self._pick("soften", image, is_ranked=rank.k > 1)(image, bank, window, rank, *rest)
+        run = self._pick("soften", image, **self._traits(image, bank, window, rank))
+        return run(image, bank, window, rank, *rest)
 
     def soften_backward(
-        self, grad: Tensor, image: Tensor, bank: Tensor, state: Tensor, *rest: Any
+        self, grad: Tensor, image: Tensor, bank: Tensor, state: Tensor, window: Window, *rest: Any
     ) -> Any:
-        run = self._pick("soften_backward", grad, is_ranked=len(state) > 2)
-        return run(grad, image, bank, state, *rest)
+        is_wide = self.kernels.is_wide((image.shape, bank.shape), window)
+        run = self._pick("soften_backward", grad, is_ranked=len(state) > 2, is_wide=is_wide)
+        return run(grad, image, bank, state, window, *rest)
+
+    def parabola_sources(self, lines: Tensor, weights: Tensor) -> Any:
+        return self._pick("parabola_sources", lines)(lines, weights)

@@ -75,3 +75,8 @@ def cpu_has_bfloat16() -> bool:
 def version_of(tensor: Tensor) -> int | None:
     """It rises with each write in place. Tensors of inference mode have none."""
     return None if tensor.is_inference() else tensor._version
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

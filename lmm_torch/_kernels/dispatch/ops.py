@@ -68,7 +68,8 @@ def _select(
     )
     index = index if with_index else index.new_empty((0, *values.shape[1:]))
     # A graph was promised this layout and type, whatever a kernel prefers.
-    return values.contiguous(), index.int().contiguous()
+    # The alias drops what a back end has tied to the index, which would outlive a CUDA graph.
+    return values.contiguous(), index.int().contiguous().detach()
 
 
 def _select_fake(

@@ -1,7 +1,9 @@
 """The primitives as Triton kernels, as ``reference`` defines them. Importing this loads Triton."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -10,16 +12,28 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..affine import Grey
+from ..dispatch.modes import is_capturing
 from ..memory import dense
 from ..rank import Rank
 from ..weights import Weights
 from ..window import Window, ceil_div
 from . import backward, forward, launch
 from .launch import IS_INTERPRETED, THREADS
+from .parabolas import parabola_sources
 from .taps import COLUMNS, Taps, list_taps
 from .tiles import tiling
 
-__all__ = ["IS_INTERPRETED", "scatter", "select", "select_weights", "soften", "soften_backward"]
+__all__ = [
+    "IS_INTERPRETED",
+    "is_wide",
+    "parabola_sources",
+    "scatter",
+    "select",
+    "select_weights",
+    "soften",
+    "soften_backward",
+    "wide_offsets",
+]
 
 Shapes = tuple[Sequence[int], Sequence[int]]
 Gradients = tuple[Tensor | None, Tensor | None]
@@ -29,6 +43,7 @@ _PROGRAMS = 4096
 _NARROW_LIMIT = 2**29
 # The taps that each index was selected from, so that its backward pass skips the same holes.
 _taps_of = WeakTensorKeyDictionary()
+_is_forced_wide = ContextVar("lmm_torch_wide", default=False)
 
 
 def _geometry(shapes: Shapes, window: Window, sign: int) -> list[int]:
@@ -39,14 +54,30 @@ def _geometry(shapes: Shapes, window: Window, sign: int) -> list[int]:
     return [sign, *counts, *image[2:], *outputs, *window.stride, *window.before]
 
 
-def _layout(
-    like: Tensor, shapes: Shapes, window: Window, is_plain: bool, span: int = 0
-) -> dict[str, Any]:
+@contextlib.contextmanager
+def wide_offsets() -> Iterator[None]:
+    """Take the kernels with 64-bit offsets whatever the size, so that small inputs can try them."""
+    token = _is_forced_wide.set(True)
+    try:
+        yield
+    finally:
+        _is_forced_wide.reset(token)
+
+
+def is_wide(shapes: Shapes, window: Window, image: Tensor | None = None) -> bool:
+    """Whether offsets need 64 bits. ``image`` is given if it is read through its own strides."""
+    (batch, channels, *size), bank = shapes
+    padded = math.prod(map(sum, zip(size, window.before, window.after, strict=True)))
+    pixels = max(3 * bank[0], channels) * batch * padded  # A soft state holds three maps.
+    span = 0
+    if image is not None:
+        span = sum((n - 1) * step for n, step in zip(image.shape, image.stride(), strict=True))
+    return max(pixels, span, COLUMNS.value * math.prod(bank)) >= _NARROW_LIMIT
+
+
+def _layout(like: Tensor, needs_64_bits: bool, is_plain: bool) -> dict[str, Any]:
     """32-bit offsets where they suffice, and four outputs a thread where the registers do."""
-    image, bank = shapes
-    padded = math.prod(map(sum, zip(image[2:], window.before, window.after, strict=True)))
-    pixels = max(3 * bank[0], image[1]) * image[0] * padded  # A soft state holds three maps.
-    is_narrow = max(pixels, span, COLUMNS.value * math.prod(bank)) < _NARROW_LIMIT
+    is_narrow = not (needs_64_bits or _is_forced_wide.get())
     per_thread = 4 if is_plain and is_narrow and like.dtype == torch.float32 else 1
     return {"INT": tl.int32 if is_narrow else tl.int64, "BLOCK": per_thread * THREADS}
 
@@ -67,8 +98,7 @@ def _forward(
     index = image.new_empty(shape if with_index else (0, *shape[1:]), dtype=torch.int32)
     state = values if temperature is None else image.new_empty((2 + is_ranked, *shape))
     k, ranks = (rank.k, taps.places) if rank.per_probe is None else (0, rank.per_probe.contiguous())
-    span = sum((n - 1) * step for n, step in zip(image.shape, image.stride(), strict=True))
-    layout = _layout(image, shapes, window, not is_ranked and temperature is None, span)
+    layout = _layout(image, is_wide(shapes, window, image), not is_ranked and temperature is None)
     tiles = tiling(len(image), shape[2:], layout["BLOCK"])
     launch.launch(
         forward.select,
@@ -99,7 +129,7 @@ def _backward(
     operands = [taps.terms if each is None else dense(each) for each in given]
     (grad, record, *_), (image_shape, bank_shape), is_soft = operands, shapes, given[3] is not None
     kinds = {"M": float(M), "RANKED": is_soft and len(record) > 2, "SOFT": is_soft}
-    kinds |= _layout(grad, shapes, window, not is_soft)
+    kinds |= _layout(grad, is_wide(shapes, window), not is_soft)
     geometry, block = _geometry(shapes, window, sign), int(kinds["BLOCK"])
     to_image = to_bank = None
     if needs[0]:
@@ -132,7 +162,7 @@ def select(
     M: float = math.inf,
 ) -> tuple[Tensor, Tensor]:
     values, index, _, taps = _forward(image, bank, window, rank, sign, with_index, M)
-    if with_index:
+    if with_index and not is_capturing(image.device):
         _taps_of[index] = taps
     return values, index
 

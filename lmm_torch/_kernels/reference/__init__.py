@@ -1,11 +1,13 @@
 """The back end in plain torch. It defines what the others must return."""
 
+from .parabolas import parabola_sources
 from .selection import gather, grey_factors, scatter, select
 from .soft import soften, soften_around, soften_backward
 
 __all__ = [
     "gather",
     "grey_factors",
+    "parabola_sources",
     "scatter",
     "select",
     "soften",

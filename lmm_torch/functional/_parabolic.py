@@ -1,0 +1,116 @@
+"""Operators whose probe is a paraboloid over the whole picture, at one cost for any width."""
+
+import math
+
+from torch import Tensor
+
+from .._checks.arguments import check_dims, check_tensor, require
+from .._kernels import isomorphism
+from .._kernels.parabolic import dilate_lines
+from .._operands.numbers import grey_operands
+
+
+def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:
+    width = width.to(like) if isinstance(width, Tensor) else like.new_full((), width)
+    require((width > 0) & (width < math.inf), "width must be a finite number above 0")
+    sizes = zip(reversed(width.shape), reversed(like.shape[:-dims] + (1,) * dims), strict=False)
+    if width.dim() > like.dim() or any(size not in (1, full) for size, full in sizes):
+        raise ValueError(
+            f"width must broadcast to f with one value for each image, as (C, 1, 1) does; got "
+            f"{tuple(width.shape)} for {tuple(like.shape)}"
+        )
+    return width.square().reciprocal()
+
+
+def _filter(
+    f: Tensor, width: Tensor | float, dims: int, M: float, signs: tuple[int, ...]
+) -> Tensor:
+    """A dilation for each 1 in ``signs``, and an erosion for each -1."""
+    check_tensor(f, "f")
+    check_dims(dims, f)
+    dtype, grey = grey_operands(M, f=f)
+    weight = _weight_of(width, grey, dims)
+    u = isomorphism.xi(grey, M)
+    for sign in signs:
+        u = sign * u
+        # A paraboloid is the dilation of one parabola for each axis.
+        for _ in range(dims):
+            u = dilate_lines(u, weight).movedim(-1, -dims).contiguous()
+        u = sign * u
+    return isomorphism.xi_inverse(u, M).to(dtype)
+
+
+def parabolic_dilation(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+    """A dilation by the heights ``-(|d| / width)**2`` in xi-space. It commutes with ``(+) c``.
+
+    Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
+
+    Args:
+        f: grey levels, ``(..., *size)``, which is also the result's shape.
+        width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
+            learn and that broadcasts to ``f``, with one value for all the pixels of an image.
+        dims: how many of the last axes are spatial.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> F.parabolic_dilation(torch.tensor([0.0, 0, 5, 0]), 1, dims=1, M=math.inf)
+        tensor([1., 4., 5., 4.])
+    """
+    return _filter(f, width, dims, M, (1,))
+
+
+def parabolic_erosion(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+    """An erosion by the heights ``-(|d| / width)**2`` in xi-space. It commutes with ``(+) c``.
+
+    Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
+
+    Args:
+        f: grey levels, ``(..., *size)``, which is also the result's shape.
+        width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
+            learn and that broadcasts to ``f``, with one value for all the pixels of an image.
+        dims: how many of the last axes are spatial.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> F.parabolic_erosion(torch.tensor([9.0, 9, 1, 9]), 1, dims=1, M=math.inf)
+        tensor([5., 2., 1., 2.])
+    """
+    return _filter(f, width, dims, M, (-1,))
+
+
+def parabolic_opening(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+    """The surface that a paraboloid traces from below: a rolling ball's background.
+
+    Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
+
+    Args:
+        f: grey levels, ``(..., *size)``, which is also the result's shape.
+        width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
+            learn and that broadcasts to ``f``, with one value for all the pixels of an image.
+        dims: how many of the last axes are spatial.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> F.parabolic_opening(torch.tensor([1.0, 1, 9, 1]), 1, dims=1, M=math.inf)
+        tensor([1., 1., 2., 1.])
+    """
+    return _filter(f, width, dims, M, (-1, 1))
+
+
+def parabolic_closing(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+    """The surface that a paraboloid traces from above.
+
+    Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
+
+    Args:
+        f: grey levels, ``(..., *size)``, which is also the result's shape.
+        width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
+            learn and that broadcasts to ``f``, with one value for all the pixels of an image.
+        dims: how many of the last axes are spatial.
+        M: the level of black; ``math.inf`` gives the classical operator.
+
+    Examples:
+        >>> F.parabolic_closing(torch.tensor([9.0, 9, 1, 9]), 1, dims=1, M=math.inf)
+        tensor([9., 9., 8., 9.])
+    """
+    return _filter(f, width, dims, M, (1, -1))

@@ -1,0 +1,114 @@
+"""Path openings, which keep what is long however it bends."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._checks.arguments import check_dims, check_tensor, integer
+from .._kernels.dispatch import modes
+from ._basic import dilation
+
+
+def _cones(dims: int, device: torch.device) -> list[Tensor]:
+    """For each orientation, the steps that a path may take: ahead, or a little to one side."""
+    steps = list(itertools.product((-1, 0, 1), repeat=dims))
+    cones = []
+    for ahead in steps[: len(steps) // 2]:
+        allowed = []
+        for step in steps:
+            pairs = list(zip(step, ahead, strict=True))
+            is_near = all(abs(own - theirs) <= 1 for own, theirs in pairs)
+            allowed.append(is_near and any(own == theirs != 0 for own, theirs in pairs))
+        cones.append(torch.tensor(allowed, device=device).view((3,) * dims))
+    return cones
+
+
+def _along_paths(f: Tensor, length: int, cone: Tensor) -> Tensor:
+    """The best path through a pixel joins one that ends there and one that starts there."""
+
+    def longer(best: Tensor, steps: Tensor) -> Tensor:
+        return torch.minimum(dilation(best, steps, M=math.inf, dtype=f.dtype), f)
+
+    ending = [f]
+    for _ in range(length - 1):
+        ending.append(longer(ending[-1], cone))
+    backwards = cone.flip(list(range(cone.dim())))
+    starting = f
+    found = ending.pop()
+    while ending:
+        starting = longer(starting, backwards)
+        found = torch.maximum(found, torch.minimum(starting, ending.pop()))
+    return found
+
+
+def _opened(f: Tensor, length: int, dims: int) -> Tensor:
+    first, *others = _cones(dims, f.device)
+    found = _along_paths(f, length, first)
+    for cone in others:
+        found = torch.maximum(found, _along_paths(f, length, cone))
+    return found
+
+
+def _path_filter(f: Tensor, length: int, dims: int, sign: int) -> Tensor:
+    check_tensor(f, "f")
+    check_dims(dims, f)
+    longest = sum(f.shape[-dims:]) - dims + 1
+    if not f.numel():
+        return f.clone()
+    if integer(length, "length", 1) > longest:
+        raise ValueError(f"no path of {length} pixels fits in an image of {tuple(f.shape[-dims:])}")
+    if f.dtype in (torch.bool, torch.uint8):
+        return _opened(f, length, dims).clone() if sign > 0 else ~_opened(~f, length, dims)
+    learns = f.requires_grad and torch.is_grad_enabled() and modes.is_eager(f)
+    if f.is_floating_point() and not learns:
+        return sign * _opened(sign * f, length, dims)
+    # Each value stands as its place in the order, so that a result names its own source.
+    ordered, places = _kernels.places_of(f if f.is_floating_point() else f.long(), sign)
+    return ordered[_opened(places, length, dims).long()].to(f.dtype)
+
+
+def path_opening(f: Tensor, length: int, dims: int = 2) -> Tensor:
+    """Level every peak that no path of ``length`` pixels runs through.
+
+    A path keeps to one of 4 orientations, or 13 in a volume, and may bend by 45 degrees to either
+    side at each step. It lies within the image. The operator only compares values, so it gains
+    ``(+) c`` with ``f``, and each output is one input value, which takes its gradient. Time and
+    memory grow with ``length``.
+
+    Source: Heijmans, Buckley and Talbot, Journal of Mathematical Imaging and Vision 22, 2005.
+
+    Args:
+        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        length: in pixels.
+        dims: how many of the last axes are spatial.
+
+    Examples:
+        >>> F.path_opening(torch.tensor([1.0, 9, 1, 5, 7, 6]), 3, dims=1)
+        tensor([1., 1., 1., 5., 5., 5.])
+    """
+    return _path_filter(f, length, dims, 1)
+
+
+def path_closing(f: Tensor, length: int, dims: int = 2) -> Tensor:
+    """Fill every valley that no path of ``length`` pixels runs through.
+
+    A path keeps to one of 4 orientations, or 13 in a volume, and may bend by 45 degrees to either
+    side at each step. It lies within the image. The operator only compares values, so it gains
+    ``(+) c`` with ``f``, and each output is one input value, which takes its gradient. Time and
+    memory grow with ``length``.
+
+    Source: Heijmans, Buckley and Talbot, Journal of Mathematical Imaging and Vision 22, 2005.
+
+    Args:
+        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        length: in pixels.
+        dims: how many of the last axes are spatial.
+
+    Examples:
+        >>> F.path_closing(torch.tensor([9.0, 1, 9, 5, 3, 4]), 3, dims=1)
+        tensor([9., 9., 9., 5., 5., 5.])
+    """
+    return _path_filter(f, length, dims, -1)

@@ -1,0 +1,70 @@
+"""Layers of unbounded reach, with one weight for each channel."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import Module, Parameter
+
+from .. import functional as F
+from .._checks.arguments import check_bound, check_choice, check_tensor, integer
+from .._operands.numbers import float_dtypes
+
+_OPERATORS = ("dilation", "erosion", "opening", "closing")
+
+
+class Parabolic(Module):
+    """A [parabolic operator][lmm_torch.functional.parabolic_dilation] whose width learns.
+
+    Shapes: grey levels ``(N, channels, *size)`` or ``(channels, *size)``, to the same.
+
+    Args:
+        channels: those of the image, each of which has a width of its own.
+        operator: ``"dilation"``, ``"erosion"``, ``"opening"`` or ``"closing"``.
+        width: the one that each starts at, in pixels.
+        dims: how many of the last axes are spatial.
+        M: the level of black; ``math.inf`` for features inside a net.
+
+    Attributes:
+        weight: the logarithms of the widths.
+
+    Examples:
+        >>> nn.Parabolic(3, "opening")(torch.rand(2, 3, 8, 8) * 255).shape
+        torch.Size([2, 3, 8, 8])
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        operator: str = "dilation",
+        width: float = 2.0,
+        dims: int = 2,
+        M: float = 256,
+    ) -> None:
+        super().__init__()
+        check_bound(M)
+        check_choice(operator, "operator", _OPERATORS)
+        if not 0 < width < math.inf:
+            raise ValueError(f"width must be a finite number above 0, got {width}")
+        self.weight = Parameter(torch.full((integer(channels, "channels", 1),), math.log(width)))
+        self.operator = operator
+        self.dims = integer(dims, "dims", 1)
+        self.M = M
+
+    @property
+    def width(self) -> Tensor:
+        """In pixels, one per channel."""
+        return self.weight.to(float_dtypes(self.weight)[1]).exp()
+
+    def forward(self, f: Tensor) -> Tensor:
+        check_tensor(f, "f")
+        if f.dim() - self.dims not in (1, 2) or f.shape[-self.dims - 1] != len(self.weight):
+            raise ValueError(
+                f"f must be (N, {len(self.weight)}, *size) with {self.dims} spatial axes, got "
+                f"{tuple(f.shape)}"
+            )
+        operator = getattr(F, f"parabolic_{self.operator}")
+        return operator(f, self.width.view(-1, *[1] * self.dims), self.dims, self.M)
+
+    def extra_repr(self) -> str:
+        return f"{len(self.weight)}, {self.operator!r}, M={self.M:g}"

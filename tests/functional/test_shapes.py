@@ -1,0 +1,215 @@
+"""Parabolas, paths, h-extrema, the watershed and thinning, against naive loops and scikit-image."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+import onnxruntime
+import pytest
+import skimage
+import torch
+from scipy import ndimage
+from support import INF, close, image
+
+from lmm_torch import MorphologyWarning, lip, nn, probes, segmentation
+from lmm_torch import functional as F
+
+sizes = pytest.mark.parametrize("size", [(17,), (6, 9), (4, 3, 5)], ids=len)
+
+
+@sizes
+@pytest.mark.parametrize("M", [256, INF])
+def test_parabolic_operators_are_those_of_a_paraboloid_over_the_whole_image(size, M, backend):
+    f = image(2, *size)
+    widths = torch.tensor([0.2, 1.5]).double().view(2, *[1] * len(size))
+    places = torch.tensor(list(itertools.product(*map(range, size)))).double()
+    drops = (places[:, None] - places).square().sum(2) / widths.view(2, 1, 1) ** 2
+
+    def dilated(u):
+        return (u[:, None] - drops).amax(2)
+
+    u = lip.xi(f, M).flatten(1)
+    expected = {
+        F.parabolic_dilation: dilated(u),
+        F.parabolic_erosion: -dilated(-u),
+        F.parabolic_opening: dilated(-dilated(-u)),
+        F.parabolic_closing: -dilated(-dilated(u)),
+    }
+    for operator, values in expected.items():
+        close(operator(f, widths, len(size), M), lip.xi_inverse(values, M).view_as(f))
+
+
+def test_parabolic_laws_and_gradients():
+    f = image(2, 7, 8)
+    width = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    opened = F.parabolic_opening(f, 0.3)
+    close(F.parabolic_opening(opened, 0.3), opened)
+    close(F.parabolic_opening(lip.add(f, 99), 0.3), lip.add(opened, 99))
+    assert torch.autograd.gradcheck(
+        F.parabolic_closing, (f.requires_grad_(), width), fast_mode=True
+    )
+    odd = torch.tensor([[-INF, -INF], [1, INF], [torch.nan, 1]])
+    close(F.parabolic_dilation(odd, 1, 1, INF), [[-INF] * 2, [INF] * 2, [torch.nan] * 2])
+    for wrong in (0, torch.ones(8)):
+        with pytest.raises(ValueError, match="width"):
+            F.parabolic_dilation(f, wrong)
+
+
+def test_a_parabolic_layer_learns_a_width_per_channel():
+    layer = nn.Parabolic(2, width=1, M=INF)
+    hidden = torch.tensor([0.5, 3]).view(2, 1, 1)
+    optimizer = torch.optim.Adam(layer.parameters(), 0.05)
+    f = 20 * torch.rand(2, 2, 16, 16) ** 8
+    for _ in range(150):
+        optimizer.zero_grad()
+        (layer(f) - F.parabolic_dilation(f, hidden, M=INF)).square().mean().backward()
+        optimizer.step()
+    close(layer.width.detach(), [0.5, 3], 0.03)
+
+
+CONES = [
+    [(1, -1), (1, 0), (1, 1)],
+    [(-1, 1), (0, 1), (1, 1)],
+    [(1, 0), (1, 1), (0, 1)],
+    [(1, 0), (1, -1), (0, -1)],
+]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8, torch.int16, torch.bool])
+@pytest.mark.parametrize("length", [1, 4])
+def test_a_path_opening_is_the_best_of_every_path(dtype, length):
+    f = torch.randint(2 if dtype == torch.bool else 99, (6, 7))
+    expected = torch.zeros_like(f)
+    for cone, start in itertools.product(CONES, np.ndindex(6, 7)):
+        for steps in itertools.product(cone, repeat=length - 1):
+            path = np.cumsum([start, *steps], 0)
+            if ((path >= 0) & (path < (6, 7))).all():
+                rows, columns = torch.from_numpy(path).T
+                expected[rows, columns] = expected[rows, columns].maximum(f[rows, columns].min())
+    top = int(f.max())
+    assert torch.equal(F.path_opening(f.to(dtype), length), expected.to(dtype))
+    assert torch.equal(F.path_closing((top - f).to(dtype), length), (top - expected).to(dtype))
+
+
+def test_paths_have_gradients_and_follow_a_helix():
+    f = image(6, 7).requires_grad_()
+    assert torch.autograd.gradcheck(lambda f: F.path_closing(f, 3), f, fast_mode=True)
+    helix = torch.zeros(12, 5, 5, dtype=torch.bool)
+    for z in range(12):
+        helix[z, (1, 1, 2, 2)[z % 4], (1, 2, 2, 1)[z % 4]] = True
+    assert torch.equal(F.path_opening(helix, 12, dims=3), helix)
+    assert not F.path_opening(helix, 13, dims=3).any()
+
+
+class Both(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.parabolic = nn.Parabolic(2, "opening", M=INF)
+
+    def forward(self, f):
+        return self.parabolic(f) + F.path_opening(f, 2)
+
+
+@pytest.mark.slow
+def test_parabolas_and_paths_compile_and_export():
+    net = Both().eval()
+    f = torch.rand(1, 2, 6, 7)
+    close(torch.compile(net, fullgraph=True, backend="aot_eager")(f), net(f), 1e-5)
+    graph = torch.onnx.export(net, (f,), verbose=False).model_proto
+    (found,) = onnxruntime.InferenceSession(graph.SerializeToString()).run(None, {"f": f.numpy()})
+    close(torch.from_numpy(found), net(f).detach(), 1e-5)
+
+
+@pytest.mark.parametrize("h", [1, 7, 30, 99])
+@pytest.mark.parametrize("size", [(20, 21), (5, 6, 7)], ids=len)
+def test_h_extrema_are_scikit_images(h, size):
+    f = torch.randint(40, size, dtype=torch.uint8)
+    box = probes.box((3,) * len(size))
+    for name in ("h_maxima", "h_minima"):
+        expected = getattr(skimage.morphology, name)(f.numpy().astype(int), h)
+        np.testing.assert_array_equal(getattr(F, name)(f, h, box, INF), expected)
+
+
+def test_a_peak_of_exactly_h_counts_at_every_exposure():
+    for ground in range(0, 250, 2):
+        peak = ground + 128 - Fraction(ground * 128, 256)
+        f = torch.tensor([255, ground, int(peak), ground, int(peak) - 1, ground])
+        assert F.h_maxima(f, 128).tolist()[2:] == [True, False, False, False]
+
+
+@pytest.mark.parametrize("size", [(30, 31), (6, 7, 8)], ids=len)
+@pytest.mark.parametrize("connectivity", [1, 2])
+def test_the_watershed_is_scikit_images(size, connectivity, backend):
+    f = torch.from_numpy(ndimage.gaussian_filter(image(*size), 1))
+    footprint = torch.from_numpy(ndimage.generate_binary_structure(len(size), connectivity))
+    mask = torch.rand(size) < 0.9
+    markers = F.label(F.regional_minima(f.masked_fill(~mask, 999), footprint), footprint)
+    expected = skimage.segmentation.watershed(
+        f.numpy(), markers.numpy(), connectivity, mask=mask.numpy()
+    )
+    np.testing.assert_array_equal(F.watershed(f, markers, mask, footprint), expected)
+
+
+def topology(mask):
+    pieces = ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
+    cavities = ndimage.label(~np.pad(mask, 1))[1]
+    return pieces, cavities, skimage.measure.euler_number(mask, mask.ndim)
+
+
+@pytest.mark.parametrize("size", [(40, 50), (9, 10, 11)], ids=len)
+def test_thinning_keeps_the_topology_and_leaves_no_simple_point(size):
+    mask = ndimage.gaussian_filter(torch.randn(size), 1.2) > 0
+    thinned = F.thin(torch.from_numpy(mask), len(size)).numpy()
+    assert topology(thinned) == topology(mask)
+    assert not (thinned & ~mask).any()
+    assert thinned.sum() < mask.sum() / 2
+    if len(size) == 2:
+        neighbours = ndimage.convolve(thinned * 1, np.ones((3, 3)), mode="constant") - 1
+        for row, column in np.argwhere(thinned & (neighbours > 1)):
+            without = thinned.copy()
+            without[row, column] = False
+            assert topology(without) != topology(thinned)
+
+
+def test_the_boundary_loss_weighs_by_scipys_distances():
+    target = torch.rand(3, 1, 9, 9) < 0.4
+    target[1], target[2] = False, True
+    probabilities = torch.rand(3, 1, 9, 9)
+    mask = target[0, 0].numpy()
+    distances = ndimage.distance_transform_edt(~mask) - ndimage.distance_transform_edt(mask)
+    close(F.signed_distance(target[0, 0]), distances, 1e-5)
+    expected = (probabilities[0, 0].numpy() * distances).mean() / 3
+    close(nn.BoundaryLoss()(probabilities, target), expected, 1e-5)
+
+
+def test_touching_discs_are_split_and_an_ellipse_is_not():
+    rows, columns = torch.meshgrid(torch.arange(50.0), torch.arange(110.0), indexing="ij")
+    left, right = (torch.hypot(rows - 25, columns - x) < 12 for x in (16, 36))
+    ellipse = torch.hypot((rows - 25 - (columns - 80) / 3) / 9, (columns - 80) / 22) < 1
+    objects = segmentation.split(left | right | ellipse)
+    assert objects.max() == 3
+    assert len(objects[ellipse].unique()) == len(objects[left & ~right].unique()) == 1
+    assert F.label(segmentation.parted(left | right | ellipse)).max() == 3
+
+
+def test_a_speck_takes_the_class_around_it():
+    label = torch.zeros(2, 9, 12, dtype=torch.int64)
+    label[0, :, :6] = 2
+    expected = label.clone()
+    label[0, 4, 2] = label[0, 4, 9] = label[1, 4, 2] = 1
+    assert torch.equal(segmentation.clean(label, min_area=3), expected)
+
+
+def test_doubtful_operands_get_a_warning():
+    nested = torch.full((5, 5), 2)
+    nested[2, 2] = 1
+    square = torch.nn.functional.pad(torch.ones(1, 1, 30, 30), (2, 2, 2, 2))
+    for call, message in (
+        (lambda: F.label(torch.ones(1, 1, 3, 3, 3).bool()), r"probes.box\(\(3, 3, 3"),
+        (lambda: F.h_dome(torch.rand(1, 1, 3, 3, 3), 1), "slice by slice"),
+        (lambda: F.fill_holes(nested), "f == number"),
+        (lambda: nn.CLDiceLoss()(*torch.rand(2, 2, 16, 16)), "channel axis"),
+        (lambda: nn.CLDiceLoss()(square, square), "thicker"),
+    ):
+        with pytest.warns(MorphologyWarning, match=message):
+            call()
