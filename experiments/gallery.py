@@ -70,7 +70,13 @@ def connected(f: Tensor) -> Figure:
     bright["skeleton"] = F.skeleton(F.closing(mask, probes.disc(2)), 60)
     bright["regional_minima of a closing"] = F.regional_minima(F.closing(f, probes.disc(4)))
     bright["fill_holes of the mask"] = F.fill_holes(mask)
-    figure, axes = grid(3, 5, 2.6, 2.75)
+    grey["parabolic_opening"] = F.parabolic_opening(f, 1)
+    grey["path_opening"] = F.path_opening(f, 40)
+    peaks = F.h_maxima(f, 120)
+    bright["h_maxima"] = F.dilation(peaks, cross)
+    bright["watershed from those"] = F.watershed(-f, F.label(peaks)) * 0.618 % 1
+    bright["thin"] = F.thin(F.closing(mask, probes.disc(2)))
+    figure, axes = grid(4, 5, 2.6, 2.75)
     for ax, (name, x) in zip(axes.flat, (grey | bright).items(), strict=True):
         show(ax, x.float(), name, top=x.float().max().item() if name in bright else None)
     return figure

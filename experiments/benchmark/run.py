@@ -25,10 +25,10 @@ from _common import grid, make_parser, print_table, save
 from tqdm import tqdm
 
 import lmm_torch
-from lmm_torch import data, light, models, vessels
+from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
 
-from . import connected, contests, side_paths
+from . import connected, contests, pictures, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
@@ -42,6 +42,28 @@ class Row(NamedTuple):
     contests: Callable[[], Iterator[contests.Contest]]
     in_each_case: bool = False
     threads: int = THREADS
+
+
+def picture_rows() -> list[Row]:
+    p = pictures
+    return [
+        Row("pictures: 3x3", "OpenCV", "cv2", 0.8, partial(p.flat, probes.box(3))),
+        Row("pictures: 15x15", "OpenCV", "cv2", 1.2, partial(p.flat, probes.box(15))),
+        Row("pictures: disc of 7", "OpenCV", "cv2", 1.5, partial(p.flat, probes.disc(7))),
+        *(
+            Row(f"pictures: median {n}x{n}", "OpenCV", "cv2", 0.8, partial(p.median, n))
+            for n in (3, 5)
+        ),
+        Row("pictures: paraboloid", "DIPlib", "diplib", 1.5, p.paraboloid),
+        *(
+            Row(f"pictures: {name}", "OpenCV", "cv2", target, partial(p.on_masks, name))
+            for name, target in (("label", 1), ("distance_transform", 1.2))
+        ),
+        *(
+            Row(f"pictures: {name}", "the faster peer", "diplib", 1.5, partial(p.shapes, name))
+            for name in ("watershed", "thin", "h_maxima", "path_opening")
+        ),
+    ]
 
 
 def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
@@ -111,6 +133,7 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
             )
         ),
         Row("connected: clDice, with backward", "MONAI", "monai", 3, connected.cldice, True),
+        *picture_rows(),
     ]
 
 
