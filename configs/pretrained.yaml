@@ -1,5 +1,4 @@
-# A pretrained encoder behind a front that takes out noise, light and contrast.
-# It downloads 47 MB of weights, once.
+# A pretrained encoder behind an invariant front. It downloads 47 MB of weights, once.
 # lmm-torch fit --config configs/pretrained.yaml --data.root ROOT --trainer.max_time 00:00:05:00
 seed_everything: 0
 model:
@@ -7,7 +6,8 @@ model:
     class_path: lmm_torch.models.PretrainedNet
     init_args:
       encoder: resnet18
-      front: contrast
+      # For two classes it also takes out noise and contrast; "contrast" does so for any number.
+      front: auto
   learning_rate: 0.004
   encoder_learning_rate: 0.001
   weight_decay: 0.01

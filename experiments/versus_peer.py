@@ -51,6 +51,7 @@ FOR_EXPOSURE_ALONE = {
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "ours": ("pretrained", {}),
     "no_front": ("pretrained", {"model.net.init_args.front": "null"}),
+    "contrast_front": ("pretrained", {"model.net.init_args.front": "contrast"}),
     "invariant_front": ("pretrained", FOR_EXPOSURE_ALONE),
     "plain_gain": ("pretrained", control("front", "Gain")),
     "grey_gain": ("pretrained", control("front", "GreyGain")),

@@ -33,7 +33,7 @@ def _front_for(front: str | Module | None, channels: int) -> Module:
         return Identity()
     if isinstance(front, Module):
         return front
-    check_choice(front, "front", ("contrast", "frozen", "learnable"))
+    check_choice(front, "front", ("auto", "contrast", "frozen", "learnable"))
     if front == "contrast":
         return ContrastFront(channels)
     return InvariantFront(channels, learnable=front == "learnable")
@@ -62,7 +62,8 @@ class PretrainedNet(Net):
         classes: the number of logits; 1 for two classes.
         in_channels: those of the image. timm adapts the first layer's weights to them.
         front: ``"contrast"`` for a ``ContrastFront``; an ``InvariantFront`` that is ``"frozen"`` or
-            ``"learnable"``; any module that returns a picture in ``[0, 1]``; or None.
+            ``"learnable"``; ``"auto"`` for the first with two classes and the second with more; any
+            module that returns a picture in ``[0, 1]``; or None.
         pretrained: download the encoder's weights; or the path of a file that holds them.
         stride: the encoder ends at the level whose pixels are this wide. 32 sees further, and takes
             about half as long again.
@@ -87,7 +88,7 @@ class PretrainedNet(Net):
         encoder: str | Module = "resnet18",
         classes: int = 1,
         in_channels: int = 3,
-        front: Literal["contrast", "frozen", "learnable"] | Module | None = "frozen",
+        front: Literal["auto", "contrast", "frozen", "learnable"] | Module | None = "frozen",
         pretrained: bool | str = True,
         stride: int = 16,
         zoom: float = 1.0,
@@ -103,6 +104,9 @@ class PretrainedNet(Net):
         if freeze is None:
             freeze = isinstance(encoder, str) and bool(pretrained)
         self.freeze = freeze
+        if front == "auto":
+            # Scenes gain nothing from the contrast front, and a timed run loses steps to it.
+            front = "contrast" if classes <= 2 else "frozen"
         self.config = {
             "encoder": encoder,
             "classes": classes,

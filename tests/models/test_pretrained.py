@@ -13,7 +13,7 @@ import torch
 import torchvision
 from support import ROOT, close
 
-from lmm_torch import data, lip, models, segmentation
+from lmm_torch import data, light, lip, models, segmentation
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -253,3 +253,13 @@ def test_an_encoders_own_weights_load_whatever_its_head(tmp_path, encoder):
 def test_hrnet_takes_any_size():
     net = models.PretrainedNet("hrnet_w18_small", pretrained=False).eval()
     assert net(torch.rand(1, 3, 36, 48)).shape == (1, 1, 36, 48)
+
+
+@pytest.mark.parametrize(("classes", "kind"), [(1, light.ContrastFront), (4, light.InvariantFront)])
+def test_the_front_follows_the_classes_and_is_stored(classes, kind, tmp_path):
+    net = small(classes, front="auto")
+    models.save(models.Trained(net), tmp_path / "model.safetensors")
+    loaded = models.load(tmp_path / "model.safetensors").net
+    image = torch.rand(1, 3, 37, 50)
+    assert type(loaded.front) is kind
+    close(loaded(image), net(image), 1e-6)
