@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks.arguments import check_tensor, integer, may_read, require
+from .._checks.arguments import check_tensor, may_read, require
 from .._checks.warnings import warn
 from ._basic import erosion
 from ._binary import signed_distance
@@ -79,12 +79,12 @@ def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> 
         tensor(0.3200)
     """
     _check_maps(probabilities, target)
-    _warn_if_too_thick(target, integer(iterations, "iterations", 0))
     dtype = torch.promote_types(probabilities.dtype, torch.float32)
     probabilities = probabilities.to(dtype)
     target = target.to(dtype)
     precision = _share_of_skeleton(probabilities, target, iterations)
     recall = _share_of_skeleton(target, probabilities, iterations)
+    _warn_if_too_thick(target, iterations)
     return (1 - 2 * precision * recall / (precision + recall + _TINY)).mean()
 
 

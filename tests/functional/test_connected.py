@@ -70,6 +70,7 @@ def test_any_footprint(seed):
     equal(F.fill_holes(~mask, half), ndimage.binary_fill_holes(~mask.numpy(), half.numpy()))
 
 
+@pytest.mark.filterwarnings("ignore:f is taken as grey levels")
 @given(
     seeds,
     axes,
