@@ -5,7 +5,8 @@ model:
     class_path: lmm_torch.models.SegmentationNet
     init_args:
       widths: [16, 32, 48, 64, 96]
-      stem: contrast
+      # For two classes it also takes out noise and contrast; "contrast" does so for any number.
+      stem: auto
       regional: true
       pointwise: true
       learnable: false

@@ -139,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     parser = make_parser(__doc__)
     parser.add_argument("root", type=Path, metavar="LCSD_ROOT", help="holds train, day and dark")
     add_training_flags(parser)
-    parser.set_defaults(seconds=30)
+    parser.set_defaults(seconds=20)
     arguments = parser.parse_args(argv)
     torch.set_num_threads(1)
     sets = {split: details_in(arguments.root / split) for split in ("train", "day", "dark")}

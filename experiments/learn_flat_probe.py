@@ -25,7 +25,7 @@ SHAPES = {
     "cross": OFFSETS[:, None] * OFFSETS == 0,
     "diamond": OFFSETS[:, None] + OFFSETS <= 2,
 }
-BATCH = 8
+BATCH = 4
 HELD_OUT = 200
 
 

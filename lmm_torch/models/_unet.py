@@ -136,8 +136,9 @@ class SegmentationNet(Net):
     ``(N, classes, H, W)``. ``widths`` and ``pointwise`` go to the U-Net.
 
     The ``stem`` is ``"exposure"`` for an ``InvariantStem``, which takes ``radius`` and ``rates``;
-    ``"contrast"`` for a ``ContrastStem``; or any module with ``out_channels`` and ``reach``. Both
-    of ours take ``learnable`` and ``regional``.
+    ``"contrast"`` for a ``ContrastStem``; ``"auto"`` for the second with two classes and the first
+    with more; or any module with ``out_channels`` and ``reach``. Both of ours
+    take ``learnable`` and ``regional``.
 
     Examples:
         >>> models.SegmentationNet(classes=5, regional=True)(torch.rand(2, 3, 20, 30)).shape
@@ -156,11 +157,13 @@ class SegmentationNet(Net):
         light: bool | None = None,
         *,
         pointwise: bool = False,
-        stem: Literal["exposure", "contrast"] | Module = "exposure",
+        stem: Literal["auto", "exposure", "contrast"] | Module = "exposure",
     ) -> None:
         super().__init__()
         self.in_channels = in_channels
         pointwise = pointwise if light is None else light
+        if stem == "auto":
+            stem = "contrast" if classes <= 2 else "exposure"
         self.config = {
             "in_channels": in_channels,
             "classes": classes,
