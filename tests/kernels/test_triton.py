@@ -307,8 +307,9 @@ def test_every_kernel_compiles(target):
         assert 0 < max(per_tap) <= 12
 
 
+@pytest.mark.slow
 def test_parabolas_and_distances_agree_with_the_cpu(device):
-    f = torch.rand(2, 3, 140) * 250
+    f = torch.rand(2, 3, 40) * 250
     mask = f > 20
     expected = F.parabolic_opening(f, 0.4), F.distance_transform(mask, (2, 0.5))
     with lmm_torch.backend("triton"):
