@@ -290,7 +290,7 @@ def test_the_report_for_a_gpu(run, device, kernels, monkeypatch):
     assert "max_pool2d" in out
     monkeypatch.setattr(guard, "fault_of", lambda *_: "is broken")
     status, out, _ = run("check-gpu", "--device", device.type)
-    assert (status, out.count("is broken")) == (1, 28)
+    assert (status, out.count("is broken")) == (1, 58)
 
 
 @pytest.mark.slow
