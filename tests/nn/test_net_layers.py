@@ -146,8 +146,8 @@ def test_max_plus_is_its_formula(leading):
 
 
 LAYERS = {
-    "SMorph": lambda: nn.SMorph(2, 4, 3, M=256),
-    "summed SMorph": lambda: nn.SMorph(2, 2, 2, merge="sum", M=INF),
+    "SMorph": lambda: nn.SMorph(2, 2, 2, groups=2, M=256),
+    "summed SMorph": lambda: nn.SMorph(2, 1, (1, 2), merge="sum", M=INF),
     "summed": lambda: nn.Erosion(2, 3, 3, merge="sum", M=INF),
     "transpose": lambda: nn.DilationTranspose(2, 2, 3, 2, 1, 1, M=256),
     "MaxPlus": lambda: nn.MaxPlus(6, 3),
