@@ -71,7 +71,11 @@ def _step(module: Callable[..., Tensor], f: Tensor, *learnt: Tensor) -> list[Ten
 def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
     """Whole layers against the CPU. A near tie may fall otherwise, and move a gradient."""
     f = torch.rand(2, 2, side, side) * 250
-    layers = [nn.Dilation(2, 4, 3), nn.Erosion(2, 2, 2, stride=2, M=math.inf), nn.Median(2, 2, 2)]
+    layers = [
+        nn.Dilation(2, 4, 3),
+        nn.Erosion(2, 2, 2, stride=2, groups=1, M=math.inf),
+        nn.Median(2, 2, 2),
+    ]
     layers += [nn.TopHat(2, 2, 3), nn.Dilation(2, 2, 2, temperature=4.0)]
     for layer in layers:
         with backend("reference"):
