@@ -74,6 +74,18 @@ def paraboloid() -> Iterator[Contest]:
             yield _unchecked(f"{size}, width {width:g}", ours, {"": theirs})
 
 
+def asplund() -> Iterator[Contest]:
+    """Against no tolerance: a cut of the photograph in it, and noise under a probe of noise."""
+    photograph = photographs()["1 MP"].float()
+    cases = {
+        "photograph": (photograph, photograph[500:531, 300:331]),
+        "noise": (250 * torch.rand(1000, 1000), 250 * torch.rand(31, 31)),
+    }
+    for case, (f, b) in cases.items():
+        strict = partial(F.asplund_distance, f, b)
+        yield _unchecked(case, partial(strict, tolerance=0.95), {"": strict})
+
+
 def on_masks(name: str) -> Iterator[Contest]:
     import cv2
 
@@ -88,9 +100,13 @@ def on_masks(name: str) -> Iterator[Contest]:
 
 
 def shapes(name: str) -> Iterator[Contest]:
+    for size, f in photographs().items():
+        yield _shape_contest(name, size, f)
+
+
+def _shape_contest(name: str, size: str, f: Tensor) -> Contest:
     import diplib as dip
 
-    f = photographs()["1 MP"]
     pixels = f.numpy()
     mask = mask_of(f.float())
     markers = F.label(F.h_minima(f, 3, M=math.inf))
@@ -116,4 +132,4 @@ def shapes(name: str) -> Iterator[Contest]:
         },
         "path_opening": {"DIPlib": partial(dip.PathOpening, pixels, length=20)},
     }
-    yield _unchecked("1 MP", ours[name], theirs[name])
+    return _unchecked(size, ours[name], theirs[name])

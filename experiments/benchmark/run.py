@@ -55,6 +55,7 @@ def picture_rows() -> list[Row]:
             for n in (3, 5)
         ),
         Row("pictures: paraboloid", "DIPlib", "diplib", 1.5, p.paraboloid),
+        Row("pictures: Asplund with a tolerance", "ours with none", "torch", 0.25, p.asplund, True),
         *(
             Row(f"pictures: {name}", "OpenCV", "cv2", target, partial(p.on_masks, name))
             for name, target in (("label", 1), ("distance_transform", 1.2))

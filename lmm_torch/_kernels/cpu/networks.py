@@ -67,6 +67,28 @@ sort_block = _on_blocks(_sorting(list(range(BLOCK))))
 merge_blocks = _on_blocks(_merging(list(range(2 * BLOCK))))
 
 
+def _keep_highest(builder: Any, held: dict[int, Any]) -> None:
+    """Of two sorted blocks, put the highest in the first, in order: half of a bitonic merge."""
+    for wire in range(BLOCK):
+        held[wire] = emit_larger(builder, held[wire], held[2 * BLOCK - 1 - wire])
+    for gap in (4, 2, 1):
+        _run(builder, [(wire, wire + gap) for wire in range(BLOCK) if not wire & gap], held)
+
+
+@intrinsic
+def highest_block(_: Any, kept: Any, incoming: Any) -> Any:
+    """The highest of two tuples of ``BLOCK`` vectors, in order. ``kept`` must be in order too."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wires = range(2 * BLOCK)
+        held = {wire: builder.extract_value(args[wire // BLOCK], wire % BLOCK) for wire in wires}
+        _run(builder, _sorting(list(wires[BLOCK:])), held)
+        _keep_highest(builder, held)
+        return context.make_tuple(builder, kept, [held[wire] for wire in range(BLOCK)])
+
+    return kept(kept, incoming), emit
+
+
 @functools.cache
 def median_of(size: int) -> Any:
     """Make ``median(base, offsets, like)`` of ``size`` vectors.

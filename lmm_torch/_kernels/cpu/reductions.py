@@ -7,10 +7,10 @@ of ``-inf + inf`` is passed over too, which is the rule that ``-inf`` absorbs.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .launch import inlined
-from .networks import BLOCK, merge_blocks, sort_block
+from .networks import BLOCK, highest_block, merge_blocks, sort_block
 from .vectors import (
     Pointer,
     Vector,
@@ -29,6 +29,10 @@ from .vectors import (
 
 # How a term is made. FUSED is quicker than SCALED, but does not round as the reference does.
 ADDED, SCALED, FUSED = range(3)
+# Ranks are first sought in random groups of taps, so many for each rank, if they are this large.
+_GROUPS_PER_RANK = 0.6
+_SMALLEST_GROUP = 2 * BLOCK
+_GOLDEN = 0.618
 
 
 class Taps(NamedTuple):
@@ -124,6 +128,75 @@ def large_rank(pixels: Pointer, taps: Taps, bottom: Vector, kept: Pointer) -> Ve
 
 
 @inlined
+def _scattered(pixels: Pointer, taps: Taps, bottom: Vector, walk: Any) -> tuple[Vector, Any]:
+    """The next term of a walk through all taps in long steps, or ``bottom`` after the last."""
+    tap, step, left = walk
+    new = bottom
+    if left > 0:
+        new = larger(term(pixels, taps, tap, bottom), bottom)
+    tap += step
+    if tap >= taps.points:
+        tap -= taps.points
+    return new, (tap, step, left - 1)
+
+
+@inlined
+def _scattered_block(pixels: Pointer, taps: Taps, bottom: Vector, walk: Any) -> Any:
+    a, walk = _scattered(pixels, taps, bottom, walk)
+    b, walk = _scattered(pixels, taps, bottom, walk)
+    c, walk = _scattered(pixels, taps, bottom, walk)
+    d, walk = _scattered(pixels, taps, bottom, walk)
+    e, walk = _scattered(pixels, taps, bottom, walk)
+    f, walk = _scattered(pixels, taps, bottom, walk)
+    g, walk = _scattered(pixels, taps, bottom, walk)
+    h, walk = _scattered(pixels, taps, bottom, walk)
+    return (a, b, c, d, e, f, g, h), walk
+
+
+@inlined
+def _rank_by_groups(
+    pixels: Pointer, taps: Taps, groups: int, bottom: Vector, kept: Pointer
+) -> tuple[Vector, bool]:
+    """``large_rank`` from only the highest block of each group, and whether that is the true one.
+
+    A group's taps are scattered over the probe, so it seldom holds more than a block of the top k.
+    """
+    lanes = lanes_of(bottom)
+    step = int(_GOLDEN * taps.points)
+    while math.gcd(step, taps.points) > 1:
+        step += 1
+    walk = (0, step, taps.points)
+    blocks = (taps.rank + BLOCK - 1) // BLOCK
+    per_group = (taps.points + groups * BLOCK - 1) // (groups * BLOCK)
+    dropped = bottom
+    filled = 0
+    while walk[2] > 0:
+        highest = (bottom, bottom, bottom, bottom, bottom, bottom, bottom, bottom)
+        for _ in range(per_group):
+            block, walk = _scattered_block(pixels, taps, bottom, walk)
+            highest = highest_block(highest, block)
+        dropped = larger(highest[BLOCK - 1], dropped)
+        incoming = advance(kept, filled * BLOCK * lanes)
+        for slot in range(BLOCK):
+            store(incoming, slot * lanes, highest[slot])
+        for number in range(filled):
+            merge_blocks(advance(kept, number * BLOCK * lanes), incoming, bottom)
+        filled = min(filled + 1, blocks)
+    value = load(kept, (taps.rank - 1) * lanes, bottom)
+    return value, not any_lane(dropped > value)
+
+
+@inlined
+def _any_rank(pixels: Pointer, taps: Taps, bottom: Vector, kept: Pointer) -> Vector:
+    groups = int(_GROUPS_PER_RANK * taps.rank) + 1
+    if taps.points >= groups * _SMALLEST_GROUP:
+        value, is_exact = _rank_by_groups(pixels, taps, groups, bottom, kept)
+        if is_exact:
+            return value
+    return large_rank(pixels, taps, bottom, kept)
+
+
+@inlined
 def _last_one_left(pixels: Pointer, taps: Taps, value: Vector, bottom: Vector) -> Vector:
     """Where the border leaves fewer points than the rank, take the smallest of them."""
     points, least = fill(bottom, 0), fill(bottom, math.inf)
@@ -147,7 +220,7 @@ def kth_largest(
     else:
         kept = advance(spare, lanes_of(bottom))
         for lane in range(0, lanes_of(bottom), lanes_of(register)):
-            store(spare, lane, large_rank(advance(pixels, lane), taps, register, kept))
+            store(spare, lane, _any_rank(advance(pixels, lane), taps, register, kept))
         value = load(spare, 0, bottom)
     if any_lane(value == bottom):
         return _last_one_left(pixels, taps, value, bottom)
