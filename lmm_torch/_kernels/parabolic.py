@@ -1,4 +1,4 @@
-"""A dilation by a parabola along the last axis, however wide."""
+"""A dilation or an erosion by a parabola along the last axis, however wide."""
 
 import math
 
@@ -30,18 +30,22 @@ def _(lines: Tensor, weights: Tensor) -> Tensor:
     return lines.new_empty(lines.shape, dtype=torch.int64)
 
 
-def dilate_lines(u: Tensor, weight: Tensor) -> Tensor:
-    """``max_y u[..., y] - weight (x - y)**2``, where ``weight`` broadcasts to ``(..., 1)``."""
+def filter_lines(u: Tensor, weight: Tensor, sign: int) -> Tensor:
+    """``sign max_y sign u[..., y] - weight (x - y)**2``; ``weight`` broadcasts to ``(..., 1)``."""
     places = torch.arange(u.shape[-1], device=u.device)
     if modes.is_exporting_onnx():
         squares = (places[:, None] - places).to(u.dtype).square()
-        return (u[..., None, :] - weight[..., None] * squares).amax(-1)
+        return sign * (sign * u[..., None, :] - weight[..., None] * squares).amax(-1)
     weights = weight.detach().expand(*u.shape[:-1], 1).reshape(-1)
     lines = u.detach().reshape(len(weights), u.shape[-1])
-    find = _find_sources if modes.is_eager(u, weight) else _sources
-    sources = find(lines, weights).view(u.shape)
+    is_eager = modes.is_eager(u, weight)
+    learns = torch.is_grad_enabled() and (u.requires_grad or weight.requires_grad)
+    if is_eager and not learns and not stays_on_device(u):
+        return connected.parabola_values(lines, weights, sign).view(u.shape)
+    find = _find_sources if is_eager else _sources
+    sources = find(lines if sign > 0 else -lines, weights).view(u.shape)
     distances = (sources - places).to(u.dtype)
-    return torch.addcmul(u.gather(-1, sources), distances * distances, weight, value=-1)
+    return torch.addcmul(u.gather(-1, sources), distances * distances, weight, value=-sign)
 
 
 def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
@@ -50,5 +54,5 @@ def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
         return connected.distances(mask, spacing)
     u = torch.zeros_like(mask, dtype=torch.float32).masked_fill_(mask, -math.inf)
     for step in reversed(spacing):
-        u = dilate_lines(u, u.new_full((), step**2)).movedim(-1, -len(spacing)).contiguous()
+        u = filter_lines(u, u.new_full((), step**2), 1).movedim(-1, -len(spacing)).contiguous()
     return u.abs_().sqrt_()

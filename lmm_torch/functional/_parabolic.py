@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._checks.arguments import check_dims, check_tensor, require
 from .._kernels import isomorphism
-from .._kernels.parabolic import dilate_lines
+from .._kernels.parabolic import filter_lines
 from .._operands.numbers import grey_operands
 
 
@@ -32,11 +32,9 @@ def _filter(
     weight = _weight_of(width, grey, dims)
     u = isomorphism.xi(grey, M)
     for sign in signs:
-        u = sign * u
         # A paraboloid is the dilation of one parabola for each axis.
         for _ in range(dims):
-            u = dilate_lines(u, weight).movedim(-1, -dims).contiguous()
-        u = sign * u
+            u = filter_lines(u, weight, sign).movedim(-1, -dims).contiguous()
     return isomorphism.xi_inverse(u, M).to(dtype)
 
 

@@ -313,3 +313,24 @@ def test_two_rows_share_their_loads(threads, seed, dtype, width, odd, mode, oper
     f = few_levels(1, 2, *(3, 1 + seed % 23, width)[-axes:], dtype=dtype, odd=odd)
     options = {"M": INF, "groups": 1, "padding_mode": mode}
     agree(lambda: [operator(f, bank, **options)])
+
+
+@pytest.mark.parametrize("k", [4, 9, 25])
+@pytest.mark.parametrize("kind", ["noise", "ties", "one group holds all"])
+def test_low_ranks_of_wide_probes(k, kind):
+    f = few_levels(30, 70, dtype=torch.float32) if kind == "ties" else torch.rand(30, 70)
+    b = torch.rand(21, 21).round(decimals=0 if kind == "ties" else 6)
+    if kind == "one group holds all":
+        b.view(-1)[torch.arange(k + 4) * 272 % 441] += 5  # The kernel's own walk.
+    terms = torch.nn.functional.unfold(f[None, None], 21)[0] + b.view(-1, 1)
+    expected = terms.topk(k, 0).values[-1].view(10, 50)
+    assert torch.equal(F.rank_max(f, b.flip(0, 1), k, M=INF, padding="valid"), expected)
+
+
+def test_long_lines_are_shared_among_threads(threads):
+    f = torch.rand(400, 600) * 200
+    found = []
+    for count in (1, 2):
+        threads(count)
+        found.append([F.parabolic_opening(f, 2.0), F.distance_transform(f > 1)])
+    torch.testing.assert_close(*found, rtol=0, atol=0)

@@ -19,12 +19,23 @@ from . import basins, distance, max_tree, parabolas, runs, thinning
 
 Array = NDArray[Any]
 _CPU = torch.empty(0, device="cpu")
+_PIXELS_PER_THREAD = 100_000
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled, or on the reference back end as the plain Python that it is."""
     compiled = getattr(implementation(_CPU, cpu_only=True), "compiled", None)
     return function if compiled is None else compiled(function)
+
+
+def _share(work: Callable[[slice], None], count: int, pixels: int) -> None:
+    """Run ``work`` on slices of ``range(count)``, on torch's threads if that pays."""
+    in_parallel = getattr(implementation(_CPU, cpu_only=True), "in_parallel", None)
+    threads = min(torch.get_num_threads(), 1 + pixels // _PIXELS_PER_THREAD)
+    if in_parallel is None or threads == 1:
+        work(slice(None))
+    else:
+        in_parallel(work, count, threads)
 
 
 def _offsets(footprint: Tensor) -> Array:
@@ -57,8 +68,16 @@ class Pieces(NamedTuple):
 
     def painted(self, values: Array, dtype: torch.dtype) -> Tensor:
         """Each run's pixels get its value, and all others 0."""
-        result = empty(_CPU, self.shape, dtype).zero_()
-        _kernel(runs.paint)(self.starts, self.stops, values, result.numpy().reshape(-1))
+        result = empty(_CPU, self.shape, dtype)
+        pixels = result.numpy().reshape(-1)
+        paint = _kernel(runs.paint)
+        count = len(self.firsts) - 1
+
+        def work(rows: slice) -> None:
+            first, last, _ = rows.indices(count)
+            paint(self.starts, self.stops, self.firsts, values, pixels, first, last, self.shape[3])
+
+        _share(work, count, len(pixels))
         return result
 
     def numbers(self) -> Array:
@@ -113,6 +132,11 @@ def area_sources(f: Tensor, footprint: Tensor, area: int, sign: int) -> Tensor:
     return sources.to(f.device)
 
 
+def _lower_envelope(squares: Array, step: float) -> None:
+    envelope = _kernel(distance.lower_envelope)
+    _share(lambda part: envelope(squares[part], step), len(squares), squares.size)
+
+
 def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """To the nearest false pixel, over the last axes of a bool tensor, one for each spacing."""
     pixels, axes = mask.contiguous().numpy(force=True).view(np.uint8), len(spacing)
@@ -122,8 +146,9 @@ def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
         if axis == mask.dim() - axes:
             _kernel(distance.sweep)(pixels.reshape(lines), step, squares.numpy().reshape(lines))
         else:
-            _kernel(distance.lower_envelope)(squares.numpy().reshape(lines), step)
-    return squares.sqrt_().to(mask.device)
+            _lower_envelope(squares.numpy().reshape(lines), step)
+    np.sqrt(squares.numpy(), out=squares.numpy())  # torch takes a slow way for every 0.
+    return squares.to(mask.device)
 
 
 def _ranks(values: Array) -> tuple[Array, int]:
@@ -166,16 +191,36 @@ def thinned(mask: Tensor, dims: int) -> Tensor:
     steps = np.array(pixels.strides[1:])
     sides = np.stack([-steps, steps], 1).ravel()
     known = np.zeros(2 ** len(offsets), np.uint8)
+    numbers = np.zeros(pixels.size, np.uint8 if dims == 2 else np.uint32)
     _kernel(thinning.thin)(
-        pixels.reshape(-1), offsets @ steps, in_mask, in_background, faces, sides, known
+        pixels.reshape(-1), numbers, offsets @ steps, in_mask, in_background, faces, sides, known
     )
     inner = pixels[(slice(None), *[slice(1, -1)] * dims)]
     return torch.from_numpy(inner != 0).view(mask.shape).to(mask.device)
 
 
+def _envelope(lines: Tensor, weights: Tensor, sign: int, sources: Tensor, values: Tensor) -> None:
+    given = [each.contiguous().numpy(force=True) for each in (lines, weights)]
+    results = [sources.numpy(), values.numpy()]
+
+    envelope = _kernel(parabolas.envelope)
+
+    def work(rows: slice) -> None:
+        operands = [each[rows] for each in given]
+        envelope(*operands, sign, *(each[rows] for each in results))
+
+    _share(work, len(lines), lines.numel())
+
+
 def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
     """Of ``(count, length)``, with one weight for each line."""
     found = empty(_CPU, lines.shape, torch.int64)
-    given = [each.contiguous().numpy(force=True) for each in (lines, weights)]
-    _kernel(parabolas.sources)(*given, found.numpy())
+    _envelope(lines, weights, 1, found, lines.new_empty(0, 0))
+    return found
+
+
+def parabola_values(lines: Tensor, weights: Tensor, sign: int) -> Tensor:
+    """Their dilation (``sign`` 1) or erosion (-1), with no gradient."""
+    found = empty(_CPU, lines.shape, lines.dtype)
+    _envelope(lines, weights, sign, _CPU.new_empty(0, 0, dtype=torch.int64), found)
     return found

@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+# Up to this distance, trying every shift of a whole line beats its envelope.
+_NEAR = 48
+_SHIFTS_PER_LOOK = 4
+
 
 def sweep(mask: Any, step: float, squares: Any) -> None:
     """The first axis, whose nearest false pixel is the last one passed, one way or the other."""
@@ -30,9 +34,31 @@ def lower_envelope(squares: Any, step: float) -> None:
     """A further axis, in place. A false pixel hides all behind it, so each stretch stands alone."""
     batch, length, lanes = squares.shape
     places, heights, weight = np.empty(length), np.empty(length), step * step
+    given = np.full(length + 2 * _NEAR, np.inf, np.float32)
+    least = np.empty(length, np.float32)
     for image in range(batch):
         for lane in range(lanes):
             line, stop = squares[image, :, lane], 0
+            for at in range(length):
+                least[at] = line[at]
+                given[_NEAR + at] = least[at]
+            for shift in range(1, _NEAR + 1):
+                cost = np.float32(weight * shift * shift)
+                left = given[_NEAR - shift :]
+                right = given[_NEAR + shift :]
+                for at in range(length):
+                    nearer = (min(right[at], left[at])) + cost
+                    least[at] = min(least[at], nearer)
+                if shift % _SHIFTS_PER_LOOK:
+                    continue
+                unsettled = np.int32(0)
+                for at in range(length):
+                    unsettled = np.int32(unsettled + np.int32(least[at] > cost))
+                if not unsettled:
+                    for at in range(length):
+                        line[at] = least[at]
+                    stop = length
+                    break
             while stop < length:
                 if line[stop] == 0:
                     stop += 1

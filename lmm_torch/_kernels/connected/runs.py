@@ -91,9 +91,15 @@ def hold(starts: Any, stops: Any, roots: Any, seeds: Any) -> Any:
     return seeded[roots]
 
 
-def paint(starts: Any, stops: Any, values: Any, pixels: Any) -> None:
-    """The pixels must be 0 already."""
-    for run in range(len(starts)):
-        value = values[run]
-        for at in range(np.uint64(starts[run]), np.uint64(stops[run] if value else 0)):
-            pixels[at] = value
+def paint(
+    starts: Any, stops: Any, firsts: Any, values: Any, pixels: Any, top: int, end: int, width: int
+) -> None:
+    """The rows from ``top`` on, each while it is in the cache."""
+    for row in range(top, end):
+        line = pixels[row * width : (row + 1) * width]
+        for x in range(width):
+            line[x] = 0
+        for run in range(firsts[row], firsts[row + 1]):
+            value = values[run]
+            for at in range(np.uint64(starts[run]), np.uint64(stops[run] if value else 0)):
+                pixels[at] = value

@@ -12,7 +12,6 @@ import numpy as np
 
 _REMOVABLE = 1
 _NEEDED = 2
-_WAITING = 2
 
 
 @functools.cache
@@ -28,9 +27,19 @@ def neighbourhood(dims: int) -> tuple[Any, Any, Any, int]:
 
 
 def thin(
-    pixels: Any, offsets: Any, in_mask: Any, in_background: Any, faces: int, sides: Any, known: Any
+    pixels: Any,
+    numbers: Any,
+    offsets: Any,
+    in_mask: Any,
+    in_background: Any,
+    faces: int,
+    sides: Any,
+    known: Any,
 ) -> None:
-    """``pixels`` is flat, with a margin of 0. ``known`` remembers the verdict on each number."""
+    """``pixels`` is flat, with a margin of 0. ``known`` remembers the verdict on each number.
+
+    A pixel that waits to be tried is 2. ``numbers`` starts as 0, and holds each one's neighbours.
+    """
 
     def piece_of(members: int, seed: int, adjacent: Any) -> int:
         before = 0
@@ -41,54 +50,62 @@ def thin(
                     seed |= adjacent[bit] & members
         return seed
 
+    def judge(ones: int) -> int:
+        open_faces = faces & ~ones
+        is_an_end = ones & (ones - 1) == 0
+        is_simple = (
+            open_faces != 0
+            and piece_of(ones, ones & -ones, in_mask) == ones
+            and piece_of(~ones, open_faces & -open_faces, in_background) & faces == open_faces
+        )
+        return _REMOVABLE if is_simple and not is_an_end else _NEEDED
+
     def is_removable(at: int) -> bool:
-        ones: Any = 0
-        for bit in range(len(offsets)):
-            ones |= np.int64(pixels[at + offsets[bit]] != 0) << bit
+        ones = numbers[np.uint64(at)]
         if not known[ones]:
-            open_faces = faces & ~ones
-            is_an_end = ones & (ones - 1) == 0
-            is_simple = (
-                open_faces != 0
-                and piece_of(ones, ones & -ones, in_mask) == ones
-                and piece_of(~ones, open_faces & -open_faces, in_background) & faces == open_faces
-            )
-            known[ones] = _REMOVABLE if is_simple and not is_an_end else _NEEDED
+            known[ones] = judge(np.int64(ones))
         return known[ones] == _REMOVABLE
+
+    edge = offsets[-1]
+    inner = numbers[edge : len(pixels) - edge]
+    for bit in range(len(offsets)):
+        neighbours = pixels[edge + offsets[bit] :]
+        for at in range(len(inner)):
+            inner[at] |= neighbours[at] << bit
 
     waiting = np.empty(len(pixels), np.int64)
     exposed = np.empty(len(pixels), np.int64)
     count = 0
     for at in range(len(pixels)):
-        if pixels[at]:
-            for side in sides:
-                if pixels[at + side] == 0:
-                    pixels[at] = _WAITING
-            if pixels[at] == _WAITING:
-                waiting[count] = at
-                count += 1
+        waiting[count] = at
+        is_on_the_rim = pixels[at] & (numbers[at] & faces != faces)
+        pixels[at] += is_on_the_rim
+        count += int(is_on_the_rim)
+    # Lists are written to always and lengthened by a test's result, which takes no branch.
     while count:
         for side in sides:
             kept = 0
             found = 0
             for slot in range(count):
                 at = waiting[slot]
-                if not is_removable(at):
-                    pixels[at] = 1
-                elif pixels[at + side]:
-                    waiting[kept] = at
-                    kept += 1
-                else:
-                    exposed[found] = at
-                    found += 1
+                may_go = int(is_removable(at))
+                is_covered = int(pixels[np.uint64(at + side)] != 0)
+                pixels[np.uint64(at)] = 1 + may_go
+                waiting[np.uint64(kept)] = at
+                kept += may_go & is_covered
+                exposed[np.uint64(found)] = at
+                found += may_go & (1 - is_covered)
             count = kept
-            for at in exposed[:found]:
+            for slot in range(found):
+                at = exposed[slot]
                 if not is_removable(at):
                     pixels[at] = 1
                     continue
                 pixels[at] = 0
-                for offset in offsets:
-                    if pixels[at + offset] == 1:
-                        pixels[at + offset] = _WAITING
-                        waiting[count] = at + offset
-                        count += 1
+                for bit in range(len(offsets)):
+                    other = np.uint64(at + offsets[bit])
+                    numbers[other] ^= 1 << (len(offsets) - 1 - bit)
+                    is_new = int(pixels[other] == 1)
+                    pixels[other] += is_new
+                    waiting[np.uint64(count)] = other
+                    count += is_new

@@ -19,7 +19,7 @@ from . import forward, interleaved
 from .choice import INDEXED, VALUES, Request
 from .flooding import flood
 from .heights import affine, from_weights
-from .launch import compiled, name_of, run
+from .launch import compiled, in_parallel, name_of, run
 from .plan import Plan, plan_for
 from .pull import pull
 from .push import push
@@ -29,6 +29,7 @@ from .taps import Array
 __all__ = [
     "compiled",
     "flood",
+    "in_parallel",
     "lowest_bump",
     "scatter",
     "select",

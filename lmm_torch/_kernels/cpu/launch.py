@@ -12,6 +12,7 @@ import logging
 import os
 import sys
 import threading
+import types
 from collections.abc import Callable
 from concurrent import futures
 from pathlib import Path
@@ -97,9 +98,9 @@ def _from_cache(build: Callable[..., Any], function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def compiled_for(function: Callable[..., Any], types: tuple[Any, ...]) -> Any:
+def compiled_for(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     return _from_cache(
-        functools.partial(numba.njit, types, nogil=True, error_model="numpy"), function
+        functools.partial(numba.njit, signature, nogil=True, error_model="numpy"), function
     )
 
 
@@ -129,6 +130,7 @@ _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _Counters = ctypes.c_int64 * 2
 _openmp = _find_openmp()
 _pools = threading.local()
+_SLICES_PER_THREAD = 4
 
 
 def _forget_threads() -> None:
@@ -164,6 +166,26 @@ def run(worker: Any, job: Any, threads: int) -> None:
             helper.result()
 
 
+def in_parallel(work: Callable[[slice], None], count: int, threads: int) -> None:
+    """Share ``range(count)`` out in slices. ``work`` should spend its time without the GIL."""
+    step = max(count // (_SLICES_PER_THREAD * threads), 1)
+    starts = iter(range(0, count, step))
+    errors = []
+
+    def take_slices(_: Any) -> None:
+        try:
+            for start in starts:
+                work(slice(start, start + step))
+        except BaseException as error:  # ctypes would only print it.
+            errors.append(error)
+
+    callback = _Worker(take_slices)
+    worker = types.SimpleNamespace(address=ctypes.cast(callback, ctypes.c_void_p).value)
+    run(worker, _NoJob(), threads)
+    if errors:
+        raise errors[0]
+
+
 def job_type(integers: str, triples: str, reals: str = "") -> Any:
     """A C struct for Python to fill and workers to read. Pointers travel as integers."""
     fields: list[tuple[str, Any]] = [("counters", ctypes.c_int64)]
@@ -180,3 +202,6 @@ def per_axis(**triples: Any) -> dict[str, int]:
         for name, triple in triples.items()
         for axis, value in zip("zyx", triple, strict=True)
     }
+
+
+_NoJob = job_type("", "")
