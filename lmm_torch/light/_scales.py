@@ -4,9 +4,11 @@ Rows are combined by plain arithmetic, which on a CPU is several times as fast a
 and interpolation. A graph gets those instead, since their sizes are simpler to trace.
 """
 
+import math
+
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad
 
 from .._operands.images import pad_to_multiple
 
@@ -45,6 +47,12 @@ def enlarged(cells: Tensor, cell: int, like: Tensor) -> Tensor:
 def smoothed(planes: Tensor, times: int = 1) -> Tensor:
     """By the binomial filter, whose variance is ``times / 2``."""
     planes = pad(planes, (times,) * 4, "replicate")
+    if torch.compiler.is_exporting():
+        # Each node is slow to trace when sizes are open.
+        weights = planes.new_tensor([math.comb(2 * times, n) for n in range(2 * times + 1)])
+        kernel = weights.outer(weights) / 16**times
+        channels = planes.shape[1]
+        return conv2d(planes, kernel.expand(channels, 1, -1, -1), groups=channels)
     for _ in range(2 * times):
         planes = planes[..., 1:, :] + planes[..., :-1, :]
         planes = planes[..., 1:] + planes[..., :-1]
