@@ -53,6 +53,8 @@ def launches(dtype: torch.dtype, target: GPUTarget, side: int) -> dict[str, Any]
         for k in (1, 2):
             _, state = gpu.soften(image, bank, window, Rank(k), 1, heat)
             gpu.soften_backward(image, image, bank, state, window, 1, heat)
+        gpu.lost_light(image, image, 256)
+        gpu.parabola_sources(image[0, 0, 0], image[0, 0, 0, 0])
     return seen
 
 

@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from lmm_torch import _kernels, light, models, nn, probes
-from lmm_torch._kernels import gpu, reference
+from lmm_torch._kernels import gpu, hats, reference
 from lmm_torch._kernels.dispatch import autograd, modes, ops
 from lmm_torch._kernels.window import Window
 
@@ -72,7 +72,7 @@ class Counter(TorchDispatchMode):
 @contextlib.contextmanager
 def _as_on_a_gpu(backend: Any, counter: Counter) -> Iterator[None]:
     with contextlib.ExitStack() as patches:
-        for module in (_kernels, autograd, ops):
+        for module in (_kernels, autograd, hats, ops):
             patches.enter_context(mock.patch.object(module, "implementation", return_value=backend))
         patches.enter_context(mock.patch.object(modes, "is_traced", return_value=False))
         patches.enter_context(mock.patch.object(modes, "is_eager", return_value=True))

@@ -413,7 +413,7 @@ class Morphology(Tempered):
 def _run(layer: Morphology, f: Tensor) -> Tensor:
     layer._check_input(f)
     if layer._sees_its_weights() and layer.merge != "sum":
-        found = _direct.select(layer, f)
+        found = _direct.result_of(layer, f)
         if found is not None:
             return found
     return layer._general(f)

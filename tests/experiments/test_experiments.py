@@ -131,6 +131,7 @@ def test_counts_on_a_gpu():
     small, large = (counts.count(name, counts.gpu) for name in ("Dilation, 3", "Dilation, 15"))
     assert small[:2] == large[:2]
     assert small[0] <= 8
+    assert counts.count("TopHat, 7", counts.gpu)[0] <= 20
     assert counts.frozen_stem() <= 40
     # Bytes grow with the pixels, of which a real view has 25 times as many.
     assert counts.fundus_view(160).allocated * 25 < 4e9

@@ -149,7 +149,7 @@ def test_compiled_layers_use_the_kernels(device, kernels, monkeypatch):
         )
         (found := compiled(f)).sum().backward()
     close(found, expected, 1e-4)
-    assert len(launched) == 4  # Each pass lists its taps first.
+    assert len(launched) == 5  # Each pass lists its taps; the backward one gives two gradients.
 
 
 def test_a_layer_can_be_captured(device):
@@ -319,6 +319,35 @@ def test_parabolas_and_distances_agree_with_the_cpu(device):
         )
     for ours, theirs in zip(found, expected, strict=True):
         close(ours.cpu(), theirs, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [nn.TopHat, nn.BottomHat])
+@pytest.mark.parametrize("outputs", [2, 4])
+def test_a_hat_agrees_with_the_cpu_to_its_second_derivative(kind, outputs, device):
+    layer = kind(2, outputs, (2, 3), dtype=torch.float64)
+    f = torch.rand(1, 2, 4, 5, dtype=torch.float64) * 250
+
+    def derivatives(f):
+        operands = (f.requires_grad_(), layer.weight)
+        result = layer(f)
+        quick = torch.autograd.grad(result.square().sum(), operands, retain_graph=True)
+        first = torch.autograd.grad(result.square().sum(), operands, create_graph=True)
+        second = torch.autograd.grad(first[0].square().sum(), operands)
+        return [each.detach().cpu() for each in (result, *quick, *first, *second)]
+
+    expected = derivatives(f.clone())
+    black = f.clone()
+    black[..., 1:, :3] = 256
+    at_black = layer(black).detach()
+    layer.to(device)
+    with lmm_torch.backend("triton"):
+        torch.testing.assert_close(derivatives(f.to(device)), expected)
+        black = black.to(device).requires_grad_()
+        found = layer(black)
+        found.sum().backward()
+    torch.testing.assert_close(found.cpu(), at_black)
+    assert black.grad.isfinite().all()
 
 
 def test_nothing_is_kept_for_a_graph(device, monkeypatch):

@@ -42,6 +42,7 @@ def every_kind(device: torch.device) -> Iterator[Kind]:
         yield kind._replace(is_wide=True)
     for dtype in (torch.float32, torch.float64):
         yield Kind("parabola_sources", device, dtype)
+        yield Kind("lost_light", device, dtype, M=256)
 
 
 def _sliding_kinds(device: torch.device) -> Iterator[Kind]:
@@ -71,6 +72,8 @@ def _example(kind: Kind, shape: Any, bank_shape: Any, window: Window) -> list[An
     if kind.primitive == "parabola_sources":
         lines = image.flatten(0, -2)
         return [lines, lines.new_full(lines.shape[:1], 0.125)]
+    if kind.primitive == "lost_light":
+        return [image / kind.M, image.roll(3) / kind.M, kind.M]
     bank[0, -1, 0, 0, 1] = -math.inf
     selection = (image, bank, window, Rank(3 if kind.is_ranked else 1), -1)
     temperature = image.new_full((), 2.0)
@@ -96,6 +99,8 @@ def _moved(argument: Any, device: torch.device) -> Any:
 def fault_of(kernels: Any, kind: Kind) -> str | None:
     """What is wrong with a kind of kernel. Running out of memory is no verdict, so that raises."""
     tolerance = 0.0 if kind.primitive == "select" else 500 * torch.finfo(kind.dtype).eps
+    if kind.primitive == "lost_light":
+        tolerance *= max(kind.M / 16, 1)  # Its results are differences of numbers near M.
     for example in _EXAMPLES:
         arguments = _example(kind, *example)
         expected = getattr(reference, kind.primitive)(*arguments)
@@ -204,3 +209,6 @@ class Guarded:
 
     def parabola_sources(self, lines: Tensor, weights: Tensor) -> Any:
         return self._pick("parabola_sources", lines)(lines, weights)
+
+    def lost_light(self, darker: Tensor, brighter: Tensor, M: float) -> Any:
+        return self._pick("lost_light", darker, M=M)(darker, brighter, M)

@@ -18,6 +18,7 @@ from ..rank import Rank
 from ..weights import Weights
 from ..window import Window, ceil_div
 from . import backward, forward, launch
+from .hats import lost_light
 from .launch import IS_INTERPRETED, THREADS
 from .parabolas import parabola_sources
 from .taps import COLUMNS, Taps, list_taps
@@ -26,6 +27,7 @@ from .tiles import tiling
 __all__ = [
     "IS_INTERPRETED",
     "is_wide",
+    "lost_light",
     "parabola_sources",
     "scatter",
     "select",
