@@ -77,3 +77,11 @@ def test_pickles_and_a_pretrained_net_of_format_3_give_their_results():
     outputs = safetensors.torch.load_file(folder / "outputs.safetensors")
     net = models.load(folder / "pretrained.safetensors").net
     close(net(outputs["image"]).detach(), outputs["pretrained"], 1e-5)
+
+
+def test_a_model_of_format_3_has_no_zoom_and_no_depth(tmp_path):
+    old = models.load(STORED / "release_3/pretrained.safetensors")
+    assert (old.settings.zoom, old.settings.bits, old.settings.largest_side) == (1, None, None)
+    models.save(old._replace(zoom=0.5, bits=12, largest_side=300), tmp_path / "new.safetensors")
+    new = models.load_settings(tmp_path / "new.safetensors")
+    assert (new.zoom, new.bits, new.largest_side) == (0.5, 12, 300)

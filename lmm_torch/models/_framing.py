@@ -18,6 +18,11 @@ _LARGEST_SIDE = 8192
 _USUAL_ZOOM = 4
 
 
+def check_zoom(zoom: float) -> None:
+    if not 1 / 64 <= zoom <= 8:
+        raise ValueError(f"zoom must lie between 1/64 and 8, got {zoom}")
+
+
 class Frame(NamedTuple):
     """A region's bounding box, and the size that it is resampled to."""
 
@@ -41,6 +46,16 @@ class Frame(NamedTuple):
         full = plane.new_zeros(size)
         full[self.rows, self.columns] = plane
         return full
+
+    def zoomed(self, zoom: float) -> "Frame":
+        """The same box, at so many times the size."""
+        height, width = (max(int(length * zoom + 0.5), 1) for length in self.size)
+        if zoom > 1 and height * width > _LARGEST_SIDE**2:
+            raise ValueError(
+                f"a zoom of {zoom:g} would enlarge the picture to {width}x{height}, past the limit "
+                f"of {_LARGEST_SIDE}x{_LARGEST_SIDE}"
+            )
+        return self._replace(size=(height, width))
 
     @property
     def keeps_size(self) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._io.classes import Classes
-from ._framing import Framing
+from ._framing import Framing, check_zoom
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +21,10 @@ class Settings:
         upright: whether its pictures have a top and a bottom, and so are never turned over.
         reading: the ``value_range`` and ``keep_alpha`` of ``data.read_image`` that it was trained
             with, if any.
+        zoom: pictures are resized by this factor for the net, and its results back.
+        bits: how many bits held data in its 16-bit training pictures. The commands read files that
+            declare no depth on that scale, so that a dark one stays dark.
+        largest_side: the longest side of any training picture, as the net saw it.
 
     Examples:
         >>> models.shipped("drive").settings.upright
@@ -32,6 +36,12 @@ class Settings:
     classes: Classes | None = None
     upright: bool = False
     reading: dict[str, Any] = dataclasses.field(default_factory=dict)
+    zoom: float = 1.0
+    bits: int | None = None
+    largest_side: int | None = None
+
+    def __post_init__(self) -> None:
+        check_zoom(self.zoom)
 
     @staticmethod
     def of(model: Any) -> "Settings | None":

@@ -48,6 +48,7 @@ class Trained(_Fields):
         upright: bool | None = None,
         framing: Framing | None = None,
         reading: dict[str, Any] | None = None,
+        **more: Any,
     ) -> Self:
         settings = Settings(float(threshold))
         if isinstance(threshold, Threshold) and threshold.net is net:
@@ -60,7 +61,7 @@ class Trained(_Fields):
         given: Any = {name: value for name, value in keywords.items() if value is not None}
         carrier = Threshold(threshold)
         carrier.net = net
-        carrier.settings = dataclasses.replace(settings, **given)
+        carrier.settings = dataclasses.replace(settings, **given, **more)
         return super().__new__(cls, net, carrier, diameter, area)
 
     @classmethod

@@ -24,7 +24,7 @@ from ._settings import Settings
 from ._trained import Trained
 from ._unet import SegmentationNet
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CUSTOM = "custom"
 _SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
 
@@ -92,6 +92,8 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
     if version <= 2:
         framing = framing_with(Framing(), diameter=config["diameter"], area=config["area"])
         config["framing"] = _stored_framing(framing)
+    if version <= 3:
+        config |= {"zoom": 1.0, "bits": None, "largest_side": None}
     return config
 
 
@@ -110,7 +112,12 @@ def _settings_in(config: dict[str, Any]) -> Settings:
     if set(reading) - {"value_range", "keep_alpha"}:
         raise ValueError("it names an unknown way to read pictures")
     framing = Framing.named(**config["framing"])
-    return Settings(threshold, framing, classes, bool(config["upright"]), reading)
+    bits = config["bits"]
+    if bits not in (None, *range(1, 17)):
+        raise ValueError("its depth is out of range")
+    side = None if config["largest_side"] is None else int(config["largest_side"])
+    upright = bool(config["upright"])
+    return Settings(threshold, framing, classes, upright, reading, config["zoom"], bits, side)
 
 
 def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module | None) -> Trained:
