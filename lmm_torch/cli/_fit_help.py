@@ -31,6 +31,7 @@ data:
   --data.upright BOOL     whether pictures have a top and a bottom
   --data.patch_size N --data.batch_size N
   --data.memory GB        pictures beyond this are read from disk as needed (default: 4)
+  --zoom FACTOR           resize every picture, such as by 0.25; the model remembers it
   --bits N                how many bits of 16-bit files hold data
 
 run:

@@ -68,6 +68,7 @@ def make_fit_parser(config_names: list[str]) -> ArgumentParser:
     add("--data.classes", type=_values, help="Their number, or each one's value in the labels.")
     add("--data.ignore", type=_values, help="One or several label values that are no class.")
     add("--bits", dest="data.bits", type=int | None, help="The same as --data.bits.")
+    add("--zoom", dest="data.zoom", type=float | None, help="The same as --data.zoom.")
 
     parser.set_defaults(
         {

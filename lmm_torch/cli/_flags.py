@@ -106,6 +106,7 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
     add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
     add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
     add("--split", action="store_true", help="part touching objects at their necks")
+    add("--zoom", type=float, help="resize pictures by this for the net (default: the model's)")
     add("--no-flips", action="store_true", help="do not average over mirror images; faster")
     add("--tile", type=int, default=1024, help="tile side for large pictures (1024); 0 for none")
     add(

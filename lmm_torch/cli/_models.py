@@ -27,6 +27,8 @@ _VESSEL_MODELS = {
     "fundus": "trained on HRF and CHASE_DB1",
     "morphological": "probes alone, trained on DRIVE",
 }
+# Training sees objects at up to 1.6 times their size.
+_FAR_LARGER = 2.5
 
 
 def _description_of(name: str) -> str | None:
@@ -80,6 +82,19 @@ class Model:
             from ._polarity import check_polarity  # Other models load no code about eyes.
 
             check_polarity(image, region, self.flags.invert)
+        self._check_size(max(image.shape[-2:]))
+
+    def _check_size(self, side: int) -> None:
+        usual = self.settings.largest_side
+        if not usual or self.flags.zoom is not None or self.settings.framing != Framing():
+            return
+        if side * self.settings.zoom > _FAR_LARGER * usual:
+            warnings.warn(
+                f"at {side} pixels it is far larger than the pictures that the model was trained on "
+                f"({usual / self.settings.zoom:.0f}). If its objects are larger too, give --zoom "
+                f"{usual / side:.2g}; if it only shows more of them, --zoom {self.settings.zoom:g}",
+                stacklevel=1,
+            )
 
     def __call__(self, image: Tensor, region: Tensor | None = None) -> Segmentation:
         found = self.segmenter(_negative(image) if self.flags.invert else image, region)
@@ -105,6 +120,8 @@ class Model:
 def _probe(flags: Namespace, device: torch.device) -> Model:
     from .. import vessels
 
+    if flags.zoom is not None:
+        raise ValueError("--zoom is for nets; the fixed probe takes --diameter")
     segmenter = vessels.ProbeSegmenter(fov_diameter=flags.diameter)
     settings = Settings(framing=vessels.FundusFraming())
     return Model(
@@ -121,6 +138,8 @@ def _net(name: str, flags: Namespace, device: torch.device) -> Model:
         trained = _trained_for(name, own_net(flags.net_config))
     if _description_of(name):
         trained = trained._replace(classes=None)  # They meet labels of any spelling.
+    if flags.zoom is not None:
+        trained = trained._replace(zoom=flags.zoom)
     segmenter = Segmenter(
         trained,
         flips=not flags.no_flips,

@@ -51,12 +51,8 @@ class SaveBestModel(Callback):
             data = trainer.datamodule  # type: ignore[attr-defined]
             settings: dict[str, Any] = {}
             if isinstance(data, SegmentationData):
-                settings = {
-                    "classes": data.classes,
-                    "upright": data.upright,
-                    "framing": data.framing,
-                    "reading": data.reading,
-                }
+                settings = dict(vars(data.settings))
+                del settings["threshold"]
             else:
                 settings["diameter"] = getattr(data, "diameter", None)
             trained = models.Trained(task.net, task.threshold, area=task.area, **settings)

@@ -15,7 +15,7 @@ from .._io.classes import asked_classes
 from .._io.depth import SharedBits
 from ..data import Classes, SegmentationDataset, SyntheticVessels, find_classes
 from ..data.transforms import Augmentation
-from ..models import Framing
+from ..models import Framing, Settings
 from . import _report, _sources
 from ._examples import Examples
 from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
@@ -79,6 +79,8 @@ class SegmentationData(LightningDataModule):
         keep_alpha: take an alpha channel as one more band.
         layout: a key of ``data.LAYOUTS``. By default it is recognised.
         skip_unlabelled: leave out pictures that have no label.
+        zoom: resize every picture by this factor. The model stores it. By default it is 1, or that
+            of the model which ``fit`` fine-tunes.
         labels_on: whether pictures with an EXIF turn were labelled upright, or as they are stored.
         **older: the manual's page on compatibility lists them.
 
@@ -137,6 +139,7 @@ class SegmentationData(LightningDataModule):
         layout: str | None = None,
         skip_unlabelled: bool = False,
         labels_on: Literal["upright", "stored"] | None = None,
+        zoom: float | None = None,
         **older: Any,
     ) -> None:
         super().__init__()
@@ -161,6 +164,9 @@ class SegmentationData(LightningDataModule):
             validation_images = integer(validation_images, "validation_images", 1)
         if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
             patch_size = _PATCH_SIZE
+        if zoom is not None:
+            Settings(zoom=zoom)  # It knows the limits.
+        self.zoom = zoom
         self.root = root
         self.train = train
         self.val = val
@@ -210,7 +216,8 @@ class SegmentationData(LightningDataModule):
         return training, _sources.as_datasets(self.val) or validation
 
     def _examples(self, sources: list[_sources.Source], memory: float) -> Examples:
-        return Examples(sources, self.classes, self.framing, self.patch_size or 0, memory)
+        zoom = self.zoom or 1.0
+        return Examples(sources, self.classes, self.framing, zoom, self.patch_size or 0, memory)
 
     def _choose_framing(self, datasets: list[Any]) -> Framing:
         if self.inherited_framing is None:
@@ -256,6 +263,20 @@ class SegmentationData(LightningDataModule):
         """Each class's fraction of the training pixels that count. Call ``setup`` first."""
         return self._training.pixels[:-1] / self._training.pixels[:-1].sum()
 
+    @property
+    def settings(self) -> Settings:
+        """Those of a model that is trained on this data. Call ``setup`` first."""
+        zoom = self.zoom or 1.0
+        sizes = self._training.sizes + self._validation.sizes
+        return Settings(
+            framing=self.framing,
+            classes=self.classes,
+            upright=self.upright,
+            reading=self.reading,
+            zoom=zoom,
+            largest_side=round(max(map(max, sizes)) * zoom),
+        )
+
     def summary(self) -> str:
         """What was understood of the data, as text. Call ``setup`` first."""
         return _report.summary(self._training, self._validation)
@@ -268,6 +289,7 @@ class SegmentationData(LightningDataModule):
         """What a resumed run must find again, wherever it is kept. Call ``setup`` first."""
         return {
             "classes": str(self.classes),
+            "picture scales": f"{self.zoom or 1:g}",
             "training pictures": self._training.digest,
             "validation pictures": self._validation.digest,
         }

@@ -61,12 +61,14 @@ class Examples(Sequence[Example]):
         sources: list[Source],
         classes: Classes,
         framing: Framing,
+        zoom: float,
         patch_size: int,
         memory: float,
     ) -> None:
         self.sources = sources
         self.classes = classes
         self.framing = framing
+        self.zoom = zoom
         self.patch_size = patch_size
         self.sizes: Counter[tuple[int, ...]] = Counter()
         self.pixels = torch.zeros(len(classes) + 1, dtype=torch.int64)
@@ -89,6 +91,9 @@ class Examples(Sequence[Example]):
             digest.update(str(sums).encode())
         self.digest = digest.hexdigest()
 
+    def _frame(self, region: Tensor) -> Any:
+        return self.framing.frame(region).zoomed(self.zoom)
+
     def _count(self, index: int, image: Tensor, label: Tensor, region: Tensor) -> None:
         self.by_bands.setdefault(len(image), self.sources[index].name)
         self.are_bytes &= image.dtype == torch.uint8
@@ -96,7 +101,7 @@ class Examples(Sequence[Example]):
         uncounted = len(self.classes)
         numbers = label.masked_fill(~region, uncounted).clamp_(max=uncounted)
         self.pixels += numbers.flatten().bincount(minlength=uncounted + 1)
-        self._note_anchors(index, numbers, self.framing.frame(region))
+        self._note_anchors(index, numbers, self._frame(region))
 
     def _keep(
         self, index: int, image: Tensor, label: Tensor, region: Tensor, memory: float
@@ -156,7 +161,7 @@ class Examples(Sequence[Example]):
         return interpolate(box[None, None].float(), frame.size, mode="nearest-exact")[0, 0]
 
     def _framed(self, image: Tensor, label: Tensor, region: Tensor) -> Example:
-        frame = self.framing.frame(region)
+        frame = self._frame(region)
         image = frame.prepare(image, region).contiguous()
         known = label != self.classes.ignore_index
         target = Target(label * known, region & known)

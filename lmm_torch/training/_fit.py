@@ -166,6 +166,7 @@ def fit(
         if start is not None:
             start.warn_if_framed_otherwise(data.framing)
             data.inherited_framing = start.framing
+            data.zoom = data.zoom or start.settings.zoom
         _set_up(data, resumed)
         module = SegmentationTask(_net_for(data, net, start), **(task or {}))
         if resumed is not None:

@@ -58,6 +58,10 @@ def summary(training: Examples, validation: Examples) -> str:
     span = " to ".join(dict.fromkeys(f"{w}x{h}" for h, w in (sizes[0], sizes[-1])))
     is_held_out = any(s.dataset is training.sources[0].dataset for s in validation.sources)
     layouts = dict.fromkeys(getattr(source.dataset, "layout", "") for source in training.sources)
+    scale = str(training.framing)
+    if training.zoom != 1:
+        resized = f"resized by {training.zoom:g}"
+        scale = resized if training.framing == Framing() else f"{scale}, then {resized}"
     bands = sorted(training.by_bands | validation.by_bands)
     lines = []
     if any(layouts):
@@ -65,7 +69,7 @@ def summary(training: Examples, validation: Examples) -> str:
     lines += [
         f"Training:   {_origin(training)}",
         f"Validation: {_origin(validation)}{' (held out)' if is_held_out else ''}",
-        f"Sizes:      {span}; {training.framing}",
+        f"Sizes:      {span}; {scale}",
         f"Bands:      {', '.join(map(str, bands))}",
         f"Classes:    {len(training.classes)}",
         *_class_table(training),

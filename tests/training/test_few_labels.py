@@ -1,0 +1,71 @@
+"""One picture, scribbles, and pictures of another size or depth."""
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from support import draw_shapes
+
+from lmm_torch import data, models, segmentation, training
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(taken as|taken to|held out|validate on)")
+SMALL = '--model.net={"class_path": "lmm_torch.models.UNet", "init_args": {"widths": [4, 4]}}'
+
+
+def fit(run, root, folder, *more):
+    flags = [f"--data.root={root}", f"--trainer.default_root_dir={folder}", "--data.patch_size=16"]
+    status, out, _ = run("fit", SMALL, "--trainer.max_steps=1", *flags, *more)
+    assert status == 0
+    return folder / "model.safetensors", out
+
+
+class Spy(torch.nn.Module):
+    """Marks what is bright, and keeps what it was shown."""
+
+    takes_any_size = True
+
+    def forward(self, image):
+        self.seen = image
+        return 20 * (image[:, :1] - 0.5)
+
+
+def test_a_zoom_resizes_for_the_net_and_back():
+    image = torch.zeros(1, 80, 120)
+    image[:, 20:60, 40:100] = 1
+    spy = Spy()
+    mask = segmentation.Segmenter(models.Trained(spy, zoom=0.25))(image).mask
+    assert spy.seen.shape[-2:] == (20, 30)
+    assert (mask != image[0].bool()).sum() <= 24  # Corners are rounded.
+
+
+def test_the_zoom_is_stored_and_the_flag_replaces_it(run, shapes, tmp_path):
+    model, out = fit(run, shapes, tmp_path / "run", "--zoom=0.5")
+    assert "resized by 0.5" in out
+    assert models.load_settings(model).largest_side == 26
+    tuned, _ = fit(run, shapes, tmp_path / "tuned", f"--finetune={model}")
+    assert models.load_settings(tuned).zoom == 0.5
+    picture = shapes / "val/images/0.png"
+    for zoom, flags in ((0.5, []), (2, ["--zoom=2"])):
+        assert run("segment", picture, "--model", model, "--out", tmp_path, *flags)[0] == 0
+        segmenter = segmentation.Segmenter(models.load(model)._replace(zoom=zoom))
+        expected = segmenter(data.read_image(picture)).score
+        found = data.read_image(tmp_path / "0_score.png")[0].float() / 65535
+        torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+
+
+def test_a_far_larger_picture_is_told_of_the_flag(run, shapes, tmp_path, capsys):
+    from lmm_torch.cli import main
+
+    model, _ = fit(run, shapes, tmp_path / "run")
+    data.write_image(torch.rand(3, 100, 208).mul(255).byte(), tmp_path / "large.png")
+    words = ["segment", f"{tmp_path}/large.png", f"--model={model}", f"--out={tmp_path}/out"]
+    assert main(words) == 0
+    assert "--zoom 0.25" in capsys.readouterr().err
+    assert main([*words, "--zoom=1"]) == 0
+    assert "far larger" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("zoom", [0, -1, 100, float("nan")])
+def test_a_senseless_zoom_is_refused(zoom):
+    with pytest.raises(ValueError, match="zoom must"):
+        training.SegmentationData("synthetic", zoom=zoom)
