@@ -1,7 +1,6 @@
 """How many bits of a 16-bit file hold data, where it does not say."""
 
 import contextlib
-import functools
 import warnings
 from collections.abc import Iterable
 
@@ -33,11 +32,17 @@ class SharedBits:
     The files are looked through only once one of them needs it.
     """
 
-    def __init__(self, paths: Iterable[PathLike]) -> None:
+    def __init__(self, paths: Iterable[PathLike], known: int | None = None) -> None:
+        """``known`` stands in for the guess, as a model's own depth does."""
         self.paths = list(paths)
+        self.known = known
 
-    @functools.cached_property
+    @property
     def bits(self) -> int:
+        self.known = self.known or self._guess()
+        return self.known
+
+    def _guess(self) -> int:
         top = 0
         for path in self.paths:
             with contextlib.suppress(FileError):

@@ -70,9 +70,10 @@ def _from_integers(
     full = np.iinfo("u1" if pixels.itemsize == 1 else "u2")
     if low < 0 or top > white or white > full.max:
         limit = min(white, full.max)
-        raise FileError(
-            path, f"pixels must lie in [0, {limit}], but reach {low}, {top}; {RANGE_ADVICE}"
-        )
+        advice = RANGE_ADVICE
+        if isinstance(bits, SharedBits) and is_undeclared(decoded) and 0 <= low <= top <= full.max:
+            advice = f"the model was trained on {bits.bits} bits; for others give --bits"
+        raise FileError(path, f"pixels must lie in [0, {limit}], but reach {low}, {top}; {advice}")
     if white == full.max and pixels.dtype == full.dtype:
         return pixels
     stretched = np.rint(np.arange(white + 1) * (full.max / white)).astype(full.dtype)

@@ -122,7 +122,7 @@ def process(
         return faults.finish()
     prepare_folder(arguments.out)
     results = Results([*paths, *(masks.files if masks else []), *also_read], arguments.overwrite)
-    bits = arguments.bits or SharedBits(paths)
+    bits = arguments.bits or SharedBits(paths, settings.bits)
     reading = reading_of(arguments, settings)
     stems = _unique_stems(paths)
     written = 0

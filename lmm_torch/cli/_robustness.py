@@ -59,7 +59,7 @@ class _Pictures:
         if self.dataset is not None:
             for model in models:
                 model.check_classes(self.dataset.classes)
-        self.bits = arguments.bits or SharedBits(self.paths)
+        self.bits = arguments.bits or SharedBits(self.paths, models[0].settings.bits)
         self.reading = reading_of(arguments, models[0].settings)
         self.bad: set[Path] = set()
 

@@ -178,6 +178,8 @@ class SegmentationDataset(VisionDataset):
         same = copy.copy(self)
         options: Any = {**self._options, **settings.reading, **self.reading}
         same._options = options
+        if settings.bits and isinstance(self.bits, SharedBits):
+            same.bits = SharedBits((), settings.bits)
         is_told = any(options.get(name) for name in ("classes", "invert", "instances"))
         if settings.classes not in (None, Classes()) and not is_told:
             same.classes = find_classes([], settings.classes, options.get("ignore"))

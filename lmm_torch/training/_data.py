@@ -209,9 +209,9 @@ class SegmentationData(LightningDataModule):
         """The datasets to train on, and those to validate on."""
         training, validation = self._folders.open(self.root)
         on_disk = [each for each in training + validation if isinstance(each, SegmentationDataset)]
-        bits = self._folders.bits or SharedBits(path for each in on_disk for path in each.images)
+        self._depth = SharedBits(path for each in on_disk for path in each.images)
         for dataset in on_disk:
-            dataset.bits = bits
+            dataset.bits = self._folders.bits or self._depth
         training += _sources.as_datasets(self.train)
         return training, _sources.as_datasets(self.val) or validation
 
@@ -274,6 +274,7 @@ class SegmentationData(LightningDataModule):
             upright=self.upright,
             reading=self.reading,
             zoom=zoom,
+            bits=self._folders.bits or self._depth.known,
             largest_side=round(max(map(max, sizes)) * zoom),
         )
 

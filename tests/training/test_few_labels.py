@@ -69,3 +69,24 @@ def test_a_far_larger_picture_is_told_of_the_flag(run, shapes, tmp_path, capsys)
 def test_a_senseless_zoom_is_refused(zoom):
     with pytest.raises(ValueError, match="zoom must"):
         training.SegmentationData("synthetic", zoom=zoom)
+
+
+def test_a_dark_picture_is_read_at_the_depth_of_training(run, tmp_path):
+    counts = np.random.default_rng(0).integers(200, 3000, (32, 32)).astype(np.uint16)
+    for folder, scale in (("set/images", 1), ("dark", 1 / 16), ("bright", 4)):
+        (tmp_path / folder).mkdir(parents=True)
+        for name in "abc":
+            tifffile.imwrite(tmp_path / folder / f"{name}.tif", (counts * scale).astype(np.uint16))
+    for name in "abc":
+        data.write_image(torch.from_numpy(counts > 2500), tmp_path / f"set/labels/{name}.png")
+    model, _ = fit(run, tmp_path / "set", tmp_path / "run")
+    assert models.load_settings(model).bits == 12
+
+    def score(*flags):
+        assert run("segment", tmp_path / "dark", "--model", model, "--out", tmp_path, *flags)[0] == 0
+        return data.read_image(tmp_path / "a_score.png").float()
+
+    assert torch.equal(score(), score("--bits=12"))
+    assert not torch.equal(score(), score("--bits=8"))
+    status, _, errors = run("segment", tmp_path / "bright", "--model", model, "--out", tmp_path)
+    assert (status, "trained on 12 bits" in errors[0]) == (1, True)
