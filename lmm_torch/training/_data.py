@@ -58,6 +58,8 @@ class SegmentationData(LightningDataModule):
         upright: whether pictures have a top and a bottom, and so are never turned over.
         validation_images: which training images to hold out: a count or a fraction, used unless
             there is a validation set; or patterns of names, such as ``["patient7_*"]``.
+            Of up to five pictures, a fraction may round to none, and a single one is never held
+            out. With none, the threshold is chosen on the training pictures.
         patch_size: the side of a patch; by default 96.
         batch_size: patches per step and per process.
         batches_per_epoch: steps between validations.
@@ -161,7 +163,7 @@ class SegmentationData(LightningDataModule):
         if [root, train, images].count(None) != 2:
             raise ValueError("give --data.root, or --data.images and --data.labels, or else train")
         if not (isinstance(validation_images, list) or 0 < validation_images < 1):
-            validation_images = integer(validation_images, "validation_images", 1)
+            validation_images = integer(validation_images, "validation_images", 0)
         if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
             patch_size = _PATCH_SIZE
         if zoom is not None:
@@ -248,7 +250,9 @@ class SegmentationData(LightningDataModule):
         held_out += _sources.sources_of(validation)
         memory = self.memory * 2**30
         self._training = self._examples(learnt, memory)
-        self._validation = self._examples(held_out, memory - self._training.bytes_held)
+        self._validation = self._training
+        if held_out:
+            self._validation = self._examples(held_out, memory - self._training.bytes_held)
         if self._training.pixels[:-1].count_nonzero() < 2:
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"
@@ -262,6 +266,11 @@ class SegmentationData(LightningDataModule):
     def class_fractions(self) -> Tensor:
         """Each class's fraction of the training pixels that count. Call ``setup`` first."""
         return self._training.pixels[:-1] / self._training.pixels[:-1].sum()
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether validation has pictures of its own. Call ``setup`` first."""
+        return self._validation is not self._training
 
     @property
     def settings(self) -> Settings:

@@ -104,10 +104,13 @@ def _train(
         raise
 
 
-def _print_scores(scores: dict[str, float], folder: RunFolder) -> None:
+def _print_scores(scores: dict[str, float], folder: RunFolder, holds_out: bool) -> None:
     if not folder.model.exists():
         raise FileError(folder.path, "no model was saved, since validation gave no score")
-    print("Validation scores of the saved model, in normal and in dim light:")
+    if holds_out:
+        print("Validation scores of the saved model, in normal and in dim light:")
+    else:
+        print("Scores on the training pictures, in normal and in dim light. New ones score less:")
     for name, value in scores.items():
         print(f"  {name:<20}{value:.4f}")
     print(folder.model)
@@ -190,5 +193,5 @@ def fit(
             engine.validate(module, datamodule=data, verbose=False)
         if not is_first:
             return models.Trained(module.net)
-        _print_scores(best.scores, run)
+        _print_scores(best.scores, run, data.holds_out)
         return models.load(run.model, module.net)

@@ -31,6 +31,13 @@ def _origin(examples: Examples) -> str:
     return ", ".join(f"{count} images of {root}" for root, count in counts.items())
 
 
+def _validated_on(training: Examples, validation: Examples) -> str:
+    if validation is training:
+        return "none; with nothing to validate on, the threshold is chosen on the training pictures"
+    is_held_out = any(s.dataset is training.sources[0].dataset for s in validation.sources)
+    return f"{_origin(validation)} (held out)" if is_held_out else _origin(validation)
+
+
 def _class_table(training: Examples) -> list[str]:
     classes = training.classes
     shares = training.pixels / training.pixels.sum()
@@ -56,7 +63,6 @@ def _ignored(training: Examples) -> str:
 def summary(training: Examples, validation: Examples) -> str:
     sizes = sorted(training.sizes + validation.sizes, key=math.prod)
     span = " to ".join(dict.fromkeys(f"{w}x{h}" for h, w in (sizes[0], sizes[-1])))
-    is_held_out = any(s.dataset is training.sources[0].dataset for s in validation.sources)
     layouts = dict.fromkeys(getattr(source.dataset, "layout", "") for source in training.sources)
     scale = str(training.framing)
     if training.zoom != 1:
@@ -68,14 +74,14 @@ def summary(training: Examples, validation: Examples) -> str:
         lines.append(f"Layout:     {', '.join(filter(None, layouts))}")
     lines += [
         f"Training:   {_origin(training)}",
-        f"Validation: {_origin(validation)}{' (held out)' if is_held_out else ''}",
+        f"Validation: {_validated_on(training, validation)}",
         f"Sizes:      {span}; {scale}",
         f"Bands:      {', '.join(map(str, bands))}",
         f"Classes:    {len(training.classes)}",
         *_class_table(training),
         f"Ignored:    {_ignored(training)}",
     ]
-    left = training.overflow + validation.overflow
+    left = sum(examples.overflow for examples in {training, validation})
     if left:
         lines.append(f"Memory:     {left} images do not fit data.memory, and are read as needed")
     return "\n".join(lines)

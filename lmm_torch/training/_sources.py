@@ -15,6 +15,8 @@ from ..data import PlainFolder, SegmentationDataset, SyntheticVessels, find_spli
 SYNTHETIC = "synthetic"
 # A fraction of a large set would make validation outlast training.
 _MOST_HELD_OUT = 100
+# Up to so many pictures, a fraction that rounds to none holds none out.
+_TOO_FEW_TO_SPARE = 5
 _READING = ("bits", "value_range", "keep_alpha", "skip_unlabelled", "labels_on")
 
 
@@ -145,11 +147,15 @@ def hold_out(
     else:
         count = asked
         if 0 < asked < 1:
-            count = min(max(round(asked * len(sources)), 1), _MOST_HELD_OUT)
+            least = 1 if len(sources) > _TOO_FEW_TO_SPARE else 0
+            count = min(max(round(asked * len(sources)), least), _MOST_HELD_OUT)
+        if len(sources) == 1:
+            count = 0
         held = [place < count for place in range(len(sources))]
     if all(held):
         raise ValueError(
-            f"validation_images={asked} leaves none of the {len(sources)} images to train on"
+            f"validation_images={asked} leaves none of the {len(sources)} images to train on; "
+            "with 0 it trains on all"
         )
     pairs = list(zip(shuffled, held, strict=True))
     training = [source for source, is_held in pairs if not is_held]

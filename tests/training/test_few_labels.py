@@ -8,7 +8,7 @@ from support import draw_shapes
 
 from lmm_torch import data, models, segmentation, training
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(taken as|taken to|held out|validate on)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(taken as|taken to)")
 SMALL = '--model.net={"class_path": "lmm_torch.models.UNet", "init_args": {"widths": [4, 4]}}'
 
 
@@ -90,3 +90,12 @@ def test_a_dark_picture_is_read_at_the_depth_of_training(run, tmp_path):
     assert not torch.equal(score(), score("--bits=8"))
     status, _, errors = run("segment", tmp_path / "bright", "--model", model, "--out", tmp_path)
     assert (status, "trained on 12 bits" in errors[0]) == (1, True)
+
+
+@pytest.mark.parametrize(("count", "asked"), [(1, 2), (1, 0.9), (2, 0.1), (5, 0.1), (7, 0)])
+def test_few_pictures_are_all_trained_on_and_it_says_so(run, tmp_path, count, asked):
+    draw_shapes(tmp_path / "set", count)
+    _, out = fit(run, tmp_path / "set", tmp_path / "run", f"--data.validation_images={asked}")
+    assert f"Training:   {count} images" in out
+    assert "nothing to validate on" in out
+    assert "Validation scores" not in out
