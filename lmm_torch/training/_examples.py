@@ -19,7 +19,11 @@ from ._targets import Target
 from ._workers import ByValue, Packed
 
 _WHOLE = slice(None)
+# For each class. A few pictures share as many as a large set has.
 _ANCHORS_PER_PICTURE = 16
+_FEWEST_ANCHORS = 1024
+# Labels on less of the pixels than this are scribbles.
+_SPARSE = 0.25
 
 
 class Example(NamedTuple):
@@ -115,6 +119,15 @@ class Examples(Sequence[Example]):
                 return
         self.overflow += 1
 
+    @property
+    def are_scribbles(self) -> bool:
+        return bool(self.pixels[:-1].sum() < _SPARSE * self.pixels.sum())
+
+    @property
+    def labels_blend(self) -> bool:
+        """Whether resampling may mix them. An ignored pixel would mix in as background."""
+        return len(self.classes) == 2 and not self.classes.ignore
+
     def bands_with(self, others: "Examples") -> int:
         """How many a net must take. Grey pictures are given three."""
         found = {}
@@ -130,9 +143,10 @@ class Examples(Sequence[Example]):
         height, width = box.shape
         places = (box.flatten() < len(self.classes)).nonzero()[:, 0]
         found = box.flatten()[places]
+        wanted = max(_ANCHORS_PER_PICTURE, _FEWEST_ANCHORS // len(self.sources))
         for number in found.bincount().nonzero()[:, 0].tolist():
             own = places[found == number]
-            step = math.ceil(len(own) / _ANCHORS_PER_PICTURE)
+            step = math.ceil(len(own) / wanted)
             for place in own[::step].tolist():
                 row, column = divmod(place, width)
                 anchor = index, row * frame.size[0] // height, column * frame.size[1] // width
@@ -156,7 +170,7 @@ class Examples(Sequence[Example]):
         box = plane[frame.rows, frame.columns]
         if frame.keeps_size:
             return box.to(torch.uint8 if len(self.classes) <= 256 else torch.int32)
-        if len(self.classes) == 2:
+        if self.labels_blend:
             return frame.enter(plane[None].float())[0]
         return interpolate(box[None, None].float(), frame.size, mode="nearest-exact")[0, 0]
 

@@ -19,6 +19,8 @@ class Place(NamedTuple):
 class PatchSampler:
     """Cuts random squares, mirrored or not. Unless pictures are upright, it also turns them.
 
+    Where under a quarter of the pixels are labelled, as by scribbles, every square holds some.
+
     Args:
         warp: the fraction of patches that are rotated, scaled and bent.
         focus: the fraction that are cut around a pixel of a class other than the commonest, each
@@ -36,9 +38,13 @@ class PatchSampler:
     def _choose(self, examples: Examples, number: int, strength: float) -> Place:
         index = self._picture(examples, number)
         anchor = None
+        classes = []
         if self.focus and chance(self.focus):
-            rare = sorted(set(examples.anchors) - {int(examples.pixels[:-1].argmax())})
-            index, row, column = pick(examples.anchors[pick(rare)])
+            classes = sorted(set(examples.anchors) - {int(examples.pixels[:-1].argmax())})
+        elif examples.are_scribbles:
+            classes = sorted(examples.anchors)
+        if classes:
+            index, row, column = pick(examples.anchors[pick(classes)])
             anchor = row, column
         return Place(index, anchor, (torch.rand(1) / strength).item() < self.warp)
 
@@ -48,8 +54,7 @@ class PatchSampler:
         if not size:
             return example
         if place.is_warped:
-            blends = len(examples.classes) == 2
-            return _cuts.warp(example, size, upright, place.anchor, blends)
+            return _cuts.warp(example, size, upright, place.anchor, examples.labels_blend)
         return _cuts.crop(example, size, upright, place.anchor)
 
 

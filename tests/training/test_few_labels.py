@@ -83,7 +83,9 @@ def test_a_dark_picture_is_read_at_the_depth_of_training(run, tmp_path):
     assert models.load_settings(model).bits == 12
 
     def score(*flags):
-        assert run("segment", tmp_path / "dark", "--model", model, "--out", tmp_path, *flags)[0] == 0
+        assert (
+            run("segment", tmp_path / "dark", "--model", model, "--out", tmp_path, *flags)[0] == 0
+        )
         return data.read_image(tmp_path / "a_score.png").float()
 
     assert torch.equal(score(), score("--bits=12"))
@@ -99,3 +101,17 @@ def test_few_pictures_are_all_trained_on_and_it_says_so(run, tmp_path, count, as
     assert f"Training:   {count} images" in out
     assert "nothing to validate on" in out
     assert "Validation scores" not in out
+
+
+@pytest.mark.parametrize("warp", [0, 1])
+def test_patches_are_cut_where_the_scribbles_are_and_keep_their_class(warp):
+    label = torch.full((300, 300), 255)
+    label[40:44, 30:60] = 1
+    label[250:254, 200:230] = 0
+    sampler = training.PatchSampler(warp=warp)
+    options = {"ignore": 255, "patch_size": 32, "batch_size": 40, "sampler": sampler}
+    patches = training.SegmentationData(train=[(torch.rand(1, 300, 300), label)], **options)
+    patches.setup("fit")
+    numbers, weights = next(iter(patches.train_dataloader()))[1].unbind(1)
+    assert weights.flatten(1).any(1).all()
+    assert numbers[weights > 0].unique().tolist() == [0, 1]
