@@ -12,7 +12,10 @@ _DIGITS = 32
 # A PNG's last chunk is empty, and has this many bytes.
 _PNG_END = 12
 # These formats have no such place, so the commands' tables are known by how they start.
-_OPENINGS = {".csv": b'\xef\xbb\xbf"model","kind","strength"', ".json": b'[{"model": '}
+_OPENINGS = {
+    ".csv": (b'\xef\xbb\xbf"model","kind","strength"', b'\xef\xbb\xbf"file","class","object"'),
+    ".json": (b'[{"model": ',),
+}
 
 
 def _with_seal(content: bytes, suffix: str, seal: bytes) -> bytes:

@@ -110,11 +110,11 @@ def masks_in(mask: Path | None) -> Companions | None:
 
 def process(
     arguments: Namespace,
-    work: Callable[[Tensor, Any], dict[str, Tensor | bytes]],
+    work: Callable[[Path, Tensor, Any], dict[str, Tensor | bytes]],
     settings: Settings,
     also_read: Iterable[Path | None] = (),
 ) -> int:
-    """Write ``<stem><ending>`` for each ending that ``work(image, region)`` gives a picture."""
+    """Write ``<stem><ending>`` for each ending that ``work(path, image, region)`` gives."""
     faults = Faults()
     masks = masks_in(arguments.mask)
     paths = collect(arguments.inputs, faults)
@@ -131,7 +131,7 @@ def process(
             mask = masks.find(path) if masks else None
             image, region = read_with_region(path, mask, settings.framing, bits, **reading)
             contents = {}
-            for ending, picture in work(image, region).items():
+            for ending, picture in work(path, image, region).items():
                 target = arguments.out / (stems[path] + ending)
                 if isinstance(picture, bytes):
                     contents[target] = picture

@@ -1,6 +1,7 @@
 """``lmm-torch darken``."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from ._batch import process
 def run(arguments: Namespace) -> int:
     check_strength(arguments.strength)
 
-    def work(image: Tensor, region: Tensor) -> dict[str, Tensor | bytes]:
+    def work(_: Path, image: Tensor, region: Tensor) -> dict[str, Tensor | bytes]:
         ending = ".tif" if image.is_floating_point() else ".png"
         return {ending: darken(image, region, arguments.strength)}
 

@@ -90,7 +90,7 @@ class Model:
             return
         if side * self.settings.zoom > _FAR_LARGER * usual:
             warnings.warn(
-                f"at {side} pixels it is far larger than the pictures that the model was trained on "
+                f"at {side} pixels it is far larger than the model's training pictures "
                 f"({usual / self.settings.zoom:.0f}). If its objects are larger too, give --zoom "
                 f"{usual / side:.2g}; if it only shows more of them, --zoom {self.settings.zoom:g}",
                 stacklevel=1,

@@ -112,6 +112,15 @@ def make_parser() -> ArgumentParser:
     )
     _flags.add_batch(segment, "pictures", "estimated for fundus models, and whole for others")
     _flags.add_model(segment, "fundus")
+    segment.add_argument(
+        "--measure", action="store_true", help="write measurements.csv, with a row per object"
+    )
+    segment.add_argument(
+        "--pixel-size",
+        type=float,
+        metavar="LENGTH",
+        help="a pixel's side, in the unit to measure in",
+    )
 
     evaluate = command(
         "evaluate",

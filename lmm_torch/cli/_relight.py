@@ -80,7 +80,7 @@ def run(arguments: Namespace) -> int:
         first.append(Deshadow())
 
     @torch.no_grad()
-    def work(image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
+    def work(_: Path, image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
         given = intensities(image)
         result = first(given.to(device)).cpu()
         if mask is not None:

@@ -1,6 +1,7 @@
 """``lmm-torch segment``."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from .._io.figures import encode_legend
 from .._io.results import Results
 from .._operands.images import as_rgb
 from ._batch import process
+from ._measurements import Measurements
 from ._models import load_model
 
 _FOREGROUND = (0, 255, 128)
@@ -46,12 +48,21 @@ def _overlay(image: Tensor, mask: Tensor, region: Tensor | None, palette: list[A
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.pixel_size is not None and not arguments.measure:
+        raise ValueError("--pixel-size is for --measure; give both")
     model = load_model(arguments.model or "fundus", arguments)
     classes = model.settings.classes
+    measurements = Measurements(classes, arguments.pixel_size)
+    table = arguments.out / Measurements.FILE
+    results = Results(arguments.inputs, arguments.overwrite)
+    if arguments.measure:
+        results.check(table)
 
-    def segment(image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
+    def segment(path: Path, image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
         model.check_picture(image, region)
         score, mask = model(image, region)
+        if arguments.measure:
+            measurements.add(path, mask)
         count = max(int(mask.max()) + 1, 2)
         palette = (classes or Classes(tuple(range(count)))).palette
         return {
@@ -61,6 +72,9 @@ def run(arguments: Namespace) -> int:
         }
 
     status = process(arguments, segment, model.settings, model.files)
+    if measurements.found:
+        results.write({table: measurements.as_csv()})
+        print(f"{sum(map(len, measurements.found.values()))} objects measured in {table}")
     if classes and classes.names and model.class_count:
         inputs = [*arguments.inputs, *(path / "legend.png" for path in arguments.inputs)]
         legend = {arguments.out / "legend.png": encode_legend(classes)}

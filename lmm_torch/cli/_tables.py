@@ -14,13 +14,16 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str):
         # Keep a spreadsheet from running a name.
         return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
-    return "" if math.isnan(value) else round(value, 6)
+    if math.isnan(value):
+        return ""
+    # An area in square metres may lie far below the sixth decimal.
+    return float(f"{value:.4g}") if 0 < abs(value) < 1e-3 else round(value, 6)
 
 
-def as_csv(rows: Sequence[dict[str, Any]]) -> bytes:
+def as_csv(rows: Sequence[dict[str, Any]], header: Sequence[str] = ()) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
+    writer.writerows([list(header or rows[0]), *(map(_cell, row.values()) for row in rows)])
     # The byte-order mark is how Excel knows that accents are UTF-8.
     return text.getvalue().encode("utf-8-sig", "replace")
 

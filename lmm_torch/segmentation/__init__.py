@@ -4,6 +4,7 @@ from ._cleaning import clean, parted, split
 from ._confusion import Confusion
 from ._evaluation import Evaluation, evaluate
 from ._lights import Light, standard_lights
+from ._measuring import Measurement, measure
 from ._metrics import cldice, mean_metrics, metrics, roc_curve
 from ._robustness import LightScore, robustness
 from ._segmenter import Segmentation, Segmenter
@@ -13,12 +14,14 @@ __all__ = [
     "Evaluation",
     "Light",
     "LightScore",
+    "Measurement",
     "Segmentation",
     "Segmenter",
     "cldice",
     "clean",
     "evaluate",
     "mean_metrics",
+    "measure",
     "metrics",
     "parted",
     "robustness",
