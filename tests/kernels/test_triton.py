@@ -286,11 +286,11 @@ def test_a_layer_is_its_function(device, kind, M):
 @pytest.mark.slow
 def test_the_report_for_a_gpu(run, device, kernels, monkeypatch):
     status, out, _ = run("check-gpu", "--device", device.type)
-    assert (status, out.splitlines()[-1]) == (0, "64 of 64 checks passed.")
+    assert (status, out.splitlines()[-1]) == (0, "66 of 66 checks passed.")
     assert "max_pool2d" in out
     monkeypatch.setattr(guard, "fault_of", lambda *_: "is broken")
     status, out, _ = run("check-gpu", "--device", device.type)
-    assert (status, out.count("is broken")) == (1, 58)
+    assert (status, out.count("is broken")) == (1, 60)
 
 
 @pytest.mark.slow
