@@ -22,8 +22,8 @@ from lmm_torch import data
 from lmm_torch.cli._parser import _EXAMPLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# One needs a GPU, and the other runs for minutes.
-NEED_MORE = ("check-gpu", "fit")
+# One needs a GPU, and the others run for minutes. Each has tests of its own.
+NEED_MORE = ("check-gpu", "export", "fit")
 SHORT_FIT = ["--trainer.max_steps=2", "--data.patch_size=32", "--trainer.precision=32"]
 MODULES = ["lip", "probes", "functional", "nn", "nn.parametrizations", "models", "vessels", "data"]
 MODULES += ["data.transforms", "segmentation", "plot", "training", "light"]
@@ -68,7 +68,7 @@ def test_page(page, run):
             Path(code.split()[1]).write_text(code)  # Its first line is a comment with its name.
         for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
             program, *words = shlex.split(line)
-            if program == "lmm-torch" and words[0] != "check-gpu":
+            if program == "lmm-torch" and words[0] not in ("check-gpu", "export"):
                 shortened = SHORT_FIT if words[0] == "fit" else []
                 assert run(*words, *shortened)[0] == 0, line
     for script in re.findall(r"experiments/\w+(?:\.py)?", text):

@@ -87,8 +87,18 @@ def add_batch(parser: ArgumentParser, what: str, without_mask: str) -> None:
     add_reading(parser)
 
 
+def add_net_config(parser: Any) -> None:
+    parser.add_argument(
+        "--net-config",
+        type=Path,
+        metavar="FILE",
+        help="for a net of your own class: its run's config.yaml, whose code is then imported",
+    )
+
+
 def add_model(parser: ArgumentParser, default: str, several: bool = False) -> None:
-    add = parser.add_argument_group("model").add_argument
+    group = parser.add_argument_group("model")
+    add = group.add_argument
     add(
         "--model",
         nargs="+" if several else None,
@@ -96,12 +106,7 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
         help="a model.safetensors that fit wrote; or, for retinal vessels, fundus, drive "
         f"or probe (the paper's) (default: {default})",
     )
-    add(
-        "--net-config",
-        type=Path,
-        metavar="FILE",
-        help="for a net of your own class: its run's config.yaml, whose code is then imported",
-    )
+    add_net_config(group)
     add("--threshold", type=float, help="the score that marks foreground (default: the model's)")
     add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
     add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")

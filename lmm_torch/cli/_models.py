@@ -36,8 +36,16 @@ def _description_of(name: str) -> str | None:
     return _VESSEL_MODELS.get(SHIPPED_NETS.get(name, name))
 
 
-def _trained_for(name: str, net: torch.nn.Module | None = None) -> models.Trained:
-    return models.shipped(name) if _description_of(name) else models.load(name, net)
+def trained_model(name: str, net_config: Path | None) -> models.Trained:
+    """A shipped one by its name, or a file."""
+    if _description_of(name):
+        return models.shipped(name)
+    try:
+        return models.load(name)
+    except NeedsItsNet:
+        if net_config is None:
+            raise
+        return models.load(name, own_net(net_config))
 
 
 def _negative(image: Tensor) -> Tensor:
@@ -130,12 +138,7 @@ def _probe(flags: Namespace, device: torch.device) -> Model:
 
 
 def _net(name: str, flags: Namespace, device: torch.device) -> Model:
-    try:
-        trained = _trained_for(name)
-    except NeedsItsNet:
-        if flags.net_config is None:
-            raise
-        trained = _trained_for(name, own_net(flags.net_config))
+    trained = trained_model(name, flags.net_config)
     if _description_of(name):
         trained = trained._replace(classes=None)  # They meet labels of any spelling.
     if flags.zoom is not None:

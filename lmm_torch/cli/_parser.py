@@ -36,6 +36,7 @@ _EXAMPLES = {
     "relight": ("IMAGE_OR_FOLDER... --out DIR", "photos --like photo.png --out relit"),
     "darken": ("IMAGE_OR_FOLDER... --out DIR", "photos --out dark"),
     "apply": ("OPERATOR IMAGE --out FILE", "top_hat photo.png --probe disc:8 --out details.png"),
+    "export": ("MODEL --out FILE", "runs/fine/model.safetensors --out model.onnx"),
     "check-gpu": ("", "--device cuda"),
     "fit": ("--config FILE", "--config pretrained --data.root my_data"),
 }
@@ -191,6 +192,18 @@ def make_parser() -> ArgumentParser:
             epilog=_PROBE_HELP,
         )
     )
+    export = command(
+        "export",
+        "write a model as one ONNX file (needs the export extra)",
+        "The file takes pictures of any size, and holds the light modules, the zoom, the class "
+        "names and the threshold. It is written only if onnxruntime agrees with torch.",
+    )
+    export.add_argument(
+        "model", metavar="MODEL", help="a model.safetensors, or a shipped net's name"
+    )
+    export.add_argument("--out", required=True, type=Path, metavar="FILE", help="the ONNX file")
+    _flags.add_net_config(export)
+
     check = command(
         "check-gpu",
         "check every GPU kernel, and time it beside kornia and max_pool2d",

@@ -5,6 +5,7 @@ from ._decoders import PyramidDecoder
 from ._framing import Framing
 from ._morphological import MorphologicalNet
 from ._net import Net
+from ._onnx import export
 from ._pretrained import PretrainedNet
 from ._settings import Settings
 from ._trained import Trained
@@ -28,6 +29,7 @@ __all__ = [
     "UNet",
     "WithFront",
     "WithStem",
+    "export",
     "load",
     "load_settings",
     "save",

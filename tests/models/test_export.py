@@ -1,0 +1,61 @@
+"""An exported file gives what ``Segmenter`` does, at sizes that it was not traced for."""
+
+import json
+
+import onnxruntime
+import pytest
+import torch
+from support import ROOT, close
+
+from lmm_torch import data, models, segmentation, vessels
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def agrees(path, trained, sizes=((33, 47), (64, 64), (5, 9))):
+    session = onnxruntime.InferenceSession(path)
+    for size in sizes:
+        image = torch.rand(1, 3, *size) * torch.linspace(0.1, 1, size[1])
+        found = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
+        expected = segmentation.Segmenter(trained, flips=False)(image).score
+        close(found.amax(1), expected, 2e-3)
+    return session.get_modelmeta().custom_metadata_map
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zoom", [0.4, 2])
+def test_the_zoom_names_and_threshold_are_inside(zoom, tmp_path):
+    classes = data.Classes(names=("road", "Riß"))
+    net = torch.nn.Conv2d(3, 2, 1)
+    net.takes_any_size = True
+    trained = models.Trained(net, 0.3, classes=classes, zoom=zoom)
+    models.export(trained, tmp_path / "net.onnx")
+    metadata = agrees(tmp_path / "net.onnx", trained)
+    assert (json.loads(metadata["class_names"]), metadata["threshold"]) == (["road", "Riß"], "0.3")
+    assert str(ROOT).encode() not in (tmp_path / "net.onnx").read_bytes()
+
+
+def test_what_the_file_cannot_hold_is_said(tmp_path):
+    trained = models.Trained(torch.nn.Conv2d(3, 1, 1), framing=vessels.FundusFraming(), bits=12)
+    with pytest.warns(UserWarning, match="cannot hold") as caught:
+        models.export(trained, tmp_path / "net.onnx")
+    said = " ".join(str(each.message) for each in caught)
+    assert ("fundus framing" in said, "4095" in said) == (True, True)
+
+
+class Unfaithful(torch.nn.Conv2d):
+    def forward(self, image):
+        return super().forward(image) + torch.compiler.is_exporting()
+
+
+def test_a_graph_that_differs_is_not_written(tmp_path):
+    with pytest.raises(ValueError, match="differs from torch"):
+        models.export(models.Trained(Unfaithful(3, 1, 1)), tmp_path / "net.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_model_is_not_replaced(run, tmp_path):
+    model = tmp_path / "model.safetensors"
+    models.save(models.Trained(models.UNet(3)), model)
+    assert "is an input" in run("export", model, "--out", model)[2][0]
+    assert "a folder" in run("export", model, "--out", tmp_path)[2][0]
