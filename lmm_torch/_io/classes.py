@@ -46,7 +46,8 @@ def _is_colour(value: Group) -> bool:
 
 def printable(name: str) -> str:
     """On one line, and with nothing that a terminal would obey."""
-    return "".join(c if c.isprintable() else "?" for c in " ".join(name[:200].split()))
+    line = " ".join(name[:200].split())
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
 
 
 def members(group: Group) -> tuple[Value, ...]:

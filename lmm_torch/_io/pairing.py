@@ -1,7 +1,9 @@
 """Pair an image with its label and its field of view."""
 
+import contextlib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -85,3 +87,27 @@ class Listed(Companions):
         if image not in self.labels:
             raise self.missing(image)
         return self.labels[image]
+
+
+def mirrored(
+    images: list[Path], source: Path, labels: list[Path], target: Path
+) -> dict[Path, Path]:
+    """Pair ``source/a/x.jpg`` with ``target/a/x.png``. A name that is unique may lie anywhere."""
+    by_folder: dict[Path, list[Path]] = {}
+    for label in labels:
+        by_folder.setdefault(label.parent.relative_to(target), []).append(label)
+    beside = {folder: Companions(target, "label", files) for folder, files in by_folder.items()}
+    anywhere = Companions(target, "label", labels)
+    namesakes = Counter(map(key_of, images))
+    pairs = {}
+    for image in images:
+        places = []
+        if image.is_relative_to(source) and image.parent.relative_to(source) in beside:
+            places.append(beside[image.parent.relative_to(source)])
+        if namesakes[key_of(image)] == 1:
+            places.append(anywhere)
+        for place in places:
+            if image not in pairs:
+                with contextlib.suppress(Missing):
+                    pairs[image] = place.find(image)
+    return pairs

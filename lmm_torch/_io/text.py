@@ -8,6 +8,7 @@ from typing import Any
 from .files import FileError, PathLike, cause_of
 
 MEGABYTE = 2**20
+_MOST_VALUES = 500_000
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -58,13 +59,26 @@ def read_json(path: PathLike, limit: int, **options: Any) -> dict[str, Any]:
     return content
 
 
+def _count_values(content: Any, counts: dict[int, int]) -> int:
+    """As if each alias were written out."""
+    if not isinstance(content, (list, dict)):
+        return 1
+    if id(content) not in counts:
+        parts = content.values() if isinstance(content, dict) else content
+        counts[id(content)] = 1 + sum(_count_values(part, counts) for part in parts)
+    return counts[id(content)]
+
+
 def read_yaml(path: PathLike, loader: Any = None) -> Any:
     """By default every scalar stays text, so that a class called ``no`` keeps its name."""
     import yaml  # Few commands need it.
 
     text = read_text(path, MEGABYTE)
     try:
-        return yaml.load(text, loader or yaml.BaseLoader)
+        content = yaml.load(text, loader or yaml.BaseLoader)
+        if _count_values(content, {}) > _MOST_VALUES:
+            raise FileError(path, f"its aliases stand for more than {_MOST_VALUES:,} values")
+        return content
     except RecursionError as error:
         raise FileError(path, "its YAML is nested too deeply") from error
     except yaml.YAMLError as error:

@@ -42,6 +42,21 @@ def subfolders(root: Path) -> list[Path]:
     return [path for path in below if path.is_dir() and not path.name.startswith((".", "__MACOSX"))]
 
 
+def folders_below(root: Path) -> list[Path]:
+    """A folder and all within it. A link that leads back is followed once."""
+    found = {os.path.realpath(root): root} if root.is_dir() else {}
+    waiting = list(found.values())
+    while waiting:
+        for folder in subfolders(waiting.pop()):
+            if found.setdefault(os.path.realpath(folder), folder) is folder:
+                waiting.append(folder)
+    return sorted(found.values())
+
+
+def images_below(root: Path) -> list[Path]:
+    return [path for folder in folders_below(root) for path in list_images(folder)]
+
+
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
     found = sorted(folder.iterdir()) if folder.is_dir() else []
     return [path for path in found if path.suffix.lower() in suffixes and path.name[0] != "."]

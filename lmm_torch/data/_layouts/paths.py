@@ -9,6 +9,14 @@ from pathlib import Path
 from ..._io.files import FileError
 from ..._io.names import some_of
 
+_LONGEST_NAME = 255
+
+
+def _is_a_path(written: str) -> bool:
+    if not re.fullmatch("[^\\0\\ud800-\\udfff]{1,1023}", written):
+        return False
+    return all(len(part.encode()) <= _LONGEST_NAME for part in written.split("/"))
+
 
 class Confined:
     """Follows the paths in a set's annotation files, and keeps them within its folder."""
@@ -40,11 +48,11 @@ class Confined:
 
     def follow(self, source: Path, written: str, folders: list[Path]) -> Path:
         """``written`` in the first of ``folders`` that has it, or else where it would be."""
-        if not isinstance(written, str) or not re.fullmatch(
-            "[^\\0\\ud800-\\udfff]{1,1023}", written
-        ):
-            raise FileError(source, f"{written!r:.80} is not the name of a file")
+        if not isinstance(written, str):
+            raise FileError(source, f"it has a {type(written).__name__} where a path should be")
         written = written.replace("\\", "/")
+        if not _is_a_path(written):
+            raise FileError(source, f"{written!r:.80} is not the name of a file")
         places = [self._within(folder, written) for folder in folders]
         inside = [path for path in places if path is not None]
         found = next((path for path in inside if os.path.exists(path)), None)
