@@ -9,14 +9,16 @@ from . import transforms
 from ._class_finding import find_classes
 from ._datasets import SegmentationDataset
 from ._labels import read_label, read_mask
+from ._layouts.cityscapes import Cityscapes
 from ._layouts.coco import COCO
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts.labelme import LabelMe
+from ._layouts.nnunet import NnUNet
 from ._layouts.per_class import PerClass
 from ._layouts.plain import PlainFolder
-from ._layouts.trees import Cityscapes, NnUNet
 from ._layouts.voc import VOC
 from ._layouts.yolo import YOLO
+from ._layouts.yolo_masks import YOLOMasks
 from ._opening import LAYOUTS, find_splits, open_dataset
 from ._regions import read_photograph, read_with_region
 from ._synthetic import SyntheticVessels
@@ -44,6 +46,7 @@ __all__ = [
     "PlainFolder",
     "SegmentationDataset",
     "SyntheticVessels",
+    "YOLOMasks",
     "find_classes",
     "find_splits",
     "list_images",

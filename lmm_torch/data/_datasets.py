@@ -25,6 +25,7 @@ from . import _turns
 from ._class_finding import Asked, Ignored, find_classes
 from ._labels import read_label
 from ._layouts.folders import Layout, fields_of_view
+from ._layouts.stated import Stated, as_stated
 from ._regions import read_with_region
 
 _IMAGES_LOOKED_AT = 5
@@ -65,6 +66,7 @@ class SegmentationDataset(VisionDataset):
 
     Attributes:
         images: the images' paths.
+        skipped: those of the images that ``skip_unlabelled`` left out.
         has_masks: whether the fields of view come from files.
         layout: its key in ``LAYOUTS``.
         relatives: gives the other splits of its set, whose labels share in deciding the classes.
@@ -94,6 +96,7 @@ class SegmentationDataset(VisionDataset):
         self.has_masks = self._masks is not None
         self._options = options
         check_choice(options.get("labels_on") or "upright", "labels_on", ("upright", "stored"))
+        self.skipped: list[Path] = []
         if options.get("skip_unlabelled"):
             self._skip_unlabelled()
         self.bits: Bits = options.get("bits") or SharedBits(self.images)
@@ -116,11 +119,11 @@ class SegmentationDataset(VisionDataset):
         raise NotImplementedError
 
     def _skip_unlabelled(self) -> None:
-        unlabelled = [path for path in self.images if self._lacks_label(path)]
-        if unlabelled:
-            skipped = set(unlabelled)
+        self.skipped = [path for path in self.images if self._lacks_label(path)]
+        if self.skipped:
+            skipped = set(self.skipped)
             self.images = [path for path in self.images if path not in skipped]
-            warnings.warn(f"skipped for want of a label: {some_of(unlabelled)}", stacklevel=1)
+            warnings.warn(f"skipped for want of a label: {some_of(self.skipped)}", stacklevel=1)
 
     def _lacks_label(self, image: Path) -> bool:
         try:
@@ -129,14 +132,28 @@ class SegmentationDataset(VisionDataset):
             return isinstance(error, Missing)
         return False
 
+    def _stated(self) -> Stated | None:
+        """What its label images' values mean, where the layout's own files tell."""
+        return None
+
     def _value_names(self) -> Mapping[Any, str]:
         """The name of each label value, where the layout tells."""
-        return {}
+        stated = self._stated()
+        return stated.names if stated else {}
 
     @property
     def files(self) -> list[Path]:
         """Every image, label and mask of the set."""
         return [*self.images, *self._labels.files, *(self._masks.files if self._masks else [])]
+
+    def files_of(self, index: int) -> list[Path]:
+        """Those that an item is read from."""
+        image = self.images[index]
+        found = [image]
+        for companions in filter(None, (self._labels, self._masks)):
+            with contextlib.suppress(FileError):
+                found.append(companions.find(image))
+        return found
 
     @property
     def labels(self) -> list[Path]:
@@ -157,7 +174,9 @@ class SegmentationDataset(VisionDataset):
 
     def classes_of(self, family: list[Any], *asked: Any) -> Classes:
         """The classes that it shares with other sets. The rest is as in ``find_classes``."""
-        found = find_classes([path for each in family for path in each.labels], *asked)
+        labels = [path for each in family for path in each.labels]
+        stated = self._stated()
+        found = find_classes(labels, *(as_stated(stated, labels, *asked) if stated else asked))
         return found if found.names else found.named(self._value_names())
 
     @property

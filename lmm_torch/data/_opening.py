@@ -13,15 +13,17 @@ from .._io.names import list_images
 from .._io.pairing import BRUSH_NAME, PER_CLASS_ADVICE
 from ._datasets import ReadingOptions, SegmentationDataset
 from ._layouts.annotated import Annotated
+from ._layouts.cityscapes import Cityscapes
 from ._layouts.coco import COCO
 from ._layouts.folders import IMAGES, SPLITS, all_splits, child, split_folders, split_named
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts.labelme import LabelMe
+from ._layouts.nnunet import NnUNet
 from ._layouts.per_class import PerClass
 from ._layouts.plain import PlainFolder
-from ._layouts.trees import Cityscapes, NnUNet
 from ._layouts.voc import VOC
 from ._layouts.yolo import YOLO
+from ._layouts.yolo_masks import YOLOMasks
 
 # The first that recognises a folder opens it.
 LAYOUTS: dict[str, Any] = {
@@ -32,6 +34,7 @@ LAYOUTS: dict[str, Any] = {
     "voc": VOC,
     "nnunet": NnUNet,
     "cityscapes": Cityscapes,
+    "yolo_masks": YOLOMasks,
     "plain": PlainFolder,
     "coco": COCO,
     "labelme": LabelMe,
@@ -46,7 +49,8 @@ def _lister(root: Path, layout: str | None) -> str | None:
         check_choice(layout, "layout", tuple(LAYOUTS))
         return layout if LAYOUTS[layout].splits(root) else None
     folders = split_folders(root).values() or [root]
-    if not VOC.recognises(root) and any(PlainFolder.recognises(folder) for folder in folders):
+    names_its_images = VOC.recognises(root) or YOLOMasks.recognises(root)
+    if not names_its_images and any(PlainFolder.recognises(folder) for folder in folders):
         return None
     return next((name for name, kind in LAYOUTS.items() if kind.splits(root)), None)
 

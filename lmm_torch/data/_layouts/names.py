@@ -1,12 +1,13 @@
 """Class names, as annotation tools list them."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
 from ..._io.files import FileError
-from ..._io.text import read_text
+from ..._io.text import read_lines, read_text
 from .folders import IMAGES, is_split
 
 IGNORE = "__ignore__"
@@ -46,6 +47,22 @@ def read_names(path: Path) -> list[str]:
     if not 0 < len(names) <= _MOST_CLASSES:
         raise FileError(path, f"it must name 1 to {_MOST_CLASSES} classes, one per line")
     return names
+
+
+def names_by_value(path: Path) -> dict[int, str]:
+    """Roboflow's table of pixel values and classes, also as a spreadsheet saves it again."""
+    names = {}
+    for line, text in read_lines(path):
+        row = re.fullmatch(r'"?(\d{1,5})"?\s*[,;\t]\s*(.*?)[\s,;]*', text[:1000])
+        if row and row[2].strip('" ') and int(row[1]) not in names:
+            names[int(row[1])] = class_name(row[2].strip('"'))
+        elif text[0].isdecimal() or (names and text.strip(",; ")):
+            raise FileError(
+                path, f"line {line} must be a new pixel value and a class, as in 1, cat"
+            )
+    if len(names) < 2:
+        raise FileError(path, "it must list at least two pixel values, each with its class")
+    return dict(sorted(names.items()))
 
 
 def listed_names(root: Path) -> list[str]:

@@ -54,6 +54,9 @@ class PerClass(Annotated):
         labels.files = [path for masks in self._folders.values() for path in masks.files]
         return Layout(images, labels)
 
+    def files_of(self, index: int) -> list[Path]:
+        return [*super().files_of(index), *self._masks_of(self.images[index]).values()]
+
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
         canvas = Canvas(size)
         for name, path in self._masks_of(image).items():

@@ -7,7 +7,9 @@ from typing import Any, Unpack
 from ..._io.files import PathLike
 from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import IMAGES, Layout, child, named_layout, plain_layout
-from .names import listed_names
+from .names import listed_names, names_by_value
+from .stated import Stated
+from .yolo_masks import stated_beside_masks
 
 
 class PlainFolder(SegmentationDataset):
@@ -45,4 +47,10 @@ class PlainFolder(SegmentationDataset):
         return plain_layout(root) or named_layout(child(root, *IMAGES), root / "labels")
 
     def _value_names(self) -> Mapping[Any, str]:
-        return dict(enumerate(listed_names(Path(self.root))))
+        return super()._value_names() or dict(enumerate(listed_names(Path(self.root))))
+
+    def _stated(self) -> Stated | None:
+        table = Path(self.root, "_classes.csv")
+        if table.is_file():
+            return Stated(names_by_value(table))
+        return stated_beside_masks(Path(self.root))

@@ -1,12 +1,10 @@
-"""Label images in the folder trees of nnU-Net and of Cityscapes."""
+"""nnU-Net's folders, for pictures of two axes."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-import torchvision
 from torch import Tensor
 
 from ..._io.files import FileError
@@ -17,12 +15,28 @@ from ..._io.text import MEGABYTE, read_json
 from ..._operands.images import intensities
 from ...models import Framing
 from .annotated import MALFORMED, malformed
-from .folders import SPLITS, Layout, child, subfolders
+from .folders import Layout, child
+from .names import class_name
 from .split import WithSplits
+from .stated import Stated
 
 
-def _images_below(folder: Path) -> list[Path]:
-    return [path for each in (folder, *subfolders(folder)) for path in list_images(each)]
+def _stated_in(content: dict[str, Any], path: Path) -> Stated | None:
+    pairs = content.get("labels", {}).items()
+    if content.get("regions_class_order") or any(isinstance(value, list) for _, value in pairs):
+        raise FileError(
+            path,
+            "its key regions_class_order is not supported: classes cannot overlap here; remove it, "
+            "and give each label one number",
+        )
+    # Its first version maps numbers to names, and its second names to numbers.
+    if all(key.isdecimal() and isinstance(value, str) for key, value in pairs):
+        names = {int(key): class_name(value) for key, value in pairs}
+    else:
+        names = {int(value): class_name(key) for key, value in pairs}
+    ignore = tuple(value for value, name in names.items() if name == "ignore")
+    kept = {value: names[value] for value in sorted(names) if value not in ignore}
+    return Stated(kept, ignore) if len(kept) > 1 else None
 
 
 class NnUNet(WithSplits):
@@ -62,52 +76,18 @@ class NnUNet(WithSplits):
             image = torch.cat([image, band] if alike else [intensities(image), intensities(band)])
         return image, region
 
-    def _value_names(self) -> Mapping[Any, str]:
+    @property
+    def files(self) -> list[Path]:
+        return [*super().files, *(band for bands in self._bands.values() for band in bands)]
+
+    def files_of(self, index: int) -> list[Path]:
+        return [*super().files_of(index), *self._bands[self.images[index]]]
+
+    def _stated(self) -> Stated | None:
         path = Path(self.root, "dataset.json")
         if not path.is_file():
-            return {}
+            return None
         try:
-            pairs = read_json(path, 64 * MEGABYTE).get("labels", {}).items()
-            # Its first version maps numbers to names, and its second names to numbers or lists.
-            found = {v: k for k, v in pairs if isinstance(v, int)}
-            return found or {int(k): str(v) for k, v in pairs if k.isdecimal()}
+            return _stated_in(read_json(path, 64 * MEGABYTE), path)
         except MALFORMED as error:
             raise malformed(path, error) from error
-
-
-class Cityscapes(WithSplits):
-    """``leftImg8bit/`` with ``gtFine/``, by split and city; see ``SegmentationDataset``.
-
-    It reads ``labelTrainIds`` where those have been made, and else ``labelIds``.
-    """
-
-    is_fundus = False
-
-    @classmethod
-    def recognises(cls, root: Path) -> bool:
-        return child(root, "leftimg8bit").is_dir()
-
-    @classmethod
-    def splits(cls, root: Path) -> list[str]:
-        found = [split for split in SPLITS if child(child(root, "leftimg8bit"), split).is_dir()]
-        # As published, the test split's labels are blank.
-        return [split for split in found if split != "test" or len(found) == 1]
-
-    def _layout(self, root: Path) -> Layout:
-        self.split = self.split or "train"
-        images = _images_below(child(child(root, "leftimg8bit"), self.split))
-        folder = child(child(root, "gtfine", "gtcoarse"), self.split)
-        files = _images_below(folder)
-        has_train_ids = any("labelTrainIds" in path.name for path in files)
-        self._kind = "labelTrainIds" if has_train_ids else "labelIds"
-        by_frame = {p.stem.rsplit("_", 2)[0]: p for p in files if p.stem.endswith(self._kind)}
-        labels = {}
-        for image in images:
-            frame = image.stem.rsplit("_", 1)[0]
-            if frame in by_frame:
-                labels[image] = by_frame[frame]
-        return Layout(images, Listed(folder, labels))
-
-    def _value_names(self) -> Mapping[Any, str]:
-        known = torchvision.datasets.Cityscapes.classes
-        return {c.id if self._kind == "labelIds" else c.train_id: c.name for c in known}
