@@ -78,10 +78,12 @@ class Companions:
 class Listed(Companions):
     """Labels that a layout has paired with their images itself."""
 
-    def __init__(self, folder: Path, labels: Mapping[Path, Path]) -> None:
+    def __init__(
+        self, folder: Path, labels: Mapping[Path, Path], more: Iterable[Path] = ()
+    ) -> None:
         super().__init__(folder, "label", ())
         self.labels = labels
-        self.files = list(dict.fromkeys(labels.values()))
+        self.files = list(dict.fromkeys([*labels.values(), *more]))
 
     def find(self, image: Path) -> Path:
         if image not in self.labels:

@@ -15,7 +15,7 @@ from ..._io.decoded import Array
 from ..._io.files import FileError
 from .._class_finding import as_values, find_classes
 from .._labels import read_label
-from .names import is_background, with_background
+from .names import IGNORE, is_background, with_background
 from .painting import VOID
 from .split import WithSplits
 
@@ -53,6 +53,8 @@ class Annotated(WithSplits):
         return {name: number for number, name in enumerate(self._names)}
 
     def _number(self, name: str) -> int:
+        if name == IGNORE:
+            return VOID
         return 0 if is_background(name) else self._number_of[name]
 
     def _value_names(self) -> Mapping[Any, str]:

@@ -18,7 +18,7 @@ from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import IMAGES, LABELS, Layout, all_splits, child, files_in
 from .names import IGNORE, class_name, is_background, listed_names, names_file, with_background
-from .painting import VOID, Canvas
+from .painting import Canvas
 from .paths import Confined
 
 # In pixels, as labelme's own converter draws them.
@@ -152,6 +152,5 @@ class LabelMe(Annotated):
         content = _read(path)
         check_size(path, (content.get("imageHeight"), content.get("imageWidth")), size)
         for shape in content["shapes"]:
-            name = class_name(shape["label"])
-            _paint(canvas, shape, VOID if name == IGNORE else self._number(name))
+            _paint(canvas, shape, self._number(class_name(shape["label"])))
         return canvas.label

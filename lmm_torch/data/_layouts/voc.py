@@ -9,13 +9,21 @@ import numpy as np
 from ..._io.codes import CLEAR, code_of, spelt
 from ..._io.decoded import Array
 from ..._io.files import FileError
-from ..._io.names import list_images, stem_of
-from ..._io.pairing import Companions
+from ..._io.names import stem_of
+from ..._io.pairing import Listed, mirrored
 from ..._io.text import read_lines
 from .._label_file import open_label
 from .annotated import Annotated
-from .folders import SPLITS, Layout, child, files_in, split_named
-from .names import BACKGROUND, class_name, is_background, names_file, read_names, with_background
+from .folders import SPLITS, Layout, child, files_in, images_below, split_named
+from .names import (
+    BACKGROUND,
+    IGNORE,
+    class_name,
+    is_background,
+    names_file,
+    read_names,
+    with_background,
+)
 from .painting import VOID
 from .paths import Confined
 
@@ -44,7 +52,8 @@ def _label_map(path: Path) -> list[tuple[str, int | None]]:
         rgb = [int(part) for part in match.groups()[1:] if part] if match else [256]
         if not match or not match[1].strip() or max(rgb, default=0) > 255:
             raise FileError(path, f"line {line} must be like name:255,0,0::")
-        entries.append((class_name(match[1]), _code(*rgb) if rgb else None))
+        name = IGNORE if match[1].strip() == "ignored" else class_name(match[1])
+        entries.append((name, _code(*rgb) if rgb else None))
     colours = [colour for _, colour in entries if colour is not None]
     if len(set(colours)) < len(colours):
         raise FileError(path, "two of its classes have one colour")
@@ -62,11 +71,29 @@ def _lists(root: Path) -> dict[str | None, Path]:
     return lists
 
 
+def _listed(source: Path, images: list[Path], folder: Path, paths: Confined) -> list[Path]:
+    """A line is a picture's path within the folder, with or without its suffix."""
+    by_name = {}
+    for path in images:
+        within = path.relative_to(folder)
+        by_name[within.as_posix()] = path
+        by_name[(within.parent / stem_of(path)).as_posix()] = path
+    listed = []
+    for _, line in read_lines(source):
+        name = line.strip('"').replace("\\", "/")
+        found = by_name.get(name)
+        if found is None and "/" not in name:
+            found = by_name.get(Path(name).stem)
+        listed.append(found or paths.follow(source, f"{name}.jpg", [folder]))
+    paths.warn()
+    return listed
+
+
 class VOC(Annotated):
     """``JPEGImages/`` with ``SegmentationClass/``; see ``SegmentationDataset``.
 
     ``labelmap.txt`` or ``class_names.txt`` names the classes, and ``ImageSets/Segmentation/`` lists
-    the splits. The index 255 does not count.
+    the splits. The index 255 does not count, and nor does a class called ``ignored``.
     """
 
     has_void = True
@@ -105,20 +132,12 @@ class VOC(Annotated):
         drawn = child(root, "segmentationclass")
         if not folder.is_dir():
             raise FileError(root, "it has no JPEGImages/; export the pictures with their labels")
-        images = list_images(folder)
-        paths = Confined(root)
-        labels = [path for path in sorted(drawn.rglob("[!.]*")) if path.suffix.lower() == ".png"]
-        labels = labels or list_images(drawn)
+        images = images_below(folder)
+        labels = images_below(drawn)
+        labels = [path for path in labels if path.suffix.lower() == ".png"] or labels
         source = _lists(root).get(self.split)
-        if source:
-            by_stem = {stem_of(path): path for path in images}
-            images = []
-            for _, name in read_lines(source):
-                found = by_stem.get(name)
-                if found is None and "/" not in name:
-                    found = by_stem.get(Path(name).stem)
-                images.append(found or paths.follow(source, f"{name}.jpg", [folder]))
-            paths.warn()
+        listed = _listed(source, images, folder, Confined(root)) if source else images
+        pairs = mirrored(list(dict.fromkeys([*images, *listed])), folder, labels, drawn)
         entries = self._entries(root, labels)
         self._names = with_background(name for name, _ in entries)
         self._by_index = {n: self._number(name) for n, (name, _) in enumerate(entries)}
@@ -130,7 +149,7 @@ class VOC(Annotated):
                 self._by_colour[_usual_colour(index)] = self._number(name)
             elif colour is not None:
                 self._by_colour[colour] = self._number(name)
-        return Layout(images, Companions(drawn, "label", labels))
+        return Layout(listed, Listed(drawn, pairs, labels))
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
         survey, codes, indices = open_label(self._labels.find(image), size)
