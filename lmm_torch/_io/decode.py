@@ -1,6 +1,9 @@
 """Decode a file to an upright array, by its content and not its name."""
 
+import base64
 import gzip
+import io
+import json
 import re
 from pathlib import Path
 from typing import IO, Any
@@ -20,6 +23,7 @@ _MOST_BANDS = 32
 _VIDEO_MARK = re.compile(
     rb"....ftyp(isom|iso\d|mp4|qt  |M4V|avc1|3gp|dash)|RIFF....AVI |\x1aE\xdf\xa3", re.DOTALL
 )
+_JSON_MARK = re.compile(rb'(\xef\xbb\xbf)?\s*{\s*"')
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -52,6 +56,17 @@ def _decode_array(file: IO[bytes]) -> Decoded:
     return Decoded(upright(np.moveaxis(array, 0, -1) if is_planar else array))
 
 
+def _decode_embedded(file: IO[bytes]) -> Decoded:
+    """labelme keeps a copy of the picture in its JSON."""
+    encoded = json.load(file).get("imageData")
+    if not encoded:
+        raise Unusable("it is JSON, and holds no picture as imageData")
+    content = base64.b64decode(encoded)
+    if content.startswith(_TIFF_MARKS):
+        return decode_tiff(io.BytesIO(content))
+    return decode_common(content)
+
+
 def _decode(file: Any) -> Decoded:
     head = file.read(132)
     file.seek(0)
@@ -63,6 +78,8 @@ def _decode(file: Any) -> Decoded:
         from .dicom import decode_dicom  # pydicom is slow to import, and seldom needed.
 
         return decode_dicom(file)
+    if _JSON_MARK.match(head):
+        return _decode_embedded(file)
     if head.startswith(_TIFF_MARKS):
         return decode_tiff(file)
     return _decode_array(file) if head.startswith(_NUMPY_MARK) else decode_common(file.read())

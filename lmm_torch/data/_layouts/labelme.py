@@ -5,7 +5,7 @@ import contextlib
 import functools
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,25 +42,51 @@ def _read(path: Path) -> dict[str, Any]:
     return read_json(path, 128 * MEGABYTE)
 
 
+class _Summary(NamedTuple):
+    written: Any = None  # Its picture's path.
+    names: frozenset[str] = frozenset()
+    holds_its_picture: bool = False
+
+
 @functools.lru_cache(maxsize=2**17)
-def _summary(path: Path, _version: object) -> tuple[Any, frozenset[str]]:
+def _summary(path: Path, _version: object) -> _Summary:
     try:
         content = _read(path)
-        return content.get("imagePath"), frozenset(
-            class_name(s["label"]) for s in content["shapes"]
-        )
+        names = frozenset(class_name(shape["label"]) for shape in content["shapes"])
+        return _Summary(content.get("imagePath"), names, bool(content.get("imageData")))
     except MALFORMED as error:
         raise malformed(path, error) from error
 
 
-def _summaries(root: Path) -> dict[Path, tuple[Any, frozenset[str]]]:
-    """Each file's picture and class names. A broken one has none, and raises when it is read."""
+def _summaries(root: Path) -> dict[Path, _Summary]:
+    """A broken file has an empty one, and raises when it is read."""
     found = {}
     for path in _files(root):
-        found[path] = None, frozenset[str]()
+        found[path] = _Summary()
         with contextlib.suppress(FileError, OSError):
             found[path] = _summary(path.absolute(), (path.stat().st_mtime_ns, path.stat().st_size))
     return found
+
+
+def _picture_of(
+    source: Path, summary: _Summary, beside: Path | None, root: Path, paths: Confined
+) -> Path:
+    """The file itself, if it holds the only copy."""
+    written = summary.written
+    # labelme does not follow when a pair of files is renamed.
+    if beside and (written is None or not {"/", "\\"} & set(str(written))):
+        return beside
+    if written is None and not summary.holds_its_picture:
+        _summary(source, None)
+        raise FileError(source, "it names no picture, and none lies beside it")
+    folders = [source.parent, child(root, *IMAGES), root]
+    if not summary.holds_its_picture:
+        return paths.follow(source, written, folders)
+    with contextlib.suppress(FileError):
+        image = paths.follow(source, written, folders)
+        if image.is_file():
+            return image
+    return beside or source
 
 
 def _paint_mask(canvas: Canvas, encoded: str, corner: Array, number: int) -> None:
@@ -112,25 +138,15 @@ class LabelMe(Annotated):
         paths = Confined(root)
         labels = dict[Path, Path]()
         by_stem = {stem_of(path): path for path in images}
-        for source, (written, _) in _summaries(root).items():
-            folders = [source.parent, child(root, *IMAGES), root]
-            beside = by_stem.get(source.stem)
-            # labelme does not follow when a pair of files is renamed.
-            is_renamed = beside and Path(str(written).replace("\\", "/")).name != beside.name
-            if written is None or (is_renamed and not {"/", "\\"} & set(str(written))):
-                if beside is None:
-                    _summary(source, None)
-                    raise FileError(source, "it names no picture, and none lies beside it")
-                image = beside
-            else:
-                image = paths.follow(source, written, folders)
+        for source, summary in _summaries(root).items():
+            image = _picture_of(source, summary, by_stem.get(source.stem), root, paths)
             if labels.setdefault(image, source) != source:
                 raise FileError(image, f"it has several labels: {labels[image]} and {source}")
         paths.warn()
         found: set[str] = set()
         for folder in all_splits(root):
-            for _, names in _summaries(folder).values():
-                found |= names
+            for summary in _summaries(folder).values():
+                found |= summary.names
         listed = listed_names(root)
         self._names = with_background([*listed, *sorted(found)])
         self.has_void = IGNORE in found
