@@ -57,6 +57,8 @@ def _parsed(path: Path, _version: object) -> _Index:
         objects = defaultdict(list)
         names = {entry["id"]: class_name(entry["name"]) for entry in content["categories"]}
         for entry in content["annotations"]:
+            if "segments_info" in entry:
+                raise ValueError("its key segments_info, of panoptic labels, is not supported")
             if entry["category_id"] not in names:
                 raise ValueError(f"the category {entry['category_id']!r} is not in its list")
             objects[entry["image_id"]].append((entry["category_id"], entry.get("segmentation")))
@@ -83,13 +85,50 @@ def _index(path: Path) -> _Index:
     return _parsed(path.absolute(), (status.st_mtime_ns, status.st_size))
 
 
+def _runs_in(text: str) -> list[int]:
+    """Each letter holds five bits, and says whether more follow. Later runs are differences."""
+    runs: list[int] = []
+    run = 0
+    bits = 0
+    for letter in text:
+        code = ord(letter) - ord("0")
+        if not 0 <= code < 64 or bits > 35:
+            raise ValueError("a mask's run lengths are damaged")
+        run += (code % 32) << bits
+        bits += 5
+        if code >= 32:
+            continue
+        if code >= 16:
+            run -= 1 << bits
+        runs.append(run + runs[-2] if len(runs) > 2 else run)
+        run = 0
+        bits = 0
+    return runs
+
+
+def _is_outlined(segmentation: Any) -> bool:
+    if isinstance(segmentation, list):
+        return any(polygon.size >= 6 for polygon in segmentation)
+    return bool(segmentation)
+
+
+def _check_outlines(source: Path, index: _Index) -> None:
+    outlined = [_is_outlined(shape) for _, objects in index.pictures for _, shape in objects]
+    if outlined and not any(outlined):
+        raise FileError(source, "its objects have no outlines; export polygons or masks, not boxes")
+    if not all(outlined):
+        warnings.warn(
+            f"{source}: {outlined.count(False)} of its {len(outlined)} objects have no outline, and "
+            "are skipped",
+            stacklevel=1,
+        )
+
+
 def _mask(segmentation: Any, canvas: Canvas) -> Array:
     """pycocotools trusts its input, so all is checked first."""
     height, width = canvas.label.shape
     if isinstance(segmentation, list):
         polygons = [canvas.points(p, 0).ravel().tolist() for p in segmentation if p.size >= 6]
-        if not polygons:
-            return np.zeros((0, 0), bool)
         return run_lengths.decode(
             run_lengths.merge(run_lengths.frPyObjects(polygons, height, width))
         )
@@ -99,15 +138,12 @@ def _mask(segmentation: Any, canvas: Canvas) -> Array:
         raise ValueError(
             f"a run-length mask is {segmentation['size']!s:.40}, in a picture of {size}"
         )
-    if isinstance(counts, list) and (min(counts) < 0 or sum(counts) != height * width):
+    runs = counts if isinstance(counts, list) else _runs_in(counts)
+    if min(runs) < 0 or sum(runs) != height * width:
         raise ValueError("a mask's run lengths do not add up to its picture")
-    coded = {"size": size, "counts": counts}
-    if isinstance(counts, list):
-        return run_lengths.decode(run_lengths.frPyObjects(coded, height, width))
-    mask = run_lengths.decode(coded)
-    if run_lengths.encode(mask)["counts"].decode() != counts:
-        raise ValueError("a mask's run lengths do not add up to its picture")
-    return mask
+    return run_lengths.decode(
+        run_lengths.frPyObjects({"size": size, "counts": runs}, height, width)
+    )
 
 
 class COCO(Annotated):
@@ -145,6 +181,7 @@ class COCO(Annotated):
         images = child(root, "images")
         paths = Confined(root)
         self._index = _index(source)
+        _check_outlines(source, self._index)
         self._names = self._all_names(root, self._index)
         below = [*subfolders(images), *subfolders(root)]
         folders = [f for f in below if self.split and split_named(f.name) == self.split]
@@ -169,11 +206,8 @@ class COCO(Annotated):
         canvas = Canvas(size)
         check_size(self._labels.find(image), (entry.get("height"), entry.get("width")), size)
         for category, segmentation in objects:
-            if not segmentation:
-                raise FileError(
-                    self._labels.find(image),
-                    f"{image.name} has a box with no outline; export polygons or masks, not boxes",
-                )
+            if not _is_outlined(segmentation):
+                continue
             with warnings.catch_warnings():
                 # Those of pycocotools, under NumPy 2.
                 warnings.simplefilter("ignore", DeprecationWarning)
