@@ -18,6 +18,7 @@ from ..data.transforms import Augmentation
 from ..models import Framing, Settings
 from . import _report, _sources
 from ._examples import Examples
+from ._left_out import left_out
 from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
 from ._pipelines import adapted
 from ._released import OlderKeywords, older_attribute, takes_released_positions
@@ -237,6 +238,7 @@ class SegmentationData(LightningDataModule):
             return
         training, validation = self._open()
         datasets = training + validation
+        self._datasets = datasets
         if isinstance(self.framing, str):
             self.framing = self._choose_framing(datasets)
         self.framing.check(datasets)
@@ -289,7 +291,9 @@ class SegmentationData(LightningDataModule):
 
     def summary(self) -> str:
         """What was understood of the data, as text. Call ``setup`` first."""
-        return _report.summary(self._training, self._validation)
+        roots = self._folders.all_named(self.root)
+        files = left_out(roots, self._datasets, self._folders.layout)
+        return "\n".join([_report.summary(self._training, self._validation), *files])
 
     def sample_sheet(self) -> Figure:
         """Some training images, and their labels laid over them. Call ``setup`` first."""

@@ -102,6 +102,16 @@ class Folders:
     def _named(self, prefix: str) -> list[Any]:
         return [getattr(self, prefix + name) for name in ("images", "labels", "masks")]
 
+    def all_named(self, root: str | list[str] | None) -> list[Path]:
+        """Every folder that the user has named."""
+        folders = [
+            *_as_list(root),
+            *_as_list(self.val_root),
+            *self._named(""),
+            *self._named("val_"),
+        ]
+        return [Path(folder) for folder in folders if folder and folder != SYNTHETIC]
+
     def open(self, root: str | list[str] | None) -> tuple[list[Any], list[Any]]:
         """The datasets to train on, and those to validate on."""
         options: dict[str, Any] = {name: getattr(self, name) for name in _READING}
