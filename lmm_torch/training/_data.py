@@ -255,6 +255,7 @@ class SegmentationData(LightningDataModule):
         self._validation = self._training
         if held_out:
             self._validation = self._examples(held_out, memory - self._training.bytes_held)
+            _report.warn_of_repeats(self._training, self._validation)
         if self._training.pixels[:-1].count_nonzero() < 2:
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"

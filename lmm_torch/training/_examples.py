@@ -57,6 +57,7 @@ class Examples(Sequence[Example]):
         overflow: how many pictures did not fit there.
         by_bands: the name of a picture for each number of bands.
         digest: of the pictures and their labels.
+        checksums: of each picture that is the same at every reading, by its index.
         anchors: for each class, some of its pixels, as a picture's index, a row and a column.
     """
 
@@ -82,6 +83,7 @@ class Examples(Sequence[Example]):
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
         self.are_bytes = True
         self.by_bands: dict[int, str] = {}
+        self.checksums: dict[int, bytes] = {}
         self._packed: Packed | None = None
         digest = hashlib.sha256()
         for index, source in enumerate(with_progress(sources, "reading")):
@@ -91,6 +93,8 @@ class Examples(Sequence[Example]):
             # Anyone else's dataset may give another picture each time.
             if source.is_fixed:
                 sums = [int(planes[..., ::4, ::4].double().sum()) for planes in (image, label)]
+                pixels = image.contiguous().flatten().view(torch.uint8).numpy()
+                self.checksums[index] = hashlib.sha256(pixels.data).digest()
                 self._keep(index, image, label, region, memory)
             digest.update(str(sums).encode())
         self.digest = digest.hexdigest()
