@@ -143,6 +143,17 @@ class Classes:
             colours.append((int(shade[0]), int(shade[1]), int(shade[2])))
         return colours
 
+    @property
+    def mask_values(self) -> list[int]:
+        """What a written mask holds for each class.
+
+        That is its number; or its value in the labels, if these differ only by what is ignored.
+        """
+        values = [value for value in self.values if isinstance(value, int) and 0 <= value < 256]
+        if len(values) == len(self) and set(range(max(values))) <= {*values, *self.ignore}:
+            return values if values == sorted(values) else list(range(len(self)))
+        return list(range(len(self)))
+
     def inverted(self) -> "Classes":
         """With the foreground and the background swapped."""
         if len(self) != 2:

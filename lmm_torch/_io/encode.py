@@ -12,6 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 from .._operands.images import check_picture
+from .classes import Classes
 from .files import FileError, PathLike
 from .names import SUFFIXES
 
@@ -56,12 +57,24 @@ def encode_image(image: Tensor, path: PathLike) -> bytes:
     return buffer.getvalue()
 
 
-def encode_classes(numbers: Tensor, palette: list[tuple[int, int, int]]) -> bytes:
+def encode_classes(numbers: Tensor, classes: Classes) -> bytes:
     """Class numbers ``(H, W)`` as a palette PNG; past 256 classes, as a 16-bit one."""
-    if len(palette) > 256:
-        return encode_image(numbers.to(torch.uint16), "classes.png")
-    picture = Image.fromarray(numbers.to(torch.uint8).cpu().numpy())
+    stored = stored_mask(numbers, classes)
+    if stored.dtype != torch.uint8:
+        return encode_image(stored, "classes.png")
+    colours = np.zeros((max(classes.mask_values) + 1, 3), np.uint8)
+    colours[classes.mask_values] = classes.palette
+    picture = Image.fromarray(stored.numpy())
     buffer = io.BytesIO()
-    picture.putpalette([part for colour in palette for part in colour])
+    picture.putpalette(colours.tobytes())
     picture.save(buffer, "PNG", compress_level=1)
     return buffer.getvalue()
+
+
+def stored_mask(mask: Tensor, classes: Classes) -> Tensor:
+    """As the whole numbers of a file: black and white, or ``Classes.mask_values``."""
+    if mask.dtype == torch.bool:
+        return mask.cpu().to(torch.uint8) * 255
+    if len(classes) > 256:
+        return mask.cpu().to(torch.uint16)
+    return torch.tensor(classes.mask_values, dtype=torch.uint8)[mask.cpu()]

@@ -6,7 +6,7 @@ import warnings
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .classes import Classes
+from .classes import Classes, printable
 
 UNCOUNTED = (150, 150, 150)
 _MOST_SHOWN = 60
@@ -22,8 +22,11 @@ def encode_figure(figure: Figure, kind: str = "png", dpi: float = 100) -> bytes:
 def add_legend(figure: Figure, classes: Classes, values: list[str] | None = None) -> None:
     """``values`` are those in the labels, for a legend of labels; it also shows what is ignored."""
     titles = []
+    in_masks = classes.mask_values
     for number in range(min(len(classes), _MOST_SHOWN)):
         title = classes.title(number)[:_LONGEST_TITLE]
+        if values is None and classes.names:
+            title = f"{in_masks[number]} {printable(classes.names[number])}"[:_LONGEST_TITLE]
         if values is not None and not classes.names and title != values[number]:
             title = f"{title}: {values[number]}"
         titles.append(title)

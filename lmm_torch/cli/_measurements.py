@@ -21,7 +21,7 @@ class Measurements:
     FILE = "measurements.csv"
 
     def __init__(self, classes: Classes | None, pixel_size: float | None) -> None:
-        self.names = classes.names if classes else None
+        self.classes = classes
         self.pixel_size = 1.0 if pixel_size is None else pixel_size
         if not 0 < self.pixel_size < math.inf:
             raise ValueError(f"--pixel-size must be a positive number, got {pixel_size}")
@@ -31,9 +31,11 @@ class Measurements:
         self.found[path] = measure(mask, self.pixel_size)
 
     def _class(self, number: int) -> Any:
-        if not self.names:
+        if self.classes is None:
             return number
-        name = printable(self.names[number])
+        if not self.classes.names:
+            return self.classes.mask_values[number]
+        name = printable(self.classes.names[number])
         return f"'{name}" if _LIKE_A_NUMBER.fullmatch(name) else name
 
     def as_csv(self) -> bytes:

@@ -64,11 +64,11 @@ def run(arguments: Namespace) -> int:
         if arguments.measure:
             measurements.add(path, mask)
         count = max(int(mask.max()) + 1, 2)
-        palette = (classes or Classes(tuple(range(count)))).palette
+        known = classes or Classes(tuple(range(count)))
         return {
-            "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, palette),
+            "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, known),
             "_score.png": score.mul_(65535).round_().to(torch.uint16),
-            "_overlay.png": _overlay(image, mask, region, palette),
+            "_overlay.png": _overlay(image, mask, region, known.palette),
         }
 
     status = process(arguments, segment, model.settings, model.files)
