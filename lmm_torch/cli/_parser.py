@@ -109,7 +109,7 @@ def make_parser() -> ArgumentParser:
         "apply a model to pictures",
         "Writes <stem>_mask.png, <stem>_score.png (16-bit) and <stem>_overlay.png for each. With "
         "more than two classes, the mask is a palette PNG of class numbers. A model whose classes "
-        "have names also writes legend.png.",
+        "have names also writes legend.png, and a GeoTIFF also gets <stem>_mask.tif with its tags.",
     )
     _flags.add_batch(segment, "pictures", "estimated for fundus models, and whole for others")
     _flags.add_model(segment, "fundus")

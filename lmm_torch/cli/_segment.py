@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .. import lip
 from .._io.classes import Classes
-from .._io.encode import encode_classes
+from .._io.encode import encode_classes, stored_mask
 from .._io.figures import encode_legend
+from .._io.geotiff import encode_geotiff, georeference_of
 from .._io.results import Results
 from .._operands.images import as_rgb
 from ._batch import process
@@ -65,11 +66,15 @@ def run(arguments: Namespace) -> int:
             measurements.add(path, mask)
         count = max(int(mask.max()) + 1, 2)
         known = classes or Classes(tuple(range(count)))
-        return {
+        files: dict[str, Tensor | bytes] = {
             "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, known),
             "_score.png": score.mul_(65535).round_().to(torch.uint16),
             "_overlay.png": _overlay(image, mask, region, known.palette),
         }
+        georeference = georeference_of(path)
+        if georeference:
+            files["_mask.tif"] = encode_geotiff(stored_mask(mask, known).numpy(), georeference)
+        return files
 
     status = process(arguments, segment, model.settings, model.files)
     if measurements.found:
