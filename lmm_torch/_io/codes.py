@@ -65,6 +65,7 @@ class Survey(NamedTuple):
     edges: str
     palette: dict[int, int] | None  # The code of each index in use.
     pieces: int = 0  # The connected pieces of all codes but the lowest, if they were counted.
+    nodata: int | None = None  # As a TIFF declares it, if that value is in use.
 
     def among(self, values: Iterable[Value]) -> Array:
         """Which of the codes in use have these values. In a palette file, a number is an index."""

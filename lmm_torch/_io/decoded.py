@@ -1,5 +1,6 @@
 """What every decoder returns."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +28,35 @@ class Decoded(NamedTuple):
     has_alpha: bool = False
     measured: Array | None = None  # In the file's own units, if ``pixels`` are a view of those.
     doubt: str | None = None  # What had to be guessed to show it.
+    nodata: float | None = None  # The value of pixels that hold no data, if the file declares it.
 
     @property
     def bands(self) -> Array:
         return self.pixels[..., :-1] if self.has_alpha else self.pixels
+
+
+def holds_data(decoded: Decoded) -> Array | None:
+    """Bool ``(H, W)``, or None if all pixels do. One band at the value may be a true colour."""
+    if decoded.nodata is None:
+        return None
+    if decoded.indices is not None:
+        missing = decoded.indices == decoded.nodata
+    elif math.isnan(decoded.nodata):
+        missing = np.isnan(decoded.bands).any(2)
+    elif decoded.pixels.dtype.kind == "f":
+        missing = np.isclose(decoded.bands, decoded.nodata, rtol=1e-6, atol=0).all(2)
+    else:
+        missing = (decoded.bands == decoded.nodata).all(2)
+    return ~missing if missing.any() else None
+
+
+def without_gaps(decoded: Decoded) -> Decoded:
+    """Pixels with no data become the darkest of the rest, so that they decide no range or depth."""
+    has_data = holds_data(decoded)
+    if has_data is None or not has_data.any():
+        return decoded
+    darkest = decoded.pixels[has_data].min(0)
+    return decoded._replace(pixels=np.where(has_data[..., None], decoded.pixels, darkest))
 
 
 def check_header(width: int, height: int, pages: int) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .decode import decode_file
-from .decoded import RANGE_ADVICE, Decoded
+from .decoded import RANGE_ADVICE, Decoded, holds_data, without_gaps
 from .depth import Bits, SharedBits, guess_bits, is_undeclared
 from .encode import encode_image
 from .files import FileError, PathLike, write_file
@@ -104,13 +104,29 @@ def read_image(
         >>> data.read_image("photo.png").shape
         torch.Size([3, 200, 200])
     """
+    return read_with_gaps(path, bits, value_range=value_range, keep_alpha=keep_alpha)[0]
+
+
+def read_with_gaps(
+    path: PathLike,
+    bits: Bits = None,
+    *,
+    value_range: Sequence[float] | None = None,
+    keep_alpha: bool = False,
+) -> tuple[Tensor, Tensor | None]:
+    """``read_image``, and which pixels hold data, if a TIFF says that some do not."""
     if not isinstance(bits, SharedBits) and bits is not None and bits not in range(1, 17):
         raise ValueError(f"bits must be None or 1 to 16, got {bits!r}")
     decoded = decode_file(path)
+    has_data = holds_data(decoded)
+    if has_data is not None:
+        if not has_data.any():
+            raise FileError(path, "all its pixels have its nodata value")
+        decoded = without_gaps(decoded)
     pixels = decoded.pixels if keep_alpha else _opaque(decoded)
     is_answered = keep_alpha if decoded.has_alpha else value_range
     if decoded.doubt and not is_answered:
-        warnings.warn(f"{path}: {decoded.doubt}", stacklevel=2)
+        warnings.warn(f"{path}: {decoded.doubt}", stacklevel=3)
     if value_range is not None:
         values = pixels if decoded.measured is None else decoded.measured
         pixels = _stretched(values, value_range, path)
@@ -118,7 +134,8 @@ def read_image(
         pixels = _from_floats(pixels, path)
     else:
         pixels = _from_integers(pixels, decoded, bits, path)
-    return torch.from_numpy(np.array(pixels.transpose(2, 0, 1), order="C"))
+    image = torch.from_numpy(np.array(pixels.transpose(2, 0, 1), order="C"))
+    return image, None if has_data is None else torch.from_numpy(has_data)
 
 
 def write_image(image: Tensor, path: PathLike) -> None:

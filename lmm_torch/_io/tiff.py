@@ -52,6 +52,13 @@ def _white(page: Any, pixels: Array) -> int | None:
     return 2**bits - 1 if bits < 16 and pixels.dtype.kind == "u" else None
 
 
+def _nodata(page: Any) -> float | None:
+    try:
+        return float(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))
+    except ValueError:
+        return None
+
+
 def _as_rgb(colours: Array, kind: PHOTOMETRIC, white: float) -> Array:
     fractions = colours / np.float32(white)
     if kind == PHOTOMETRIC.SEPARATED:
@@ -95,7 +102,8 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
             table = page.colormap.T
             if table.max() > 255:
                 table = table >> 8
-            return through_palette(pixels[..., 0], table.astype(np.uint8))
+            shown = through_palette(pixels[..., 0], table.astype(np.uint8))
+            return shown._replace(nodata=_nodata(page))
         alphas = [count + n for n, role in enumerate(page.extrasamples) if role in _ALPHAS][:1]
         others = [n for n in range(count, pixels.shape[2]) if n not in alphas]
         if len(others) == 1 and _is_padding(pixels[..., others[0]]):
@@ -119,4 +127,4 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
                 "pass keep_alpha=True (fit: --data.keep_alpha true; other commands: --keep-alpha)"
             )
         pixels = np.dstack([colours, pixels[..., others], alpha])
-        return Decoded(pixels, white, None, lossy, bool(alphas), doubt=doubt)
+        return Decoded(pixels, white, None, lossy, bool(alphas), doubt=doubt, nodata=_nodata(page))

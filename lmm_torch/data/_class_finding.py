@@ -201,6 +201,8 @@ def classes_of(
     elif isinstance(asked, Sequence):
         classes = Classes(tuple(_as_group(x) for x in asked if alone or x not in ignored), ignored)
     else:
+        declared = sorted({survey.nodata for survey in surveys if survey.nodata is not None})
+        ignored = tuple(dict.fromkeys([*ignored, *declared]))
         count = None if asked is None else max(integer(asked, "classes", 1), 2)
         classes = _found(surveys, count, ignored, alone)
     return classes.inverted() if invert else classes

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._adapters.items import class_numbers
 from .._io.codes import CLEAR, COLOUR, Array, LabelFile, Survey, rgb_of
 from .._io.decode import decode_file
+from .._io.decoded import holds_data
 from .._io.files import FileError, PathLike
 
 # Tones nearer to each other than this, in 8-bit levels, may be one tone that compression spread.
@@ -168,6 +169,11 @@ def _opened(path: PathLike | Tensor) -> LabelFile:
     indices = decoded.indices
     if decoded.bands.shape[2] not in (1, 3, 4) or pixels.shape[2] > 4:
         raise FileError(path, f"it has {pixels.shape[2]} bands, but a label is grey or in colour")
+    if decoded.nodata is not None and not abs(decoded.nodata) < COLOUR:
+        # NaN and the like are no whole numbers.
+        has_data = holds_data(decoded)
+        pixels = pixels if has_data is None else np.where(has_data[..., None], pixels, -1)
+        decoded = decoded._replace(nodata=-1)
     codes = _codes(_whole_numbers(pixels, path))
     used, counts = _census(codes)
     palette = None
@@ -178,4 +184,7 @@ def _opened(path: PathLike | Tensor) -> LabelFile:
     edges = _edges(codes, used, counts, decoded.lossy)
     if palette is not None and edges == "blurred":
         edges = "exact"
-    return LabelFile(Survey(path, used, counts, edges, palette), codes, indices)
+    # In labels, a nodata of 0 is how GIS tools spell the background.
+    is_void = decoded.nodata and decoded.nodata in (palette or used.tolist())
+    nodata = int(decoded.nodata or 0) if is_void else None
+    return LabelFile(Survey(path, used, counts, edges, palette, nodata=nodata), codes, indices)

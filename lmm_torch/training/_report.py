@@ -55,6 +55,8 @@ def _ignored(training: Examples) -> str:
     has_masks = any(getattr(dataset, "has_masks", not ignored) for dataset in datasets)
     if training.pixels[-1] and (has_masks or training.framing != Framing()):
         ignored.append("what is outside the field of view")
+    if training.pixels[-1] and not ignored:
+        ignored.append("nodata")
     if not ignored:
         return "nothing"
     return f"{', '.join(ignored)} ({training.pixels[-1] / training.pixels.sum():.2%} of the pixels)"
