@@ -180,6 +180,10 @@ def export(trained: Trained, path: PathLike) -> float:
     for key, value in _metadata(settings, outputs).items():
         graph.metadata_props.add(key=key, value=value)
 
+    licence = getattr(net, "config", {}).get("licence")
+    if licence:
+        graph.metadata_props.add(key="encoder_licence", value=licence)
+
     content = graph.SerializeToString()
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4

@@ -73,6 +73,8 @@ class PretrainedNet(Net):
             are. A short run is then faster and more robust. By default, if it is pretrained.
         decoder: ``"pyramid"``; or what builds one from ``(channels, width, classes)``, as the class
             ``PyramidDecoder`` does. Its logits may be of any resolution.
+        licence: that of the encoder's weights, which a model file keeps. timm knows that of its
+            own. One that forbids commercial use gets a warning.
 
     Examples:
         >>> models.PretrainedNet(classes=5, pretrained=False)(torch.rand(2, 3, 40, 50)).shape
@@ -95,6 +97,7 @@ class PretrainedNet(Net):
         width: int = 64,
         freeze: bool | None = None,
         decoder: str | Callable[..., Module] = "pyramid",
+        licence: str | None = None,
     ) -> None:
         super().__init__()
         if not 0.125 <= zoom <= 8:
@@ -128,6 +131,10 @@ class PretrainedNet(Net):
             stride = integer(stride, "stride", _FINEST)
             self.encoder = _timm.encoder(encoder, pretrained, in_channels, stride)
             channels, strides = _timm.levels_in(self.encoder)
+        if isinstance(encoder, str) and pretrained:
+            licence = licence or _timm.licence_of(self.encoder)
+        self.config["licence"] = licence
+        _timm.warn_if_restricted(licence)
         self.multiple = self._measure_multiple(max(strides))
         trained_on = getattr(self.encoder, "pretrained_cfg", {})
         self.register_buffer("mean", _per_channel(trained_on.get("mean", (0.5,)), in_channels))

@@ -3,7 +3,9 @@
 import contextlib
 import difflib
 import importlib.util
+import re
 import textwrap
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +13,7 @@ import torch
 from torch.nn import Module
 from torch.nn.modules.module import register_module_module_registration_hook
 
+from .._io.classes import printable
 from .._io.files import FileError, cause_of
 
 # How each family of transformers is told to take pictures of any size. Convolutions need nothing.
@@ -71,6 +74,21 @@ def _levels_of(name: str, stride: int) -> tuple[int, ...]:
 def levels_in(encoder: Any) -> tuple[list[int], list[int]]:
     """The channels and the stride of each feature map."""
     return encoder.feature_info.channels(), encoder.feature_info.reduction()
+
+
+def licence_of(encoder: Any) -> str | None:
+    return getattr(encoder, "pretrained_cfg", {}).get("license")
+
+
+def warn_if_restricted(licence: str | None) -> None:
+    if licence and re.search(
+        r"\bnc\b|non.?commercial|research|nvidia|apple-amlr", licence, re.IGNORECASE
+    ):
+        warnings.warn(
+            f"the encoder's weights have the licence {printable(licence)}, which restricts "
+            "commercial use, also of a model that is trained from them",
+            stacklevel=1,
+        )
 
 
 class _Loading:
