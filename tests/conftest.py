@@ -31,6 +31,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--device") == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
+    if config.getoption("--device") != "mps":
+        # Lightning would pick it, also on a virtual Mac where nothing can be allocated on it.
+        torch.backends.mps.is_available = torch.mps.is_available = lambda: False
 
 
 @pytest.fixture

@@ -6,12 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from hypothesis import strategies as st
 
 ROOT = Path(__file__).parents[1]
 INF = math.inf
 seeds = st.integers(0, 2**31)
+forks = pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
+inductor = pytest.mark.skipif(
+    sys.platform != "linux", reason="Inductor needs a compiler with OpenMP"
+)
+signals = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 def close(actual, expected, tolerance=1e-9):

@@ -8,7 +8,11 @@ import torch
 def _best() -> str:
     if torch.cuda.is_available():
         return "cuda"
-    return "mps" if torch.mps.is_available() else "cpu"
+    try:
+        # A virtual Mac offers a GPU on which nothing can be allocated.
+        return torch.zeros(1, device="mps").device.type if torch.mps.is_available() else "cpu"
+    except RuntimeError:
+        return "cpu"
 
 
 def device_for(name: str | None) -> torch.device:

@@ -5,7 +5,7 @@ import io
 import onnxruntime
 import pytest
 import torch
-from support import INF, close, image, probe
+from support import INF, close, image, inductor, probe
 
 from lmm_torch import functional as F
 from lmm_torch import models, nn, probes
@@ -41,6 +41,7 @@ def agree(traced, net, x, tolerance=1e-7):
         close(*pair, tolerance)
 
 
+@inductor
 def test_compile_with_backward_and_changing_sizes():
     net = model().double()
     compiled = torch.compile(net, fullgraph=True)
@@ -78,6 +79,7 @@ def test_a_compiled_layer_anneals():
         agree(compiled, layer, image(1, 1, 5, 5))
 
 
+@inductor
 def test_compiled_functions_assert_the_range():
     compiled = torch.compile(lambda f, b: F.opening(f, b), fullgraph=True)
     f, b = image(300, 300), probe(3, 3)
@@ -157,6 +159,7 @@ def test_fx_tracing():
 
 
 @pytest.mark.parametrize(("kind", "M"), [(nn.TopHat, 256), (nn.Dilation, INF)])
+@inductor
 def test_a_layer_before_a_convolution_compiles_for_a_second_size(kind, M):
     torch.compiler.reset()
     net = torch.nn.Sequential(kind(1, 4, 3, M=M), torch.nn.Conv2d(4, 4, 3))

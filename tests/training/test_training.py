@@ -5,7 +5,7 @@ import time
 
 import pytest
 import torch
-from support import ROOT, close, python
+from support import ROOT, close, python, signals
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lmm_torch import models, training
@@ -167,6 +167,7 @@ def test_a_run_that_cannot_work_says_why(run, tmp_path, flags, message):
 
 
 @pytest.mark.slow
+@signals
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 @pytest.mark.parametrize("workers", [0, 2])
 def test_a_signal_leaves_a_checkpoint_that_resumes_exactly(
