@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,9 +32,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--device") == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
-    if config.getoption("--device") != "mps":
+    if sys.platform == "darwin" and config.getoption("--device") != "mps":
+        from lightning.pytorch.accelerators import MPSAccelerator
+
         # Lightning would pick it, also on a virtual Mac where nothing can be allocated on it.
-        torch.backends.mps.is_available = torch.mps.is_available = lambda: False
+        MPSAccelerator.is_available = staticmethod(lambda: False)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import base64
 import json
 import shutil
+import warnings
 
 import imagecodecs
 import numpy as np
@@ -309,7 +310,9 @@ def test_a_spoilt_file_gives_a_label_or_a_file_error(tmp_path, kind, name, seed,
         spoil(content := (json.loads if "json" in name else yaml.safe_load)(text), random, junk)
         write(root / name, content)
     try:
-        found = label_of(root).shape
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*have no outline")
+            found = label_of(root).shape
     except data.FileError as error:
         found = SIZE if error.path.is_relative_to(root) else error
     assert found == SIZE

@@ -118,8 +118,8 @@ def _check_outlines(source: Path, index: _Index) -> None:
         raise FileError(source, "its objects have no outlines; export polygons or masks, not boxes")
     if not all(outlined):
         warnings.warn(
-            f"{source}: {outlined.count(False)} of its {len(outlined)} objects have no outline, and "
-            "are skipped",
+            f"{source}: {outlined.count(False)} of its {len(outlined)} objects have no outline, "
+            "and are skipped",
             stacklevel=1,
         )
 

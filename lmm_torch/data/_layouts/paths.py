@@ -40,6 +40,8 @@ class Confined:
             path = folder.joinpath(*parts[start:])
             if not self._within(path, ".") or not os.path.exists(path):
                 continue
+            if start and path.name.casefold() == "images" and start == len(parts) - 1:
+                continue  # It would hold the pictures of every split.
             is_usual = len(parts) > 1 and path.parts[-len(parts) :] == tuple(parts)
             if not is_usual:
                 self.strayed.append(f"{written!r:.120} in {source}")
