@@ -18,6 +18,8 @@ class Contract(NamedTuple):
     multiple: int
     takes_any_size: bool
     encoder: Module | None
+    largest_tile: int | None = None
+    member_logits: Callable[[Tensor], list[Tensor]] | None = None
 
 
 def contract_of(net: AnyNet) -> Contract:
@@ -28,6 +30,8 @@ def contract_of(net: AnyNet) -> Contract:
             getattr(net, "multiple", 1),
             getattr(net, "takes_any_size", False),
             getattr(net, "encoder", None),
+            getattr(net, "largest_tile", None),
+            getattr(net, "member_logits", None),
         )
     parts = [contract_of(part) for part in net]
     reaches = [part.reach for part in parts if part.reach is not None]

@@ -2,8 +2,10 @@
 
 from ..light import InvariantFront, InvariantStem, Relight
 from ._decoders import PyramidDecoder
+from ._fine import FineNet
 from ._framing import Framing
 from ._morphological import MorphologicalNet
+from ._morphological_unet import MorphologicalUNet
 from ._net import Net
 from ._onnx import export
 from ._pretrained import PretrainedNet
@@ -15,10 +17,12 @@ from ._with_front import WithFront
 from ._with_stem import WithStem
 
 __all__ = [
+    "FineNet",
     "Framing",
     "InvariantFront",
     "InvariantStem",
     "MorphologicalNet",
+    "MorphologicalUNet",
     "Net",
     "PretrainedNet",
     "PyramidDecoder",

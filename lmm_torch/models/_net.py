@@ -18,6 +18,9 @@ class Net(CountsWeights, Module):
         in_channels: those of the image. A grey picture is given three, or a colour one one.
         multiple: the side of a pixel at its coarsest level. Tiles are cut on this grid.
         reach: how many pixels away an output looks, which is a tile's margin; by default 256.
+        largest_tile: the side of a tile beyond which it would need too much memory.
+        member_logits: for a mean of several nets, a method that lists each one's logits. Training
+            then gives each a loss of its own.
         takes_any_size: whether it needs no padding. Otherwise that is measured on thumbnails.
         encoder: the pretrained part, which trains at ``encoder_learning_rate``.
         config: the arguments that build it again, as JSON values or as modules that have one too.
@@ -33,3 +36,6 @@ class Net(CountsWeights, Module):
 
     def output_bias(self) -> Any:
         """The parameter that is added to the logits last, if there is one."""
+
+    def adapt_to(self, object_width: float) -> None:
+        """``fit`` tells a net how many pixels wide the labelled objects are, before it trains."""

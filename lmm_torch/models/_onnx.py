@@ -16,7 +16,7 @@ from torch.nn import Module
 from torch.nn.functional import interpolate
 
 from .._adapters.contract import contract_of
-from .._adapters.logits import USUAL_MULTIPLE, run_padded
+from .._adapters.logits import USUAL_MULTIPLE, one_for_two, run_padded
 from .._io.files import PathLike, cause_of, write_file
 from ._framing import Framing
 from ._settings import Settings
@@ -44,9 +44,7 @@ class _Probabilities(Module):
         if self.zoom != 1:
             zoomed = [torch.sym_int(length * self.zoom + 0.5) for length in size]
             image = interpolate(image, zoomed, mode="bicubic", antialias=True).clamp(0, 1)
-        logits = run_padded(self.net, image, self.multiple)
-        if logits.shape[1] == 2:
-            logits = logits[:, 1:] - logits[:, :1]
+        logits = one_for_two(run_padded(self.net, image, self.multiple))
         found = logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
         if self.zoom != 1:
             found = interpolate(found, size, mode="bicubic", antialias=True).clamp(0, 1)

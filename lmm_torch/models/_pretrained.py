@@ -225,7 +225,8 @@ class PretrainedNet(Net):
         logits = logits.to(self.mean.dtype).contiguous()
 
         # With a zoom and no padding to cut off, one interpolation does it all.
-        if self.zoom == 1 or x.shape[-2:] != (rows, columns):
+        is_open = torch.compiler.is_exporting()
+        if self.zoom == 1 or is_open or x.shape[-2:] != (rows, columns):
             logits = interpolate(logits, x.shape[-2:], mode="bilinear")[..., :rows, :columns]
         if self.zoom != 1:
             logits = interpolate(logits, size, mode="bilinear")

@@ -44,6 +44,8 @@ def _margin_and_multiple(net: AnyNet) -> tuple[int, int]:
 def cut(net: AnyNet, size: Sequence[int], side: int | None) -> list[Box]:
     """Boxes of about ``side`` pixels that cover a picture; one, if tiles would not be smaller."""
     margin, _ = _margin_and_multiple(net)
+    if side is not None:
+        side = min(side, contract_of(net).largest_tile or side)
     cuts = []
     for length in size:
         step = length

@@ -1,0 +1,152 @@
+"""A U-Net in which only morphology looks at a neighbour."""
+
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import BatchNorm2d, Conv2d, Module, ModuleList, Sequential
+
+from .. import nn
+from .._checks.arguments import integer
+from .._operands.images import channels_last, check_batch, pad_to_multiple
+from ._net import Net
+from ._probe_stem import NARROWEST_RATE, ProbeStem
+from ._registry import register
+
+_WIDEST_RATE = 32
+# Objects are rare, so a net that starts by doubting them learns sooner.
+RARE = -2.0
+
+
+def _mix(inputs: int, outputs: int) -> Sequential:
+    """Each pixel's channels, with no look at its neighbours."""
+    return Sequential(Conv2d(inputs, outputs, 1, bias=False), BatchNorm2d(outputs))
+
+
+def _dilation(channels: int, spread: float, stride: int = 1) -> nn.Dilation:
+    layer = nn.Dilation(channels, channels, 3, stride, 1, groups=channels, M=math.inf)
+    with torch.no_grad():
+        layer.weight.normal_(0, spread)
+        layer.weight -= layer.weight.amax((2, 3), keepdim=True)
+    return layer
+
+
+class _Block(Module):
+    """A channel that is negated before a dilation is eroded, so one kind of layer does for both."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.steps = Sequential(
+            _mix(channels, channels), _dilation(channels, 1.0), _mix(channels, channels)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x + self.steps(x)).relu()
+
+
+def _up(inputs: int, outputs: int) -> Sequential:
+    stamp = nn.DilationTranspose(outputs, outputs, 2, 2, groups=outputs, M=math.inf, init="flat")
+    return Sequential(Conv2d(inputs, outputs, 1), stamp)
+
+
+def check_object_width(object_width: float | None) -> None:
+    if object_width is not None and not 0 < object_width < math.inf:
+        raise ValueError(f"object_width must be null or positive, got {object_width}")
+
+
+@register
+class MorphologicalUNet(Net):
+    """A U-Net for any subject, in which every filter is morphology with a learned probe.
+
+    It works on densities, where a classical operator is the logarithmic one. Its stem takes
+    residues of a soft erosion, a median and erosions by lines, and divides them by their mean size
+    in the picture, so the output does not change under ``f (+) c``. Dilations then filter, pool and
+    enlarge. Between them, the channels of each pixel are mixed.
+
+    Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
+    ``(N, classes, H, W)``.
+
+    Args:
+        in_channels: those of the image.
+        classes: the number of logits; 1 for two classes, for which the net sees one learned blend
+            of the colours.
+        widths: the channels at each level.
+        object_width: in pixels, which the stem's median must span. ``fit`` measures it.
+
+    Examples:
+        >>> net = models.MorphologicalUNet(classes=4)
+        >>> net(torch.rand(2, 3, 20, 30)).shape
+        torch.Size([2, 4, 20, 30])
+        >>> plot.save(plot.net(net), "probes.png")
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        classes: int = 1,
+        widths: tuple[int, ...] = (8, 16, 24, 32),
+        object_width: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_channels = integer(in_channels, "in_channels", 1)
+        integer(classes, "classes", 1)
+        check_object_width(object_width)
+        if not widths or min(widths) < 1:
+            raise ValueError(f"widths must hold at least one positive number, got {widths}")
+        self.config = {
+            "in_channels": in_channels,
+            "classes": classes,
+            "widths": list(widths),
+            "object_width": None,
+        }
+        self.multiple = 2 ** (len(widths) - 1)
+        self.stem = ProbeStem(in_channels, colours=classes > 2)
+        self.entry = Sequential(_mix(self.stem.out_channels, widths[0]), _Block(widths[0]))
+        self.downs = ModuleList()
+        self.ups = ModuleList()
+        self.merges = ModuleList()
+        for fine, coarse in itertools.pairwise(widths):
+            down = Sequential(_dilation(fine, 0.5, stride=2), _mix(fine, coarse), _Block(coarse))
+            if len(self.downs) < len(widths) - 2:
+                down.append(_Block(coarse))
+            self.downs.append(down)
+            self.ups.insert(0, _up(coarse, fine))
+            self.merges.insert(0, _Block(fine))
+        self.head = Conv2d(widths[0], classes, 1)
+        with torch.no_grad():
+            self.head.weight *= 0.3
+            self.output_bias().fill_(RARE if classes == 1 else 0)
+        if object_width is not None:
+            self.adapt_to(object_width)
+
+    def adapt_to(self, object_width: float) -> None:
+        if self.config["object_width"] is None:
+            self.config["object_width"] = object_width
+            rate = min(max(round(0.6 * object_width), NARROWEST_RATE), _WIDEST_RATE)
+            self.stem.light.dilation_rate = rate
+
+    def output_bias(self) -> Any:
+        return self.head.bias
+
+    @property
+    def reach(self) -> int:
+        """How many pixels away an output looks, the picture's means aside."""
+        return self.stem.reach + 7 * self.multiple
+
+    def logits_from(self, features: Tensor) -> Tensor:
+        """From the result of its ``stem``."""
+        height, width = features.shape[-2:]
+        x = self.entry(channels_last(pad_to_multiple(features, self.multiple)))
+        skips = []
+        for down in self.downs:
+            skips.append(x)
+            x = down(x)
+        for up, merge in zip(self.ups, self.merges, strict=True):
+            x = merge(skips.pop() + up(x))
+        return self.head(x)[..., :height, :width]
+
+    def forward(self, image: Tensor) -> Tensor:
+        check_batch(image, self.in_channels)
+        return self.logits_from(self.stem(image))
