@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn import Module
 
 from ._checks.arguments import check_tensor
 from ._io.figures import encode_figure
@@ -17,7 +18,7 @@ from ._io.files import PathLike, write_file
 from ._operands.numbers import as_heights
 from .nn import Morphology
 
-__all__ = ["layer", "probe", "robustness", "save"]
+__all__ = ["layer", "net", "probe", "robustness", "save"]
 
 _COLOURS = colormaps["viridis"].with_extremes(bad="0.92")
 
@@ -88,6 +89,25 @@ def layer(module: Morphology, ax: Axes | None = None) -> Figure:
     if np.isfinite(parts).sum(0).max() == 1:
         parts = np.fmax.reduce(parts, keepdims=True)
     return _draw(parts.reshape(-1, *module.kernel_size), ax)
+
+
+def net(module: Module) -> Figure:
+    """Draw the probes of every morphological layer in a net, each under its name.
+
+    Examples:
+        >>> plot.save(plot.net(models.MorphologicalUNet(widths=(4, 8))), "net.png")
+    """
+    layers = {name: part for name, part in module.named_modules() if isinstance(part, Morphology)}
+    if not layers:
+        raise ValueError(f"this {type(module).__name__} holds no layer of lmm_torch.nn")
+    columns = math.ceil(math.sqrt(len(layers)))
+    rows = math.ceil(len(layers) / columns)
+    figure = Figure(figsize=(3.2 * columns, 2 * rows), layout="constrained")
+    for place, (name, part) in enumerate(layers.items(), 1):
+        ax = figure.add_subplot(rows, columns, place)
+        ax.set_title(f"{name}: {type(part).__name__}", fontsize=9)
+        layer(part, ax)
+    return figure
 
 
 def robustness(results: Mapping[str, Sequence[Any]], ax: Axes | None = None) -> Figure:
