@@ -15,12 +15,14 @@ from ._data import SegmentationData  # noqa: E402
 from ._fit import fit  # noqa: E402
 from ._interrupts import Stopped  # noqa: E402
 from ._sampler import PatchSampler  # noqa: E402
+from ._scribbles import GrowScribbles  # noqa: E402
 from ._task import SegmentationTask  # noqa: E402
 
 VesselData = SegmentationData
 """Another name for ``SegmentationData``."""
 
 __all__ = [
+    "GrowScribbles",
     "LogPictures",
     "PatchSampler",
     "SaveBestModel",

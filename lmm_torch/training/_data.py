@@ -4,6 +4,7 @@ import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
+import torch
 from lightning import LightningDataModule
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -19,10 +20,12 @@ from ..models import Framing, Settings
 from . import _report, _sources
 from ._examples import Examples
 from ._left_out import left_out
+from ._objects import Objects, objects_in
 from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
 from ._pipelines import adapted
 from ._released import OlderKeywords, older_attribute, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
+from ._scribbles import GrowScribbles
 from ._workers import start_worker, workers_for
 
 _PATCH_SIZE = 96
@@ -84,6 +87,7 @@ class SegmentationData(LightningDataModule):
         skip_unlabelled: leave out pictures that have no label.
         zoom: resize every picture by this factor. The model stores it. By default it is 1, or that
             of the model which ``fit`` fine-tunes.
+        scribbles: a ``GrowScribbles``, to complete the training labels if they are scribbles.
         labels_on: whether pictures with an EXIF turn were labelled upright, or as they are stored.
         **older: the manual's page on compatibility lists them.
 
@@ -143,6 +147,7 @@ class SegmentationData(LightningDataModule):
         skip_unlabelled: bool = False,
         labels_on: Literal["upright", "stored"] | None = None,
         zoom: float | None = None,
+        scribbles: GrowScribbles | None = None,
         **older: Any,
     ) -> None:
         super().__init__()
@@ -170,6 +175,7 @@ class SegmentationData(LightningDataModule):
         if zoom is not None:
             Settings(zoom=zoom)  # It knows the limits.
         self.zoom = zoom
+        self.scribbles = scribbles
         self.root = root
         self.train = train
         self.val = val
@@ -260,6 +266,7 @@ class SegmentationData(LightningDataModule):
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"
             )
+        self._grown = self.scribbles._apply(self._training) if self.scribbles else 0
         self.bands = self._training.bands_with(self._validation)
         self.reading = getattr(training[0], "reading", {})
         _report.warn_of_absent_classes(self._training)
@@ -290,11 +297,22 @@ class SegmentationData(LightningDataModule):
             largest_side=round(max(map(max, sizes)) * zoom),
         )
 
+    def measure_objects(self) -> Objects | None:
+        """Whether they ``are_dark``, and their ``width``; None for scenes. Call ``setup`` first."""
+        with torch.random.fork_rng(devices=[]):
+            return objects_in(self._training)
+
     def summary(self) -> str:
         """What was understood of the data, as text. Call ``setup`` first."""
+        lines = [_report.summary(self._training, self._validation)]
+        if self._grown:
+            lines.append(
+                f"Scribbles:  in {self._grown} pictures they were grown to the objects' rims, and "
+                "what is unlabelled counts faintly as background; --data.scribbles null undoes that"
+            )
         roots = self._folders.all_named(self.root)
-        files = left_out(roots, self._datasets, self._folders.layout)
-        return "\n".join([_report.summary(self._training, self._validation), *files])
+        lines += left_out(roots, self._datasets, self._folders.layout)
+        return "\n".join(lines)
 
     def sample_sheet(self) -> Figure:
         """Some training images, and their labels laid over them. Call ``setup`` first."""

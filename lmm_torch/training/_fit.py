@@ -73,6 +73,17 @@ def _net_for(
     return build() if start is None else start.net_for(build, logits, data.bands)
 
 
+def _adapt(net: Module, data: SegmentationData) -> list[str]:
+    """Returns lines for the summary."""
+    if not isinstance(net, models.Net) or type(net).adapt_to is models.Net.adapt_to:
+        return []
+    objects = data.measure_objects()
+    if objects is None:
+        return []
+    net.adapt_to(objects.width)
+    return [f"Objects:    {objects}"]
+
+
 def _check_resumable(
     task: SegmentationTask, data: SegmentationData, resumed: Path, folder: RunFolder
 ) -> None:
@@ -172,6 +183,7 @@ def fit(
             data.zoom = data.zoom or start.settings.zoom
         _set_up(data, resumed)
         module = SegmentationTask(_net_for(data, net, start), **(task or {}))
+        adaptation = _adapt(module.net, data)
         if resumed is not None:
             _check_resumable(module, data, resumed, run)
 
@@ -179,7 +191,7 @@ def fit(
             if config is not None:
                 run.write("config.yaml", config(module.net).encode())
             sheet = run.write("samples.png", encode_figure(data.sample_sheet()))
-            print(f"{data.summary()}\nSamples:    {sheet}", flush=True)
+            print(data.summary(), *adaptation, f"Samples:    {sheet}", sep="\n", flush=True)
         try:
             _train(engine, module, data, resumed)
         except SIGTERMException:

@@ -59,3 +59,20 @@ def test_the_model_is_not_replaced(run, tmp_path):
     models.save(models.Trained(models.UNet(3)), model)
     assert "is an input" in run("export", model, "--out", model)[2][0]
     assert "a folder" in run("export", model, "--out", tmp_path)[2][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: models.FineNet("test_resnet", pretrained=False, object_width=3),
+        lambda: models.PretrainedNet("test_resnet", 3, pretrained=False, zoom=2, stride=32),
+        lambda: models.SegmentationNet(classes=3, widths=(4, 4), regional=True),
+    ],
+    ids=["fine and morphological", "pretrained", "general"],
+)
+def test_each_recipes_net(build, run, tmp_path):
+    trained = models.Trained(build().eval())
+    models.save(trained, tmp_path / "model.safetensors")
+    assert run("export", tmp_path / "model.safetensors", "--out", tmp_path / "net.onnx")[0] == 0
+    assert agrees(tmp_path / "net.onnx", trained)["threshold"] == "0.5"

@@ -115,3 +115,35 @@ def test_patches_are_cut_where_the_scribbles_are_and_keep_their_class(warp):
     numbers, weights = next(iter(patches.train_dataloader()))[1].unbind(1)
     assert weights.flatten(1).any(1).all()
     assert numbers[weights > 0].unique().tolist() == [0, 1]
+
+
+def scribbled_lines(tone):
+    """Lines 7 pixels wide, a stroke along the middle of each, and strokes between them."""
+    columns = torch.arange(200).expand(120, 200) % 50
+    truth = (columns - 25).abs() <= 3
+    image = torch.where(truth, tone, 0.6)[None] + 0.02 * torch.rand(1, 120, 200)
+    return image, torch.where(columns % 25 == 0, truth.long(), 255), truth
+
+
+def seen_in_training(root, image, label):
+    data.write_image(image.mul(255).byte(), root / "images/a.png")
+    data.write_image(label.byte(), root / "labels/a.png")
+    patches = training.SegmentationData(str(root), ignore=255, scribbles=training.GrowScribbles())
+    patches.setup("fit")
+    return next(iter(patches.val_dataloader()))[1][0], patches.summary()
+
+
+@pytest.mark.parametrize("tone", [0.3, 0.9])
+def test_scribbles_grow_to_the_rim(tone, tmp_path):
+    image, label, truth = scribbled_lines(tone)
+    (numbers, weights), summary = seen_in_training(tmp_path, image, label)
+    assert torch.equal(numbers.bool(), truth)
+    assert weights[:, 17:21].min() == 1
+    assert "were grown" in summary
+
+
+def test_scribbles_on_what_has_no_tone_of_its_own_stay(tmp_path):
+    image, label, _ = scribbled_lines(0.6)
+    (_, weights), summary = seen_in_training(tmp_path, image, label)
+    assert torch.equal(weights.bool(), label != 255)
+    assert "were grown" not in summary

@@ -1,0 +1,42 @@
+# A small net of learned probes, for any subject. It downloads nothing.
+# lmm-torch fit --config morphological --data.root ROOT --trainer.max_time 00:02:00
+seed_everything: 0
+model:
+  net:
+    class_path: lmm_torch.models.MorphologicalUNet
+  learning_rate: 0.02
+  probe_learning_rate: 0.03
+  weight_decay: 0.01
+  dice: 0.7
+  # The threshold must also suit pictures that are this dark.
+  dim: lmm_torch.data.transforms.LowLight
+data:
+  framing: inherit
+  # Set this to true for pictures with a top and a bottom.
+  upright: false
+  # Used only if there is no validation set. Of up to five pictures, none is held out.
+  validation_images: 0.1
+  # It acts only where under a quarter of the pixels are labelled.
+  scribbles:
+    class_path: lmm_torch.training.GrowScribbles
+  patch_size: 80
+  batch_size: 4
+  batches_per_epoch: 5000
+  sampler:
+    class_path: lmm_torch.training.PatchSampler
+    init_args:
+      focus: 0.3
+      warp: 0.6
+  transform:
+    - class_path: lmm_torch.data.transforms.RandomTone
+      init_args:
+        p: 0.5
+    - class_path: lmm_torch.data.transforms.RandomNight
+      init_args:
+        p: 0.3
+        low_light: 0.4
+trainer:
+  # The clock alone ends the run, and the learning rate follows it.
+  max_time: "00:00:05:00"
+  max_epochs: -1
+  precision: 32-true

@@ -1,0 +1,105 @@
+"""The nets of the recipes fine and morphological."""
+
+import pytest
+import torch
+from support import ROOT, close
+
+from lmm_torch import data, lip, models, nn, plot, segmentation, training
+
+pytestmark = pytest.mark.filterwarnings("ignore", "error::lmm_torch.MorphologyWarning")
+NETS = {
+    "morphological": models.MorphologicalUNet,
+    "fine": lambda **more: models.FineNet("test_resnet", pretrained=False, **more),
+}
+every = pytest.mark.parametrize("build", NETS.values(), ids=NETS)
+
+
+def stirred(net):
+    """With every weight away from its start, as after training."""
+    with torch.no_grad():
+        for weight in net.parameters():
+            weight += 0.1 * torch.randn_like(weight)
+    return net.eval()
+
+
+@pytest.mark.parametrize("classes", [1, 5])
+@pytest.mark.parametrize("c", [100, 230])
+def test_exposure_does_not_change_the_morphological_net(classes, c):
+    net = stirred(models.MorphologicalUNet(classes=classes)).double()
+    image = 0.2 + 0.8 * torch.rand(1, 3, 30, 41).double()
+    darker = lip.to_image(lip.add(lip.from_image(image), c * 0.8), image.dtype)
+    close(net(darker), net(image), 1e-6)
+    assert net(image).std() > 0.01
+
+
+def test_only_morphology_looks_at_a_neighbour_and_every_probe_learns():
+    net = models.MorphologicalUNet(classes=30)
+    assert sum(weight.numel() for weight in net.parameters()) <= 20_000
+    assert {m.kernel_size for m in net.modules() if isinstance(m, torch.nn.Conv2d)} == {(1, 1)}
+    net(torch.rand(2, 3, 32, 32)).square().sum().backward()
+    layers = [m for m in net.modules() if isinstance(m, nn.Morphology)]
+    assert all(layer.weight.grad.abs().sum() > 0 for layer in layers)
+    assert len([ax for ax in plot.net(net).axes if ax.get_title()]) == len(layers)
+
+
+@every
+@pytest.mark.parametrize(("channels", "classes", "width"), [(1, 1, 3), (4, 3, 30)])
+def test_any_picture_and_a_model_file(build, channels, classes, width, tmp_path):
+    net = build(in_channels=channels, classes=classes)
+    net.adapt_to(width)
+    net = stirred(net)
+    models.save(models.Trained(net), tmp_path / "net.safetensors")
+    loaded = models.load(tmp_path / "net.safetensors").net
+    for image in (torch.rand(1, channels, 37, 50), torch.zeros(1, channels, 1, 2)):
+        assert net(image).shape == (1, classes, *image.shape[2:])
+        assert net(image).isfinite().all()
+        close(loaded(image), net(image), 1e-5)
+
+
+@every
+def test_tiles_give_the_whole(build):
+    net = build(object_width=3).eval()
+    image = torch.rand(3, 20, 700) * torch.linspace(0.05, 1, 700)
+    whole, tiled = (segmentation.Segmenter(net, False, tile=n)(image).score for n in (None, 200))
+    close(tiled, whole, 1e-4)
+
+
+def test_each_member_has_its_own_loss():
+    net = NETS["fine"]()
+    images = torch.rand(2, 3, 32, 32)
+    labels = torch.rand(2, 32, 32) > 0.5
+    task = training.SegmentationTask(net)
+    entropy = torch.nn.functional.binary_cross_entropy_with_logits
+    losses = [entropy(logits[:, 0], labels.float()) for logits in net.member_logits(images)]
+    close(task.training_step((images, labels), 0), (losses[0] + losses[1]) / 2, 1e-5)
+
+
+@pytest.mark.parametrize("scribbles", [False, True])
+@pytest.mark.parametrize(("tone", "width"), [(0.3, 3), (0.9, 3), (0.3, 11), (0.9, 11)])
+def test_the_objects_tone_and_width_are_found(tone, width, scribbles):
+    columns = torch.arange(200).expand(120, 200) % 50
+    label = ((columns - 25).abs() <= width // 2).long()
+    image = torch.where(label > 0, tone, 0.6)[None] + 0.02 * torch.rand(1, 120, 200)
+    if scribbles:
+        label[columns % 25 != 0] = 255
+    patches = training.SegmentationData(train=[(image, label)], ignore=255)
+    patches.setup("fit")
+    assert patches.measure_objects() == (tone < 0.6, pytest.approx(width, rel=0.2, abs=1))
+
+
+@pytest.mark.parametrize("recipe", NETS)
+def test_the_recipe_goes_from_one_picture_to_a_table(recipe, run, tmp_path):
+    ((image, target),) = data.SyntheticVessels(1, 100)
+    data.write_image(image, tmp_path / "set/images/a.png")
+    data.write_image(target["label"], tmp_path / "set/labels/a.png")
+    flags = [f"--data.root={tmp_path}/set", f"--trainer.default_root_dir={tmp_path}/run"]
+    flags += ["--trainer.max_steps=2", "--data.patch_size=32", "--trainer.precision=32"]
+    if recipe == "fine":
+        flags.append("--model.net.init_args.pretrained=false")
+    status, out, _ = run("fit", f"--config={ROOT}/configs/{recipe}.yaml", *flags)
+    assert (status, "Objects:    dark" in out) == (0, True)
+    model = tmp_path / "run/model.safetensors"
+    assert models.load(model).net.config["object_width"] > 0
+    words = ("--model", model, "--measure", "--out", tmp_path / "out")
+    assert run("segment", tmp_path / "set/images", *words)[0] == 0
+    assert (tmp_path / "out/measurements.csv").is_file()
