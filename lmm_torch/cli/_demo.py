@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .. import vessels
+from .. import models, vessels
 from .._io.figures import encode_figure
 from .._io.files import prepare_folder
 from .._io.progress import with_progress
@@ -29,7 +29,10 @@ def run(arguments: Namespace) -> int:
     photograph = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
     region = vessels.estimate_fov(photograph)
     images = torch.stack([photograph, vessels.darken(photograph, region)])
-    segmenters = {"fixed probe": vessels.ProbeSegmenter(), "trained net": vessels.NetSegmenter()}
+    segmenters = {
+        "fixed probe": vessels.ProbeSegmenter(),
+        "trained net": vessels.NetSegmenter(models.shipped("fundus")),
+    }
     masks = {
         name: segmenter(images, region).mask
         for name, segmenter in with_progress(segmenters.items(), "demo")
