@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import skimage.data
 import torch
-from _common import grid, launch, make_parser, save, show
+from _common import BOUNDS, grid, launch, make_parser, save, show
 from _scenes import photograph
 from matplotlib.figure import Figure
+from skimage.filters import threshold_otsu
 from torch import Tensor
 
 from lmm_torch import functional as F
@@ -138,17 +139,25 @@ def banner() -> Figure:
 
 
 def bad_light() -> Figure:
-    """The shipped fundus net, on a photograph that it never saw."""
+    """One top-hat and one threshold, by each law; and the fundus net, which never saw this eye."""
     good = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
     fov = vessels.estimate_fov(good)
+    rows, columns = torch.meshgrid(*map(torch.arange, fov.shape), indexing="ij")
+    shadow = 224.0 * (rows > 500 + columns / 3)
+    dark = lip.to_image(lip.add(lip.from_image(good), shadow))
+    f = F.median(lip.from_image(dark[1]), probes.disc(2))
+    inside = F.erosion(fov, probes.disc(20))
+    figure, axes = grid(1, 4, 2.7, 2.9)
+    axes[0, 0].imshow(dark.permute(1, 2, 0))
+    axes[0, 0].set_title("a retina, half in 1/8 of the light", fontsize=10)
+    axes[0, 0].set_axis_off()
+    for ax, (name, M) in zip(axes[0, 1:3], BOUNDS.items(), strict=True):
+        details = F.top_hat(f, probes.disc(12), M=M)
+        threshold = float(threshold_otsu(details[inside].numpy()))
+        mask = segmentation.clean((details > threshold) & inside, min_area=200)
+        show(ax, 255.0 * mask, f"{name} top-hat, Otsu's threshold")
     segmenter = vessels.NetSegmenter(models.shipped("fundus"), False)
-    figure, axes = grid(1, 4, 2.6, 2.8)
-    lights = {"a retina in good light": good, "the same, darkened": vessels.darken(good, fov)}
-    for (left, right), (name, picture) in zip(axes.reshape(2, 2), lights.items(), strict=True):
-        left.imshow(picture.permute(1, 2, 0))
-        left.set_title(name, fontsize=10)
-        left.set_axis_off()
-        show(right, 255.0 * segmenter(picture, fov).mask, "the vessels found in it")
+    show(axes[0, 3], 255.0 * segmenter(dark, fov).mask, "our shipped net")
     return figure
 
 
