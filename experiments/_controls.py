@@ -8,7 +8,7 @@ from torch.nn import Module
 from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad
 from torchvision.transforms import v2
 
-from lmm_torch import light, lip
+from lmm_torch import light, lip, models, nn
 
 
 class Gain(Module):
@@ -84,3 +84,38 @@ def simple_corrections(well_lit: list[Tensor]) -> dict[str, Module]:
         "grey, gain": GreyGain(level),
         "grey, blur, gain": GreyBlurGain(level),
     }
+
+
+def _convolution_for(layer: nn.Morphology, starts_as_mean: bool) -> Module:
+    sizes = layer.in_channels, layer.out_channels, layer.kernel_size
+    if isinstance(layer, nn.DilationTranspose):
+        enlarge = torch.nn.ConvTranspose2d(*sizes, layer.stride, groups=layer.groups, bias=False)
+        torch.nn.init.ones_(enlarge.weight)
+        return enlarge
+    margin = layer.dilation_rate * (layer.kernel_size[0] // 2)
+    geometry = layer.stride, margin, layer.dilation_rate, layer.groups
+    if not starts_as_mean:
+        return torch.nn.Conv2d(*sizes, *geometry, bias=False)
+    convolution = torch.nn.Conv2d(*sizes, *geometry, bias=False, padding_mode="replicate")
+    weights = layer.probe.detach().flatten(1).softmax(1).view_as(convolution.weight)
+    convolution.weight.data = weights.log().clamp(min=-30)
+    # Weights that add up to 1 keep it invariant to exposure too.
+    torch.nn.utils.parametrize.register_parametrization(convolution, "weight", _Shares())
+    convolution.dilation_rate = layer.dilation_rate
+    return convolution
+
+
+class _Shares(Module):
+    def forward(self, weight: Tensor) -> Tensor:
+        return weight.flatten(1).softmax(1).view_as(weight)
+
+
+class ConvolutionalUNet(models.MorphologicalUNet):
+    """With a convolution of the same shape in place of each morphological layer."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        for parent in list(self.modules()):
+            for name, layer in parent.named_children():
+                if isinstance(layer, nn.Morphology):
+                    setattr(parent, name, _convolution_for(layer, parent is self.stem))

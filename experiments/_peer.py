@@ -33,8 +33,10 @@ RESIZE = v2.Compose(
 )
 
 
-def augmented(image: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
+def augmented(image: Tensor, label: Tensor, upright: bool) -> tuple[Tensor, Tensor]:
     side = min(random.randint(120, 240), *label.shape)
+    if image.dtype == torch.uint16:
+        image = image.float() / 65535
     pair = tv_tensors.Image(image.expand(3, -1, -1)), tv_tensors.Mask(label)
     image, label = RESIZE(*v2.RandomCrop(side)(*pair))
     image = image.as_subclass(Tensor)
@@ -43,7 +45,8 @@ def augmented(image: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
         image = v2.functional.adjust_contrast(image, random.uniform(0.6, 1.4))
         image = v2.functional.adjust_saturation(image, random.uniform(0.5, 1.5))
         image = v2.functional.adjust_gamma(image, math.exp(random.uniform(-0.4, 0.5)))
-    return image, label.as_subclass(Tensor)
+    turns = 0 if upright else random.randrange(4)
+    return image.rot90(turns, (1, 2)), label.as_subclass(Tensor).rot90(turns)
 
 
 def one_cycle(done: float) -> float:
@@ -77,6 +80,7 @@ def train(
     classes: int,
     seconds: float,
     bfloat16: bool,
+    upright: bool = True,
 ) -> torch.nn.Module:
     net = build(architecture, classes)
     model = net[-1]
@@ -90,7 +94,7 @@ def train(
     while done < 1:
         for group, peak in zip(optimizer.param_groups, PEAK_RATES, strict=True):
             group["lr"] = peak * one_cycle(done)
-        batch = [augmented(*random.choice(pairs)) for _ in range(4)]
+        batch = [augmented(*random.choice(pairs), upright) for _ in range(4)]
         images, labels = torch.utils.data.default_collate(batch)
         with torch.autocast("cpu", enabled=bfloat16):
             logits = model(NORMALIZE(images).contiguous(memory_format=torch.channels_last))
@@ -105,6 +109,8 @@ def best_threshold(net: torch.nn.Module, pairs: list[tuple[Tensor, Tensor]]) -> 
     segmenter = segmentation.Segmenter(net, flips=False)
     score = torch.cat([segmenter(image).score.flatten() for image, _ in pairs])
     label = torch.cat([label.flatten() for _, label in pairs])
+    score = score[label != IGNORE]
+    label = label[label != IGNORE]
 
     def f1(threshold: float) -> float:
         pixels = segmentation.Confusion(2)

@@ -4,12 +4,7 @@ Every net trains in good light, on one core, and time is the process's own, so o
 machine does not shorten a run. Each finished run is kept, so several processes can share the work.
 """
 
-import contextlib
-import importlib
-import io
 import json
-import tempfile
-import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,9 +15,9 @@ import numpy as np
 import torch
 from _common import add_training_flags, launch, make_parser, print_table, with_spread
 from _nets import fingerprint, remembered
-from lightning.pytorch.callbacks import Timer
+from _recipes import FOR_EXPOSURE_ALONE, train
 
-from lmm_torch import cli, data, models, segmentation
+from lmm_torch import data, segmentation
 
 
 class Task(NamedTuple):
@@ -41,12 +36,6 @@ def control(part: str, name: str) -> dict[str, str]:
     return {f"model.net.init_args.{part}": json.dumps({"class_path": f"_controls.{name}"})}
 
 
-FOR_EXPOSURE_ALONE = {
-    "model.net.init_args.front": "frozen",
-    "model.dim": "null",
-    "model.threshold_slack": 0,
-    "data.transform.init_args.low_light": 0,
-}
 # Each is a recipe, and what is changed in it.
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "ours": ("pretrained", {}),
@@ -63,46 +52,6 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-class ProcessTimer(Timer):
-    def __init__(self, seconds: float) -> None:
-        super().__init__({"seconds": seconds}, verbose=False)
-        self.began: float | None = None
-
-    def on_train_start(self, _: Any, task: Any) -> None:
-        self.began = time.process_time()
-        ProcessTimer.net = task.net  # A model file cannot rebuild a net that holds a control.
-
-    def time_elapsed(self, stage: str = "train") -> float:
-        return 0.0 if self.began is None else time.process_time() - self.began
-
-
-def train_ours(method: str, root: Path, task: Task, seed: int, arguments: Any) -> models.Trained:
-    recipe, changes = METHODS[method]
-    timer = {"class_path": "versus_peer.ProcessTimer", "init_args": {"seconds": arguments.seconds}}
-    with tempfile.TemporaryDirectory() as run, contextlib.redirect_stdout(io.StringIO()):
-        flags = {
-            "data.root": root,
-            **{f"data.{name}": value for name, value in task.options.items()},
-            **changes,
-            "seed_everything": seed,
-            "data.seed": seed,
-            "trainer.max_time": "null",
-            "trainer.callbacks": json.dumps([timer]),
-            "trainer.precision": arguments.precision,
-            "trainer.limit_val_batches": 10,
-            "trainer.enable_progress_bar": "false",
-            "trainer.enable_checkpointing": "false",
-            "trainer.accelerator": "cpu",
-            "trainer.default_root_dir": run,
-        }
-        words = [f"--{name}={value}" for name, value in flags.items()]
-        if cli.main(["fit", "--config", recipe, *words]):
-            raise ValueError("fit failed")
-        # When this runs as a script, the config has imported it a second time.
-        net = importlib.import_module("versus_peer").ProcessTimer.net
-        return models.load(Path(run, "model.safetensors"), net)
-
-
 def one_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
     """Pooled F1 for two classes, and mIoU for more."""
     root = getattr(arguments, name)
@@ -110,7 +59,9 @@ def one_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
     if method == "peer":
         trained = _peer.trained(root / "train", task.options, seed, arguments)
     else:
-        trained = train_ours(method, root / "train", task, seed, arguments)
+        recipe, changes = METHODS[method]
+        labels = {f"data.{name}": value for name, value in task.options.items()}
+        trained = train(recipe, {"data.root": root / "train", **labels, **changes}, seed, arguments)
     segmenter = segmentation.Segmenter(trained, flips=False)
     scores = []
     for split in task.tests:
