@@ -40,7 +40,8 @@ class SegmentationTask(LightningModule):
     multiples of 32. The loss is cross-entropy over the pixels that count.
 
     Validation is in normal and in dim light. For two classes it logs AUC and F1,
-    and sets ``threshold`` to the probability with the best mean F1; for more it logs mIoU.
+    and sets ``threshold`` to the probability with the best mean F1, among those that cost at most
+    0.05 of it in normal light. For more classes it logs mIoU.
 
     Args:
         net: the net to train.

@@ -10,6 +10,8 @@ from ..segmentation import Confusion, Evaluation, Segmentation
 LIGHTS = ("", "_dim")
 _BINS = 10_000
 _THRESHOLDS = 100
+# Dim light can wipe faint objects out, and would then pull the threshold to nearly 0.
+_MOST_GIVEN_UP = 0.05
 
 
 def _count(found: Segmentation, label: Tensor, counted: Tensor, classes: int) -> Tensor:
@@ -31,7 +33,9 @@ def _two_class_scores(counts: Tensor, threshold: float | None, slack: float) -> 
     above = counts.flip(2).cumsum(2).flip(2)
     confusions = torch.stack([above[..., :1] - above, above], 3).transpose(1, 2)
     f1 = Confusion.of(confusions[:, :: _BINS // _THRESHOLDS]).f1[..., 1].nan_to_num()
-    is_good = f1.mean(0) >= f1.mean(0).max() - slack
+    suits_good_light = f1[0] >= f1[0].max() - _MOST_GIVEN_UP - slack
+    means = f1.mean(0) * suits_good_light
+    is_good = (means >= means.max() - slack) & suits_good_light
     best = int(is_good.nonzero()[0]) if threshold is None else int(threshold * _THRESHOLDS + 1e-6)
     if threshold is None and not above[0, 1, 0]:
         best = _THRESHOLDS // 2

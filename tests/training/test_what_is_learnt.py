@@ -98,3 +98,12 @@ def test_slack_lowers_the_threshold_as_far_as_the_f1_allows(slack, threshold):
     task = training.SegmentationTask(Unsure(), dim=torch.nn.Identity(), threshold_slack=slack)
     lightning.Trainer(**QUIET).validate(task, torch.utils.data.DataLoader([(image[0], label[0])]))
     assert task.threshold == threshold
+
+
+def test_darkness_that_hides_the_objects_does_not_spoil_the_threshold():
+    image = torch.tensor([0.105] * 12 + [0.011] * 8 + [0.9] * 12).expand(1, 3, 4, 32)
+    label = (image[:, 0] > 0.5).long()
+    # In the dark, only a threshold under 0.05 finds the objects, and it finds nothing else.
+    task = training.SegmentationTask(Unsure(), dim=lambda lit: (lit > 0.5) * 0.05 + 0.001)
+    lightning.Trainer(**QUIET).validate(task, torch.utils.data.DataLoader([(image[0], label[0])]))
+    assert task.threshold == 0.11
