@@ -11,8 +11,8 @@ model:
   probe_learning_rate: 0.03
   weight_decay: 0.01
   dice: 0.7
-  # The threshold must also suit pictures that are this dark.
-  dim: lmm_torch.data.transforms.LowLight
+  # On new pictures a net is less sure than on the few that it has learnt.
+  threshold_slack: 0.004
 data:
   framing: inherit
   # Set this to true for pictures with a top and a bottom.

@@ -283,6 +283,11 @@ class SegmentationData(LightningDataModule):
         return self._validation is not self._training
 
     @property
+    def validates_on_scribbles(self) -> bool:
+        """Those are no fair sample of the pixels. Call ``setup`` first."""
+        return self._validation.are_scribbles and bool(self.classes.ignore)
+
+    @property
     def settings(self) -> Settings:
         """Those of a model that is trained on this data. Call ``setup`` first."""
         zoom = self.zoom or 1.0

@@ -73,6 +73,12 @@ def _net_for(
     return build() if start is None else start.net_for(build, logits, data.bands)
 
 
+def _task_for(data: SegmentationData, task: dict[str, Any]) -> dict[str, Any]:
+    if data.validates_on_scribbles and task.get("threshold") is None:
+        return {**task, "threshold": 0.5}
+    return task
+
+
 def _adapt(net: Module, data: SegmentationData) -> list[str]:
     """Returns lines for the summary."""
     if not isinstance(net, models.Net) or type(net).adapt_to is models.Net.adapt_to:
@@ -182,7 +188,7 @@ def fit(
             data.inherited_framing = start.framing
             data.zoom = data.zoom or start.settings.zoom
         _set_up(data, resumed)
-        module = SegmentationTask(_net_for(data, net, start), **(task or {}))
+        module = SegmentationTask(_net_for(data, net, start), **_task_for(data, task or {}))
         adaptation = _adapt(module.net, data)
         if resumed is not None:
             _check_resumable(module, data, resumed, run)
