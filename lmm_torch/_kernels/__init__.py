@@ -39,7 +39,7 @@ def select(image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int) -
     wants_grad = _wants_grad(image, bank)
     if modes.is_eager(image, bank):
         return _select_now(image, bank, window, rank, sign, math.inf)
-    if modes.is_exporting_onnx():
+    if modes.needs_portable(rank.k):
         return portable.select(image, bank, window, rank, sign)
     if not modes.is_traced():
         implementation(image)  # Refuses backend "cpu" on meta tensors too, which run no kernel.
@@ -70,7 +70,7 @@ def soft_select(
     heat = (torch.ones((), dtype=image.dtype, device=image.device) * temperature).clamp(
         min=_COLDEST
     )
-    if modes.is_exporting_onnx():
+    if modes.needs_portable(rank.k):
         pivot = portable.select(image, bank, window, rank, sign)
         return reference.soften_around(pivot, image, bank, window, rank, sign, heat)[0]
     arguments = (image, bank, rank.per_probe, heat, window.pack(), rank.k, sign, rank.quantile)

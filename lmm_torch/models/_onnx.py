@@ -18,6 +18,7 @@ from torch.nn.functional import interpolate
 from .._adapters.contract import contract_of
 from .._adapters.logits import USUAL_MULTIPLE, one_for_two, run_padded
 from .._io.files import PathLike, cause_of, write_file
+from .._kernels.dispatch import modes
 from ._framing import Framing
 from ._settings import Settings
 from ._trained import Trained
@@ -89,8 +90,10 @@ def _pictures(channels: int, zoom: float, count: int, *size: int) -> Tensor:
 
 def _traced(model: Module, example: Tensor) -> Any:
     open_sizes = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
+    from .._kernels.dispatch.onnx_nodes import TRANSLATIONS  # It needs the export extra.
+
     try:
-        with _quick_and_quiet():
+        with _quick_and_quiet(), modes.translating_extremes():
             program: Any = torch.onnx.export(
                 model,
                 (example,),
@@ -99,6 +102,8 @@ def _traced(model: Module, example: Tensor) -> Any:
                 dynamic_shapes=(open_sizes,),
                 dynamo=True,
                 verbose=False,
+                custom_translation_table=TRANSLATIONS,
+                optimize=False,  # A runtime does that as it loads the file, many times as fast.
             )
     except torch.onnx.OnnxExporterError as error:
         cause = cause_of(error.__cause__ or error).strip().splitlines()[0]

@@ -1,8 +1,14 @@
 """What torch is doing around a call: running it, tracing it or transforming it."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+_translates_extremes = ContextVar("lmm_torch_translates", default=False)
 
 
 def is_in_forward_mode() -> bool:
@@ -33,6 +39,21 @@ def is_traced() -> bool:
 def is_exporting_onnx() -> bool:
     # Asking torch.onnx imports it, which eager calls should not pay for.
     return is_traced() and torch.onnx.is_in_onnx_export()
+
+
+@contextlib.contextmanager
+def translating_extremes() -> Iterator[None]:
+    """For an export to ONNX that is given ``onnx_nodes.TRANSLATIONS``."""
+    token = _translates_extremes.set(True)
+    try:
+        yield
+    finally:
+        _translates_extremes.reset(token)
+
+
+def needs_portable(k: int) -> bool:
+    """Whether the k-th largest must be spelt in operations that ONNX has."""
+    return is_exporting_onnx() and not (k == 1 and _translates_extremes.get())
 
 
 def is_readable(tensor: Tensor) -> bool:
