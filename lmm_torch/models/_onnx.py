@@ -190,7 +190,10 @@ def export(trained: Trained, path: PathLike) -> float:
     content = graph.SerializeToString()
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
-    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+    try:
+        session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+    except Exception as error:  # The runtime's errors share no base.
+        raise ValueError(f"the ONNX graph does not load: {cause_of(error):.300}") from error
     images = (_pictures(channels, settings.zoom, *shape) for shape in _TRIED)
     difference = max(_difference(session, model, image) for image in images)
     write_file(path, content)

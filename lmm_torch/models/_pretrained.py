@@ -217,7 +217,9 @@ class PretrainedNet(Net):
         x = (x.to(self.mean.dtype) - self.mean) / self.deviation
         size = x.shape[-2:]
         if self.zoom != 1:
-            x = interpolate(x, [math.ceil(length * self.zoom) for length in size], mode="bilinear")
+            # ONNX rounds only floats.
+            zoomed = [math.ceil(length * float(self.zoom)) for length in size]
+            x = interpolate(x, zoomed, mode="bilinear")
         rows, columns = x.shape[-2:]
         x = pad_to_multiple(x, self.multiple)
 
