@@ -5,26 +5,28 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 nav:
-  - index.md
-  - Tasks:
-      - relight.md
-      - training.md
-      - paper.md
-  - Guide:
+  - Start:
+      - index.md
       - lip.md
-      - operators.md
-      - masks.md
+  - Guides:
+      - relight.md
+      - few-labels.md
+      - training.md
       - layers.md
-      - robustness.md
+      - masks.md
+      - migrating.md
+      - paper.md
+  - Evidence:
+      - evidence.md
+      - performance.md
+      - model-card.md
+  - Reference:
       - commands.md
       - files.md
+      - operators.md
       - gpu.md
-      - migrating.md
-  - Figures:
-      - evidence.md
-      - model-card.md
-      - performance.md
-  - Reference:
+      - compatibility.md
+      - architecture.md
       - reference/index.md
       - reference/functional.md
       - reference/nn.md
@@ -37,9 +39,6 @@ nav:
       - reference/vessels.md
       - reference/training.md
       - reference/plot.md
-  - Development:
-      - architecture.md
-      - compatibility.md
 validation:
   anchors: warn
   omitted_files: warn

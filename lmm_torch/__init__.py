@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ._checks.warnings import MorphologyWarning
     from ._kernels.dispatch.backends import backend
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["MorphologyWarning", "backend", "functional", "lip", "nn", "probes", "strict_checks"]
 
 _MODULES = {

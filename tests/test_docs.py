@@ -100,9 +100,18 @@ def test_the_manuals_own_loop_takes_two_classes():
     assert names["net"].backbone.head.weight.grad.abs().sum() > 0
 
 
-def test_the_readme_lists_every_page():
-    readme, pages = PAGES[0].read_text("utf-8"), {p.name for p in (ROOT / "docs").glob("*.md")}
-    assert {name for name in pages if f"(docs/{name})" not in readme} == {"index.md"}
+def test_the_manuals_first_page_lists_every_other():
+    index = (ROOT / "docs/index.md").read_text("utf-8")
+    pages = {path.name for path in (ROOT / "docs").glob("*.md")}
+    assert {name for name in pages if f"({name})" not in index} == {"index.md"}
+
+
+def test_each_script_is_listed_and_makes_something_of_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    listed = (ROOT / "experiments/README.md").read_text("utf-8")
+    for script in (ROOT / "experiments").glob("[!_]*.py"):
+        assert f"experiments/{script.name}" in manual
+        assert f"`{script.name}`" in listed
 
 
 @pytest.mark.usefixtures("workplace")

@@ -11,8 +11,8 @@ example:
 
 recipe:
   --config FILE           a YAML file, or one of our recipes: pretrained for pictures of any kind;
-                          general, which downloads nothing; fundus or drive for fundus photographs;
-                          tiny to try it with no data
+                          fine for thin structures and few labels; morphological or general, which
+                          download nothing; fundus or drive for fundus photographs; tiny to try it
   --finetune NAME_OR_FILE start from a shipped net (fundus, drive) or a model.safetensors
 
 data:
@@ -28,6 +28,8 @@ data:
   --data.invert true      for two-class labels drawn in black on white
   --data.instances true   for labels that give each object its own number
   --data.skip_unlabelled true
+  --data.validation_images N
+                          how many training images to hold out; 0 trains on all
   --data.upright BOOL     whether pictures have a top and a bottom
   --data.patch_size N --data.batch_size N
   --data.memory GB        pictures beyond this are read from disk as needed (default: 4)

@@ -28,7 +28,7 @@ def _dark_jpeg(quality: int) -> v2.Transform:
 
 
 def standard_lights() -> list[Light]:
-    """What ``robustness`` tests by default; the manual's page on measuring lists them.
+    """What ``robustness`` tests by default; the manual's page on robust models lists them.
 
     Examples:
         >>> segmentation.standard_lights()[0][:2]
