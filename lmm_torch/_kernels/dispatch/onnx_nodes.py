@@ -10,11 +10,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from onnxscript import opset18 as op
+from onnxscript import opset18
 
 from ..window import Window, unpack
 from . import ops
 
+# Its annotations leave out the plain lists and numbers that it takes.
+op: Any = opset18
 _AXES = [2, 3, 4]
 _TO_THE_END = 2**62
 # It stands in for infinity, to which a height of -inf could not be added.
@@ -70,4 +72,4 @@ def _soft_select(
     return _result(op.Add(highest, op.Mul(heat, op.Log(functools.reduce(op.Add, shares)))), sign)
 
 
-TRANSLATIONS = {ops.select: _select, ops.soft_select: _soft_select}
+TRANSLATIONS: dict[Any, Any] = {ops.select: _select, ops.soft_select: _soft_select}

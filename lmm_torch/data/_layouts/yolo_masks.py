@@ -44,7 +44,7 @@ class YOLOMasks(WithSplits):
         if config is None or not isinstance(name, str) or Path(name).name in ("", ".."):
             raise FileError(root, "its data.yaml must name a folder as masks_dir")
         images = config.images(self.split or "train")
-        pairs = {}
+        pairs: dict[Path, Path] = {}
         for folder in dict.fromkeys(path.parent for path in images):
             masks = beside(folder, root, Path(name).name)
             if masks != folder and masks.is_dir():
