@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 from torch.nn import Module
-from torch.nn.functional import pad
 
 from .. import functional as F
 from .. import nn, probes
+from .._operands.lines import line_bank
 from ._geodesic import regrown
 from ._scales import cell_means, enlarged
 
@@ -18,15 +18,6 @@ _LENGTH = 11
 _STEPS = 12
 _WIDEST = 9
 _ANGLES = 8
-
-
-def _line_probes() -> Tensor:
-    lines = []
-    for turn in range(_ANGLES):
-        line = probes.line(_LENGTH, 180 * turn / _ANGLES)
-        rows, columns = ((_LENGTH - length) // 2 for length in line.shape)
-        lines.append(pad(line, (columns, columns, rows, rows)))
-    return torch.stack(lines)[:, None]
 
 
 class LineOpening(Module):
@@ -40,7 +31,7 @@ class LineOpening(Module):
     def __init__(self, learnable: bool) -> None:
         super().__init__()
         self.erosion = nn.Erosion.from_probe(
-            _line_probes().repeat(2, 1, 1, 1),
+            line_bank(_LENGTH, _ANGLES).repeat(2, 1, 1, 1),
             groups=2,
             M=math.inf,
             padding_mode="replicate",

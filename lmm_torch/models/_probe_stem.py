@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module, Parameter
-from torch.nn.functional import pad
 
 from .. import nn, probes
+from .._operands.lines import line_bank
 from ..light import to_density
 
 # Green has the least noise, and the most contrast in blood.
@@ -20,15 +20,6 @@ _ANGLES = 8
 _FLOOR = 0.005
 # The gap between the median's points, in pixels.
 NARROWEST_RATE = 6
-
-
-def _lines() -> Tensor:
-    lines = []
-    for turn in range(_ANGLES):
-        line = probes.line(_LINE_LENGTH, 180 * turn / _ANGLES, device="cpu")
-        rows, columns = ((_LINE_LENGTH - length) // 2 for length in line.shape)
-        lines.append(pad(line, (columns, columns, rows, rows)))
-    return torch.stack(lines)[:, None]
 
 
 class ProbeStem(Module):
@@ -58,7 +49,8 @@ class ProbeStem(Module):
             dilation_rate=NARROWEST_RATE,
             **shared,
         )
-        self.lines = nn.Erosion.from_probe(_lines().repeat(2, 1, 1, 1), groups=2, **shared)
+        lines = line_bank(_LINE_LENGTH, _ANGLES, "cpu")
+        self.lines = nn.Erosion.from_probe(lines.repeat(2, 1, 1, 1), groups=2, **shared)
         self.mean = AdaptiveAvgPool2d(1)
 
     @property
