@@ -8,6 +8,7 @@ import asplund_matching
 import drive_darkening
 import drop_in
 import exposure_top_hat
+import few_labels
 import frozen_cracks
 import frozen_detector
 import frozen_nets
@@ -203,3 +204,22 @@ def test_frozen_cracks(folder, tmp_path, threads):
     scores = frozen_cracks.main([str(word) for word in words])["lcsd"]
     assert all(row[0] == row[1] for row in scores.values())
     assert "Denoise, Relight" in scores
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_few_labels(folder, tmp_path, threads):
+    for split in ("train", "test"):
+        shutil.copytree(folder, tmp_path / "lines" / split, ignore=shutil.ignore_patterns("masks"))
+    words = ("--angiograms", tmp_path / "lines", "--seconds", 1, "--seeds", 0, "--out", tmp_path)
+    words += ("--tasks", "scribbles", "--methods", "convolutions", "forest")
+    scores = few_labels.main([str(word) for word in words])
+    assert list(scores) == [("scribbles", "convolutions"), ("scribbles", "forest")]
+    assert scores["scribbles", "forest"][0] > 0.3
+
+
+def test_scribbles_are_true_and_cover_a_fiftieth_at_most():
+    label = data.SyntheticVessels(1, 300)[0][1]["label"].long()
+    strokes = few_labels.scribbled(label)
+    is_drawn = strokes != 255
+    assert torch.equal(strokes[is_drawn], label[is_drawn])
+    assert 0.015 < is_drawn.float().mean() <= 0.02

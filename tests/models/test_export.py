@@ -1,13 +1,14 @@
 """An exported file gives what ``Segmenter`` does, at sizes that it was not traced for."""
 
 import json
+import math
 
 import onnxruntime
 import pytest
 import torch
 from support import ROOT, close
 
-from lmm_torch import data, models, segmentation, vessels
+from lmm_torch import data, models, nn, segmentation, vessels
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -41,6 +42,21 @@ def test_what_the_file_cannot_hold_is_said(tmp_path):
         models.export(trained, tmp_path / "net.onnx")
     said = " ".join(str(each.message) for each in caught)
     assert ("fundus framing" in said, "4095" in said) == (True, True)
+
+
+@pytest.mark.slow
+def test_layers_of_any_geometry(tmp_path):
+    holed = torch.rand(2, 3) > 0.3
+    holed[1, 1] = True
+    classical = {"M": math.inf}
+    net = torch.nn.Sequential(
+        nn.Dilation(3, 4, (2, 3), support=holed, **classical),
+        nn.Erosion(4, 6, 3, stride=2, groups=2, dilation=2, **classical),
+        nn.Erosion(6, 3, 2, groups=3, temperature=0.3, padding_mode="replicate", **classical),
+    )
+    for layer in net:
+        torch.nn.init.normal_(layer.weight)
+    assert models.export(models.Trained(net), tmp_path / "net.onnx") < 1e-5
 
 
 class Unfaithful(torch.nn.Conv2d):
