@@ -50,7 +50,7 @@ def thin(
                     seed |= adjacent[bit] & members
         return seed
 
-    def judge(ones: int) -> int:
+    def judge(ones: Any) -> int:
         open_faces = faces & ~ones
         is_an_end = ones & (ones - 1) == 0
         is_simple = (
