@@ -7,6 +7,7 @@ model:
   learning_rate: 0.02
   probe_learning_rate: 0.03
   weight_decay: 0.01
+  class_weights: mild
   dice: 0.7
   # On new pictures a net is less sure than on the few that it has learnt.
   threshold_slack: 0.004
@@ -19,13 +20,13 @@ data:
   # It acts only where under a quarter of the pixels are labelled.
   scribbles:
     class_path: lmm_torch.training.GrowScribbles
-  patch_size: 80
-  batch_size: 4
+  patch_size: 96
+  batch_size: 3
   batches_per_epoch: 5000
   sampler:
     class_path: lmm_torch.training.PatchSampler
     init_args:
-      focus: 0.3
+      focus: 0.4
       warp: 0.6
   transform:
     - class_path: lmm_torch.data.transforms.RandomTone
@@ -34,7 +35,7 @@ data:
     - class_path: lmm_torch.data.transforms.RandomNight
       init_args:
         p: 0.3
-        low_light: 0.4
+        low_light: 0.25
 trainer:
   # The clock alone ends the run, and the learning rate follows it.
   max_time: "00:00:05:00"
