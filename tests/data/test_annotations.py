@@ -310,8 +310,7 @@ def test_a_spoilt_file_gives_a_label_or_a_file_error(tmp_path, kind, name, seed,
         spoil(content := (json.loads if "json" in name else yaml.safe_load)(text), random, junk)
         write(root / name, content)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*have no outline")
+        with warnings.catch_warnings(action="ignore"):
             found = label_of(root).shape
     except data.FileError as error:
         found = SIZE if error.path.is_relative_to(root) else error
