@@ -1,10 +1,7 @@
 """Estimators of the contrast. Each ignores ``(+) c``, and grows ``a`` times under ``a (x) f``."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
-from ._estimators import spatial_mean
 from ._scales import cell_means, enlarged, smoothed
 
 _CELL = 16
@@ -19,10 +16,6 @@ def less_its_mean(planes: Tensor, cell: int) -> Tensor:
 def details_of(density: Tensor) -> Tensor:
     """Those of about 3 to 40 pixels. Finer ones depend on the lens and on the noise."""
     return less_its_mean(smoothed(density, 3), _CELL)
-
-
-def mean_contrast(details: Tensor, mean: Callable[[Tensor], Tensor] = spatial_mean) -> Tensor:
-    return mean(details.abs())
 
 
 def above_floor(contrast: Tensor, floor: float) -> Tensor:

@@ -5,9 +5,11 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Identity, Module, Parameter
 
 from .._checks.arguments import check_fractions, integer
+from .._operands.contrast import cell_contrasts, usual_contrast
 from .._operands.images import check_batch, grey_of
+from ..nn import PictureStatistic
 from . import _contrast
-from ._contrast import above_floor, details_of, less_its_mean, mean_contrast
+from ._contrast import above_floor, details_of, less_its_mean
 from ._denoise import Denoise
 from ._density import to_density
 from ._lines import LineOpening, ridges
@@ -68,6 +70,7 @@ class ContrastFront(Module):
         }
         self.denoise = Denoise() if denoise else Identity()
         self.mean = AdaptiveAvgPool2d(1)
+        self.contrast = PictureStatistic(usual_contrast)
         self.lines = LineOpening(learnable)
         self.tone = Parameter(torch.tensor([_LOCAL, _EMPHASIS, _SLOPE, _OFFSET]), learnable)
 
@@ -78,7 +81,7 @@ class ContrastFront(Module):
         density = density - self.mean(density)
         grey = grey_of(density)
         details = details_of(grey)
-        unit = above_floor(mean_contrast(details, self.mean), self.floor)
+        unit = above_floor(self.contrast(cell_contrasts(details)), self.floor)
 
         lines = torch.minimum(self.lines(details / unit), ridges(grey) / unit)
         dark, bright = (lines - _FAINTEST_LINE).relu().split(1, 1)

@@ -5,9 +5,11 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Identity, Module
 
 from .._checks.arguments import check_fractions, integer
+from .._operands.contrast import cell_contrasts, usual_contrast
 from .._operands.images import check_batch, grey_of
+from ..nn import PictureStatistic
 from . import _contrast
-from ._contrast import above_floor, details_of, less_its_mean, mean_contrast
+from ._contrast import above_floor, details_of, less_its_mean
 from ._denoise import Denoise
 from ._density import to_density
 from ._lines import LineOpening
@@ -54,6 +56,7 @@ class ContrastStem(Module):
         self.regional = regional
         self.denoise = Denoise() if denoise else Identity()
         self.mean = AdaptiveAvgPool2d(1)
+        self.contrast = PictureStatistic(usual_contrast)
         self.lines = LineOpening(learnable)
         self.out_channels = 4 + in_channels
         if regional:
@@ -65,10 +68,10 @@ class ContrastStem(Module):
         density = density - self.mean(density)
         grey = grey_of(density)
         details = details_of(grey)
-        unit = above_floor(mean_contrast(details, self.mean), self.floor)
+        unit = above_floor(self.contrast(cell_contrasts(details)), self.floor)
         details = details / unit
         fine = less_its_mean(grey, 2)
-        fine = fine / above_floor(mean_contrast(fine, self.mean), self.floor)
+        fine = fine / above_floor(self.contrast(cell_contrasts(fine)), self.floor)
         colours = (density - grey) / unit
         # The divisors bring each feature to a size of about 1.
         features = [fine / 2, details / 2, self.lines(details)]

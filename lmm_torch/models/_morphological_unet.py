@@ -10,6 +10,7 @@ from torch.nn import BatchNorm2d, Conv2d, Module, ModuleList, Sequential
 
 from .. import nn
 from .._checks.arguments import integer
+from .._operands.contrast import CELL
 from .._operands.images import channels_last, check_batch, pad_to_multiple
 from ._net import Net
 from ._probe_stem import NARROWEST_RATE, ProbeStem
@@ -61,7 +62,7 @@ class MorphologicalUNet(Net):
     """A U-Net for any subject, in which every filter is morphology with a learned probe.
 
     It works on densities, where a classical operator is the logarithmic one. Its stem takes
-    residues of a soft erosion, a median and erosions by lines, and divides them by their mean size
+    residues of a soft erosion, a median and erosions by lines, and divides them by their usual size
     in the picture, so the output does not change under ``f (+) c``. Dilations then filter, pool and
     enlarge. Between them, the channels of each pixel are mixed.
 
@@ -101,7 +102,7 @@ class MorphologicalUNet(Net):
             "widths": list(widths),
             "object_width": None,
         }
-        self.multiple = 2 ** (len(widths) - 1)
+        self.multiple = max(2 ** (len(widths) - 1), CELL)
         self.stem = ProbeStem(in_channels, colours=classes > 2)
         self.entry = Sequential(_mix(self.stem.out_channels, widths[0]), _Block(widths[0]))
         self.downs = ModuleList()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module, Parameter
 
 from .. import nn, probes
+from .._operands.contrast import cell_contrasts, usual_contrast
 from .._operands.lines import line_bank
 from ..light import to_density
 
@@ -23,7 +24,7 @@ NARROWEST_RATE = 6
 
 
 class ProbeStem(Module):
-    """Residues of densities, each over its mean size in the picture.
+    """Residues of densities, each over its usual size in the picture.
 
     On densities a classical operator is the logarithmic one, and exposure is a constant that every
     residue cancels.
@@ -52,6 +53,7 @@ class ProbeStem(Module):
         lines = line_bank(_LINE_LENGTH, _ANGLES, "cpu")
         self.lines = nn.Erosion.from_probe(lines.repeat(2, 1, 1, 1), groups=2, **shared)
         self.mean = AdaptiveAvgPool2d(1)
+        self.contrast = nn.PictureStatistic(usual_contrast)
 
     @property
     def reach(self) -> int:
@@ -66,7 +68,7 @@ class ProbeStem(Module):
         residues = torch.cat([calm - self.light(calm), grey - calm, grey], 1)
         if self.colours:
             residues = torch.cat([residues, density - density.mean(1, keepdim=True)], 1)
-        units = (self.mean(residues.abs()).square() + _FLOOR**2).sqrt()
+        units = (self.contrast(cell_contrasts(residues)).square() + _FLOOR**2).sqrt()
         features = torch.asinh(residues / (2 * units))
         details = features[:, :1]
         along = self.lines(torch.cat([details, -details], 1))

@@ -128,3 +128,12 @@ def test_with_the_defaults_exposure_is_exact_and_contrast_nearly(kind):
     expected = module(image)
     close(module(in_other_light(image, 1, 150)), expected, 1e-6)
     assert (module(in_other_light(image, 1.5, 50)) - expected).std() < 0.05 * expected.std()
+
+
+@pytest.mark.parametrize("kind", [light.ContrastFront, light.ContrastStem])
+def test_a_black_frame_does_not_fade_the_details(kind):
+    image = 0.5 + 0.2 * torch.nn.functional.avg_pool2d(torch.randn(1, 1, 404, 404), 5, 1)
+    framed = torch.nn.functional.pad(image, (16,) * 4)
+    module = kind(1, denoise=False)
+    plain, within = (module(x)[..., 150:250, 150:250].diff().std() for x in (image, framed))
+    assert within > 0.5 * plain
