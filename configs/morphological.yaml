@@ -7,7 +7,6 @@ model:
   learning_rate: 0.02
   probe_learning_rate: 0.03
   weight_decay: 0.01
-  class_weights: mild
   dice: 0.7
   # On new pictures a net is less sure than on the few that it has learnt.
   threshold_slack: 0.004
