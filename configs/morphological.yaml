@@ -4,6 +4,8 @@ seed_everything: 0
 model:
   net:
     class_path: lmm_torch.models.MorphologicalUNet
+    init_args:
+      widths: [8, 16, 24, 32]
   learning_rate: 0.02
   probe_learning_rate: 0.03
   weight_decay: 0.01

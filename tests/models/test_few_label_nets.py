@@ -99,7 +99,9 @@ def test_the_recipe_goes_from_one_picture_to_a_table(recipe, run, tmp_path):
     status, out, _ = run("fit", f"--config={ROOT}/configs/{recipe}.yaml", *flags)
     assert (status, "Objects:    dark" in out) == (0, True)
     model = tmp_path / "run/model.safetensors"
-    assert models.load(model).net.config["object_width"] > 0
+    net = models.load(model).net
+    assert net.config["object_width"] > 0
+    assert sum(weight.numel() for weight in getattr(net, "probes", net).parameters()) <= 20_000
     words = ("--model", model, "--measure", "--out", tmp_path / "out")
     assert run("segment", tmp_path / "set/images", *words)[0] == 0
     assert (tmp_path / "out/measurements.csv").is_file()
