@@ -52,8 +52,7 @@ class FineNet(Net):
 
     when_loading: ClassVar[dict[str, Any]] = {"pretrained": False}
     # The encoder looks further, but what lies there weighs next to nothing.
-    reach = 160
-    largest_tile = 640
+    reach = 112
 
     def __init__(
         self,
@@ -98,6 +97,10 @@ class FineNet(Net):
     @property
     def encoder(self) -> Module:
         return self.context.encoder
+
+    @property
+    def largest_tile(self) -> int:
+        return 480 if self.context.zoom == 1 else 288
 
     def output_bias(self) -> Any:
         return self.head[-1].bias

@@ -83,6 +83,8 @@ class MorphologicalUNet(Net):
         >>> plot.save(plot.net(net), "probes.png")
     """
 
+    largest_tile = 640
+
     def __init__(
         self,
         in_channels: int = 3,
