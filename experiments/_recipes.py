@@ -38,7 +38,6 @@ def train(recipe: str, changes: dict[str, Any], seed: int, arguments: Any) -> mo
     timer = {"class_path": "_recipes.ProcessTimer", "init_args": {"seconds": arguments.seconds}}
     with tempfile.TemporaryDirectory() as run, contextlib.redirect_stdout(io.StringIO()):
         flags = {
-            **changes,
             "seed_everything": seed,
             "data.seed": seed,
             "trainer.max_time": "null",
@@ -49,6 +48,7 @@ def train(recipe: str, changes: dict[str, Any], seed: int, arguments: Any) -> mo
             "trainer.enable_checkpointing": "false",
             "trainer.accelerator": "cpu",
             "trainer.default_root_dir": run,
+            **changes,
         }
         words = [f"--{name}={value}" for name, value in flags.items()]
         if cli.main(["fit", "--config", recipe, *words]):

@@ -42,12 +42,13 @@ TASKS = {
     "lcsd": Task("lcsd", 5, ("day", "dark")),
     "scribbles": Task("angiograms", 2, ("test",)),
 }
+IN_FLOAT32 = {"trainer.precision": "32-true"}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "fine": ("fine", {}),
-    "morphological": ("morphological", {}),
+    "morphological": ("morphological", IN_FLOAT32),
     "convolutions": (
         "morphological",
-        {"model.net": json.dumps({"class_path": "_controls.ConvolutionalUNet"})},
+        IN_FLOAT32 | {"model.net": json.dumps({"class_path": "_controls.ConvolutionalUNet"})},
     ),
     "pretrained_0.3": ("pretrained", FOR_EXPOSURE_ALONE),
     "pretrained_0.3_twice": ("pretrained", FOR_EXPOSURE_ALONE | {"model.net.init_args.zoom": 2}),
