@@ -2,9 +2,14 @@
 
 from torch import Tensor
 
+from .._operands.images import grey_of
+from ._estimators import spatial_mean
 from ._scales import cell_means, enlarged, smoothed
 
 _CELL = 16
+# A cell that lies this many contrasts from the level counts half, and a further one hardly at all.
+_FAR = 30.0
+_TRIMMINGS = 3
 REACH = 4 * _CELL
 
 
@@ -16,6 +21,16 @@ def less_its_mean(planes: Tensor, cell: int) -> Tensor:
 def details_of(density: Tensor) -> Tensor:
     """Those of about 3 to 40 pixels. Finer ones depend on the lens and on the noise."""
     return less_its_mean(smoothed(density, 3), _CELL)
+
+
+def usual_level(cells: Tensor) -> Tensor:
+    """Each channel's mean, in units of the contrast, without what is far off, such as a frame."""
+    level = spatial_mean(cells)
+    for _ in range(_TRIMMINGS):
+        distance = grey_of(cells - level).abs() / _FAR
+        weights = 1 / (1 + distance.clamp(max=1000) ** 4)
+        level = spatial_mean(weights * cells) / spatial_mean(weights)
+    return level
 
 
 def above_floor(contrast: Tensor, floor: float) -> Tensor:

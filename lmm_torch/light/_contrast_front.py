@@ -2,17 +2,18 @@
 
 import torch
 from torch import Tensor
-from torch.nn import AdaptiveAvgPool2d, Identity, Module, Parameter
+from torch.nn import Identity, Module, Parameter
 
 from .._checks.arguments import check_fractions, integer
-from .._operands.contrast import cell_contrasts, usual_contrast
+from .._operands.contrast import CELL, cell_contrasts, usual_contrast
 from .._operands.images import check_batch, grey_of
 from ..nn import PictureStatistic
 from . import _contrast
-from ._contrast import above_floor, details_of, less_its_mean
+from ._contrast import above_floor, details_of, less_its_mean, usual_level
 from ._denoise import Denoise
 from ._density import to_density
 from ._lines import LineOpening, ridges
+from ._scales import cell_means
 
 # The fraction of the local light that is removed, and the sigma of the blur that finds it.
 _LOCAL = 0.3
@@ -28,7 +29,7 @@ _EMPHASIS = 2.0
 class ContrastFront(Module):
     """Returns a picture at one exposure and one contrast, which an ImageNet encoder still knows.
 
-    It takes out the noise and each channel's mean density, and divides by the mean contrast of the
+    It takes out the noise and each channel's usual density, and divides by the mean contrast of the
     details. Long thin structures, which an opening by lines tells from grain, are strengthened. An
     S-shaped curve brings the result into ``(0, 1)``.
 
@@ -69,8 +70,8 @@ class ContrastFront(Module):
             "learnable": learnable,
         }
         self.denoise = Denoise() if denoise else Identity()
-        self.mean = AdaptiveAvgPool2d(1)
         self.contrast = PictureStatistic(usual_contrast)
+        self.level = PictureStatistic(usual_level)
         self.lines = LineOpening(learnable)
         self.tone = Parameter(torch.tensor([_LOCAL, _EMPHASIS, _SLOPE, _OFFSET]), learnable)
 
@@ -78,13 +79,15 @@ class ContrastFront(Module):
         check_batch(image, self.in_channels)
         local, emphasis, slope, offset = self.tone
         density = to_density(self.denoise(image))
-        density = density - self.mean(density)
         grey = grey_of(density)
         details = details_of(grey)
         unit = above_floor(self.contrast(cell_contrasts(details)), self.floor)
 
         lines = torch.minimum(self.lines(details / unit), ridges(grey) / unit)
         dark, bright = (lines - _FAINTEST_LINE).relu().split(1, 1)
-        light = grey - less_its_mean(grey, _LIGHT_CELL)
-        evened = (density - local * light) / unit + emphasis * (dark - bright)
+        relative = density / unit
+        relative = relative - self.level(cell_means(relative, CELL))
+        luma = grey_of(relative)
+        light = luma - less_its_mean(luma, _LIGHT_CELL)
+        evened = relative - local * light + emphasis * (dark - bright)
         return (offset - slope * evened).sigmoid().to(self.tone.dtype)

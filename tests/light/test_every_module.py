@@ -130,12 +130,7 @@ def test_with_the_defaults_exposure_is_exact_and_contrast_nearly(kind):
     assert (module(in_other_light(image, 1.5, 50)) - expected).std() < 0.05 * expected.std()
 
 
-SATURATES = pytest.mark.xfail(reason="a frame shifts the mean, and so saturates the tone curve")
-
-
-@pytest.mark.parametrize(
-    "kind", [pytest.param(light.ContrastFront, marks=SATURATES), light.ContrastStem]
-)
+@pytest.mark.parametrize("kind", [light.ContrastFront, light.ContrastStem])
 def test_a_black_frame_does_not_fade_the_details(kind):
     image = 0.5 + 0.2 * torch.nn.functional.avg_pool2d(torch.randn(1, 1, 404, 404), 5, 1)
     framed = torch.nn.functional.pad(image, (16,) * 4)
