@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import importlib
-import importlib.util
 import json
 import logging
 import warnings
@@ -17,6 +16,7 @@ from torch.nn.functional import interpolate
 
 from .._adapters.contract import contract_of
 from .._adapters.logits import USUAL_MULTIPLE, one_for_two, run_padded
+from .._checks.extras import require_extra
 from .._io.files import PathLike, cause_of, write_file
 from .._kernels.dispatch import modes
 from ._framing import Framing
@@ -53,13 +53,7 @@ class _Probabilities(Module):
 
 
 def _onnxruntime() -> Any:
-    for name in ("onnx", "onnxscript", "onnxruntime"):
-        if importlib.util.find_spec(name) is None:
-            raise ModuleNotFoundError(
-                f'exporting needs {name}; install the export extra: pip install ".[export]" in the '
-                "project's folder",
-                name=name,
-            )
+    require_extra("export", "exporting", "onnx", "onnxscript", "onnxruntime")
     return importlib.import_module("onnxruntime")
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import difflib
-import importlib.util
+import importlib
 import re
 import textwrap
 import warnings
@@ -13,6 +13,7 @@ import torch
 from torch.nn import Module
 from torch.nn.modules.module import register_module_module_registration_hook
 
+from .._checks.extras import require_extra
 from .._io.classes import printable
 from .._io.files import FileError, cause_of
 
@@ -24,12 +25,7 @@ _ANY_SIZE: tuple[dict[str, bool], ...] = (
 
 
 def _timm() -> Any:
-    if importlib.util.find_spec("timm") is None:
-        raise ModuleNotFoundError(
-            'pretrained encoders need timm; install the train extra: pip install ".[train]" in the '
-            "project's folder",
-            name="timm",
-        )
+    require_extra("train", "a pretrained encoder", "timm")
     return importlib.import_module("timm")
 
 

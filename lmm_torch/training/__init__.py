@@ -1,14 +1,8 @@
 """Training with Lightning. It needs the ``train`` extra."""
 
-import importlib.util
+from .._checks.extras import require_extra
 
-for _package in ("lightning", "jsonargparse", "tensorboard"):
-    if importlib.util.find_spec(_package) is None:
-        raise ModuleNotFoundError(
-            f'training needs {_package}; install the train extra: pip install ".[train]" in the '
-            "project's folder",
-            name=_package,
-        )
+require_extra("train", "training", "lightning", "jsonargparse", "tensorboard")
 
 from ._callbacks import LogPictures, SaveBestModel, StopOnNaN  # noqa: E402
 from ._data import SegmentationData  # noqa: E402
