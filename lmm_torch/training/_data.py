@@ -285,7 +285,7 @@ class SegmentationData(LightningDataModule):
     @property
     def validates_on_scribbles(self) -> bool:
         """Those are no fair sample of the pixels. Call ``setup`` first."""
-        return self._validation.are_scribbles and bool(self.classes.ignore)
+        return self._validation.are_scribbles
 
     @property
     def settings(self) -> Settings:

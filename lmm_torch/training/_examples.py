@@ -124,8 +124,13 @@ class Examples(Sequence[Example]):
         self.overflow += 1
 
     @property
-    def are_scribbles(self) -> bool:
+    def are_sparse(self) -> bool:
+        """Whether few pixels count, be it through their labels or a small field of view."""
         return bool(self.pixels[:-1].sum() < _SPARSE * self.pixels.sum())
+
+    @property
+    def are_scribbles(self) -> bool:
+        return self.are_sparse and bool(self.classes.ignore)
 
     @property
     def labels_blend(self) -> bool:

@@ -32,7 +32,7 @@ def _origin(examples: Examples) -> str:
 
 
 def _validated_on(training: Examples, validation: Examples) -> str:
-    if validation is training and training.are_scribbles and training.classes.ignore:
+    if validation is training and training.are_scribbles:
         return "none; with nothing to validate on but scribbles, the threshold is not tuned"
     if validation is training:
         return "none; with nothing to validate on, the threshold is chosen on the training pictures"

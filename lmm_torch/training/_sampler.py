@@ -41,7 +41,7 @@ class PatchSampler:
         classes = []
         if self.focus and chance(self.focus):
             classes = sorted(set(examples.anchors) - {int(examples.pixels[:-1].argmax())})
-        elif examples.are_scribbles:
+        elif examples.are_sparse:
             classes = sorted(examples.anchors)
         if classes:
             index, row, column = pick(examples.anchors[pick(classes)])

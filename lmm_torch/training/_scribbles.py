@@ -79,8 +79,7 @@ class GrowScribbles:
 
     def _apply(self, examples: Examples) -> int:
         """Returns in how many pictures the scribbles have grown."""
-        is_scribbled = examples.are_scribbles and examples.classes.ignore
-        objects = objects_in(examples) if is_scribbled else None
+        objects = objects_in(examples) if examples.are_scribbles else None
         if objects is None or objects.width > _WIDEST:
             return 0
         count = 0
