@@ -155,6 +155,11 @@ def check_diameter(diameter: float | None) -> None:
         raise ValueError(f"the field of view's diameter must be 16 pixels or more, got {diameter}")
 
 
+def check_zoom(zoom: float) -> None:
+    if not 1 / 64 <= zoom <= 8:
+        raise ValueError(f"zoom must lie between 1/64 and 8, got {zoom}")
+
+
 def check_quantile(q: float) -> None:
     if isinstance(q, bool) or not isinstance(q, numbers.Real) or not 0 <= q <= 1:
         raise ValueError(f"q must be a number from 0 to 1, got {q!r}")

@@ -18,11 +18,6 @@ _LARGEST_SIDE = 8192
 _USUAL_ZOOM = 4
 
 
-def check_zoom(zoom: float) -> None:
-    if not 1 / 64 <= zoom <= 8:
-        raise ValueError(f"zoom must lie between 1/64 and 8, got {zoom}")
-
-
 class Frame(NamedTuple):
     """A region's bounding box, and the size that it is resampled to."""
 

@@ -3,8 +3,9 @@
 import dataclasses
 from typing import Any
 
+from .._checks.arguments import check_zoom
 from .._io.classes import Classes
-from ._framing import Framing, check_zoom
+from ._framing import Framing
 
 
 @dataclasses.dataclass(frozen=True)

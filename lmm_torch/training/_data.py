@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from .._checks.arguments import integer
+from .._checks.arguments import check_zoom, integer
 from .._io.classes import asked_classes
 from .._io.depth import SharedBits
 from ..data import Classes, SegmentationDataset, SyntheticVessels, find_classes
@@ -173,7 +173,7 @@ class SegmentationData(LightningDataModule):
         if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
             patch_size = _PATCH_SIZE
         if zoom is not None:
-            Settings(zoom=zoom)  # It knows the limits.
+            check_zoom(zoom)
         self.zoom = zoom
         self.scribbles = scribbles
         self.root = root
