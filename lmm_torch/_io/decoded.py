@@ -50,9 +50,8 @@ def holds_data(decoded: Decoded) -> Array | None:
     return ~missing if missing.any() else None
 
 
-def without_gaps(decoded: Decoded) -> Decoded:
+def without_gaps(decoded: Decoded, has_data: Array | None) -> Decoded:
     """Pixels with no data become the darkest of the rest, so that they decide no range or depth."""
-    has_data = holds_data(decoded)
     if has_data is None or not has_data.any():
         return decoded
     darkest = decoded.pixels[has_data].min(0)

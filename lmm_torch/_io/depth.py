@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 
 from .decode import decode_file
-from .decoded import Decoded, without_gaps
+from .decoded import Decoded, holds_data, without_gaps
 from .files import FileError, PathLike
 
 
@@ -46,7 +46,8 @@ class SharedBits:
         top = 0
         for path in self.paths:
             with contextlib.suppress(FileError):
-                decoded = without_gaps(decode_file(path))
+                decoded = decode_file(path)
+                decoded = without_gaps(decoded, holds_data(decoded))
                 if is_undeclared(decoded):
                     top = max(top, int(decoded.bands.max()))
             if top >= 4096:

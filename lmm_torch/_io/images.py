@@ -119,10 +119,9 @@ def read_with_gaps(
         raise ValueError(f"bits must be None or 1 to 16, got {bits!r}")
     decoded = decode_file(path)
     has_data = holds_data(decoded)
-    if has_data is not None:
-        if not has_data.any():
-            raise FileError(path, "all its pixels have its nodata value")
-        decoded = without_gaps(decoded)
+    if has_data is not None and not has_data.any():
+        raise FileError(path, "all its pixels have its nodata value")
+    decoded = without_gaps(decoded, has_data)
     pixels = decoded.pixels if keep_alpha else _opaque(decoded)
     is_answered = keep_alpha if decoded.has_alpha else value_range
     if decoded.doubt and not is_answered:
