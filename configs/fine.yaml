@@ -6,14 +6,13 @@ model:
     class_path: lmm_torch.models.FineNet
     init_args:
       encoder: resnet18
-  learning_rate: 0.007
+  learning_rate: 0.004
   encoder_learning_rate: 0.001
-  probe_learning_rate: 0.03
   weight_decay: 0.01
   class_weights: mild
   dice: 0.7
   # On new pictures a net is less sure than on the few that it has learnt.
-  threshold_slack: 0.004
+  threshold_slack: 0.001
 data:
   framing: inherit
   # Set this to true for pictures with a top and a bottom.
@@ -24,7 +23,7 @@ data:
   scribbles:
     class_path: lmm_torch.training.GrowScribbles
   patch_size: 96
-  batch_size: 3
+  batch_size: 4
   batches_per_epoch: 5000
   sampler:
     class_path: lmm_torch.training.PatchSampler

@@ -4,14 +4,10 @@ seed_everything: 0
 model:
   net:
     class_path: lmm_torch.models.MorphologicalUNet
-    init_args:
-      widths: [8, 16, 24, 32]
   learning_rate: 0.02
   probe_learning_rate: 0.03
   weight_decay: 0.01
   dice: 0.7
-  # On new pictures a net is less sure than on the few that it has learnt.
-  threshold_slack: 0.004
 data:
   framing: inherit
   # Set this to true for pictures with a top and a bottom.

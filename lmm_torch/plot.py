@@ -95,7 +95,7 @@ def net(module: Module) -> Figure:
     """Draw the probes of every morphological layer in a net, each under its name.
 
     Examples:
-        >>> plot.save(plot.net(models.MorphologicalUNet(widths=(4, 8))), "net.png")
+        >>> plot.save(plot.net(models.MorphologicalUNet(channels=(4, 8))), "net.png")
     """
     layers = {name: part for name, part in module.named_modules() if isinstance(part, Morphology)}
     if not layers:

@@ -10,6 +10,12 @@ from torch.nn import Module, Sequential
 AnyNet = Callable[[Tensor], Any]
 
 
+class Finished(Module):
+    """A net whose forward ends in ``finish``, which ``Segmenter`` may apply after its tiles."""
+
+    finish: Any
+
+
 class Contract(NamedTuple):
     """What a net states of itself; None where it is silent."""
 
@@ -19,7 +25,12 @@ class Contract(NamedTuple):
     takes_any_size: bool
     encoder: Module | None
     largest_tile: int | None = None
-    member_logits: Callable[[Tensor], list[Tensor]] | None = None
+    finish: Module | None = None
+
+
+def _finish_of(net: AnyNet) -> Module | None:
+    """A stranger's net may have a part of that name for another purpose."""
+    return net.finish if isinstance(net, Finished) else None
 
 
 def contract_of(net: AnyNet) -> Contract:
@@ -31,7 +42,7 @@ def contract_of(net: AnyNet) -> Contract:
             getattr(net, "takes_any_size", False),
             getattr(net, "encoder", None),
             getattr(net, "largest_tile", None),
-            getattr(net, "member_logits", None),
+            _finish_of(net),
         )
     parts = [contract_of(part) for part in net]
     reaches = [part.reach for part in parts if part.reach is not None]
@@ -44,4 +55,6 @@ def contract_of(net: AnyNet) -> Contract:
         math.lcm(getattr(net, "multiple", 1), *(part.multiple for part in parts)),
         getattr(net, "takes_any_size", False),
         getattr(net, "encoder", None),
+        parts[-1].largest_tile if parts else None,
+        parts[-1].finish if parts else None,
     )

@@ -105,15 +105,6 @@ def logits_of(net: AnyNet, images: Tensor) -> Tensor:
     return one_for_two(run_at_any_size(net, images).float())
 
 
-def member_logits_of(net: AnyNet, images: Tensor) -> list[Tensor]:
-    """``logits_of`` for each net that ``net`` is the mean of, or for itself."""
-    contract = contract_of(net)
-    if contract.member_logits is None:
-        return [logits_of(net, images)]
-    images = with_channels(images, contract.in_channels or images.shape[1])
-    return [one_for_two(logits.float()) for logits in contract.member_logits(images)]
-
-
 def one_for_two(logits: Tensor) -> Tensor:
     return logits[:, 1:] - logits[:, :1] if logits.shape[1] == 2 else logits
 

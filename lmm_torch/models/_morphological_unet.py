@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,13 +13,11 @@ from .. import nn
 from .._checks.arguments import integer
 from .._operands.contrast import CELL
 from .._operands.images import channels_last, check_batch, pad_to_multiple
-from ._net import Net
+from ._few_labels import RARE, FewLabelNet
 from ._probe_stem import NARROWEST_RATE, ProbeStem
 from ._registry import register
 
 _WIDEST_RATE = 32
-# Objects are rare, so a net that starts by doubting them learns sooner.
-RARE = -2.0
 
 
 def _mix(inputs: int, outputs: int) -> Sequential:
@@ -52,13 +51,8 @@ def _up(inputs: int, outputs: int) -> Sequential:
     return Sequential(Conv2d(inputs, outputs, 1), stamp)
 
 
-def check_object_width(object_width: float | None) -> None:
-    if object_width is not None and not 0 < object_width < math.inf:
-        raise ValueError(f"object_width must be null or positive, got {object_width}")
-
-
 @register
-class MorphologicalUNet(Net):
+class MorphologicalUNet(FewLabelNet):
     """A U-Net for any subject, in which every filter is morphology with a learned probe.
 
     It works on densities, where a classical operator is the logarithmic one. Its stem takes
@@ -73,8 +67,9 @@ class MorphologicalUNet(Net):
         in_channels: those of the image.
         classes: the number of logits; 1 for two classes, for which the net sees one learned blend
             of the colours.
-        widths: the channels at each level.
+        channels: those at each level.
         object_width: in pixels, which the stem's median must span. ``fit`` measures it.
+        least_cover: as in ``FineNet``, for the opening that drops fragments.
 
     Examples:
         >>> net = models.MorphologicalUNet(classes=4)
@@ -89,46 +84,45 @@ class MorphologicalUNet(Net):
         self,
         in_channels: int = 3,
         classes: int = 1,
-        widths: tuple[int, ...] = (8, 16, 24, 32),
+        channels: tuple[int, ...] = (8, 16, 24, 32),
         object_width: float | None = None,
+        least_cover: float | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(object_width, least_cover)
         self.in_channels = integer(in_channels, "in_channels", 1)
         integer(classes, "classes", 1)
-        check_object_width(object_width)
-        if not widths or min(widths) < 1:
-            raise ValueError(f"widths must hold at least one positive number, got {widths}")
-        self.config = {
-            "in_channels": in_channels,
-            "classes": classes,
-            "widths": list(widths),
-            "object_width": None,
-        }
-        self.multiple = max(2 ** (len(widths) - 1), CELL)
+        if not channels or min(channels) < 1:
+            raise ValueError(f"channels must hold at least one positive number, got {channels}")
+        self.config |= {"in_channels": in_channels, "classes": classes, "channels": list(channels)}
+        self.multiple = max(2 ** (len(channels) - 1), CELL)
         self.stem = ProbeStem(in_channels, colours=classes > 2)
-        self.entry = Sequential(_mix(self.stem.out_channels, widths[0]), _Block(widths[0]))
+        self.entry = Sequential(_mix(self.stem.out_channels, channels[0]), _Block(channels[0]))
         self.downs = ModuleList()
         self.ups = ModuleList()
         self.merges = ModuleList()
-        for fine, coarse in itertools.pairwise(widths):
+        for fine, coarse in itertools.pairwise(channels):
             down = Sequential(_dilation(fine, 0.5, stride=2), _mix(fine, coarse), _Block(coarse))
-            if len(self.downs) < len(widths) - 2:
+            if len(self.downs) < len(channels) - 2:
                 down.append(_Block(coarse))
             self.downs.append(down)
             self.ups.insert(0, _up(coarse, fine))
             self.merges.insert(0, _Block(fine))
-        self.head = Conv2d(widths[0], classes, 1)
+        self.head = Conv2d(channels[0], classes, 1)
         with torch.no_grad():
             self.head.weight *= 0.3
             self.output_bias().fill_(RARE if classes == 1 else 0)
-        if object_width is not None:
-            self.adapt_to(object_width)
+        self._span_the_objects()
 
-    def adapt_to(self, object_width: float) -> None:
-        if self.config["object_width"] is None:
-            self.config["object_width"] = object_width
-            rate = min(max(round(0.6 * object_width), NARROWEST_RATE), _WIDEST_RATE)
-            self.stem.light.dilation_rate = rate
+    def _span_the_objects(self) -> None:
+        if self.object_width is None:
+            return
+        rate = round(0.6 * self.object_width)
+        self.stem.light.dilation_rate = min(max(rate, NARROWEST_RATE), _WIDEST_RATE)
+
+    def adapt_to(self, object_width: float, masks: Sequence[Tensor] = ()) -> str | None:
+        remark = super().adapt_to(object_width, masks)
+        self._span_the_objects()
+        return remark
 
     def output_bias(self) -> Any:
         return self.head.bias
@@ -138,9 +132,10 @@ class MorphologicalUNet(Net):
         """How many pixels away an output looks, the picture's means aside."""
         return self.stem.reach + 7 * self.multiple
 
-    def logits_from(self, features: Tensor) -> Tensor:
-        """From the result of its ``stem``."""
-        height, width = features.shape[-2:]
+    def forward(self, image: Tensor) -> Tensor:
+        check_batch(image, self.in_channels)
+        height, width = image.shape[-2:]
+        features = self.stem(image)
         x = self.entry(channels_last(pad_to_multiple(features, self.multiple)))
         skips = []
         for down in self.downs:
@@ -148,8 +143,4 @@ class MorphologicalUNet(Net):
             x = down(x)
         for up, merge in zip(self.ups, self.merges, strict=True):
             x = merge(skips.pop() + up(x))
-        return self.head(x)[..., :height, :width]
-
-    def forward(self, image: Tensor) -> Tensor:
-        check_batch(image, self.in_channels)
-        return self.logits_from(self.stem(image))
+        return self.finish(self.head(x)[..., :height, :width])

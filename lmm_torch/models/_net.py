@@ -1,7 +1,9 @@
 """What training, segmenting and model files ask of a net."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from torch import Tensor
 from torch.nn import Module
 
 from .._released import CountsWeights
@@ -19,8 +21,6 @@ class Net(CountsWeights, Module):
         multiple: the side of a pixel at its coarsest level. Tiles are cut on this grid.
         reach: how many pixels away an output looks, which is a tile's margin; by default 256.
         largest_tile: the side of a tile beyond which it would need too much memory.
-        member_logits: for a mean of several nets, a method that lists each one's logits. Training
-            then gives each a loss of its own.
         takes_any_size: whether it needs no padding. Otherwise that is measured on thumbnails.
         encoder: the pretrained part, which trains at ``encoder_learning_rate``.
         config: the arguments that build it again, as JSON values or as modules that have one too.
@@ -37,5 +37,9 @@ class Net(CountsWeights, Module):
     def output_bias(self) -> Any:
         """The parameter that is added to the logits last, if there is one."""
 
-    def adapt_to(self, object_width: float) -> None:
-        """``fit`` tells a net how many pixels wide the labelled objects are, before it trains."""
+    def adapt_to(self, object_width: float, masks: Sequence[Tensor] = ()) -> str | None:
+        """Before it trains, ``fit`` tells a net the objects' width in pixels, and some bool masks.
+
+        It prints the remark that this returns.
+        """
+        return None

@@ -211,10 +211,17 @@ class PretrainedNet(Net):
                     part.training = False
         return self
 
+    def _standardised(self, picture: Tensor) -> Tensor:
+        return (picture.to(self.mean.dtype) - self.mean) / self.deviation
+
+    def _decoded(self, x: Tensor) -> Tensor:
+        """At the decoder's own resolution."""
+        return self.decoder(self._encode(channels_last(x)))
+
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         x = self.front(image if image.is_floating_point() else intensities(image))
-        x = (x.to(self.mean.dtype) - self.mean) / self.deviation
+        x = self._standardised(x)
         size = x.shape[-2:]
         if self.zoom != 1:
             # ONNX rounds only floats.
@@ -223,8 +230,7 @@ class PretrainedNet(Net):
         rows, columns = x.shape[-2:]
         x = pad_to_multiple(x, self.multiple)
 
-        logits = self.decoder(self._encode(channels_last(x)))
-        logits = logits.to(self.mean.dtype).contiguous()
+        logits = self._decoded(x).to(self.mean.dtype).contiguous()
 
         # With a zoom and no padding to cut off, one interpolation does it all.
         is_open = torch.compiler.is_exporting()

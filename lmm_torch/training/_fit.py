@@ -86,8 +86,11 @@ def _adapt(net: Module, data: SegmentationData) -> list[str]:
     objects = data.measure_objects()
     if objects is None:
         return []
-    net.adapt_to(objects.width)
-    return [f"Objects:    {objects}"]
+    lines = [f"Objects:    {objects}"]
+    remark = net.adapt_to(objects.width, objects.masks)
+    if remark:
+        lines.append(f"            {remark}")
+    return lines
 
 
 def _check_resumable(

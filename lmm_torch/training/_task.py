@@ -12,7 +12,7 @@ from torch.utils.data import DistributedSampler
 
 from .._adapters.contract import contract_of
 from .._adapters.items import unpack_item
-from .._adapters.logits import logits_of, member_logits_of
+from .._adapters.logits import logits_of
 from .._operands.images import intensities
 from ..data.transforms import Exposure
 from ..models import Net
@@ -146,9 +146,9 @@ class SegmentationTask(LightningModule):
         self._check_classes(classes)
         return self._read_target(batch, classes)
 
-    def _member_logits(self, images: Tensor) -> list[Tensor]:
+    def _logits(self, images: Tensor) -> Tensor:
         try:
-            return member_logits_of(self.net, images)
+            return logits_of(self.net, images)
         except ValueError as error:
             if "more than 1 value per channel" not in str(error):
                 raise
@@ -157,17 +157,13 @@ class SegmentationTask(LightningModule):
                 "which a batch norm cannot train on; raise batch_size or patch_size"
             ) from error
 
-    def _loss(self, logits: Tensor, target: Target) -> Tensor:
+    def training_step(self, batch: Any, _: int) -> Tensor:
+        images = unpack_item(batch).image
+        logits = self._logits(images if images.is_floating_point() else intensities(images))
+        target = self._target(batch, max(logits.shape[1], 2))
         loss = loss_of(logits, target, self._weights, self.dice)
         if self.cldice:
             loss = loss + self.cldice * connectivity_loss(logits, target)
-        return loss
-
-    def training_step(self, batch: Any, _: int) -> Tensor:
-        images = unpack_item(batch).image
-        members = self._member_logits(images if images.is_floating_point() else intensities(images))
-        target = self._target(batch, max(members[0].shape[1], 2))
-        loss = torch.stack([self._loss(logits, target) for logits in members]).mean()
         self.log(
             "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(images)
         )
