@@ -1,4 +1,4 @@
-"""A dilation or an erosion by a parabola along the last axis, however wide."""
+"""A dilation or an erosion by a parabola along one axis, however wide."""
 
 import math
 
@@ -11,15 +11,8 @@ from .dispatch.backends import implementation
 from .dispatch.guard import Guarded
 
 
-def stays_on_device(tensor: Tensor) -> bool:
-    """Otherwise the CPU's loops serve, which take linear time."""
-    return not tensor.is_cpu or isinstance(implementation(tensor), Guarded)
-
-
 def _find_sources(lines: Tensor, weights: Tensor) -> Tensor:
-    if stays_on_device(lines):
-        return implementation(lines).parabola_sources(lines, weights)[0]
-    return connected.parabola_sources(lines, weights)
+    return implementation(lines).parabola_sources(lines, weights)[0]
 
 
 _sources = torch.library.custom_op("lmm_torch::parabola_sources", _find_sources, mutates_args=())
@@ -30,29 +23,40 @@ def _(lines: Tensor, weights: Tensor) -> Tensor:
     return lines.new_empty(lines.shape, dtype=torch.int64)
 
 
-def filter_lines(u: Tensor, weight: Tensor, sign: int) -> Tensor:
-    """``sign max_y sign u[..., y] - weight (x - y)**2``; ``weight`` broadcasts to ``(..., 1)``."""
+def _filter_lines(u: Tensor, weight: Tensor, sign: int) -> Tensor:
+    """Along the last axis, with gradients."""
     places = torch.arange(u.shape[-1], device=u.device)
     if modes.is_exporting_onnx():
         squares = (places[:, None] - places).to(u.dtype).square()
         return sign * (sign * u[..., None, :] - weight[..., None] * squares).amax(-1)
     weights = weight.detach().expand(*u.shape[:-1], 1).reshape(-1)
     lines = u.detach().reshape(len(weights), u.shape[-1])
-    is_eager = modes.is_eager(u, weight)
-    learns = torch.is_grad_enabled() and (u.requires_grad or weight.requires_grad)
-    if is_eager and not learns and not stays_on_device(u):
-        return connected.parabola_values(lines, weights, sign).view(u.shape)
-    find = _find_sources if is_eager else _sources
+    find = _find_sources if modes.is_eager(u, weight) else _sources
     sources = find(lines if sign > 0 else -lines, weights).view(u.shape)
     distances = (sources - places).to(u.dtype)
     return torch.addcmul(u.gather(-1, sources), distances * distances, weight, value=-sign)
 
 
+def filter_along(u: Tensor, weight: Tensor, sign: int, axis: int) -> Tensor:
+    """``sign max_y sign u[y] - weight (x - y)**2`` along an axis that is counted from the end.
+
+    ``weight`` broadcasts to ``u``, and does not vary along that axis or a later one.
+    """
+    learns = torch.is_grad_enabled() and (u.requires_grad or weight.requires_grad)
+    if modes.is_eager(u, weight) and not learns and u.numel():
+        shortcut = getattr(implementation(u), "parabola_values", None)
+        if shortcut is not None:
+            weights = weight.detach().expand(u.shape[:axis] + (1,) * -axis).reshape(-1)
+            lines = u.detach().reshape(len(weights), u.shape[axis], -1)
+            return shortcut(lines, weights, sign).view(u.shape)
+    return _filter_lines(u.movedim(axis, -1).contiguous(), weight, sign).movedim(-1, axis)
+
+
 def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
     """As ``connected.distances``, on any device: its square is an erosion by a paraboloid."""
-    if not stays_on_device(mask):
+    if mask.is_cpu and not isinstance(implementation(mask), Guarded):
         return connected.distances(mask, spacing)
     u = torch.zeros_like(mask, dtype=torch.float32).masked_fill_(mask, -math.inf)
-    for step in reversed(spacing):
-        u = filter_lines(u, u.new_full((), step**2), 1).movedim(-1, -len(spacing)).contiguous()
-    return u.abs_().sqrt_()
+    for axis in range(-1, -len(spacing) - 1, -1):
+        u = filter_along(u, u.new_full((), spacing[axis] ** 2), 1, axis)
+    return u.contiguous().abs_().sqrt_()

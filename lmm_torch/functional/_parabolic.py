@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._checks.arguments import check_dims, check_tensor, require
 from .._kernels import isomorphism
-from .._kernels.parabolic import filter_lines
+from .._kernels.parabolic import filter_along
 from .._operands.numbers import grey_operands
 
 
@@ -33,9 +33,9 @@ def _filter(
     u = isomorphism.xi(grey, M)
     for sign in signs:
         # A paraboloid is the dilation of one parabola for each axis.
-        for _ in range(dims):
-            u = filter_lines(u, weight, sign).movedim(-1, -dims).contiguous()
-    return isomorphism.xi_inverse(u, M).to(dtype)
+        for axis in range(-1, -dims - 1, -1):
+            u = filter_along(u, weight, sign, axis)
+    return isomorphism.xi_inverse(u.contiguous(), M).to(dtype)
 
 
 def parabolic_dilation(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:

@@ -39,6 +39,30 @@ def test_parabolic_operators_are_those_of_a_paraboloid_over_the_whole_image(size
         close(operator(f, widths, len(size), M), lip.xi_inverse(values, M).view_as(f))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (33, 1), (32, 64), (19, 300), (530, 21)], ids=str)
+@pytest.mark.parametrize("width", [1e-18, 0.5, 8, 2000, 1e25])
+def test_parabolas_on_long_lines_with_ties_and_holes(width, shape, dtype):
+    f = torch.randint(60, (2, *shape)).to(dtype)
+    f[1, torch.rand(shape) < 0.9] = -INF
+    f[1, 0, 0] = 1
+    expected = f.double()
+    for _ in shape:
+        places = torch.arange(expected.shape[-1]).double()
+        drops = ((places[:, None] - places) / width).square()
+        expected = (expected[..., None, :] - drops).amax(-1).mT
+    for learns in (False, True):
+        found = F.parabolic_dilation(f.requires_grad_(learns), width, M=INF)
+        torch.testing.assert_close(found.detach(), expected.to(dtype))
+
+
+def test_the_first_of_equal_parabolas_gets_the_gradient(backend):
+    f = torch.full((97,), -INF)
+    f[[0, 64]] = 0
+    F.parabolic_dilation(f.requires_grad_(), 4, 1, INF).sum().backward()
+    assert f.grad[[0, 64]].tolist() == [33, 64]
+
+
 def test_parabolic_laws_and_gradients():
     f = image(2, 7, 8)
     width = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)

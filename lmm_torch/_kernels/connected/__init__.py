@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..dispatch.backends import implementation
 from ..memory import empty
-from . import basins, distance, max_tree, parabolas, runs, thinning
+from . import basins, distance, max_tree, runs, thinning
 
 Array = NDArray[Any]
 _CPU = torch.empty(0, device="cpu")
@@ -197,30 +197,3 @@ def thinned(mask: Tensor, dims: int) -> Tensor:
     )
     inner = pixels[(slice(None), *[slice(1, -1)] * dims)]
     return torch.from_numpy(inner != 0).view(mask.shape).to(mask.device)
-
-
-def _envelope(lines: Tensor, weights: Tensor, sign: int, sources: Tensor, values: Tensor) -> None:
-    given = [each.contiguous().numpy(force=True) for each in (lines, weights)]
-    results = [sources.numpy(), values.numpy()]
-
-    envelope = _kernel(parabolas.envelope)
-
-    def work(rows: slice) -> None:
-        operands = [each[rows] for each in given]
-        envelope(*operands, sign, *(each[rows] for each in results))
-
-    _share(work, len(lines), lines.numel())
-
-
-def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
-    """Of ``(count, length)``, with one weight for each line."""
-    found = empty(_CPU, lines.shape, torch.int64)
-    _envelope(lines, weights, 1, found, lines.new_empty(0, 0))
-    return found
-
-
-def parabola_values(lines: Tensor, weights: Tensor, sign: int) -> Tensor:
-    """Their dilation (``sign`` 1) or erosion (-1), with no gradient."""
-    found = empty(_CPU, lines.shape, lines.dtype)
-    _envelope(lines, weights, sign, _CPU.new_empty(0, 0, dtype=torch.int64), found)
-    return found

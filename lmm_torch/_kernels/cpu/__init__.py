@@ -20,6 +20,7 @@ from .choice import INDEXED, VALUES, Request
 from .flooding import flood
 from .heights import affine, from_weights
 from .launch import compiled, in_parallel, name_of, run
+from .parabolas import parabola_sources, parabola_values
 from .plan import Plan, plan_for
 from .pull import pull
 from .push import push
@@ -31,6 +32,8 @@ __all__ = [
     "flood",
     "in_parallel",
     "lowest_bump",
+    "parabola_sources",
+    "parabola_values",
     "scatter",
     "select",
     "select_grey",

@@ -180,6 +180,22 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def largest_lane(_: Any, vector: Any) -> Any:
+    """Of floats that are not NaN, or of signed integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        is_integer = isinstance(kind.element, ir.IntType)
+        name = f"vector.reduce.{'smax' if is_integer else 'fmax'}.{suffix_of(kind)}"
+        largest = call_llvm(builder, name, kind.element, args[0])
+        if not is_integer:
+            largest.fastmath.add("nnan")
+        return largest
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
 def multiply_add(_: Any, vector: Any, scale: Any, offset: Any) -> Any:
     """``vector * scale + offset``, in one instruction where the CPU has it."""
 

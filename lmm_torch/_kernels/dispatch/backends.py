@@ -1,8 +1,8 @@
 """The choice of back end.
 
-Each has ``select``, ``scatter``, ``soften`` and ``soften_backward``, as ``reference`` defines them.
-It may also have the shortcuts ``select_grey``, ``select_weights``, ``lowest_bump`` and ``flood``,
-as ``cpu`` does.
+Each has ``select``, ``scatter``, ``soften``, ``soften_backward`` and ``parabola_sources``, as
+``reference`` defines them. It may also have the shortcuts ``select_grey``, ``select_weights``,
+``lowest_bump``, ``parabola_values`` and ``flood``, as ``cpu`` does.
 """
 
 import functools
