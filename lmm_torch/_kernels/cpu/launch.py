@@ -104,9 +104,21 @@ def compiled_for(function: Callable[..., Any], signature: tuple[Any, ...]) -> An
     )
 
 
+@functools.cache
+def _array_type(dtype: Any, axes: int) -> Any:
+    return numba.typeof(np.empty((2,) * axes, dtype))
+
+
+def _type_of(value: Any) -> Any:
+    """``numba.typeof`` would take as long as a small kernel."""
+    if isinstance(value, np.ndarray) and value.flags.carray:
+        return _array_type(value.dtype, value.ndim)
+    return numba.typeof(value)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A serial function of arrays, which calls none of ours, compiled for what it is given."""
-    return lambda *given: compiled_for(function, tuple(map(numba.typeof, given)))(*given)
+    return lambda *given: compiled_for(function, tuple(map(_type_of, given)))(*given)
 
 
 def _find_openmp() -> Any:

@@ -48,7 +48,7 @@ class Line(NamedTuple):
 
     heights: Pointer
     length: int
-    weight: float
+    weight: Any
     ramp: Pointer
 
 
