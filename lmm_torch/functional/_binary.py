@@ -94,7 +94,8 @@ def thin(mask: Tensor, dims: int = 2) -> Tensor:
     Pieces connect through corners. The end of a line stays, and so does the wall of a cavity. What
     lies beyond the border is false. It goes through the CPU.
 
-    Source: Bertrand and Malandain, Pattern Recognition Letters 15, 1994.
+    Source: Rosenfeld, Information and Control 29, 1975; in 3-D, Bertrand and Malandain, Pattern
+    Recognition Letters 15, 1994.
 
     Args:
         mask: bool ``(..., *size)``, as is the result.

@@ -57,10 +57,10 @@ def test_masks_are_scipys(backend, seed, count, below):
     )
 
 
-@given(seeds)
-def test_any_footprint(seed):
+@given(seeds, st.sampled_from([0.2, 0.6]))
+def test_any_footprint(seed, filled):
     torch.manual_seed(seed)
-    mask, half = torch.rand(9, 70) < 0.3, torch.rand(3, 7) < 0.2
+    mask, half = torch.rand(9, 70) < 0.3, torch.rand(3, 7) < filled
     footprint, points = half | half.flip(0, 1), mask.nonzero()
     offsets = (points[:, None] - points)[..., None, :] == footprint.nonzero() - torch.tensor([1, 3])
     _, expected = sparse.csgraph.connected_components(offsets.all(3).any(2).numpy())

@@ -195,6 +195,29 @@ def test_thinning_keeps_the_topology_and_leaves_no_simple_point(size):
             assert topology(without) != topology(thinned)
 
 
+def peeled(mask):
+    """Rosenfeld's rule, with a table of the neighbourhoods whose centre may go."""
+    bits = 2 ** np.arange(9).reshape(3, 3)
+    may_go = np.zeros(512, bool)
+    for code in range(512):
+        around = (code & bits > 0) & (bits != 16)
+        may_go[code] = around.sum() > 1 and ndimage.label(around, np.ones((3, 3)))[1] == 1
+    before = None
+    while not np.array_equal(mask, before):
+        before = mask
+        for side in (bits[0, 1], bits[2, 1], bits[1, 0], bits[1, 2]):
+            codes = ndimage.correlate(mask * 1, bits, mode="constant")
+            mask = mask & ~(may_go[codes] & (codes & side == 0))
+    return mask
+
+
+@pytest.mark.parametrize("size", [(1, 1), (5, 64), (300, 129), (7, 17000)], ids=str)
+def test_planes_are_thinned_by_rosenfelds_rule(size):
+    masks = np.stack([ndimage.gaussian_filter(torch.randn(size), blur) > 0 for blur in (0.5, 9)])
+    found = F.thin(torch.from_numpy(masks))
+    np.testing.assert_array_equal(found, [peeled(mask) for mask in masks])
+
+
 def test_the_boundary_loss_weighs_by_scipys_distances():
     target = torch.rand(3, 1, 9, 9) < 0.4
     target[1], target[2] = False, True

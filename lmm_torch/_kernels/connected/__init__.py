@@ -3,7 +3,6 @@
 They run on the CPU whatever the tensors' device. Each image is ``(D, H, W)``.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from ..dispatch.backends import implementation
 from ..memory import empty
-from . import basins, distance, max_tree, runs, thinning
+from . import basins, distance, max_tree, peeling, runs, thinning
 
 Array = NDArray[Any]
 _CPU = torch.empty(0, device="cpu")
@@ -33,7 +32,7 @@ def _share(work: Callable[[slice], None], count: int, pixels: int) -> None:
     in_parallel = getattr(implementation(_CPU, cpu_only=True), "in_parallel", None)
     threads = min(torch.get_num_threads(), 1 + pixels // _PIXELS_PER_THREAD)
     if in_parallel is None or threads == 1:
-        work(slice(None))
+        work(slice(0, count))
     else:
         in_parallel(work, count, threads)
 
@@ -43,15 +42,17 @@ def _offsets(footprint: Tensor) -> Array:
     return np.argwhere(points) - np.array(points.shape) // 2
 
 
-def _links(offsets: Array) -> Array:
+def _links(offsets: Array, longest: int) -> Array:
     """The footprint's earlier half as stretches along x: rows of dz, dy, and first and last dx."""
-    links = []
-    earlier = [offset for offset in offsets.tolist() if offset < [0, 0, 0]]
-    for (dz, dy, _), stretch in itertools.groupby(
-        enumerate(earlier), lambda p: (*p[1][:2], p[1][2] - p[0])
-    ):
-        along = [offset[2] for _, offset in stretch]
-        links.append((dz, dy, along[0], along[-1]))
+    links: list[list[int]] = []
+    for dz, dy, dx in offsets.tolist():
+        if (dz, dy, dx) >= (0, 0, 0):
+            break
+        follows = bool(links) and links[-1][:2] == [dz, dy] and links[-1][3] == dx - 1
+        if follows and dx - links[-1][2] < longest:
+            links[-1][3] = dx
+        else:
+            links.append([dz, dy, dx, dx])
     return np.array(links, np.int64).reshape(-1, 4)
 
 
@@ -59,8 +60,8 @@ class Pieces(NamedTuple):
     """The true pixels of a batch, as runs along x in scan order."""
 
     shape: torch.Size
-    starts: Array
-    stops: Array
+    # Where each run starts and stops.
+    bounds: Array
     # The first run of each row.
     firsts: Array
     # The first run of each run's piece.
@@ -69,15 +70,13 @@ class Pieces(NamedTuple):
     def painted(self, values: Array, dtype: torch.dtype) -> Tensor:
         """Each run's pixels get its value, and all others 0."""
         result = empty(_CPU, self.shape, dtype)
-        pixels = result.numpy().reshape(-1)
+        rows = result.flatten(0, 2).numpy()
         paint = _kernel(runs.paint)
-        count = len(self.firsts) - 1
 
-        def work(rows: slice) -> None:
-            first, last, _ = rows.indices(count)
-            paint(self.starts, self.stops, self.firsts, values, pixels, first, last, self.shape[3])
+        def work(part: slice) -> None:
+            paint(self.bounds, self.firsts, values, rows[part], part.start)
 
-        _share(work, count, len(pixels))
+        _share(work, len(rows), rows.size)
         return result
 
     def numbers(self) -> Array:
@@ -86,23 +85,28 @@ class Pieces(NamedTuple):
 
     def areas(self) -> Array:
         """Of each run's piece."""
-        return np.bincount(self.roots, self.stops - self.starts)[self.roots]
+        return np.bincount(self.roots, self.bounds[:, 1] - self.bounds[:, 0])[self.roots]
 
     def hold(self, seeds: Tensor) -> Array:
         """Whether each run's piece holds one of the seeds, which are of the mask's shape."""
         pixels = seeds.contiguous().numpy(force=True).reshape(-1)
-        return _kernel(runs.hold)(self.starts, self.stops, self.roots, pixels)
+        return _kernel(runs.hold)(self.bounds, self.roots, pixels)
 
 
 def pieces(mask: Tensor, footprint: Tensor) -> Pieces:
     """``mask`` is bool ``(N, D, H, W)``, and ``footprint`` is symmetric and has three axes."""
-    offsets, pixels = _offsets(footprint), mask.contiguous().numpy(force=True).view(np.uint8)
-    joins_along_x = [0, 0, 1] in offsets.tolist()
-    links = _links(offsets[(np.abs(offsets) != [0, 0, 1]).any(1)])
-    rows = pixels.reshape(mask.shape[:3].numel(), mask.shape[3])
-    starts, stops, firsts = _kernel(runs.find)(rows, joins_along_x)
-    roots = _kernel(runs.join)(starts, stops, firsts, links, *mask.shape[1:])
-    return Pieces(mask.shape, starts, stops, firsts, roots)
+    offsets = _offsets(footprint)
+    rows = mask.flatten(0, 2).contiguous().numpy(force=True)
+    if [0, 0, 1] in offsets.tolist():
+        bounds, firsts = _kernel(runs.find)(
+            np.packbits(rows, axis=1, bitorder="little"), mask.shape[3]
+        )
+        links = _links(offsets[(offsets != [0, 0, -1]).any(1)], longest=3)
+    else:
+        bounds, firsts = runs.singles(rows)
+        links = _links(offsets, longest=2)
+    roots = _kernel(runs.join)(bounds, firsts, links, *mask.shape[1:])
+    return Pieces(mask.shape, bounds, firsts, roots)
 
 
 def _rising_order(values: Array) -> Array:
@@ -183,17 +187,33 @@ def watershed(f: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
     return found.to(f.device)
 
 
-def thinned(mask: Tensor, dims: int) -> Tensor:
-    """Over the last 2 or 3 axes of a bool tensor."""
-    offsets, in_mask, in_background, faces = thinning.neighbourhood(dims)
-    images = mask.numpy(force=True).reshape(-1, *mask.shape[-dims:])
-    pixels = np.ascontiguousarray(np.pad(images, [(0, 0), *[(1, 1)] * dims])).view(np.uint8)
+def _thinned_planes(planes: Array) -> Array:
+    count, height, width = planes.shape
+    packed = np.packbits(planes, axis=2, bitorder="little")
+    # A word of 0 ends each row, and two rows of 0 begin and end each plane.
+    pitch = math.ceil(width / 64) + 1
+    words = np.zeros((count, height + 4, pitch), "<u8")
+    inner = words.view(np.uint8)[:, 2:-2, : packed.shape[2]]
+    inner[...] = packed
+    _kernel(peeling.peel)(words.reshape(-1), pitch)
+    return np.unpackbits(inner, axis=2, count=width, bitorder="little").view(bool)
+
+
+def _thinned_volumes(volumes: Array) -> Array:
+    offsets, in_mask, in_background, faces = thinning.neighbourhood()
+    pixels = np.ascontiguousarray(np.pad(volumes, [(0, 0), (1, 1), (1, 1), (1, 1)])).view(np.uint8)
     steps = np.array(pixels.strides[1:])
     sides = np.stack([-steps, steps], 1).ravel()
     known = np.zeros(2 ** len(offsets), np.uint8)
-    numbers = np.zeros(pixels.size, np.uint8 if dims == 2 else np.uint32)
+    numbers = np.zeros(pixels.size, np.uint32)
     _kernel(thinning.thin)(
         pixels.reshape(-1), numbers, offsets @ steps, in_mask, in_background, faces, sides, known
     )
-    inner = pixels[(slice(None), *[slice(1, -1)] * dims)]
-    return torch.from_numpy(inner != 0).view(mask.shape).to(mask.device)
+    return pixels[:, 1:-1, 1:-1, 1:-1] != 0
+
+
+def thinned(mask: Tensor, dims: int) -> Tensor:
+    """Over the last 2 or 3 axes of a bool tensor."""
+    images = mask.numpy(force=True).reshape(-1, *mask.shape[-dims:])
+    found = _thinned_planes(images) if dims == 2 else _thinned_volumes(images)
+    return torch.from_numpy(found).reshape(mask.shape).to(mask.device)

@@ -1,70 +1,110 @@
-"""Connected pieces by runs: rows are cut into runs, and a union-find joins those that touch."""
+"""Connected pieces by runs: rows are cut into runs, and a union-find joins those that touch.
+
+A run is a row of ``bounds``: the flat places where it starts and stops. On a noisy mask, branches
+would take most of the time. So lists are written to always, and lengthened by a test's result.
+"""
 
 from typing import Any
 
 import numpy as np
 
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1, bitorder="little")
+# For each byte: how many bits are set, and the places of its bits, with those first.
+_COUNTS = _BITS.sum(1, dtype=np.uint8)
+_PLACES = np.argsort(1 - _BITS, 1, kind="stable").astype(np.uint8)
+# So many edges of a byte, and pixels of a run, are written with no test.
+_USUAL_EDGES = 4
+_STAMP = 8
 
-def find(rows: Any, joins_along_x: bool) -> tuple[Any, Any, Any]:
-    """Where each run starts and stops, and the first run of each row."""
-    height, width = rows.shape
-    count = 0
-    for y in range(height if width else 0):
-        row = rows[y]
-        count += int(row[0])
-        for x in range(1, width):
-            count += int(row[x] > (row[x - 1] & joins_along_x))
-    ends, firsts, at = np.empty(2 * count + 1, np.int64), np.zeros(height + 1, np.int64), 0
+
+def find(packed: Any, width: int) -> tuple[Any, Any]:
+    """The bounds, and the first run of each row, from rows of bits with the lowest first."""
+    height, length = packed.shape
+    edges = np.zeros((height, length + 1), np.uint8)
     for y in range(height):
-        row, origin = rows[y], y * width
-        if joins_along_x:
-            inside = np.uint8(0)
-            for start in range(0, width, 64):
-                block, changes = row[start : start + 64], np.uint8(0)
-                for x in range(len(block)):
-                    changes |= block[x] ^ inside
-                # Most blocks of a mask hold no edge. In the others, no branch is taken.
-                for x in range(len(block) if changes else 0):
-                    ends[at] = origin + start + x
-                    at, inside = at + int(block[x] ^ inside), block[x]
-            ends[at] = origin + width
-            at += int(inside)
-        else:
-            for x in range(width):
-                if row[x]:
-                    ends[at], ends[at + 1], at = origin + x, origin + x + 1, at + 2
+        bits = packed[y]
+        found = edges[y]
+        for x in range(length):
+            found[x] = bits[x] ^ (bits[x] << 1)
+        found = found[1:]
+        for x in range(length):
+            found[x] ^= bits[x] >> 7
+    count = 0
+    for byte in edges.ravel():
+        count += int(_COUNTS[byte])
+
+    ends = np.empty(count + _USUAL_EDGES, np.int64)
+    firsts = np.zeros(height + 1, np.int64)
+    at = 0
+    for y in range(height):
+        for x in range(length + 1):
+            byte = edges[y, x]
+            origin = y * width + 8 * x
+            for n in range(_USUAL_EDGES):
+                ends[np.uint64(at + n)] = origin + int(_PLACES[byte, n])
+            for n in range(_USUAL_EDGES, _COUNTS[byte]):
+                ends[np.uint64(at + n)] = origin + int(_PLACES[byte, n])
+            at += int(_COUNTS[byte])
         firsts[y + 1] = at // 2
-    return ends[0:at:2].copy(), ends[1:at:2].copy(), firsts
+    return ends[:count].reshape(count // 2, 2), firsts
 
 
-def join(
-    starts: Any, stops: Any, firsts: Any, links: Any, depth: int, height: int, width: int
-) -> Any:
-    """The first run of each run's piece."""
-    parents = np.arange(len(starts))
+def singles(rows: Any) -> tuple[Any, Any]:
+    """As ``find``, where neighbours in a row are not joined: each true pixel is a run."""
+    starts = np.flatnonzero(rows)
+    firsts = np.searchsorted(starts, np.arange(len(rows) + 1) * rows.shape[1])
+    return np.stack([starts, starts + 1], 1), firsts
+
+
+def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: int) -> Any:
+    """The first run of each run's piece.
+
+    Two rows are merged like sorted lists. So that this misses no pair, a link may be at most two
+    pixels longer than the least gap between runs.
+    """
+    parents = np.arange(len(bounds))
+    ends = bounds.ravel()
+    clashes = np.empty((2 * width + 1, 2), np.int64)
+
+    def root_of(run: int) -> int:
+        while parents[np.uint64(run)] != run:
+            parents[np.uint64(run)] = parents[np.uint64(parents[np.uint64(run)])]
+            run = parents[np.uint64(run)]
+        return run
+
     for row in range(len(firsts) - 1):
-        z, y = row // height % depth, row % height
+        z = row // height % depth
+        y = row % height
         for link in range(len(links)):
             dz, dy, low, high = links[link, 0], links[link, 1], links[link, 2], links[link, 3]
             if z + dz < 0 or not 0 <= y + dy < height:
                 continue
             other = row + dz * height + dy
-            shift, near, last = (other - row) * width, firsts[other], firsts[other + 1]
-            for run in range(firsts[row], firsts[row + 1]):
-                while near < last and stops[near] <= starts[run] + shift + low:
-                    near += 1
-                touched = near
-                while touched < last and starts[touched] < stops[run] + shift + high:
-                    a, b, touched = run, touched, touched + 1
-                    while parents[a] != a:
-                        parents[a] = parents[parents[a]]
-                        a = parents[a]
-                    while parents[b] != b:
-                        parents[b] = parents[parents[b]]
-                        b = parents[b]
-                    parents[max(a, b)] = min(a, b)
+            shift = (other - row) * width
+            run, last_run = firsts[row], firsts[row + 1]
+            near, last_near = firsts[other], firsts[other + 1]
+            count = 0
+            while run < last_run and near < last_near:
+                start = ends[np.uint64(2 * run)] + shift + low
+                stop = ends[np.uint64(2 * run + 1)] + shift + high
+                near_stop = ends[np.uint64(2 * near + 1)]
+                touches = int(start < near_stop) & int(ends[np.uint64(2 * near)] < stop)
+                ours = parents[np.uint64(run)]
+                theirs = parents[np.uint64(near)]
+                adopts = touches & int(ours == run)
+                parents[np.uint64(run)] = ours + adopts * (theirs - ours)
+                clashes[np.uint64(count), 0] = ours
+                clashes[np.uint64(count), 1] = theirs
+                count += (touches - adopts) & int(ours != theirs)
+                near_ends_first = int(near_stop < stop)
+                near += near_ends_first
+                run += 1 - near_ends_first
+            for clash in range(count):
+                ours = root_of(clashes[clash, 0])
+                theirs = root_of(clashes[clash, 1])
+                parents[max(ours, theirs)] = min(ours, theirs)
     for run in range(len(parents)):
-        parents[run] = parents[parents[run]]
+        parents[run] = parents[np.uint64(parents[run])]
     return parents
 
 
@@ -80,26 +120,35 @@ def number(roots: Any, firsts: Any, rows: int) -> Any:
     return numbers
 
 
-def hold(starts: Any, stops: Any, roots: Any, seeds: Any) -> Any:
+def hold(bounds: Any, roots: Any, seeds: Any) -> Any:
     """Whether each run's piece holds a seed."""
     seeded = np.zeros(len(roots), np.bool_)
     for run in range(len(roots)):
-        at = stops[run] if seeded[roots[run]] else starts[run]
-        while at < stops[run] and not seeds[at]:
+        stop = bounds[run, 1]
+        at = stop if seeded[roots[run]] else bounds[run, 0]
+        while at < stop and not seeds[at]:
             at += 1
-        seeded[roots[run]] |= at < stops[run]
+        seeded[roots[run]] |= at < stop
     return seeded[roots]
 
 
-def paint(
-    starts: Any, stops: Any, firsts: Any, values: Any, pixels: Any, top: int, end: int, width: int
-) -> None:
-    """The rows from ``top`` on, each while it is in the cache."""
-    for row in range(top, end):
-        line = pixels[row * width : (row + 1) * width]
+def paint(bounds: Any, firsts: Any, values: Any, rows: Any, top: int) -> None:
+    """Fill ``rows``, the first of which is number ``top``. A stamp may overshoot, and is wiped."""
+    height, width = rows.shape
+    line = np.zeros(width + _STAMP, rows.dtype)
+    for y in range(height):
+        origin = (top + y) * width
+        for run in range(firsts[top + y], firsts[top + y + 1]):
+            value = values[np.uint64(run)]
+            start = bounds[np.uint64(run), 0] - origin
+            stop = bounds[np.uint64(run), 1] - origin
+            for n in range(_STAMP):
+                line[np.uint64(start + n)] = value
+            for at in range(start + _STAMP, stop):
+                line[np.uint64(at)] = value
+            for n in range(_STAMP):
+                line[np.uint64(stop + n)] = 0
+        row = rows[y]
         for x in range(width):
+            row[x] = line[x]
             line[x] = 0
-        for run in range(firsts[row], firsts[row + 1]):
-            value = values[run]
-            for at in range(np.uint64(starts[run]), np.uint64(stops[run] if value else 0)):
-                pixels[at] = value

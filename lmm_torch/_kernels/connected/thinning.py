@@ -1,4 +1,4 @@
-"""Thinning by simple points, from each side in turn (Bertrand and Malandain, 1994).
+"""Thinning a volume by simple points, from each side in turn (Bertrand and Malandain, 1994).
 
 A pixel's neighbours are the bits of one number. It is *simple* if they hold one piece of the mask,
 and one of the background that touches a face. Removing it then changes no topology.
@@ -15,9 +15,9 @@ _NEEDED = 2
 
 
 @functools.cache
-def neighbourhood(dims: int) -> tuple[Any, Any, Any, int]:
+def neighbourhood() -> tuple[Any, Any, Any, int]:
     """The offsets; for each, its neighbours in the mask and in the background; and the faces."""
-    offsets = np.array([step for step in itertools.product((-1, 0, 1), repeat=dims) if any(step)])
+    offsets = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
     gaps = np.abs(offsets[:, None] - offsets)
     lengths = np.abs(offsets).sum(1)
     bits = 1 << np.arange(len(offsets))
