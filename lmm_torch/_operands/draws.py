@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
 
 _Choice = TypeVar("_Choice")
 
@@ -23,3 +25,9 @@ def factor(low: float, high: float) -> float:
 
 def pick(choices: Sequence[_Choice]) -> _Choice:
     return choices[int(torch.randint(len(choices), ()))]
+
+
+def smooth_noise(size: tuple[int, ...], grain: float) -> Tensor:
+    """A field ``(1, H, W)`` whose hills are about ``grain`` pixels wide."""
+    coarse = torch.randn(1, 1, *(math.ceil(n / grain) + 2 for n in size))
+    return interpolate(coarse, size, mode="bicubic")[0]

@@ -1,15 +1,13 @@
 """Augmentations: a picture as other cameras and other light would give it."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
 from ..._checks.arguments import check_fractions
-from ..._operands.draws import between, chance, factor
+from ..._operands.draws import between, chance, factor, smooth_noise
 from ..._operands.images import grey_of, intensities, resize
 from ._base import ImageTransform, as_dtype, blurred
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
@@ -106,11 +104,6 @@ class RandomLighting(Sometimes):
         return Exposure(strength, rounding=True, noise=noise)(image)
 
 
-def _smooth_noise(size: tuple[int, ...], grain: float) -> Tensor:
-    coarse = torch.randn(1, 1, *(math.ceil(n / grain) + 2 for n in size))
-    return interpolate(coarse, size, mode="bicubic")[0]
-
-
 class RandomSpots(Sometimes):
     """Dark and bright spots of any size that belong to no class, such as lesions or dirt.
 
@@ -124,8 +117,8 @@ class RandomSpots(Sometimes):
         kinds = 2 if chance(0.5) else 1
         for _ in range(kinds):
             grain = factor(4, 36)
-            field = _smooth_noise(size, grain) + 0.25 * _smooth_noise(size, max(grain / 3, 2))
-            field = field + 0.6 * _smooth_noise(size, 4 * grain)
+            field = smooth_noise(size, grain) + 0.25 * smooth_noise(size, max(grain / 3, 2))
+            field = field + 0.6 * smooth_noise(size, 4 * grain)
             spots = ((field - between(1.0, 2.2)) * factor(1.5, 8)).clamp(0, 1)
             depth = -between(0.1, 0.55) if chance(0.55) else between(0.1, 0.6)
             colour = torch.tensor([between(0.2, 0.8), 1.0, between(0.4, 1.0)]).view(3, 1, 1)
