@@ -31,6 +31,9 @@ data:
       focus: 0.4
       warp: 0.6
   transform:
+    - class_path: lmm_torch.data.transforms.RandomShadow
+      init_args:
+        p: 0.35
     - class_path: lmm_torch.data.transforms.RandomTone
       init_args:
         p: 0.5

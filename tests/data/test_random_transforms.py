@@ -71,6 +71,16 @@ def test_spots_are_dark_or_bright_and_leave_the_rest():
     assert 0.6 < (change.abs() < 1e-4).float().mean() < 0.99
 
 
+def test_a_shadow_dims_a_part_of_the_picture_and_keeps_its_colours():
+    image = picture()
+    passed = draws(transforms.RandomShadow(), image) / image
+    assert passed.max() < 1.0001
+    shaded = (passed < 0.9).float().mean((1, 2, 3))
+    assert 0.15 < shaded.median() < 0.5
+    assert passed.std(1).mean() < 0.01
+    assert passed.diff().abs().amax((1, 2, 3)).median() > 0.1
+
+
 @pytest.mark.parametrize("name", ["camera", "lighting", "faults", "spots", "low_light"])
 def test_augmentation_takes_each_probability(name):
     none = dict.fromkeys(["camera", "lighting", "faults", "spots", "low_light"], 0)

@@ -11,6 +11,7 @@ from ._lip import Exposure, LinearDrift, RadialDarkening
 from ._low_light import LowLight
 from ._night import RandomNight, RandomTone
 from ._random import Augmentation, RandomCamera, RandomFaults, RandomLighting, RandomSpots
+from ._shadows import RandomShadow
 
 __all__ = [
     "JPEG",
@@ -27,6 +28,7 @@ __all__ = [
     "RandomFaults",
     "RandomLighting",
     "RandomNight",
+    "RandomShadow",
     "RandomSpots",
     "RandomTone",
 ]
