@@ -21,6 +21,8 @@ _STEPS = 20
 _GIVEN_UP = 0.05
 # A net finds less of an object than its label shows.
 _FOUND = 0.85
+# Asking for more drops whole trees of vessels that are sparser than the labelled ones.
+_MOST_COVER = 0.4
 
 
 def _cells(planes: Tensor) -> Tensor:
@@ -49,7 +51,7 @@ def cover_in(masks: Sequence[Tensor]) -> float:
         of_pixels.append(covers)
         of_objects.append(best[numbers.unique()])
     cover = min(torch.cat(of_pixels).quantile(_GIVEN_UP), torch.cat(of_objects).median())
-    return round(_FOUND * float(cover), 2)
+    return round(min(_FOUND * float(cover), _MOST_COVER), 2)
 
 
 class FragmentOpening(Module):

@@ -107,6 +107,15 @@ def test_pieces_are_dropped_only_if_the_labels_have_none_so_small(build):
     assert torch.equal(net.finish(both), both)
 
 
+def test_dense_labels_do_not_drop_a_sparser_object():
+    net = models.MorphologicalUNet().eval()
+    net.adapt_to(2, [torch.ones(200, 200, dtype=torch.bool)])
+    rungs = torch.zeros(1, 1, 200, 200)
+    rungs[..., 64:128:16, 40:160] = 1
+    rungs[..., 64:113, 40] = 1
+    assert torch.equal(net.finish(rungs), rungs)
+
+
 @every
 def test_a_net_opens_its_logits_as_the_segmenter_does_its_scores(build):
     net = stirred(build(least_cover=0.6))
