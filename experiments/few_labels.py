@@ -43,6 +43,7 @@ TASKS = {
     "scribbles": Task("angiograms", 2, ("test",)),
 }
 IN_FLOAT32 = {"trainer.precision": "32-true"}
+SHADOWS = {"class_path": "lmm_torch.data.transforms.RandomShadow", "init_args": {"p": 0.35}}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "fine": ("fine", {}),
     "morphological": ("morphological", IN_FLOAT32),
@@ -52,6 +53,10 @@ RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "pretrained_0.3": ("pretrained", FOR_EXPOSURE_ALONE),
     "pretrained_0.3_twice": ("pretrained", FOR_EXPOSURE_ALONE | {"model.net.init_args.zoom": 2}),
+    "pretrained_0.3_shadows": (
+        "pretrained",
+        FOR_EXPOSURE_ALONE | {"data.transform+": json.dumps(SHADOWS)},
+    ),
 }
 
 
