@@ -59,7 +59,14 @@ def peel(words: Any, pitch: int) -> None:
                 north_west, north, north_east = neighbours(above, at)
                 west, own, east = neighbours(here, at)
                 south_west, south, south_east = neighbours(below, at)
-                cover = north if side == 0 else south if side == 1 else west if side == 2 else east
+                if side == 0:
+                    cover = north
+                elif side == 1:
+                    cover = south
+                elif side == 2:
+                    cover = west
+                else:
+                    cover = east
                 ring = (north, north_east, east, south_east, south, south_west, west, north_west)
                 found[at] = own & ~cover & removable(ring)
                 any_found |= found[at]
