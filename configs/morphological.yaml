@@ -8,6 +8,8 @@ model:
   probe_learning_rate: 0.03
   weight_decay: 0.01
   dice: 0.7
+  # On new pictures, and above all on dark ones, a net is less sure than on those it has learnt.
+  threshold_slack: 0.004
 data:
   framing: inherit
   # Set this to true for pictures with a top and a bottom.
