@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from .._operands.images import grey_of
+from .._operands.scales import cell_means, enlarged, smoothed
 from ._estimators import spatial_mean
-from ._scales import cell_means, enlarged, smoothed
 
 _CELL = 16
 # A cell that lies this many contrasts from the level counts half, and a further one hardly at all.

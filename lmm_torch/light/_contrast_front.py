@@ -7,13 +7,13 @@ from torch.nn import Identity, Module, Parameter
 from .._checks.arguments import check_fractions, integer
 from .._operands.contrast import CELL, cell_contrasts, usual_contrast
 from .._operands.images import check_batch, grey_of
+from .._operands.scales import cell_means
 from ..nn import PictureStatistic
 from . import _contrast
 from ._contrast import above_floor, details_of, less_its_mean, usual_level
 from ._denoise import Denoise
 from ._density import to_density
 from ._lines import LineOpening, ridges
-from ._scales import cell_means
 
 # The fraction of the local light that is removed, and the sigma of the blur that finds it.
 _LOCAL = 0.3

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d
 
+from .._operands.scales import collapsed, cropped, smoothed
 from ..nn import PictureStatistic
 from ._correction import Correction
 from ._noise import (
@@ -16,7 +17,6 @@ from ._noise import (
     split,
     typical_powers,
 )
-from ._scales import collapsed, cropped, smoothed
 
 # A detail is halved where its local variance is this many times that of the white noise.
 _DOUBT = 1.7

@@ -9,8 +9,8 @@ from torch.nn import Module
 from .. import functional as F
 from .. import nn, probes
 from .._operands.lines import line_bank
+from .._operands.scales import cell_means, enlarged
 from ._geodesic import regrown
-from ._scales import cell_means, enlarged
 
 _CELL = 2
 # In cells.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._operands.images import batch_of, grey_of, pad_to_multiple
+from .._operands.scales import laplacian_pyramid, pooled
 from ._density import BLACK, to_transmittance
 from ._estimators import spatial_mean
-from ._scales import laplacian_pyramid, pooled
 
 BANDS = 4
 BLOCK = 2**BANDS

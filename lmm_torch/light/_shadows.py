@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
+from .._operands.scales import cell_means, enlarged, smoothed
 from ._geodesic import regrown
-from ._scales import cell_means, enlarged, smoothed
 
 # Wide things are judged on cells of this many pixels across.
 CELL = 8

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad
 
-from .._operands.images import pad_to_multiple
+from .images import pad_to_multiple
 
 
 def cropped(planes: Tensor, like: Tensor) -> Tensor:
