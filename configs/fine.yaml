@@ -12,7 +12,7 @@ model:
   class_weights: mild
   dice: 0.7
   # On new pictures a net is less sure than on the few that it has learnt.
-  threshold_slack: 0.001
+  threshold_slack: 0.002
 data:
   framing: inherit
   # Set this to true for pictures with a top and a bottom.

@@ -8,6 +8,7 @@ from torch.nn import BatchNorm2d, Conv2d, Module, ReLU, Sequential
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle
 
 from .._operands.images import channels_last, check_batch, pad_to_multiple
+from .._operands.scales import smoothed
 from ..light import Denoise, InvariantFront
 from ._few_labels import RARE, FewLabelNet
 from ._pretrained import PretrainedNet
@@ -29,9 +30,9 @@ def _filter(inputs: int) -> list[Module]:
 class FineNet(FewLabelNet):
     """A pretrained encoder, a head at the picture's full resolution, and a prior on shape.
 
-    The encoder sees the picture behind ``Denoise`` and an ``InvariantFront``. The head joins its
-    features with the finest details. For two classes, an opening by reconstruction then drops
-    pieces that are smaller than the labelled objects. It needs the ``train`` extra.
+    The encoder sees the picture behind ``Denoise``, an ``InvariantFront`` and a slight blur. The
+    head joins its features with the finest details. For two classes, an opening by reconstruction
+    then drops pieces that are smaller than the labelled objects. It needs the ``train`` extra.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``.
@@ -107,7 +108,8 @@ class FineNet(FewLabelNet):
         x = self.context._standardised(picture)
         if self._enlarges:
             x = interpolate(x, [length // 2 * 3 for length in x.shape[-2:]], mode="bilinear")
-        return self.context._decoded(x)
+        # The encoder takes sharp grain for texture, and then misses faint lines in the dark.
+        return self.context._decoded(smoothed(x, 2))
 
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
