@@ -50,10 +50,8 @@ def encode_image(image: Tensor, path: PathLike) -> bytes:
     elif suffix in SUFFIXES and pixels.dtype == np.uint8:
         Image.fromarray(pixels).save(buffer, Image.registered_extensions()[suffix])
     else:
-        cause = (
-            f"cannot store {pixels.dtype} as {suffix or 'no suffix'}; use .png, or .tif for floats"
-        )
-        raise FileError(path, cause)
+        advice = "use .png" if pixels.dtype in (np.uint8, np.uint16) else "use .tif, or give uint8"
+        raise FileError(path, f"cannot store {pixels.dtype} as {suffix or 'no suffix'}; {advice}")
     return buffer.getvalue()
 
 

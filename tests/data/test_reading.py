@@ -164,3 +164,13 @@ def test_real_files(real_data):
     )
     turned, upright = (read(folder / f"Landscape_{n}.jpg").astype(float) for n in (6, 1))
     assert np.abs(turned - upright).mean() < 5
+
+
+@pytest.mark.parametrize(
+    ("dtype", "name", "advice"),
+    [(torch.float32, "a.png", "use .tif, or give uint8"), (torch.uint16, "a.jpg", "use .png")],
+)
+def test_a_format_that_cannot_hold_the_values_names_one_that_can(tmp_path, dtype, name, advice):
+    with pytest.raises(data.FileError, match=f"{advice}$"):
+        data.write_image(torch.ones(1, 4, 4).to(dtype), tmp_path / name)
+    assert not list(tmp_path.iterdir())
