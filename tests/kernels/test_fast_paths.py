@@ -68,6 +68,7 @@ def on_both(compute):
     return ours, theirs
 
 
+@pytest.mark.slow
 @through("largest", "largest_and_tap", "rank", "pull hard", "push")
 @settings(max_examples=250)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from([1, 1, 2, 3, 4, 8, 9, 17, 30]))
@@ -181,6 +182,7 @@ def test_doubling_remembers_the_first_tap(seed, dtype, width, odd, is_box):
     agree(lambda: with_gradients([F.dilation, F.erosion][seed // 3 % 2], f, b, **options))
 
 
+@pytest.mark.slow
 @through("quantile")
 @settings(max_examples=100)
 @given(seeds, dtypes, widths, oddities, st.sampled_from([0, 0.2, 0.5, 0.5, 1]), modes)
@@ -194,6 +196,7 @@ def test_quantiles_by_networks_and_merging(seed, dtype, width, odd, q, mode):
     agree(lambda: [F.quantile(f, b, q, **options)])
 
 
+@pytest.mark.slow
 @through("ordered")
 @given(seeds, dtypes, oddities, st.sampled_from([0.4, 0.5, 1]), modes, st.booleans())
 def test_wide_ranks_by_sorting_tiles(threads, seed, dtype, odd, q, mode, is_whole):
@@ -208,6 +211,7 @@ def test_wide_ranks_by_sorting_tiles(threads, seed, dtype, odd, q, mode, is_whol
     agree(lambda: [F.rank_max(f, b, 60, M=INF, padding_mode=mode)])
 
 
+@pytest.mark.slow
 @through("interleaved")
 @settings(max_examples=80)
 @given(seeds, dtypes, st.sampled_from([8, 16, 31, 33, 70]), st.sampled_from([256, INF]), oddities)
@@ -237,6 +241,7 @@ def test_gradients_on_grey_levels(threads, seed, dtype, width, operator, k, side
     agree(lambda: with_gradients(operator, f, bank, k, groups=1, stride=1 + seed % 2), 1e-4)
 
 
+@pytest.mark.slow
 @through("soft", "soft_rank", "pull soft", "pull soft_rank")
 @settings(max_examples=100)
 @given(seeds, dtypes, widths, oddities, operators, st.sampled_from([1e-30, 1e-3, 1.0, 300.0]))

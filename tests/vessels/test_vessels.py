@@ -103,6 +103,7 @@ def test_orientation_follows_a_line():
     assert not segmenter(torch.full((1, 60, 60), 0.6), fov).mask[15:45, 15:45].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("widths_per_diameter", [7, 3])
 def test_fused_vesselness_is_the_reference_one(widths_per_diameter):
     image, fov = torch.rand(3, 45, 71, dtype=torch.float64), torch.ones(45, 71)
