@@ -99,7 +99,7 @@ class FineNet(FewLabelNet):
 
     @property
     def largest_tile(self) -> int:
-        return 512 if self._enlarges else 768
+        return 384 if self._enlarges else 512
 
     def output_bias(self) -> Any:
         return self.bias

@@ -18,6 +18,7 @@ from .._operands.images import intensities, stack_like, with_regions
 from .._released import FramingSetting, Setting, also_named, take_settings
 from ..models import Settings, Trained
 from ._folding import folded
+from ._memory import release_freed_memory
 from ._seams import Seams
 from ._statistics import WholePictureStatistics
 from ._tiles import Box, Tile, View, cut, tile_for
@@ -25,6 +26,8 @@ from ._tiles import Box, Tile, View, cut, tile_for
 TILE = 1024
 # From this many pixels on, folding a net saves more time than it takes.
 _FOLDED_FROM = 500_000
+# From this many pixels on, memory matters more than the time to touch it anew for each tile.
+_RELEASED_FROM = 6_000_000
 
 
 class Segmentation(NamedTuple):
@@ -57,6 +60,8 @@ def _probabilities(net: AnyNet, image: Tensor, view: View, boxes: list[Box]) -> 
         tile = tiles[number]
         with statistics.applied():
             logits = run(tile)
+        if image.shape[1:].numel() >= _RELEASED_FROM:
+            release_freed_memory()
         seams.check(number, logits)
         return probabilities_of(logits[(..., *tile.within(tile.kept))])
 
