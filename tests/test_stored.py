@@ -85,3 +85,9 @@ def test_a_model_of_format_3_has_no_zoom_and_no_depth(tmp_path):
     models.save(old._replace(zoom=0.5, bits=12, largest_side=300), tmp_path / "new.safetensors")
     new = models.load_settings(tmp_path / "new.safetensors")
     assert (new.zoom, new.bits, new.largest_side) == (0.5, 12, 300)
+
+
+def test_a_model_of_format_4_keeps_its_weights_and_drops_no_pieces():
+    outputs = safetensors.torch.load_file(STORED / "release_4/outputs.safetensors")
+    net = models.load(STORED / "release_4/model.safetensors").net
+    close(net(outputs["image"]).detach(), outputs["logits"], 1e-4)

@@ -24,7 +24,7 @@ from ._settings import Settings
 from ._trained import Trained
 from ._unet import SegmentationNet
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _CUSTOM = "custom"
 _SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
 
@@ -86,6 +86,14 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, torch.Tensor]]:
         raise FileError(path, cause) from error
 
 
+def _drop_argument(description: dict[str, Any], name: str) -> None:
+    """From a net, and from the nets within it."""
+    description["arguments"].pop(name, None)
+    for part in description["arguments"].values():
+        if isinstance(part, dict):
+            _drop_argument(part, name)
+
+
 def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:
         config = {"area": None, "classes": None, "upright": False} | config
@@ -94,6 +102,8 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
         config["framing"] = _stored_framing(framing)
     if version <= 3:
         config |= {"zoom": 1.0, "bits": None, "largest_side": None}
+    if version <= 4:
+        _drop_argument(config, "least_cover")
     return config
 
 
