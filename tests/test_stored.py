@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from support import close
 
-from lmm_torch import models, nn
+from lmm_torch import data, models, nn
 from lmm_torch.segmentation import Segmenter
 
 STORED = Path(__file__).parent / "stored"
@@ -91,3 +91,15 @@ def test_a_model_of_format_4_keeps_its_weights_and_drops_no_pieces():
     outputs = safetensors.torch.load_file(STORED / "release_4/outputs.safetensors")
     net = models.load(STORED / "release_4/model.safetensors").net
     close(net(outputs["image"]).detach(), outputs["logits"], 1e-4)
+
+
+def test_a_run_with_a_config_of_format_1_resumes(run, tmp_path):
+    ((image, target),) = data.SyntheticVessels(1, 100)
+    data.write_image(image, tmp_path / "set/images/a.png")
+    data.write_image(target["label"], tmp_path / "set/labels/a.png")
+    folder = shutil.copytree(STORED / "release_4", tmp_path / "run")
+    flags = ["--trainer.default_root_dir", folder, "--data.root", tmp_path / "set"]
+    flags += ["--ckpt_path=last", "--trainer.max_steps=4"]
+    assert run("fit", "--config", folder / "config.yaml", *flags)[0] == 0
+    assert torch.load(folder / "last.ckpt")["global_step"] == 4
+    assert (folder / "config.run.yaml").read_text().startswith("format_version: 2")

@@ -10,6 +10,8 @@ import yaml
 from .._io.files import FileError
 from .._io.text import MEGABYTE, read_text, read_yaml
 
+FORMAT_VERSION = 2
+
 
 class _StrictLoader(yaml.SafeLoader):
     """YAML itself would keep the last of two equal keys, and read ``None`` as a word."""
@@ -48,12 +50,28 @@ def _check_characters(text: str, path: str) -> None:
                 raise FileError(path, f"line {number} holds a {name}; type a plain space instead")
 
 
+def _drop_least_cover(section: dict[str, Any]) -> None:
+    is_ours = str(section.get("class_path", "lmm_torch.")).startswith("lmm_torch.")
+    if is_ours and isinstance(section.get("init_args"), dict):
+        section["init_args"].pop("least_cover", None)
+    for part in section.values():
+        if isinstance(part, dict):
+            _drop_least_cover(part)
+
+
 def read_config(path: str) -> dict[str, Any]:
     """A config, whichever way its editor saved it."""
     _check_characters(read_text(path, MEGABYTE), path)
     config = read_yaml(path, _StrictLoader)
     if not isinstance(config, dict):
         raise FileError(path, "a config must be a mapping with model, data and trainer")
+    version = config.pop("format_version", 1)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise FileError(
+            path, f"format version {version!r:.20} is not 1 to {FORMAT_VERSION}; upgrade lmm-torch"
+        )
+    if version == 1:
+        _drop_least_cover(config)
     return config
 
 

@@ -13,6 +13,7 @@ from torch.nn import Module
 from .. import training
 from .._io.files import FileError
 from ._allocator import keep_freed_memory
+from ._config import FORMAT_VERSION
 from ._fit_net import build_net, describe_net
 from ._fit_parser import make_fit_parser
 
@@ -37,7 +38,7 @@ def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
     def config_text(net: Module) -> str:
         if config.finetune:
             config.model.net = describe_net(net) or config.model.net
-        return parser.dump(config, skip_none=False)
+        return f"format_version: {FORMAT_VERSION}\n{parser.dump(config, skip_none=False)}"
 
     # The net waits until the data is known.
     rest = config.clone()
