@@ -10,12 +10,6 @@ from torch.nn import Module, Sequential
 AnyNet = Callable[[Tensor], Any]
 
 
-class Finished(Module):
-    """A net whose forward ends in ``finish``, which ``Segmenter`` may apply after its tiles."""
-
-    finish: Any
-
-
 class Contract(NamedTuple):
     """What a net states of itself; None where it is silent."""
 
@@ -25,12 +19,6 @@ class Contract(NamedTuple):
     takes_any_size: bool
     encoder: Module | None
     largest_tile: int | None = None
-    finish: Module | None = None
-
-
-def _finish_of(net: AnyNet) -> Module | None:
-    """A stranger's net may have a part of that name for another purpose."""
-    return net.finish if isinstance(net, Finished) else None
 
 
 def contract_of(net: AnyNet) -> Contract:
@@ -42,7 +30,6 @@ def contract_of(net: AnyNet) -> Contract:
             getattr(net, "takes_any_size", False),
             getattr(net, "encoder", None),
             getattr(net, "largest_tile", None),
-            _finish_of(net),
         )
     parts = [contract_of(part) for part in net]
     reaches = [part.reach for part in parts if part.reach is not None]
@@ -56,5 +43,4 @@ def contract_of(net: AnyNet) -> Contract:
         getattr(net, "takes_any_size", False),
         getattr(net, "encoder", None),
         parts[-1].largest_tile if parts else None,
-        parts[-1].finish if parts else None,
     )

@@ -28,11 +28,10 @@ def _filter(inputs: int) -> list[Module]:
 
 @register
 class FineNet(FewLabelNet):
-    """A pretrained encoder, a head at the picture's full resolution, and a prior on shape.
+    """A pretrained encoder, and a head at the picture's full resolution.
 
     The encoder sees the picture behind ``Denoise``, an ``InvariantFront`` and a slight blur. The
-    head joins its features with the finest details. For two classes, an opening by reconstruction
-    then drops pieces that are smaller than the labelled objects. It needs the ``train`` extra.
+    head joins its features with the finest details. It needs the ``train`` extra.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``.
@@ -44,9 +43,6 @@ class FineNet(FewLabelNet):
         pretrained: as in ``PretrainedNet``, as are ``freeze`` and ``licence``.
         object_width: in pixels. Under 5, the encoder sees the picture enlarged. ``fit`` measures
             it.
-        least_cover: a piece stays if it touches this fraction of the 8-pixel cells of some square
-            of 72 pixels, or is joined to such a place within 160 pixels. 0 keeps all. ``fit``
-            sets or lowers it to what the labels allow.
 
     Examples:
         >>> models.FineNet(pretrained=False)(torch.rand(2, 3, 40, 50)).shape
@@ -64,11 +60,11 @@ class FineNet(FewLabelNet):
         in_channels: int = 3,
         pretrained: bool | str = True,
         object_width: float | None = None,
-        least_cover: float | None = None,
+        *,
         freeze: bool | None = None,
         licence: str | None = None,
     ) -> None:
-        super().__init__(object_width, least_cover)
+        super().__init__(object_width)
         self.in_channels = in_channels
         self.front = Sequential(Denoise(), InvariantFront(in_channels))
         self.context = PretrainedNet(
@@ -122,4 +118,4 @@ class FineNet(FewLabelNet):
         features = interpolate(self._features(picture), details.shape[-2:], mode="bilinear")
         blocks = self.head(features + details).to(self.bias.dtype)
         logits = pixel_shuffle(blocks.contiguous(), 2)[..., :height, :width]
-        return self.finish(logits + self.bias.view(-1, 1, 1))
+        return logits + self.bias.view(-1, 1, 1)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -69,7 +68,6 @@ class MorphologicalUNet(FewLabelNet):
             of the colours.
         channels: those at each level.
         object_width: in pixels, which the stem's median must span. ``fit`` measures it.
-        least_cover: as in ``FineNet``, for the opening that drops fragments.
 
     Examples:
         >>> net = models.MorphologicalUNet(classes=4)
@@ -86,9 +84,8 @@ class MorphologicalUNet(FewLabelNet):
         classes: int = 1,
         channels: tuple[int, ...] = (8, 16, 24, 32),
         object_width: float | None = None,
-        least_cover: float | None = None,
     ) -> None:
-        super().__init__(object_width, least_cover)
+        super().__init__(object_width)
         self.in_channels = integer(in_channels, "in_channels", 1)
         integer(classes, "classes", 1)
         if not channels or min(channels) < 1:
@@ -119,10 +116,9 @@ class MorphologicalUNet(FewLabelNet):
         rate = round(0.6 * self.object_width)
         self.stem.light.dilation_rate = min(max(rate, NARROWEST_RATE), _WIDEST_RATE)
 
-    def adapt_to(self, object_width: float, masks: Sequence[Tensor] = ()) -> str | None:
-        remark = super().adapt_to(object_width, masks)
+    def adapt_to(self, object_width: float) -> None:
+        super().adapt_to(object_width)
         self._span_the_objects()
-        return remark
 
     def output_bias(self) -> Any:
         return self.head.bias
@@ -143,4 +139,4 @@ class MorphologicalUNet(FewLabelNet):
             x = down(x)
         for up, merge in zip(self.ups, self.merges, strict=True):
             x = merge(skips.pop() + up(x))
-        return self.finish(self.head(x)[..., :height, :width])
+        return self.head(x)[..., :height, :width]

@@ -1,9 +1,7 @@
 """What training, segmenting and model files ask of a net."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
 from torch.nn import Module
 
 from .._released import CountsWeights
@@ -37,9 +35,5 @@ class Net(CountsWeights, Module):
     def output_bias(self) -> Any:
         """The parameter that is added to the logits last, if there is one."""
 
-    def adapt_to(self, object_width: float, masks: Sequence[Tensor] = ()) -> str | None:
-        """Before it trains, ``fit`` tells a net the objects' width in pixels, and some bool masks.
-
-        It prints the remark that this returns.
-        """
-        return None
+    def adapt_to(self, object_width: float) -> None:
+        """Before it trains, ``fit`` tells a net the objects' width in pixels."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.contract import AnyNet, contract_of
+from .._adapters.contract import AnyNet
 from .._adapters.logits import logits_of, place_of, probabilities_of
 from .._checks.arguments import integer
 from .._io.progress import with_progress
@@ -157,24 +157,13 @@ class Segmenter(Module):
             score[box], numbers[box] = (total / len(views)).max(0)
         return score, numbers
 
-    def _predict_and_finish(self, image: Tensor) -> tuple[Tensor, Tensor | None]:
-        """A net's last step looks too far for a tile, so it is put off until they are joined."""
-        finish = contract_of(self.net).finish
-        if finish is None:
-            return self._predict(image)
-        with finish.register_forward_hook(lambda _, inputs, output: inputs[0]):
-            score, numbers = self._predict(image)
-        if numbers is None:
-            score = finish(score[None, None])[0, 0]
-        return score, numbers
-
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
         framing = self.settings.framing
         frame = framing.frame(region).zoomed(self.settings.zoom)
         image = frame.prepare(picture, region)
         in_bfloat16 = framing.quick and cpu_has_bfloat16()
         with torch.autocast("cpu") if in_bfloat16 else contextlib.nullcontext():
-            score, numbers = self._predict_and_finish(image)
+            score, numbers = self._predict(image)
         outside = ~region
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if numbers is None:

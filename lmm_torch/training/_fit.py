@@ -86,11 +86,8 @@ def _adapt(net: Module, data: SegmentationData) -> list[str]:
     objects = data.measure_objects()
     if objects is None:
         return []
-    lines = [f"Objects:    {objects}"]
-    remark = net.adapt_to(objects.width, objects.masks)
-    if remark:
-        lines.append(f"            {remark}")
-    return lines
+    net.adapt_to(objects.width)
+    return [f"Objects:    {objects}"]
 
 
 def _check_resumable(

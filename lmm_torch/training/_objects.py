@@ -26,8 +26,6 @@ _HELD = 0.5
 class Objects(NamedTuple):
     are_dark: bool
     width: float
-    # Bool, of some places that hold objects.
-    masks: list[Tensor]
 
     def __str__(self) -> str:
         return f"{'dark' if self.are_dark else 'bright'}, and about {self.width:.0f} pixels wide"
@@ -67,10 +65,9 @@ def objects_in(examples: Examples) -> Objects | None:
     curve = contrasts[polarity]
     if not curve[-1] > 0:
         return None
-    masks = [(part.target.label > 0.5) & (part.target.weight > 0.5) for part in parts]
-    masks = [mask for mask in masks if mask.any()]
     if examples.are_scribbles:
         width = float(np.interp(_HELD * float(curve[-1]), curve, _SIDES))
     else:
+        masks = [(part.target.label > 0.5) & (part.target.weight > 0.5) for part in parts]
         width = max(_mean_width(masks), 1)
-    return Objects(are_dark=polarity == 0, width=round(width, 1), masks=masks)
+    return Objects(are_dark=polarity == 0, width=round(width, 1))

@@ -81,8 +81,8 @@ def test_the_model_is_not_replaced(run, tmp_path):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: models.FineNet("test_resnet", pretrained=False, object_width=3, least_cover=0.5),
-        lambda: models.MorphologicalUNet(channels=(4, 4), least_cover=0.3),
+        lambda: models.FineNet("test_resnet", pretrained=False, object_width=3),
+        lambda: models.MorphologicalUNet(channels=(4, 4)),
         lambda: models.PretrainedNet("test_resnet", 3, pretrained=False, zoom=2, stride=32),
         lambda: models.SegmentationNet(classes=3, widths=(4, 4), regional=True),
     ],

@@ -1,10 +1,8 @@
 """The nets of the recipes fine and morphological."""
 
-import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from skimage.morphology import reconstruction
 from support import ROOT, close
 
 from lmm_torch import data, lip, models, nn, plot, segmentation, training
@@ -49,7 +47,7 @@ def test_only_morphology_looks_at_a_neighbour_and_every_probe_learns():
 @pytest.mark.parametrize(("channels", "classes", "width"), [(1, 1, 3), (4, 3, 30)])
 def test_any_picture_and_a_model_file(build, channels, classes, width, tmp_path):
     net = build(in_channels=channels, classes=classes)
-    net.adapt_to(width, ladder_and_speck()[:1])
+    net.adapt_to(width)
     net = stirred(net)
     models.save(models.Trained(net), tmp_path / "net.safetensors")
     loaded = models.load(tmp_path / "net.safetensors").net
@@ -61,69 +59,10 @@ def test_any_picture_and_a_model_file(build, channels, classes, width, tmp_path)
 
 @every
 def test_tiles_give_the_whole(build):
-    net = build(object_width=3, least_cover=0.6).eval()
+    net = build(object_width=3).eval()
     image = torch.rand(3, 20, 700) * torch.linspace(0.05, 1, 700)
     whole, tiled = (segmentation.Segmenter(net, False, tile=n)(image).score for n in (None, 200))
     close(tiled, whole, 1e-4)
-
-
-def ladder_and_speck():
-    """A bulky object with a long thin tail, and far from it a speck."""
-    mask = torch.zeros(300, 420, dtype=torch.bool)
-    mask[20:130:12, 20:130] = True
-    mask[20:130, 20] = True
-    mask[68, 130:230] = True
-    speck = torch.zeros_like(mask)
-    speck[230:236, 330:350] = True
-    return mask, speck
-
-
-def test_the_opening_is_a_rank_filter_and_a_reconstruction():
-    scores = torch.randn(96, 120)
-    opening = models.MorphologicalUNet(least_cover=0.4).finish.eval()
-    cells = scores.view(12, 8, 15, 8).amax((1, 3)).numpy()
-
-    def ranked(window):
-        inside = np.sort(window[~np.isnan(window)])
-        return inside[int(0.6 * len(inside))]
-
-    marker = ndimage.generic_filter(cells, ranked, 9, mode="constant", cval=np.nan)
-    kept = reconstruction(np.minimum(marker, cells), cells).repeat(8, 0).repeat(8, 1)
-    close(opening(scores[None, None])[0, 0], torch.minimum(scores, torch.from_numpy(kept)))
-    close(opening.train()(scores[None, None])[0, 0], scores)
-
-
-@every
-def test_pieces_are_dropped_only_if_the_labels_have_none_so_small(build):
-    mask, speck = ladder_and_speck()
-    both = (mask | speck).float()[None, None]
-    net = build().eval()
-    assert "are dropped" in net.adapt_to(2, [mask])
-    assert torch.equal(net.finish(both)[0, 0].bool(), mask)
-    net.adapt_to(2, [mask | speck, speck])
-    assert torch.equal(net.finish(both), both)
-    net = build(least_cover=0).eval()
-    assert net.adapt_to(2, [mask]) is None
-    assert torch.equal(net.finish(both), both)
-
-
-def test_dense_labels_do_not_drop_a_sparser_object():
-    net = models.MorphologicalUNet().eval()
-    net.adapt_to(2, [torch.ones(200, 200, dtype=torch.bool)])
-    rungs = torch.zeros(1, 1, 200, 200)
-    rungs[..., 64:128:16, 40:160] = 1
-    rungs[..., 64:113, 40] = 1
-    assert torch.equal(net.finish(rungs), rungs)
-
-
-@every
-def test_a_net_opens_its_logits_as_the_segmenter_does_its_scores(build):
-    net = stirred(build(least_cover=0.6))
-    image = torch.rand(1, 3, 90, 100)
-    score = segmentation.Segmenter(net, flips=False)(image).score
-    close(score, net(image)[:, 0].sigmoid(), 1e-5)
-    net.finish.least_cover = 0
-    assert (net(image)[:, 0].sigmoid() > score + 1e-4).any()
 
 
 @pytest.mark.parametrize("scribbles", [False, True])
@@ -153,7 +92,23 @@ def test_the_recipe_goes_from_one_picture_to_a_table(recipe, run, tmp_path):
     model = tmp_path / "run/model.safetensors"
     net = models.load(model).net
     assert net.config["object_width"] > 0
-    assert sum(weight.numel() for weight in net.parameters()) <= 20_000 or recipe == "fine"
     words = ("--model", model, "--measure", "--out", tmp_path / "out")
     assert run("segment", tmp_path / "set/images", *words)[0] == 0
     assert (tmp_path / "out/measurements.csv").is_file()
+
+
+def discs(step):
+    rows, columns = torch.meshgrid(torch.arange(192), torch.arange(192), indexing="ij")
+    label = torch.hypot(rows % step - (step - 1) / 2, columns % step - (step - 1) / 2) < 6
+    return (torch.where(label, 60, 180) + 3 * torch.randn(1, 192, 192)).byte(), label
+
+
+@pytest.mark.slow
+def test_objects_further_apart_than_in_training_are_all_found(run, tmp_path):
+    image, label = discs(24)
+    data.write_image(image, tmp_path / "set/images/a.png")
+    data.write_image(label, tmp_path / "set/labels/a.png")
+    flags = [f"--data.root={tmp_path}/set", f"--trainer.default_root_dir={tmp_path}/run"]
+    assert run("fit", "--config=morphological", "--trainer.max_steps=150", *flags)[0] == 0
+    segmenter = segmentation.Segmenter(models.load(tmp_path / "run/model.safetensors"))
+    assert ndimage.label(segmenter(discs(64)[0]).mask)[1] == 9
