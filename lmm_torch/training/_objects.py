@@ -46,9 +46,10 @@ def _contrasts(example: Example) -> Tensor:
 
 
 def _mean_width(masks: list[Tensor]) -> float:
+    """The area over the centre lines' length. A blob has next to none, and is its diameter wide."""
     area = sum(int(mask.sum()) for mask in masks)
-    length = sum(int(F.thin(mask).sum()) for mask in masks)
-    return area / max(length, 1)
+    radii = torch.cat([F.distance_transform(mask)[F.thin(mask)] for mask in masks])
+    return min(area / len(radii), 2 * float(radii.mean())) if len(radii) else 1
 
 
 def objects_in(examples: Examples) -> Objects | None:

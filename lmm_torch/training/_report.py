@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._io.classes import BRIGHT_ON_BLACK, Classes, printable
+from .._io.classes import Classes, printable
 from .._io.figures import UNCOUNTED, add_legend
 from .._operands.images import as_rgb
 from ..models import Framing
@@ -19,7 +19,7 @@ _SHOWN_SIDE = 500
 
 def _meanings(classes: Classes) -> list[str]:
     if classes.are_tones:
-        return ["dark", "bright"] if classes.values == BRIGHT_ON_BLACK else ["white", "drawn"]
+        return ["unpainted", "painted"]
     return [str(value) for value in classes.values]
 
 

@@ -103,6 +103,13 @@ def discs(step):
     return (torch.where(label, 60, 180) + 3 * torch.randn(1, 192, 192)).byte(), label
 
 
+def test_discs_are_as_wide_as_their_diameter():
+    patches = training.SegmentationData(train=[discs(24)])
+    patches.setup("fit")
+    assert patches.measure_objects().width == pytest.approx(12, abs=1.5)
+    assert "bright" not in patches.summary()
+
+
 @pytest.mark.slow
 def test_objects_further_apart_than_in_training_are_all_found(run, tmp_path):
     image, label = discs(24)
