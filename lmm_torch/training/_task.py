@@ -57,8 +57,9 @@ class SegmentationTask(LightningModule):
         encoder_learning_rate: for a net's pretrained ``encoder``, if it is to differ.
         cldice: the weight of ``nn.CLDiceLoss``, which keeps thin structures connected.
         dim: the change of light for validation in dim light. By default a sixth of it is left.
-        threshold_slack: take the lowest threshold whose F1 is within this of the best. In light
-            that it has never seen, a net is less sure, and finds too little.
+        threshold_slack: of the thresholds whose F1 is within this of the best, take the lowest that
+            is not a fifth below their middle. In light that it has never seen, a net is less sure,
+            and finds too little.
 
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)

@@ -12,6 +12,8 @@ _BINS = 10_000
 _THRESHOLDS = 100
 # Dim light can wipe faint objects out, and would then pull the threshold to nearly 0.
 _MOST_GIVEN_UP = 0.05
+# A slack lowers the threshold to no less than this much of the middle of the good ones.
+_LOWEST_SHARE = 0.8
 
 
 def _count(found: Segmentation, label: Tensor, counted: Tensor, classes: int) -> Tensor:
@@ -28,15 +30,22 @@ def count(lit: list[Segmentation], label: Tensor, counted: Tensor, classes: int)
     return torch.stack([_count(found, label, counted, classes) for found in lit])
 
 
+def _best_threshold(f1: Tensor, slack: float) -> int:
+    """Its place in ``f1``, which has a row for each light."""
+    suits_good_light = f1[0] >= f1[0].max() - _MOST_GIVEN_UP - slack
+    means = f1.mean(0) * suits_good_light
+    good = ((means >= means.max() - slack) & suits_good_light).nonzero()[:, 0]
+    # On learnt pictures F1 is flat, and the low end of that range would let in any speck.
+    middle = float(good[0] + good[-1]) / 2
+    return int(good[good >= (_LOWEST_SHARE if slack else 1) * middle][0])
+
+
 def _two_class_scores(counts: Tensor, threshold: float | None, slack: float) -> dict[str, float]:
-    """AUC and F1 in each light, at the given threshold or the lowest with a good mean F1."""
+    """AUC and F1 in each light, at the given threshold or one with a good mean F1."""
     above = counts.flip(2).cumsum(2).flip(2)
     confusions = torch.stack([above[..., :1] - above, above], 3).transpose(1, 2)
     f1 = Confusion.of(confusions[:, :: _BINS // _THRESHOLDS]).f1[..., 1].nan_to_num()
-    suits_good_light = f1[0] >= f1[0].max() - _MOST_GIVEN_UP - slack
-    means = f1.mean(0) * suits_good_light
-    is_good = (means >= means.max() - slack) & suits_good_light
-    best = int(is_good.nonzero()[0]) if threshold is None else int(threshold * _THRESHOLDS + 1e-6)
+    best = _best_threshold(f1, slack) if threshold is None else int(threshold * _THRESHOLDS + 1e-6)
     if threshold is None and not above[0, 1, 0]:
         best = _THRESHOLDS // 2
         warnings.warn(

@@ -7,6 +7,7 @@ import torch
 from support import draw_shapes
 
 from lmm_torch import data, models, segmentation, training
+from lmm_torch.training import _validation
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(taken as|taken to)")
 SMALL = '--model.net={"class_path": "lmm_torch.models.UNet", "init_args": {"widths": [4, 4]}}'
@@ -147,3 +148,11 @@ def test_scribbles_on_what_has_no_tone_of_its_own_stay(tmp_path):
     (_, weights), summary = seen_in_training(tmp_path, image, label)
     assert torch.equal(weights.bool(), label != 255)
     assert "were grown" not in summary
+
+
+@pytest.mark.parametrize(("slack", "expected"), [(0, 0.5), (0.004, 0.4)])
+def test_where_f1_is_flat_the_threshold_is_far_from_both_ends(slack, expected):
+    counts = torch.zeros(2, 2, 10_000, dtype=torch.int64)
+    counts[:, 0, 300] = 9000
+    counts[:, 1, 9700] = 1000
+    assert _validation.scores(counts, None, slack)["threshold"] == pytest.approx(expected, abs=0.02)
