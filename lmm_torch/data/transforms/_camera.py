@@ -1,11 +1,13 @@
 """Bad light as a camera records it: in linear light, then clipped and encoded as sRGB."""
 
+import io
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
-from torchvision.transforms import v2
 
 from ..._operands.draws import between
 from ..._operands.images import intensities
@@ -160,8 +162,14 @@ class ColourCast(_InLinearLight):
         return light * light.new_tensor(params["stops"]).exp2().view(3, 1, 1)
 
 
+def _through_jpeg(pixels: Tensor, quality: int) -> Tensor:
+    file = io.BytesIO()
+    Image.fromarray(pixels.numpy()).save(file, "JPEG", quality=quality)
+    return torch.from_numpy(np.array(Image.open(file)))
+
+
 class JPEG(ImageTransform):
-    """torchvision's JPEG round trip, for any dtype and device. The result has 8-bit levels.
+    """A JPEG round trip, for any dtype and device. The result has 8-bit levels.
 
     Args:
         quality: from 1 to 100.
@@ -183,5 +191,8 @@ class JPEG(ImageTransform):
         levels = as_dtype(image, torch.uint8).cpu()
         # JPEG knows colour and grey, so any other bands are coded one by one.
         is_colour = image.dim() > 2 and image.shape[-3] == 3
-        coded = v2.functional.jpeg(levels if is_colour else levels.unsqueeze(-3), params["quality"])
-        return as_dtype(coded.reshape(image.shape), image.dtype).to(image.device)
+        pictures = levels.movedim(-3, -1) if is_colour else levels
+        pictures = pictures.reshape(-1, *pictures.shape[-3 if is_colour else -2 :])
+        coded = torch.stack([_through_jpeg(each, params["quality"]) for each in pictures])
+        coded = coded.movedim(-1, -3) if is_colour else coded
+        return as_dtype(coded.reshape(image.shape).contiguous(), image.dtype).to(image.device)
