@@ -55,10 +55,11 @@ class Denoise(Correction):
         self.typical = PictureStatistic(typical_powers)
 
     def _correct(self, light: Tensor) -> Tensor:
-        level, hue, luma, chroma = split(light, self.mean)
+        bands = split(light, self.mean)
+        level, hue, luma, chroma, _ = bands
         luma_powers = [power_of(band) for band in luma[:-1]]
         chroma_powers = [power_of(band) for band in chroma]
-        typical = self.typical(block_powers(light, luma_powers, chroma_powers))
+        typical = self.typical(block_powers(light, bands, luma_powers, chroma_powers))
         noise = noise_of(typical)
         for band, power in enumerate(luma_powers):
             luma[band] = _shrunk(luma[band], power, _DOUBT * noise.luma * WHITE_DECAY**band)

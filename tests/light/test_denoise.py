@@ -72,3 +72,21 @@ def test_it_commutes_with_exposure(module):
         return lip.to_image(lip.add(lip.from_image(image), 150), image.dtype)
 
     close(module()(darker(image)), darker(module()(image)), 1e-6)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("bar", [16, 114])
+def test_bars_beside_a_picture_do_not_hide_its_noise(channels, bar):
+    image = noisy(torch.linspace(0.3, 0.7, 200).expand(1, channels, 150, 200), 0.03)
+    boxed = torch.nn.functional.pad(image, (0, 0, 90, 90), value=bar / 255)
+    expected = light.noise_level(image)[0, 0].item()
+    assert light.noise_level(boxed)[0, 0].item() == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.01, 0.03])
+@pytest.mark.parametrize(("step", "radius"), [(12, 4), (25, 10)])
+def test_crowded_objects_do_not_hide_the_noise_of_a_grey_picture(step, radius, sigma):
+    offsets = torch.arange(256) % step - step / 2
+    discs = torch.where(torch.hypot(offsets, offsets[:, None]) < radius, 0.25, 0.7)
+    found = light.noise_level(noisy(discs[None], sigma))[0, 0].item()
+    assert found == pytest.approx(sigma, rel=0.2, abs=1e-4)
