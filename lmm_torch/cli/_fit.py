@@ -38,7 +38,7 @@ def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
     def config_text(net: Module) -> str:
         if config.finetune:
             config.model.net = describe_net(net) or config.model.net
-        return f"format_version: {FORMAT_VERSION}\n{parser.dump(config, skip_none=False)}"
+        return f"format_version: {FORMAT_VERSION}\n{parser.dump(config, skip_unset=False)}"
 
     # The net waits until the data is known.
     rest = config.clone()
