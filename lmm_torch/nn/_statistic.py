@@ -15,6 +15,8 @@ class PictureStatistic(Module):
     Args:
         function: takes ``(N, C, H, W)`` to a tensor whose shape does not depend on ``H`` and ``W``.
             Its input may be of a lower resolution than the picture.
+        is_map: the function instead returns a map of its input's height and width, of which each
+            tile gets its own part.
 
     Examples:
         >>> median = nn.PictureStatistic(lambda x: x.flatten(2).median(2).values)
@@ -22,9 +24,12 @@ class PictureStatistic(Module):
         tensor([[4.]])
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+    is_map = False
+
+    def __init__(self, function: Callable[[Tensor], Tensor], is_map: bool = False) -> None:
         super().__init__()
         self.function = function
+        self.is_map = is_map
 
     def forward(self, planes: Tensor) -> Tensor:
         return self.function(planes)

@@ -58,7 +58,7 @@ def _probabilities(net: AnyNet, image: Tensor, view: View, boxes: list[Box]) -> 
 
     def in_tile(number: int) -> Tensor:
         tile = tiles[number]
-        with statistics.applied():
+        with statistics.applied(tile):
             logits = run(tile)
         if image.shape[1:].numel() >= _RELEASED_FROM:
             release_freed_memory()

@@ -46,6 +46,16 @@ def _own_part(planes: Tensor, tile: Tile, view: View, scales: list[float]) -> Te
     return planes
 
 
+def _under_window(
+    whole: Tensor, like: Tensor, tile: Tile, view: View, size: list[int], scales: list[float]
+) -> Tensor:
+    """The part of a map of the mirrored picture that the tile's own cells ``like`` cover."""
+    for axis, window, length, scale in zip(AXES, tile.window, size, scales, strict=True):
+        start = length - window.stop if axis in view else window.start
+        whole = whole.narrow(axis, round(start * scale), like.shape[axis])
+    return whole
+
+
 def _mean_of(parts: Iterator[Tensor]) -> Tensor:
     sums = []
     pixels = 0
@@ -70,11 +80,17 @@ class WholePictureStatistics:
         self.view = view
         self.run = run
         self.tiles = sorted(tiles, key=self._place)
+        self.size = [max(tile.kept[axis].stop for tile in tiles) for axis in AXES]
         self.known: list[Tensor] = []
+        # For each of those, how many of its input's cells a pixel spans.
+        self.scales: list[list[float]] = []
         while self.modules:
             first = self._reach_next(self.tiles[0])
             if first is None:
                 break
+            # The first tile is a whole number of the net's cells, so it shows their size.
+            pairs = zip(first.planes.shape[-2:], _lengths(self.tiles[0]), strict=True)
+            self.scales.append([cells / pixels for cells, pixels in pairs])
             self.known.append(self._measure(first))
 
     def _place(self, tile: Tile) -> list[int]:
@@ -84,16 +100,14 @@ class WholePictureStatistics:
 
     def _reach_next(self, tile: Tile) -> _Reached | None:
         try:
-            with self.applied():
+            with self.applied(tile):
                 self.run(tile)
         except _Reached as reached:
             return reached.with_traceback(None)
         return None
 
     def _parts(self, first: _Reached) -> Iterator[Tensor]:
-        # The first tile is a whole number of the net's cells, so it shows their size.
-        pairs = zip(first.planes.shape[-2:], _lengths(self.tiles[0]), strict=True)
-        scales = [cells / pixels for cells, pixels in pairs]
+        scales = self.scales[-1]
         yield _own_part(first.planes, self.tiles[0], self.view, scales)
         for tile in self.tiles[1:]:
             reached = self._reach_next(tile)
@@ -111,7 +125,7 @@ class WholePictureStatistics:
         return first.module.forward(whole)
 
     @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
+    def applied(self, tile: Tile) -> Iterator[None]:
         """For one forward pass, each statistic returns what it is for the whole picture."""
         calls = itertools.count()
 
@@ -119,7 +133,12 @@ class WholePictureStatistics:
             call = next(calls)
             if call >= len(self.known):
                 raise _Reached(module, inputs[0])
-            return self.known[call]
+            known = self.known[call]
+            if isinstance(module, PictureStatistic) and module.is_map:
+                return _under_window(
+                    known, inputs[0], tile, self.view, self.size, self.scales[call]
+                )
+            return known
 
         with contextlib.ExitStack() as hooks:
             for module in self.modules:
