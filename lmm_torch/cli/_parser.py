@@ -172,6 +172,13 @@ def make_parser() -> ArgumentParser:
         action="store_true",
         help="take the shadows off a flat subject; without --like, it keeps its best light",
     )
+    relight.add_argument(
+        "--radius",
+        type=int,
+        default=10,
+        metavar="PIXELS",
+        help="--deshadow keeps every dark line up to twice as wide (10)",
+    )
     _flags.add_device(relight)
 
     darken = command(

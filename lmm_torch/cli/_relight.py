@@ -12,13 +12,17 @@ from torch import Tensor
 from .. import lip
 from .._io.depth import SharedBits
 from .._io.files import FileError
+from .._io.terminal import say
 from .._operands.images import intensities, with_channels
+from .._operands.scales import cell_means
 from ..data import read_with_region
 from ..light import Denoise, Deshadow, Relight
 from ..models import Framing, Settings
 from ._batch import Faults, collect, masks_in, process
 from ._device import device_for
 from ._flags import reading_of
+
+_HALF_A_STOP = 2**0.5
 
 
 def in_colour(image: Tensor) -> Tensor:
@@ -67,6 +71,18 @@ def _relight_for(arguments: Namespace, paths: list[Path]) -> Relight | None:
     return Relight(**options)
 
 
+def _say_what_was_lifted(path: Path, before: Tensor, after: Tensor) -> None:
+    """A wide dark thing that comes in over the border cannot be told from a shadow."""
+    dim, lit = (cell_means(image.mean(0, keepdim=True), 4) + 1 / 255 for image in (before, after))
+    is_lifted = lit > _HALF_A_STOP * dim
+    if is_lifted.any():
+        stops = (lit / dim)[is_lifted].log2().median()
+        say(
+            f"{path}: {is_lifted.float().mean():.1%} of it was taken for shadow, and brightened by "
+            f"about {stops:.1f} stops. If a crack or a stripe went with it, raise --radius"
+        )
+
+
 def run(arguments: Namespace) -> int:
     device = device_for(arguments.device)
     paths = like(arguments.like or [])
@@ -77,14 +93,16 @@ def run(arguments: Namespace) -> int:
     if arguments.denoise:
         first.append(Denoise())
     if arguments.deshadow:
-        first.append(Deshadow())
+        first.append(Deshadow(arguments.radius))
 
     @torch.no_grad()
-    def work(_: Path, image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
+    def work(path: Path, image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
         given = intensities(image)
         result = first(given.to(device)).cpu()
         if mask is not None:
             result = torch.where(mask, result, given)
+        if arguments.deshadow:
+            _say_what_was_lifted(path, given, result)
         if relight is not None:
             result = relit(relight, result, mask)
         if image.is_floating_point():

@@ -4,12 +4,12 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d
 
 from .._checks.arguments import integer
+from ..nn import PictureStatistic
 from ._correction import Correction
+from ._ground import PREFERENCE, light_bounds
 from ._shadows import CELL, opened_light, reach_of
 
 _WIDEST_RADIUS = 256
-# The light to aim for is a mean in which each place weighs by this power of its brightness.
-_PREFERENCE = 8
 # A shade of this density is half removed. Fainter ones are the subject's own.
 _FAINT = 0.07
 
@@ -19,13 +19,14 @@ class Deshadow(Correction):
 
     It finds the light by ``opened_light``, and brings every place to that of the best-lit ones by
     ``(-)``. So it needs no calibration, a hard edge leaves no halo, and it commutes with
-    ``f (+) c``. It is not for scenes, where it would take a wide dark region for a shadow.
+    ``f (+) c``. A wide dark region counts as a shadow if it is soft or comes in over the border,
+    and as a figure if a sharp edge outlines it all round. So it is not for scenes.
 
     Shapes: ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or float in ``[0, 1]``, to floats in
     ``[0, 1]`` of that shape.
 
     Args:
-        radius: dark details up to twice as wide are always kept, and so are shadows that thin.
+        radius: details up to twice as wide are always kept, and so are shadows that thin.
 
     Examples:
         >>> page = torch.full((1, 64, 64), 0.8)
@@ -43,15 +44,16 @@ class Deshadow(Correction):
             raise ValueError(f"radius must be at most {_WIDEST_RADIUS} pixels, got {radius}")
         self.reach = reach_of(self.radius)
         self.mean = AdaptiveAvgPool2d(1)
+        self.bounds = PictureStatistic(light_bounds, is_map=True)
 
     def estimate(self, density: Tensor) -> Tensor:
         """The density of the light at each pixel. A subclass may find it in another way."""
-        return opened_light(density, self.radius)
+        return opened_light(density, self.radius, self.bounds, self.mean)
 
     def _shade(self, light: Tensor) -> Tensor:
         """The density by which each place is less lit than the best ones."""
         lit = self.estimate(-light.log())
-        weight = (-_PREFERENCE * lit.mean(1, keepdim=True)).exp()
+        weight = (-PREFERENCE * lit.mean(1, keepdim=True)).exp()
         best = self.mean(weight * lit) / self.mean(weight)
         shade = lit - best
         depth = shade.mean(1, keepdim=True).square()

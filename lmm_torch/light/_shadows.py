@@ -1,6 +1,7 @@
 """Estimate the light on a flat subject by morphology, which keeps a shadow's edge in its place."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,25 +9,21 @@ from torch import Tensor
 from .. import functional as F
 from .. import probes
 from .._operands.scales import cell_means, enlarged, smoothed
-from ._geodesic import regrown
+from ._estimators import spatial_mean
+from ._ground import light_bounds
 
 # Wide things are judged on cells of this many pixels across.
 CELL = 8
-# In cells: the radius of the paraboloid, and how far a shadow is followed.
-_WIDEST = 12
-_STEPS = 32
-# In density for a cell squared. Soft shadows are less curved than this, and printed figures more.
-_CURVATURE = 0.005
-# From this density on, what stands out from the light around it is a figure.
-_LEAST_FIGURE = 0.1
 # From this change of density within a few pixels on, it is an edge that must stay sharp.
 _LEAST_EDGE = 0.25
 # How far the smoothing reaches, in pixels.
 _SMOOTHING = 4
+# The least density by which print stands out, if it is to count as bright.
+_BRIGHT_PRINT = 0.3
 
 
 def reach_of(radius: int) -> int:
-    return 1 + 3 * radius + _SMOOTHING + CELL * (2 * _WIDEST + _STEPS + 3)
+    return 1 + 3 * radius + _SMOOTHING + 4 * CELL
 
 
 def _without_details(density: Tensor, radius: int) -> Tensor:
@@ -42,32 +39,32 @@ def _without_details(density: Tensor, radius: int) -> Tensor:
     return torch.lerp(smooth, light, is_edge)
 
 
-def _without_figures(light: Tensor) -> Tensor:
-    """A shadow is wide, soft or comes in over the border. Any other dark region is a figure."""
-    cells = cell_means(light, CELL)
-    paraboloid = probes.paraboloid(_WIDEST, _CURVATURE, device=light.device).to(light.dtype)
-    wide = F.opening(cells, paraboloid, M=math.inf)
-    is_inner = F.erosion(
-        torch.ones_like(cells[:, :1]), probes.box(3, device=light.device), padding_mode="constant"
-    )
-    seeds = torch.where(is_inner > 0, wide, cells)
-    shadows = regrown(seeds, cells, _STEPS)
-
-    depth = (cells - shadows).amax(1, keepdim=True)
-    depth = F.dilation(depth, probes.box(3, device=light.device), M=math.inf)
-    is_figure = (enlarged(depth, CELL, light) / _LEAST_FIGURE - 1).clamp(0, 1)
-    return torch.lerp(light, torch.minimum(light, enlarged(shadows, CELL, light)), is_figure)
+def _sign_of_details(density: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
+    """1, or -1 for a picture of bright print on a dark ground."""
+    grey = density.detach().mean(1, keepdim=True)
+    details = grey - enlarged(smoothed(cell_means(grey, CELL), 2), CELL, grey)
+    # Print lies far from the mean on one side only, and a shadow's edge as far on both.
+    lopsided = mean(details**3)
+    return 1 - 2 * (lopsided < -_BRIGHT_PRINT * mean(details.square())).to(density.dtype)
 
 
-def opened_light(density: Tensor, radius: int = 10) -> Tensor:
-    """The light at each pixel of a flat subject whose details are dark.
+def opened_light(
+    density: Tensor,
+    radius: int = 10,
+    bounds: Callable[[Tensor], Tensor] = light_bounds,
+    mean: Callable[[Tensor], Tensor] = spatial_mean,
+) -> Tensor:
+    """The light at each pixel of a flat subject with dark details, or with bright print.
 
-    An opening takes out what is thin, and a reconstruction takes out the figures that light
-    surrounds. In the picture's own terms, both are closings.
+    An opening takes out what is thin, and a reconstruction from the border finds the bare
+    ground. A figure that a sharp edge outlines all round gets the light of the ground beside it.
 
     Args:
         density: ``(N, C, H, W)``, as is the result.
-        radius: dark details up to twice as wide are no part of the light.
+        radius: details up to twice as wide are no part of the light.
+        bounds: a module passes its ``nn.PictureStatistic``, which still sees the whole picture when
+            that is run in tiles.
+        mean: as in ``mean_light``.
 
     Examples:
         >>> density = torch.zeros(1, 1, 40, 40)
@@ -75,4 +72,10 @@ def opened_light(density: Tensor, radius: int = 10) -> Tensor:
         >>> light.opened_light(density).max()
         tensor(0.)
     """
-    return _without_figures(_without_details(density, radius))
+    sign = _sign_of_details(density, mean)
+    own = sign * _without_details(sign * density, radius)
+    least, most, best = bounds(cell_means(own, CELL)).chunk(3, 1)
+    # A patch of light within a shadow has no ground of its own, and must not be lit again.
+    ceiling = torch.maximum(own, best[..., :1, :1])
+    light = torch.maximum(own, enlarged(least, CELL, own))
+    return torch.minimum(torch.minimum(light, ceiling), enlarged(most, CELL, own))

@@ -1,6 +1,7 @@
 """Deshadow, on drawn pages whose light is known."""
 
 import pytest
+import skimage.data
 import torch
 from support import close
 
@@ -50,3 +51,49 @@ def test_a_wider_radius_keeps_wider_cracks():
     close(light.Deshadow(radius=16)(ground), ground, 0.01)
     with pytest.raises(ValueError, match="at most"):
         light.Deshadow(radius=10_000)
+
+
+def printed(side, ink=0.1, paper=0.85):
+    sheet = torch.full((3, side, side), paper)
+    lines = (torch.arange(side) % 24 < 10)[:, None] & (torch.arange(side) % 9 < 2)
+    return sheet.masked_fill(lines, ink)
+
+
+def with_inset(figure):
+    sheet = printed(480)
+    sheet[:, 110 : 110 + figure.shape[1], 110 : 110 + figure.shape[2]] = figure
+    return sheet
+
+
+PAGES = {
+    "a wide figure": with_inset(torch.tensor([0.15, 0.3, 0.7]).view(3, 1, 1).expand(3, 260, 260)),
+    "a photograph": with_inset(torch.tensor(skimage.data.chelsea()[:, :300]).movedim(2, 0) / 255),
+    "a light photograph": with_inset(torch.tensor(skimage.data.camera()[None, ::2, ::2]) / 255),
+    "white on black": printed(480, ink=0.95, paper=0.06),
+    "a black banner": torch.cat([printed(480, 0.95, 0.04)[:, :90], printed(480)[:, 90:]], 1),
+}
+
+
+def psnr(found, truth):
+    return -10 * (found - truth).square().mean().log10()
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_with_no_shadow_comes_back_as_it_is(name):
+    assert psnr(light.Deshadow()(PAGES[name]), PAGES[name]) > 40
+
+
+@pytest.mark.parametrize("name", list(PAGES)[:4])
+@pytest.mark.parametrize("edge", [60, 240], ids=["wholly", "partly"])
+def test_figures_survive_under_a_shadow(name, edge):
+    shadowed = shaded(PAGES[name], torch.arange(480) > edge)
+    assert psnr(light.Deshadow()(shadowed), PAGES[name]) > 25
+
+
+@pytest.mark.parametrize("side", [600, 1500])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_fingers_shadow_goes_whole(side, slope):
+    rows, columns = torch.meshgrid(torch.arange(side), torch.arange(side), indexing="ij")
+    finger = ((rows - 100 - slope * columns).abs() < 40) & (columns < 0.7 * side)
+    found = light.Deshadow()(shaded(printed(side), finger))
+    assert (found - printed(side))[:, finger].abs().mean() < 0.02
