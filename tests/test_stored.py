@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from support import close
 
-from lmm_torch import data, models, nn
+from lmm_torch import data, light, models, nn
 from lmm_torch.segmentation import Segmenter
 
 STORED = Path(__file__).parent / "stored"
@@ -103,3 +103,11 @@ def test_a_run_with_a_config_of_format_1_resumes(run, tmp_path):
     assert run("fit", "--config", folder / "config.yaml", *flags)[0] == 0
     assert torch.load(folder / "last.ckpt")["global_step"] == 4
     assert (folder / "config.run.yaml").read_text().startswith("format_version: 2")
+
+
+def test_a_relight_state_of_format_1_gives_its_result():
+    outputs = safetensors.torch.load_file(STORED / "release_4/outputs.safetensors")
+    relight = light.Relight(bits=16)
+    relight.load_state_dict(safetensors.torch.load_file(STORED / "release_4/relight.safetensors"))
+    assert relight.bits == 8
+    close(relight(outputs["image"]), outputs["relit"], 1e-5)

@@ -16,7 +16,7 @@ from ._calibration import measure_levels
 from ._density import M, from_density, to_density
 from ._estimators import MEDIAN_SIDE, mean_light, median_light
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 _SCALE = 32
 
 
@@ -38,6 +38,8 @@ class Relight(Module):
             the light across the picture by median filters, which keep a shadow's edge sharp. It
             also flattens every wide region, so it is for flat subjects: retinas, parts, pages.
         scale: for ``local``, the filter's width in pixels. Details under half as wide are kept.
+        bits: the depth of the pictures that come as floats, since black is one level of that.
+            ``calibrate`` makes it 16 if its pictures are uint16.
 
     Attributes:
         reference: per channel, the grey level of the training images' light; mid-grey at first.
@@ -49,10 +51,14 @@ class Relight(Module):
     """
 
     reference: Tensor
+    bits = 8
 
-    def __init__(self, channels: int = 3, local: bool = False, scale: int = _SCALE) -> None:
+    def __init__(
+        self, channels: int = 3, local: bool = False, scale: int = _SCALE, bits: int = 8
+    ) -> None:
         super().__init__()
         self.local = bool(local)
+        self.bits = integer(bits, "bits", 1)
         self.scale = integer(scale, "scale", MEDIAN_SIDE - 1)
         self.register_buffer("reference", torch.full((integer(channels, "channels", 1),), 128.0))
         self.mean = AdaptiveAvgPool2d(1)
@@ -119,11 +125,12 @@ class Relight(Module):
 
     def get_extra_state(self) -> Tensor:
         """How the light is estimated, without which the reference means nothing."""
-        return torch.tensor([_STATE_VERSION, self.local, self.scale], device="cpu")
+        return torch.tensor([_STATE_VERSION, self.local, self.scale, self.bits], device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Take the stored ``local`` and ``scale``."""
+        """Take the stored ``local``, ``scale`` and ``bits``."""
         version, local, self.scale = map(int, state[:3].tolist())
         if version > _STATE_VERSION:
             raise ValueError("this Relight was saved by a newer lmm_torch; upgrade to load it")
         self.local = bool(local)
+        self.bits = 8 if version == 1 else int(state[3])
