@@ -98,12 +98,18 @@ def run(arguments: Namespace) -> int:
     @torch.no_grad()
     def work(path: Path, image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
         given = intensities(image)
-        result = first(given.to(device)).cpu()
+        result = image.to(device)
+        for correction in first:
+            result = correction(result)
+            if image.dtype == torch.uint16:  # Floats would be taken to have 8 bits.
+                result = (result * 65535).round().to(torch.uint16)
+        result = intensities(result).cpu()
         if mask is not None:
             result = torch.where(mask, result, given)
         if arguments.deshadow:
             _say_what_was_lifted(path, given, result)
         if relight is not None:
+            relight.bits = 16 if image.dtype == torch.uint16 else 8
             result = relit(relight, result, mask)
         if image.is_floating_point():
             return {".tif": result}

@@ -1,5 +1,6 @@
 """Between pictures and optical densities, on which a change of exposure is an ordinary sum."""
 
+import torch
 from torch import Tensor
 
 from .. import lip
@@ -14,16 +15,23 @@ _DARKEST = M - 0.01
 BLACK = 1 / M
 
 
-def to_transmittance(image: Tensor) -> Tensor:
-    """The fraction of the light, from ``BLACK`` to 1."""
-    if not image.is_floating_point():
+def black_of(image: Tensor, bits: int = 8) -> float:
+    """The transmittance of a black pixel: which is one level. Floats have ``bits``."""
+    return 2.0 ** -{torch.uint8: 8, torch.uint16: 16}.get(image.dtype, bits)
+
+
+def to_transmittance(image: Tensor, black: float = BLACK) -> Tensor:
+    """The fraction of the light, from ``black`` to 1."""
+    if image.dtype == torch.uint16:
+        image = image.float() / 65535
+    elif not image.is_floating_point():
         image = intensities(image)
-    light = in_unit_range(image) * (1 - BLACK) + BLACK
-    return light.clamp(min=1 - _DARKEST / M)
+    light = in_unit_range(image) * (1 - black) + black
+    return light.clamp(min=(M - _DARKEST) * black)
 
 
-def from_transmittance(light: Tensor) -> Tensor:
-    return ((light - BLACK) / (1 - BLACK)).clamp(0, 1)
+def from_transmittance(light: Tensor, black: float = BLACK) -> Tensor:
+    return ((light - black) / (1 - black)).clamp(0, 1)
 
 
 def to_density(image: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """Take the shadows off a flat subject."""
 
+import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d
 
 from .._checks.arguments import integer
+from .._operands.images import intensities
 from ..nn import PictureStatistic
 from ._correction import Correction
 from ._ground import PREFERENCE, light_bounds
@@ -12,6 +14,7 @@ from ._shadows import CELL, opened_light, reach_of
 _WIDEST_RADIUS = 256
 # A shade of this density is half removed. Fainter ones are the subject's own.
 _FAINT = 0.07
+_DIM = 0.5
 
 
 class Deshadow(Correction):
@@ -62,6 +65,15 @@ class Deshadow(Correction):
     def _correct(self, light: Tensor) -> Tensor:
         gain = self._shade(light).exp()
         return light * gain
+
+    def forward(self, image: Tensor) -> Tensor:
+        if getattr(image, "dtype", None) != torch.uint16:
+            return super().forward(image)
+        # Black is taken as one level of 8 bits, which would drown a dim picture of 16.
+        image = intensities(image)
+        gain = (_DIM / image.amax((-3, -2, -1), keepdim=True)).clamp(1, 256)
+        corrected = super().forward(image * gain)
+        return corrected / gain.to(corrected.dtype)
 
     def extra_repr(self) -> str:
         return f"radius={self.radius}"

@@ -1,5 +1,6 @@
 """Bring any picture to the light that a trained model knows."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -8,12 +9,12 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module
 
 from .. import lip
+from .._adapters.items import unpack_item
 from .._checks.arguments import integer
-from .._kernels import isomorphism
 from .._operands.images import batch_of, intensities, regions_for
 from .._released import also_named
 from ._calibration import measure_levels
-from ._density import M, from_density, to_density
+from ._density import M, black_of, from_transmittance, to_transmittance
 from ._estimators import MEDIAN_SIDE, mean_light, median_light
 
 _STATE_VERSION = 2
@@ -88,11 +89,17 @@ class Relight(Module):
             light = estimator._light(density, region)
             return mean_light(light, region) if local else light
 
+        first: list[Any] = [images]
+        if not isinstance(images, Tensor):
+            rest = iter(images)
+            first = list(itertools.islice(rest, 1))
+            images = itertools.chain(first, rest)
         levels = measure_levels(images, masks, level_of)
         reference = lip.xi_inverse(M * levels.mean(0))
         if not (reference < M - 1.01).any():
             raise ValueError("the images are black or hold NaN; calibrate needs well-lit ones")
-        relight = cls(len(reference), local, scale).to(reference.device)
+        bits = 16 if unpack_item(first[0]).image.dtype == torch.uint16 else 8
+        relight = cls(len(reference), local, scale, bits).to(reference.device)
         relight.reference.copy_(reference)
         return relight
 
@@ -106,10 +113,13 @@ class Relight(Module):
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
         batch = batch_of(image, len(self.reference))
         region = regions_for(batch, mask)
-        density = to_density(batch)
-        reference = isomorphism.xi(self.reference.to(density.dtype), M, precise=True) / M
+        black = black_of(batch, self.bits)
+        density = -to_transmittance(batch, black).log()
+        # The reference is a grey level of 8 bits.
+        aim = (M - 1 - self.reference.to(density.dtype)) / (M - 1)
+        reference = -(aim * (1 - black) + black).clamp(min=black).log()
         excess = self._light(density, region) - reference.view(-1, 1, 1)
-        relit = from_density(density - excess)
+        relit = from_transmittance((excess - density).exp(), black)
         if region is not None:
             as_given = batch if batch.is_floating_point() else intensities(batch)
             relit = torch.where(region, relit, as_given.to(relit.dtype))
@@ -119,9 +129,12 @@ class Relight(Module):
         return relit.to(self.reference.dtype) if self.reference.itemsize == 2 else relit
 
     def extra_repr(self) -> str:
+        shown = [str(len(self.reference))]
         if self.local:
-            return f"{len(self.reference)}, local=True, scale={self.scale}"
-        return f"{len(self.reference)}"
+            shown.append(f"local=True, scale={self.scale}")
+        if self.bits != 8:
+            shown.append(f"bits={self.bits}")
+        return ", ".join(shown)
 
     def get_extra_state(self) -> Tensor:
         """How the light is estimated, without which the reference means nothing."""

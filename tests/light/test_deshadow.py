@@ -97,3 +97,8 @@ def test_a_fingers_shadow_goes_whole(side, slope):
     finger = ((rows - 100 - slope * columns).abs() < 40) & (columns < 0.7 * side)
     found = light.Deshadow()(shaded(printed(side), finger))
     assert (found - printed(side))[:, finger].abs().mean() < 0.02
+
+
+def test_a_dim_page_of_16_bits_keeps_its_print():
+    dim = (printed(240) * torch.where(COLUMNS > 130, 0.3, 1) * 655.35).round().to(torch.uint16)
+    assert psnr(100 * light.Deshadow()(dim), printed(240)) > 30

@@ -131,3 +131,24 @@ def test_a_picture_with_an_empty_region_does_not_calibrate():
     regions = torch.tensor([True, False]).view(2, 1, 1).expand(2, 8, 8)
     expected = light.Relight.calibrate(images[:1]).reference
     close(light.Relight.calibrate(images, regions).reference, expected, 1e-6)
+
+
+def dim_16_bit_pair():
+    scene = torch.full((1, 1, 32, 32), 0.2)
+    scene[..., 16:] = 0.8
+    return scene, *((scene * white).round().to(torch.uint16) for white in (65535, 655.35))
+
+
+@pytest.mark.parametrize("first", [torch.nn.Identity(), light.Denoise()])
+def test_16_bits_at_a_hundredth_of_the_light_come_back(first):
+    scene, well_lit, dim = dim_16_bit_pair()
+    close(light.Relight.calibrate(well_lit)(first(dim)), scene, 0.005)
+    close(light.Relight.calibrate(scene)(dim), scene, 0.005)
+
+
+def test_the_command_keeps_those_16_bits(run, tmp_path):
+    scene, well_lit, dim = dim_16_bit_pair()
+    data.write_image(well_lit[0], tmp_path / "lit.png")
+    data.write_image(dim[0], tmp_path / "dim.png")
+    run("relight", tmp_path / "dim.png", "--like", tmp_path / "lit.png", "--out", tmp_path / "out")
+    close(data.read_image(tmp_path / "out/dim.png") / 65535, scene[0], 0.005)
