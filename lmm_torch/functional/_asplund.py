@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks.arguments import check_tensor, check_tolerance, required
+from .._checks.scale import bound_for
 from .._kernels import isomorphism
 from .._kernels.rank import PARTS, Rank
 from .._kernels.residues import difference, never_negative
@@ -171,7 +172,7 @@ def multiplicative_asplund_distance(
 
 
 def asplund_metric(
-    f: Tensor, g: Tensor, *, M: float = 256, dim: int | Sequence[int] | None = None
+    f: Tensor, g: Tensor, *, M: float | None = None, dim: int | Sequence[int] | None = None
 ) -> Tensor:
     """``max(f (-) g) (-) min(f (-) g)``: 0 exactly when two functions differ only by exposure.
 
@@ -180,7 +181,7 @@ def asplund_metric(
     Args:
         f: grey levels of any shape.
         g: grey levels that broadcast with ``f``. Points where it is ``-inf`` do not count.
-        M: the level of black.
+        M: the level of black, by default 256.
         dim: the axes to compare over; by default all.
 
     Returns:
@@ -193,6 +194,7 @@ def asplund_metric(
     """
     check_tensor(f, "f")
     check_tensor(g, "g")
+    M = bound_for(M, f)
     f, g = (f.to(g.device), g) if f.is_cpu else (f, g.to(f.device))
     try:
         f, g = torch.broadcast_tensors(f, g)

@@ -18,6 +18,7 @@ from .._checks.arguments import (
     may_read,
     require,
 )
+from .._checks.scale import DEFAULT_M, bound_for
 from .._checks.warnings import warn_of_footprint, warn_of_lost_digits
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
@@ -93,7 +94,7 @@ def _check_options(options: Options) -> None:
         raise ValueError("memory_format must be torch.contiguous_format or torch.preserve_format")
     if "padding_value" in options:
         mode = options.get("padding_mode", "ignore")
-        M = options.get("M", 256)
+        M = options.get("M", DEFAULT_M)
         check_padding_value(options["padding_value"], mode, M)
 
 
@@ -116,7 +117,7 @@ class Call:
     ) -> None:
         _check_options(options)
         check_tensor(f, "f")
-        M = options.get("M", 256)
+        M = options.get("M", DEFAULT_M)
         border = options.get("padding_value", 0.0)
         self.temperature: Final = options.get("temperature", 0.0)
         groups = options.get("groups")
@@ -144,6 +145,8 @@ class Call:
         self.is_flat: Final = all([b.dtype == torch.bool for b in given])  # noqa: C419
         only_selects = self.is_flat and not self.temperature
         self.space: Final = Space.XI if space is Space.GREY and not only_selects else space
+        if "M" not in options and self.space is not Space.GREY:
+            bound_for(None, f)
         for name, b in probes.items():
             warn_of_footprint(b, name)
         asked = options.get("dtype")

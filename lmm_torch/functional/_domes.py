@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks.arguments import check_bound, check_grey_levels, check_tensor, require
+from .._checks.scale import bound_for
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands.numbers import grey_operands
@@ -13,8 +14,11 @@ from ._geodesic import reconstruction
 from ._neighbourhood import connectivity
 
 
-def _dome(f: Tensor, h: Tensor | float, footprint: Tensor | None, M: float, sign: int) -> Tensor:
+def _dome(
+    f: Tensor, h: Tensor | float, footprint: Tensor | None, M: float | None, sign: int
+) -> Tensor:
     check_tensor(f, "f")
+    M = bound_for(M, f)
     dtype, f, h = grey_operands(M, f=f, h=h)
     require((h >= 0) & (h < M), f"h must be at least 0 and below M={M:g}")
     if torch.broadcast_shapes(f.shape, h.shape) != f.shape:
@@ -30,7 +34,9 @@ def _dome(f: Tensor, h: Tensor | float, footprint: Tensor | None, M: float, sign
     return isomorphism.xi_inverse(residue, M).to(dtype)
 
 
-def h_dome(f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: float = 256) -> Tensor:
+def h_dome(
+    f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: float | None = None
+) -> Tensor:
     """``f (-) reconstruction(f (-) h, f)``: the tops of the peaks, up to ``h`` (Vincent, 1993).
 
     It does not change under ``f (+) c``, and has gradients in ``f`` and in ``h``. A constant image
@@ -40,7 +46,7 @@ def h_dome(f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: flo
         f: grey levels, ``(..., *size)``, which is also the result's shape.
         h: from 0 to below ``M``: a number, or a tensor that broadcasts to ``f``.
         footprint: as in ``reconstruction``.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.h_dome(torch.tensor([0.0, 9, 1, 2, 0]), 3, M=math.inf)
@@ -50,7 +56,7 @@ def h_dome(f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: flo
 
 
 def h_basin(
-    f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: float = 256
+    f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: float | None = None
 ) -> Tensor:
     """``reconstruction(f (+) h, f) (-) f``: the floors of the valleys, up to ``h`` (Vincent, 1993).
 
@@ -61,7 +67,7 @@ def h_basin(
         f: grey levels, ``(..., *size)``, which is also the result's shape.
         h: from 0 to below ``M``: a number, or a tensor that broadcasts to ``f``.
         footprint: as in ``reconstruction``.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.h_basin(torch.tensor([9.0, 0, 8, 7, 9]), 3, M=math.inf)
@@ -77,8 +83,9 @@ def _moved(f: Tensor, h: float, M: float, sign: int) -> Tensor:
     return (f - h) * M / (M - h) if sign > 0 else (f * (M - h) + h * M) / M
 
 
-def _h_extrema(f: Tensor, h: float, footprint: Tensor | None, M: float, sign: int) -> Tensor:
+def _h_extrema(f: Tensor, h: float, footprint: Tensor | None, M: float | None, sign: int) -> Tensor:
     footprint = connectivity(f, footprint)
+    M = bound_for(M, f)
     check_bound(M)
     if not 0 < h < M:
         raise ValueError(f"h must lie between 0 and M={M:g}, got {h}")
@@ -94,7 +101,9 @@ def _h_extrema(f: Tensor, h: float, footprint: Tensor | None, M: float, sign: in
     return (is_unraised & (marker >= lowest)).to(f.device)
 
 
-def h_maxima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 256) -> Tensor:
+def h_maxima(
+    f: Tensor, h: float, footprint: Tensor | None = None, M: float | None = None
+) -> Tensor:
     """True on each regional maximum from which every way to a higher one falls by ``h`` or more.
 
     It is exact on integers, which ``h_dome(f, h) >= h`` is not, and unchanged by ``f (+) c``. With
@@ -107,7 +116,7 @@ def h_maxima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 25
         f: grey levels, ``(..., *size)``, with no NaN. The result is bool, of that shape.
         h: a LIP difference, above 0 and below ``M``.
         footprint: as in ``regional_maxima``.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.h_maxima(torch.tensor([0, 9, 1, 4, 2, 3, 0]), 3, M=math.inf).int().tolist()
@@ -116,7 +125,9 @@ def h_maxima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 25
     return _h_extrema(f, h, footprint, M, 1)
 
 
-def h_minima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 256) -> Tensor:
+def h_minima(
+    f: Tensor, h: float, footprint: Tensor | None = None, M: float | None = None
+) -> Tensor:
     """True on each regional minimum from which every way to a lower one rises by ``h`` or more.
 
     It is exact on integers, which ``h_basin(f, h) >= h`` is not, and unchanged by ``f (+) c``. With
@@ -129,7 +140,7 @@ def h_minima(f: Tensor, h: float, footprint: Tensor | None = None, M: float = 25
         f: grey levels, ``(..., *size)``, with no NaN. The result is bool, of that shape.
         h: a LIP difference, above 0 and below ``M``.
         footprint: as in ``regional_minima``.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.h_minima(torch.tensor([9, 0, 8, 5, 7, 6, 9]), 3, M=math.inf).int().tolist()

@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from .._checks.arguments import check_dims, check_tensor, require
+from .._checks.scale import bound_for
 from .._kernels import isomorphism
 from .._kernels.parabolic import filter_along
 from .._operands.numbers import grey_operands
@@ -23,11 +24,12 @@ def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:
 
 
 def _filter(
-    f: Tensor, width: Tensor | float, dims: int, M: float, signs: tuple[int, ...]
+    f: Tensor, width: Tensor | float, dims: int, M: float | None, signs: tuple[int, ...]
 ) -> Tensor:
     """A dilation for each 1 in ``signs``, and an erosion for each -1."""
     check_tensor(f, "f")
     check_dims(dims, f)
+    M = bound_for(M, f)
     dtype, grey = grey_operands(M, f=f)
     weight = _weight_of(width, grey, dims)
     u = isomorphism.xi(grey, M)
@@ -38,7 +40,9 @@ def _filter(
     return isomorphism.xi_inverse(u.contiguous(), M).to(dtype)
 
 
-def parabolic_dilation(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+def parabolic_dilation(
+    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+) -> Tensor:
     """A dilation by the heights ``-(|d| / width)**2`` in xi-space. It commutes with ``(+) c``.
 
     Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
@@ -48,7 +52,7 @@ def parabolic_dilation(f: Tensor, width: Tensor | float, dims: int = 2, M: float
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
         dims: how many of the last axes are spatial.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.parabolic_dilation(torch.tensor([0.0, 0, 5, 0]), 1, dims=1, M=math.inf)
@@ -57,7 +61,9 @@ def parabolic_dilation(f: Tensor, width: Tensor | float, dims: int = 2, M: float
     return _filter(f, width, dims, M, (1,))
 
 
-def parabolic_erosion(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+def parabolic_erosion(
+    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+) -> Tensor:
     """An erosion by the heights ``-(|d| / width)**2`` in xi-space. It commutes with ``(+) c``.
 
     Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
@@ -67,7 +73,7 @@ def parabolic_erosion(f: Tensor, width: Tensor | float, dims: int = 2, M: float 
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
         dims: how many of the last axes are spatial.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.parabolic_erosion(torch.tensor([9.0, 9, 1, 9]), 1, dims=1, M=math.inf)
@@ -76,7 +82,9 @@ def parabolic_erosion(f: Tensor, width: Tensor | float, dims: int = 2, M: float 
     return _filter(f, width, dims, M, (-1,))
 
 
-def parabolic_opening(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+def parabolic_opening(
+    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+) -> Tensor:
     """The surface that a paraboloid traces from below: a rolling ball's background.
 
     Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
@@ -86,7 +94,7 @@ def parabolic_opening(f: Tensor, width: Tensor | float, dims: int = 2, M: float 
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
         dims: how many of the last axes are spatial.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.parabolic_opening(torch.tensor([1.0, 1, 9, 1]), 1, dims=1, M=math.inf)
@@ -95,7 +103,9 @@ def parabolic_opening(f: Tensor, width: Tensor | float, dims: int = 2, M: float 
     return _filter(f, width, dims, M, (-1, 1))
 
 
-def parabolic_closing(f: Tensor, width: Tensor | float, dims: int = 2, M: float = 256) -> Tensor:
+def parabolic_closing(
+    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+) -> Tensor:
     """The surface that a paraboloid traces from above.
 
     Source: van den Boomgaard and Smeulders, IEEE Transactions on PAMI, 1994.
@@ -105,7 +115,7 @@ def parabolic_closing(f: Tensor, width: Tensor | float, dims: int = 2, M: float 
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
         dims: how many of the last axes are spatial.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> F.parabolic_closing(torch.tensor([9.0, 9, 1, 9]), 1, dims=1, M=math.inf)

@@ -93,6 +93,7 @@ class InvariantStem(Module):
         disc = probes.disc(integer(radius, "radius", 1))
         grid = probes.box(MEDIAN_SIDE)
         shared: dict[str, Any] = {
+            "M": M,
             "channels": planes,
             "learnable": learnable,
             "dtype": torch.get_default_dtype(),

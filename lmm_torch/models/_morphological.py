@@ -21,7 +21,7 @@ def _placing() -> dict[str, Any]:
     """Probes are drawn on the CPU, where their points can be counted."""
     device = torch.get_default_device()
     dtype = torch.get_default_dtype()
-    return {"padding_mode": "replicate", "device": device, "dtype": dtype}
+    return {"M": 256, "padding_mode": "replicate", "device": device, "dtype": dtype}
 
 
 @register

@@ -20,22 +20,22 @@ from .._checks.arguments import (
     require,
     strict_checks,
 )
-from .._checks.warnings import known_heights, warn_of_footprint
+from .._checks.scale import DEFAULT_M
+from .._checks.warnings import known_heights, warn, warn_of_footprint
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
-from . import _advice, _direct, _init, _merging, _support
+from . import _direct, _init, _merging, _support
+from ._first_input import FirstInput
 from ._state import Tempered
-
-_DEFAULT_M = _advice.DefaultM(256)
 
 
 class LayerOptions(TypedDict, total=False):
     """The keyword arguments of ``Morphology``, for layers that add their own."""
 
-    M: float
+    M: float | None
     stride: Ints
     padding: str | Ints
     dilation: Ints | None
@@ -65,7 +65,8 @@ class Morphology(Tempered):
         in_channels: those of the input.
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
-        M: the level of black; ``math.inf`` for features inside a net. It is one of the
+        M: the level of black; ``math.inf`` for features inside a net. If it is unsaid it is 256,
+            and a picture that has not been through ``ToLIP`` is refused. It is one of the
             [functions' options][lmm_torch.functional], as are the next eight.
         stride: the step between outputs.
         padding: ``"same"``, ``"valid"`` or a margin.
@@ -101,9 +102,11 @@ class Morphology(Tempered):
     _depthwise: ClassVar[bool] = False
     _merges: ClassVar[tuple[str, ...]] = ()
     _may_pool: ClassVar[bool] = False
+    _selects: ClassVar[bool] = False
+    _is_flat = False
     # For pickles from before these.
     merge: str | None = None
-    _doubts_scale = False
+    _first_input = FirstInput(DEFAULT_M)
     weight: Tensor
     support: Tensor
     gate: Tensor | None
@@ -120,7 +123,7 @@ class Morphology(Tempered):
         bias: bool = False,
         padding_mode: str = "ignore",
         *,
-        M: float = _DEFAULT_M,
+        M: float | None = None,
         dilation_rate: Ints = 1,
         merge: str | None = None,
         padding_value: float = 0.0,
@@ -132,8 +135,8 @@ class Morphology(Tempered):
         device: Any = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        self._doubts_scale = M is _DEFAULT_M
-        M = 256 if self._doubts_scale else M
+        self._first_input = FirstInput(M)
+        M = DEFAULT_M if M is None else M
         super().__init__(M, temperature, device)
         refuse_bias(bias)
         if dilation is not None and dilation_rate != 1:
@@ -157,7 +160,11 @@ class Morphology(Tempered):
             in_channels == out_channels > 1 and max(per_axis(stride, "stride", axes, 1)) > 1
         )
         if is_like_a_pool and self._may_pool and groups is None and merge is None:
-            _advice.warn_of_mixing(type(self).__name__, in_channels)
+            warn(
+                f"this {type(self).__name__} has a stride, and takes each output over all "
+                f"{in_channels} input channels; in place of a pool pass groups={in_channels}, or "
+                "else groups=1"
+            )
         self.stride = stride
         self.dilation_rate = dilation_rate
         self.origin = origin
@@ -233,7 +240,7 @@ class Morphology(Tempered):
         if len(parts) != cls._parts:
             raise ValueError(f"{cls.__name__} takes {cls._parts} probe(s), got {len(parts)}")
         groups = options.pop("groups", None)
-        M = options.get("M", 256)
+        M = options.get("M") or DEFAULT_M
         is_bank = groups is not None or getattr(parts[0], "ndim", 0) > 3
         heights = _init.stack_probes(parts, 2 if is_bank else 0)
         if not is_bank:
@@ -252,7 +259,6 @@ class Morphology(Tempered):
             "device": heights.device,
             "dtype": heights.dtype,
             "init": "flat",
-            "M": M,
             **options,
         }
         layer = cls(depth * groups, out_channels, kernel, groups=groups, support=support, **options)
@@ -260,6 +266,7 @@ class Morphology(Tempered):
             density = lip.xi(heights.masked_fill(~support, 0), M)
             layer.weight.copy_(density if M == math.inf else density / M)
         layer.weight.requires_grad_(learnable)
+        layer._is_flat = all(part.dtype == torch.bool for part in parts)
         return layer
 
     def support_penalty(self) -> Tensor:
@@ -373,11 +380,14 @@ class Morphology(Tempered):
                 f"{type(self).__name__} expected {self.in_channels} channels, got "
                 f"{f.shape[-axes - 1]}, in an input of shape {tuple(f.shape)}"
             )
-        if f.dtype == torch.uint8 and self.M == 256:
-            _advice.warn_of_bytes(type(self).__name__)
-        if self._doubts_scale and modes.is_eager(f) and torch.is_grad_enabled():
-            self._doubts_scale = False
-            _advice.warn_of_features(type(self).__name__, f)
+        if self._first_input.is_due(f) and not self._only_selects():
+            self._first_input.check(f, type(self).__name__)
+
+    def _only_selects(self) -> bool:
+        """Whether ``M`` makes no difference."""
+        return (
+            self._selects and self._is_flat and not (self.weight.requires_grad or self.temperature)
+        )
 
     def _general(self, f: Tensor) -> Tensor:
         # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.

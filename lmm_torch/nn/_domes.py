@@ -9,6 +9,8 @@ from torch.nn import Module, Parameter
 from .. import functional as F
 from .. import lip, probes
 from .._checks.arguments import check_bound, check_tensor, integer
+from .._checks.scale import DEFAULT_M
+from ._first_input import FirstInput
 
 
 class HDome(Module):
@@ -22,7 +24,7 @@ class HDome(Module):
         channels: those of the image.
         h: the height that each starts at.
         footprint: the bool neighbourhood, whose axes are the spatial ones; by default 3x3.
-        M: the level of black; ``math.inf`` gives the classical operator.
+        M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
         >>> nn.HDome(3, h=20)(torch.rand(2, 3, 8, 8) * 255).shape
@@ -31,11 +33,18 @@ class HDome(Module):
 
     footprint: Tensor
     _operator = staticmethod(F.h_dome)
+    _first_input = FirstInput(DEFAULT_M)
 
     def __init__(
-        self, channels: int, h: float = 16.0, footprint: Tensor | None = None, M: float = 256
+        self,
+        channels: int,
+        h: float = 16.0,
+        footprint: Tensor | None = None,
+        M: float | None = None,
     ) -> None:
         super().__init__()
+        self._first_input = FirstInput(M)
+        M = DEFAULT_M if M is None else M
         check_bound(M)
         if not 0 < h < M:
             raise ValueError(f"h must lie between 0 and M={M:g}, got {h}")
@@ -52,6 +61,7 @@ class HDome(Module):
 
     def forward(self, f: Tensor) -> Tensor:
         check_tensor(f, "f")
+        self._first_input.check(f, type(self).__name__)
         axes = self.footprint.dim()
         channels = len(self.weight)
         if f.dim() - axes not in (1, 2) or f.shape[-axes - 1] != channels:

@@ -27,6 +27,7 @@ class Dilation(Morphology):
     """
 
     _operator = F.dilation
+    _selects = True
     _merges = ("max", "sum")
     _may_pool = True
 
@@ -48,6 +49,7 @@ class Erosion(Morphology):
     """
 
     _operator = F.erosion
+    _selects = True
     _merges = ("min", "sum")
     _may_pool = True
 
@@ -88,6 +90,7 @@ class Opening(Morphology):
     """
 
     _operator = F.opening
+    _selects = True
     _depthwise = True
 
 
@@ -108,6 +111,7 @@ class Closing(Morphology):
     """
 
     _operator = F.closing
+    _selects = True
     _depthwise = True
 
 
@@ -197,6 +201,7 @@ class RankMin(_Ranked):
     """
 
     _operator = F.rank_min
+    _selects = True
 
 
 class RankMax(_Ranked):
@@ -221,6 +226,7 @@ class RankMax(_Ranked):
     """
 
     _operator = F.rank_max
+    _selects = True
 
 
 class Median(Morphology):
@@ -241,6 +247,7 @@ class Median(Morphology):
     """
 
     _operator = F.median
+    _selects = True
 
 
 class Quantile(Morphology):
@@ -266,6 +273,7 @@ class Quantile(Morphology):
     """
 
     _operator = F.quantile
+    _selects = True
 
     def __init__(
         self,

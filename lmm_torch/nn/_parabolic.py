@@ -8,7 +8,9 @@ from torch.nn import Module, Parameter
 
 from .. import functional as F
 from .._checks.arguments import check_bound, check_choice, check_tensor, integer
+from .._checks.scale import DEFAULT_M
 from .._operands.numbers import float_dtypes
+from ._first_input import FirstInput
 
 _OPERATORS = ("dilation", "erosion", "opening", "closing")
 
@@ -23,7 +25,7 @@ class Parabolic(Module):
         operator: ``"dilation"``, ``"erosion"``, ``"opening"`` or ``"closing"``.
         width: the one that each starts at, in pixels.
         dims: how many of the last axes are spatial.
-        M: the level of black; ``math.inf`` for features inside a net.
+        M: the level of black, by default 256; ``math.inf`` for features inside a net.
 
     Attributes:
         weight: the logarithms of the widths.
@@ -39,9 +41,11 @@ class Parabolic(Module):
         operator: str = "dilation",
         width: float = 2.0,
         dims: int = 2,
-        M: float = 256,
+        M: float | None = None,
     ) -> None:
         super().__init__()
+        self._first_input = FirstInput(M)
+        M = DEFAULT_M if M is None else M
         check_bound(M)
         check_choice(operator, "operator", _OPERATORS)
         if not 0 < width < math.inf:
@@ -58,6 +62,7 @@ class Parabolic(Module):
 
     def forward(self, f: Tensor) -> Tensor:
         check_tensor(f, "f")
+        self._first_input.check(f, type(self).__name__)
         if f.dim() - self.dims not in (1, 2) or f.shape[-self.dims - 1] != len(self.weight):
             raise ValueError(
                 f"f must be (N, {len(self.weight)}, *size) with {self.dims} spatial axes, got "

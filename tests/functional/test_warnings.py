@@ -94,9 +94,39 @@ def test_overshoot_is_clamped_and_standardising_is_refused():
             lip.from_image(standardised)
 
 
-def test_a_layer_fed_uint8_warns():
-    with pytest.warns(MorphologyWarning, match="ToLIP"):
-        nn.TopHat(1, 1, 3)(torch.zeros(1, 1, 5, 5, dtype=torch.uint8))
+AT_THE_DEFAULT_M = {
+    "top_hat": lambda **M: lambda f: F.top_hat(f, probes.box(3), **M),
+    "heights": lambda **M: lambda f: F.dilation(f, probes.hemisphere(1), **M),
+    "h_dome": lambda **M: lambda f: F.h_dome(f, 0.1, **M),
+    "h_maxima": lambda **M: lambda f: F.h_maxima(f, 0.1, **M),
+    "parabolic": lambda **M: lambda f: F.parabolic_opening(f, 2, **M),
+    "TopHat": lambda **M: nn.TopHat(1, 1, 3, **M),
+    "from_probe": lambda **M: nn.Gradient.from_probe(probes.box(3), learnable=False, **M),
+    "HDome": lambda **M: nn.HDome(1, **M),
+    "Parabolic": lambda **M: nn.Parabolic(1, **M),
+}
+
+
+@pytest.mark.parametrize("build", AT_THE_DEFAULT_M.values(), ids=AT_THE_DEFAULT_M)
+def test_a_picture_is_refused_while_M_is_unsaid(build):
+    floats = torch.rand(1, 1, 6, 7)
+    white_page = lip.from_image(torch.randint(254, 256, floats.shape, dtype=torch.uint8))
+    for picture in (floats, (255 * floats).byte()):
+        with pytest.raises(ValueError, match=r"ToLIP.*M=math.inf.*M=256"):
+            build()(picture)
+        for M in (256, INF):
+            assert build(M=M)(picture).shape == picture.shape
+    assert build()(white_page).shape == floats.shape
+
+
+def test_a_picture_passes_where_M_changes_nothing_and_a_layer_looks_once():
+    picture = torch.rand(1, 1, 6, 7)
+    expected = ndimage.maximum_filter(picture[0, 0], 3)
+    close(F.dilation(picture, probes.box(3))[0, 0], expected)
+    close(nn.Dilation.from_probe(probes.box(3), learnable=False)(picture)[0, 0], expected)
+    layer = nn.TopHat(1, 1, 3)
+    layer(255 * picture)
+    assert layer(picture).shape == picture.shape
 
 
 @pytest.mark.parametrize(
