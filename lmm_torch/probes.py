@@ -16,7 +16,7 @@ from torch.types import Device
 
 from . import lip
 from ._checks.arguments import check_tensor, integer, kernel_shape, per_axis
-from ._checks.warnings import known_heights, warn_of_footprint
+from ._operands.footprints import as_probe, known_heights
 from ._operands.numbers import float_dtypes, round_half_away
 from ._released import also_named
 
@@ -28,6 +28,7 @@ __all__ = [
     "from_image",
     "gaussian",
     "gaussian_with_ring",
+    "heights",
     "hemisphere",
     "line",
     "negate",
@@ -351,6 +352,17 @@ def vessel(
     return moved(1, sides), moved(0, centre), moved(-1, sides)
 
 
+def heights(b: Tensor) -> Tensor:
+    """A copy of ``b`` whose ones and zeros are heights. Unmarked, they might mean a footprint.
+
+    Examples:
+        >>> F.dilation(torch.tensor([0.0, 9, 0]), probes.heights(torch.eye(3)[1]), M=math.inf)
+        tensor([ 9., 10.,  9.])
+    """
+    check_tensor(b, "b")
+    return known_heights(b.to(float_dtypes(b)[0], copy=True))
+
+
 def from_image(f: Tensor, mask: Tensor) -> Tensor:
     """Cut the grey levels of ``f`` under ``mask``, both of one shape with 1 to 3 axes.
 
@@ -397,7 +409,7 @@ def reflect(
         >>> probes.reflect(torch.tensor([1.0, 2, 3]))
         tensor([3., 2., 1.])
     """
-    check_tensor(b, "b")
+    b = as_probe(b, "b")
     dims = b.dim() if dims is None else dims
     if not 1 <= dims <= min(b.dim(), 3):
         raise ValueError(f"dims must be 1 to 3 axes of b, got {dims} for shape {tuple(b.shape)}")
@@ -410,9 +422,8 @@ def reflect(
     flipped = b.flip(tuple(range(-dims, 0)))
     if b.dtype == torch.bool:
         return torch.nn.functional.pad(flipped, margins)
-    warn_of_footprint(b, "b")
-    heights = flipped.to(float_dtypes(b)[0])
-    return known_heights(torch.nn.functional.pad(heights, margins, value=-math.inf))
+    levels = flipped.to(float_dtypes(b)[0])
+    return known_heights(torch.nn.functional.pad(levels, margins, value=-math.inf))
 
 
 def negate(b: Tensor, M: float = 256) -> Tensor:
@@ -426,8 +437,7 @@ def negate(b: Tensor, M: float = 256) -> Tensor:
         >>> probes.negate(torch.tensor([128.0, -math.inf]))
         tensor([-256.,  -inf])
     """
-    check_tensor(b, "b")
+    b = as_probe(b, "b")
     if b.dtype == torch.bool:
         return b.clone()
-    warn_of_footprint(b, "b")
     return known_heights(lip.negate(b, M).masked_fill(b == -math.inf, -math.inf))

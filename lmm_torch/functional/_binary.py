@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._checks.arguments import check_dims
 from .._kernels import connected, parabolic
+from .._operands.footprints import as_footprint
 from ._basic import dilation, erosion
 from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
 
@@ -127,8 +128,9 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
         >>> F.hit_or_miss(torch.tensor([True, False, True, True]), alone, ~alone)
         tensor([ True, False, False, False])
     """
-    for name, operand in (("mask", mask), ("hit", hit), ("miss", miss)):
-        check_mask(operand, name)
+    check_mask(mask)
+    hit = as_footprint(hit, "hit")
+    miss = as_footprint(miss, "miss")
     if hit.dim() != miss.dim():
         raise ValueError(f"hit and miss must have as many axes, got {hit.dim()} and {miss.dim()}")
     pixels = mask.float()

@@ -19,15 +19,15 @@ from .._checks.arguments import (
     require,
 )
 from .._checks.scale import DEFAULT_M, bound_for
-from .._checks.warnings import warn_of_footprint, warn_of_lost_digits
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.isomorphism import void_above
 from .._kernels.rank import NO_QUANTILE, Rank
+from .._operands.footprints import as_probe
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import as_heights, float_dtypes
 from . import _spaces
-from ._integers import as_floats, as_integers, check_dtype
+from ._integers import as_floats, as_integers, check_dtype, kept_exact
 from ._spaces import Space
 
 
@@ -55,7 +55,6 @@ _OPTIONS = tuple(Options.__annotations__)
 
 def _probe_axes(f: Tensor, b: Tensor, name: str, groups: int | None) -> int:
     """Check that the shapes suit each other, and count the spatial axes."""
-    check_tensor(b, name)
     axes = b.dim() if groups is None else b.dim() - 2
     if not 1 <= axes <= 3:
         problem = (
@@ -125,7 +124,7 @@ class Call:
             groups = integer(groups, "groups", 1)
 
         self.names: Final = list(probes)
-        given = list(probes.values())
+        given = [as_probe(b, name) for name, b in probes.items()]
         axes, *_ = [_probe_axes(f, b, name, groups) for name, b in probes.items()]
         self.geometry: Final = (
             _PLAIN[axes]
@@ -147,15 +146,14 @@ class Call:
         self.space: Final = Space.XI if space is Space.GREY and not only_selects else space
         if "M" not in options and self.space is not Space.GREY:
             bound_for(None, f)
-        for name, b in probes.items():
-            warn_of_footprint(b, name)
         asked = options.get("dtype")
         ordered = None
         dtype, working = float_dtypes(f, *given)
         check_dtype(asked, f, self.space is Space.GREY)
         if asked is None:
-            warn_of_lost_digits(f, dtype)
-            is_binary = only_selects and f.dtype == torch.bool and space is not Space.LOG_XI
+            is_mask = f.dtype == torch.bool
+            f = kept_exact(f, dtype)
+            is_binary = only_selects and is_mask and space is not Space.LOG_XI
             dtype = torch.bool if is_binary else dtype
         elif asked.is_floating_point:
             dtype = asked

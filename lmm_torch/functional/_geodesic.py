@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .. import _kernels
 from .._checks.arguments import check_choice, check_tensor, integer, require
-from .._checks.warnings import warn_of_lost_digits
 from .._kernels.dispatch import modes
+from .._operands.footprints import as_footprint, as_probe
 from .._operands.numbers import float_dtypes
 from ._call import Call, Options
 from ._filters import closing, opening
-from ._integers import check_dtype
+from ._integers import check_dtype, kept_exact
 from ._neighbourhood import warn_of_slices
 from ._spaces import Space
 
@@ -57,9 +57,7 @@ def reconstruction(
     if footprint is None:
         warn_of_slices(mask)
         footprint = torch.ones((3,) * min(mask.dim(), 2), dtype=torch.bool, device=mask.device)
-    check_tensor(footprint, "footprint")
-    if footprint.dtype != torch.bool:
-        raise TypeError("footprint must be a bool tensor; pass footprint.bool()")
+    footprint = as_footprint(footprint, "footprint")
     if iterations is not None:
         iterations = integer(iterations, "iterations", 0)
     elif modes.is_traced() or mask.is_meta:
@@ -69,7 +67,8 @@ def reconstruction(
     if dtype is None:
         binary = marker.dtype == mask.dtype == torch.bool
         dtype = torch.bool if binary else float_dtypes(marker, mask)[0]
-        warn_of_lost_digits(mask, dtype)
+        marker = kept_exact(marker, dtype)
+        mask = kept_exact(mask, dtype)
     pair = torch.stack([marker.to(dtype), mask.to(dtype)])
     require(~pair.isnan(), "marker and mask must not hold NaN")
     # An empty batch gives the footprint its checks and its window, with no copy of the pixels.
@@ -95,6 +94,7 @@ def _by_reconstruction(
 ) -> Tensor:
     if options.get("padding", "same") != "same" or options.get("stride", 1) != 1:
         raise ValueError("reconstruction needs every pixel: padding must be 'same' and stride 1")
+    b = as_probe(b, "b")
     marker = (opening if method == "dilation" else closing)(f, b, **options)
     axes = b.dim()
     if options.get("groups") is not None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks.arguments import is_checked, may_read, require
+from .._checks.arguments import is_checked, may_read, require, required
 
 _EXACT_IN_FLOAT64 = 1 << 53
 
@@ -30,6 +30,19 @@ def check_dtype(dtype: torch.dtype | None, f: Tensor, only_selects: bool) -> Non
     own = _limits(f.dtype)
     if (own[0] < low or own[1] > high) and is_checked(f):
         require((f.long() >= low) & (f.long() <= high), f"f holds values that {dtype} cannot")
+
+
+def kept_exact(f: Tensor, dtype: torch.dtype) -> Tensor:
+    """Wide integers as these floats, unless that would change one."""
+    if f.is_floating_point() or f.itemsize < 4:
+        return f
+    floats = f.to(torch.promote_types(dtype, torch.float32))
+    return required(
+        floats,
+        floats.to(dtype).to(f.dtype) != f,
+        f"f holds integers that would lose digits as {dtype}; with a bool footprint pass "
+        f"dtype={f.dtype}, and otherwise f.double()",
+    )
 
 
 class Carrier(NamedTuple):

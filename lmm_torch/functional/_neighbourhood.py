@@ -8,6 +8,7 @@ from torch import Tensor
 from .._checks.arguments import check_tensor
 from .._checks.warnings import warn
 from .._kernels.dispatch import modes
+from .._operands.footprints import as_footprint
 
 
 def check_mask(mask: Tensor, name: str = "mask") -> None:
@@ -30,7 +31,7 @@ def footprint_for(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tenso
     if footprint is None:
         warn_of_slices(f)
         footprint = torch.ones((3,) * min(f.dim(), 2), dtype=torch.bool, device="cpu")
-    check_mask(footprint, "footprint")
+    footprint = as_footprint(footprint, "footprint")
     if not 1 <= footprint.dim() <= min(f.dim(), 3):
         raise ValueError(
             f"footprint must have 1 to 3 axes, and no more than {name}; got "

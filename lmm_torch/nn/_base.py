@@ -21,10 +21,11 @@ from .._checks.arguments import (
     strict_checks,
 )
 from .._checks.scale import DEFAULT_M
-from .._checks.warnings import known_heights, warn, warn_of_footprint
+from .._checks.warnings import warn
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of
+from .._operands.footprints import as_probe, known_heights
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
 from . import _direct, _init, _merging, _support
@@ -232,9 +233,8 @@ class Morphology(Tempered):
         ``options`` go to the constructor.
         """
         parts: list[Any] = [*b, *more] if isinstance(b, (list, tuple)) else [b, *more]
-        for part in parts:
-            check_tensor(part, "b")
-            warn_of_footprint(part, "b")
+        with strict_checks():
+            parts = [as_probe(part, "b") for part in parts]
         if len(parts) == 1 < cls._parts:
             parts = list(parts[0])
         if len(parts) != cls._parts:

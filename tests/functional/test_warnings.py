@@ -15,15 +15,23 @@ SELECTING = ["dilation", "erosion", "opening", "closing", "median", "lower_bound
 SELECTING += ["upper_bound_map", "opening_by_reconstruction", "closing_by_reconstruction"]
 
 
-@pytest.mark.parametrize("b", [torch.ones(3, 3), torch.as_tensor(morphology.disk(2))])
-def test_a_footprint_of_ones_keeps_its_values_and_warns_once(b):
-    f = image(6, 7)
-    with pytest.warns(MorphologyWarning, match=r"\.bool\(\)") as caught:
-        found = F.opening(f, b, M=INF, padding_mode="replicate")
-    assert [warning.filename for warning in caught] == [__file__]
-    close(found, ndimage.grey_opening(f, structure=b.double(), mode="nearest"))
-    with pytest.warns(MorphologyWarning, match="bool"):
-        nn.Erosion.from_probe(b)
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64])
+def test_integers_of_0_and_1_are_a_footprint(dtype):
+    f, cross = image(6, 7), torch.as_tensor(morphology.diamond(1)).to(dtype)
+    expected = ndimage.grey_dilation(f, footprint=cross)
+    close(F.dilation(f, cross), expected)
+    close(nn.Dilation.from_probe(cross, learnable=False)(f[None])[0], expected, 1e-4)
+    close(F.label(f > 125, cross), ndimage.label(f > 125)[0])
+    assert probes.reflect(cross).dtype == torch.bool
+
+
+def test_such_floats_are_refused_with_both_meanings():
+    f, b = image(6, 7), torch.ones(3, 3)
+    for call in (lambda: F.opening(f, b), lambda: nn.Erosion.from_probe(b)):
+        with pytest.raises(ValueError, match=r"b\.bool\(\).*probes\.heights\(b\)"):
+            call()
+    found = F.dilation(f, probes.heights(b), M=INF, padding_mode="replicate")
+    close(found, ndimage.grey_dilation(f, structure=b.double(), mode="nearest"))
 
 
 def test_heights_that_are_meant_do_not_warn():
@@ -47,9 +55,11 @@ def test_a_median_removes_a_speck_in_a_corner():
     assert not F.median(f, probes.box(5)).any()
 
 
-def test_lost_digits_warn():
-    with pytest.warns(MorphologyWarning, match="dtype=torch.int64"):
-        F.dilation(torch.tensor([0, 16777217, 0]), probes.box([3]), M=INF)
+def test_lost_digits_are_refused():
+    f = torch.tensor([0, 16777217, 0])
+    for call in (lambda: F.dilation(f, probes.box([3]), M=INF), lambda: F.reconstruction(f, f)):
+        with pytest.raises(ValueError, match=r"dtype=torch\.int64"):
+            call()
 
 
 @pytest.mark.parametrize("name", SELECTING)
