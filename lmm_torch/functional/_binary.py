@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_dims
 from .._kernels import connected, parabolic
+from .._operands.axes import check_implied, spatial_dims
 from .._operands.footprints import as_footprint
 from ._basic import dilation, erosion
 from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
 
 
-def label(mask: Tensor, footprint: Tensor | None = None) -> Tensor:
+def label(mask: Tensor, footprint: Tensor | None = None, *, dims: int | None = None) -> Tensor:
     """Number the connected pieces in scan order, from 1 in each image; the background is 0.
 
     It equals ``scipy.ndimage.label`` with the same structure, and goes through the CPU. An empty
@@ -26,7 +26,8 @@ def label(mask: Tensor, footprint: Tensor | None = None) -> Tensor:
     Args:
         mask: bool ``(..., *size)``.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
-            default is 3x3, or 3 for a signal.
+            default is 3 along each spatial axis.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Returns:
         int64 of the mask's shape.
@@ -36,11 +37,13 @@ def label(mask: Tensor, footprint: Tensor | None = None) -> Tensor:
         tensor([1, 1, 0, 2])
     """
     check_mask(mask)
-    found = connected.pieces(*as_volumes(mask, connectivity(mask, footprint, "mask")))
+    found = connected.pieces(*as_volumes(mask, connectivity(mask, footprint, dims, "mask")))
     return found.painted(found.numbers(), torch.int64).view(mask.shape).to(mask.device)
 
 
-def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tensor:
+def distance_transform(
+    mask: Tensor, spacing: Sequence[float] | None = None, *, dims: int | None = None
+) -> Tensor:
     """The exact Euclidean distance from each pixel to the nearest false one.
 
     It equals ``scipy.ndimage.distance_transform_edt``. On a CPU the method is
@@ -49,7 +52,8 @@ def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tenso
 
     Args:
         mask: bool ``(..., *size)``.
-        spacing: the size of a pixel along each of the last 1 to 3 axes.
+        spacing: the size of a pixel along each of the last 1 to 3 axes; by default 1.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Returns:
         float32 of the mask's shape.
@@ -60,6 +64,8 @@ def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tenso
     """
     check_mask(mask)
     check_eager(mask)
+    if spacing is None:
+        spacing = (1,) * spatial_dims(mask, dims)
     steps = tuple(spacing) if hasattr(spacing, "__len__") else ()
     are_sizes = all(isinstance(n, (numbers.Real, Tensor)) and 0 < n < math.inf for n in steps)
     if not (are_sizes and 1 <= len(steps) <= min(mask.dim(), 3)):
@@ -67,10 +73,13 @@ def distance_transform(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tenso
             "spacing must hold a positive number for each of 1 to 3 axes of the mask; got "
             f"{spacing!r} for {tuple(mask.shape)}"
         )
+    check_implied(dims, len(steps), "spacing")
     return parabolic.distances(mask, tuple(map(float, steps)))
 
 
-def signed_distance(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tensor:
+def signed_distance(
+    mask: Tensor, spacing: Sequence[float] | None = None, *, dims: int | None = None
+) -> Tensor:
     """``distance_transform(~mask) - distance_transform(mask)``: negative inside the mask.
 
     An empty mask gives ``inf``, and one that is all true ``-inf``.
@@ -79,17 +88,20 @@ def signed_distance(mask: Tensor, spacing: Sequence[float] = (1, 1)) -> Tensor:
 
     Args:
         mask: bool ``(..., *size)``.
-        spacing: the size of a pixel along each of the last 1 to 3 axes.
+        spacing: the size of a pixel along each of the last 1 to 3 axes; by default 1.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.signed_distance(torch.tensor([False, False, True, True]), [1])
         tensor([ 2.,  1., -1., -2.])
     """
     check_mask(mask)
-    return distance_transform(~mask, spacing) - distance_transform(mask, spacing)
+    return distance_transform(~mask, spacing, dims=dims) - distance_transform(
+        mask, spacing, dims=dims
+    )
 
 
-def thin(mask: Tensor, dims: int = 2) -> Tensor:
+def thin(mask: Tensor, dims: int | None = None) -> Tensor:
     """Peel a mask down to lines one pixel wide, with all its pieces, holes and tunnels.
 
     Pieces connect through corners. The end of a line stays, and so does the wall of a cavity. What
@@ -108,7 +120,7 @@ def thin(mask: Tensor, dims: int = 2) -> Tensor:
     """
     check_mask(mask)
     check_eager(mask)
-    check_dims(dims, mask, least=2)
+    dims = spatial_dims(mask, dims, least=2)
     return connected.thinned(mask, dims) if mask.numel() else mask.clone()
 
 

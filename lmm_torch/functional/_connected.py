@@ -48,7 +48,7 @@ def _warn_of_lost_classes(f: Tensor, filled: Tensor) -> None:
         )
 
 
-def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
+def fill_holes(f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None) -> Tensor:
     """Raise every valley that the border cannot reach to the level where it would spill.
 
     Source: Soille, *Morphological Image Analysis*, 2003.
@@ -61,17 +61,18 @@ def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
         f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
         footprint: how the valleys connect, as in ``reconstruction``. With the default, a hole leaks
             through a corner; ``probes.diamond(1)`` is SciPy's default, which does not.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.fill_holes(torch.tensor([1.0, 5, 0, 3, 2]))
         tensor([1., 5., 3., 3., 2.])
     """
-    footprint = footprint_for(f, footprint)
+    footprint = footprint_for(f, footprint, dims)
     if not f.numel():
         return f.clone()
     rim = _rim(f.shape[-footprint.dim() :], footprint, f.device)
     if f.dtype == torch.bool and is_symmetric(footprint):
-        return ~_seeded(~f, rim, connectivity(f, footprint))
+        return ~_seeded(~f, rim, connectivity(f, footprint, dims))
     if f.dtype == torch.bool:
         return reconstruction(f | ~rim, f, footprint, method="erosion")
     top = math.inf if f.is_floating_point() else torch.iinfo(f.dtype).max
@@ -82,8 +83,8 @@ def fill_holes(f: Tensor, footprint: Tensor | None = None) -> Tensor:
     return filled
 
 
-def _extrema(f: Tensor, footprint: Tensor | None, sign: int) -> Tensor:
-    footprint = connectivity(f, footprint).clone()
+def _extrema(f: Tensor, footprint: Tensor | None, dims: int | None, sign: int) -> Tensor:
+    footprint = connectivity(f, footprint, dims).clone()
     footprint[tuple(n // 2 for n in footprint.shape)] = True
     if not f.numel():
         return torch.zeros_like(f, dtype=torch.bool)
@@ -99,7 +100,9 @@ def _extrema(f: Tensor, footprint: Tensor | None, sign: int) -> Tensor:
     return (images & (images.view(torch.uint8).amin(-1, keepdim=True) == 0)).view(f.shape)
 
 
-def regional_maxima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
+def regional_maxima(
+    f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None
+) -> Tensor:
     """True on each plateau whose neighbours are all lower, also at the border.
 
     It equals ``skimage.morphology.local_maxima``, so a constant image has none. It does not change
@@ -110,16 +113,19 @@ def regional_maxima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
     Args:
         f: ``(..., *size)``. The result is bool, of that shape.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
-            default is 3x3, or 3 for a signal.
+            default is 3 along each spatial axis.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.regional_maxima(torch.tensor([2, 2, 1, 3, 3, 4])).int().tolist()
         [1, 1, 0, 0, 0, 1]
     """
-    return _extrema(f, footprint, 1)
+    return _extrema(f, footprint, dims, 1)
 
 
-def regional_minima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
+def regional_minima(
+    f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None
+) -> Tensor:
     """True on each plateau whose neighbours are all higher, also at the border.
 
     It equals ``skimage.morphology.local_minima``, so a constant image has none. It does not change
@@ -130,18 +136,21 @@ def regional_minima(f: Tensor, footprint: Tensor | None = None) -> Tensor:
     Args:
         f: ``(..., *size)``. The result is bool, of that shape.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
-            default is 3x3, or 3 for a signal.
+            default is 3 along each spatial axis.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.regional_minima(torch.tensor([2, 2, 1, 3, 3, 4])).int().tolist()
         [0, 0, 1, 0, 0, 0]
     """
-    return _extrema(f, footprint, -1)
+    return _extrema(f, footprint, dims, -1)
 
 
-def _area_filter(f: Tensor, area: int, footprint: Tensor | None, sign: int) -> Tensor:
+def _area_filter(
+    f: Tensor, area: int, footprint: Tensor | None, dims: int | None, sign: int
+) -> Tensor:
     area = integer(area, "area", 0)
-    volumes, points = as_volumes(f, connectivity(f, footprint))
+    volumes, points = as_volumes(f, connectivity(f, footprint, dims))
     if area <= 1 or not f.numel():
         return f.clone()
     if f.dtype == torch.bool:
@@ -157,7 +166,9 @@ def _area_filter(f: Tensor, area: int, footprint: Tensor | None, sign: int) -> T
     return volumes.flatten(1).gather(1, sources).view(f.shape)
 
 
-def area_opening(f: Tensor, area: int, footprint: Tensor | None = None) -> Tensor:
+def area_opening(
+    f: Tensor, area: int, footprint: Tensor | None = None, *, dims: int | None = None
+) -> Tensor:
     """Level every peak of fewer than ``area`` pixels, whatever its shape (Vincent, 1993).
 
     It equals ``skimage.morphology.area_opening`` at the same connectivity. Of a mask, it
@@ -172,16 +183,19 @@ def area_opening(f: Tensor, area: int, footprint: Tensor | None = None) -> Tenso
         f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
         area: the fewest pixels that a peak must have to stay.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
-            default is 3x3, or 3 for a signal.
+            default is 3 along each spatial axis.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.area_opening(torch.tensor([0.0, 9, 1, 5, 7, 0]), 2)
         tensor([0., 1., 1., 5., 5., 0.])
     """
-    return _area_filter(f, area, footprint, 1)
+    return _area_filter(f, area, footprint, dims, 1)
 
 
-def area_closing(f: Tensor, area: int, footprint: Tensor | None = None) -> Tensor:
+def area_closing(
+    f: Tensor, area: int, footprint: Tensor | None = None, *, dims: int | None = None
+) -> Tensor:
     """Fill every valley of fewer than ``area`` pixels, whatever its shape (Vincent, 1993).
 
     It equals ``skimage.morphology.area_closing`` at the same connectivity. Of a mask, it
@@ -196,10 +210,11 @@ def area_closing(f: Tensor, area: int, footprint: Tensor | None = None) -> Tenso
         f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
         area: the fewest pixels that a valley must have to stay.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
-            default is 3x3, or 3 for a signal.
+            default is 3 along each spatial axis.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.area_closing(torch.tensor([9.0, 0, 8, 4, 2, 9]), 2)
         tensor([9., 8., 8., 4., 4., 9.])
     """
-    return _area_filter(f, area, footprint, -1)
+    return _area_filter(f, area, footprint, dims, -1)

@@ -15,7 +15,12 @@ from ._neighbourhood import connectivity
 
 
 def _dome(
-    f: Tensor, h: Tensor | float, footprint: Tensor | None, M: float | None, sign: int
+    f: Tensor,
+    h: Tensor | float,
+    footprint: Tensor | None,
+    M: float | None,
+    dims: int | None,
+    sign: int,
 ) -> Tensor:
     check_tensor(f, "f")
     M = bound_for(M, f)
@@ -28,14 +33,21 @@ def _dome(
     u = isomorphism.xi(f, M)
     height = isomorphism.xi(h, M, precise=True).to(f.device)
     if sign > 0:
-        residue = difference(u, reconstruction(u - height, u, footprint))
+        residue = difference(u, reconstruction(u - height, u, footprint, dims=dims))
     else:
-        residue = difference(reconstruction(u + height, u, footprint, method="erosion"), u)
+        residue = difference(
+            reconstruction(u + height, u, footprint, method="erosion", dims=dims), u
+        )
     return isomorphism.xi_inverse(residue, M).to(dtype)
 
 
 def h_dome(
-    f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: float | None = None
+    f: Tensor,
+    h: Tensor | float,
+    footprint: Tensor | None = None,
+    M: float | None = None,
+    *,
+    dims: int | None = None,
 ) -> Tensor:
     """``f (-) reconstruction(f (-) h, f)``: the tops of the peaks, up to ``h`` (Vincent, 1993).
 
@@ -47,16 +59,22 @@ def h_dome(
         h: from 0 to below ``M``: a number, or a tensor that broadcasts to ``f``.
         footprint: as in ``reconstruction``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.h_dome(torch.tensor([0.0, 9, 1, 2, 0]), 3, M=math.inf)
         tensor([0., 3., 0., 1., 0.])
     """
-    return _dome(f, h, footprint, M, 1)
+    return _dome(f, h, footprint, M, dims, 1)
 
 
 def h_basin(
-    f: Tensor, h: Tensor | float, footprint: Tensor | None = None, M: float | None = None
+    f: Tensor,
+    h: Tensor | float,
+    footprint: Tensor | None = None,
+    M: float | None = None,
+    *,
+    dims: int | None = None,
 ) -> Tensor:
     """``reconstruction(f (+) h, f) (-) f``: the floors of the valleys, up to ``h`` (Vincent, 1993).
 
@@ -68,12 +86,13 @@ def h_basin(
         h: from 0 to below ``M``: a number, or a tensor that broadcasts to ``f``.
         footprint: as in ``reconstruction``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.h_basin(torch.tensor([9.0, 0, 8, 7, 9]), 3, M=math.inf)
         tensor([0., 3., 0., 1., 0.])
     """
-    return _dome(f, h, footprint, M, -1)
+    return _dome(f, h, footprint, M, dims, -1)
 
 
 def _moved(f: Tensor, h: float, M: float, sign: int) -> Tensor:
@@ -83,8 +102,10 @@ def _moved(f: Tensor, h: float, M: float, sign: int) -> Tensor:
     return (f - h) * M / (M - h) if sign > 0 else (f * (M - h) + h * M) / M
 
 
-def _h_extrema(f: Tensor, h: float, footprint: Tensor | None, M: float | None, sign: int) -> Tensor:
-    footprint = connectivity(f, footprint)
+def _h_extrema(
+    f: Tensor, h: float, footprint: Tensor | None, M: float | None, dims: int | None, sign: int
+) -> Tensor:
+    footprint = connectivity(f, footprint, dims)
     M = bound_for(M, f)
     check_bound(M)
     if not 0 < h < M:
@@ -102,7 +123,12 @@ def _h_extrema(f: Tensor, h: float, footprint: Tensor | None, M: float | None, s
 
 
 def h_maxima(
-    f: Tensor, h: float, footprint: Tensor | None = None, M: float | None = None
+    f: Tensor,
+    h: float,
+    footprint: Tensor | None = None,
+    M: float | None = None,
+    *,
+    dims: int | None = None,
 ) -> Tensor:
     """True on each regional maximum from which every way to a higher one falls by ``h`` or more.
 
@@ -117,16 +143,22 @@ def h_maxima(
         h: a LIP difference, above 0 and below ``M``.
         footprint: as in ``regional_maxima``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.h_maxima(torch.tensor([0, 9, 1, 4, 2, 3, 0]), 3, M=math.inf).int().tolist()
         [0, 1, 0, 1, 0, 0, 0]
     """
-    return _h_extrema(f, h, footprint, M, 1)
+    return _h_extrema(f, h, footprint, M, dims, 1)
 
 
 def h_minima(
-    f: Tensor, h: float, footprint: Tensor | None = None, M: float | None = None
+    f: Tensor,
+    h: float,
+    footprint: Tensor | None = None,
+    M: float | None = None,
+    *,
+    dims: int | None = None,
 ) -> Tensor:
     """True on each regional minimum from which every way to a lower one rises by ``h`` or more.
 
@@ -141,9 +173,10 @@ def h_minima(
         h: a LIP difference, above 0 and below ``M``.
         footprint: as in ``regional_minima``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.h_minima(torch.tensor([9, 0, 8, 5, 7, 6, 9]), 3, M=math.inf).int().tolist()
         [0, 1, 0, 1, 0, 0, 0]
     """
-    return _h_extrema(f, h, footprint, M, -1)
+    return _h_extrema(f, h, footprint, M, dims, -1)

@@ -9,12 +9,12 @@ from torch import Tensor
 from .. import _kernels
 from .._checks.arguments import check_choice, check_tensor, integer, require
 from .._kernels.dispatch import modes
+from .._operands.axes import check_implied, spatial_dims
 from .._operands.footprints import as_footprint, as_probe
 from .._operands.numbers import float_dtypes
 from ._call import Call, Options
 from ._filters import closing, opening
 from ._integers import check_dtype, kept_exact
-from ._neighbourhood import warn_of_slices
 from ._spaces import Space
 
 
@@ -26,6 +26,7 @@ def reconstruction(
     method: str = "dilation",
     iterations: int | None = None,
     dtype: torch.dtype | None = None,
+    dims: int | None = None,
 ) -> Tensor:
     """Dilate ``marker`` under ``mask``, or erode it above ``mask``, until nothing changes.
 
@@ -37,11 +38,12 @@ def reconstruction(
     Args:
         marker: ``(..., *size)``. Where it is beyond ``mask`` it is clipped first.
         mask: of the same shape, which is also the result's.
-        footprint: the bool neighbourhood, with 1 to 3 axes. The default is 3x3, or 3 for a signal.
+        footprint: the bool neighbourhood, with 1 to 3 axes. By default it is 3 along each.
         method: ``"dilation"`` or ``"erosion"``.
         iterations: a fixed number of steps. Needed for compile, export and vmap, and on a GPU to
             avoid host syncs.
         dtype: of the result; an integer one keeps integer images exact.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> mask = torch.tensor([5.0, 7, 3, 8, 0, 9])
@@ -55,9 +57,11 @@ def reconstruction(
         shapes = f"{tuple(marker.shape)} and {tuple(mask.shape)}"
         raise ValueError(f"marker and mask must have the same shape, got {shapes}")
     if footprint is None:
-        warn_of_slices(mask)
-        footprint = torch.ones((3,) * min(mask.dim(), 2), dtype=torch.bool, device=mask.device)
+        footprint = torch.ones(
+            (3,) * spatial_dims(mask, dims), dtype=torch.bool, device=mask.device
+        )
     footprint = as_footprint(footprint, "footprint")
+    check_implied(dims, footprint.dim(), "footprint")
     if iterations is not None:
         iterations = integer(iterations, "iterations", 0)
     elif modes.is_traced() or mask.is_meta:

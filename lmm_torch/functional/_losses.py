@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import probes
 from .._checks.arguments import check_tensor, may_read, require
 from .._checks.warnings import warn
+from .._operands.axes import check_implied
 from ._basic import erosion
 from ._binary import signed_distance
 from ._skeleton import skeleton
@@ -32,7 +33,7 @@ def _share_of_skeleton(own: Tensor, other: Tensor, iterations: int) -> Tensor:
     return (within + _SMOOTH) / (lines.sum(1) + _SMOOTH)
 
 
-def _check_maps(probabilities: Tensor, target: Tensor) -> None:
+def _check_maps(probabilities: Tensor, target: Tensor, dims: int | None) -> None:
     check_tensor(probabilities, "probabilities")
     check_tensor(target, "target")
     if probabilities.shape != target.shape or not 3 <= target.dim() <= 5:
@@ -40,10 +41,11 @@ def _check_maps(probabilities: Tensor, target: Tensor) -> None:
             "probabilities and target must both be (N, C, *size) with 1 to 3 spatial axes, got "
             f"{tuple(probabilities.shape)} and {tuple(target.shape)}"
         )
-    if target.dim() == 3 and target.shape[1] > _MOST_SIGNALS:
-        warn(
-            f"maps of {tuple(target.shape)} are taken as signals with {target.shape[1]} channels; "
-            "if they are pictures, give them a channel axis with unsqueeze(1)"
+    check_implied(dims, target.dim() - 2, "each map, beside its batch and its channels,")
+    if dims is None and target.dim() == 3 and target.shape[1] > _MOST_SIGNALS:
+        raise ValueError(
+            f"maps of {tuple(target.shape)} may be pictures or signals; give pictures a channel "
+            "axis with unsqueeze(1), and for signals pass dims=1"
         )
 
 
@@ -59,7 +61,9 @@ def _warn_if_too_thick(target: Tensor, iterations: int) -> None:
         )
 
 
-def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> Tensor:
+def cldice_loss(
+    probabilities: Tensor, target: Tensor, iterations: int = 10, *, dims: int | None = None
+) -> Tensor:
     """One less the soft clDice of Shit et al. (CVPR 2021), as a mean over the batch.
 
     It asks how much of each one's soft skeleton lies within the other, so a gap in a thin line
@@ -71,6 +75,7 @@ def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> 
         probabilities: ``(N, C, *size)`` in ``[0, 1]``, with 1 to 3 spatial axes.
         target: the same.
         iterations: as in ``skeleton``.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> line = torch.zeros(1, 1, 5, 40)
@@ -78,7 +83,7 @@ def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> 
         >>> F.cldice_loss(line * (torch.arange(40) < 20), line).round(decimals=2)
         tensor(0.3200)
     """
-    _check_maps(probabilities, target)
+    _check_maps(probabilities, target, dims)
     dtype = torch.promote_types(probabilities.dtype, torch.float32)
     probabilities = probabilities.to(dtype)
     target = target.to(dtype)
@@ -89,7 +94,11 @@ def cldice_loss(probabilities: Tensor, target: Tensor, iterations: int = 10) -> 
 
 
 def boundary_loss(
-    probabilities: Tensor, target: Tensor, spacing: Sequence[float] | None = None
+    probabilities: Tensor,
+    target: Tensor,
+    spacing: Sequence[float] | None = None,
+    *,
+    dims: int | None = None,
 ) -> Tensor:
     """The mean of the probabilities times the target's ``signed_distance``.
 
@@ -103,13 +112,14 @@ def boundary_loss(
         probabilities: ``(N, C, *size)`` in ``[0, 1]``, with 1 to 3 spatial axes.
         target: the same, and true above one half.
         spacing: the size of a pixel along each spatial axis; by default 1.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> target = torch.tensor([[[0.0, 0, 1, 1]]])
         >>> F.boundary_loss(target, target)
         tensor(-0.7500)
     """
-    _check_maps(probabilities, target)
+    _check_maps(probabilities, target, dims if spacing is None else target.dim() - 2)
     spacing = (1,) * (target.dim() - 2) if spacing is None else spacing
     if len(spacing) != target.dim() - 2:
         raise ValueError(f"spacing must hold {target.dim() - 2} numbers, got {spacing!r}")

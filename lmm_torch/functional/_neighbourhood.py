@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks.arguments import check_tensor
-from .._checks.warnings import warn
 from .._kernels.dispatch import modes
+from .._operands.axes import check_implied, spatial_dims
 from .._operands.footprints import as_footprint
 
 
@@ -17,21 +17,13 @@ def check_mask(mask: Tensor, name: str = "mask") -> None:
         raise TypeError(f"{name} must be a bool tensor, got {mask.dtype}; pass {name} > 0")
 
 
-def warn_of_slices(f: Tensor) -> None:
-    if f.dim() == 5 and f.shape[2] > 1:
-        warn(
-            f"an image of {tuple(f.shape)} is taken slice by slice; for volumes pass "
-            "footprint=probes.box((3, 3, 3)), and for slices footprint=probes.box(3)"
-        )
-
-
-def footprint_for(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor:
-    """By default 3x3, or 3 for a signal."""
+def footprint_for(f: Tensor, footprint: Tensor | None, dims: int | None, name: str = "f") -> Tensor:
+    """By default 3 along each spatial axis."""
     check_tensor(f, name)
     if footprint is None:
-        warn_of_slices(f)
-        footprint = torch.ones((3,) * min(f.dim(), 2), dtype=torch.bool, device="cpu")
+        footprint = torch.ones((3,) * spatial_dims(f, dims), dtype=torch.bool, device="cpu")
     footprint = as_footprint(footprint, "footprint")
+    check_implied(dims, footprint.dim(), "footprint")
     if not 1 <= footprint.dim() <= min(f.dim(), 3):
         raise ValueError(
             f"footprint must have 1 to 3 axes, and no more than {name}; got "
@@ -50,9 +42,9 @@ def check_eager(f: Tensor) -> None:
         raise ValueError("this operator follows the values, so it cannot be traced or vmapped")
 
 
-def connectivity(f: Tensor, footprint: Tensor | None, name: str = "f") -> Tensor:
+def connectivity(f: Tensor, footprint: Tensor | None, dims: int | None, name: str = "f") -> Tensor:
     """A footprint by which two pixels are each other's neighbours."""
-    footprint = footprint_for(f, footprint, name)
+    footprint = footprint_for(f, footprint, dims, name)
     check_eager(f)
     if not is_symmetric(footprint):
         raise ValueError("footprint must have odd sides, and be symmetric about its centre")

@@ -4,10 +4,11 @@ import math
 
 from torch import Tensor
 
-from .._checks.arguments import check_dims, check_tensor, require
+from .._checks.arguments import check_tensor, require
 from .._checks.scale import bound_for
 from .._kernels import isomorphism
 from .._kernels.parabolic import filter_along
+from .._operands.axes import spatial_dims
 from .._operands.numbers import grey_operands
 
 
@@ -24,11 +25,11 @@ def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:
 
 
 def _filter(
-    f: Tensor, width: Tensor | float, dims: int, M: float | None, signs: tuple[int, ...]
+    f: Tensor, width: Tensor | float, dims: int | None, M: float | None, signs: tuple[int, ...]
 ) -> Tensor:
     """A dilation for each 1 in ``signs``, and an erosion for each -1."""
     check_tensor(f, "f")
-    check_dims(dims, f)
+    dims = spatial_dims(f, dims)
     M = bound_for(M, f)
     dtype, grey = grey_operands(M, f=f)
     weight = _weight_of(width, grey, dims)
@@ -41,7 +42,7 @@ def _filter(
 
 
 def parabolic_dilation(
-    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+    f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
     """A dilation by the heights ``-(|d| / width)**2`` in xi-space. It commutes with ``(+) c``.
 
@@ -51,7 +52,7 @@ def parabolic_dilation(
         f: grey levels, ``(..., *size)``, which is also the result's shape.
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
-        dims: how many of the last axes are spatial.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
@@ -62,7 +63,7 @@ def parabolic_dilation(
 
 
 def parabolic_erosion(
-    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+    f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
     """An erosion by the heights ``-(|d| / width)**2`` in xi-space. It commutes with ``(+) c``.
 
@@ -72,7 +73,7 @@ def parabolic_erosion(
         f: grey levels, ``(..., *size)``, which is also the result's shape.
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
-        dims: how many of the last axes are spatial.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
@@ -83,7 +84,7 @@ def parabolic_erosion(
 
 
 def parabolic_opening(
-    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+    f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
     """The surface that a paraboloid traces from below: a rolling ball's background.
 
@@ -93,7 +94,7 @@ def parabolic_opening(
         f: grey levels, ``(..., *size)``, which is also the result's shape.
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
-        dims: how many of the last axes are spatial.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:
@@ -104,7 +105,7 @@ def parabolic_opening(
 
 
 def parabolic_closing(
-    f: Tensor, width: Tensor | float, dims: int = 2, M: float | None = None
+    f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
     """The surface that a paraboloid traces from above.
 
@@ -114,7 +115,7 @@ def parabolic_closing(
         f: grey levels, ``(..., *size)``, which is also the result's shape.
         width: where the paraboloid has fallen by 1 in xi-space: a number, or a tensor that may
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
-        dims: how many of the last axes are spatial.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
     Examples:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks.arguments import check_dims, check_tensor, integer
+from .._checks.arguments import check_tensor, integer
 from .._kernels.dispatch import modes
+from .._operands.axes import spatial_dims
 from ._basic import dilation
 
 
@@ -52,9 +53,9 @@ def _opened(f: Tensor, length: int, dims: int) -> Tensor:
     return found
 
 
-def _path_filter(f: Tensor, length: int, dims: int, sign: int) -> Tensor:
+def _path_filter(f: Tensor, length: int, dims: int | None, sign: int) -> Tensor:
     check_tensor(f, "f")
-    check_dims(dims, f)
+    dims = spatial_dims(f, dims)
     longest = sum(f.shape[-dims:]) - dims + 1
     if not f.numel():
         return f.clone()
@@ -70,7 +71,7 @@ def _path_filter(f: Tensor, length: int, dims: int, sign: int) -> Tensor:
     return ordered[_opened(places, length, dims).long()].to(f.dtype)
 
 
-def path_opening(f: Tensor, length: int, dims: int = 2) -> Tensor:
+def path_opening(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     """Level every peak that no path of ``length`` pixels runs through.
 
     A path keeps to one of 4 orientations, or 13 in a volume, and may bend by 45 degrees to either
@@ -83,7 +84,7 @@ def path_opening(f: Tensor, length: int, dims: int = 2) -> Tensor:
     Args:
         f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
         length: in pixels.
-        dims: how many of the last axes are spatial.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.path_opening(torch.tensor([1.0, 9, 1, 5, 7, 6]), 3, dims=1)
@@ -92,7 +93,7 @@ def path_opening(f: Tensor, length: int, dims: int = 2) -> Tensor:
     return _path_filter(f, length, dims, 1)
 
 
-def path_closing(f: Tensor, length: int, dims: int = 2) -> Tensor:
+def path_closing(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     """Fill every valley that no path of ``length`` pixels runs through.
 
     A path keeps to one of 4 orientations, or 13 in a volume, and may bend by 45 degrees to either
@@ -105,7 +106,7 @@ def path_closing(f: Tensor, length: int, dims: int = 2) -> Tensor:
     Args:
         f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
         length: in pixels.
-        dims: how many of the last axes are spatial.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> F.path_closing(torch.tensor([9.0, 1, 9, 5, 3, 4]), 3, dims=1)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks.arguments import check_dims, check_tensor, integer
+from .._checks.arguments import check_tensor, integer
+from .._operands.axes import spatial_dims
 from ._basic import dilation, erosion
 
 
-def skeleton(f: Tensor, iterations: int, dims: int = 2) -> Tensor:
+def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
     """The soft skeleton of Shit et al. (CVPR 2021): what an opening removes, after each erosion.
 
     It equals MONAI's ``soft_skel``, and is differentiable. It is for probabilities, so it has no
@@ -28,7 +29,7 @@ def skeleton(f: Tensor, iterations: int, dims: int = 2) -> Tensor:
     """
     check_tensor(f, "f")
     iterations = integer(iterations, "iterations", 0)
-    check_dims(dims, f)
+    dims = spatial_dims(f, dims)
     if not f.numel():
         return f.clone()
     cross = probes.diamond(1, dims, device=f.device)

@@ -9,7 +9,12 @@ from ._neighbourhood import as_volumes, check_mask, connectivity
 
 
 def watershed(
-    f: Tensor, markers: Tensor, mask: Tensor | None = None, footprint: Tensor | None = None
+    f: Tensor,
+    markers: Tensor,
+    mask: Tensor | None = None,
+    footprint: Tensor | None = None,
+    *,
+    dims: int | None = None,
 ) -> Tensor:
     """Flood ``f`` from its markers, from low to high, and give each pixel the first to reach it.
 
@@ -23,7 +28,8 @@ def watershed(
         markers: integers of that shape, above 0 on each marker. ``label`` makes them from a mask.
         mask: bool of that shape, the pixels that may be flooded; by default all.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
-            default is 3x3, or 3 for a signal; ``probes.diamond(1)`` is scikit-image's.
+            default is 3 along each spatial axis; ``probes.diamond(1)`` is scikit-image's.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Returns:
         int64 of that shape, and 0 where no marker reaches.
@@ -32,7 +38,7 @@ def watershed(
         >>> F.watershed(torch.tensor([0.0, 1, 5, 3, 2]), torch.tensor([1, 0, 0, 0, 2]))
         tensor([1, 1, 1, 2, 2])
     """
-    footprint = connectivity(f, footprint)
+    footprint = connectivity(f, footprint, dims)
     check_tensor(markers, "markers")
     if markers.is_floating_point() or markers.dtype == torch.bool:
         raise TypeError(f"markers must be integers, got {markers.dtype}; pass label(markers > 0)")

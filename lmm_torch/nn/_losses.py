@@ -17,6 +17,7 @@ class CLDiceLoss(Module):
 
     Args:
         iterations: as in ``functional.skeleton``.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> line = torch.zeros(1, 1, 5, 40)
@@ -25,12 +26,13 @@ class CLDiceLoss(Module):
         tensor(0.3200)
     """
 
-    def __init__(self, iterations: int = 10) -> None:
+    def __init__(self, iterations: int = 10, *, dims: int | None = None) -> None:
         super().__init__()
         self.iterations = integer(iterations, "iterations", 0)
+        self.dims = dims
 
     def forward(self, probabilities: Tensor, target: Tensor) -> Tensor:
-        return F.cldice_loss(probabilities, target, self.iterations)
+        return F.cldice_loss(probabilities, target, self.iterations, dims=self.dims)
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"

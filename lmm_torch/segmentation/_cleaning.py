@@ -8,20 +8,21 @@ from torch import Tensor
 from .. import functional as F
 from .. import probes
 from .._checks.arguments import check_tensor, integer
+from .._operands.axes import spatial_dims
 
 
-def _small_holes(mask: Tensor, largest: int) -> Tensor:
-    sides = probes.diamond(1)
+def _small_holes(mask: Tensor, largest: int, dims: int) -> Tensor:
+    sides = probes.diamond(1, dims)
     return F.area_closing(mask, largest + 1, sides) & F.fill_holes(mask, sides) & ~mask
 
 
-def _absorb(cleaned: Tensor, dropped: Tensor) -> Tensor:
+def _absorb(cleaned: Tensor, dropped: Tensor, dims: int) -> Tensor:
     """Each dropped piece takes the class that most of its rim touches."""
-    box = probes.box(3)
+    box = probes.box((3,) * dims)
     pieces = F.label(dropped, box)
     # Pieces are numbered in each image, and votes are counted over all of them.
-    images = torch.arange(pieces.shape[:-2].numel(), device=pieces.device)
-    pieces = (pieces + images.view(*pieces.shape[:-2], 1, 1) * int(pieces.max()))[dropped]
+    images = torch.arange(pieces.shape[:-dims].numel(), device=pieces.device)
+    pieces = (pieces + images.view(*pieces.shape[:-dims], *[1] * dims) * int(pieces.max()))[dropped]
     numbers = cleaned.unique()
     votes = []
     for number in numbers:
@@ -30,12 +31,13 @@ def _absorb(cleaned: Tensor, dropped: Tensor) -> Tensor:
     return cleaned.masked_scatter(dropped, numbers[torch.stack(votes).argmax(0)][pieces])
 
 
-def split(mask: Tensor, depth: float = 1.0) -> Tensor:
+def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
     """Number the objects of a mask, and part those that touch by a watershed at their necks.
 
     Args:
-        mask: bool ``(..., H, W)``.
+        mask: bool ``(..., *size)``.
         depth: by how many pixels an object's radius must exceed that of the neck beside it.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Returns:
         int64 of the mask's shape, from 1 in each image, and 0 on the background.
@@ -45,8 +47,9 @@ def split(mask: Tensor, depth: float = 1.0) -> Tensor:
         >>> int(F.label(pair).max()), int(segmentation.split(pair).max())
         (1, 2)
     """
-    box = probes.box(3)
-    distance = F.distance_transform(mask).clamp(max=sum(mask.shape[-2:]))
+    dims = spatial_dims(mask, dims, least=2)
+    box = probes.box((3,) * dims)
+    distance = F.distance_transform(mask, dims=dims).clamp(max=sum(mask.shape[-dims:]))
     # Lowered peaks that meet above the neck between them are one object.
     lowered = F.reconstruction(distance - depth, distance, box)
     cores = F.regional_maxima(lowered.masked_fill(~mask, -depth - 1), box) & mask
@@ -54,7 +57,7 @@ def split(mask: Tensor, depth: float = 1.0) -> Tensor:
     return F.watershed(-distance, F.label(cores, box), mask, box)
 
 
-def parted(mask: Tensor, depth: float = 1.0) -> Tensor:
+def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
     """The mask with a gap of one pixel between the objects that ``split`` finds.
 
     Examples:
@@ -62,20 +65,23 @@ def parted(mask: Tensor, depth: float = 1.0) -> Tensor:
         >>> int(F.label(segmentation.parted(pair)).max())
         2
     """
-    objects = split(mask, depth)
-    return mask & (F.dilation(objects, probes.box(3), M=math.inf, dtype=torch.int64) == objects)
+    dims = spatial_dims(mask, dims, least=2)
+    objects = split(mask, depth, dims=dims)
+    box = probes.box((3,) * dims)
+    return mask & (F.dilation(objects, box, M=math.inf, dtype=torch.int64) == objects)
 
 
-def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0) -> Tensor:
+def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | None = None) -> Tensor:
     """Drop the small pieces of a mask, and then fill its small holes. It goes through the CPU.
 
     Pieces connect through corners, and holes only through sides. With more than two classes, a
     piece that is dropped takes the class around it, and only class 0 is filled.
 
     Args:
-        mask: bool or class numbers, ``(..., H, W)``.
+        mask: bool or class numbers, ``(..., *size)``.
         min_area: the fewest pixels of a piece that stays.
         max_hole: the most pixels of a hole that is filled.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
         >>> ring = torch.tensor([[1, 1, 1, 0, 0], [1, 0, 1, 0, 1], [1, 1, 1, 0, 0]])
@@ -87,15 +93,18 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0) -> Tensor:
     max_hole = integer(max_hole, "max_hole", 0)
     if mask.is_floating_point():
         raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
+    dims = spatial_dims(mask, dims, least=2, are_classes=mask.dtype != torch.bool)
     numbers = [True] if mask.dtype == torch.bool else [n for n in mask.unique().tolist() if n]
     cleaned = torch.zeros_like(mask)
     for number in numbers:
-        cleaned.masked_fill_(F.area_opening(mask == number, min_area, probes.box(3)), number)
+        cleaned.masked_fill_(F.area_opening(mask == number, min_area, dims=dims), number)
     dropped = cleaned != mask
     if len(numbers) > 1 and dropped.any():
-        cleaned = _absorb(cleaned, dropped)
+        cleaned = _absorb(cleaned, dropped, dims)
     if not max_hole:
         return cleaned
     for number in numbers:
-        cleaned.masked_fill_(_small_holes(cleaned == number, max_hole) & (cleaned == 0), number)
+        cleaned.masked_fill_(
+            _small_holes(cleaned == number, max_hole, dims) & (cleaned == 0), number
+        )
     return cleaned
