@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.arguments import integer, may_read
-from .._checks.warnings import warn
+from .._checks.arguments import integer
 from .._kernels import connected
 from ._basic import dilation, erosion
 from ._geodesic import reconstruction
 from ._neighbourhood import as_volumes, connectivity, footprint_for, is_symmetric
 
 _MOST_CLASSES = 32
+_LEAST_CHANGES = 0.35
 
 
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
@@ -35,20 +35,26 @@ def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
     return rim
 
 
-def _warn_of_lost_classes(f: Tensor, filled: Tensor) -> None:
-    """Pictures come as unsigned integers of many levels, and label maps as anything else."""
-    if not may_read(f):
-        return
+def _is_a_picture(f: Tensor) -> bool:
+    """It has many levels, and changes from pixel to pixel. A label map does not do both."""
     numbers = f.long()
-    is_a_picture = not f.dtype.is_signed and numbers.amax() > _MOST_CLASSES
-    if not is_a_picture and ((filled.long() != numbers) & (numbers != 0)).any():
-        warn(
-            "f is taken as grey levels, so a class within one of a higher number is erased; for a "
-            "label map, fill each class with fill_holes(f == number), and for levels pass floats"
+    if len(numbers.unique()) <= _MOST_CLASSES:
+        return False
+    return bool((numbers.diff() != 0).float().mean() > _LEAST_CHANGES)
+
+
+def _refuse_lost_classes(f: Tensor, filled: Tensor) -> None:
+    numbers = f.long()
+    if ((filled.long() != numbers) & (numbers != 0)).any() and not _is_a_picture(f):
+        raise ValueError(
+            "f may be a label map, in which a class within one of a higher number would be erased; "
+            "fill each class with fill_holes(f == number), or for grey levels pass grey=True"
         )
 
 
-def fill_holes(f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None) -> Tensor:
+def fill_holes(
+    f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None, grey: bool = False
+) -> Tensor:
     """Raise every valley that the border cannot reach to the level where it would spill.
 
     Source: Soille, *Morphological Image Analysis*, 2003.
@@ -62,6 +68,8 @@ def fill_holes(f: Tensor, footprint: Tensor | None = None, *, dims: int | None =
         footprint: how the valleys connect, as in ``reconstruction``. With the default, a hole leaks
             through a corner; ``probes.diamond(1)`` is SciPy's default, which does not.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+        grey: integers are grey levels. Otherwise, those that could be a label map are refused if a
+            value other than 0 would be raised.
 
     Examples:
         >>> F.fill_holes(torch.tensor([1.0, 5, 0, 3, 2]))
@@ -78,8 +86,8 @@ def fill_holes(f: Tensor, footprint: Tensor | None = None, *, dims: int | None =
     top = math.inf if f.is_floating_point() else torch.iinfo(f.dtype).max
     marker = torch.where(rim, f, torch.full((), top, dtype=f.dtype, device=f.device))
     filled = reconstruction(marker, f, footprint, method="erosion", dtype=f.dtype)
-    if not f.is_floating_point():
-        _warn_of_lost_classes(f, filled)
+    if not (f.is_floating_point() or grey):
+        _refuse_lost_classes(f, filled)
     return filled
 
 
