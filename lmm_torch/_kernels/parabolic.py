@@ -1,6 +1,7 @@
 """A dilation or an erosion by a parabola along one axis, however wide."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,15 @@ _sources = torch.library.custom_op("lmm_torch::parabola_sources", _find_sources,
 @_sources.register_fake
 def _(lines: Tensor, weights: Tensor) -> Tensor:
     return lines.new_empty(lines.shape, dtype=torch.int64)
+
+
+@_sources.register_vmap
+def _(info: Any, in_dims: Any, lines: Tensor, weights: Tensor) -> tuple[Tensor, int]:
+    lines, weights = (
+        each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
+        for each, dim in zip((lines, weights), in_dims, strict=True)
+    )
+    return _sources(lines.flatten(0, 1), weights.flatten()).view(lines.shape), 0
 
 
 def _filter_lines(u: Tensor, weight: Tensor, sign: int) -> Tensor:

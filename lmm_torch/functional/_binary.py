@@ -67,10 +67,10 @@ def distance_transform(
     if spacing is None:
         spacing = (1,) * spatial_dims(mask, dims)
     steps = tuple(spacing) if hasattr(spacing, "__len__") else ()
-    are_sizes = all(isinstance(n, (numbers.Real, Tensor)) and 0 < n < math.inf for n in steps)
+    are_sizes = all(isinstance(n, (numbers.Real, Tensor)) and 1e-12 <= n <= 1e12 for n in steps)
     if not (are_sizes and 1 <= len(steps) <= min(mask.dim(), 3)):
         raise ValueError(
-            "spacing must hold a positive number for each of 1 to 3 axes of the mask; got "
+            "spacing must hold a number from 1e-12 to 1e12 for each of 1 to 3 axes; got "
             f"{spacing!r} for {tuple(mask.shape)}"
         )
     check_implied(dims, len(steps), "spacing")

@@ -92,12 +92,12 @@ def fill_holes(
 
 
 def _extrema(f: Tensor, footprint: Tensor | None, dims: int | None, sign: int) -> Tensor:
-    footprint = connectivity(f, footprint, dims).clone()
+    footprint = connectivity(f, footprint, dims).to("cpu", copy=True)
     footprint[tuple(n // 2 for n in footprint.shape)] = True
     if not f.numel():
         return torch.zeros_like(f, dtype=torch.bool)
     exact = torch.float32 if f.itemsize <= 2 or f.dtype == torch.float32 else torch.float64
-    levels = f.detach().to(exact)
+    levels = f.detach().cpu().to(exact)  # Not every device has float64.
     extreme: Any = dilation if sign > 0 else erosion
     flat = extreme(levels, footprint, M=math.inf) == levels
     # A plateau is none if it goes on into a pixel that has a neighbour beyond its level.
@@ -105,7 +105,9 @@ def _extrema(f: Tensor, footprint: Tensor | None, dims: int | None, sign: int) -
     found = flat ^ _seeded(flat, extreme(slopes, footprint, M=math.inf) == levels, footprint)
     # Reductions of bytes are many times quicker than those of bools.
     images = found.flatten(-footprint.dim())
-    return (images & (images.view(torch.uint8).amin(-1, keepdim=True) == 0)).view(f.shape)
+    return (
+        (images & (images.view(torch.uint8).amin(-1, keepdim=True) == 0)).view(f.shape).to(f.device)
+    )
 
 
 def regional_maxima(

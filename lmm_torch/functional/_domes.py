@@ -119,7 +119,8 @@ def _h_extrema(
     levels = sign * levels
     is_unraised = reconstruction(marker, levels, footprint) == marker
     lowest = levels.amin(list(range(-footprint.dim(), 0)), keepdim=True)
-    return (is_unraised & (marker >= lowest)).to(f.device)
+    # A level that absorbs h, such as black, is its own marker.
+    return (is_unraised & (marker >= lowest) & (levels > lowest)).to(f.device)
 
 
 def h_maxima(

@@ -1,7 +1,5 @@
 """Operators whose probe is a paraboloid over the whole picture, at one cost for any width."""
 
-import math
-
 from torch import Tensor
 
 from .._checks.arguments import check_tensor, require
@@ -14,7 +12,7 @@ from .._operands.numbers import grey_operands
 
 def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:
     width = width.to(like) if isinstance(width, Tensor) else like.new_full((), width)
-    require((width > 0) & (width < math.inf), "width must be a finite number above 0")
+    require((width >= 1e-12) & (width <= 1e12), "width must be a number from 1e-12 to 1e12")
     sizes = zip(reversed(width.shape), reversed(like.shape[:-dims] + (1,) * dims), strict=False)
     if width.dim() > like.dim() or any(size not in (1, full) for size, full in sizes):
         raise ValueError(
@@ -38,6 +36,9 @@ def _filter(
         # A paraboloid is the dilation of one parabola for each axis.
         for axis in range(-1, -dims - 1, -1):
             u = filter_along(u, weight, sign, axis)
+    if u.numel() and u.is_cpu:
+        # One NaN has reached every pixel by now, and so the first.
+        require(~u[(..., *[0] * dims)].isnan(), "f must not hold NaN")
     return isomorphism.xi_inverse(u.contiguous(), M).to(dtype)
 
 

@@ -27,7 +27,7 @@ def _log_sum_exp(u: Tensor, w: Tensor, alpha: Tensor, window: Window) -> Tensor:
     return _kernels.soft_select(image, bank, window, Rank(), 1, 1.0)
 
 
-def _weighted_mean(u: Tensor, w: Tensor, alpha: Tensor, unit: float, window: Window) -> Tensor:
+def _weighted_mean(u: Tensor, w: Tensor, alpha: Tensor, unit: Tensor, window: Window) -> Tensor:
     """It is the derivative of the log-sum-exp by ``alpha``, for which there is a kernel."""
     step = _STEP * (alpha.square() + unit**-2).sqrt()
     above = _log_sum_exp(u, w, alpha + step, window)
@@ -56,7 +56,8 @@ def smooth_morphology(
         b: a probe or bool footprint of 1 to 3 axes; with ``groups``, ``(out, C // groups,
             *kernel)``.
         alpha: per unit of xi-space: a number, or one for each output channel.
-        unit: about the range of the terms; by default ``M``, or 1 if that is infinite.
+        unit: about the range of the terms; by default ``M``. If that is infinite, it is 1, and
+            rises with the range of ``f``.
         **options: the [shared options][lmm_torch.functional], but for ``temperature``.
 
     Examples:
@@ -70,6 +71,12 @@ def smooth_morphology(
     if unit is None:
         unit = 1.0 if call.M == math.inf else call.M
     u, w = call.enter()
+    if call.M == math.inf and u.numel():
+        # Nothing bounds these values, and a step that is too long for their range would be wrong.
+        low, high = u.detach().nan_to_num(0, 0, 0).aminmax()
+        spread = ((high - low) / 2).clamp(min=unit)
+    else:
+        spread = u.new_full((), unit)
     alpha = torch.as_tensor(alpha).to(u)
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
@@ -80,5 +87,5 @@ def smooth_morphology(
     groups = u.shape[1] // w.shape[1]
     banks = w.unflatten(0, (groups, -1)).unbind(1)
     alphas = alpha.expand(len(w)).reshape(groups, -1).unbind(1)
-    means = [_weighted_mean(u, *each, unit, window) for each in zip(banks, alphas, strict=True)]
+    means = [_weighted_mean(u, *each, spread, window) for each in zip(banks, alphas, strict=True)]
     return call.leave(means[0] if len(means) == 1 else torch.stack(means, 2).flatten(1, 2))

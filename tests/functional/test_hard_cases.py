@@ -1,5 +1,7 @@
 """Inputs that break other morphology libraries, and bad arguments."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -135,3 +137,37 @@ def test_other_bad_calls():
         F.erosion(f, np.ones((3, 3)))
     with pytest.raises(ValueError, match="backend name"), lmm_torch.backend("gpu"):
         pass
+
+
+def test_a_level_that_absorbs_h_is_no_extremum():
+    assert F.h_minima(torch.tensor([100, 256, 100, 10, 100]), 3).tolist() == [1, 0, 0, 1, 0]
+    assert F.h_maxima(torch.tensor([5, -INF, 5, 50, 5]), 3).tolist() == [1, 0, 0, 1, 0]
+
+
+def test_a_smooth_operator_at_0_is_the_mean_of_any_range():
+    f = torch.tensor([0.0, 0, 255])
+    close(F.smooth_morphology(f, torch.zeros(3), 0.0, M=INF, padding="valid"), [85], 1e-3)
+
+
+def test_one_nan_is_refused_by_a_parabolic_operator():
+    f = torch.full((5, 6), 9.0)
+    f[3, 4] = torch.nan
+    with pytest.raises(ValueError, match="NaN"):
+        F.parabolic_opening(f, 2)
+
+
+def test_steps_and_widths_of_far_apart_sizes():
+    mask = torch.ones(60, 70, dtype=torch.bool)
+    mask[0] = False
+    for spacing in [(1, 1e6), (1e6, 1)]:
+        expected = spacing[0] * torch.arange(60.0)[:, None].expand(60, 70)
+        close(F.distance_transform(mask, spacing), expected, 1e-6)
+    with pytest.raises(ValueError, match="1e-12"):
+        F.parabolic_dilation(9.0 * mask, 1e-20)
+
+
+def test_a_parabolic_operator_is_vmapped_in_one_call(capfd):
+    f = 255 * torch.rand(3, 5, 6)
+    with warnings.catch_warnings(action="error"):
+        close(torch.vmap(lambda x: F.parabolic_closing(x, 2))(f), F.parabolic_closing(f, 2), 1e-5)
+    assert "batching rule" not in capfd.readouterr().err

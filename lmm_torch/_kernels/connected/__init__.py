@@ -201,7 +201,9 @@ def _thinned_planes(planes: Array) -> Array:
 
 def _thinned_volumes(volumes: Array) -> Array:
     offsets, in_mask, in_background, faces = thinning.neighbourhood()
-    pixels = np.ascontiguousarray(np.pad(volumes, [(0, 0), (1, 1), (1, 1), (1, 1)])).view(np.uint8)
+    # A true byte may be anything but 0: Pillow's are 255.
+    ones = np.minimum(volumes.view(np.uint8), 1)
+    pixels = np.ascontiguousarray(np.pad(ones, [(0, 0), (1, 1), (1, 1), (1, 1)]))
     steps = np.array(pixels.strides[1:])
     sides = np.stack([-steps, steps], 1).ravel()
     known = np.zeros(2 ** len(offsets), np.uint8)

@@ -84,4 +84,5 @@ def lower_envelope(squares: Any, step: float) -> None:
                         places[best + 1] - places[best]
                     ):
                         best += 1
-                    line[at] = heights[best] - slope * places[best] + weight * at * at
+                    # Not from the hull's heights, in which a wide step drowns a narrow one.
+                    line[at] = given[_NEAR + int(places[best])] + weight * (at - places[best]) ** 2
