@@ -29,6 +29,7 @@ from .._operands.footprints import as_probe, known_heights
 from .._operands.geometry import Geometry, Ints, check_padding_value
 from .._operands.numbers import float_dtypes
 from . import _direct, _init, _merging, _support
+from ._bools import WithBools
 from ._first_input import FirstInput
 from ._state import Tempered
 
@@ -55,7 +56,7 @@ class LayerOptions(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
-class Morphology(Tempered):
+class Morphology(Tempered, WithBools):
     """The base of every layer: an operator of ``functional`` with a learnable bank of probes.
 
     Shapes: ``(N, in_channels, *size)`` or ``(in_channels, *size)`` to the same with
@@ -100,6 +101,7 @@ class Morphology(Tempered):
 
     _operator: ClassVar[Callable[..., Tensor]]
     _parts: ClassVar[int] = 1
+    _bools = ("support",)
     _depthwise: ClassVar[bool] = False
     _merges: ClassVar[tuple[str, ...]] = ()
     _may_pool: ClassVar[bool] = False
@@ -180,7 +182,7 @@ class Morphology(Tempered):
             _support.check_support(support, shape, self._ranks(), self.out_channels)
         self._first_support = support.clone()
         self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
-        self.register_buffer("support", torch.empty(shape, device=device, dtype=torch.bool))
+        self.support = torch.empty(shape, device=device, dtype=torch.bool)
         gate = Parameter(torch.empty_like(self.weight)) if learn_support else None
         self.register_parameter("gate", gate)
         self.reset_parameters()
@@ -273,7 +275,7 @@ class Morphology(Tempered):
         """The sum of the gates, a scalar. Added to a loss, it closes points that do not help."""
         if self.gate is None:
             raise RuntimeError("support_penalty needs a layer built with learn_support=True")
-        return (self.gate.relu() * self.support).sum()
+        return (self.gate.relu() * self.support.to(self.gate.device)).sum()
 
     def no_weight_decay(self) -> set[str]:
         """Decay would flatten a probe and close its gates. ``nn.no_weight_decay`` takes a model."""
@@ -283,10 +285,12 @@ class Morphology(Tempered):
         """The weights with their gates, and which of them are in the support."""
         weight = self.weight
         density = weight.to(float_dtypes(weight)[1])
+        # DataParallel and FSDP move only parameters and buffers.
+        support = self.support.to(weight.device)
         if self.gate is None:
-            return density, self.support
+            return density, support
         gate = self.gate.to(density.dtype)
-        openness = _support.openness(gate, self.support, self._ranks(), self.out_channels)
+        openness = _support.openness(gate, support, self._ranks(), self.out_channels)
         inside = openness > 0
         return density + openness.masked_fill(~inside, 1).log(), inside
 
@@ -351,7 +355,7 @@ class Morphology(Tempered):
         density, inside = self._densities()
         if for_gradient and self.gate is not None:
             density = self.weight.to(density.dtype) + _support.leaky_log(self.gate)
-            inside = self.support
+            inside = self.support.to(density.device)
         bank = density if self.M == math.inf else density * self.M
         return bank.masked_fill(~inside, -math.inf)
 

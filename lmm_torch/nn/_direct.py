@@ -63,7 +63,9 @@ def _takes_the_short_way(layer: Any, f: Tensor) -> bool:
     weight = layer.weight
     if layer.temperature or layer.padding_mode != "ignore" or layer.gate is not None:
         return False
-    if f.dtype != weight.dtype or f.dtype not in _FLOATS or f.device != weight.device:
+    if f.dtype != weight.dtype or f.dtype not in _FLOATS:
+        return False
+    if not f.device == weight.device == layer.support.device:
         return False
     return modes.is_eager(f, weight) and (f.is_cpu or not may_read(f))
 

@@ -4,16 +4,17 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import Module, Parameter
+from torch.nn import Parameter
 
 from .. import functional as F
 from .. import lip, probes
 from .._checks.arguments import check_bound, check_tensor, integer
 from .._checks.scale import DEFAULT_M
+from ._bools import WithBools
 from ._first_input import FirstInput
 
 
-class HDome(Module):
+class HDome(WithBools):
     """``functional.h_dome`` with an ``h`` per channel, which is learnt and stays in ``(0, M)``.
 
     Shapes: grey levels ``(N, channels, *size)`` or ``(channels, *size)``, to the same.
@@ -32,6 +33,7 @@ class HDome(Module):
     """
 
     footprint: Tensor
+    _bools = ("footprint",)
     _operator = staticmethod(F.h_dome)
     _first_input = FirstInput(DEFAULT_M)
 
@@ -51,7 +53,7 @@ class HDome(Module):
         height = h if M == math.inf else -M * math.log1p(-h / M)
         # The logarithm of xi(h), so that any rate suits any M.
         self.weight = Parameter(torch.full((integer(channels, "channels", 1),), math.log(height)))
-        self.register_buffer("footprint", probes.box(3) if footprint is None else footprint)
+        self.footprint = probes.box(3) if footprint is None else footprint
         self.M = M
 
     @property

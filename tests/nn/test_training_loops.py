@@ -119,3 +119,15 @@ def test_timm_leaves_gates_and_probes_out_of_the_decay():
     decayed = [p for g in optimizer.param_groups if g["weight_decay"] for p in g["params"]]
     assert [id(parameter) for parameter in decayed] == [id(model[0].weight)]
     assert model[1].no_weight_decay() == {"weight", "gate"}
+
+
+@pytest.mark.parametrize("average", [None, torch.optim.swa_utils.get_ema_multi_avg_fn(0.5)])
+def test_a_model_is_averaged_with_its_buffers(average):
+    cross = torch.tensor([[0, 1, 0], [1, 1, 1], [0, 1, 0]]).bool()
+    model = torch.nn.Sequential(nn.Dilation(1, 1, 3, support=cross), nn.HDome(1))
+    averaged = torch.optim.swa_utils.AveragedModel(model, multi_avg_fn=average, use_buffers=True)
+    for height in (0.0, 0.2):
+        torch.nn.init.constant_(model[0].weight, height)
+        averaged.update_parameters(model)
+    assert averaged.module[0].weight.unique().item() == pytest.approx(0.1)
+    assert torch.equal(averaged.module.state_dict()["0.support"][0, 0], cross)
