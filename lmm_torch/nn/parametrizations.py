@@ -16,6 +16,8 @@ from torch.nn.utils import parametrize
 from .._checks.arguments import integer
 from ._base import Morphology
 from ._init import unit_offsets
+from ._layers import BumpDetector
+from ._support import check_support
 
 __all__ = ["oriented_ridge", "paraboloid"]
 
@@ -66,6 +68,19 @@ class _OrientedRidge(Module):
         return first
 
 
+def _turned_support(support: Tensor, angles: Tensor) -> Tensor:
+    """``(..., out, in, H, W)``, with an angle for each output. Points that leave the box go."""
+    height, width = support.shape[-2:]
+    y = torch.arange(height, device=support.device)[:, None] - height // 2
+    x = torch.arange(width, device=support.device) - width // 2
+    cos, sin = (part.view(-1, 1, 1, 1) for part in (angles.cos(), angles.sin()))
+    columns = (x * cos + y * sin).round().long() + width // 2
+    rows = (y * cos - x * sin).round().long() + height // 2
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    places = (inside * (rows * width + columns)).expand_as(support).flatten(-2)
+    return support.flatten(-2).gather(-1, places).view_as(support) & inside
+
+
 def paraboloid(layer: _Layer) -> _Layer:
     """Make each probe ``top - sum(curvature * offset**2)``, starting from the nearest such shape.
 
@@ -87,6 +102,7 @@ def oriented_ridge(
 
     The parameters are ``(out // orientations, in // groups, 4)``: the height of a Gaussian section,
     the logarithm of its sigma, the droop at the ridge's ends, and the first angle in radians.
+    A support that is not the whole box is turned too, once, to the angles that the copies start at.
 
     Args:
         layer: a 2-D layer.
@@ -110,6 +126,14 @@ def oriented_ridge(
     first = first.repeat(*parts, outputs // orientations, depth, 1)
     # Equal ridges would stay equal.
     first[..., 1] += 0.1 * torch.randn_like(first[..., 1])
+    if isinstance(layer, BumpDetector):
+        first[..., 3] = math.pi / 2  # Its three parts are columns, and the ridge runs along them.
+    if not layer.support.all():
+        turns = torch.arange(outputs, device=layer.support.device) % orientations
+        turned = _turned_support(layer.support, turns * (math.pi / orientations))
+        is_box = layer.support.flatten(-2).all(-1)[..., None, None]
+        check_support(turned | is_box, turned.shape, layer._ranks(), outputs)
+        layer.support = layer._first_support = turned | is_box
     ridge = _OrientedRidge(layer.kernel_size, orientations, first)
     parametrize.register_parametrization(layer, "weight", ridge)
     return layer

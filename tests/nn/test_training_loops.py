@@ -131,3 +131,12 @@ def test_a_model_is_averaged_with_its_buffers(average):
         averaged.update_parameters(model)
     assert averaged.module[0].weight.unique().item() == pytest.approx(0.1)
     assert torch.equal(averaged.module.state_dict()["0.support"][0, 0], cross)
+
+
+def test_a_ridge_turns_its_support_with_its_heights():
+    probe = nn.parametrizations.oriented_ridge(nn.BumpDetector(1, 4, 7), 4).probe.detach()
+    torch.testing.assert_close(probe[:, 2], probe[:, 0].rot90(-1, (-2, -1)), atol=1e-3, rtol=0)
+    assert torch.equal(
+        probe[1, 1, 0].isfinite(), torch.eye(7).flip(0).bool() & probe[1, 1, 0].isfinite()
+    )
+    assert probe[1, 1, 0].isfinite().sum() == 5
