@@ -53,7 +53,7 @@ def log_light(image: Tensor) -> Tensor:
         slope = -1 / _M
     channels = x.shape[1]
     planes = channels + 1 if channels > 1 else 1
-    light = x.new_empty(len(x), planes, *x.shape[2:])
+    light = x.new_empty((len(x), planes, *x.shape[2:]))
     torch.add(x.new_full((), offset), x, alpha=slope, out=light[:, :channels])
     if channels == 3:
         red, green, blue, grey = light.unbind(1)
@@ -80,7 +80,7 @@ def residues(v: Tensor, layers: Sequence[Any]) -> Tensor:
     """The top-hats, the bottom-hats and the differences from the medians, in units of ``M``."""
     top, bottom, *medians = layers
     v = v[:, :, None]
-    found = v.new_empty(len(v), len(layers), *v.shape[1:])
+    found = v.new_empty((len(v), len(layers), *v.shape[1:]))
     torch.sub(v, _slide(top, _slide(top, v, 1), -1), out=found[:, 0])
     torch.sub(_slide(bottom, _slide(bottom, v, -1), 1), v, out=found[:, 1])
     found[:, :2].expm1_().neg_()

@@ -85,7 +85,7 @@ def _plan(
 def _execute(plan: Plan, image: Tensor, values: Tensor, second: Tensor, **more: float) -> bool:
     """Fill ``values`` and, unless empty, ``second``. Tell whether a pixel was NaN or above M."""
     image, job = dense(image), Job.from_buffer_copy(plan.job)
-    scratch = image.new_empty(plan.threads * job.scratch_size // image.itemsize)
+    scratch = image.new_empty([plan.threads * job.scratch_size // image.itemsize])
     job.image, job.values, job.scratch = image.data_ptr(), values.data_ptr(), scratch.data_ptr()
     job.index = second.data_ptr()
     for name, value in more.items():

@@ -131,8 +131,8 @@ def flood(pair: Tensor, footprint: Tensor, window: Window, sign: int) -> Tensor:
     offsets = np.sort((points - window.before) @ steps).astype(np.int64)
     size, edge = padded[0].numel(), int(np.dot(margins, steps))
     # Each pixel enters the heap at most twice. Pages that are never reached cost nothing.
-    stack, places = (padded.new_empty(2 * size + 2, dtype=torch.int64) for _ in range(2))
-    levels = padded.new_empty(2 * size + 2)
+    stack, places = (padded.new_empty([2 * size + 2], dtype=torch.int64) for _ in range(2))
+    levels = padded.new_empty([2 * size + 2])
     job = _Job(
         front=padded[0].data_ptr(),
         limit=padded[1].data_ptr(),

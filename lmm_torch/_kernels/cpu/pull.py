@@ -250,7 +250,7 @@ def pull(
     to_image = empty(grad, image_shape) if wants_image else None
     sums = np.zeros((parts, *bank.shape))
     scratch = grad.new_empty(
-        threads * (math.prod(kernel) + 2 * _ROWS) * 2 * REGISTER_BYTES // grad.itemsize
+        [threads * (math.prod(kernel) + 2 * _ROWS) * 2 * REGISTER_BYTES // grad.itemsize]
     )
     tensors = dict(
         zip(("grad", "record", "tied"), held, strict=False),

@@ -106,7 +106,7 @@ def list_taps(
         support, is_reflected = bank.support.contiguous(), bank.is_reflected
     else:
         values, growth, is_reflected = dense(bank), None, False
-        support = values.new_empty(0, dtype=torch.bool)
+        support = values.new_empty([0], dtype=torch.bool)
     lists, box = bank.shape[0] * bank.shape[1], math.prod(bank.shape[2:])
     tables = (
         values.new_empty((lists, box, COLUMNS.value), dtype=torch.int64),
