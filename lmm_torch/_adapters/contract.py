@@ -19,6 +19,7 @@ class Contract(NamedTuple):
     takes_any_size: bool
     encoder: Module | None
     largest_tile: int | None = None
+    gives_logits: bool | None = None
 
 
 def contract_of(net: AnyNet) -> Contract:
@@ -30,6 +31,7 @@ def contract_of(net: AnyNet) -> Contract:
             getattr(net, "takes_any_size", False),
             getattr(net, "encoder", None),
             getattr(net, "largest_tile", None),
+            getattr(net, "gives_logits", None),
         )
     parts = [contract_of(part) for part in net]
     reaches = [part.reach for part in parts if part.reach is not None]
@@ -43,4 +45,5 @@ def contract_of(net: AnyNet) -> Contract:
         getattr(net, "takes_any_size", False),
         getattr(net, "encoder", None),
         parts[-1].largest_tile if parts else None,
+        getattr(net, "gives_logits", parts[-1].gives_logits if parts else None),
     )

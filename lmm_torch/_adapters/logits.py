@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 import weakref
 from collections.abc import Mapping
@@ -13,10 +14,12 @@ from torch.nn.functional import interpolate
 
 from .._operands.images import pad_to_multiple, with_channels
 from .contract import AnyNet, contract_of
+from .probabilities import are_probabilities, logits_from
 
 USUAL_MULTIPLE = 32
 _THUMBNAIL = 96
 _needs: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+_give_logits: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 def unwrap(output: Any) -> Tensor:
@@ -99,10 +102,25 @@ def run_at_any_size(net: AnyNet, images: Tensor) -> Tensor:
     return run_padded(net, images, 1 if fits else USUAL_MULTIPLE)
 
 
+def gives_logits(net: AnyNet, images: Tensor, output: Tensor) -> bool:
+    """Or else probabilities. Ours say; others are judged once, by their first output."""
+    stated = contract_of(net).gives_logits
+    if stated is not None:
+        return stated
+    if net not in _give_logits:
+        _give_logits[net] = not are_probabilities(output, images, functools.partial(try_out, net))
+    return _give_logits[net]
+
+
+def try_out(net: AnyNet, images: Tensor) -> Tensor:
+    return unwrap(_stand_in(net)(pad_to_multiple(images, USUAL_MULTIPLE)))
+
+
 def logits_of(net: AnyNet, images: Tensor) -> Tensor:
     """Float images ``(N, C, H, W)`` to logits. Two classes get one, that of the foreground."""
     images = with_channels(images, contract_of(net).in_channels or images.shape[1])
-    return one_for_two(run_at_any_size(net, images).float())
+    output = run_at_any_size(net, images).float()
+    return one_for_two(output if gives_logits(net, images, output) else logits_from(output))
 
 
 def one_for_two(logits: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from .._released import CountsWeights
 class Net(CountsWeights, Module):
     """The base of our segmentation nets: images of any size to logits of that size.
 
-    Any other module that returns logits works too. It is padded as it needs, and its logits are
-    brought to the picture's size. Each attribute below is optional, in a subclass as in any other
-    module. A statistic of the whole picture goes through ``nn.PictureStatistic``.
+    Any other module that returns logits or probabilities works too. It is padded as it needs, and
+    its output is brought to the picture's size. Each attribute below is optional, in a subclass as
+    in any other module. A statistic of the whole picture goes through ``nn.PictureStatistic``.
 
     Attributes:
         in_channels: those of the image. A grey picture is given three, or a colour one one.
@@ -20,6 +20,8 @@ class Net(CountsWeights, Module):
         reach: how many pixels away an output looks, which is a tile's margin; by default 256.
         largest_tile: the side of a tile beyond which it would need too much memory.
         takes_any_size: whether it needs no padding. Otherwise that is measured on thumbnails.
+        gives_logits: False for probabilities. If it is unsaid, an output that stays in ``[0, 1]``
+            and comes from no linear layer is taken as probabilities.
         encoder: the pretrained part, which trains at ``encoder_learning_rate``.
         config: the arguments that build it again, as JSON values or as modules that have one too.
 
@@ -29,6 +31,7 @@ class Net(CountsWeights, Module):
     """
 
     takes_any_size = True
+    gives_logits: bool | None = True
     in_channels: int
     config: dict[str, Any]
 

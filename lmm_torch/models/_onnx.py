@@ -15,7 +15,14 @@ from torch.nn import Module
 from torch.nn.functional import interpolate
 
 from .._adapters.contract import contract_of
-from .._adapters.logits import USUAL_MULTIPLE, one_for_two, run_padded
+from .._adapters.logits import (
+    USUAL_MULTIPLE,
+    gives_logits,
+    one_for_two,
+    run_at_any_size,
+    run_padded,
+)
+from .._adapters.probabilities import logits_from
 from .._checks.extras import require_extra
 from .._io.files import PathLike, cause_of, write_file
 from .._kernels.dispatch import modes
@@ -34,10 +41,11 @@ _WORST_TOLERANCE = 0.05
 class _Probabilities(Module):
     """What ``Segmenter`` computes for one view of a whole picture."""
 
-    def __init__(self, net: Module, zoom: float) -> None:
+    def __init__(self, net: Module, zoom: float, gives_logits: bool) -> None:
         super().__init__()
         self.net = net
         self.zoom = zoom
+        self.gives_logits = gives_logits
         self.multiple = 1 if contract_of(net).takes_any_size else USUAL_MULTIPLE
 
     def forward(self, image: Tensor) -> Tensor:
@@ -45,7 +53,8 @@ class _Probabilities(Module):
         if self.zoom != 1:
             zoomed = [torch.sym_int(length * self.zoom + 0.5) for length in size]
             image = interpolate(image, zoomed, mode="bicubic", antialias=True).clamp(0, 1)
-        logits = one_for_two(run_padded(self.net, image, self.multiple))
+        output = run_padded(self.net, image, self.multiple)
+        logits = one_for_two(output if self.gives_logits else logits_from(output))
         found = logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
         if self.zoom != 1:
             found = interpolate(found, size, mode="bicubic", antialias=True).clamp(0, 1)
@@ -170,9 +179,12 @@ def export(trained: Trained, path: PathLike) -> float:
     onnxruntime = _onnxruntime()
     settings = trained.settings
     net = copy.deepcopy(trained.net).to("cpu", torch.float32).requires_grad_(False)
-    model = _Probabilities(net, settings.zoom).eval()
     channels = contract_of(net).in_channels or 3
-    graph = _traced(model, _pictures(channels, settings.zoom, *_TRACED))
+    example = _pictures(channels, settings.zoom, *_TRACED)
+    with torch.no_grad():
+        are_logits = gives_logits(net, example, run_at_any_size(net.eval(), example))
+    model = _Probabilities(net, settings.zoom, are_logits).eval()
+    graph = _traced(model, example)
     outputs = graph.graph.output[0].type.tensor_type.shape.dim[1].dim_value
     for key, value in _metadata(settings, outputs).items():
         graph.metadata_props.add(key=key, value=value)

@@ -72,6 +72,7 @@ class WithFront(Net):
         True
     """
 
+    gives_logits = None
     good_light: Tensor
     mean: Tensor
     deviation: Tensor

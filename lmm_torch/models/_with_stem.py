@@ -34,6 +34,8 @@ class WithStem(Net):
         torch.Size([2, 5, 20, 30])
     """
 
+    gives_logits = None
+
     def __init__(
         self,
         backbone: Module,

@@ -1,8 +1,8 @@
 """Whatever is to be scored, as something that gives a ``Segmentation``."""
 
 import contextlib
+import functools
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.logits import place_of, unwrap
+from .._adapters.contract import contract_of
+from .._adapters.logits import place_of, try_out, unwrap
+from .._adapters.probabilities import are_probabilities, logits_from
 from .._operands.images import intensities
 from ..models import Settings, Trained
 from ._segmenter import Segmentation, Segmenter
@@ -45,7 +47,7 @@ class AnyModel:
     def __init__(self, model: Callable[..., Any] | Trained) -> None:
         self.settings = Settings.of(model)
         self.class_count: int | None = None
-        self._gives_probabilities: bool | None = None
+        self._gives_logits = contract_of(model).gives_logits
         self.model = Segmenter(model) if isinstance(model, Trained) else model
         self._region_argument = _region_argument(self.model)
 
@@ -82,24 +84,20 @@ class AnyModel:
             size = mask.shape[-2:] if mask.dim() > 2 else ()
             return Segmentation(score.reshape(size).float().cpu(), mask.reshape(size).cpu())
         batch_of_scores = output if _is_classified(output) else unwrap(output)
-        scores = batch_of_scores[0].float().cpu()
-        if scores.isnan().any():
+        if batch_of_scores.isnan().any():
             raise ValueError("the model's output holds NaN")
+        scores = self._as_logits(batch_of_scores, image)[0].float().cpu()
         self.class_count = max(len(scores), 2)
         if len(scores) > 1:
             return Segmentation(scores.softmax(0)[1], scores.argmax(0))
-        return Segmentation(scores[0], self._foreground(scores[0]))
+        return Segmentation(scores[0], scores[0] > 0)
 
-    def _foreground(self, scores: Tensor) -> Tensor:
-        if self._gives_probabilities is None:
-            self._gives_probabilities = bool(0 <= scores.min() <= scores.max() <= 1)
-            if self._gives_probabilities:
-                warnings.warn(
-                    "the model's first output lies in [0, 1], so it is taken as probabilities; "
-                    "return a bool mask to decide yourself",
-                    stacklevel=5,
-                )
-        return scores > (0.5 if self._gives_probabilities else 0)
+    def _as_logits(self, output: Tensor, image: Tensor) -> Tensor:
+        if self._gives_logits is None:
+            batch = intensities(image)[None].to(*place_of(self.model, image))
+            trial = functools.partial(try_out, self.model)
+            self._gives_logits = not are_probabilities(output, batch, trial)
+        return output if self._gives_logits else logits_from(output)
 
     @contextlib.contextmanager
     def evaluating(self) -> Iterator[None]:

@@ -171,3 +171,32 @@ def test_the_threshold_and_the_region_decide_the_mask():
     found = segmentation.Segmenter(models.Trained(torch.nn.Identity(), 0.6))(image, region)
     close(found.score, image[0].sigmoid() * region, 1e-6)
     assert torch.equal(found.mask, (image[0].sigmoid() > 0.6) & region)
+
+
+class Squashed(torch.nn.Module):
+    """It needs even sides, and marks what is bright."""
+
+    def __init__(self, last):
+        super().__init__()
+        self.last = last
+
+    def forward(self, image):
+        rough = torch.nn.functional.avg_pool2d(image, 4).repeat_interleave(4, 2)
+        return self.last(20 * (image - 0.5) + 0 * rough.repeat_interleave(4, 3))
+
+
+@pytest.mark.parametrize("side", [64, 70])
+@pytest.mark.parametrize("last", [torch.sigmoid, torch.positive, lambda x: 1 / (1 + (-x).exp())])
+def test_probabilities_and_logits_give_one_mask_on_every_path(last, side):
+    label = torch.rand(side, side) > 0.85
+    image = label[None].float()
+    assert segmentation.evaluate(Squashed(last), [(image, label)])["f1"][1] == 1
+    assert torch.equal(segmentation.Segmenter(Squashed(last))(image).mask, label)
+
+
+def test_logits_that_happen_to_lie_between_0_and_1_stay_logits():
+    net = torch.nn.Conv2d(1, 1, 1)
+    torch.nn.init.constant_(net.weight, 0.1)
+    torch.nn.init.constant_(net.bias, 0.2)
+    image = torch.rand(1, 32, 32)
+    close(segmentation.Segmenter(net)(image).score, (0.1 * image[0] + 0.2).sigmoid(), 1e-6)
