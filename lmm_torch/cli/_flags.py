@@ -113,7 +113,7 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
     add("--split", action="store_true", help="part touching objects at their necks")
     add("--zoom", type=float, help="resize pictures by this for the net (default: the model's)")
     add("--no-flips", action="store_true", help="do not average over mirror images; faster")
-    add("--tile", type=int, default=1024, help="tile side for large pictures (1024); 0 for none")
+    add("--tile", type=int, help="tile side (default: 1024, if the net allows tiles); 0 for none")
     add(
         "--diameter",
         type=float,

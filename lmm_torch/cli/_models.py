@@ -146,7 +146,7 @@ def _net(name: str, flags: Namespace, device: torch.device) -> Model:
     segmenter = Segmenter(
         trained,
         flips=not flags.no_flips,
-        tile=flags.tile or None,
+        tile="auto" if flags.tile is None else flags.tile or None,
         fov_diameter=flags.diameter,
         progress=True,
     )

@@ -1,49 +1,62 @@
 """Notice a net whose tiles do not join."""
 
-import warnings
-
 from torch import Tensor
+from torch.nn import GroupNorm, InstanceNorm2d, Module
 
+from .._adapters.contract import AnyNet, contract_of
 from .._adapters.logits import probabilities_of
 from ._tiles import Box, Tile
 
 # The mean difference of two tiles' probabilities along their seam that is still no seam.
 _TOLERANCE = 0.01
+# Where probabilities are steepest, they differ by a quarter of what logits do.
+_LOGITS_PER_PROBABILITY = 4
 
 
-def _seam(tile: Tile, following: Tile) -> Box | None:
-    """The first line of the following tile, if this one sees it too."""
-    rows, columns = following.kept
-    if rows == tile.kept[0] and tile.window[1].stop > columns.start:
+def normalises_each_picture(net: AnyNet) -> bool:
+    """Such a net would take each tile for a picture."""
+    parts = net.modules() if isinstance(net, Module) else ()
+    return any(
+        isinstance(part, (GroupNorm, InstanceNorm2d))
+        and not getattr(part, "track_running_stats", False)
+        for part in parts
+    )
+
+
+def _seam(tile: Tile, later: Tile) -> Box | None:
+    """The first line of the tile to the right or below, if this one sees it too."""
+    rows, columns = later.kept
+    if rows == tile.kept[0] and tile.kept[1].stop == columns.start < tile.window[1].stop:
         return rows, slice(columns.start, columns.start + 1)
-    if columns == tile.kept[1] and tile.window[0].stop > rows.start:
+    if columns == tile.kept[1] and tile.kept[0].stop == rows.start < tile.window[0].stop:
         return slice(rows.start, rows.start + 1), columns
     return None
 
 
 class Seams:
-    """Compares each tile with the next along their seam, where both have a result."""
+    """Compares each tile with its neighbours along their seams, where both have a result."""
 
-    def __init__(self, tiles: list[Tile]) -> None:
+    def __init__(self, net: AnyNet, tiles: list[Tile]) -> None:
         self.tiles = tiles
-        self.pending: tuple[Box, Tensor] | None = None
+        # A net of unknown reach must also agree where it is sure, since it may not be elsewhere.
+        self.compares_logits = contract_of(net).reach is None
+        self.pending: dict[int, list[tuple[Box, Tensor]]] = {}
 
-    def check(self, number: int, logits: Tensor) -> None:
-        """``logits`` cover the window of the tile with that number."""
+    def _difference(self, first: Tensor, second: Tensor) -> Tensor:
+        if self.compares_logits:
+            return (first - second) / _LOGITS_PER_PROBABILITY
+        return probabilities_of(first) - probabilities_of(second)
+
+    def join(self, number: int, logits: Tensor) -> bool:
+        """Whether that tile agrees with the earlier ones. ``logits`` cover its window."""
         tile = self.tiles[number]
-
-        def along(seam: Box) -> Tensor:
-            return probabilities_of(logits[(..., *tile.within(seam))])
-
-        if self.pending is not None:
-            seam, earlier = self.pending
-            if (along(seam) - earlier).abs().amax(0).mean() > _TOLERANCE:
-                warnings.warn(
-                    "this net gives each tile another result, so seams may show; pass tile=None "
-                    "(--tile 0) if the picture fits in memory, or let the net take its statistics "
-                    "through nn.PictureStatistic",
-                    stacklevel=1,
-                )
-        is_last = number == len(self.tiles) - 1
-        ahead = None if is_last else _seam(tile, self.tiles[number + 1])
-        self.pending = None if ahead is None else (ahead, along(ahead))
+        for later in range(number + 1, len(self.tiles)):
+            seam = _seam(tile, self.tiles[later])
+            if seam is not None:
+                own = logits[(..., *tile.within(seam))].clone()
+                self.pending.setdefault(later, []).append((seam, own))
+        for seam, earlier in self.pending.pop(number, []):
+            difference = self._difference(logits[(..., *tile.within(seam))], earlier)
+            if difference.abs().amax(0).mean() > _TOLERANCE:
+                return False
+        return True

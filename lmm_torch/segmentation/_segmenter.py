@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from .._released import FramingSetting, Setting, also_named, take_settings
 from ..models import Settings, Trained
 from ._folding import folded
 from ._memory import release_freed_memory
-from ._seams import Seams
+from ._seams import Seams, normalises_each_picture
 from ._statistics import WholePictureStatistics
 from ._tiles import Box, Tile, View, cut, tile_for
 
@@ -28,6 +29,10 @@ TILE = 1024
 _FOLDED_FROM = 500_000
 # From this many pixels on, memory matters more than the time to touch it anew for each tile.
 _RELEASED_FROM = 6_000_000
+_SEAMS_MAY_SHOW = (
+    "this net gives each tile another result, so seams may show; ask for no tile size, or let the "
+    "net take its statistics through nn.PictureStatistic"
+)
 
 
 class Segmentation(NamedTuple):
@@ -49,21 +54,22 @@ def _logits(net: AnyNet, image: Tensor, view: View, tile: Tile) -> Tensor:
     return logits_of(net, piece[None].flip(view))[0].flip(view)
 
 
-def _probabilities(net: AnyNet, image: Tensor, view: View, boxes: list[Box]) -> Iterator[Tensor]:
-    """Those in each box in turn, as the net gives them for one view of the picture."""
+def _probabilities(
+    net: AnyNet, image: Tensor, view: View, boxes: list[Box]
+) -> Iterator[tuple[Tensor, bool]]:
+    """For one view of the picture: those in each box in turn, and whether they join the rest."""
     tiles = [tile_for(net, box, image.shape[1:], view) for box in boxes]
     run = functools.partial(_logits, net, image, view)
     statistics = WholePictureStatistics(net, tiles, view, run)
-    seams = Seams(tiles)
+    seams = Seams(net, tiles)
 
-    def in_tile(number: int) -> Tensor:
+    def in_tile(number: int) -> tuple[Tensor, bool]:
         tile = tiles[number]
         with statistics.applied(tile):
             logits = run(tile)
         if image.shape[1:].numel() >= _RELEASED_FROM:
             release_freed_memory()
-        seams.check(number, logits)
-        return probabilities_of(logits[(..., *tile.within(tile.kept))])
+        return probabilities_of(logits[(..., *tile.within(tile.kept))]), seams.join(number, logits)
 
     return map(in_tile, range(len(tiles)))
 
@@ -81,7 +87,8 @@ class Segmenter(Module):
         trained: from ``models.load`` or ``models.shipped``; or a module that returns logits.
         flips: average over mirror images: four, or two if the model's pictures are upright or its
             framing is ``quick``.
-        tile: the side of a tile in pixels, or None to take every picture whole.
+        tile: the side of a tile in pixels, or None to take every picture whole. By default it is
+            1024, but a net that gives each tile another result gets the whole picture.
         fov_diameter: as in ``vessels.FundusFraming``.
         progress: show a bar for a picture of several tiles.
 
@@ -106,7 +113,7 @@ class Segmenter(Module):
         trained: Trained | Module,
         flips: bool = True,
         *,
-        tile: int | None = TILE,
+        tile: int | Literal["auto"] | None = "auto",
         fov_diameter: float | None = None,
         progress: bool = False,
     ) -> None:
@@ -116,7 +123,7 @@ class Segmenter(Module):
         self.net = trained.net
         self.settings = trained.settings
         self.flips = flips
-        self.tile = None if tile is None else integer(tile, "tile", 32)
+        self.tile = tile if tile in (None, "auto") else integer(tile, "tile", 32)
         self.progress = progress
         if fov_diameter is not None:
             self.fov_diameter = fov_diameter
@@ -135,17 +142,27 @@ class Segmenter(Module):
             return [(), (-2, -1)]
         return [(), (-2,), (-1,), (-2, -1)]
 
-    def _predict(self, image: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _tile_side(self) -> int | None:
+        if self.tile != "auto":
+            return self.tile
+        return None if normalises_each_picture(self.net) else TILE
+
+    def _predict(self, image: Tensor, side: int | None) -> tuple[Tensor, Tensor | None]:
         """The score of a framed picture, and its class numbers if there are more than two."""
         size = image.shape[1:]
         views = self._views()
         net = folded(self.net) if size.numel() * len(views) >= _FOLDED_FROM else self.net
-        boxes = cut(net, size, self.tile)
+        boxes = cut(net, size, side)
         streams = [_probabilities(net, image, view, boxes) for view in views]
         score = torch.empty(size, dtype=torch.float32, device=image.device)
         numbers = None
         for box in with_progress(boxes, "tiles", self.progress and len(boxes) > 1):
-            total = functools.reduce(torch.add, map(next, streams))
+            found, joins = zip(*map(next, streams), strict=True)
+            if not all(joins):
+                if self.tile == "auto":
+                    return self._predict(image, None)
+                warnings.warn(_SEAMS_MAY_SHOW, stacklevel=1)
+            total = functools.reduce(torch.add, found)
             if not total.sum().isfinite():
                 raise ValueError("the net's output holds NaN")
             self.class_count = max(len(total), 2)
@@ -163,7 +180,7 @@ class Segmenter(Module):
         image = frame.prepare(picture, region)
         in_bfloat16 = framing.quick and cpu_has_bfloat16()
         with torch.autocast("cpu") if in_bfloat16 else contextlib.nullcontext():
-            score, numbers = self._predict(image)
+            score, numbers = self._predict(image, self._tile_side())
         outside = ~region
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if numbers is None:

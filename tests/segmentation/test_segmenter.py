@@ -200,3 +200,19 @@ def test_logits_that_happen_to_lie_between_0_and_1_stay_logits():
     torch.nn.init.constant_(net.bias, 0.2)
     image = torch.rand(1, 32, 32)
     close(segmentation.Segmenter(net)(image).score, (0.1 * image[0] + 0.2).sigmoid(), 1e-6)
+
+
+class Centring(torch.nn.Module):
+    def forward(self, x):
+        return x - x.mean()
+
+
+@pytest.mark.parametrize("norm", [torch.nn.GroupNorm(1, 1), torch.nn.InstanceNorm2d(1), Centring()])
+@pytest.mark.parametrize("size", [(1700, 40), (40, 1700)])
+def test_a_net_that_normalises_each_picture_gets_it_whole(norm, size):
+    net = torch.nn.Sequential(norm, torch.nn.Conv2d(1, 1, 3, padding=1))
+    torch.nn.init.ones_(net[1].weight)
+    image = torch.rand(1, *size) * torch.linspace(0, 1, 68000).view(size).sort(0).values
+    image = image * torch.linspace(0, 1, size[1])
+    expected = net(image[None]).sigmoid()[0, 0].detach()
+    close(segmentation.Segmenter(net, flips=False)(image).score, expected, 1e-5)
