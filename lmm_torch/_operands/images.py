@@ -1,7 +1,7 @@
 """The image conventions that models, segmenters and transforms share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -109,6 +109,16 @@ def resize(planes: Tensor, size: tuple[int, ...], mode: str = "bilinear") -> Ten
     if planes.shape[-2:] == size:
         return planes
     return interpolate(planes[None], size, mode=mode, antialias=True)[0]
+
+
+def resize_by_nearest(planes: Tensor, size: Sequence[int]) -> Tensor:
+    """As ``interpolate`` with ``"nearest-exact"``, whose ties ONNX would round the other way."""
+    for axis, length in zip((-2, -1), size, strict=True):
+        given = planes.shape[axis]
+        centres = torch.arange(length, device=planes.device).float() + 0.5
+        step = centres.new_full((), given) / centres.new_full((), length)
+        planes = planes.index_select(axis, (centres * step).long().clamp(max=given - 1))
+    return planes
 
 
 def with_regions(

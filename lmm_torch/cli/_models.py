@@ -77,7 +77,8 @@ class Model:
         if self.settings.classes:
             count = len(self.settings.classes)
         elif isinstance(self.segmenter, Segmenter):
-            count = max(getattr(self.segmenter.net, "config", {}).get("classes", 1), 2)
+            config = getattr(self.segmenter.net, "config", None)
+            count = max(config.get("classes", 1), 2) if isinstance(config, dict) else count
         if count != len(labelled):
             raise ValueError(
                 f"the labels have {len(labelled)} classes, but the model {self.name} has {count}; "

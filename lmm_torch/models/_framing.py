@@ -7,9 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import interpolate
 
-from .._operands.images import intensities, resize
+from .._operands.images import intensities, resize, resize_by_nearest
 
 # A model file can name only these. Each is imported when it is first asked for.
 FRAMINGS = {"whole": "lmm_torch.models:Framing", "fundus": "lmm_torch.vessels:FundusFraming"}
@@ -35,7 +34,7 @@ class Frame(NamedTuple):
         if plane.is_floating_point():
             plane = resize(plane[None], box, "bicubic")[0]
         elif plane.shape != box:
-            plane = interpolate(plane[None, None].float(), box, mode="nearest-exact")[0, 0].long()
+            plane = resize_by_nearest(plane, box)
         if box == tuple(size):
             return plane
         full = plane.new_zeros(size)

@@ -26,7 +26,7 @@ from .._adapters.probabilities import logits_from
 from .._checks.extras import require_extra
 from .._io.files import PathLike, cause_of, write_file
 from .._kernels.dispatch import modes
-from ._framing import Framing
+from .._operands.images import resize_by_nearest
 from ._settings import Settings
 from ._trained import Trained
 
@@ -36,6 +36,11 @@ _TRIED = ((1, 128, 96), (3, 77, 141))
 # In probability. Where a near tie falls otherwise, a few pixels may differ by more.
 _MEAN_TOLERANCE = 1e-3
 _WORST_TOLERANCE = 0.05
+_FUNDUS_FRAMING = (
+    "the fundus framing: crop the picture to the bounding box of its field of view, resize it so "
+    "that this is {:g} pixels across, give each pixel outside it the colour of the nearest one "
+    "inside, and take the output as 0 there"
+)
 
 
 class _Probabilities(Module):
@@ -56,9 +61,11 @@ class _Probabilities(Module):
         output = run_padded(self.net, image, self.multiple)
         logits = one_for_two(output if self.gives_logits else logits_from(output))
         found = logits.sigmoid() if logits.shape[1] == 1 else logits.softmax(1)
-        if self.zoom != 1:
-            found = interpolate(found, size, mode="bicubic", antialias=True).clamp(0, 1)
-        return found
+        if self.zoom == 1:
+            return found
+        if found.shape[1] > 1:
+            return resize_by_nearest(found, size)
+        return interpolate(found, size, mode="bicubic", antialias=True).clamp(0, 1)
 
 
 def _onnxruntime() -> Any:
@@ -135,8 +142,9 @@ def _metadata(settings: Settings, outputs: int) -> dict[str, str]:
 
 def _left_out(settings: Settings) -> list[str]:
     steps = []
-    if str(settings.framing) != str(Framing()):
-        steps.append(f"the {settings.framing.name} framing, by which {settings.framing}")
+    diameter = getattr(settings.framing, "diameter", None)
+    if diameter:
+        steps.append(_FUNDUS_FRAMING.format(diameter))
     area = getattr(settings.framing, "area", None)
     if area:
         steps.append(f"taking the best {area:.0%} of the field of view, in place of a threshold")
@@ -189,9 +197,9 @@ def export(trained: Trained, path: PathLike) -> float:
     for key, value in _metadata(settings, outputs).items():
         graph.metadata_props.add(key=key, value=value)
 
-    licence = getattr(net, "config", {}).get("licence")
-    if licence:
-        graph.metadata_props.add(key="encoder_licence", value=licence)
+    config = getattr(net, "config", None)
+    if isinstance(config, dict) and config.get("licence"):
+        graph.metadata_props.add(key="encoder_licence", value=config["licence"])
 
     content = graph.SerializeToString()
     options = onnxruntime.SessionOptions()
