@@ -74,7 +74,7 @@ class PretrainedNet(Net):
         decoder: ``"pyramid"``; or what builds one from ``(channels, width, classes)``, as the class
             ``PyramidDecoder`` does. Its logits may be of any resolution.
         licence: that of the encoder's weights, which a model file keeps. timm knows that of its
-            own. One that forbids commercial use gets a warning.
+            own. One that is not known to be permissive gets a warning.
 
     Examples:
         >>> models.PretrainedNet(classes=5, pretrained=False)(torch.rand(2, 3, 40, 50)).shape
@@ -134,7 +134,7 @@ class PretrainedNet(Net):
         if isinstance(encoder, str) and pretrained:
             licence = licence or _timm.licence_of(self.encoder)
         self.config["licence"] = licence
-        _timm.warn_if_restricted(licence)
+        _timm.warn_unless_permissive(licence)
         self.multiple = self._measure_multiple(max(strides))
         trained_on = getattr(self.encoder, "pretrained_cfg", {})
         self.register_buffer("mean", _per_channel(trained_on.get("mean", (0.5,)), in_channels))

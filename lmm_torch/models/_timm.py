@@ -22,6 +22,9 @@ _ANY_SIZE: tuple[dict[str, bool], ...] = (
     {"dynamic_img_size": True, "strict_img_size": False},  # Some ignore what they do not know.
     {"dynamic_img_size": True},
 )
+_PERMISSIVE = re.compile(
+    r"apache-2\.0|mit|bsd(-[23]-clause)?|cc0(-1\.0)?|cc-by-\d\.0|isc|unlicense", re.IGNORECASE
+)
 
 
 def _timm() -> Any:
@@ -72,16 +75,14 @@ def levels_in(encoder: Any) -> tuple[list[int], list[int]]:
     return encoder.feature_info.channels(), encoder.feature_info.reduction()
 
 
-def licence_of(encoder: Any) -> str | None:
-    return getattr(encoder, "pretrained_cfg", {}).get("license")
+def licence_of(encoder: Any) -> str:
+    return getattr(encoder, "pretrained_cfg", {}).get("license") or "unknown"
 
 
-def warn_if_restricted(licence: str | None) -> None:
-    if licence and re.search(
-        r"\bnc\b|non.?commercial|research|nvidia|apple-amlr", licence, re.IGNORECASE
-    ):
+def warn_unless_permissive(licence: str | None) -> None:
+    if licence and not _PERMISSIVE.fullmatch(licence):
         warnings.warn(
-            f"the encoder's weights have the licence {printable(licence)}, which restricts "
+            f"the encoder's weights have the licence {printable(licence)}, which may restrict "
             "commercial use, also of a model that is trained from them",
             stacklevel=1,
         )
