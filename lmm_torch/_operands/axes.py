@@ -16,10 +16,10 @@ def spatial_dims(f: Tensor, dims: int | None, least: int = 1, are_classes: bool 
 
 def _by_shape(f: Tensor, are_classes: bool) -> int:
     if f.dim() == 3:
-        is_unclear = f.shape[0] not in (0, 1, 3)
+        is_unclear = f.shape[0] not in (1, 3)
     else:
         is_unclear = f.dim() > 5 or (f.dim() == 4 and are_classes and f.shape[1] != 1)
-    if is_unclear:
+    if is_unclear and f.numel():
         raise ValueError(
             f"{tuple(f.shape)} may be a batch of pictures or hold volumes; pass dims=2 or dims=3"
         )

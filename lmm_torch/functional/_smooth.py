@@ -35,6 +35,16 @@ def _weighted_mean(u: Tensor, w: Tensor, alpha: Tensor, unit: Tensor, window: Wi
     return difference(above, below) * (0.5 / step).view(-1, 1, 1, 1)
 
 
+def _spread_of(u: Tensor, groups: int, unit: float) -> Tensor:
+    """Half of each group's range where that is far beyond ``unit``, which would be too coarse."""
+    if not u.numel():
+        return u.new_full((), unit)
+    values = u.detach().nan_to_num(0, 0, 0).unflatten(1, (groups, -1))
+    axes = (0, 2, 3, 4, 5)
+    half = (values.amax(axes) - values.amin(axes)) / 2
+    return torch.where(half > 4 * unit, half, unit)
+
+
 def smooth_morphology(
     f: Tensor,
     b: Tensor,
@@ -71,12 +81,6 @@ def smooth_morphology(
     if unit is None:
         unit = 1.0 if call.M == math.inf else call.M
     u, w = call.enter()
-    if call.M == math.inf and u.numel():
-        # Nothing bounds these values, and a step that is too long for their range would be wrong.
-        low, high = u.detach().nan_to_num(0, 0, 0).aminmax()
-        spread = ((high - low) / 2).clamp(min=unit)
-    else:
-        spread = u.new_full((), unit)
     alpha = torch.as_tensor(alpha).to(u)
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
@@ -85,6 +89,7 @@ def smooth_morphology(
 
     # Each output scales the image by its own alpha, so a group's outputs are taken in turn.
     groups = u.shape[1] // w.shape[1]
+    spread = _spread_of(u, groups, unit) if call.M == math.inf else u.new_full((), unit)
     banks = w.unflatten(0, (groups, -1)).unbind(1)
     alphas = alpha.expand(len(w)).reshape(groups, -1).unbind(1)
     means = [_weighted_mean(u, *each, spread, window) for each in zip(banks, alphas, strict=True)]

@@ -6,6 +6,7 @@ import math
 import onnxruntime
 import pytest
 import torch
+from scipy import ndimage
 from support import ROOT, close
 
 from lmm_torch import data, models, nn, segmentation, vessels
@@ -93,3 +94,34 @@ def test_each_recipes_net(build, run, tmp_path):
     models.save(trained, tmp_path / "model.safetensors")
     assert run("export", tmp_path / "model.safetensors", "--out", tmp_path / "net.onnx")[0] == 0
     assert agrees(tmp_path / "net.onnx", trained)["threshold"] == "0.5"
+
+
+@pytest.mark.parametrize("zoom", [0.5, pytest.param(0.37, marks=pytest.mark.slow)])
+def test_several_classes_with_a_zoom_give_the_same_mask(zoom, tmp_path):
+    net = torch.nn.Conv2d(3, 3, 1)
+    net.takes_any_size = True
+    net.config = "no dict"
+    torch.nn.init.normal_(net.weight, std=9)
+    trained = models.Trained(net, zoom=zoom)
+    models.export(trained, tmp_path / "net.onnx")
+    image = torch.rand(1, 3, 67, 90)
+    session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
+    found = torch.from_numpy(session.run(None, {"image": image.numpy()})[0])
+    assert torch.equal(found.argmax(1), segmentation.Segmenter(trained, flips=False)(image).mask)
+    close(found.sum(1), torch.ones(1, 67, 90), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_fundus_model_gives_the_mask_of_a_picture_that_is_framed_as_it_says(tmp_path):
+    ((image, target),) = data.SyntheticVessels(1, 200)
+    region = target["fov"].data
+    framing = vessels.FundusFraming(2 * vessels.fit_circle(region).radius)
+    trained = models.Trained(models.shipped("fundus").net, framing=framing)
+    models.export(trained, tmp_path / "net.onnx")
+    (box,) = ndimage.find_objects(region.byte().numpy())
+    nearest = ndimage.distance_transform_edt(~region[box], return_indices=True)[1]
+    framed = image.data[(..., *box)][:, nearest[0], nearest[1]] / 255
+    session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
+    found = torch.from_numpy(session.run(None, {"image": framed[None].numpy()})[0])[0, 0]
+    expected = segmentation.Segmenter(trained, flips=False)(image, region).score
+    close(found * region[box], expected[box], 2e-3)

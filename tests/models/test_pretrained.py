@@ -265,15 +265,16 @@ def test_the_front_follows_the_classes_and_is_stored(classes, kind, tmp_path):
     close(loaded(image), net(image), 1e-6)
 
 
-def test_a_restricted_licence_is_said_and_stored(tmp_path, monkeypatch):
+@pytest.mark.parametrize("licence", ["cc-by-nc-4.0", "seer-license", "unknown", "other"])
+def test_a_restricted_licence_is_said_and_stored(licence, tmp_path, monkeypatch):
     source = timm.create_model("test_resnet")
     safetensors.torch.save_file(source.state_dict(), tmp_path / "w.safetensors")
     listed = timm.models._registry._model_pretrained_cfgs["test_resnet"]
-    monkeypatch.setattr(listed, "license", "cc-by-nc-4.0")
-    with pytest.warns(UserWarning, match="cc-by-nc-4.0"):
+    monkeypatch.setattr(listed, "license", licence)
+    with pytest.warns(UserWarning, match=licence):
         net = models.PretrainedNet("test_resnet", pretrained=str(tmp_path / "w.safetensors"))
     models.save(models.Trained(net), tmp_path / "model.safetensors")
     monkeypatch.undo()
-    with pytest.warns(UserWarning, match="cc-by-nc-4.0"):
-        assert models.load(tmp_path / "model.safetensors").net.config["licence"] == "cc-by-nc-4.0"
+    with pytest.warns(UserWarning, match=licence):
+        assert models.load(tmp_path / "model.safetensors").net.config["licence"] == licence
     assert small().config["licence"] is None
