@@ -50,52 +50,58 @@ def _branches(pixels: set[Pixel]) -> Iterator[Branch]:
             yield branch
 
 
-def _length_of(branch: Branch) -> float:
+def _length_of(branch: Branch, spacing: Array) -> float:
     chords = math.ceil((len(branch) - 1) / _CHORD)
     corners = np.array(branch)[np.linspace(0, len(branch) - 1, chords + 1).round().astype(int)]
-    return float(np.hypot(*np.diff(corners, axis=0).T).sum())
+    return float(np.hypot(*(np.diff(corners, axis=0) * spacing).T).sum())
 
 
 def _meetings(branches: list[Branch]) -> Counter[Pixel]:
     return Counter(pixel for branch in branches for pixel in (branch[0], branch[-1]))
 
 
-def _without_spurs(branches: list[Branch], radius: Array) -> list[Branch]:
+def _without_spurs(branches: list[Branch], radius: Array, spacing: Array) -> list[Branch]:
     meetings = _meetings(branches)
     spurs = set()
     for branch in branches:
         for tip, fork in ((branch[0], branch[-1]), (branch[-1], branch[0])):
             if meetings[tip] == 1 and meetings[fork] > 2:
-                reach = _length_of(branch) + radius[tip]
+                reach = _length_of(branch, spacing) + radius[tip]
                 if reach <= _SPUR * radius[fork] + 1.5:
                     spurs |= set(branch) - {fork}
     kept = {pixel for branch in branches for pixel in branch} - spurs
-    return _without_spurs(list(_branches(kept)), radius) if spurs else branches
+    return _without_spurs(list(_branches(kept)), radius, spacing) if spurs else branches
 
 
 def _run_to_rim(start: Array, direction: Array, radius: Array) -> float:
-    """How far a ray stays in the mask, which has a margin of background."""
-    step = direction * (_RAY_STEP / np.hypot(*direction))
+    """For how many pixels a ray stays in the mask, which has a margin of background."""
+    step = direction * _RAY_STEP
     steps = 0
     while radius[tuple((start + (steps + 1) * step).round().astype(int))] > 0:
         steps += 1
     return (steps + 0.5) * _RAY_STEP
 
 
-def _straightened(branch: Branch, radius: Array) -> tuple[Branch, float]:
+def _straightened(branch: Branch, radius: Array, spacing: Array) -> tuple[Branch, float]:
     """Without its first pixels, which bend into a corner; and the way straight on to the rim."""
     usual = float(np.median([radius[pixel] for pixel in branch]))
     dropped = min(math.ceil(1.5 * usual), (len(branch) - 1) // 3)
     branch = branch[dropped:]
     inner = branch[min(math.ceil(2 * usual) + _CHORD, len(branch) - 1)]
     start = np.array(branch[0], float)
-    return branch, _run_to_rim(start, start - inner, radius)
+    direction = (start - inner) / np.hypot(*(start - inner))
+    return branch, _run_to_rim(start, direction, radius) * np.hypot(*(direction * spacing))
 
 
-def centre_line(pixels: set[Pixel], radius: Array) -> CentreLine | None:
-    """From an object's thinned pixels, and the distance to the background. None for a blob."""
-    branches = _without_spurs(list(_branches(pixels)), radius)
-    if sum(map(_length_of, branches)) < 2 * max(radius[pixel] for pixel in pixels):
+def centre_line(pixels: set[Pixel], radius: Array, spacing: Array) -> CentreLine | None:
+    """From an object's thinned pixels, and the distance to the background. None for a blob.
+
+    ``spacing`` is the height and the width of a pixel, of which the smaller is 1.
+    """
+    branches = _without_spurs(list(_branches(pixels)), radius, spacing)
+    if sum(_length_of(each, spacing) for each in branches) < 2 * max(
+        radius[pixel] for pixel in pixels
+    ):
         return None
     meetings = _meetings(branches)
     length = 0.0
@@ -103,9 +109,9 @@ def centre_line(pixels: set[Pixel], radius: Array) -> CentreLine | None:
     for branch in branches:
         for is_end in (meetings[branch[0]] == 1, meetings[branch[-1]] == 1):
             if is_end:
-                branch, beyond = _straightened(branch, radius)
+                branch, beyond = _straightened(branch, radius, spacing)
                 length += beyond
                 ends += 1
             branch = branch[::-1]
-        length += _length_of(branch)
-    return CentreLine(length, ends)
+        length += _length_of(branch, spacing)
+    return CentreLine(float(length), ends)

@@ -9,6 +9,7 @@ from .. import functional as F
 from .. import probes
 from .._checks.arguments import check_tensor, integer
 from .._operands.axes import spatial_dims
+from ._pieces import without_pinholes
 
 
 def _small_holes(mask: Tensor, largest: int, dims: int) -> Tensor:
@@ -34,6 +35,8 @@ def _absorb(cleaned: Tensor, dropped: Tensor, dims: int) -> Tensor:
 def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
     """Number the objects of a mask, and part those that touch by a watershed at their necks.
 
+    A pinhole in a picture makes no neck.
+
     Args:
         mask: bool ``(..., *size)``.
         depth: by how many pixels an object's radius must exceed that of the neck beside it.
@@ -48,6 +51,14 @@ def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tenso
         (1, 2)
     """
     dims = spatial_dims(mask, dims, least=2)
+    solid = mask
+    if dims == 2 and mask.numel():
+        pictures = mask.cpu().reshape(-1, *mask.shape[-2:])
+        solid = torch.stack([without_pinholes(each) for each in pictures]).view_as(mask).to(mask)
+    return _split(solid, depth, dims) * mask
+
+
+def _split(mask: Tensor, depth: float, dims: int) -> Tensor:
     box = probes.box((3,) * dims)
     distance = F.distance_transform(mask, dims=dims).clamp(max=sum(mask.shape[-dims:]))
     # Lowered peaks that meet above the neck between them are one object.

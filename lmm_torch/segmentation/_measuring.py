@@ -1,19 +1,24 @@
 """Measure the objects of a mask."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import functional as F
 from .. import probes
 from .._checks.arguments import check_tensor
-from ._centre_lines import Array, CentreLine, centre_line
+from ._centre_lines import Array, centre_line
+from ._pieces import layers, numbered, without_pinholes
+
+# Up to this many times the square on its width, an object is a blob, whatever its centre line.
+_COMPACT = 1.35
+_TINY_AREA = 4
+# The directions within a right angle in which a rectangle is laid round a blob.
+_DIRECTIONS = 60
 
 
 class Measurement(NamedTuple):
@@ -23,13 +28,13 @@ class Measurement(NamedTuple):
         class_number: 1 for a bool mask.
         area: that of its pixels.
         length: of its centre line from tip to tip, with all its branches. For a blob, which has no
-            such line, it is the extent along its longest axis.
+            such line, it is the longer side of the smallest rectangle round it.
         mean_width: the area over the length.
         max_width: the diameter of the largest disc within it.
         ends: the tips of its centre line: 2 for a worm, and 0 for a ring or a blob.
         x: of its centroid, from the centre of the first column.
         y: likewise, from that of the first row.
-        touches_border: whether the picture may cut it short.
+        touches_border: whether the edge of the picture, or of the region, may cut it short.
     """
 
     class_number: int
@@ -43,57 +48,118 @@ class Measurement(NamedTuple):
     touches_border: bool
 
 
-def _extent(rows: Array, columns: Array) -> float:
-    points = np.stack([rows - rows.mean(), columns - columns.mean()])
-    _, axes = np.linalg.eigh(points @ points.T)
-    longest = axes[:, -1]
-    # The outermost centres lie half a pixel within the rim, and nearer along a slanted axis.
-    return float(np.ptp(longest @ points) + np.abs(longest).max() ** 4)
+class _Pixels(NamedTuple):
+    """Those of some objects, in the objects' order."""
+
+    rows: Array
+    columns: Array
+    # Each object's number, and where its pixels start.
+    numbers: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, objects: Array, chosen: Array) -> "_Pixels":
+        rows, columns = chosen.nonzero()
+        numbers = objects[rows, columns]
+        order = np.argsort(numbers, kind="stable")
+        numbers = numbers[order]
+        starts = np.flatnonzero(np.diff(numbers, prepend=0))
+        return cls(rows[order], columns[order], numbers[starts], starts)
+
+    def extents(self, direction: Array, spacing: Array) -> Array:
+        along = self.rows * (direction[0] * spacing[0]) + self.columns * (direction[1] * spacing[1])
+        between = np.maximum.reduceat(along, self.starts) - np.minimum.reduceat(along, self.starts)
+        # The outermost centres lie half a pixel within the rim, and nearer along a slanted axis.
+        axis = np.abs(direction).argmax()
+        return between + spacing[axis] * direction[axis] ** 4
 
 
-def _max_width(radius: float, mean_width: float) -> float:
-    """A distance runs to the centre of a background pixel, which lies beyond the rim."""
-    if radius == 1:  # It is so for widths of both 1 and 2.
-        return min(max(mean_width, 1), 2)
-    return 2 * radius - 0.5
+def _blob_lengths(rims: _Pixels, spacing: Array) -> Array:
+    smallest = np.full(len(rims.numbers), np.inf)
+    lengths = np.zeros(len(rims.numbers))
+    for angle in np.linspace(0, math.pi / 2, _DIRECTIONS, endpoint=False):
+        cos, sin = math.cos(angle), math.sin(angle)
+        first = rims.extents(np.array([cos, sin]), spacing)
+        second = rims.extents(np.array([-sin, cos]), spacing)
+        # The margins shrink at a slant, which must not pass for a closer fit.
+        slant = 1 - max(cos, sin) ** 4
+        area = (first + slant * spacing.max()) * (second + slant * spacing.max())
+        lengths = np.where(area < smallest, np.maximum(first, second), lengths)
+        smallest = np.minimum(area, smallest)
+    return lengths
 
 
-def _objects_in(mask: Tensor, number: int, pixel_size: float) -> Iterator[Measurement]:
-    height, width = mask.shape
-    mask = pad(mask, (1, 1, 1, 1))
-    objects = F.label(mask, probes.box(3)).numpy()
-    thinned = F.thin(mask).numpy()
-    radius = F.distance_transform(mask).numpy()
-    for _, (rows, columns) in sorted(ndimage.value_indices(objects, ignore_value=0).items()):
-        is_central = thinned[rows, columns]
-        pixels = set(zip(rows[is_central].tolist(), columns[is_central].tolist(), strict=True))
-        line = centre_line(pixels, radius) or CentreLine(_extent(rows, columns), 0)
-        mean_width = len(rows) / line.length
-        max_width = _max_width(float(radius[rows, columns].max()), mean_width)
-        is_inside = rows.min() > 1 and columns.min() > 1
-        is_inside = is_inside and rows.max() < height and columns.max() < width
-        yield Measurement(
-            class_number=number,
-            area=len(rows) * pixel_size**2,
-            length=line.length * pixel_size,
-            mean_width=min(mean_width, max_width) * pixel_size,
-            max_width=max_width * pixel_size,
-            ends=line.ends,
-            x=float(columns.mean() - 1) * pixel_size,
-            y=float(rows.mean() - 1) * pixel_size,
-            touches_border=not is_inside,
-        )
+class _Shapes:
+    """Each object's ``radii``, ``lengths`` and ``ends``, by its number."""
+
+    def __init__(self, objects: Array, areas: Array, spacing: Array) -> None:
+        self.objects = objects
+        self.areas = areas
+        self.spacing = spacing
+        self.radii = np.zeros(len(areas), np.float32)
+        self.lengths = np.where(areas == 1, spacing.max(), 0)
+        self.ends = np.zeros(len(areas), np.int64)
+        for layer in layers(objects):
+            self._measure(layer)
+
+    def _measure(self, layer: Array) -> None:
+        solid = without_pinholes(torch.from_numpy(layer))
+        radius = F.distance_transform(solid, self.spacing.tolist()).numpy()
+        np.maximum.at(self.radii, self.objects[layer], radius[layer])
+        compact = _COMPACT * (2 * self.radii - 0.5) ** 2 / self.spacing.prod()
+        is_long = (self.areas > np.maximum(compact, _TINY_AREA))[self.objects] & layer
+        if is_long.any():
+            self._follow_centre_lines(F.reconstruction(torch.from_numpy(is_long), solid), radius)
+        rim = layer & ~F.erosion(solid, probes.diamond(1)).numpy()
+        blobs = _Pixels.of(self.objects, rim & (self.lengths == 0)[self.objects])
+        if len(blobs.numbers):
+            self.lengths[blobs.numbers] = _blob_lengths(blobs, self.spacing)
+
+    def _follow_centre_lines(self, solid: Tensor, radius: Array) -> None:
+        # A line may run through a pinhole, where no object's number stands.
+        pieces = F.label(solid).numpy()
+        places = np.flatnonzero(pieces)
+        _, firsts = np.unique(pieces.ravel()[places], return_index=True)
+        numbers = self.objects.ravel()[places[firsts]]
+        lines = _Pixels.of(pieces, F.thin(solid).numpy())
+        parts = (np.split(each, lines.starts[1:]) for each in (lines.rows, lines.columns))
+        for number, rows, columns in zip(numbers, *parts, strict=True):
+            pixels = set(zip(rows.tolist(), columns.tolist(), strict=True))
+            line = centre_line(pixels, radius, self.spacing)
+            if line is not None:
+                self.lengths[number], self.ends[number] = line
 
 
-def measure(mask: Tensor, pixel_size: float = 1.0) -> list[Measurement]:
+def _spacing_of(pixel_size: float | Sequence[float]) -> Array:
+    spacing = np.ravel(pixel_size).astype(float)
+    if len(spacing) not in (1, 2) or not ((spacing > 0) & (spacing < math.inf)).all():
+        raise ValueError(f"pixel_size must be one positive number or two, got {pixel_size}")
+    return np.broadcast_to(spacing, 2)
+
+
+def _at_the_border(objects: Array, region: Tensor | None) -> Array:
+    """The numbers of the objects that lie beside a pixel that does not count."""
+    size = tuple(length - 2 for length in objects.shape)
+    inside = torch.ones(size, dtype=torch.bool) if region is None else region.cpu().bool()
+    if inside.shape != size:
+        raise ValueError(f"region must be {size} as the mask is, got {tuple(inside.shape)}")
+    deep = F.erosion(torch.nn.functional.pad(inside, (1, 1, 1, 1)), probes.box(3))
+    return objects[~deep.numpy()]
+
+
+def measure(
+    mask: Tensor, pixel_size: float | Sequence[float] = 1.0, region: Tensor | None = None
+) -> list[Measurement]:
     """The length, width and area of each object, by class and then from the top.
 
-    An object is a piece of one class, connected through corners. Class 0 is the background. To part
-    those that touch, measure what ``parted`` gives.
+    An object is a piece of one class, connected through corners. Class 0 is the background. Objects
+    that touch are one; to part round ones, measure what ``split`` or ``parted`` gives. Pinholes,
+    which are far smaller than their object is thick, lessen its area and nothing else.
 
     Args:
         mask: bool or class numbers, ``(H, W)``.
-        pixel_size: the side of a pixel, in any unit.
+        pixel_size: the side of a pixel, in any unit; or its height and its width.
+        region: bool ``(H, W)``, the pixels that count.
 
     Examples:
         >>> mask = torch.zeros(20, 60, dtype=torch.bool)
@@ -103,14 +169,28 @@ def measure(mask: Tensor, pixel_size: float = 1.0) -> list[Measurement]:
         (50.0, 20, 2.5)
     """
     check_tensor(mask, "mask")
-    if not 0 < pixel_size < math.inf:
-        raise ValueError(f"pixel_size must be a positive number, got {pixel_size}")
+    steps = _spacing_of(pixel_size)
     if mask.is_floating_point():
         raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
     if mask.dim() != 2:
         raise ValueError(f"mask must be one picture (H, W), got {tuple(mask.shape)}")
-    mask = mask.cpu()
-    if mask.dtype == torch.bool:
-        return list(_objects_in(mask, 1, pixel_size))
-    numbers = [number for number in mask.unique().tolist() if number]
-    return [each for n in numbers for each in _objects_in(mask == n, n, pixel_size)]
+    objects, class_numbers = numbered(np.pad(mask.numpy(force=True), 1).astype(np.int64))
+    rows, columns = objects.nonzero()
+    numbers = objects[rows, columns]
+    areas = np.bincount(numbers, minlength=1)
+    unit = steps.min()
+    shapes = _Shapes(objects, areas, steps / unit)
+    touches = np.zeros(len(areas), bool)
+    touches[_at_the_border(objects, region)] = True
+
+    x, y = (np.bincount(numbers, places)[1:] / areas[1:] - 1 for places in (columns, rows))
+    areas = areas[1:] * steps.prod()
+    lengths = shapes.lengths[1:] * unit
+    mean_widths = areas / lengths
+    # A distance runs to the centre of a background pixel, so it is 1 for widths of both 1 and 2.
+    radii = shapes.radii[1:].astype(float)
+    max_widths = np.where(radii == 1, mean_widths.clip(unit, 2 * unit), (2 * radii - 0.5) * unit)
+    mean_widths = np.minimum(mean_widths, max_widths)
+    table = [class_numbers, areas, lengths, mean_widths, max_widths, shapes.ends[1:]]
+    table += [x * steps[1], y * steps[0], touches[1:]]
+    return list(map(Measurement, *(column.tolist() for column in table)))

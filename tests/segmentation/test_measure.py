@@ -92,6 +92,50 @@ def test_bad_input(mask, size, cause):
         segmentation.measure(mask, size)
 
 
+def disc(radius):
+    return torch.hypot(*axes(0)) < radius
+
+
+def test_pinholes_change_only_the_area():
+    whole = torch.zeros(40, 240, dtype=torch.bool)
+    whole[10:25, 20:220] = True
+    holed = whole.clone()
+    holed[17, 50:200:30] = False
+    (found,) = segmentation.measure(holed)
+    assert (found.length, found.ends, found.area) == (near(200), 2, 2995)
+    holed = disc(30)
+    holed[[90, 100, 112], [95, 108, 92]] = False
+    assert segmentation.measure(holed)[0].max_width == near(60)
+    assert torch.equal(segmentation.split(holed), holed.long())
+    (ring,) = segmentation.measure(disc(30) & ~disc(15))
+    assert (ring.length, ring.max_width) == (near(45 * math.pi), near(15))
+
+
+@pytest.mark.parametrize("angle", ANGLES)
+def test_a_square_at_any_angle(angle):
+    (found,) = segmentation.measure(bar(angle, 40, 40))
+    assert (found.length, found.mean_width, found.ends) == (near(40), near(40), 0)
+
+
+def test_objects_that_touch_are_measured_as_if_alone():
+    classes = torch.randint(5, (7, 9)).repeat_interleave(6, 0).repeat_interleave(5, 1)
+    alone = [(n, *row[1:]) for n in range(1, 5) for row in segmentation.measure(classes == n)]
+    assert segmentation.measure(classes) == alone
+
+
+def test_pixels_that_are_not_square():
+    (lying,) = segmentation.measure(bar(0, 120, 10), (0.5, 0.25))
+    (standing,) = segmentation.measure(bar(90, 120, 10), (0.5, 0.25))
+    assert (lying.area, lying.length, lying.mean_width) == (150, near(30), near(5))
+    assert (standing.length, standing.mean_width) == (near(60), near(2.5))
+
+
+def test_an_object_that_the_region_cuts_touches_the_border():
+    region = axes(0)[0] < 10
+    assert segmentation.measure(disc(30) & region, region=region)[0].touches_border
+    assert not segmentation.measure(disc(5), region=region)[0].touches_border
+
+
 @pytest.fixture
 def bright(tmp_path, monkeypatch):
     """Flags for a model that marks what is bright."""

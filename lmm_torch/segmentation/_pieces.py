@@ -1,0 +1,82 @@
+"""The objects of a mask, in a form that takes a few passes however many there are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import skimage.measure
+import torch
+from numpy.typing import NDArray
+
+from .. import functional as F
+from .. import probes
+from ._centre_lines import Array
+
+# The neighbours that come later in the scan.
+_LATER = ((0, 1), (1, -1), (1, 0), (1, 1))
+
+
+def numbered(classes: Array) -> tuple[Array, Array]:
+    """Each pixel's object, from 1, by class and then from the top; and each object's class."""
+    pieces, count = skimage.measure.label(classes, connectivity=2, return_num=True)
+    class_of = np.zeros(count + 1, np.int64)
+    class_of[pieces] = classes
+    order = np.argsort(class_of[1:], kind="stable")
+    number_of = np.zeros(count + 1, np.int32)
+    number_of[order + 1] = np.arange(1, count + 1)
+    return number_of[pieces], class_of[1:][order]
+
+
+def _touching(objects: Array) -> Array:
+    """Rows of two numbers, the higher first. ``objects`` has a margin of 0."""
+    flat = objects.ravel()
+    pairs = []
+    for down, right in _LATER:
+        step = down * objects.shape[1] + right
+        first = flat[:-step]
+        second = flat[step:]
+        touches = (first != second) & (first > 0) & (second > 0)
+        pairs.append(np.stack([first[touches], second[touches]], 1))
+    return np.unique(np.sort(np.concatenate(pairs))[:, ::-1], axis=0)
+
+
+def layers(objects: Array) -> Iterator[NDArray[np.bool_]]:
+    """A few masks that hold every object once, and in which no two touch."""
+    earlier: dict[int, list[int]] = {}
+    for number, other in _touching(objects).tolist():
+        earlier.setdefault(number, []).append(other)
+    layer_of = np.ones(objects.max() + 1, np.int32)
+    layer_of[0] = 0
+    for number, others in earlier.items():
+        taken = set(layer_of[others].tolist())
+        layer_of[number] = min(set(range(1, len(taken) + 2)) - taken)
+    in_layers = layer_of[objects]
+    return (in_layers == layer for layer in range(1, layer_of.max() + 1))
+
+
+def without_pinholes(mask: torch.Tensor) -> torch.Tensor:
+    """Fill the holes that are no larger than a square of half their object's radius.
+
+    A net leaves such holes, and each would add a loop to a centre line. ``mask`` is ``(H, W)``.
+    """
+    sides = probes.diamond(1)
+    holes = F.fill_holes(mask, sides) & ~mask
+    if not holes.any():
+        return mask
+    gaps = F.label(~mask, sides).numpy().ravel()
+    pieces = F.label(mask).numpy().ravel()
+    radii = np.zeros(pieces.max() + 1, np.float32)
+    np.maximum.at(radii, pieces, F.distance_transform(mask).numpy().ravel())
+
+    # Above the first pixel of a hole lies its object, and above that of an object its ground.
+    width = mask.shape[1]
+    owners = pieces[_first_places(gaps) - width]
+    is_pinhole = np.bincount(gaps) <= (radii[owners] / 2) ** 2
+    starts = _first_places(pieces)[1:]
+    is_pinhole[gaps[starts[starts >= width] - width]] = False
+    return mask | (holes & torch.from_numpy(is_pinhole[gaps].reshape(mask.shape)))
+
+
+def _first_places(numbers: Array) -> Array:
+    places = np.zeros(numbers.max() + 1, np.int64)
+    places[numbers[::-1]] = np.arange(len(numbers))[::-1]
+    return places
