@@ -1,14 +1,11 @@
-"""The one way in which commands write, so that none replaces a file that it did not make."""
+"""The one way in which commands write, so that none replaces a file unasked."""
 
+import itertools
 import os
 from collections.abc import Iterable
 from pathlib import Path
 
 from .files import FileError, write_files
-from .seals import is_sealed, sealed
-
-# Results that were written together are no further apart than this.
-_SAME_MOMENT_SECONDS = 2
 
 
 def _identities(path: Path) -> set[object]:
@@ -20,20 +17,12 @@ def _identities(path: Path) -> set[object]:
     return names
 
 
-def _were_written_together(targets: list[Path]) -> bool:
-    """That is how the unsealed results of version 0.3 are known."""
-    if len(targets) < 3 or not all(target.is_file() for target in targets):
-        return False
-    times = [target.stat().st_mtime for target in targets]
-    return max(times) - min(times) <= _SAME_MOMENT_SECONDS and not any(map(is_sealed, targets))
+def holds(path: Path, content: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
 
 
 class Results:
-    """Never replaces one of ``inputs``, however it is spelt or linked.
-
-    Under a name that the command chose, it replaces only an earlier result that nobody has edited,
-    unless ``overwrite`` is set. A name that the user gave is the user's consent.
-    """
+    """Replaces a file only with ``overwrite``, and never an input, under any name."""
 
     def __init__(self, inputs: Iterable[Path | None] = (), overwrite: bool = False) -> None:
         self.overwrite = overwrite
@@ -42,29 +31,30 @@ class Results:
             if path is not None and path.exists():
                 self.inputs |= _identities(path)
 
-    def check_named(self, target: Path) -> None:
-        if target.exists() and _identities(target) & self.inputs:
-            raise FileError(target, "it is an input and is not overwritten; write somewhere else")
-
     def check(self, *targets: Path) -> None:
         for target in targets:
-            self.check_named(target)
-        if self.overwrite or _were_written_together(list(targets)):
-            return
-        for target in targets:
-            if target.is_file() and target.stat().st_size and not is_sealed(target):
+            if target.exists() and _identities(target) & self.inputs:
+                raise FileError(
+                    target, "it is an input and is not overwritten; write somewhere else"
+                )
+            if not self.overwrite and target.is_file() and target.stat().st_size:
                 raise FileError(
                     target,
-                    "it is no result of this command, or was changed since, and is not "
-                    "overwritten; write somewhere else, or add --overwrite",
+                    "it exists and is not overwritten; write somewhere else, or add --overwrite",
                 )
 
     def write(self, contents: dict[Path, bytes]) -> None:
-        """Under names that the command chose; all of them, or none."""
+        """All of them, or none."""
         self.check(*contents)
-        write_files({path: sealed(content, path.suffix) for path, content in contents.items()})
+        write_files(contents)
 
-    def write_named(self, target: Path, content: bytes) -> None:
-        """Under a name that the user gave."""
-        self.check_named(target)
-        write_files({target: content})
+    def write_beside(self, target: Path, content: bytes, word: str = "new") -> Path:
+        """Under this name, or the first like it that is free or holds the same already."""
+        ends = itertools.chain([""], (f".{word}{n if n > 1 else ''}" for n in itertools.count(1)))
+        for path in (target.with_stem(target.stem + end) for end in ends):
+            if holds(path, content):
+                break
+            if self.overwrite or not path.exists():
+                self.write({path: content})
+                break
+        return path

@@ -110,8 +110,8 @@ def run(arguments: Namespace) -> int:
     operator = OPERATORS[name]
     keywords = _keywords(arguments, operator)
     paths = [path for path in (arguments.image, arguments.probe_image, arguments.marker) if path]
-    results = Results([*paths, *map(_probe_spec.mask_file, arguments.probe)])
-    results.check_named(arguments.out)
+    results = Results([*paths, *map(_probe_spec.mask_file, arguments.probe)], arguments.overwrite)
+    results.check(arguments.out)
     device = device_for(arguments.device)
 
     bits = arguments.bits or SharedBits(paths)
@@ -151,6 +151,6 @@ def run(arguments: Namespace) -> int:
     else:
         picture = _picture(arguments, result, operator.gives, dtypes[arguments.image])
         content = encode_image(picture, arguments.out)
-    results.write_named(arguments.out, content)
+    results.write({arguments.out: content})
     print(f"{arguments.out}: values from {float(result.min()):.4g} to {float(result.max()):.4g}")
     return 0

@@ -23,9 +23,6 @@ def _dice(first: Tensor, second: Tensor) -> float:
 
 def run(arguments: Namespace) -> int:
     prepare_folder(arguments.out)
-    target = arguments.out / "demo.png"
-    results = Results(overwrite=arguments.overwrite)
-    results.check(target)
     photograph = torch.from_numpy(skimage.data.retina()).permute(2, 0, 1)
     region = vessels.estimate_fov(photograph)
     images = torch.stack([photograph, vessels.darken(photograph, region)])
@@ -49,7 +46,8 @@ def run(arguments: Namespace) -> int:
             ax.set_title(f"{name}, Dice {_dice(*pair):.2f} with above" if row else name)
         for ax in axes:
             ax.set_axis_off()
-    results.write({target: encode_figure(figure)})
+    results = Results(overwrite=arguments.overwrite)
+    target = results.write_beside(arguments.out / "demo.png", encode_figure(figure))
     print("Agreement of the masks before and after darkening (Dice; 1 is identical):")
     for name, pair in masks.items():
         print(f"  {name}: {_dice(*pair):.3f}")

@@ -72,12 +72,12 @@ def run(arguments: Namespace) -> int:
         strength = PAPER_STRENGTH
     check_strength(strength or 0)
     model, dataset = _model_and_set(arguments)
-    results = Results([*dataset.files, *model.files])
+    results = Results([*dataset.files, *model.files], arguments.overwrite)
     if arguments.csv is not None:
         if arguments.csv.is_dir():
             raise FileError(arguments.csv, "it is a folder; --csv takes a file name")
         prepare_folder(arguments.csv.parent)
-        results.check_named(arguments.csv)
+        results.check(arguments.csv)
     model.check_classes(dataset.classes)
 
     def lit(image: Tensor, region: Tensor) -> Tensor:
@@ -93,5 +93,5 @@ def run(arguments: Namespace) -> int:
         print(as_json(report) if arguments.json else _table(report))
         if arguments.csv is not None:
             table = as_csv(_with_names(rows, report["class_names"] or []))
-            results.write_named(arguments.csv, table)
+            results.write({arguments.csv: table})
     return faults.finish()

@@ -17,7 +17,7 @@ def run(arguments: Namespace) -> int:
         raise FileError(target, "it is a folder; --out takes a file name, such as model.onnx")
     if arguments.model == "probe":
         raise ValueError("the fixed probe is no net; export fundus, or a model that fit wrote")
-    Results([Path(arguments.model), arguments.net_config]).check_named(target)
+    Results([Path(arguments.model), arguments.net_config], arguments.overwrite).check(target)
     trained = trained_model(arguments.model, arguments.net_config)
     prepare_folder(target.parent)
     print(

@@ -55,7 +55,6 @@ def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
         finetune=config.finetune,
         resume=config.ckpt_path,
         config=config_text,
-        inputs=map(Path, names),
     )
 
 

@@ -75,9 +75,11 @@ def add_out(parser: ArgumentParser, default: str | None = None) -> None:
         metavar="DIR",
         help=f"default: {default}" if default else "where results go",
     )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="also replace files that are no earlier results"
-    )
+    add_overwrite(parser)
+
+
+def add_overwrite(parser: ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
 
 def add_batch(parser: ArgumentParser, what: str, without_mask: str) -> None:

@@ -55,6 +55,7 @@ def run(arguments: Namespace) -> int:
     prepare_folder(arguments.out)
     # In the root, a file of that name is one of the pictures.
     inputs = [sheet] if arguments.out.samefile(root) else []
-    Results(inputs, arguments.overwrite).write({sheet: encode_figure(module.sample_sheet())})
+    results = Results(inputs, arguments.overwrite)
+    sheet = results.write_beside(sheet, encode_figure(module.sample_sheet()))
     print(f"Samples:    {sheet}")
     return 0

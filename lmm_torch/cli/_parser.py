@@ -72,6 +72,7 @@ def _add_apply(parser: ArgumentParser) -> None:
     add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")
     add("--colour", action="store_true", help="work on each channel, not on the luminance")
     add("--stretch", action="store_true", help="spread the result over the full range of tones")
+    _flags.add_overwrite(parser)
     _flags.add_reading(parser)
     _flags.add_device(parser)
 
@@ -137,6 +138,7 @@ def make_parser() -> ArgumentParser:
     )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write per-image scores")
+    _flags.add_overwrite(evaluate)
 
     inspect = command(
         "inspect",
@@ -209,6 +211,7 @@ def make_parser() -> ArgumentParser:
         "model", metavar="MODEL", help="a model.safetensors, or a shipped net's name"
     )
     export.add_argument("--out", required=True, type=Path, metavar="FILE", help="the ONNX file")
+    _flags.add_overwrite(export)
     _flags.add_net_config(export)
 
     check = command(

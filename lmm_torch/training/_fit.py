@@ -4,7 +4,7 @@ import contextlib
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -144,7 +144,6 @@ def fit(
     finetune: PathLike | None = None,
     resume: PathLike | None = None,
     config: Callable[[Module], str] | None = None,
-    inputs: Iterable[Path] = (),
 ) -> models.Trained:
     """Fit a net to its data and train it, as ``lmm-torch fit`` does. It returns the best epoch.
 
@@ -163,7 +162,6 @@ def fit(
             ``net``, unless it is a user's own.
         resume: a checkpoint, or ``"last"`` for the folder's.
         config: gives the text of the run's ``config.yaml``, from the net that was built.
-        inputs: files that must not be replaced, such as the config that was read.
 
     Examples:
         >>> patches = training.SegmentationData("my_data", patch_size=32)
@@ -172,7 +170,7 @@ def fit(
         >>> len(trained.settings.classes)
         3
     """
-    run = RunFolder(folder, inputs)
+    run = RunFolder(folder)
     best = SaveBestModel()
     stopper = StopAfterTheStep()
     engine = make_trainer(trainer or {}, run, [StopOnNaN(), best, LogPictures(), stopper])

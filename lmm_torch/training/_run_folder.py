@@ -2,25 +2,24 @@
 
 import contextlib
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
 from .._io.files import FileError, PathLike, prepare_folder
 from .._io.results import Results
+from .._io.terminal import say
 
 _ELSEWHERE = "give another --trainer.default_root_dir"
 
 
 class RunFolder:
-    """``inputs`` are the files that the run was read from."""
-
-    def __init__(self, path: PathLike, inputs: Iterable[Path] = ()) -> None:
+    def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self.checkpoint = self.path / "last.ckpt"
         self.model = self.path / "model.safetensors"
-        self._results = Results(inputs)
+        self._written: list[Path] = []
 
     @property
     def holds_a_run(self) -> bool:
@@ -40,6 +39,9 @@ class RunFolder:
             yield
         finally:
             lock.release()
+            config = self.path / "config.yaml"
+            if config in self._written and not self.holds_a_run:
+                config.unlink()  # It would pass for that of the next run here.
             if is_new and {path.name for path in self.path.iterdir()} <= {".lock"}:
                 with contextlib.suppress(OSError):
                     Path(lock.lock_file).unlink(missing_ok=True)
@@ -73,14 +75,12 @@ class RunFolder:
             )
 
     def write(self, name: str, content: bytes) -> Path:
-        """A file of the user's that has this name is kept, and ours goes beside it."""
-        target = self.path / name
-        try:
-            self._results.check(target)
-        except FileError:
-            kept = target
-            target = kept.with_suffix(f".run{kept.suffix}")
-            print(f"{kept} is kept as it is; this run's is {target}", file=sys.stderr)
-        # An earlier run of ours may have left that one, and been given it as its config.
-        Results().write({target: content})
+        """Another file of this name is kept, and ours goes beside it."""
+        usual = self.path / name
+        is_new = not usual.exists()
+        target = Results().write_beside(usual, content, "run")
+        if is_new:
+            self._written.append(target)
+        if target != usual:
+            say(f"{usual} is kept as it is; this run's is {target}")
         return target
