@@ -29,6 +29,7 @@ class Decoded(NamedTuple):
     measured: Array | None = None  # In the file's own units, if ``pixels`` are a view of those.
     doubt: str | None = None  # What had to be guessed to show it.
     nodata: float | None = None  # The value of pixels that hold no data, if the file declares it.
+    valid: Array | None = None  # Bool (H, W), if the file has a mask of the pixels that hold data.
 
     @property
     def bands(self) -> Array:
@@ -37,9 +38,11 @@ class Decoded(NamedTuple):
 
 def holds_data(decoded: Decoded) -> Array | None:
     """Bool ``(H, W)``, or None if all pixels do. One band at the value may be a true colour."""
-    if decoded.nodata is None:
+    if decoded.nodata is None and decoded.valid is None:
         return None
-    if decoded.indices is not None:
+    if decoded.nodata is None:
+        missing = np.zeros(decoded.pixels.shape[:2], bool)
+    elif decoded.indices is not None:
         missing = decoded.indices == decoded.nodata
     elif math.isnan(decoded.nodata):
         missing = np.isnan(decoded.bands).any(2)
@@ -47,6 +50,8 @@ def holds_data(decoded: Decoded) -> Array | None:
         missing = np.isclose(decoded.bands, decoded.nodata, rtol=1e-6, atol=0).all(2)
     else:
         missing = (decoded.bands == decoded.nodata).all(2)
+    if decoded.valid is not None:
+        missing = missing | ~decoded.valid
     return ~missing if missing.any() else None
 
 

@@ -59,6 +59,13 @@ def _nodata(page: Any) -> float | None:
         return None
 
 
+def _internal_mask(tiff: Any, main: Any) -> Array | None:
+    for page in tiff.pages:
+        if page.is_mask and page.shape == (main.imagelength, main.imagewidth):
+            return upright(page.asarray(), main.tags.valueof("Orientation", 1))[..., 0] != 0
+    return None
+
+
 def _as_rgb(colours: Array, kind: PHOTOMETRIC, white: float) -> Array:
     fractions = colours / np.float32(white)
     if kind == PHOTOMETRIC.SEPARATED:
@@ -94,6 +101,7 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
             name = getattr(kind, "name", kind)
             raise Unusable(f"TIFF colour model {name} is not supported; save it as grey or RGB")
         count = _COLOURS[kind]
+        gaps: dict[str, Any] = {"nodata": _nodata(page), "valid": _internal_mask(tiff, page)}
         pixels = page.asarray()
         pixels = np.moveaxis(pixels, 0, -1) if page.axes.startswith("S") else pixels
         pixels = upright(pixels, page.tags.valueof("Orientation", 1))
@@ -103,7 +111,7 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
             if table.max() > 255:
                 table = table >> 8
             shown = through_palette(pixels[..., 0], table.astype(np.uint8))
-            return shown._replace(nodata=_nodata(page))
+            return shown._replace(**gaps)
         alphas = [count + n for n, role in enumerate(page.extrasamples) if role in _ALPHAS][:1]
         others = [n for n in range(count, pixels.shape[2]) if n not in alphas]
         if len(others) == 1 and _is_padding(pixels[..., others[0]]):
@@ -127,4 +135,4 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
                 "pass keep_alpha=True (fit: --data.keep_alpha true; other commands: --keep-alpha)"
             )
         pixels = np.dstack([colours, pixels[..., others], alpha])
-        return Decoded(pixels, white, None, lossy, bool(alphas), doubt=doubt, nodata=_nodata(page))
+        return Decoded(pixels, white, None, lossy, bool(alphas), doubt=doubt, **gaps)

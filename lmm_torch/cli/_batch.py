@@ -1,6 +1,5 @@
 """Work through many files: one bad file stops nothing else, and no file overwrites another."""
 
-import sys
 import unicodedata
 import warnings
 from argparse import Namespace
@@ -20,6 +19,7 @@ from .._io.names import list_images, some_of, stem_of, warn_of_unread
 from .._io.pairing import Companions
 from .._io.progress import with_progress
 from .._io.results import Results
+from .._io.terminal import say
 from ..data import read_with_region
 from ..models import Settings
 from ._flags import reading_of
@@ -47,14 +47,20 @@ class Faults:
                 yield
         except (ValueError, OSError, MemoryError, RuntimeError) as error:
             named = error if isinstance(error, FileError) else FileError(path, cause_of(error))
-            tqdm.write(f"lmm-torch: {named}", file=sys.stderr)
+            with tqdm.external_write_mode():
+                say(f"lmm-torch: {named}")
+            # Advice on a file that was refused would only mislead.
+            for subjects in self.warned.values():
+                subjects.pop(path, None)
             self.status = 1
 
     def finish(self) -> int:
         for message, subjects in self.warned.items():
             paths = list(subjects)
+            if not paths:
+                continue
             subject = "" if message.startswith(str(paths[0])) else f"{some_of(paths)}: "
-            print(f"warning: {subject}{message}", file=sys.stderr)
+            say(f"warning: {subject}{message}")
         self.warned.clear()
         return self.status
 
@@ -81,7 +87,7 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _unique_stems(paths: list[Path]) -> dict[Path, str]:
+def unique_stems(paths: list[Path]) -> dict[Path, str]:
     """Each file's own stem. Where stems clash, the folder and the suffix tell them apart."""
     counts = Counter(_folded(stem_of(path)) for path in paths)
     taken = set(counts)
@@ -95,9 +101,7 @@ def _unique_stems(paths: list[Path]) -> dict[Path, str]:
                 number += 1
                 stem = f"{base}_{number}"
             taken.add(_folded(stem))
-            print(
-                f"lmm-torch: {path} shares its stem; its results are named {stem}", file=sys.stderr
-            )
+            say(f"lmm-torch: {path} shares its stem; its results are named {stem}")
         stems[path] = stem
     return stems
 
@@ -108,36 +112,53 @@ def masks_in(mask: Path | None) -> Companions | None:
     return Companions(mask, "mask") if mask else None
 
 
-def process(
-    arguments: Namespace,
-    work: Callable[[Path, Tensor, Any], dict[str, Tensor | bytes]],
-    settings: Settings,
-    also_read: Iterable[Path | None] = (),
-) -> int:
-    """Write ``<stem><ending>`` for each ending that ``work(path, image, region)`` gives."""
-    faults = Faults()
-    masks = masks_in(arguments.mask)
-    paths = collect(arguments.inputs, faults)
-    if not paths:
-        return faults.finish()
-    prepare_folder(arguments.out)
-    results = Results([*paths, *(masks.files if masks else []), *also_read], arguments.overwrite)
-    bits = arguments.bits or SharedBits(paths, settings.bits)
-    reading = reading_of(arguments, settings)
-    stems = _unique_stems(paths)
-    written = 0
-    for path in with_progress(paths, arguments.command):
-        with faults.guard(path):
-            mask = masks.find(path) if masks else None
-            image, region = read_with_region(path, mask, settings.framing, bits, **reading)
-            contents = {}
-            for ending, picture in work(path, image, region).items():
-                target = arguments.out / (stems[path] + ending)
-                if isinstance(picture, bytes):
-                    contents[target] = picture
-                else:
-                    contents[target] = encode_image(picture, target)
-            results.write(contents)
-            written += 1
-    print(f"{written} of {len(paths)} images written to {arguments.out}")
-    return faults.finish()
+Endings = dict[str, Tensor | bytes]
+
+
+class Batch:
+    """The pictures that a command was given, and the names of their results."""
+
+    def __init__(
+        self, arguments: Namespace, settings: Settings, also_read: Iterable[Path | None] = ()
+    ) -> None:
+        self.arguments = arguments
+        self.settings = settings
+        self.faults = Faults()
+        self.masks = masks_in(arguments.mask)
+        self.paths = collect(arguments.inputs, self.faults)
+        inputs = [*self.paths, *(self.masks.files if self.masks else []), *also_read]
+        self.results = Results(inputs, arguments.overwrite)
+        self.stems = unique_stems(self.paths)
+
+    def target(self, path: Path, ending: str) -> Path:
+        return self.arguments.out / (self.stems[path] + ending)
+
+    def encoded(self, path: Path, endings: Endings) -> dict[Path, bytes]:
+        contents = {}
+        for ending, picture in endings.items():
+            target = self.target(path, ending)
+            if isinstance(picture, Tensor):
+                picture = encode_image(picture, target)
+            contents[target] = picture
+        return contents
+
+    def write(self, path: Path, endings: Endings) -> None:
+        self.results.write(self.encoded(path, endings))
+
+    def run(self, work: Callable[[Path, Tensor, Any], None], endings: Iterable[str] = ()) -> int:
+        """Call ``work(path, image, region)``, unless a result with one of these endings exists."""
+        arguments = self.arguments
+        if not self.paths:
+            return self.faults.finish()
+        prepare_folder(arguments.out)
+        bits = arguments.bits or SharedBits(self.paths, self.settings.bits)
+        reading = reading_of(arguments, self.settings)
+        written = 0
+        for path in with_progress(self.paths, arguments.command):
+            with self.faults.guard(path):
+                self.results.check(*(self.target(path, ending) for ending in endings))
+                mask = self.masks.find(path) if self.masks else None
+                work(path, *read_with_region(path, mask, self.settings.framing, bits, **reading))
+                written += 1
+        say(f"{written} of {len(self.paths)} images written to {arguments.out}", out=True)
+        return self.faults.finish()

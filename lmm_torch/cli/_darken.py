@@ -8,14 +8,16 @@ from torch import Tensor
 from .._checks.arguments import check_strength
 from ..models import Settings
 from ..vessels import FundusFraming, darken
-from ._batch import process
+from ._batch import Batch
 
 
 def run(arguments: Namespace) -> int:
     check_strength(arguments.strength)
 
-    def work(_: Path, image: Tensor, region: Tensor) -> dict[str, Tensor | bytes]:
-        ending = ".tif" if image.is_floating_point() else ".png"
-        return {ending: darken(image, region, arguments.strength)}
+    batch = Batch(arguments, Settings(framing=FundusFraming()))
 
-    return process(arguments, work, Settings(framing=FundusFraming()))
+    def work(path: Path, image: Tensor, region: Tensor) -> None:
+        ending = ".tif" if image.is_floating_point() else ".png"
+        batch.write(path, {ending: darken(image, region, arguments.strength)})
+
+    return batch.run(work)

@@ -3,6 +3,7 @@
 import json
 import re
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +99,26 @@ def add_net_config(parser: Any) -> None:
     )
 
 
+def add_tidying(parser: Any) -> None:
+    add = parser.add_argument
+    add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
+    add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
+    add("--split", action="store_true", help="part touching objects at their necks")
+
+
+def _lengths(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def add_pixel_size(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--pixel-size",
+        type=_lengths,
+        metavar="X[,Y]",
+        help="a pixel's side, or its width and its height, in the unit to measure in",
+    )
+
+
 def add_model(parser: ArgumentParser, default: str, several: bool = False) -> None:
     group = parser.add_argument_group("model")
     add = group.add_argument
@@ -110,9 +131,7 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
     )
     add_net_config(group)
     add("--threshold", type=float, help="the score that marks foreground (default: the model's)")
-    add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
-    add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
-    add("--split", action="store_true", help="part touching objects at their necks")
+    add_tidying(group)
     add("--zoom", type=float, help="resize pictures by this for the net (default: the model's)")
     add("--no-flips", action="store_true", help="do not average over mirror images; faster")
     add("--tile", type=int, help="tile side (default: 1024, if the net allows tiles); 0 for none")
@@ -127,28 +146,32 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
     add_device(parser)
 
 
-def add_labelled_set(parser: ArgumentParser, what: str) -> None:
-    parser.add_argument("root", type=Path, metavar="ROOT", help=what)
-    add = parser.add_argument_group(
-        "labels (default: found, or as in the model's training)"
-    ).add_argument
-    add(
-        "--labels",
-        type=Path,
-        metavar="FOLDER",
-        help="their folder; ROOT is then that of the images",
-    )
+def add_label_values(parser: ArgumentParser, default: str) -> Callable[..., Any]:
+    """Returns what adds a further flag to their group."""
+    add = parser.add_argument_group(f"labels (default: {default})").add_argument
     add("--classes", type=label_values, help="their number, or their values with commas between")
     add("--ignore", type=label_values, metavar="VALUES", help="label values that are no class")
     add("--invert-labels", action="store_true", help="for labels drawn in black on white")
     add("--instances", action="store_true", help="make every value but 0 one foreground")
-    add("--layout", metavar="NAME", help="voc, coco, yolo, labelme, plain... (default: recognised)")
     add("--skip-unlabelled", action="store_true", help="leave out pictures that have no label")
     add(
         "--labels-on",
         choices=("upright", "stored"),
         help="how pictures with an EXIF turn were labelled (default: upright, with a warning)",
     )
+    return add
+
+
+def add_labelled_set(parser: ArgumentParser, what: str) -> None:
+    parser.add_argument("root", type=Path, metavar="ROOT", help=what)
+    add = add_label_values(parser, "found, or as in the model's training")
+    add(
+        "--labels",
+        type=Path,
+        metavar="FOLDER",
+        help="their folder; ROOT is then that of the images",
+    )
+    add("--layout", metavar="NAME", help="voc, coco, yolo, labelme, plain... (default: recognised)")
     add_mask(parser, "the set's own; else estimated for fundus models, and whole for others")
     add_reading(parser)
 

@@ -1,49 +1,123 @@
-"""The table that ``segment --measure`` writes."""
+"""The two tables of ``segment --measure`` and ``measure``."""
 
+import contextlib
 import math
-import re
+import warnings
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from .._io.classes import Classes, printable
+from .._io.files import FileError, cause_of, write_files
+from .._io.pixel_size import declared_pixel_size
+from .._io.results import Results
+from .._io.terminal import say
 from ..segmentation import Measurement, measure
-from ._tables import as_csv
+from ._tables import csv_header, csv_lines
 
-_COLUMNS = ("file", "class", "object", *Measurement._fields[1:])
-# A spreadsheet would turn such a name into a number or a date.
-_LIKE_A_NUMBER = re.compile(r"[\d\W]*\d[\d\WeE]*")
+OBJECTS = "measurements.csv"
+SUMMARY = "summary.csv"
+_COLUMNS = {
+    OBJECTS: ("file", "class", "object", *Measurement._fields[1:]),
+    SUMMARY: ("file", "class", "count", "area", "length"),
+}
 
 
-class Measurements:
-    FILE = "measurements.csv"
+@contextlib.contextmanager
+def _appended(table: Path, lines: bytes) -> Iterator[None]:
+    """They are taken out again if anything fails or interrupts."""
+    size = table.stat().st_size if table.exists() else 0
+    try:
+        try:
+            with table.open("ab") as file:
+                file.write(lines if size else csv_header(_COLUMNS[table.name]) + lines)
+        except OSError as error:
+            raise FileError(table, f"cannot be written ({cause_of(error)})") from error
+        yield
+    except BaseException:
+        if size:
+            with table.open("ab") as file:
+                file.truncate(size)
+        else:
+            table.unlink(missing_ok=True)
+        raise
 
-    def __init__(self, classes: Classes | None, pixel_size: float | None) -> None:
-        self.classes = classes
-        self.pixel_size = 1.0 if pixel_size is None else pixel_size
-        if not 0 < self.pixel_size < math.inf:
-            raise ValueError(f"--pixel-size must be a positive number, got {pixel_size}")
-        self.found: dict[Path, list[Measurement]] = {}
 
-    def add(self, path: Path, mask: Tensor) -> None:
-        self.found[path] = measure(mask, self.pixel_size)
+class Tables:
+    """They grow picture by picture, so at any moment they agree with the files beside them.
 
-    def _class(self, number: int) -> Any:
-        if self.classes is None:
-            return number
-        if not self.classes.names:
-            return self.classes.mask_values[number]
-        name = printable(self.classes.names[number])
-        return f"'{name}" if _LIKE_A_NUMBER.fullmatch(name) else name
+    ``outdated`` are the files of an earlier run that go when the tables do.
+    """
 
-    def as_csv(self) -> bytes:
-        namesakes = Counter(path.name for path in self.found)
-        rows = []
-        for path, objects in self.found.items():
-            file = path.name if namesakes[path.name] == 1 else str(path)
-            for count, (number, *sizes) in enumerate(objects, 1):
-                cells = [file, self._class(number), count, *sizes]
-                rows.append(dict(zip(_COLUMNS, cells, strict=True)))
-        return as_csv(rows, _COLUMNS)
+    def __init__(
+        self,
+        folder: Path,
+        results: Results,
+        pictures: Iterable[Path],
+        outdated: Iterable[Path],
+        pixel_size: Sequence[float] | None,
+    ) -> None:
+        if pixel_size and not (len(pixel_size) <= 2 and all(0 < n < math.inf for n in pixel_size)):
+            raise ValueError("--pixel-size must be a positive number, or a width and a height")
+        self.paths = [folder / name for name in _COLUMNS]
+        results.check(*self.paths)
+        self.results = results
+        self.outdated = [*self.paths, *outdated] if results.overwrite else []
+        self.namesakes = Counter(path.name for path in pictures)
+        self.pixel_size = pixel_size
+        self.count: int | None = None
+
+    def measure(self, picture: Path, mask: Tensor, region: Tensor | None) -> list[Measurement]:
+        declared = None if self.pixel_size else declared_pixel_size(picture)
+        if declared:
+            width, height, unit = declared
+            size = f"{width:g}" if width == height else f"{width:g},{height:g}"
+            warnings.warn(
+                f"it declares a pixel size of {size} {unit}, but the tables are in pixels; to "
+                f"measure in that unit, give --pixel-size {size}",
+                stacklevel=1,
+            )
+        return measure(mask, (self.pixel_size or [1])[::-1], region)
+
+    def _lines(self, picture: Path, rows: list[Measurement], titles: Sequence[Any]) -> list[bytes]:
+        file = picture.name if self.namesakes[picture.name] == 1 else str(picture)
+        objects = []
+        totals = [[0, 0.0, 0.0] for _ in titles]
+        for number, row in enumerate(rows, 1):
+            objects.append([file, titles[row.class_number], number, *row[1:]])
+            count, area, length = totals[row.class_number]
+            totals[row.class_number] = [count + 1, area + row.area, length + row.length]
+        summary = [[file, title, *total] for title, total in zip(titles, totals, strict=True)]
+        return [csv_lines(objects), csv_lines(summary[1:])]
+
+    def add(
+        self,
+        picture: Path,
+        rows: list[Measurement],
+        titles: Sequence[Any],
+        files: dict[Path, bytes],
+    ) -> None:
+        """Write a picture's rows and its files: all, or none. ``titles`` has one for each class."""
+        self.results.check(*files)
+        for path in self.outdated:
+            with contextlib.suppress(FileError):  # An input stays.
+                self.results.check(path)
+                path.unlink(missing_ok=True)
+        self.outdated = []
+        with contextlib.ExitStack() as undo:
+            for table, lines in zip(self.paths, self._lines(picture, rows, titles), strict=True):
+                undo.enter_context(_appended(table, lines))
+            try:
+                write_files(files)
+            except BaseException:
+                for path in filter(Path.is_file, files):
+                    path.unlink()
+                raise
+        self.count = (self.count or 0) + len(rows)
+
+    def report(self) -> None:
+        if self.count is not None:
+            objects, summary = self.paths
+            say(f"{self.count} objects measured in {objects}; totals in {summary}", out=True)

@@ -52,6 +52,18 @@ def _negative(image: Tensor) -> Tensor:
     return 255 - image if image.dtype == torch.uint8 else 1 - intensities(image)
 
 
+def tidied(mask: Tensor, region: Tensor | None, flags: Namespace) -> Tensor:
+    if flags.min_area or flags.max_hole:
+        mask = clean(mask, flags.min_area, flags.max_hole, dims=2)
+        if region is not None:
+            mask = mask * region.cpu()
+    if flags.split:
+        if mask.dtype != torch.bool:
+            raise ValueError("--split is for two classes, but there are more")
+        mask = parted(mask, dims=2)
+    return mask
+
+
 @dataclasses.dataclass(frozen=True)
 class Model:
     """A segmenter between the steps that the flags ask for, such as ``--min-area``."""
@@ -115,15 +127,7 @@ class Model:
                     "--threshold is for two classes; this model picks the likeliest of more"
                 )
             mask = score > self.flags.threshold
-        if self.flags.min_area or self.flags.max_hole:
-            mask = clean(mask, self.flags.min_area, self.flags.max_hole)
-            if region is not None:
-                mask = mask * region.cpu()
-        if self.flags.split:
-            if mask.dtype != torch.bool:
-                raise ValueError("--split is for two classes; this model has more")
-            mask = parted(mask)
-        return Segmentation(score, mask)
+        return Segmentation(score, tidied(mask, region, self.flags))
 
 
 def _probe(flags: Namespace, device: torch.device) -> Model:
@@ -156,7 +160,8 @@ def _net(name: str, flags: Namespace, device: torch.device) -> Model:
     return Model(name, segmenter.to(device), segmenter.settings, device, flags)
 
 
-def load_model(name: str, flags: Namespace) -> Model:
+def load_model(name: str | None, flags: Namespace, default: str = "fundus") -> Model:
+    name = name or default
     if flags.threshold is not None and not 0 < flags.threshold < 1:
         raise ValueError(f"--threshold must lie between 0 and 1, got {flags.threshold}")
     if flags.min_area < 0 or flags.max_hole < 0:

@@ -30,6 +30,7 @@ _WIDTH = 100
 _EXAMPLES = {
     "demo": ("", "--out lmm-demo"),
     "segment": ("IMAGE_OR_FOLDER... --out DIR", "photos --model fundus --out masks"),
+    "measure": ("MASK_OR_FOLDER... --out DIR", "my_data/val --out truth"),
     "evaluate": ("ROOT", "DRIVE_ROOT --model drive --csv scores.csv"),
     "inspect": ("ROOT", "my_data --out results"),
     "robustness": ("ROOT", "photos --model probe --relight --out results"),
@@ -115,14 +116,32 @@ def make_parser() -> ArgumentParser:
     _flags.add_batch(segment, "pictures", "estimated for fundus models, and whole for others")
     _flags.add_model(segment, "fundus")
     segment.add_argument(
-        "--measure", action="store_true", help="write measurements.csv, with a row per object"
+        "--measure",
+        action="store_true",
+        help="write measurements.csv and summary.csv, and number the objects in the overlays",
     )
-    segment.add_argument(
-        "--pixel-size",
-        type=float,
-        metavar="LENGTH",
-        help="a pixel's side, in the unit to measure in",
+    _flags.add_pixel_size(segment)
+
+    measure = command(
+        "measure",
+        "measure the objects in masks or labels",
+        "Writes measurements.csv with a row per object, summary.csv with one per picture and "
+        "class, and <stem>_overlay.png with the objects' numbers. With --instances, each value "
+        "of a label image is an object, also where two touch.",
     )
+    measure.add_argument(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="MASK_OR_FOLDER",
+        help="masks, label images, or a labelled set with its pictures",
+    )
+    measure.add_argument("--images", type=Path, metavar="FOLDER", help="the masks' pictures")
+    _flags.add_out(measure)
+    _flags.add_pixel_size(measure)
+    _flags.add_tidying(measure)
+    _flags.add_label_values(measure, "found")
+    _flags.add_reading(measure)
 
     evaluate = command(
         "evaluate",

@@ -18,7 +18,7 @@ from .._operands.scales import cell_means
 from ..data import read_with_region
 from ..light import Denoise, Deshadow, Relight
 from ..models import Framing, Settings
-from ._batch import Faults, collect, masks_in, process
+from ._batch import Batch, Faults, collect, masks_in
 from ._device import device_for
 from ._flags import reading_of
 
@@ -95,8 +95,10 @@ def run(arguments: Namespace) -> int:
     if arguments.deshadow:
         first.append(Deshadow(arguments.radius))
 
+    batch = Batch(arguments, Settings(), paths)
+
     @torch.no_grad()
-    def work(path: Path, image: Tensor, mask: Tensor | None) -> dict[str, Tensor | bytes]:
+    def work(path: Path, image: Tensor, mask: Tensor | None) -> None:
         given = intensities(image)
         result = image.to(device)
         for correction in first:
@@ -112,7 +114,8 @@ def run(arguments: Namespace) -> int:
             relight.bits = 16 if image.dtype == torch.uint16 else 8
             result = relit(relight, result, mask)
         if image.is_floating_point():
-            return {".tif": result}
-        return {".png": lip.to_image(lip.from_image(result), image.dtype)}
+            batch.write(path, {".tif": result})
+        else:
+            batch.write(path, {".png": lip.to_image(lip.from_image(result), image.dtype)})
 
-    return process(arguments, work, Settings(), paths)
+    return batch.run(work)

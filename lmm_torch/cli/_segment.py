@@ -2,86 +2,86 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import lip
 from .._io.classes import Classes
 from .._io.encode import encode_classes, stored_mask
 from .._io.figures import encode_legend
+from .._io.files import FileError
 from .._io.geotiff import encode_geotiff, georeference_of
-from .._io.results import Results
-from .._operands.images import as_rgb
-from ._batch import process
-from ._measurements import Measurements
+from .._io.results import holds
+from ..segmentation import number_objects
+from ._batch import Batch, Endings
+from ._measurements import OBJECTS, Tables
 from ._models import load_model
+from ._overlays import numbered_overlay, overlay
 
-_FOREGROUND = (0, 255, 128)
-_OUTLINE = (64, 160, 255)
-_ROWS_AT_ONCE = 256
-
-
-def _rim(region: Tensor) -> Tensor:
-    width = max(max(region.shape) // 500, 1)
-    inner = region.clone()
-    for view, whole in ((inner, region), (inner.T, region.T)):
-        view[width:] &= whole[:-width]
-        view[:-width] &= whole[width:]
-    return inner.logical_xor_(region)
+_ENDINGS = ("_mask.png", "_score.png", "_overlay.png", "_mask.tif")
 
 
-def _overlay(image: Tensor, mask: Tensor, region: Tensor | None, palette: list[Any]) -> Tensor:
-    """In strips, since whole copies of a large picture would outweigh the net."""
-    colours = torch.tensor(palette, dtype=torch.uint8)
-    picture = torch.empty(3, *mask.shape, dtype=torch.uint8)
-    strips = (x.split(_ROWS_AT_ONCE, -2) for x in (picture, as_rgb(image), mask))
-    for target, pixels, found in zip(*strips, strict=True):
-        target.copy_(lip.to_image(lip.from_image(pixels)))
-        if mask.dtype == torch.bool:
-            target[:, found] = torch.tensor(_FOREGROUND, dtype=torch.uint8)[:, None]
-        else:
-            target.copy_(target // 2 + colours[found].movedim(2, 0) // 2)
-    if region is not None:
-        picture[:, _rim(region)] = torch.tensor(_OUTLINE, dtype=torch.uint8)[:, None]
-    return picture
+def _masks(path: Path, mask: Tensor, region: Tensor | None, classes: Classes) -> Endings:
+    files: Endings = {}
+    files["_mask.png"] = mask if mask.dtype == torch.bool else encode_classes(mask, classes)
+    georeference = georeference_of(path)
+    if georeference:
+        counts = None if region is None else region.numpy()
+        # A mask of two classes is black and white.
+        nodata = 128 if mask.dtype == torch.bool else classes.ignore_index
+        pixels = stored_mask(mask, classes).numpy()
+        files["_mask.tif"] = encode_geotiff(pixels, georeference, counts, nodata)
+    return files
+
+
+def _tables_for(batch: Batch, arguments: Namespace) -> Tables | None:
+    outdated = [batch.target(path, ending) for path in batch.paths for ending in _ENDINGS]
+    if arguments.measure:
+        return Tables(arguments.out, batch.results, batch.paths, outdated, arguments.pixel_size)
+    table = arguments.out / OBJECTS
+    if arguments.overwrite and table.exists() and any(map(Path.exists, outdated)):
+        raise FileError(table, "it would no longer agree with the masks; add --measure")
+    return None
+
+
+def _legend(batch: Batch, classes: Classes | None) -> dict[Path, bytes]:
+    """Nothing, if the classes have no names or the folder has their legend."""
+    if classes is None or not classes.names:
+        return {}
+    target = batch.arguments.out / "legend.png"
+    content = encode_legend(classes)
+    if holds(target, content):
+        return {}
+    batch.results.check(target)
+    return {target: content}
 
 
 def run(arguments: Namespace) -> int:
     if arguments.pixel_size is not None and not arguments.measure:
         raise ValueError("--pixel-size is for --measure; give both")
-    model = load_model(arguments.model or "fundus", arguments)
-    classes = model.settings.classes
-    measurements = Measurements(classes, arguments.pixel_size)
-    table = arguments.out / Measurements.FILE
-    results = Results(arguments.inputs, arguments.overwrite)
-    if arguments.measure:
-        results.check(table)
+    model = load_model(arguments.model, arguments)
+    batch = Batch(arguments, model.settings, model.files)
+    tables = _tables_for(batch, arguments)
+    legend = _legend(batch, model.settings.classes)
 
-    def segment(path: Path, image: Tensor, region: Tensor | None) -> dict[str, Tensor | bytes]:
+    def segment(path: Path, image: Tensor, region: Tensor | None) -> None:
         model.check_picture(image, region)
         score, mask = model(image, region)
-        if arguments.measure:
-            measurements.add(path, mask)
-        count = max(int(mask.max()) + 1, 2)
-        known = classes or Classes(tuple(range(count)))
-        files: dict[str, Tensor | bytes] = {
-            "_mask.png": mask if mask.dtype == torch.bool else encode_classes(mask, known),
-            "_score.png": score.mul_(65535).round_().to(torch.uint16),
-            "_overlay.png": _overlay(image, mask, region, known.palette),
-        }
-        georeference = georeference_of(path)
-        if georeference:
-            files["_mask.tif"] = encode_geotiff(stored_mask(mask, known).numpy(), georeference)
-        return files
+        classes = model.settings.classes or Classes(tuple(range(model.class_count or 2)))
+        files = _masks(path, mask, region, classes)
+        files["_score.png"] = score.mul_(65535).round_().to(torch.uint16)
+        if tables is None:
+            files["_overlay.png"] = overlay(image, mask, region, classes.palette)
+            batch.write(path, files)
+            return
+        rows = tables.measure(path, mask, region)
+        objects = number_objects(mask)
+        files["_overlay.png"] = numbered_overlay(image, objects, rows, region, classes.palette)
+        tables.add(path, rows, classes.names or classes.mask_values, batch.encoded(path, files))
 
-    status = process(arguments, segment, model.settings, model.files)
-    if measurements.found:
-        results.write({table: measurements.as_csv()})
-        print(f"{sum(map(len, measurements.found.values()))} objects measured in {table}")
-    if classes and classes.names and model.class_count:
-        inputs = [*arguments.inputs, *(path / "legend.png" for path in arguments.inputs)]
-        legend = {arguments.out / "legend.png": encode_legend(classes)}
-        Results(inputs, arguments.overwrite).write(legend)
+    status = batch.run(segment, _ENDINGS)
+    if tables is not None:
+        tables.report()
+    if model.class_count:
+        batch.results.write(legend)
     return status

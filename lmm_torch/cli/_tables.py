@@ -1,31 +1,51 @@
 """Scores as CSV and JSON."""
 
+import codecs
 import csv
 import io
 import json
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from .._io.terminal import escaped
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH += "(uary|ruary|ch|il|e|y|ust|t|t?ember|ober)?"
+# A spreadsheet would turn such a name into a number, a date, a truth value or an error.
+_NO_TEXT = re.compile(
+    rf"[\d\W]*\d[\d\We]*( ?[ap]m)?|{_MONTH}\W*\d[\d\W]*|\d[\d\W]*{_MONTH}[\d\W]*"
+    r"|true|false|#[\w/]+[!?]|#n/a",
+    re.IGNORECASE,
+)
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        # Keep a spreadsheet from running a name.
-        return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+        is_formula = value.lstrip(" ").startswith(_FORMULA_STARTS)
+        text = escaped(value)
+        return f"'{text}" if is_formula or _NO_TEXT.fullmatch(text.strip()) else text
     if math.isnan(value):
         return ""
     # An area in square metres may lie far below the sixth decimal.
     return float(f"{value:.4g}") if 0 < abs(value) < 1e-3 else round(value, 6)
 
 
-def as_csv(rows: Sequence[dict[str, Any]], header: Sequence[str] = ()) -> bytes:
+def csv_lines(rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows([list(header or rows[0]), *(map(_cell, row.values()) for row in rows)])
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_cell, row) for row in rows)
+    return text.getvalue().encode()
+
+
+def csv_header(names: Iterable[str]) -> bytes:
     # The byte-order mark is how Excel knows that accents are UTF-8.
-    return text.getvalue().encode("utf-8-sig", "replace")
+    return codecs.BOM_UTF8 + csv_lines([names])
+
+
+def as_csv(rows: Sequence[dict[str, Any]]) -> bytes:
+    return csv_header(rows[0]) + csv_lines(row.values() for row in rows)
 
 
 def as_json(report: Any) -> str:

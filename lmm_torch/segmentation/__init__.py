@@ -4,7 +4,7 @@ from ._cleaning import clean, parted, split
 from ._confusion import Confusion
 from ._evaluation import Evaluation, evaluate
 from ._lights import Light, standard_lights
-from ._measuring import Measurement, measure
+from ._measuring import Measurement, measure, number_objects
 from ._metrics import cldice, mean_metrics, metrics, roc_curve
 from ._robustness import LightScore, robustness
 from ._segmenter import Segmentation, Segmenter
@@ -23,6 +23,7 @@ __all__ = [
     "mean_metrics",
     "measure",
     "metrics",
+    "number_objects",
     "parted",
     "robustness",
     "roc_curve",

@@ -147,6 +147,25 @@ def _at_the_border(objects: Array, region: Tensor | None) -> Array:
     return objects[~deep.numpy()]
 
 
+def _check_mask(mask: Tensor) -> None:
+    check_tensor(mask, "mask")
+    if mask.is_floating_point():
+        raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
+    if mask.dim() != 2:
+        raise ValueError(f"mask must be one picture (H, W), got {tuple(mask.shape)}")
+
+
+def number_objects(mask: Tensor) -> Tensor:
+    """Each pixel's row in what ``measure`` gives, from 1, and 0 on the background.
+
+    Examples:
+        >>> segmentation.number_objects(torch.tensor([[2, 0, 1, 0, 1]]))
+        tensor([[3, 0, 1, 0, 2]], dtype=torch.int32)
+    """
+    _check_mask(mask)
+    return torch.from_numpy(numbered(mask.numpy(force=True).astype(np.int64))[0]).to(mask.device)
+
+
 def measure(
     mask: Tensor, pixel_size: float | Sequence[float] = 1.0, region: Tensor | None = None
 ) -> list[Measurement]:
@@ -168,12 +187,8 @@ def measure(
         >>> bar.area, round(bar.length), round(bar.mean_width, 1)
         (50.0, 20, 2.5)
     """
-    check_tensor(mask, "mask")
+    _check_mask(mask)
     steps = _spacing_of(pixel_size)
-    if mask.is_floating_point():
-        raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
-    if mask.dim() != 2:
-        raise ValueError(f"mask must be one picture (H, W), got {tuple(mask.shape)}")
     objects, class_numbers = numbered(np.pad(mask.numpy(force=True), 1).astype(np.int64))
     rows, columns = objects.nonzero()
     numbers = objects[rows, columns]

@@ -3,10 +3,14 @@
 import csv
 import math
 
+import numpy as np
 import pytest
+import tifffile
 import torch
+from support import close
 
 from lmm_torch import data, models, segmentation
+from lmm_torch.cli import _measurements, _tables, main
 
 ANGLES = [0, 7, 15, 22.5, 30, 37, 45, 60, 80, 90, 110, 135, 160]
 
@@ -146,18 +150,111 @@ def bright(tmp_path, monkeypatch):
     return ["--model=bright", f"--out={tmp_path}/out", "--measure"]
 
 
+def rows_of(table):
+    return list(csv.DictReader(table.read_text("utf-8-sig").splitlines()))
+
+
 def test_the_command_writes_a_row_per_object(run, bright, tmp_path):
     data.write_image(bar(30, 100, 9), tmp_path / "in/=1+1.png")
     data.write_image(torch.zeros(9, 9).bool(), tmp_path / "in/empty.png")
     table = tmp_path / "out/measurements.csv"
     assert run("segment", tmp_path / "in/empty.png", *bright)[0] == 0
     assert len(table.read_text("utf-8-sig").splitlines()) == 1
-    assert run("segment", tmp_path / "in", *bright, "--pixel-size=2")[0] == 0
+    assert run("segment", tmp_path / "in", *bright, "--pixel-size=2", "--overwrite")[0] == 0
     (row,) = csv.DictReader(table.read_text("utf-8-sig").splitlines())
     assert (row["file"], row["class"]) == ("'=1+1.png", "'1-2")
     assert (float(row["length"]), float(row["area"])) == (near(200), near(3600))
 
-    table.write_text("my own table")
+    counts = [(row["file"], row["count"]) for row in rows_of(tmp_path / "out/summary.csv")]
+    assert counts == [("'=1+1.png", "1"), ("empty.png", "0")]
+
+    edited = table.read_bytes() + b"checked"
+    table.write_bytes(edited)
     assert run("segment", tmp_path / "in", *bright)[0] == 1
-    assert table.read_text() == "my own table"
+    assert table.read_bytes() == edited
     assert "--measure" in run("segment", tmp_path / "in", *bright[:2], "--pixel-size=2")[2][0]
+
+
+def test_a_second_folder_does_not_replace_the_firsts_rows(run, bright, tmp_path):
+    for name in "ab":
+        data.write_image(disc(9), tmp_path / f"{name}.png")
+    assert run("segment", tmp_path / "a.png", *bright)[0] == 0
+    assert "--overwrite" in run("segment", tmp_path / "b.png", *bright)[2][0]
+    assert not (tmp_path / "out/b_mask.png").exists()
+    assert "agree" in run("segment", tmp_path / "a.png", *bright[:2], "--overwrite")[2][0]
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError(28, "No space left on device")])
+def test_the_tables_agree_with_the_masks_after_a_fault(fault, run, bright, tmp_path, monkeypatch):
+    for name in "abc":
+        data.write_image(disc(9), tmp_path / f"in/{name}.png")
+    run("segment", tmp_path / "in", *bright)
+    write_files = _measurements.write_files
+
+    def fail_after_one(files):
+        write_files(dict(list(files.items())[:1]))
+        if next(iter(files)).name != "a_mask.png":
+            raise fault
+        write_files(files)
+
+    monkeypatch.setattr(_measurements, "write_files", fail_after_one)
+    assert run("segment", tmp_path / "in", *bright, "--overwrite")[0] != 0
+    assert [path.name for path in (tmp_path / "out").glob("*_mask.png")] == ["a_mask.png"]
+    for table in ("measurements", "summary"):
+        assert [row["file"] for row in rows_of(tmp_path / f"out/{table}.csv")] == ["a.png"]
+
+
+def test_the_overlay_is_translucent_and_numbered(run, bright, tmp_path):
+    tones = torch.where(axes(0)[0] < 0, 160, 240) * disc(40)
+    data.write_image(tones.byte(), tmp_path / "a.png")
+    run("segment", tmp_path / "a.png", *bright)
+    overlay = data.read_image(tmp_path / "out/a_overlay.png").float()
+    close(overlay[:, 100, 130] - overlay[:, 100, 70], [56] * 3, 0.03)
+    assert overlay[:, 94:106, 94:106].amax(0).min() < 40  # The number's black rim.
+
+
+def test_labels_and_masks_are_measured_as_segment_measures(run, bright, tmp_path):
+    data.write_image(disc(9) | bar(90, 150, 5).roll(60, 1), tmp_path / "set/images/a.png")
+    data.write_image(disc(9) | bar(90, 150, 5).roll(60, 1), tmp_path / "set/labels/a.png")
+    run("segment", tmp_path / "set/images", *bright, "--pixel-size=0.25,0.5")
+    expected = [list(row.values())[2:] for row in rows_of(tmp_path / "out/measurements.csv")]
+    assert float(expected[0][2]) == near(75)
+    for n, given in enumerate(["set", "set/labels", "out"]):
+        words = ["--out", tmp_path / str(n), "--pixel-size=0.25,0.5"]
+        assert run("measure", tmp_path / given, *words)[0] == 0
+        found = rows_of(tmp_path / f"{n}/measurements.csv")
+        assert [list(row.values())[2:] for row in found] == expected
+
+
+def test_instances_that_touch_stay_apart(run, tmp_path):
+    data.write_image((disc(20) * (1 + (axes(0)[0] > 0))).byte(), tmp_path / "a.png")
+    assert run("measure", tmp_path / "a.png", "--instances", "--out", tmp_path / "out")[0] == 0
+    (row,) = rows_of(tmp_path / "out/summary.csv")
+    assert (row["count"], float(row["area"])) == ("2", disc(20).sum())
+
+
+@pytest.mark.parametrize("name", ["SEPT2", "TRUE", "1-2", "3 Mar", "1e5"])
+def test_a_name_stays_text_in_a_spreadsheet(name):
+    assert _tables.csv_lines([[name, "marker 2", "a\x1b.png"]]).decode().split(",") == [
+        f'"\'{name}"',
+        '"marker 2"',
+        '"a\\x1b.png"\r\n',
+    ]
+
+
+@pytest.mark.parametrize("internal", [False, True])
+def test_a_geotiffs_gaps_tags_and_pixel_size_are_kept(internal, bright, tmp_path, capsys):
+    has_data = (axes(0)[0] < 10).numpy()
+    text = "Réseau géodésique|".encode()
+    tags = [(33550, "d", 3, (0.3, 0.3, 0), True), (34737, "s", 0, text, True)]
+    tags += [] if internal else [(42113, "s", 0, "7", True)]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        tiff.write(np.where(has_data, 255 * disc(30).byte().numpy(), 7), extratags=tags)
+        if internal:
+            tiff.write(has_data, subfiletype=4, photometric="mask")
+    assert main(["segment", str(tmp_path / "a.tif"), *bright]) == 0
+    assert "--pixel-size 0.3" in capsys.readouterr().err
+    assert rows_of(tmp_path / "out/measurements.csv")[0]["touches_border"] == "1"
+    assert text in (tmp_path / "out/a_mask.tif").read_bytes()
+    with tifffile.TiffFile(tmp_path / "out/a_mask.tif") as tiff:
+        assert np.array_equal(tiff.asarray() != tiff.pages.first.nodata, has_data)

@@ -1,0 +1,141 @@
+"""``lmm-torch measure``."""
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import data
+from .._io.classes import Classes, asked_classes
+from .._io.decode import decode_file
+from .._io.encode import encode_image
+from .._io.files import FileError, prepare_folder
+from .._io.pairing import Companions, Missing
+from .._io.progress import with_progress
+from .._io.results import Results
+from ..segmentation import number_objects
+from ._batch import Faults, collect, unique_stems
+from ._flags import reading_of
+from ._measurements import Tables
+from ._models import tidied
+from ._overlays import numbered_overlay
+from ._sets import options_of
+
+
+class _Labelled(NamedTuple):
+    """``read`` gives the picture, the class numbers and the region."""
+
+    path: Path
+    label: Path
+    classes: Classes
+    read: Callable[[], tuple[Tensor, Tensor, Tensor]]
+
+
+def _is_a_set(path: Path) -> bool:
+    if not path.is_dir():
+        return False
+    return not data.list_images(path) or data.LabelMe.recognises(path) or data.COCO.recognises(path)
+
+
+def _of_a_set(root: Path, arguments: Namespace) -> Iterator[_Labelled]:
+    for split in data.find_splits(root) or ["test"]:
+        dataset = data.open_dataset(root, split, **options_of(arguments))
+        for index, path in enumerate(dataset.images):
+            label = dataset.files_of(index)[:2][-1]
+            read = partial(dataset.read, index, False)
+            yield _Labelled(path, label, dataset.classes, read)
+
+
+def _without_other_results(paths: list[Path]) -> list[Path]:
+    """``segment`` writes a score and an overlay beside each mask."""
+    given = set(paths)
+
+    def is_other(path: Path) -> bool:
+        stem, _, ending = path.name.rpartition("_")
+        is_result = ending in ("score.png", "overlay.png", "mask.tif")
+        return is_result and path.with_name(f"{stem}_mask.png") in given
+
+    return [path for path in paths if not is_other(path)]
+
+
+def _of_files(paths: list[Path], arguments: Namespace, faults: Faults) -> Iterator[_Labelled]:
+    options = options_of(arguments)
+    asked = asked_classes(options["classes"], arguments.instances)
+    classes = data.find_classes(paths, asked, arguments.ignore, arguments.invert_labels)
+
+    def read(picture: Path | None, label: Path) -> tuple[Tensor, Tensor, Tensor]:
+        if picture is None and arguments.images is not None:
+            raise FileError(label, f"its picture is missing from {arguments.images}")
+        if picture is None:
+            numbers = data.read_label(label, classes)
+            image = torch.full((1, *numbers.shape), 128, dtype=torch.uint8)
+        else:
+            image = data.read_image(picture, arguments.bits, **reading_of(arguments))
+            numbers = data.read_label(label, classes, size=image.shape[1:])
+        return image, numbers, torch.ones_like(numbers, dtype=torch.bool)
+
+    pictures: dict[Path, Path] = {}
+    if arguments.images is not None:
+        labels = Companions(paths[0].parent, "label", paths)
+        for picture in collect([arguments.images], faults):
+            with contextlib.suppress(Missing):
+                pictures[labels.find(picture)] = picture
+    for label in paths:
+        own = pictures.get(label)
+        yield _Labelled(own or label, label, classes, partial(read, own, label))
+
+
+def _instances(label: Path, mask: Tensor) -> Tensor:
+    """A number of its own for each value of the file, so that objects which touch stay apart."""
+    pixels = decode_file(label).pixels
+    _, values = np.unique(pixels[mask.numpy()], axis=0, return_inverse=True)
+    return torch.zeros(mask.shape, dtype=torch.int64).masked_scatter(mask, torch.tensor(values + 1))
+
+
+def _titles(classes: Classes) -> list[Any]:
+    if classes.names:
+        return list(classes.names)
+    if len(classes) == 2 and classes.values[1] != 2:
+        return [0, 1]
+    return [str(value) if isinstance(value, tuple) else value for value in classes.values]
+
+
+def _add(item: _Labelled, target: Path, tables: Tables, arguments: Namespace) -> None:
+    image, numbers, region = item.read()
+    region = region & (numbers != item.classes.ignore_index)
+    mask = numbers * region
+    mask = tidied(mask.bool() if len(item.classes) == 2 else mask, region, arguments)
+    if arguments.instances:
+        mask = _instances(item.label, mask)
+    rows = tables.measure(item.path, mask, region)
+    if arguments.instances:
+        rows = [row._replace(class_number=1) for row in rows]
+    picture = numbered_overlay(image, number_objects(mask), rows, region, item.classes.palette)
+    tables.add(item.path, rows, _titles(item.classes), {target: encode_image(picture, target)})
+
+
+def run(arguments: Namespace) -> int:
+    faults = Faults()
+    roots = list(filter(_is_a_set, arguments.inputs))
+    items = [item for root in roots for item in _of_a_set(root, arguments)]
+    files = _without_other_results(collect([p for p in arguments.inputs if p not in roots], faults))
+    if files:
+        items += _of_files(files, arguments, faults)
+    if not items:
+        return faults.finish()
+    stems = unique_stems([item.path for item in items])
+    targets = {path: arguments.out / f"{stem}_overlay.png" for path, stem in stems.items()}
+    results = Results([*stems, *(item.label for item in items)], arguments.overwrite)
+    tables = Tables(arguments.out, results, stems, targets.values(), arguments.pixel_size)
+    prepare_folder(arguments.out)
+    for item in with_progress(items, "measure"):
+        with faults.guard(item.path):
+            _add(item, targets[item.path], tables, arguments)
+    tables.report()
+    return faults.finish()
