@@ -63,7 +63,8 @@ def _model_and_set(arguments: Namespace) -> tuple[Model, data.SegmentationDatase
         model = load_model(arguments.model, arguments)
         return model, open_set(arguments, model.settings)
     dataset = open_set(arguments)
-    return load_model("drive" if isinstance(dataset, data.DRIVE) else "fundus", arguments), dataset
+    default = "drive" if isinstance(dataset, data.DRIVE) else "fundus"
+    return load_model(None, arguments, default), dataset
 
 
 def run(arguments: Namespace) -> int:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -126,8 +126,8 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
         "--model",
         nargs="+" if several else None,
         metavar="NAME_OR_FILE",
-        help="a model.safetensors that fit wrote; or, for retinal vessels, fundus, drive "
-        f"or probe (the paper's) (default: {default})",
+        help="a model.safetensors that fit wrote; or, for retinal vessels, fundus, drive, "
+        f"morphological or probe (the paper's) (default: {default})",
     )
     add_net_config(group)
     add("--threshold", type=float, help="the score that marks foreground (default: the model's)")
@@ -142,7 +142,11 @@ def add_model(parser: ArgumentParser, default: str, several: bool = False) -> No
         help="for fundus crops and wide-field pictures: how many of their pixels a usual field of "
         "view (about 45 degrees) would span",
     )
-    add("--invert", action="store_true", help="segment the negative, as angiograms need")
+    add(
+        "--invert",
+        action=BooleanOptionalAction,
+        help="segment the negative (default: for retinas, if they are grey with bright vessels)",
+    )
     add_device(parser)
 
 

@@ -1,7 +1,6 @@
 """From ``--model`` and the flags beside it to something that segments."""
 
 import dataclasses
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from torch import Tensor
 from .. import models
 from .._io.classes import Classes
 from .._io.files import NeedsItsNet
+from .._io.terminal import say
 from .._operands.images import intensities
 from .._released import SHIPPED_NETS
 from ..models import Framing, Settings
@@ -29,6 +29,7 @@ _VESSEL_MODELS = {
 }
 # Training sees objects at up to 1.6 times their size.
 _FAR_LARGER = 2.5
+_NAME_A_MODEL = "give --model with a file that fit wrote, or --model fundus if it is one"
 
 
 def _description_of(name: str) -> str | None:
@@ -73,6 +74,7 @@ class Model:
     settings: Settings
     device: torch.device
     flags: Namespace
+    is_default: bool = False
 
     @property
     def files(self) -> list[Path | None]:
@@ -91,6 +93,11 @@ class Model:
         elif isinstance(self.segmenter, Segmenter):
             config = getattr(self.segmenter.net, "config", None)
             count = max(config.get("classes", 1), 2) if isinstance(config, dict) else count
+        if count != len(labelled) and self.is_default:
+            raise ValueError(
+                f"the labels have {len(labelled)} classes, but the default model is for retinas; "
+                f"{_NAME_A_MODEL}"
+            )
         if count != len(labelled):
             raise ValueError(
                 f"the labels have {len(labelled)} classes, but the model {self.name} has {count}; "
@@ -98,11 +105,14 @@ class Model:
             )
 
     def check_picture(self, image: Tensor, region: Tensor | None) -> None:
-        """Warn of a picture that the model is not made for."""
-        if _description_of(self.name):
-            from ._polarity import check_polarity  # Other models load no code about eyes.
+        """Refuse a picture that the default model is not made for."""
+        if self.is_default and self.flags.diameter is None:
+            from .. import vessels  # Other models load no code about eyes.
 
-            check_polarity(image, region, self.flags.invert)
+            if not vessels.may_be_retina(image, region):
+                raise ValueError(
+                    f"it shows no retina, and the default model is for retinas; {_NAME_A_MODEL}"
+                )
         self._check_size(max(image.shape[-2:]))
 
     def _check_size(self, side: int) -> None:
@@ -135,7 +145,7 @@ def _probe(flags: Namespace, device: torch.device) -> Model:
 
     if flags.zoom is not None:
         raise ValueError("--zoom is for nets; the fixed probe takes --diameter")
-    segmenter = vessels.ProbeSegmenter(fov_diameter=flags.diameter)
+    segmenter = vessels.ProbeSegmenter(fov_diameter=flags.diameter, inverts=flags.invert is None)
     settings = Settings(framing=vessels.FundusFraming())
     return Model(
         "probe", lambda image, region: segmenter(image.to(device), region), settings, device, flags
@@ -146,6 +156,9 @@ def _net(name: str, flags: Namespace, device: torch.device) -> Model:
     trained = trained_model(name, flags.net_config)
     if _description_of(name):
         trained = trained._replace(classes=None)  # They meet labels of any spelling.
+    if flags.invert is not None and getattr(trained.framing, "dark_vessels", False):
+        framing = Framing.named("fundus", **vars(trained.framing) | {"dark_vessels": False})
+        trained = trained._replace(framing=framing)
     if flags.zoom is not None:
         trained = trained._replace(zoom=flags.zoom)
     segmenter = Segmenter(
@@ -161,6 +174,7 @@ def _net(name: str, flags: Namespace, device: torch.device) -> Model:
 
 
 def load_model(name: str | None, flags: Namespace, default: str = "fundus") -> Model:
+    is_default = name is None
     name = name or default
     if flags.threshold is not None and not 0 < flags.threshold < 1:
         raise ValueError(f"--threshold must lie between 0 and 1, got {flags.threshold}")
@@ -172,5 +186,5 @@ def load_model(name: str | None, flags: Namespace, default: str = "fundus") -> M
     model = _probe(flags, device) if name == "probe" else _net(name, flags, device)
     description = _description_of(name)
     title = f"{name} ({description})" if description else name
-    print(f"Model: {title}, on {device}", file=sys.stderr)
-    return model
+    say(f"Model: {title}, on {device}")
+    return dataclasses.replace(model, is_default=is_default)

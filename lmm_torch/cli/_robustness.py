@@ -44,6 +44,7 @@ class _Pictures:
 
     def __init__(self, arguments: Namespace, models: list[Model]) -> None:
         self.faults = Faults()
+        self.models = models
         framings = [model.settings.framing for model in models]
         self.framing = next((framing for framing in framings if framing != Framing()), Framing())
         self.masks = masks_in(arguments.mask)
@@ -78,7 +79,10 @@ class _Pictures:
                 continue
             item = None
             with self.faults.guard(path):
-                item = self._read(index * step)
+                image, target = self._read(index * step)
+                for model in self.models:
+                    model.check_picture(image, target["fov"])
+                item = image, target
             if item is None:
                 self.bad.add(path)
             else:
@@ -112,7 +116,7 @@ def _table(results: dict[str, list[LightScore]]) -> str:
 
 
 def run(arguments: Namespace) -> int:
-    models = [load_model(name, arguments) for name in dict.fromkeys(arguments.model or ["fundus"])]
+    models = [load_model(name, arguments) for name in dict.fromkeys(arguments.model or [None])]
     pictures = _Pictures(arguments, models)
     targets = [arguments.out / f"robustness.{suffix}" for suffix in ("csv", "json", "png")]
     prepare_folder(arguments.out)

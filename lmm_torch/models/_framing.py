@@ -102,6 +102,10 @@ class Framing:
         """The region of a picture or a batch, or None for all of it."""
         return given
 
+    def toned(self, picture: Tensor, region: Tensor) -> Tensor:
+        """The picture in the tones that the net expects."""
+        return picture
+
     def zoom(self, region: Tensor) -> float:
         """The factor by which a picture is enlarged."""
         return 1.0

@@ -145,6 +145,8 @@ def _left_out(settings: Settings) -> list[str]:
     diameter = getattr(settings.framing, "diameter", None)
     if diameter:
         steps.append(_FUNDUS_FRAMING.format(diameter))
+    if getattr(settings.framing, "dark_vessels", False):
+        steps.append("inverting a grey picture whose vessels are bright")
     area = getattr(settings.framing, "area", None)
     if area:
         steps.append(f"taking the best {area:.0%} of the field of view, in place of a threshold")

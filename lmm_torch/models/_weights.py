@@ -211,7 +211,7 @@ def load(path: PathLike, net: Module | None = None) -> Trained:
     )
 
 
-def shipped(name: str = "drive") -> Trained:
+def shipped(name: str = "fundus") -> Trained:
     """A net in the package, with its settings. None is a medical device.
 
     Each maps ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``; ``vessels.NetSegmenter`` prepares a
@@ -229,20 +229,18 @@ def shipped(name: str = "drive") -> Trained:
     check_choice(name, "name", tuple(_SHIPPED))
     with resources.as_file(resources.files(__package__) / f"{_SHIPPED[name]}.safetensors") as path:
         trained = load(path)
-    if name != "fundus":
-        return trained
-    # On its validation images, that costs it less than 0.001 of F1 and of AUC.
-    quick = Framing.named(name, **{**vars(trained.framing), "quick": True})
-    return trained._replace(framing=quick)
+    # On its validation images, being quick costs the fundus net under 0.001 of F1 and of AUC.
+    own = {"quick": name == "fundus", "dark_vessels": True}
+    return trained._replace(framing=Framing.named("fundus", **vars(trained.framing) | own))
 
 
 def vessel_net(pretrained: bool = False) -> Module:
     """The ``SegmentationNet`` for retinal vessels: ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``.
 
-    With ``pretrained`` it is the net of ``shipped()``, in eval mode.
+    With ``pretrained`` it is the net of ``shipped("drive")``, in eval mode.
 
     Examples:
         >>> models.vessel_net(pretrained=True)(torch.rand(2, 3, 20, 30)).shape
         torch.Size([2, 1, 20, 30])
     """
-    return shipped().net if pretrained else SegmentationNet()
+    return shipped("drive").net if pretrained else SegmentationNet()

@@ -177,7 +177,7 @@ class Segmenter(Module):
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
         framing = self.settings.framing
         frame = framing.frame(region).zoomed(self.settings.zoom)
-        image = frame.prepare(picture, region)
+        image = frame.prepare(framing.toned(picture, region), region)
         in_bfloat16 = framing.quick and cpu_has_bfloat16()
         with torch.autocast("cpu") if in_bfloat16 else contextlib.nullcontext():
             score, numbers = self._predict(image, self._tile_side())

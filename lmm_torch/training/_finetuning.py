@@ -50,7 +50,9 @@ class StartingPoint:
         own = self.settings.framing
         if own == Framing():
             return own
-        return Framing.named(own.name, **{**vars(own), "quick": False, "area": None})
+        return Framing.named(
+            own.name, **{**vars(own), "quick": False, "area": None, "dark_vessels": False}
+        )
 
     def warn_if_framed_otherwise(self, asked: Framing | str) -> None:
         if isinstance(asked, str):

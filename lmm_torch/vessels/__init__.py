@@ -7,7 +7,7 @@ from ._darkening import darken
 from ._framing import FundusFraming
 from ._net_segmenter import NetSegmenter
 from ._outline import estimate_fov
-from ._polarity import are_bright
+from ._polarity import are_bright, may_be_retina
 from ._probe_segmenter import ProbeSegmentation, ProbeSegmenter
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "darken",
     "estimate_fov",
     "fit_circle",
+    "may_be_retina",
     "mean_metrics",
     "metrics",
     "roc_curve",

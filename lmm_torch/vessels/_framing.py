@@ -12,6 +12,7 @@ from ..models import Framing
 from ._area_rule import fill_thin_holes, lowest_fraction
 from ._circle import fit_circle, is_round
 from ._outline import estimate_fov
+from ._polarity import with_dark_vessels
 
 # Resampling blurs, and a net is trained on a far wider range of scales than this.
 _NEGLIGIBLE_ZOOM = 0.05
@@ -31,6 +32,7 @@ class FundusFraming(Framing):
             view would span. By default it is the diameter of their own.
         quick: a segmenter averages over a picture and its half turn alone, and computes in
             bfloat16 on a CPU that has instructions for it.
+        dark_vessels: the net knows only those, so a grey picture with bright ones is inverted.
     """
 
     name: ClassVar[str] = "fundus"
@@ -38,6 +40,7 @@ class FundusFraming(Framing):
     area: float | None = None
     fov_diameter: float | None = None
     quick: bool = False
+    dark_vessels: bool = dataclasses.field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.diameter is not None and not 0 < self.diameter < 1e5:
@@ -61,6 +64,9 @@ class FundusFraming(Framing):
             warnings.filterwarnings("ignore", "the field of view")
             region = self.region_of(image, given)
         return region is not None and is_round(region)
+
+    def toned(self, picture: Tensor, region: Tensor) -> Tensor:
+        return with_dark_vessels(picture, region) if self.dark_vessels else picture
 
     def _span(self, region: Tensor) -> float:
         return self.fov_diameter or 2 * fit_circle(region).radius

@@ -7,7 +7,7 @@ from ..segmentation import Segmenter
 
 
 class NetSegmenter(Segmenter):
-    """A ``segmentation.Segmenter`` whose net is by default ``models.shipped()``, the DRIVE net.
+    """A ``segmentation.Segmenter`` whose net is by default ``models.shipped()``.
 
     It scales the field of view to the diameter that the net was trained on, and returns results at
     the input's size. With ``flips`` it averages over mirror images.

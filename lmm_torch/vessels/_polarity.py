@@ -1,6 +1,7 @@
 """Tell an angiogram, whose vessels are bright, from a photograph."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -8,7 +9,8 @@ from torch import Tensor
 from .. import functional as F
 from .. import probes
 from .._operands.images import check_picture, intensities, with_regions
-from ._framing import FundusFraming
+from ..models import Framing
+from ._circle import fit_circle, is_round
 from ._outline import estimate_fov
 
 _DIAMETER = 256
@@ -17,7 +19,7 @@ _DIAMETER = 256
 def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
     """Whether the thin lines in a ``(C, H, W)`` picture are mostly brighter than their ground.
 
-    The segmenters look for dark ones, so give them the negative of such a picture.
+    The segmenters look for dark ones, so they take the negative of such a picture if it is grey.
     ``fov`` is bool ``(H, W)``, and is estimated if None.
 
     Examples:
@@ -27,7 +29,9 @@ def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
     """
     check_picture(image, batched=False)
     ((picture, region),) = with_regions(image, fov, estimate_fov)
-    frame = FundusFraming(_DIAMETER).frame(region)
+    zoom = _DIAMETER / (2 * fit_circle(region).radius)
+    frame = Framing().frame(region)
+    frame = frame._replace(size=tuple(max(round(n * zoom), 1) for n in frame.size))
     green = intensities(frame.prepare(picture[len(picture) // 2, None], region))[0].float()
     ground = F.rank_min(
         green, probes.box(5), 13, M=math.inf, dilation_rate=2, padding_mode="reflect"
@@ -40,3 +44,43 @@ def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
     lines = [F.erosion(details, probes.line(9, angle), M=math.inf) for angle in range(0, 180, 20)]
     bright, dark = torch.stack(lines).amax(0)[:, inside].clamp(min=0).square().sum(1)
     return bool(bright > dark)
+
+
+def negative(image: Tensor) -> Tensor:
+    return 255 - image if image.dtype == torch.uint8 else 1 - intensities(image)
+
+
+def is_grey(image: Tensor) -> bool:
+    """JPEG leaves a trace of colour in a grey picture."""
+    some = intensities(image.detach()[:, ::4, ::4])
+    brightest = some.amax(0)
+    return bool((brightest - some.amin(0)).sum() <= 0.03 * brightest.sum())
+
+
+def with_dark_vessels(picture: Tensor, region: Tensor) -> Tensor:
+    """The negative of an angiogram, and any other picture as it is."""
+    # An angiogram is grey. In a hazy or dark photograph, other things pass for bright lines.
+    if (
+        len(picture) not in (1, 3)
+        or not is_grey(picture)
+        or not are_bright(picture.detach(), region)
+    ):
+        return picture
+    warnings.warn("it is grey and its vessels are bright, so it is inverted", stacklevel=1)
+    return negative(picture)
+
+
+def may_be_retina(image: Tensor, fov: Tensor | None = None) -> bool:
+    """Whether a ``(C, H, W)`` picture has a round field of view, and is grey or mostly red there.
+
+    Examples:
+        >>> vessels.may_be_retina(data.read_image("photo.png"))
+        True
+    """
+    if fov is None or not is_round(fov):
+        with warnings.catch_warnings(action="ignore"):
+            fov = estimate_fov(image)
+    if not is_round(fov):
+        return False
+    colour = intensities(image[:, ::4, ::4])[:, fov[::4, ::4]].mean(1)
+    return bool(colour[0] >= 0.9 * colour.max())

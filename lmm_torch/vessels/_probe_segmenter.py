@@ -14,6 +14,7 @@ from .._operands.numbers import round_half_away
 from ._area_rule import fill_thin_holes, lowest_fraction
 from ._circle import fit_circle
 from ._outline import estimate_fov
+from ._polarity import with_dark_vessels
 from ._vesselness import lowest_response, probe_set
 
 _NARROWEST = 3
@@ -58,6 +59,7 @@ class ProbeSegmenter(Module):
         largest_change: a further width is refused if the mask would then differ from the first
             width's by more than this fraction of its area.
         fov_diameter: as in ``FundusFraming``.
+        inverts: segment the negative of a grey picture whose vessels are bright.
 
     Examples:
         >>> image = data.read_image("photo.png")
@@ -66,6 +68,7 @@ class ProbeSegmenter(Module):
     """
 
     fov_diameter: float | None = None
+    inverts = True
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class ProbeSegmenter(Module):
         smallest_piece: float = 0.5,
         largest_change: float = 0.4,
         fov_diameter: float | None = None,
+        inverts: bool = True,
     ) -> None:
         super().__init__()
         for name, holds, allowed in (
@@ -97,6 +101,7 @@ class ProbeSegmenter(Module):
                 raise ValueError(f"{name} must be {allowed}")
         check_diameter(fov_diameter)
         self.fov_diameter = fov_diameter
+        self.inverts = inverts
         self.widths_per_diameter = widths_per_diameter
         self.width_ratios = tuple(width_ratios)
         self.length_ratio = length_ratio
@@ -143,6 +148,8 @@ class ProbeSegmenter(Module):
         return stack_like(image, maps)
 
     def _segment(self, picture: Tensor, fov: Tensor) -> ProbeSegmentation:
+        if self.inverts:
+            picture = with_dark_vessels(picture, fov)
         first_width = self._first_width(fov)
         piece_side = self.smallest_piece * first_width
         responses = self._responses(picture, fov, first_width)
