@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[list[float]]]:
     segmenters: dict[str, torch.nn.Module] = {"fixed probe": vessels.ProbeSegmenter()}
     if not arguments.probe_only:
         segmenters["morphological net"] = vessels.NetSegmenter(models.shipped("morphological"))
-        segmenters["DRIVE net"] = vessels.NetSegmenter()
+        segmenters["DRIVE net"] = vessels.NetSegmenter(models.shipped("drive"))
 
     results = {}
     figure, axes = grid(1, 1, 6.5, 4.8)
