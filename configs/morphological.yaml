@@ -16,7 +16,7 @@ data:
   upright: false
   # Used only if there is no validation set. Of up to five pictures, none is held out.
   validation_images: 0.1
-  # It acts only where under a quarter of the pixels are labelled.
+  # It acts only on labels that are strokes.
   scribbles:
     class_path: lmm_torch.training.GrowScribbles
   patch_size: 96

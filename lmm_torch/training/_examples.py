@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from .. import functional as F
+from .. import probes
 from .._io.progress import with_progress
 from .._operands.images import intensities
 from ..data import Classes, SegmentationDataset, read_label
@@ -22,8 +24,10 @@ _WHOLE = slice(None)
 # For each class. A few pictures share as many as a large set has.
 _ANCHORS_PER_PICTURE = 16
 _FEWEST_ANCHORS = 1024
-# Labels on less of the pixels than this are scribbles.
+# Labels on less of the pixels than this may be scribbles.
 _SPARSE = 0.25
+# Narrower ignored bands than this only line the rims of whole labels.
+_UNLABELLED = 7
 
 
 class Example(NamedTuple):
@@ -47,6 +51,17 @@ class Example(NamedTuple):
         return Example(image, self.target.map(lambda plane: pad(plane, margins)))
 
 
+def _are_strokes(label: Tensor, region: Tensor, ignore_index: int) -> bool:
+    """A whole object borders on its labelled ground, and a stroke on what nobody has labelled."""
+    unlabelled = (label == ignore_index) & region
+    if unlabelled.sum() <= (1 - _SPARSE) * region.sum():
+        return False
+    objects = (label > 0) & (label != ignore_index) & region
+    rim = F.dilation(objects, probes.box(3)) & ~objects
+    open_space = F.opening(unlabelled, probes.box(_UNLABELLED))
+    return bool(open_space[rim].sum() > rim.sum() / 2)
+
+
 class Examples(Sequence[Example]):
     """Reads every picture once, to find faults and to count, and keeps as many as fit in memory.
 
@@ -59,6 +74,7 @@ class Examples(Sequence[Example]):
         digest: of the pictures and their labels.
         checksums: of each picture that is the same at every reading, by its index.
         anchors: for each class, some of its pixels, as a picture's index, a row and a column.
+        scribbled: the indices of the pictures whose labels are strokes.
     """
 
     def __init__(
@@ -82,6 +98,7 @@ class Examples(Sequence[Example]):
         self.overflow = 0
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
         self.are_bytes = True
+        self.scribbled: set[int] = set()
         self.by_bands: dict[int, str] = {}
         self.checksums: dict[int, bytes] = {}
         self._packed: Packed | None = None
@@ -106,6 +123,8 @@ class Examples(Sequence[Example]):
         self.by_bands.setdefault(len(image), self.sources[index].name)
         self.are_bytes &= image.dtype == torch.uint8
         self.sizes[tuple(label.shape)] += 1
+        if self.classes.ignore and _are_strokes(label, region, self.classes.ignore_index):
+            self.scribbled.add(index)
         uncounted = len(self.classes)
         numbers = label.masked_fill(~region, uncounted).clamp_(max=uncounted)
         self.pixels += numbers.flatten().bincount(minlength=uncounted + 1)
@@ -130,7 +149,7 @@ class Examples(Sequence[Example]):
 
     @property
     def are_scribbles(self) -> bool:
-        return self.are_sparse and bool(self.classes.ignore)
+        return self.are_sparse and bool(self.scribbled)
 
     @property
     def labels_blend(self) -> bool:
@@ -192,6 +211,14 @@ class Examples(Sequence[Example]):
         if min(frame.size) >= self.patch_size:
             return Example(image, target)
         return Example(intensities(image), target).grown_to(self.patch_size, self.patch_size)
+
+    def unlabelled(self, index: int) -> Tensor:
+        """Those pixels of an example that would count if they had a label."""
+        _, label, region = self._read(self.sources[index])
+        plane = region & (label == self.classes.ignore_index)
+        framed = self._framed_plane(plane, self._frame(region)).bool()
+        height, width = self[index].image.shape[1:]
+        return pad(framed, (0, width - framed.shape[1], 0, height - framed.shape[0]))
 
     def __getstate__(self) -> dict[str, Any]:
         if self._packed is None:

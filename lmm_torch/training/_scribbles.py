@@ -43,7 +43,8 @@ class GrowScribbles:
 
     A stroke along an object says nothing of its width. So near each stroke, the pixels whose
     top-hat is comparable to the stroke's become the object, and the others its ground. Whole
-    labels, scenes, wide objects and pictures that are not kept in memory stay as they are.
+    labels, also of a part of a picture, stay as they are. So do scenes, wide objects, masked
+    pixels, and pictures that are not kept in memory.
 
     Args:
         level: the fraction of a stroke's contrast that the pixels next to it must have.
@@ -56,7 +57,7 @@ class GrowScribbles:
         self.level = level
         self.ground = ground
 
-    def _grown(self, example: Example, objects: Objects) -> Target | None:
+    def _grown(self, example: Example, unlabelled: Tensor, objects: Objects) -> Target | None:
         label, weight = example.target.map(Tensor.float)
         is_drawn = weight > 0.5
         strokes = is_drawn & (label > 0.5)
@@ -69,12 +70,12 @@ class GrowScribbles:
         distance, (rows, columns) = ndimage.distance_transform_edt(~strokes, return_indices=True)
         widths_away = torch.from_numpy(distance / objects.width)
         share = hat / peaks[rows, columns].clamp(min=_FAINTEST * usual)
-        is_near = (widths_away <= _REACH) & ~is_drawn
+        is_near = (widths_away <= _REACH) & unlabelled
         is_alike = is_near & (share > self.level + _RISE * widths_away)
         inside = F.reconstruction(strokes, strokes | is_alike)
         level = (self.level + _RISE * widths_away).clamp(max=0.7)
         outside = is_near & (share < level - _DOUBT)
-        weight = torch.where(is_drawn | inside | outside, 1, self.ground * ~is_near)
+        weight = torch.where(is_drawn | inside | outside, 1, self.ground * (unlabelled & ~is_near))
         return Target(inside.float(), weight.float())
 
     def _apply(self, examples: Examples) -> int:
@@ -83,8 +84,9 @@ class GrowScribbles:
         if objects is None or objects.width > _WIDEST:
             return 0
         count = 0
-        for index, example in examples.kept.items():
-            target = self._grown(example, objects)
+        for index in sorted(examples.scribbled & set(examples.kept)):
+            example = examples.kept[index]
+            target = self._grown(example, examples.unlabelled(index), objects)
             if target is not None:
                 examples.kept[index] = Example(example.image, target)
                 count += 1

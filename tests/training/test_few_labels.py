@@ -156,3 +156,21 @@ def test_where_f1_is_flat_the_threshold_is_far_from_both_ends(slack, expected):
     counts[:, 0, 300] = 9000
     counts[:, 1, 9700] = 1000
     assert _validation.scores(counts, None, slack)["threshold"] == pytest.approx(expected, abs=0.02)
+
+
+def test_beside_a_corner_that_is_labelled_in_full_nothing_counts(tmp_path):
+    image, _, truth = scribbled_lines(0.3)
+    label = torch.full(truth.shape, 255)
+    label[:50, :85] = truth[:50, :85]
+    (_, weights), summary = seen_in_training(tmp_path, image, label)
+    assert torch.equal(weights.bool(), label != 255)
+    assert "were grown" not in summary
+
+
+def test_scribbles_do_not_grow_into_masked_pixels(tmp_path):
+    image, label, truth = scribbled_lines(0.3)
+    region = torch.arange(120)[:, None].expand(120, 200) < 70
+    data.write_image(region, tmp_path / "masks/a.png")
+    (numbers, weights), _ = seen_in_training(tmp_path, image, label)
+    assert torch.equal(numbers.bool(), truth & region)
+    assert not weights[~region].any()
