@@ -12,8 +12,9 @@ from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .._checks.arguments import check_zoom, integer
-from .._io.classes import asked_classes
+from .._io.classes import asked_classes, printable
 from .._io.depth import SharedBits
+from .._io.names import some_of
 from ..data import Classes, SegmentationDataset, SyntheticVessels, find_classes
 from ..data.transforms import Augmentation
 from ..models import Framing, Settings
@@ -224,9 +225,13 @@ class SegmentationData(LightningDataModule):
         training += _sources.as_datasets(self.train)
         return training, _sources.as_datasets(self.val) or validation
 
-    def _examples(self, sources: list[_sources.Source], memory: float) -> Examples:
+    def _examples(
+        self, sources: list[_sources.Source], memory: float, without: Any = ()
+    ) -> Examples:
         zoom = self.zoom or 1.0
-        return Examples(sources, self.classes, self.framing, zoom, self.patch_size or 0, memory)
+        return Examples(
+            sources, self.classes, self.framing, zoom, self.patch_size or 0, memory, without
+        )
 
     def _choose_framing(self, datasets: list[Any]) -> Framing:
         if self.inherited_framing is None:
@@ -258,10 +263,11 @@ class SegmentationData(LightningDataModule):
         held_out += _sources.sources_of(validation)
         memory = self.memory * 2**30
         self._training = self._examples(learnt, memory)
-        self._validation = self._training
+        self._offered = self._training
         if held_out:
-            self._validation = self._examples(held_out, memory - self._training.bytes_held)
-            _report.warn_of_repeats(self._training, self._validation)
+            memory -= self._training.bytes_held
+            self._offered = self._examples(held_out, memory, self._training.checksums)
+        self._validation = self._offered if len(self._offered) else self._training
         if self._training.pixels[:-1].count_nonzero() < 2:
             raise ValueError(
                 "the training labels hold one class only, so there is nothing to learn"
@@ -310,6 +316,12 @@ class SegmentationData(LightningDataModule):
     def summary(self) -> str:
         """What was understood of the data, as text. Call ``setup`` first."""
         lines = [_report.summary(self._training, self._validation)]
+        repeats = [source.name for source in self._offered.repeats]
+        if repeats:
+            lines.append(
+                f"Repeats:    {printable(some_of(repeats))}: training pictures too, and so left "
+                "out of validation"
+            )
         if self._grown:
             lines.append(
                 f"Scribbles:  in {self._grown} pictures they were grown to the objects' rims, and "
@@ -329,7 +341,7 @@ class SegmentationData(LightningDataModule):
             "classes": str(self.classes),
             "picture scales": f"{self.zoom or 1:g}",
             "training pictures": self._training.digest,
-            "validation pictures": self._validation.digest,
+            "validation pictures": self._offered.digest,
         }
 
     def _patches_done(self) -> int:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -72,7 +72,8 @@ class Examples(Sequence[Example]):
         overflow: how many pictures did not fit there.
         by_bands: the name of a picture for each number of bands.
         digest: of the pictures and their labels.
-        checksums: of each picture that is the same at every reading, by its index.
+        checksums: of the pictures.
+        repeats: the pictures that were left out.
         anchors: for each class, some of its pixels, as a picture's index, a row and a column.
         scribbled: the indices of the pictures whose labels are strokes.
     """
@@ -85,8 +86,12 @@ class Examples(Sequence[Example]):
         zoom: float,
         patch_size: int,
         memory: float,
+        without: Container[bytes] = (),
     ) -> None:
-        self.sources = sources
+        """Pictures whose checksums are in ``without`` are left out."""
+        self.sources: list[Source] = []
+        self.repeats: list[Source] = []
+        self._given = len(sources)
         self.classes = classes
         self.framing = framing
         self.zoom = zoom
@@ -100,20 +105,27 @@ class Examples(Sequence[Example]):
         self.are_bytes = True
         self.scribbled: set[int] = set()
         self.by_bands: dict[int, str] = {}
-        self.checksums: dict[int, bytes] = {}
+        self.checksums: set[bytes] = set()
         self._packed: Packed | None = None
         digest = hashlib.sha256()
-        for index, source in enumerate(with_progress(sources, "reading")):
+        for source in with_progress(sources, "reading"):
             image, label, region = self._read(source)
-            self._count(index, image, label, region)
             sums = []
             # Anyone else's dataset may give another picture each time.
             if source.is_fixed:
                 sums = [int(planes[..., ::4, ::4].double().sum()) for planes in (image, label)]
-                pixels = image.contiguous().flatten().view(torch.uint8).numpy()
-                self.checksums[index] = hashlib.sha256(pixels.data).digest()
-                self._keep(index, image, label, region, memory)
             digest.update(str(sums).encode())
+            pixels = image.contiguous().flatten().view(torch.uint8).numpy()
+            checksum = hashlib.sha256(pixels.data).digest()
+            if checksum in without:
+                self.repeats.append(source)
+                continue
+            index = len(self.sources)
+            self.sources.append(source)
+            self.checksums.add(checksum)
+            self._count(index, image, label, region)
+            if source.is_fixed:
+                self._keep(index, image, label, region, memory)
         self.digest = digest.hexdigest()
 
     def _frame(self, region: Tensor) -> Any:
@@ -171,7 +183,7 @@ class Examples(Sequence[Example]):
         height, width = box.shape
         places = (box.flatten() < len(self.classes)).nonzero()[:, 0]
         found = box.flatten()[places]
-        wanted = max(_ANCHORS_PER_PICTURE, _FEWEST_ANCHORS // len(self.sources))
+        wanted = max(_ANCHORS_PER_PICTURE, _FEWEST_ANCHORS // self._given)
         for number in found.bincount().nonzero()[:, 0].tolist():
             own = places[found == number]
             step = math.ceil(len(own) / wanted)
@@ -225,7 +237,11 @@ class Examples(Sequence[Example]):
             tensors = [tensor for example in self.kept.values() for tensor in example.tensors]
             self._packed = Packed(tensors)
             self._unpack()
-        return vars(self) | {"kept": dict.fromkeys(self.kept), "sources": ByValue(self.sources)}
+        return vars(self) | {
+            "kept": dict.fromkeys(self.kept),
+            "sources": ByValue(self.sources),
+            "repeats": [],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

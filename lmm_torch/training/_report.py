@@ -107,17 +107,6 @@ def warn_of_absent_classes(training: Examples) -> None:
         )
 
 
-def warn_of_repeats(training: Examples, validation: Examples) -> None:
-    learnt = set(training.checksums.values())
-    repeats = [index for index, each in validation.checksums.items() if each in learnt]
-    if repeats:
-        warnings.warn(
-            f"{len(repeats)} of the {len(validation)} validation pictures are training pictures "
-            f"too, such as {validation.sources[repeats[0]].name}, so their scores will be too high",
-            stacklevel=1,
-        )
-
-
 def sample_sheet(examples: Examples) -> Figure:
     count = min(_SAMPLES, len(examples))
     classes = examples.classes

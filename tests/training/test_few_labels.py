@@ -1,5 +1,7 @@
 """One picture, scribbles, and pictures of another size or depth."""
 
+import shutil
+
 import numpy as np
 import pytest
 import tifffile
@@ -174,3 +176,15 @@ def test_scribbles_do_not_grow_into_masked_pixels(tmp_path):
     (numbers, weights), _ = seen_in_training(tmp_path, image, label)
     assert torch.equal(numbers.bool(), truth & region)
     assert not weights[~region].any()
+
+
+def test_training_pictures_leave_validation(shapes):
+    for kind in ("images", "labels"):
+        shutil.copy(shapes / f"train/{kind}/3.png", shapes / f"val/{kind}/copy.png")
+    patches = training.SegmentationData(str(shapes))
+    patches.setup("fit")
+    assert len(patches.val_dataloader()) == 2
+    assert "copy.png: training pictures too" in patches.summary()
+    patches = training.SegmentationData(f"{shapes}/train", val_root=f"{shapes}/train")
+    patches.setup("fit")
+    assert not patches.holds_out
