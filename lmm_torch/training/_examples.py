@@ -68,6 +68,7 @@ class Examples(Sequence[Example]):
     Attributes:
         sizes: how many files have each ``(H, W)``.
         pixels: how many pixels each class has, and last how many do not count.
+        ignored_pixels: how many of those have a label value that is no class.
         bytes_held: those in memory.
         overflow: how many pictures did not fit there.
         by_bands: the name of a picture for each number of bands.
@@ -103,6 +104,7 @@ class Examples(Sequence[Example]):
         self.overflow = 0
         self.anchors: dict[int, list[tuple[int, int, int]]] = {}
         self.are_bytes = True
+        self.ignored_pixels = 0
         self.scribbled: set[int] = set()
         self.by_bands: dict[int, str] = {}
         self.checksums: set[bytes] = set()
@@ -137,6 +139,7 @@ class Examples(Sequence[Example]):
         self.sizes[tuple(label.shape)] += 1
         if self.classes.ignore and _are_strokes(label, region, self.classes.ignore_index):
             self.scribbled.add(index)
+        self.ignored_pixels += int((label == self.classes.ignore_index).sum())
         uncounted = len(self.classes)
         numbers = label.masked_fill(~region, uncounted).clamp_(max=uncounted)
         self.pixels += numbers.flatten().bincount(minlength=uncounted + 1)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -51,8 +52,17 @@ def _class_table(training: Examples) -> list[str]:
     return lines
 
 
+def _values_in(training: Examples) -> list[Any]:
+    # With 255 ignored, two tones can only be these.
+    values = [0, 1] if training.classes.are_tones else training.classes.values
+    return [value for value, count in zip(values, training.pixels, strict=False) if count]
+
+
 def _ignored(training: Examples) -> str:
     ignored = [f"label value {value}" for value in training.classes.ignore]
+    if ignored and not training.ignored_pixels:
+        held = ", ".join(map(str, _values_in(training)))
+        return f"no training label holds the {' or the '.join(ignored)}; they hold {held:.200}"
     datasets = [source.dataset for source in training.sources]
     has_masks = any(getattr(dataset, "has_masks", not ignored) for dataset in datasets)
     if training.pixels[-1] and (has_masks or training.framing != Framing()):

@@ -188,3 +188,9 @@ def test_training_pictures_leave_validation(shapes):
     patches = training.SegmentationData(f"{shapes}/train", val_root=f"{shapes}/train")
     patches.setup("fit")
     assert not patches.holds_out
+
+
+def test_an_ignored_value_that_no_label_holds_is_said(tmp_path):
+    image, label, _ = scribbled_lines(0.3)
+    _, summary = seen_in_training(tmp_path, image, label.masked_fill(label == 255, 2))
+    assert "no training label holds the label value 255; they hold 0, 1, 2" in summary
