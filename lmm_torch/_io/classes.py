@@ -29,6 +29,8 @@ BRIGHT_ON_BLACK = ("black", "drawn")
 DRAWN_ON_WHITE = ("white", "drawn")
 # Between the names of values that make one class.
 AND = " + "
+# In levels, summed over the channels.
+_FAR = 90
 _FIRST_COLOURS = (
     *("#000000", "#00e080", "#e6194b", "#4363d8", "#ffe119", "#f032e6", "#42d4f4"),
     *("#f58231", "#911eb4", "#9a6324", "#fabed4", "#469990", "#bfef45"),
@@ -206,6 +208,11 @@ class Classes:
         numbers = [*number_of.values(), *[self.ignore_index] * len(self.ignore)]
         colours = rgb_of([code_of(value) for value in listed])
         distances = np.abs(rgb_of(file.survey.used)[:, None] - colours).sum(2)
+        counts = file.survey.counts
+        if counts[distances.min(1) > _FAR].sum() > counts.sum() / 3:
+            raise FileError(
+                file.survey.path, "much of it is far from every class's value, as in a photograph"
+            )
         nearest = np.array(numbers, np.uint16)[distances.argmin(1)]
         return _look_up(file.codes, file.survey.used, nearest)
 

@@ -1,6 +1,7 @@
 """Work out a set's classes from the values in its label files."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -9,15 +10,18 @@ import numpy as np
 from torch import Tensor
 
 from .._checks.arguments import integer
-from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Group, check_values
-from .._io.codes import CLEAR, COLOUR, Survey, Value, rgb_of, value_of
+from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Group, check_values, members
+from .._io.codes import CLEAR, COLOUR, TRANSPARENT, Survey, Value, rgb_of, value_of
 from .._io.files import FileError, PathLike
 from .._io.progress import with_progress
-from ._label_file import are_objects, count_pieces, open_label
+from ._label_file import are_objects, are_thin, count_pieces, open_label
 
 Asked = int | Sequence[Value | Sequence[Value]] | Classes | None
 Ignored = Value | Sequence[Value] | None
 _VOID = 255
+_GROUNDS = (0, "#000000", "#ffffff", TRANSPARENT)
+# Below this, values are class numbers, beside which 255 is void by custom.
+_SHADES_FROM = 50
 # From this many values on, one piece each is no chance. Half as many do if files count them up.
 _MANY_OBJECTS = 12
 
@@ -94,6 +98,11 @@ def _by_number(
         )
     if count is None and (alone or len(numbers) < 2 or 2 * len(numbers) > top):
         return up_to(max(top + 1, 2)), void
+    if count is None and _VOID in void and top >= _SHADES_FROM:
+        raise ValueError(
+            f"the labels hold {', '.join(map(str, found)):.200}, so 255 may be a class or void; "
+            f"give 255 as ignore, or {len(found)} as classes"
+        )
     warnings.warn(
         f"the labels hold the {len(numbers)} values {', '.join(map(str, numbers)):.200}, which "
         f"become classes 0 to {len(numbers) - 1}; to keep their numbers, give {top + 1} as classes",
@@ -129,8 +138,9 @@ def _in_use(survey: Survey, ignore: tuple[Value, ...]) -> list[int]:
     if survey.edges == "blurred":
         raise FileError(
             survey.path,
-            "more than two classes blend into each other, as after JPEG or smooth resizing; "
-            "save the labels exactly, or list the classes' values as classes",
+            "more than two classes blend into each other, as after JPEG or smooth resizing, or "
+            "in a photograph; save the labels exactly and alone, or list the classes' values as "
+            "classes",
         )
     return survey.used[~survey.among(ignore)].tolist()
 
@@ -148,6 +158,8 @@ def _of_colours(seen: set[int], count: int | None, ignore: tuple[Value, ...]) ->
     colours = _by_colour(seen)
     if len(colours) == 1:
         return Classes(BRIGHT_ON_BLACK, ignore)
+    if colours[0] == TRANSPARENT and count == len(colours) - 1:
+        return Classes(tuple(colours[1:]), (*ignore, TRANSPARENT))
     if count not in (None, len(colours)):
         raise ValueError(
             f"the labels have {len(colours)} colours, not {count}; list their colours as "
@@ -221,10 +233,66 @@ def warn_if_inverted(surveys: Sequence[Survey], classes: Classes) -> None:
         )
 
 
+def _flags_for(classes: str) -> str:
+    return f"(fit: --data.classes {classes}; other commands: --classes {classes})"
+
+
+def _share_of(surveys: Sequence[Survey], values: Sequence[Value]) -> float:
+    held = sum(survey.counts[survey.among(values)].sum() for survey in surveys)
+    return float(held / sum(survey.counts.sum() for survey in surveys))
+
+
+def _refuse_unclear_ground(surveys: Sequence[Survey], classes: Classes) -> None:
+    """Of two values that are neither 0 nor white, only a far commoner first one is the ground."""
+    if len(classes) != 2 or classes.are_tones:
+        return
+    first, second = (members(group) for group in classes.values)
+    are_strokes = _share_of(surveys, classes.ignore) > 0.5
+    is_commoner = _share_of(surveys, second) > _share_of(surveys, first)
+    if first[0] not in _GROUNDS and (are_strokes or is_commoner):
+        listed = f"{first[0]},{second[0]}"
+        listed = f"'{listed}'" if "#" in listed else listed
+        raise FileError(
+            surveys[0].path,
+            f"it is unclear whether {first[0]} or {second[0]} marks the objects. List the ground "
+            f"and then the objects as classes {_flags_for(listed)}, or the other way round",
+        )
+
+
+def _refuse_strokes_on_a_layer(surveys: Sequence[Survey], classes: Classes) -> None:
+    """Beside whole objects what is transparent is the ground, and beside strokes it is unknown."""
+    if len(classes) < 3 or classes.values[0] != TRANSPARENT:
+        return
+    painted = 1 - _share_of(surveys, [TRANSPARENT])
+    are_thin = sum(survey.is_thin for survey in surveys) > len(surveys) / 2
+    if painted < 0.05 or (painted < 0.5 and are_thin):
+        colours = ",".join(map(str, classes.values[1:]))[:200]
+        raise FileError(
+            surveys[0].path,
+            "it may hold strokes on a transparent layer. If so, list the ground's colour and then "
+            f"the others as classes {_flags_for(repr(colours))}, in the right order. If what is "
+            f"transparent is the ground, give {len(classes)} as classes",
+        )
+
+
+def _ignoring_the_unpainted(classes: Classes, paths: Iterable[PathLike | Tensor]) -> Classes:
+    """Where colours alone are listed, what is transparent has no label."""
+    values = [value for group in classes.values for value in members(group)]
+    if TRANSPARENT in classes.ignore or not all(str(value)[0] == "#" for value in values):
+        return classes
+    for path in paths:
+        with contextlib.suppress(FileError):
+            if open_label(path).survey.used[0] == CLEAR:
+                return dataclasses.replace(classes, ignore=(*classes.ignore, TRANSPARENT))
+    return classes
+
+
 def _survey(path: PathLike | Tensor, counts_pieces: bool) -> Survey:
     survey, codes, _ = open_label(path)
     if counts_pieces and survey.edges == "exact" and len(survey.used) > 1:
-        return survey._replace(pieces=count_pieces(codes, survey.used))
+        survey = survey._replace(pieces=count_pieces(codes, survey.used))
+    if survey.used[0] == CLEAR:
+        survey = survey._replace(is_thin=are_thin(codes != CLEAR))
     return survey
 
 
@@ -251,5 +319,11 @@ def find_classes(
             with contextlib.suppress(FileError):
                 surveys.append(_survey(path, counts_pieces=classes is None))
     found = classes_of(surveys, classes, ignore, invert, alone=False)
+    if isinstance(classes, Sequence):
+        return _ignoring_the_unpainted(found, paths)
+    if surveys and classes is None:
+        _refuse_strokes_on_a_layer(surveys, found)
+    if surveys and not invert:
+        _refuse_unclear_ground(surveys, found)
     warn_if_inverted(surveys, found)
     return found

@@ -15,6 +15,7 @@ from .._io.files import FileError, PathLike
 _SAME_TONE = 40
 # A mask whose edges are soft has its foreground at least this bright.
 _WHITISH = 200
+_NOISE = 12
 
 
 def _census(codes: Array) -> tuple[Array, Array]:
@@ -91,6 +92,23 @@ def are_objects(pieces: int, values: int) -> bool:
     return pieces <= 1.1 * values
 
 
+def are_thin(painted: Array) -> bool:
+    """Whether the pieces are about five times as long as wide, or more."""
+    rim = np.diff(painted, axis=0).sum() + np.diff(painted, axis=1).sum()
+    pieces = skimage.measure.label(painted, return_num=True)[1]
+    return bool(float(rim) ** 2 > 28 * pieces * painted.sum())
+
+
+def _is_a_photograph(codes: Array, used: Array, counts: Array, rgb: Array) -> bool:
+    """A mask is nearly all of its two tones, and has middle ones only along their edges."""
+    apart = np.abs(rgb - rgb[counts.argmax()]).max(1)
+    is_middle = (apart > _NOISE) & (apart < 0.7 * apart.max())
+    if counts[is_middle].sum() > 0.4 * counts.sum():
+        return True
+    wide = ndimage.minimum_filter(is_middle[np.searchsorted(used, codes)], 9)
+    return bool(wide.mean() > 0.01)
+
+
 def _is_drawn(codes: Array, used: Array) -> bool:
     """Whether every middle tone runs along lines of its own, and is no step between two others."""
     highest = ndimage.grey_dilation(codes, 3)
@@ -145,7 +163,8 @@ def _edges(codes: Array, used: Array, counts: Array, lossy: bool) -> str:
             return "exact"
     if is_grey and tone[-1] < _WHITISH and _has_a_faint_line(codes, tone[-1]):
         return "blurred"
-    return "soft" if span >= 64 and _is_two_toned(rgb, counts, solid) else "blurred"
+    is_soft = span >= 64 and _is_two_toned(rgb, counts, solid)
+    return "soft" if is_soft and not _is_a_photograph(codes, used, counts, rgb) else "blurred"
 
 
 def open_label(path: PathLike | Tensor, size: tuple[int, ...] | None = None) -> LabelFile:
@@ -182,7 +201,7 @@ def _opened(path: PathLike | Tensor) -> LabelFile:
         table[indices] = codes
         palette = {int(index): int(table[index]) for index in _census(indices)[0]}
     edges = _edges(codes, used, counts, decoded.lossy)
-    if palette is not None and edges == "blurred":
+    if palette is not None and edges == "blurred" and _solid(codes, used, counts).mean() > 0.2:
         edges = "exact"
     # In labels, a nodata of 0 is how GIS tools spell the background.
     is_void = decoded.nodata and decoded.nodata in (palette or used.tolist())

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import skimage.data
 from PIL import Image
 from scipy import ndimage
 
@@ -199,3 +200,43 @@ def test_a_label_on_the_stored_pixels(save, tmp_path, turn, words):
         data.open_dataset(tmp_path).read(0, False)
     image, label, _ = data.open_dataset(tmp_path, labels_on="stored").read(0, False)
     equal(label, (image[0] / 100).round())
+
+
+def strokes():
+    label = np.zeros((100, 120), np.uint8)
+    label[20:23, 10:110] = 1
+    label[70:73, 10:110] = 2
+    return label
+
+
+def test_it_is_not_guessed_which_stroke_is_the_object(tmp_path):
+    paths = [tmp_path / "a.png"]
+    Image.fromarray(strokes()).save(paths[0])
+    with pytest.raises(data.FileError, match=r"--data\.classes 1,2"):
+        data.find_classes(paths, ignore=0)
+    found = data.read_label(paths[0], data.find_classes(paths, [2, 1], ignore=0))
+    assert np.array_equal(found, np.array([255, 1, 0])[strokes()])
+
+
+def test_strokes_on_a_transparent_layer(tmp_path):
+    paths = [tmp_path / "a.png"]
+    colours = np.array([[0, 0, 0, 0], [255, 0, 0, 255], [0, 0, 255, 255]], np.uint8)
+    Image.fromarray(colours[strokes()]).save(paths[0])
+    for options in ({}, {"ignore": "transparent"}, {"classes": 2}):
+        with pytest.raises(data.FileError, match=r"--data\.classes '#0000ff,#ff0000'"):
+            data.find_classes(paths, **options)
+    found = data.read_label(paths[0], data.find_classes(paths, ["#0000ff", "#ff0000"]))
+    assert np.array_equal(found, np.array([255, 1, 0])[strokes()])
+    assert len(data.find_classes(paths, 3)) == 3
+
+
+@pytest.mark.parametrize("name", ["camera", "chelsea", "coins", "grass", "cell", "retina"])
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+def test_a_photograph_with_strokes_is_no_label(name, suffix, tmp_path):
+    pixels = np.array(
+        Image.fromarray(getattr(skimage.data, name)()).convert("RGB").resize((240, 200))
+    )
+    pixels[50:54, 20:200] = (255, 0, 0)
+    Image.fromarray(pixels).save(tmp_path / f"a.{suffix}")
+    with pytest.raises(data.FileError, match="photograph"):
+        data.find_classes([tmp_path / f"a.{suffix}"])
