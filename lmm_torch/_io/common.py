@@ -60,14 +60,8 @@ def _deep_png(raw: bytes) -> tuple[Array, int | None]:
         at += 12 + int.from_bytes(raw[at : at + 4])
     if raw[at + 4 : at + 8] != b"sBIT":
         return pixels, None
-    # The format wants the bits scaled up, which leaves gaps. Some cameras store them as they are.
-    white = 2 ** min(raw[at + 8], 16) - 1
-    colours = pixels[..., : 3 if pixels.shape[2] >= 3 else 1]
-    if 255 <= white < 65535 and colours.max() <= white:
-        steps = np.diff(np.unique(colours))
-        if len(steps) and steps.min() < 65535 // white:
-            return pixels, white
-    return pixels, 65535
+    # Some cameras store fewer bits as they are, though the format wants them scaled up.
+    return pixels, 65535 if raw[at + 8] >= 16 else None
 
 
 def _deep_jpeg(raw: bytes) -> Decoded | None:

@@ -1,8 +1,7 @@
 """How many bits of a 16-bit file hold data, where it does not say."""
 
 import contextlib
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from .decode import decode_file
 from .decoded import Decoded, holds_data, without_gaps
@@ -15,45 +14,44 @@ def is_undeclared(decoded: Decoded) -> bool:
     )
 
 
-def guess_bits(top: int, subject: str) -> int:
-    bits = next((bits for bits in (8, 12) if top < 2**bits), 16)
-    if bits < 16:
-        warnings.warn(
-            f"{subject}: no depth is declared and no value exceeds {top}, so {bits} bits are taken "
-            "to hold data; if it is a dark 16-bit picture, pass bits=16 (--bits 16)",
-            stacklevel=5,
-        )
-    return bits
-
-
 class SharedBits:
-    """One guess for a whole set, so that its dark pictures stay darker than the others.
+    """One scale for a whole set, so that no pixel's value depends on those around it.
 
-    The files are looked through only once one of them needs it.
+    ``paths`` gives the files, which are looked through only once one of them needs it.
     """
 
-    def __init__(self, paths: Iterable[PathLike], known: int | None = None) -> None:
-        """``known`` stands in for the guess, as a model's own depth does."""
-        self.paths = list(paths)
-        self.known = known
+    def __init__(self, paths: Callable[[], Iterable[PathLike]]) -> None:
+        self.paths = paths
+        self.known: int | None = None
 
     @property
     def bits(self) -> int:
-        self.known = self.known or self._guess()
+        self.known = self.known or self._settle()
         return self.known
 
-    def _guess(self) -> int:
+    def _settle(self) -> int:
         top = 0
-        for path in self.paths:
+        for path in self.paths():
             with contextlib.suppress(FileError):
                 decoded = decode_file(path)
                 decoded = without_gaps(decoded, holds_data(decoded))
                 if is_undeclared(decoded):
                     top = max(top, int(decoded.bands.max()))
             if top >= 4096:
-                break
-        subject = f"{len(self.paths)} files" if len(self.paths) > 1 else str(self.paths[0])
-        return guess_bits(top, subject)
+                return 16
+        return 8 if top < 256 else 12
+
+
+class ModelBits(SharedBits):
+    """The scale of a model's training, or None if it met no such file."""
+
+    def __init__(self, known: int | None) -> None:
+        super().__init__(tuple)
+        self.known = known
+
+    @property
+    def bits(self) -> int:
+        return self.known or 16
 
 
 Bits = int | SharedBits | None

@@ -7,7 +7,7 @@ import numpy as np
 import pydicom
 from pydicom import encaps, pixels, uid
 
-from .decoded import RANGE_ADVICE, Array, Decoded, Unusable, check_header, through_palette, upright
+from .decoded import Array, Decoded, Unusable, check_header, through_palette, upright
 
 _HIGH_THROUGHPUT = (uid.HTJ2K, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL)
 _LOSSLESS_JPEGS = {
@@ -47,22 +47,21 @@ def _stored(dataset: Any) -> Array:
     return frame
 
 
-def _windowed(measured: Array, dataset: Any) -> tuple[Array, str | None]:
-    """From 0 to 1, by the first window that the file declares (DICOM PS3.3, C.11.2)."""
+def _windowed(measured: Array, dataset: Any) -> Array | None:
+    """From 0 to 1, by the first window that the file declares (DICOM PS3.3, C.11.2), if any."""
     if dataset.get("VOILUTSequence"):
         bits = dataset.VOILUTSequence[0].LUTDescriptor[2]
-        return pixels.apply_voi(measured.round().astype(np.int64), dataset) / (2**bits - 1), None
+        return pixels.apply_voi(measured.round().astype(np.int64), dataset) / (2**bits - 1)
     if dataset.get("WindowWidth") and dataset.get("WindowCenter") is not None:
         centre, width = (float(np.ravel(x)[0]) for x in (dataset.WindowCenter, dataset.WindowWidth))
         shape = dataset.get("VOILUTFunction") or "LINEAR"
         if shape == "SIGMOID":
-            return (1 + np.tanh(2 * (measured - centre) / width)) / 2, None
+            return (1 + np.tanh(2 * (measured - centre) / width)) / 2
         if shape == "LINEAR":
             centre = centre - 0.5
             width = max(width - 1, 1e-6)
-        return ((measured - centre) / width + 0.5).clip(0, 1), None
-    doubt = f"it declares no window, so its own lowest and highest values are used; {RANGE_ADVICE}"
-    return (measured - measured.min()) / (np.ptp(measured) or 1), doubt
+        return ((measured - centre) / width + 0.5).clip(0, 1)
+    return None
 
 
 def decode_dicom(file: IO[bytes]) -> Decoded:
@@ -78,13 +77,14 @@ def decode_dicom(file: IO[bytes]) -> Decoded:
         return through_palette(stored, pixels.apply_color_lut(every, dataset)[0, :, :3])
     lossy = dataset.get("LossyImageCompression") == "01"
     measured = None
-    doubt = None
     if stored.ndim == 2:
         measured = upright(pixels.apply_modality_lut(stored, dataset))
-        has_window = dataset.get("WindowWidth") or dataset.get("VOILUTSequence")
-        if has_window or dataset.PixelRepresentation or (measured[..., 0] != stored).any():
-            shown, doubt = _windowed(measured.astype(np.float64), dataset)
-            stored = (shown * 65535).round().astype(np.uint16)
+        windowed = _windowed(measured.astype(np.float64), dataset)
+        if windowed is not None:
+            stored = (windowed * 65535).round().astype(np.uint16)
             white = 65535
+        elif dataset.PixelRepresentation:
+            # With no window, the whole range that it could store is shown.
+            stored = (stored.astype(np.int32) + (white + 1) // 2).astype(np.uint16)
     shown = upright(white - stored if kind == "MONOCHROME1" else stored)
-    return Decoded(shown, white, None, lossy, measured=measured, doubt=doubt)
+    return Decoded(shown, white, None, lossy, measured=measured)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,11 @@ from torch import Tensor
 
 from .decode import decode_file
 from .decoded import RANGE_ADVICE, Decoded, holds_data, without_gaps
-from .depth import Bits, SharedBits, guess_bits, is_undeclared
+from .depth import Bits, ModelBits, SharedBits, is_undeclared
 from .encode import encode_image
 from .files import FileError, PathLike, write_file
+
+_UNDERSHOOT = -128
 
 
 def _opaque(decoded: Decoded) -> NDArray[Any]:
@@ -35,16 +36,9 @@ def _stretched(values: NDArray[Any], value_range: Sequence[float], path: PathLik
 
 
 def _from_floats(pixels: NDArray[Any], path: PathLike) -> NDArray[Any]:
-    if 0 <= pixels.min() <= pixels.max() <= 1:
-        return pixels.astype(np.float32)
-    if Path(path).suffix.lower() != ".npy" or not pixels.max() <= 256:
+    if not 0 <= pixels.min() <= pixels.max() <= 1:
         raise FileError(path, f"float pixels must lie in [0, 1]; or else {RANGE_ADVICE}")
-    warnings.warn(
-        f"{path}: its floats exceed [0, 1], so they are taken as the grey levels of apply, "
-        "where 0 is white; divide intensities by their white level",
-        stacklevel=3,
-    )
-    return (1 - pixels / 255).clip(0, 1).astype(np.float32)
+    return pixels.astype(np.float32)
 
 
 def _white(decoded: Decoded, top: int, bits: Bits, path: PathLike) -> int:
@@ -52,18 +46,31 @@ def _white(decoded: Decoded, top: int, bits: Bits, path: PathLike) -> int:
         return 2 ** int(bits) - 1
     if not is_undeclared(decoded):
         return decoded.white or 255
-    return 2 ** (bits.bits if isinstance(bits, SharedBits) else guess_bits(top, str(path))) - 1
+    if isinstance(bits, ModelBits) and bits.known is None and 0 < top < 256:
+        raise FileError(
+            path,
+            f"it declares no depth, and no value exceeds {top}; give --bits 8, or --bits 16 if it "
+            "is that dark",
+        )
+    return 2 ** (bits.bits if isinstance(bits, SharedBits) else 16) - 1
+
+
+def _without_undershoot(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Subtracting a dark frame leaves a few pixels just below black. More are no light."""
+    if pixels.dtype.kind == "i" and _UNDERSHOOT <= pixels.min() < 0 and (pixels < 0).mean() < 0.05:
+        return pixels.clip(min=0)
+    return pixels
 
 
 def _from_integers(
     pixels: NDArray[Any], decoded: Decoded, bits: Bits, path: PathLike
 ) -> NDArray[Any]:
     """As uint8 or uint16, stretched so that white is the highest value of that type."""
-    if pixels.dtype == np.int8 or (pixels.dtype == np.int16 and pixels.min() < 0):
-        # Signed samples have black at their most negative value.
-        half = 2 ** (8 * pixels.itemsize - 1)
-        pixels = (pixels.astype(np.int32) + half).astype(f"u{pixels.itemsize}")
-        decoded = Decoded(pixels, 2 * half - 1)
+    if pixels.dtype == np.int8:
+        # Signed bytes have black at their most negative value.
+        pixels = (pixels.astype(np.int16) + 128).astype(np.uint8)
+        decoded = Decoded(pixels, 255)
+    pixels = _without_undershoot(pixels)
     low = int(pixels.min())
     top = int(pixels.max())
     white = _white(decoded, top, bits, path)
@@ -71,7 +78,7 @@ def _from_integers(
     if low < 0 or top > white or white > full.max:
         limit = min(white, full.max)
         advice = RANGE_ADVICE
-        if isinstance(bits, SharedBits) and is_undeclared(decoded) and 0 <= low <= top <= full.max:
+        if isinstance(bits, ModelBits) and is_undeclared(decoded) and 0 <= low <= top <= full.max:
             advice = f"the model was trained on {bits.bits} bits; for others give --bits"
         raise FileError(path, f"pixels must lie in [0, {limit}], but reach {low}, {top}; {advice}")
     if white == full.max and pixels.dtype == full.dtype:
@@ -95,7 +102,7 @@ def read_image(
         path: a file in any format of the manual's page on files.
         bits: how many bits of a 16-bit file hold data, which are stretched to the full range with
             none lost; 16 keeps the stored numbers. By default the file's own declaration decides.
-            Without one, data below 256 or 4096 is taken as 8 or 12 bits, with a warning.
+            Without one, the stored numbers are kept.
         value_range: the values that are black and white, in the file's own units. The result is
             then float32, and what lies beyond them is clipped.
         keep_alpha: take an alpha channel as one more band.

@@ -3,7 +3,6 @@
 import ast
 import io
 import math
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from torch import Tensor
 
 from .. import functional, lip
 from .._io.decode import decode_file
-from .._io.depth import Bits, SharedBits
 from .._io.encode import encode_image
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
@@ -94,14 +92,11 @@ def _encode_values(result: Tensor) -> bytes:
     return buffer.getvalue()
 
 
-def _grey_levels(path: Path, bits: Bits, arguments: Namespace) -> tuple[Tensor, torch.dtype]:
+def _grey_levels(path: Path, arguments: Namespace) -> tuple[Tensor, torch.dtype]:
     """Also the dtype to write. The values that an earlier call saved come back exactly."""
-    if path.suffix.lower() == ".npy" and arguments.value_range is None:
-        pixels = decode_file(path).pixels
-        if pixels.dtype.kind == "f" and not 0 <= pixels.min() <= pixels.max() <= 1:
-            print(f"{path} is taken as grey levels, where 0 is white.", file=sys.stderr)
-            return torch.tensor(pixels).permute(2, 0, 1).float(), torch.float32
-    image = read_image(path, bits, **reading_of(arguments))
+    if arguments.levels and path.suffix.lower() == ".npy":
+        return torch.tensor(decode_file(path).pixels).permute(2, 0, 1).float(), torch.float32
+    image = read_image(path, arguments.bits, **reading_of(arguments))
     return lip.from_image(image, arguments.M), image.dtype
 
 
@@ -114,11 +109,10 @@ def run(arguments: Namespace) -> int:
     results.check(arguments.out)
     device = device_for(arguments.device)
 
-    bits = arguments.bits or SharedBits(paths)
     levels = {}
     dtypes = {}
     for path in paths:
-        levels[path], dtypes[path] = _grey_levels(path, bits, arguments)
+        levels[path], dtypes[path] = _grey_levels(path, arguments)
 
     def source() -> Tensor:
         return grey_of(levels[arguments.probe_image or arguments.image])[0]

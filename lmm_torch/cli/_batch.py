@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from .._io.depth import SharedBits
+from .._io.depth import Bits
 from .._io.encode import encode_image
 from .._io.files import FileError, cause_of, prepare_folder
 from .._io.names import list_images, some_of, stem_of, warn_of_unread
@@ -119,10 +119,15 @@ class Batch:
     """The pictures that a command was given, and the names of their results."""
 
     def __init__(
-        self, arguments: Namespace, settings: Settings, also_read: Iterable[Path | None] = ()
+        self,
+        arguments: Namespace,
+        settings: Settings,
+        also_read: Iterable[Path | None] = (),
+        bits: Bits = None,
     ) -> None:
         self.arguments = arguments
         self.settings = settings
+        self.bits = bits
         self.faults = Faults()
         self.masks = masks_in(arguments.mask)
         self.paths = collect(arguments.inputs, self.faults)
@@ -151,7 +156,7 @@ class Batch:
         if not self.paths:
             return self.faults.finish()
         prepare_folder(arguments.out)
-        bits = arguments.bits or SharedBits(self.paths, self.settings.bits)
+        bits = arguments.bits or self.bits
         reading = reading_of(arguments, self.settings)
         written = 0
         for path in with_progress(self.paths, arguments.command):

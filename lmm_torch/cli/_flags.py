@@ -29,7 +29,7 @@ def add_reading(parser: ArgumentParser) -> None:
         type=int,
         choices=range(8, 17),
         metavar="8..16",
-        help="how many bits of 16-bit files hold data (default: what they declare, else a guess)",
+        help="the bits of data in 16-bit files (default: what they declare, else the model's or 16)",
     )
     add(
         "--value-range",

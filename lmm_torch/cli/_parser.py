@@ -72,6 +72,7 @@ def _add_apply(parser: ArgumentParser) -> None:
     add("-M", "--M", type=float, default=256, help="256 (default), or inf for classical morphology")
     add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")
     add("--colour", action="store_true", help="work on each channel, not on the luminance")
+    add("--levels", action="store_true", help="a .npy input holds grey levels, as apply writes")
     add("--stretch", action="store_true", help="spread the result over the full range of tones")
     _flags.add_overwrite(parser)
     _flags.add_reading(parser)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .. import lip
-from .._io.depth import SharedBits
 from .._io.files import FileError
 from .._io.terminal import say
 from .._operands.images import intensities, with_channels
@@ -33,14 +32,15 @@ def in_colour(image: Tensor) -> Tensor:
 def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iterator[Any]:
     """Items for ``Relight.calibrate``, in colour. Those without a mask of their own count whole."""
     masks = masks_in(mask)
-    bits = arguments.bits or SharedBits(paths)
     for path in paths:
         try:
             own = masks.find(path) if masks else None
         except FileError:
             own = None
             print(f"{path} has no mask, so all of it sets the reference", file=sys.stderr)
-        image, region = read_with_region(path, own, Framing(), bits, **reading_of(arguments))
+        image, region = read_with_region(
+            path, own, Framing(), arguments.bits, **reading_of(arguments)
+        )
         yield in_colour(image), {"fov": region}
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import data, plot
-from .._io.depth import SharedBits
+from .._io.depth import ModelBits
 from .._io.figures import encode_figure
 from .._io.files import FileError, prepare_folder
 from .._io.progress import with_progress
@@ -60,7 +60,7 @@ class _Pictures:
         if self.dataset is not None:
             for model in models:
                 model.check_classes(self.dataset.classes)
-        self.bits = arguments.bits or SharedBits(self.paths, models[0].settings.bits)
+        self.bits = arguments.bits or ModelBits(models[0].settings.bits)
         self.reading = reading_of(arguments, models[0].settings)
         self.bad: set[Path] = set()
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 from .. import data
-from .._io.depth import SharedBits
+from .._io.depth import ModelBits
 from .._io.pairing import Missing
 from ..models import Settings
 from ._flags import reading_of
@@ -20,8 +20,8 @@ def options_of(arguments: Namespace, settings: Settings | None = None) -> dict[s
         classes = settings.classes
     names = ("ignore", "instances", "skip_unlabelled", "labels_on", "bits")
     options = {name: getattr(arguments, name) for name in names} | reading_of(arguments, settings)
-    if settings and settings.bits and not arguments.bits:
-        options["bits"] = SharedBits((), settings.bits)
+    if settings and not arguments.bits:
+        options["bits"] = ModelBits(settings.bits)
     return options | {"classes": classes, "invert": arguments.invert_labels}
 
 

@@ -16,7 +16,7 @@ from torchvision.datasets import VisionDataset
 
 from .._checks.arguments import check_choice
 from .._io.classes import Classes, asked_classes
-from .._io.depth import Bits, SharedBits
+from .._io.depth import Bits, ModelBits, SharedBits
 from .._io.files import FileError, PathLike
 from .._io.names import some_of, warn_of_unread
 from .._io.pairing import Missing
@@ -99,7 +99,7 @@ class SegmentationDataset(VisionDataset):
         self.skipped: list[Path] = []
         if options.get("skip_unlabelled"):
             self._skip_unlabelled()
-        self.bits: Bits = options.get("bits") or SharedBits(self.images)
+        self.bits: Bits = options.get("bits") or SharedBits(self._pictures_of_all_splits)
         for folder in {path.parent for path in self.images}:
             warn_of_unread(folder)
         if not self.images:
@@ -117,6 +117,9 @@ class SegmentationDataset(VisionDataset):
 
     def _layout(self, root: Path) -> Layout:
         raise NotImplementedError
+
+    def _pictures_of_all_splits(self) -> list[Path]:
+        return [path for each in (self, *self.relatives()) for path in each.images]
 
     def _skip_unlabelled(self) -> None:
         self.skipped = [path for path in self.images if self._lacks_label(path)]
@@ -197,8 +200,8 @@ class SegmentationDataset(VisionDataset):
         same = copy.copy(self)
         options: Any = {**self._options, **settings.reading, **self.reading}
         same._options = options
-        if settings.bits and isinstance(self.bits, SharedBits):
-            same.bits = SharedBits((), settings.bits)
+        if Settings.of(model) and isinstance(self.bits, SharedBits):
+            same.bits = ModelBits(settings.bits)
         is_told = any(options.get(name) for name in ("classes", "invert", "instances"))
         if settings.classes not in (None, Classes()) and not is_told:
             same.classes = find_classes([], settings.classes, options.get("ignore"))

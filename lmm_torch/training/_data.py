@@ -219,7 +219,8 @@ class SegmentationData(LightningDataModule):
         """The datasets to train on, and those to validate on."""
         training, validation = self._folders.open(self.root)
         on_disk = [each for each in training + validation if isinstance(each, SegmentationDataset)]
-        self._depth = SharedBits(path for each in on_disk for path in each.images)
+        paths = [path for each in on_disk for path in each.images]
+        self._depth = SharedBits(paths.copy)
         for dataset in on_disk:
             dataset.bits = self._folders.bits or self._depth
         training += _sources.as_datasets(self.train)
@@ -316,6 +317,11 @@ class SegmentationData(LightningDataModule):
     def summary(self) -> str:
         """What was understood of the data, as text. Call ``setup`` first."""
         lines = [_report.summary(self._training, self._validation)]
+        if self._depth.known:
+            lines.append(
+                f"Depth:      the files declare none, so all are read as {self._depth.known} bits, "
+                "and the model keeps that; --bits gives another"
+            )
         repeats = [source.name for source in self._offered.repeats]
         if repeats:
             lines.append(

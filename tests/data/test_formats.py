@@ -287,3 +287,19 @@ def test_a_video_is_named_as_one(tmp_path, name):
     (tmp_path / name).write_bytes(b"\0\0\0\x20ftypisom" + bytes(200))
     with pytest.raises(data.FileError, match="video"):
         data.read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize(("dtype", "other"), [("i2", -1), ("u2", 4095), ("u2", 4096), ("u2", 9)])
+def test_a_pixels_value_does_not_depend_on_the_others(dtype, other, tmp_path):
+    pixels = np.full((8, 8), 200, dtype)
+    pixels[0, 0] = other
+    tifffile.imwrite(tmp_path / "a.tif", pixels)
+    assert data.read_image(tmp_path / "a.tif")[0, 4, 4] == 200
+
+
+def test_all_splits_of_a_set_have_one_scale(tmp_path):
+    for split, value in (("train", 4000), ("val", 200)):
+        data.write_image(torch.eye(8).bool(), tmp_path / split / "labels/a.png")
+        (tmp_path / split / "images").mkdir()
+        tifffile.imwrite(tmp_path / split / "images/a.tif", np.full((8, 8), value, "u2"))
+    assert data.open_dataset(tmp_path, "val")[0][0][0, 0, 0] == round(200 * 65535 / 4095)
