@@ -27,7 +27,7 @@ class Decoded(NamedTuple):
     lossy: bool = False
     has_alpha: bool = False
     measured: Array | None = None  # In the file's own units, if ``pixels`` are a view of those.
-    doubt: str | None = None  # What had to be guessed to show it.
+    alpha_is_data: bool = False  # Such as infrared.
     nodata: float | None = None  # The value of pixels that hold no data, if the file declares it.
     valid: Array | None = None  # Bool (H, W), if the file has a mask of the pixels that hold data.
 

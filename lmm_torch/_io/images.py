@@ -1,7 +1,6 @@
 """Read and write images."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,8 +20,8 @@ _UNDERSHOOT = -128
 
 def _opaque(decoded: Decoded) -> NDArray[Any]:
     """Drop alpha. What is fully transparent has no real colour, so it becomes black."""
-    if not decoded.has_alpha:
-        return decoded.pixels
+    if not decoded.has_alpha or decoded.alpha_is_data:
+        return decoded.bands
     return np.where(decoded.pixels[..., -1:] > 0, decoded.bands, 0)
 
 
@@ -92,7 +91,7 @@ def read_image(
     bits: Bits = None,
     *,
     value_range: Sequence[float] | None = None,
-    keep_alpha: bool = False,
+    keep_alpha: bool | None = None,
 ) -> Tensor:
     """Read an upright image ``(bands, H, W)``: uint8, uint16, or float32 in ``[0, 1]``.
 
@@ -105,7 +104,8 @@ def read_image(
             Without one, the stored numbers are kept.
         value_range: the values that are black and white, in the file's own units. The result is
             then float32, and what lies beyond them is clipped.
-        keep_alpha: take an alpha channel as one more band.
+        keep_alpha: take an alpha channel as one more band. By default, only one of a TIFF that is
+            no transparency but data, such as infrared.
 
     Examples:
         >>> data.read_image("photo.png").shape
@@ -119,7 +119,7 @@ def read_with_gaps(
     bits: Bits = None,
     *,
     value_range: Sequence[float] | None = None,
-    keep_alpha: bool = False,
+    keep_alpha: bool | None = None,
 ) -> tuple[Tensor, Tensor | None]:
     """``read_image``, and which pixels hold data, if a TIFF says that some do not."""
     if not isinstance(bits, SharedBits) and bits is not None and bits not in range(1, 17):
@@ -129,10 +129,9 @@ def read_with_gaps(
     if has_data is not None and not has_data.any():
         raise FileError(path, "all its pixels have its nodata value")
     decoded = without_gaps(decoded, has_data)
+    if keep_alpha is None:
+        keep_alpha = decoded.alpha_is_data
     pixels = decoded.pixels if keep_alpha else _opaque(decoded)
-    is_answered = keep_alpha if decoded.has_alpha else value_range
-    if decoded.doubt and not is_answered:
-        warnings.warn(f"{path}: {decoded.doubt}", stacklevel=3)
     if value_range is not None:
         values = pixels if decoded.measured is None else decoded.measured
         pixels = _stretched(values, value_range, path)

@@ -92,6 +92,11 @@ def _straight(colours: Array, alpha: Array, white: float) -> Array:
     return (divided if colours.dtype.kind == "f" else divided.round()).astype(colours.dtype)
 
 
+def _looks_like_data(alpha: Array, white: float) -> bool:
+    """Writers tag any fourth band as alpha, but true alpha is mostly opaque where it is not 0."""
+    return bool(np.ptp(alpha) and (alpha[alpha > 0] < white).mean() > 0.5)
+
+
 def decode_tiff(file: IO[bytes]) -> Decoded:
     with tifffile.TiffFile(file, name="image.tif") as tiff:
         page = _main_page(tiff)
@@ -126,13 +131,9 @@ def decode_tiff(file: IO[bytes]) -> Decoded:
         elif count > 1 and kind != PHOTOMETRIC.RGB and not is_converted:
             colours = _as_rgb(colours, kind, top)
         alpha = pixels[..., alphas]
-        doubt = None
-        if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
+        is_premultiplied = EXTRASAMPLE.ASSOCALPHA in page.extrasamples and (colours <= alpha).all()
+        if is_premultiplied:
             colours = _straight(colours, alpha, top)
-        elif alphas and np.ptp(alpha) and ((alpha > 0) & (alpha < top)).mean() > 0.5:
-            doubt = (
-                "its last band is tagged as alpha and is dropped, but looks like data; to keep it, "
-                "pass keep_alpha=True (fit: --data.keep_alpha true; other commands: --keep-alpha)"
-            )
+        is_data = bool(alphas) and not is_premultiplied and _looks_like_data(alpha, top)
         pixels = np.dstack([colours, pixels[..., others], alpha])
-        return Decoded(pixels, white, None, lossy, bool(alphas), doubt=doubt, **gaps)
+        return Decoded(pixels, white, None, lossy, bool(alphas), alpha_is_data=is_data, **gaps)

@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from .._io.depth import Bits
+from .._io.depth import ModelBits
 from .._io.encode import encode_image
 from .._io.files import FileError, cause_of, prepare_folder
 from .._io.names import list_images, some_of, stem_of, warn_of_unread
@@ -21,7 +21,7 @@ from .._io.progress import with_progress
 from .._io.results import Results
 from .._io.terminal import say
 from ..data import read_with_region
-from ..models import Settings
+from ..models import Framing, Settings
 from ._flags import reading_of
 
 
@@ -116,18 +116,21 @@ Endings = dict[str, Tensor | bytes]
 
 
 class Batch:
-    """The pictures that a command was given, and the names of their results."""
+    """The pictures that a command was given, and the names of their results.
+
+    ``settings`` are those of the model that is to see them, if any.
+    """
 
     def __init__(
         self,
         arguments: Namespace,
-        settings: Settings,
+        framing: Framing,
         also_read: Iterable[Path | None] = (),
-        bits: Bits = None,
+        settings: Settings | None = None,
     ) -> None:
         self.arguments = arguments
         self.settings = settings
-        self.bits = bits
+        self.framing = framing
         self.faults = Faults()
         self.masks = masks_in(arguments.mask)
         self.paths = collect(arguments.inputs, self.faults)
@@ -156,14 +159,14 @@ class Batch:
         if not self.paths:
             return self.faults.finish()
         prepare_folder(arguments.out)
-        bits = arguments.bits or self.bits
+        bits = arguments.bits or (self.settings and ModelBits(self.settings.bits))
         reading = reading_of(arguments, self.settings)
         written = 0
         for path in with_progress(self.paths, arguments.command):
             with self.faults.guard(path):
                 self.results.check(*(self.target(path, ending) for ending in endings))
                 mask = self.masks.find(path) if self.masks else None
-                work(path, *read_with_region(path, mask, self.settings.framing, bits, **reading))
+                work(path, *read_with_region(path, mask, self.framing, bits, **reading))
                 written += 1
         say(f"{written} of {len(self.paths)} images written to {arguments.out}", out=True)
         return self.faults.finish()

@@ -6,7 +6,6 @@ from pathlib import Path
 from torch import Tensor
 
 from .._checks.arguments import check_strength
-from ..models import Settings
 from ..vessels import FundusFraming, darken
 from ._batch import Batch
 
@@ -14,7 +13,7 @@ from ._batch import Batch
 def run(arguments: Namespace) -> int:
     check_strength(arguments.strength)
 
-    batch = Batch(arguments, Settings(framing=FundusFraming()))
+    batch = Batch(arguments, FundusFraming())
 
     def work(path: Path, image: Tensor, region: Tensor) -> None:
         ending = ".tif" if image.is_floating_point() else ".png"

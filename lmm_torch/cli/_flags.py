@@ -43,7 +43,7 @@ def add_reading(parser: ArgumentParser) -> None:
 
 def reading_of(arguments: Namespace, settings: "Settings | None" = None) -> dict[str, Any]:
     """Options of ``read_image``: as in the model's training, unless flags say otherwise."""
-    reading = dict(settings.reading) if settings else {}
+    reading = {"keep_alpha": False, **settings.reading} if settings else {}
     if arguments.value_range:
         reading["value_range"] = arguments.value_range
     if arguments.keep_alpha:

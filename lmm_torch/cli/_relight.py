@@ -16,7 +16,7 @@ from .._operands.images import intensities, with_channels
 from .._operands.scales import cell_means
 from ..data import read_with_region
 from ..light import Denoise, Deshadow, Relight
-from ..models import Framing, Settings
+from ..models import Framing
 from ._batch import Batch, Faults, collect, masks_in
 from ._device import device_for
 from ._flags import reading_of
@@ -95,7 +95,7 @@ def run(arguments: Namespace) -> int:
     if arguments.deshadow:
         first.append(Deshadow(arguments.radius))
 
-    batch = Batch(arguments, Settings(), paths)
+    batch = Batch(arguments, Framing(), paths)
 
     @torch.no_grad()
     def work(path: Path, image: Tensor, mask: Tensor | None) -> None:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._io.classes import Classes
-from .._io.depth import ModelBits
 from .._io.encode import encode_classes, stored_mask
 from .._io.figures import encode_legend
 from .._io.files import FileError
@@ -61,7 +60,7 @@ def run(arguments: Namespace) -> int:
     if arguments.pixel_size is not None and not arguments.measure:
         raise ValueError("--pixel-size is for --measure; give both")
     model = load_model(arguments.model, arguments)
-    batch = Batch(arguments, model.settings, model.files, ModelBits(model.settings.bits))
+    batch = Batch(arguments, model.settings.framing, model.files, model.settings)
     tables = _tables_for(batch, arguments)
     legend = _legend(batch, model.settings.classes)
 

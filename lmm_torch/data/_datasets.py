@@ -43,7 +43,7 @@ class ReadingOptions(TypedDict, total=False):
     labels_on: str | None
     bits: Bits
     value_range: Sequence[float] | None
-    keep_alpha: bool
+    keep_alpha: bool | None
 
 
 class SegmentationDataset(VisionDataset):
@@ -192,13 +192,16 @@ class SegmentationDataset(VisionDataset):
     def reading(self) -> dict[str, Any]:
         """Those options of ``read_image`` that a model must remember."""
         options: Any = self._options
-        return {name: options[name] for name in ("value_range", "keep_alpha") if options.get(name)}
+        names = ("value_range", "keep_alpha")
+        return {name: options[name] for name in names if options.get(name) is not None}
 
     def as_trained(self, model: Any) -> Self:
         """The same set, read as in a model's training unless its own options say otherwise."""
         settings = Settings.of(model) or Settings()
         same = copy.copy(self)
         options: Any = {**self._options, **settings.reading, **self.reading}
+        if Settings.of(model):
+            options.setdefault("keep_alpha", False)
         same._options = options
         if Settings.of(model) and isinstance(self.bits, SharedBits):
             same.bits = ModelBits(settings.bits)

@@ -83,7 +83,7 @@ class SegmentationData(LightningDataModule):
         val_masks: the folder of their masks.
         bits: how many bits of 16-bit files hold data.
         value_range: the values that are black and white, as for floats beyond [0, 1].
-        keep_alpha: take an alpha channel as one more band.
+        keep_alpha: as in ``data.read_image``.
         layout: a key of ``data.LAYOUTS``. By default it is recognised.
         skip_unlabelled: leave out pictures that have no label.
         zoom: resize every picture by this factor. The model stores it. By default it is 1, or that
@@ -143,7 +143,7 @@ class SegmentationData(LightningDataModule):
         val_masks: str | None = None,
         bits: int | None = None,
         value_range: list[float] | None = None,
-        keep_alpha: bool = False,
+        keep_alpha: bool | None = None,
         layout: str | None = None,
         skip_unlabelled: bool = False,
         labels_on: Literal["upright", "stored"] | None = None,
@@ -244,6 +244,15 @@ class SegmentationData(LightningDataModule):
         may_be_eyes = all(getattr(dataset, "is_fundus", True) for dataset in datasets)
         return self.inherited_framing if may_be_eyes else Framing()
 
+    def _reading_of(self, dataset: Any) -> dict[str, Any]:
+        """A model keeps an alpha channel only if it was trained with one."""
+        reading = {name: value for name, value in getattr(dataset, "reading", {}).items() if value}
+        if isinstance(dataset, SegmentationDataset) and self.bands not in (1, 3):
+            without = dataset.as_trained(Settings()).read_picture(0, False)[0]
+            if len(without) < self.bands:
+                reading["keep_alpha"] = True
+        return reading
+
     def setup(self, stage: str) -> None:
         """Read every picture once, and find ``classes``, a ``data.Classes``, unless it is set."""
         if self._is_set_up:
@@ -275,7 +284,7 @@ class SegmentationData(LightningDataModule):
             )
         self._grown = self.scribbles._apply(self._training) if self.scribbles else 0
         self.bands = self._training.bands_with(self._validation)
-        self.reading = getattr(training[0], "reading", {})
+        self.reading = self._reading_of(training[0])
         _report.warn_of_absent_classes(self._training)
         self._is_set_up = True
 

@@ -88,7 +88,7 @@ class Folders:
     val_masks: str | None = None
     bits: int | None = None
     value_range: list[float] | None = None
-    keep_alpha: bool = False
+    keep_alpha: bool | None = None
     layout: str | None = None
     skip_unlabelled: bool = False
     labels_on: Literal["upright", "stored"] | None = None

@@ -303,3 +303,13 @@ def test_all_splits_of_a_set_have_one_scale(tmp_path):
         (tmp_path / split / "images").mkdir()
         tifffile.imwrite(tmp_path / split / "images/a.tif", np.full((8, 8), value, "u2"))
     assert data.open_dataset(tmp_path, "val")[0][0][0, 0, 0] == round(200 * 65535 / 4095)
+
+
+@pytest.mark.parametrize("role", ["unassalpha", "assocalpha"])
+def test_infrared_that_is_tagged_as_alpha_changes_no_value(role, tmp_path):
+    pixels = np.random.default_rng(0).integers(1, 250, (20, 30, 4), np.uint8)
+    pixels[:12, :, 3] = 0
+    tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="rgb", extrasamples=[role])
+    assert np.array_equal(data.read_image(tmp_path / "a.tif").movedim(0, 2), pixels)
+    colours = data.read_image(tmp_path / "a.tif", keep_alpha=False)
+    assert np.array_equal(colours.movedim(0, 2), pixels[..., :3])
