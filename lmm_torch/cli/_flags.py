@@ -161,7 +161,7 @@ def add_label_values(parser: ArgumentParser, default: str) -> Callable[..., Any]
     add(
         "--labels-on",
         choices=("upright", "stored"),
-        help="how pictures with an EXIF turn were labelled (default: upright, with a warning)",
+        help="how pictures with an EXIF turn were labelled (default: as the sizes tell)",
     )
     return add
 

@@ -256,7 +256,9 @@ class SegmentationDataset(VisionDataset):
         path = self.images[index]
         classes = classes or self.classes
         read = functools.partial(self._label, path, classes=classes)
-        return image, _turns.upright_label(read, image.shape[1:], self._turned.get(path, 1)), region
+        turn = self._turned.get(path, 1)
+        labels_on = self._options.get("labels_on")
+        return image, _turns.upright_label(read, path, image.shape[1:], turn, labels_on), region
 
     def __len__(self) -> int:
         return len(self.images)

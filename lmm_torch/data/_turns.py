@@ -1,7 +1,6 @@
 """Pictures with an EXIF turn, which some annotation tools obey and others do not."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from torch import Tensor
 from .._io.common import orientation_of
 from .._io.decoded import upright
 from .._io.files import FileError
-from .._io.names import some_of
 from .._io.pairing import Companions
 
 _TURNS = {
@@ -26,7 +24,7 @@ _TURNS = {
 
 
 def find(images: list[Path], labels: Companions, labels_on: str | None) -> dict[Path, int]:
-    """The orientation of each picture whose label must be turned with it."""
+    """The orientation of each picture whose label may have to be turned with it."""
     if labels_on == "upright":
         return {}
     turned = {}
@@ -36,20 +34,39 @@ def find(images: list[Path], labels: Companions, labels_on: str | None) -> dict[
             # A label with a tag of its own is turned when it is read.
             if turn in _TURNS and orientation_of(labels.find(path)) == 1:
                 turned[path] = turn
-    if turned and labels_on is None:
-        warnings.warn(
-            f"{some_of([*turned])}: the EXIF tag asks for {_TURNS[next(iter(turned.values()))]}, "
-            "and the label is taken to be drawn on the upright picture. If it was drawn on the "
-            'stored pixels, pass labels_on="stored" (fit: --data.labels_on stored; other commands: '
-            '--labels-on stored); "upright" ends this warning',
-            stacklevel=1,
-        )
-    return turned if labels_on == "stored" else {}
+    return turned
 
 
 def upright_label(
-    read: Callable[[tuple[int, ...]], Tensor], size: tuple[int, ...], turn: int
+    read: Callable[[tuple[int, ...]], Tensor],
+    image: Path,
+    size: tuple[int, ...],
+    turn: int,
+    labels_on: str | None,
 ) -> Tensor:
     """``read`` takes the size that the label must have."""
-    label = read(tuple(size[::-1] if turn > 4 else size))
-    return label if turn == 1 else torch.from_numpy(upright(label.numpy(), turn)[..., 0].copy())
+    if turn == 1:
+        return read(tuple(size))
+    stored_size = tuple(size[::-1] if turn > 4 else size)
+    try:
+        label = read(stored_size)
+    except FileError:
+        if labels_on == "stored":
+            raise
+        return read(tuple(size))
+    if labels_on is None and _fits(read, tuple(size)):
+        raise FileError(
+            image,
+            f"its EXIF tag asks for {_TURNS[turn]}, and its label fits it either way. Say whether "
+            'that was drawn on the picture as viewers show it, with labels_on="upright", or on the '
+            'pixels as they are "stored" (fit: --data.labels_on; other commands: --labels-on)',
+        )
+    return torch.from_numpy(upright(label.numpy(), turn)[..., 0].copy())
+
+
+def _fits(read: Callable[[tuple[int, ...]], Tensor], size: tuple[int, ...]) -> bool:
+    try:
+        read(size)
+    except FileError:
+        return False
+    return True
