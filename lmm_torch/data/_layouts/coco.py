@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -17,11 +18,28 @@ from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import SPLITS, Layout, all_splits, child, files_in, is_split, split_named, subfolders
 from .names import class_name, with_background
-from .painting import Canvas
+from .painting import VOID, Canvas
 from .paths import Confined
 
 _USUAL_NAMES = ("_annotations.coco", "annotations", "instances_")
 _OTHER_TASKS = ("captions_", "person_keypoints_", "image_info_", "panoptic_", "stuff_", "labels_")
+
+
+class _Box(NamedTuple):
+    """Where an object with no outline lies; by default anywhere."""
+
+    left: float = 0
+    top: float = 0
+    width: float = 2**30
+    height: float = 2**30
+
+    @property
+    def pixels(self) -> tuple[slice, slice]:
+        rows, columns = (
+            slice(max(math.floor(start), 0), max(math.ceil(start + length), 0))
+            for start, length in ((self.top, self.height), (self.left, self.width))
+        )
+        return rows, columns
 
 
 class _Index(NamedTuple):
@@ -61,7 +79,10 @@ def _parsed(path: Path, _version: object) -> _Index:
                 raise ValueError("its key segments_info, of panoptic labels, is not supported")
             if entry["category_id"] not in names:
                 raise ValueError(f"the category {entry['category_id']!r} is not in its list")
-            objects[entry["image_id"]].append((entry["category_id"], entry.get("segmentation")))
+            shape = entry.get("segmentation")
+            if not _is_outlined(shape):
+                shape = _Box(*map(float, entry.get("bbox") or ()))
+            objects[entry["image_id"]].append((entry["category_id"], shape))
         used = {category for each in objects.values() for category, _ in each}
         # Roboflow puts the project's name first, as the parent of all real categories.
         first, *rest = content["categories"]
@@ -112,16 +133,17 @@ def _is_outlined(segmentation: Any) -> bool:
     return bool(segmentation)
 
 
-def _check_outlines(source: Path, index: _Index) -> None:
-    outlined = [_is_outlined(shape) for _, objects in index.pictures for _, shape in objects]
-    if outlined and not any(outlined):
+def _has_boxes(source: Path, index: _Index) -> bool:
+    are_boxes = [isinstance(shape, _Box) for _, objects in index.pictures for _, shape in objects]
+    if are_boxes and all(are_boxes):
         raise FileError(source, "its objects have no outlines; export polygons or masks, not boxes")
-    if not all(outlined):
+    if any(are_boxes):
         warnings.warn(
-            f"{source}: {outlined.count(False)} of its {len(outlined)} objects have no outline, "
-            "and are skipped",
+            f"{source}: {sum(are_boxes)} of its {len(are_boxes)} objects have no outline, so the "
+            "ground in their boxes is ignored",
             stacklevel=1,
         )
+    return any(are_boxes)
 
 
 def _mask(segmentation: Any, canvas: Canvas) -> Array:
@@ -181,7 +203,7 @@ class COCO(Annotated):
         images = child(root, "images")
         paths = Confined(root)
         self._index = _index(source)
-        _check_outlines(source, self._index)
+        self.has_void = _has_boxes(source, self._index)
         self._names = self._all_names(root, self._index)
         below = [*subfolders(images), *subfolders(root)]
         folders = [f for f in below if self.split and split_named(f.name) == self.split]
@@ -206,10 +228,14 @@ class COCO(Annotated):
         canvas = Canvas(size)
         check_size(self._labels.find(image), (entry.get("height"), entry.get("width")), size)
         for category, segmentation in objects:
-            if not _is_outlined(segmentation):
+            if isinstance(segmentation, _Box):
                 continue
             with warnings.catch_warnings():
                 # Those of pycocotools, under NumPy 2.
                 warnings.simplefilter("ignore", DeprecationWarning)
                 canvas.paint(_mask(segmentation, canvas), self._number(self._index.names[category]))
+        for _, box in objects:
+            if isinstance(box, _Box):
+                within = canvas.label[box.pixels]
+                within[within == 0] = VOID
         return canvas.label
