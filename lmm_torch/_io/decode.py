@@ -14,7 +14,7 @@ from PIL import UnidentifiedImageError
 from .common import decode_common
 from .decoded import Decoded, Unusable, check_header, upright
 from .files import FileError, PathLike, cause_of
-from .names import DICOM_MARK, UNREAD
+from .names import DICOM_MARK, UNREAD, why_unread
 from .tiff import decode_tiff
 
 _GZIP_MARK = b"\x1f\x8b"
@@ -87,8 +87,8 @@ def _decode(file: Any) -> Decoded:
 
 def decode_file(path: PathLike) -> Decoded:
     # Many raw formats are TIFFs, whose preview would pass for the picture.
-    if Path(path).suffix.lower() in UNREAD:
-        raise FileError(path, UNREAD[Path(path).suffix.lower()])
+    if cause := why_unread(Path(path)):
+        raise FileError(path, cause)
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:

@@ -20,11 +20,27 @@ _VIDEOS = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".wmv", ".mpg", ".mp
 # What to say of each.
 UNREAD = dict.fromkeys(_OTHER_IMAGES, "this format is not read; convert it to TIFF or PNG")
 UNREAD |= dict.fromkeys(_VIDEOS, "it is a video; save its frames first: ffmpeg -i VIDEO %05d.png")
+UNREAD |= {
+    suffix: f"it is a {name} volume, which is not read; save its slices as TIFF or PNG"
+    for suffix, name in ((".nii", "NIfTI"), (".nrrd", "NRRD"), (".mha", "MetaImage"))
+}
 DICOM_MARK = b"DICM"
 
 
 def _uncompressed_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def why_unread(path: Path) -> str | None:
+    return UNREAD.get(_uncompressed_name(path).suffix.lower())
+
+
+def refuse_unread(root: Path) -> None:
+    """For a folder that gave no pictures: name the format, if it holds some that are not read."""
+    for pattern in ("*", "*/*", "*/*/*"):
+        for path in root.glob(pattern):
+            if not path.name.startswith(".") and (cause := why_unread(path)):
+                raise FileError(path, cause)
 
 
 def _has_image_suffix(path: Path) -> bool:
@@ -74,8 +90,8 @@ def some_of(paths: Sequence[PathLike]) -> str:
 def warn_of_unread(folder: Path) -> None:
     unread: dict[str, list[Path]] = {}
     for path in _visible(folder):
-        if path.suffix.lower() in UNREAD:
-            unread.setdefault(path.suffix.lower(), []).append(path)
-    for suffix, paths in unread.items():
+        if cause := why_unread(path):
+            unread.setdefault(cause, []).append(path)
+    for cause, paths in unread.items():
         verb = "are" if paths[1:] else "is"
-        warnings.warn(f"{some_of(paths)} {verb} skipped: {UNREAD[suffix]}", stacklevel=1)
+        warnings.warn(f"{some_of(paths)} {verb} skipped: {cause}", stacklevel=1)

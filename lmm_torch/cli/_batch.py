@@ -15,7 +15,7 @@ from tqdm import tqdm
 from .._io.depth import ModelBits
 from .._io.encode import encode_image
 from .._io.files import FileError, cause_of, prepare_folder
-from .._io.names import list_images, some_of, stem_of, warn_of_unread
+from .._io.names import list_images, refuse_unread, some_of, stem_of, warn_of_unread
 from .._io.pairing import Companions
 from .._io.progress import with_progress
 from .._io.results import Results
@@ -76,6 +76,7 @@ def collect(inputs: list[Path], faults: Faults) -> list[Path]:
                 paths = list_images(given)
                 warn_of_unread(given)
             if not paths:
+                refuse_unread(given)
                 raise FileError(given, "the folder holds no images")
             for path in paths:
                 found.setdefault(path.parent.resolve() / path.name, path)

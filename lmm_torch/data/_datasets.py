@@ -18,7 +18,7 @@ from .._checks.arguments import check_choice
 from .._io.classes import Classes, asked_classes
 from .._io.depth import Bits, ModelBits, SharedBits
 from .._io.files import FileError, PathLike
-from .._io.names import some_of, warn_of_unread
+from .._io.names import refuse_unread, some_of, warn_of_unread
 from .._io.pairing import Missing
 from ..models import Framing, Settings
 from . import _turns
@@ -103,6 +103,7 @@ class SegmentationDataset(VisionDataset):
         for folder in {path.parent for path in self.images}:
             warn_of_unread(folder)
         if not self.images:
+            refuse_unread(Path(root))
             raise FileError(root, f"no images found for the layout of {type(self).__name__}")
 
     @classmethod

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 
 from .._checks.arguments import check_choice
 from .._io.files import FileError, PathLike
-from .._io.names import list_images
+from .._io.names import list_images, refuse_unread
 from .._io.pairing import BRUSH_NAME, PER_CLASS_ADVICE
 from ._datasets import ReadingOptions, SegmentationDataset
 from ._layouts.annotated import Annotated
@@ -78,6 +78,7 @@ def _recognised(root: Path) -> str:
         raise FileError(root, PER_CLASS_ADVICE)
     if child(root, *IMAGES).is_dir():
         return "plain"  # It will say what is missing.
+    refuse_unread(root)
     raise FileError(
         root,
         "no dataset here: expected images/ with labels/ or masks/, train/ and test/ holding those, "

@@ -10,10 +10,10 @@ from typing import Any
 
 from .._io.classes import printable
 from .._io.files import FileError
-from .._io.names import UNREAD, list_images, some_of
+from .._io.names import list_images, some_of, why_unread
 from ..data import SegmentationDataset, find_splits, open_dataset
 
-_ANNOTATIONS = (".txt", ".json", ".xml", ".nii", ".nii.gz", ".nrrd", ".mha")
+_ANNOTATIONS = (".txt", ".json", ".xml")
 # Notes, and lists of classes or of pictures.
 _NO_LABEL = re.compile(
     r"(readme|licen[cs]e|notes?|requirements)\b.*|class(es|_names)|label(s|map|_colors)|dataset"
@@ -46,7 +46,7 @@ def _files_below(root: Path) -> Iterator[Path]:
             is_label = path.name.lower().endswith(_ANNOTATIONS) and not _NO_LABEL.fullmatch(
                 path.stem
             )
-            if is_label or path.suffix.lower() in UNREAD:
+            if is_label or why_unread(path):
                 yield path
 
 
@@ -81,7 +81,7 @@ def _reason_for(path: Path, reasons: dict[str, set[Path]]) -> str:
     for reason, files in reasons.items():
         if path in files:
             return reason
-    if path.suffix.lower() in UNREAD:
+    if why_unread(path):
         return "in a format that is not read"
     return f"in {path.parent.name}/, which the layout neither lists nor pairs"
 

@@ -119,3 +119,46 @@ def test_a_link_that_leaves_the_set_is_reported(tmp_path):
     )
     with pytest.warns(UserWarning, match="a link leads outside"):
         data.COCO(root)
+
+
+def with_classes(root, values):
+    label = torch.zeros(8, 8, dtype=torch.uint8)
+    label[0, : len(values)] = torch.tensor(values)
+    data.write_image(label, root / "images/a.png")
+    data.write_image(label, root / "labels/a.png")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "values"),
+    [
+        ("classes.txt", "background\ncrack\n", [255]),
+        ("classes.txt", "crack\n", [1]),
+        ("Classes.txt", "background\ncrack\npipe\n", [1, 2]),
+        ("classes.txt", "# classes\nbackground\ncrack\npipe\n", [1, 2]),
+        ("classes.txt", "crack\npipe\n", [1, 2]),
+        ("_classes.csv", "Pixel Value, Class,Note\n0, background,\n1, crack,checked\n", [1]),
+        ("_classes.csv", ",Pixel Value,Class\n0,1,crack\n1,0,background\n", [1]),
+    ],
+)
+def test_the_names_of_classes_as_people_list_them(name, text, values, tmp_path):
+    with_classes(tmp_path, values)
+    (tmp_path / name).write_text(text)
+    expected = ["background", "crack", "pipe"][: len(values) + 1]
+    assert data.open_dataset(tmp_path).class_names == expected
+
+
+def test_a_quoted_name_and_a_list_that_does_not_fit(tmp_path):
+    with_classes(tmp_path, [1, 2, 3])
+    (tmp_path / "classes.txt").write_text("background\ncrack\n")
+    with pytest.warns(UserWarning, match="do not name"):
+        assert data.open_dataset(tmp_path).class_names is None
+    (tmp_path / "_classes.csv").write_text('Pixel Value,Class\n0,a\n1,"6"" pipe"\n2,"b, c"\n3,d\n')
+    assert data.open_dataset(tmp_path).class_names == ["a", '6" pipe', "b, c", "d"]
+
+
+def test_volumes_under_a_root_are_named(tmp_path):
+    for kind in ("images", "labels"):
+        (tmp_path / kind).mkdir()
+        (tmp_path / kind / "a.nii.gz").write_bytes(b"0")
+    with pytest.raises(data.FileError, match="NIfTI"):
+        data.open_dataset(tmp_path)

@@ -1,19 +1,25 @@
 """Class names, as annotation tools list them."""
 
+import csv
+import dataclasses
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+from ..._io.classes import Classes
 from ..._io.files import FileError
 from ..._io.text import read_lines, read_text
-from .folders import IMAGES, is_split
+from .folders import IMAGES, child, is_split
 
 IGNORE = "__ignore__"
 BACKGROUND = "background"
 _NAME_FILES = ("class_names.txt", "classes.txt", "labels.txt", "obj.names")
 _MOST_CLASSES = 65_000
+_VALUE_TITLES = ("pixel value", "value", "id")
+_NAME_TITLES = ("class", "class name", "name", "label")
 
 
 def class_name(given: object) -> str:
@@ -36,33 +42,75 @@ def names_file(root: Path) -> Path | None:
         folders.append(root.parent)
         if root.parent.name.casefold() in IMAGES:
             folders.append(root.parent.parent)
-    candidates = (folder / name for folder in folders for name in _NAME_FILES)
+    candidates = (child(folder, name) for folder in folders for name in _NAME_FILES)
     return next((path for path in candidates if path.is_file()), None)
 
 
 def read_names(path: Path) -> list[str]:
-    """One per line. labelme's own line for what is ignored is no class."""
-    names = [class_name(line) for line in read_text(path).splitlines() if line.strip()]
+    """One per line. A comment is no class, nor is labelme's line for what is ignored."""
+    lines = [line.strip() for line in read_text(path).splitlines()]
+    # A class may be called #1.
+    names = [class_name(line) for line in lines if line and not re.match(r"#(?!\d)", line)]
     names = [name for name in names if name != IGNORE]
     if not 0 < len(names) <= _MOST_CLASSES:
         raise FileError(path, f"it must name 1 to {_MOST_CLASSES} classes, one per line")
     return names
 
 
+def _column(header: list[str], titles: tuple[str, ...], path: Path) -> int:
+    places = [header.index(title) for title in titles if title in header]
+    if not places:
+        raise FileError(path, "its first line must name the columns Pixel Value and Class")
+    return places[0]
+
+
 def names_by_value(path: Path) -> dict[int, str]:
     """Roboflow's table of pixel values and classes, also as a spreadsheet saves it again."""
+    lines = [(line, text) for line, text in read_lines(path) if text.strip(",;\t ")]
+    lines = [(line, text) for line, text in lines if not text.startswith("sep=")]
+    delimiter = max(",;\t", key=lines[0][1].count) if lines else ","
+    try:
+        rows = [
+            (line, next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)))
+            for line, text in lines
+        ]
+    except csv.Error as error:
+        raise FileError(path, f"not valid CSV: {error}") from error
+    columns = 0, 1
+    if rows and not rows[0][1][0].strip().isdecimal():
+        header = [" ".join(re.findall("[a-z]+", cell.casefold())) for cell in rows.pop(0)[1]]
+        if len(header) > 2 or _NAME_TITLES[0] in header[:1]:
+            columns = _column(header, _VALUE_TITLES, path), _column(header, _NAME_TITLES, path)
     names = {}
-    for line, text in read_lines(path):
-        row = re.fullmatch(r'"?(\d{1,5})"?\s*[,;\t]\s*(.*?)[\s,;]*', text[:1000])
-        if row and row[2].strip('" ') and int(row[1]) not in names:
-            names[int(row[1])] = class_name(row[2].strip('"'))
-        elif text[0].isdecimal() or (names and text.strip(",; ")):
+    for line, cells in rows:
+        value, name = (cells[n].strip() if n < len(cells) else "" for n in columns)
+        if not (re.fullmatch(r"\d{1,5}", value) and name) or int(value) in names:
             raise FileError(
                 path, f"line {line} must be a new pixel value and a class, as in 1, cat"
             )
+        names[int(value)] = class_name(name)
     if len(names) < 2:
         raise FileError(path, "it must list at least two pixel values, each with its class")
     return dict(sorted(names.items()))
+
+
+def with_listed_names(classes: Classes, path: Path) -> Classes:
+    """The file has a line for each value from 0, or for each class. The ground's may be missing."""
+    names = read_names(path)
+    if len(names) == len(classes) - 1 and not any(map(is_background, names)):
+        names = [BACKGROUND, *names]
+    by_value = classes.named(dict(enumerate(names)))
+    if by_value.names:
+        return by_value
+    if len(classes) == 2 == len(names):
+        ground_first = sorted(names, key=lambda name: not is_background(name))
+        return dataclasses.replace(classes, names=tuple(ground_first))
+    warnings.warn(
+        f"{path}: its {len(names)} lines do not name the labels' values {classes.values!s:.200}, "
+        "so the classes go by their numbers; write a line for each value from 0",
+        stacklevel=1,
+    )
+    return classes
 
 
 def listed_names(root: Path) -> list[str]:

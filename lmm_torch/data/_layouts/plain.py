@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
+from ..._io.classes import Classes
 from ..._io.files import PathLike
 from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import IMAGES, Layout, child, named_layout, plain_layout
-from .names import listed_names, names_by_value
+from .names import listed_names, names_by_value, names_file, with_listed_names
 from .stated import Stated
 from .yolo_masks import stated_beside_masks
 
@@ -49,8 +50,15 @@ class PlainFolder(SegmentationDataset):
     def _value_names(self) -> Mapping[Any, str]:
         return super()._value_names() or dict(enumerate(listed_names(Path(self.root))))
 
+    def classes_of(self, family: list[Any], *asked: Any) -> Classes:
+        found = super().classes_of(family, *asked)
+        listed = names_file(Path(self.root))
+        if found.names or listed is None or self._stated():
+            return found
+        return with_listed_names(found, listed)
+
     def _stated(self) -> Stated | None:
-        table = Path(self.root, "_classes.csv")
+        table = child(Path(self.root), "_classes.csv")
         if table.is_file():
             return Stated(names_by_value(table))
         return stated_beside_masks(Path(self.root))

@@ -1,7 +1,6 @@
 """PASCAL VOC's folders, as CVAT and labelme also write them."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -112,20 +111,22 @@ class VOC(Annotated):
         if path.is_file():
             return _label_map(path)
         listed = names_file(root)
-        if listed:
-            names = read_names(listed)
-            if not any(map(is_background, names)):
-                warnings.warn(
-                    f"{listed} names no background, so it is taken to start at 1", stacklevel=1
-                )
-                names = [BACKGROUND, *names]
+        names = read_names(listed) if listed else []
+        if any(map(is_background, names)):
             return [(name, None) for name in names]
         index_of = {_usual_colour(n): n for n in range(255)}
         top = 1
         for survey in (open_label(label).survey for label in labels):
             used = survey.palette or [index_of.get(code, code) for code in survey.used.tolist()]
             top = max([top, *(index for index in used if index < 255)])
-        return [(BACKGROUND, None), *((f"class {n}", None) for n in range(1, top + 1))]
+        if listed and top < len(names):
+            raise FileError(
+                listed,
+                "it names no background, and may start at 0 or at 1; put background on the line of "
+                "the value 0",
+            )
+        names = names or [f"class {n}" for n in range(1, top + 1)]
+        return [(name, None) for name in (BACKGROUND, *names)]
 
     def _layout(self, root: Path) -> Layout:
         folder = child(root, "jpegimages", "images")
