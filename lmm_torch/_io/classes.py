@@ -22,6 +22,7 @@ from .codes import (
     spelt,
 )
 from .files import FileError
+from .terminal import escaped
 
 Group = Value | tuple[Value, ...]
 Colour = tuple[int, int, int]
@@ -48,8 +49,7 @@ def _is_colour(value: Group) -> bool:
 
 def printable(name: str) -> str:
     """On one line, and with nothing that a terminal would obey."""
-    line = " ".join(name[:200].split())
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    return escaped(" ".join(name[:200].split()))
 
 
 def members(group: Group) -> tuple[Value, ...]:

@@ -1,8 +1,10 @@
 """Figures as files, and the legend of a picture of classes."""
 
 import io
+import re
 import warnings
 
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -19,6 +21,15 @@ def encode_figure(figure: Figure, kind: str = "png", dpi: float = 100) -> bytes:
     return buffer.getvalue()
 
 
+def drawable(name: str) -> str:
+    """With one mark for each run of letters that the font lacks, and would show as boxes."""
+    letters = font_manager.get_font(
+        font_manager.findfont(font_manager.FontProperties())
+    ).get_charmap()
+    known = "".join(c if ord(c) in letters else "\0" for c in printable(name))
+    return re.sub("\0+", "…", known)
+
+
 def add_legend(figure: Figure, classes: Classes, values: list[str] | None = None) -> None:
     """``values`` are those in the labels, for a legend of labels; it also shows what is ignored."""
     titles = []
@@ -29,7 +40,7 @@ def add_legend(figure: Figure, classes: Classes, values: list[str] | None = None
             title = f"{in_masks[number]} {printable(classes.names[number])}"[:_LONGEST_TITLE]
         if values is not None and not classes.names and title != values[number]:
             title = f"{title}: {values[number]}"
-        titles.append(title)
+        titles.append(drawable(title))
     colours = classes.palette[: len(titles)]
     if values is not None:
         titles.append("ignored")

@@ -11,6 +11,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from .terminal import escaped
+
 if sys.platform != "win32":
     import fcntl
 
@@ -29,7 +31,7 @@ class FileError(ValueError):
         self.cause = " ".join(cause.split())
 
     def __str__(self) -> str:
-        return f"{self.path}: {self.cause}"
+        return escaped(f"{self.path}: {self.cause}")
 
 
 class NeedsItsNet(FileError):

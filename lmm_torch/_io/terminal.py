@@ -3,9 +3,14 @@
 import sys
 
 
+def _is_shown(character: str) -> bool:
+    # Persian and emoji are spelt with joiners.
+    return character.isprintable() or character in "\u200c\u200d"
+
+
 def escaped(text: object) -> str:
     """With nothing that a terminal would obey, a line break included."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+    return "".join(c if _is_shown(c) else c.encode("unicode_escape").decode() for c in str(text))
 
 
 def say(*lines: object, out: bool = False) -> None:

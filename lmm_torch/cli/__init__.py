@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 
+from .._io.terminal import say
 from ._fit_help import HELP
 from ._parser import make_parser
 
@@ -43,7 +44,7 @@ def _run(words: list[str]) -> int:
 def _show_once(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
     if str(message) not in shown:
         shown.add(str(message))
-        print(f"warning: {message}", file=sys.stderr)
+        say(f"warning: {message}")
 
 
 @contextlib.contextmanager
@@ -69,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = functools.partial(_show_once, set())
             return _run(list(sys.argv[1:] if argv is None else argv))
     except (ValueError, OSError, ModuleNotFoundError) as error:
-        print(f"lmm-torch: {error}", file=sys.stderr)
+        say(f"lmm-torch: {error}")
         return 1
     except (MemoryError, RuntimeError) as error:
         if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):

@@ -16,6 +16,7 @@ from .._io.decode import decode_file
 from .._io.encode import encode_image
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
+from .._io.terminal import say
 from .._operands.images import grey_of
 from ..data import read_image, read_mask
 from . import _probe_spec
@@ -136,7 +137,8 @@ def run(arguments: Namespace) -> int:
         seeds = read_mask(arguments.marker, operands[0].shape[1:]).to(device)
         operands.append(functional.label(seeds).expand_as(operands[0]))
     try:
-        result = getattr(functional, name)(*operands, **keywords).cpu()
+        # As a batch of one, so that bands are not taken for a volume.
+        result = getattr(functional, name)(*(x[None] for x in operands), **keywords)[0].cpu()
     except TypeError as error:
         raise ValueError(f"{error}; arguments are given as --set NAME=VALUE") from error
 
@@ -146,5 +148,7 @@ def run(arguments: Namespace) -> int:
         picture = _picture(arguments, result, operator.gives, dtypes[arguments.image])
         content = encode_image(picture, arguments.out)
     results.write({arguments.out: content})
-    print(f"{arguments.out}: values from {float(result.min()):.4g} to {float(result.max()):.4g}")
+    low = float(result.min())
+    high = float(result.max())
+    say(f"{arguments.out}: values from {low:.4g} to {high:.4g}", out=True)
     return 0

@@ -45,7 +45,7 @@ def _check_characters(text: str, path: str) -> None:
                 path, f"line {number}: YAML takes # for a comment; put the colour in quotes"
             )
         for character in re.sub(r"\"[^\"]*\"|'[^']*'|(^|\s)#.*", "", line):
-            if character != " " and unicodedata.category(character) in ("Zs", "Cf"):
+            if character not in " \u200c\u200d" and unicodedata.category(character) in ("Zs", "Cf"):
                 name = f"{unicodedata.name(character).lower()} (U+{ord(character):04X})"
                 raise FileError(path, f"line {number} holds a {name}; type a plain space instead")
 

@@ -12,6 +12,7 @@ from .._io.figures import encode_figure
 from .._io.files import prepare_folder
 from .._io.progress import with_progress
 from .._io.results import Results
+from .._io.terminal import say
 from ..segmentation import Confusion
 
 
@@ -51,5 +52,5 @@ def run(arguments: Namespace) -> int:
     print("Agreement of the masks before and after darkening (Dice; 1 is identical):")
     for name, pair in masks.items():
         print(f"  {name}: {_dice(*pair):.3f}")
-    print(f"Figure: {target}")
+    say(f"Figure: {target}", out=True)
     return 0

@@ -12,6 +12,7 @@ from .._checks.arguments import check_strength
 from .._io.classes import printable
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
+from .._io.terminal import say
 from .._operands.circles import PAPER_STRENGTH
 from ._batch import Faults
 from ._models import Model, load_model
@@ -91,7 +92,8 @@ def run(arguments: Namespace) -> int:
     )
     rows = report.pop("per_image")
     if rows:
-        print(as_json(report) if arguments.json else _table(report))
+        text = as_json(report) if arguments.json else _table(report)
+        say(*text.split("\n"), out=True)
         if arguments.csv is not None:
             table = as_csv(_with_names(rows, report["class_names"] or []))
             results.write({arguments.csv: table})

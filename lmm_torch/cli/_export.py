@@ -8,6 +8,7 @@ from .. import models
 from .._adapters.contract import contract_of
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
+from .._io.terminal import say
 from ._models import trained_model
 
 
@@ -31,5 +32,5 @@ def run(arguments: Namespace) -> int:
     print("Output:  probabilities (N, classes, H, W); for two classes, the foreground's alone")
     print("         They are those of segment --no-flips --tile 0.")
     print(f"Checked: onnxruntime differs from torch by at most {difference:.1g}")
-    print(target)
+    say(target, out=True)
     return 0

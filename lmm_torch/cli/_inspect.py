@@ -7,6 +7,7 @@ from .. import data
 from .._io.figures import encode_figure
 from .._io.files import prepare_folder
 from .._io.results import Results
+from .._io.terminal import say
 from ._own_code import import_training
 from ._sets import options_of
 
@@ -38,24 +39,24 @@ def run(arguments: Namespace) -> int:
         raise ValueError("fit takes masks only from a set's masks/, or beside --labels")
     else:
         where |= {"root": root, "layout": arguments.layout}
-    print(f"Splits:     {_splits(arguments)}", flush=True)
+    say(f"Splits:     {_splits(arguments)}", out=True)
     module = SegmentationData(**where, framing=None, validation_images=_HELD_OUT, memory=0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             module.setup("fit")
         except ValueError:
             for each in caught:
-                print(f"Warning:    {each.message}")
+                say(f"Warning:    {each.message}", out=True)
             raise
     lines = [line for line in module.summary().splitlines() if not line.startswith("Memory")]
     doubts = dict.fromkeys(f"Warning:    {each.message}" for each in caught)
     lines += doubts or ["Warnings:   none"]
-    print("\n".join(lines))
+    say(*lines, out=True)
     sheet = arguments.out / "samples.png"
     prepare_folder(arguments.out)
     # In the root, a file of that name is one of the pictures.
     inputs = [sheet] if arguments.out.samefile(root) else []
     results = Results(inputs, arguments.overwrite)
     sheet = results.write_beside(sheet, encode_figure(module.sample_sheet()))
-    print(f"Samples:    {sheet}")
+    say(f"Samples:    {sheet}", out=True)
     return 0

@@ -37,7 +37,7 @@ def well_lit(paths: list[Path], arguments: Namespace, mask: Path | None) -> Iter
             own = masks.find(path) if masks else None
         except FileError:
             own = None
-            print(f"{path} has no mask, so all of it sets the reference", file=sys.stderr)
+            say(f"{path} has no mask, so all of it sets the reference")
         image, region = read_with_region(
             path, own, Framing(), arguments.bits, **reading_of(arguments)
         )

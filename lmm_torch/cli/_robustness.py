@@ -15,6 +15,7 @@ from .._io.figures import encode_figure
 from .._io.files import FileError, prepare_folder
 from .._io.progress import with_progress
 from .._io.results import Results
+from .._io.terminal import say
 from ..light import Relight
 from ..models import Framing
 from ..segmentation import LightScore, Segmentation, robustness
@@ -104,7 +105,7 @@ def _behind(relight: Relight, model: Model) -> Callable[..., Segmentation]:
     return lambda image, region: model(_relight.relit(relight, image, region), region)
 
 
-def _table(results: dict[str, list[LightScore]]) -> str:
+def _table(results: dict[str, list[LightScore]]) -> list[str]:
     first = next(iter(results.values()))
     widths = [max(len(name), 6) + 2 for name in results]
     lines = [f"{first[0].measure} against the {first[0].against}"]
@@ -112,7 +113,7 @@ def _table(results: dict[str, list[LightScore]]) -> str:
     for row in zip(*results.values(), strict=True):
         cells = "".join(f"{each.score:>{n}.4f}" for each, n in zip(row, widths, strict=True))
         lines.append(f"{row[0].kind:<12}{row[0].strength:>9g}{cells}")
-    return "\n".join(lines)
+    return lines
 
 
 def run(arguments: Namespace) -> int:
@@ -132,9 +133,9 @@ def run(arguments: Namespace) -> int:
         name: robustness(model, pictures.items(name), seed=arguments.seed, ignore=ignore)
         for name, model in callables.items()
     }
-    print(_table(results))
+    say(*_table(results), out=True)
     rows = [{"model": name, **row._asdict()} for name, scores in results.items() for row in scores]
     contents = [as_csv(rows), as_json(rows).encode(), encode_figure(plot.robustness(results))]
     output.write(dict(zip(targets, contents, strict=True)))
-    print(f"Written: {', '.join(map(str, targets))}")
+    say(f"Written: {', '.join(map(str, targets))}", out=True)
     return pictures.faults.finish()

@@ -1,12 +1,12 @@
 """The dataset that a command was asked to score on."""
 
-import sys
 from argparse import Namespace
 from typing import Any
 
 from .. import data
 from .._io.depth import ModelBits
 from .._io.pairing import Missing
+from .._io.terminal import say
 from ..models import Settings
 from ._flags import reading_of
 
@@ -40,10 +40,10 @@ def open_set(arguments: Namespace, settings: Settings | None = None) -> data.Seg
     except Missing as error:
         if "val" not in splits or split == "val":
             raise
-        print(f"{error}, so the validation split is scored.", file=sys.stderr)
+        say(f"{error}, so the validation split is scored.")
         split = "val"
         dataset = data.open_dataset(root, split, layout=arguments.layout, **options)
     if splits:
         place = split if splits[split] == root else splits[split]
-        print(f"Split: {place}", file=sys.stderr)
+        say(f"Split: {place}")
     return dataset

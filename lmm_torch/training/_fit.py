@@ -15,6 +15,7 @@ from torch.nn import Module
 from .. import models
 from .._io.figures import encode_figure
 from .._io.files import FileError, PathLike
+from .._io.terminal import say
 from ._callbacks import LogPictures, SaveBestModel, StopOnNaN
 from ._checkpoints import read_checkpoint
 from ._data import SegmentationData
@@ -130,7 +131,7 @@ def _print_scores(scores: dict[str, float], folder: RunFolder, holds_out: bool) 
         print("Scores on the training pictures, in normal and in dim light. New ones score less:")
     for name, value in scores.items():
         print(f"  {name:<20}{value:.4f}")
-    print(folder.model)
+    say(folder.model, out=True)
 
 
 @_without_needless_advice()
@@ -195,7 +196,7 @@ def fit(
             if config is not None:
                 run.write("config.yaml", config(module.net).encode())
             sheet = run.write("samples.png", encode_figure(data.sample_sheet()))
-            print(data.summary(), *adaptation, f"Samples:    {sheet}", sep="\n", flush=True)
+            say(*data.summary().split("\n"), *adaptation, f"Samples:    {sheet}", out=True)
         try:
             _train(engine, module, data, resumed)
         except SIGTERMException:

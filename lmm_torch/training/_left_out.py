@@ -11,6 +11,7 @@ from typing import Any
 from .._io.classes import printable
 from .._io.files import FileError
 from .._io.names import list_images, some_of, why_unread
+from .._io.terminal import escaped
 from ..data import SegmentationDataset, find_splits, open_dataset
 
 _ANNOTATIONS = (".txt", ".json", ".xml")
@@ -113,7 +114,8 @@ def left_out(roots: list[Path], datasets: list[Any], layout: str | None) -> list
         lines.append(f"  {others:>8}  in further folders, which the layout does not read either")
     blank = [files[0] for files in items if files[1:] and not files[1].exists()]
     if blank:
-        lines.append(f"No objects: {len(blank)} pictures have no label file, such as {blank[0]}")
+        first = escaped(blank[0])
+        lines.append(f"No objects: {len(blank)} pictures have no label file, such as {first}")
     return lines
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._io.classes import Classes, printable
-from .._io.figures import UNCOUNTED, add_legend
+from .._io.figures import UNCOUNTED, add_legend, drawable
+from .._io.terminal import escaped
 from .._operands.images import as_rgb
 from ..models import Framing
 from ._examples import Examples
@@ -29,7 +30,7 @@ def _origin(examples: Examples) -> str:
         str(getattr(source.dataset, "root", None) or type(source.dataset).__name__)
         for source in examples.sources
     )
-    return ", ".join(f"{count} images of {root}" for root, count in counts.items())
+    return ", ".join(f"{count} images of {escaped(root)}" for root, count in counts.items())
 
 
 def _validated_on(training: Examples, validation: Examples) -> str:
@@ -130,7 +131,7 @@ def sample_sheet(examples: Examples) -> Figure:
         picture = as_rgb(image).permute(1, 2, 0).clamp(0, 1).numpy()
         numbers = target.numbers(-1).numpy()
         left.imshow(picture)
-        left.set_title(printable(examples.sources[index].name)[:40], fontsize=9, parse_math=False)
+        left.set_title(drawable(examples.sources[index].name)[:40], fontsize=9, parse_math=False)
         right.imshow(0.45 * picture + 0.55 * colours[numbers])
     for ax in axes.flat:
         ax.set_axis_off()

@@ -1,7 +1,6 @@
 """The folder of one run, which no other run may disturb."""
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -69,10 +68,7 @@ class RunFolder:
                     f"it holds a model but no {self.checkpoint.name} to resume from; {_ELSEWHERE}, "
                     f"perhaps with --finetune {self.model}",
                 )
-            print(
-                f"{self.checkpoint} does not exist yet; starting from the beginning",
-                file=sys.stderr,
-            )
+            say(f"{self.checkpoint} does not exist yet; starting from the beginning")
 
     def write(self, name: str, content: bytes) -> Path:
         """Another file of this name is kept, and ours goes beside it."""

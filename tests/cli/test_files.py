@@ -1,5 +1,6 @@
 """Results on odd file systems, and folders with odd files."""
 
+import io
 import os
 import stat
 import sys
@@ -103,3 +104,28 @@ def test_only_the_drafts_of_dead_writers_are_removed(run, folder, tmp_path):
     with files._draft_beside(tmp_path / "x.png") as live:
         assert run("darken", folder / "images/a.png", "--out", tmp_path)[0] == 0
         assert (dead.exists(), users.exists(), live.exists()) == (False, True, True)
+
+
+def test_names_are_no_commands_to_a_terminal(tmp_path, capsys):
+    from lmm_torch.cli import main
+
+    path = tmp_path / "a\x1b[2J\nb.png"
+    path.write_text("no picture")
+    assert main(["darken", str(path), "--out", str(tmp_path / "o\x1b")]) == 1
+    out, err = capsys.readouterr()
+    assert "a\\x1b[2J\\nb.png" in err
+    assert "\x1b" not in out + err
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_names_that_the_terminal_and_the_font_lack(shapes, tmp_path, monkeypatch):
+    from lmm_torch.cli import main
+
+    (shapes / "classes.txt").write_text("背景\n裂缝\n管道\n", "utf-8")
+    config = tmp_path / "mine.yaml"
+    config.write_text(f"trainer:\n  default_root_dir: {tmp_path}/a\u200db\n", "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    words = ["--config", str(config), f"--data.root={shapes}", "--data.patch_size=16"]
+    assert main(["fit", *words, "--trainer.max_steps=1", "--data.ignore=255"]) == 0
+    assert b"\\u88c2\\u7f1d" in sys.stdout.buffer.getvalue()
+    assert (tmp_path / "a\u200db/model.safetensors").exists()
