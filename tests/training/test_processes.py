@@ -61,9 +61,10 @@ def test_ctrl_c_where_lightning_has_no_handler(run, tmp_path, monkeypatch):
         "training_step",
         lambda *args: signal.raise_signal(signal.SIGINT) or step(*args),
     )
+    before = signal.getsignal(signal.SIGINT)  # In a background job it is ignored.
     assert run("fit", "--config", "tiny", "--trainer.default_root_dir", tmp_path)[0] == 130
     assert torch.load(tmp_path / "last.ckpt")["global_step"] == 1
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is before
 
 
 @pytest.mark.slow
