@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from .._checks.arguments import check_choice, per_axis
-from .._checks.warnings import warn
 from .._kernels.window import Window
 
 Ints = int | Sequence[int]
@@ -22,7 +21,7 @@ def check_padding_value(value: Any, mode: str, M: float) -> None:
     if not value <= M:
         raise ValueError(f"padding_value must be at most M={M:g}, got {value!r}")
     if value and mode != "constant":
-        warn(f'padding_value={value} has no effect unless padding_mode is "constant"')
+        raise ValueError(f'padding_value={value} has no effect unless padding_mode is "constant"')
 
 
 class Geometry:

@@ -7,8 +7,8 @@ from scipy import ndimage
 from skimage import morphology
 from support import INF, close, image
 
-from lmm_torch import MorphologyWarning, lip, models, nn, probes, vessels
 from lmm_torch import functional as F
+from lmm_torch import lip, models, nn, probes, vessels
 
 pytestmark = pytest.mark.usefixtures("backend")
 SELECTING = ["dilation", "erosion", "opening", "closing", "median", "lower_bound_map"]
@@ -144,7 +144,7 @@ def test_a_picture_passes_where_M_changes_nothing_and_a_layer_looks_once():
     [lambda **o: F.dilation(image(5), torch.zeros(3), **o), lambda **o: nn.Erosion(1, 1, 3, **o)],
 )
 def test_padding_value(call):
-    with pytest.warns(MorphologyWarning, match="constant"):
+    with pytest.raises(ValueError, match="constant"):
         call(padding_value=5)
     with pytest.raises(TypeError, match="padding_value must be a number"):
         call(padding_value="a")
