@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 import math
 import weakref
 from collections.abc import Mapping
@@ -108,12 +107,16 @@ def gives_logits(net: AnyNet, images: Tensor, output: Tensor) -> bool:
     if stated is not None:
         return stated
     if net not in _give_logits:
-        _give_logits[net] = not are_probabilities(output, images, functools.partial(try_out, net))
+        _give_logits[net] = judged_as_logits(net, images, output)
     return _give_logits[net]
 
 
-def try_out(net: AnyNet, images: Tensor) -> Tensor:
-    return unwrap(_stand_in(net)(pad_to_multiple(images, USUAL_MULTIPLE)))
+def judged_as_logits(net: AnyNet, images: Tensor, output: Tensor) -> bool:
+    def trial(noise: Tensor) -> Tensor:
+        found = _stand_in(net)(pad_to_multiple(noise, USUAL_MULTIPLE))
+        return found if isinstance(found, Tensor) else unwrap(found)
+
+    return not are_probabilities(output, images, trial, isinstance(net, torch.nn.Module))
 
 
 def logits_of(net: AnyNet, images: Tensor) -> Tensor:

@@ -20,18 +20,23 @@ def _is_bounded(output: Tensor) -> Tensor:
     return ((output >= -_SLACK) & (output <= 1 + _SLACK)).all()
 
 
-def _ends_in_a_linear_layer(output: Tensor) -> bool:
+def _is_squashed(output: Tensor, is_module: bool) -> bool:
     """Follows the autograd graph back, through what only moves or scales the values."""
     node = output.grad_fn
-    while node is not None and not _SQUASHING.search(node.name()):
-        if _LINEAR.search(node.name()):
+    while node is not None:
+        if _SQUASHING.search(node.name()):
             return True
+        if _LINEAR.search(node.name()):
+            return False
         node = next((each for each, _ in node.next_functions if each is not None), None)
-    return False
+    # A function may hand on a map of scores, and a graph that was cut shows nothing.
+    return not is_module or output.grad_fn is None
 
 
-def are_probabilities(output: Tensor, images: Tensor, trial: Callable[[Tensor], Tensor]) -> bool:
-    """They lie in ``[0, 1]``, for noise as for the images, and come from no linear layer.
+def are_probabilities(
+    output: Tensor, images: Tensor, trial: Callable[[Tensor], Tensor], is_module: bool
+) -> bool:
+    """They lie in ``[0, 1]``, for noise as for the images, by a sigmoid or the like.
 
     ``trial`` runs the net in a way that leaves no trace.
     """
@@ -43,7 +48,7 @@ def are_probabilities(output: Tensor, images: Tensor, trial: Callable[[Tensor], 
         # Some nets take one size only, and some no gradients.
         with contextlib.suppress(RuntimeError, AssertionError, ValueError, TypeError):
             tried = trial(noise.requires_grad_().clone())
-            return bool(_is_bounded(tried)) and not _ends_in_a_linear_layer(tried)
+            return bool(_is_bounded(tried)) and _is_squashed(tried, is_module)
     return True
 
 

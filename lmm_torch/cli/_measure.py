@@ -53,7 +53,7 @@ def _of_a_set(root: Path, arguments: Namespace) -> Iterator[_Labelled]:
 
 
 def _without_other_results(paths: list[Path]) -> list[Path]:
-    """``segment`` writes a score and an overlay beside each mask."""
+    """``segment`` writes a score and an overlay beside each mask, and perhaps a legend."""
     given = set(paths)
 
     def is_other(path: Path) -> bool:
@@ -61,7 +61,9 @@ def _without_other_results(paths: list[Path]) -> list[Path]:
         is_result = ending in ("score.png", "overlay.png", "mask.tif")
         return is_result and path.with_name(f"{stem}_mask.png") in given
 
-    return [path for path in paths if not is_other(path)]
+    with_results = {path.parent for path in paths if is_other(path)}
+    legends = {folder / "legend.png" for folder in with_results}
+    return [path for path in paths if not (is_other(path) or path in legends)]
 
 
 def _of_files(paths: list[Path], arguments: Namespace, faults: Faults) -> Iterator[_Labelled]:

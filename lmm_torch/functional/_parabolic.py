@@ -12,7 +12,7 @@ from .._operands.numbers import grey_operands
 
 def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:
     width = width.to(like) if isinstance(width, Tensor) else like.new_full((), width)
-    require((width >= 1e-12) & (width <= 1e12), "width must be a number from 1e-12 to 1e12")
+    require((width >= 1e-18) & (width < math.inf), "width must be a finite number from 1e-18 on")
     sizes = zip(reversed(width.shape), reversed(like.shape[:-dims] + (1,) * dims), strict=False)
     if width.dim() > like.dim() or any(size not in (1, full) for size, full in sizes):
         raise ValueError(

@@ -1,7 +1,6 @@
 """Whatever is to be scored, as something that gives a ``Segmentation``."""
 
 import contextlib
-import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,8 +10,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._adapters.contract import contract_of
-from .._adapters.logits import place_of, try_out, unwrap
-from .._adapters.probabilities import are_probabilities, logits_from
+from .._adapters.logits import judged_as_logits, place_of, unwrap
+from .._adapters.probabilities import logits_from
 from .._operands.images import intensities
 from ..models import Settings, Trained
 from ._segmenter import Segmentation, Segmenter
@@ -95,8 +94,7 @@ class AnyModel:
     def _as_logits(self, output: Tensor, image: Tensor) -> Tensor:
         if self._gives_logits is None:
             batch = intensities(image)[None].to(*place_of(self.model, image))
-            trial = functools.partial(try_out, self.model)
-            self._gives_logits = not are_probabilities(output, batch, trial)
+            self._gives_logits = judged_as_logits(self.model, batch, output)
         return output if self._gives_logits else logits_from(output)
 
     @contextlib.contextmanager

@@ -35,7 +35,7 @@ def test_demo(tmp_path):
     ("flags", "segmenter"),
     [
         (PROBE, vessels.ProbeSegmenter),
-        (("--model", "net"), vessels.NetSegmenter),
+        (("--model", "net"), lambda: vessels.NetSegmenter(models.shipped("drive"))),
         ((), lambda: vessels.NetSegmenter(models.shipped("fundus_net"))),
     ],
 )
@@ -255,7 +255,7 @@ def test_apply_floods_from_a_mask_and_signs_its_distances(run, tmp_path):
     seeds = torch.tensor([[True, False, False, False, True]])
     data.write_image(seeds, tmp_path / "seeds.png")
     data.write_image(torch.tensor([[250, 240, 9, 100, 200]]).byte(), tmp_path / "ridge.png")
-    out = ("--out", tmp_path / "x.npy")
+    out = ("--out", tmp_path / "x.npy", "--overwrite")
     flooded = ("watershed", tmp_path / "ridge.png", "--marker", tmp_path / "seeds.png")
     assert run("apply", *flooded, *out)[0] == 0
     assert np.load(tmp_path / "x.npy").tolist() == [[1, 1, 1, 2, 2]]
@@ -269,10 +269,10 @@ def test_apply_with_a_cut_probe(run, folder, tmp_path):
     data.write_image(mask, tmp_path / "mask.png")
     start = ("apply", "asplund_distance", folder / "images/a.png", "--out", tmp_path / "x.npy")
     for spec in ("cut:60,90,4", f"cut:{tmp_path / 'mask.png'}"):
-        assert run(*start, "--probe", spec)[0] == 0
+        assert run(*start, "--probe", spec, "--overwrite")[0] == 0
         assert np.load(tmp_path / "x.npy").argmin() == 90 * 200 + 60
     for spec in ("cut:1,1,9", "blob:3", "disc", "disc:x"):
-        status, _, (line,) = run(*start, "--probe", spec)
+        status, _, (line,) = run(*start, "--probe", spec, "--overwrite")
         assert status == 1
         assert f"--probe {spec}" in line
 

@@ -19,7 +19,7 @@ def test_threshold_flips_and_the_outline(run, folder, tmp_path):
     path = folder / "images/a.png"
     assert run("segment", path, *QUICK, "--threshold", 0.8, "--out", tmp_path)[0] == 0
     image = data.read_image(path)
-    expected = vessels.NetSegmenter(flips=False)(image).score > 0.8
+    expected = vessels.NetSegmenter(models.shipped("drive"), flips=False)(image).score > 0.8
     assert torch.equal(data.read_mask(tmp_path / "a_mask.png"), expected)
     drawn = (data.read_image(tmp_path / "a_overlay.png") != image).any(0) & ~expected
     radii = (drawn.nonzero() - 99.5).norm(dim=1)
@@ -27,7 +27,7 @@ def test_threshold_flips_and_the_outline(run, folder, tmp_path):
     assert 92 < radii.min() < radii.max() < 95
 
 
-def test_an_angiogram_warns_and_invert_mends_it(folder, tmp_path, capsys):
+def test_an_angiogram_is_inverted_unless_that_is_forbidden(folder, tmp_path, capsys):
     image = data.read_image(folder / "images/a.png")[1:2]
     data.write_image(255 - image, tmp_path / "in/a.png")
     words = [
@@ -39,11 +39,13 @@ def test_an_angiogram_warns_and_invert_mends_it(folder, tmp_path, capsys):
         "--mask",
         str(folder / "masks"),
     ]
-    for flags, warns in (([], True), (["--invert"], False)):
-        assert main(words + flags) == 0
+    for flags, warns in ((["--no-invert"], False), (["--invert"], False), ([], True)):
+        assert main([*words, *flags, "--overwrite"]) == 0
         err = capsys.readouterr().err
-        assert ("--invert" in err, "Model: net" in err) == (warns, True)
-    expected = vessels.NetSegmenter(flips=False)(image, data.read_mask(folder / "masks/a.png"))
+        assert ("inverted" in err, "Model: net" in err) == (warns, True)
+    expected = vessels.NetSegmenter(models.shipped("drive"), flips=False)(
+        image, data.read_mask(folder / "masks/a.png")
+    )
     assert torch.equal(data.read_mask(tmp_path / "a_mask.png"), expected.mask)
 
 
@@ -57,7 +59,7 @@ def test_a_crop_is_segmented_at_its_own_scale(run, folder, tmp_path):
     assert (
         run("segment", tmp_path / "crop.png", *QUICK, "--diameter", 540, "--out", tmp_path)[0] == 0
     )
-    expected = vessels.NetSegmenter(flips=False)(image).mask[middle]
+    expected = vessels.NetSegmenter(models.shipped("drive"), flips=False)(image).mask[middle]
     assert (data.read_mask(tmp_path / "crop_mask.png") != expected).sum() < 0.1 * expected.sum()
 
 
@@ -167,7 +169,7 @@ def test_segment_parts_touching_objects(run, tmp_path):
     data.write_image(pair, tmp_path / "pair.png")
     words = ("segment", tmp_path / "pair.png", "--model", tmp_path / "model.safetensors")
     for flags, count in (((), 1), (("--split",), 2)):
-        assert run(*words, *flags, "--out", tmp_path / "out")[0] == 0
+        assert run(*words, *flags, "--out", tmp_path / "out", "--overwrite")[0] == 0
         assert (
             ndimage.label(data.read_mask(tmp_path / "out/pair_mask.png"), probes.box(3))[1] == count
         )

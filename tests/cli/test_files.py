@@ -7,7 +7,6 @@ import sys
 import threading
 from pathlib import Path
 
-import PIL.Image
 import pytest
 import torch
 
@@ -28,9 +27,10 @@ def test_inode_numbers_that_mean_nothing(run, folder, tmp_path, monkeypatch, ino
     monkeypatch.setattr(Path, "stat", faulty)
     path = folder / "images/a.png"
     before = path.read_bytes()
-    assert run("darken", path, "--out", path.parent)[0] == 1
+    assert run("darken", path, "--out", path.parent, "--overwrite")[0] == 1
     assert path.read_bytes() == before
-    assert [run("darken", path, "--out", tmp_path / "out")[0] for _ in range(2)] == [0, 0]
+    words = ("darken", path, "--out", tmp_path / "out", "--overwrite")
+    assert [run(*words)[0] for _ in range(2)] == [0, 0]
 
 
 @posix
@@ -64,36 +64,26 @@ def test_a_label_beside_its_picture_is_not_replaced(run, folder):
     data.write_image(PICTURE, images / "a_mask.png")
     words = ("segment", images / "a.png", images / "b.png", "--model", "probe", "--out", images)
     status, out, (line,) = run(*words)
-    assert (status, "1 of 2" in out, "a_mask.png: it is no result" in line) == (1, True, True)
+    assert (status, "1 of 2" in out, "a_mask.png: it exists" in line) == (1, True, True)
     assert torch.equal(data.read_mask(images / "a_mask.png"), PICTURE)
     assert not (images / "a_score.png").exists()
     assert run(*words, "--overwrite")[0] == 0
-    assert run(*words)[0] == 0
-
-
-def test_a_result_that_was_edited_is_not_replaced(run, folder, tmp_path):
-    words = ("segment", folder / "images/a.png", "--model", "probe", "--out", tmp_path)
-    assert run(*words)[0] == 0
-    with PIL.Image.open(tmp_path / "a_mask.png") as mask:
-        mask.rotate(90).save(tmp_path / "a_mask.png")
     assert run(*words)[0] == 1
 
 
-def test_the_unsealed_results_of_an_older_release_are_replaced(run, folder, tmp_path):
-    for kind in ("mask", "score", "overlay"):
-        data.write_image(PICTURE, tmp_path / f"a_{kind}.png")
-    words = ("segment", folder / "images/a.png", "--model", "probe", "--out", tmp_path)
-    os.utime(tmp_path / "a_mask.png", (0, 0))
-    assert run(*words)[0] == 1
-    os.utime(tmp_path / "a_mask.png")
-    assert run(*words)[0] == 0
+def test_a_file_that_is_named_is_not_replaced_either(run, folder, tmp_path):
+    (tmp_path / "scores.csv").write_text("mine")
+    words = ("evaluate", folder, "--model", "probe", "--csv", tmp_path / "scores.csv")
+    assert (run(*words)[0], (tmp_path / "scores.csv").read_text()) == (1, "mine")
+    assert run(*words, "--overwrite")[0] == 0
 
 
-def test_a_sealed_tiff_opens_and_is_replaced(run, tmp_path):
-    data.write_image(torch.rand(3, 9, 9), tmp_path / "a.tif")
-    words = ("relight", tmp_path / "a.tif", "--out", tmp_path / "out")
-    assert [run(*words)[0], run(*words)[0]] == [0, 0]
-    assert data.read_image(tmp_path / "out/a.tif").mean() == pytest.approx(0.5, abs=0.02)
+def test_a_figure_goes_beside_another_of_its_name(run, shapes, tmp_path):
+    (tmp_path / "samples.png").write_text("mine")
+    for _ in range(2):
+        assert run("inspect", shapes, "--out", tmp_path)[0] == 0
+    assert (tmp_path / "samples.png").read_text() == "mine"
+    assert {path.name for path in tmp_path.glob("*.png")} == {"samples.png", "samples.new.png"}
 
 
 @posix

@@ -70,7 +70,6 @@ def test_any_footprint(seed, filled):
     equal(F.fill_holes(~mask, half), ndimage.binary_fill_holes(~mask.numpy(), half.numpy()))
 
 
-@pytest.mark.filterwarnings("ignore:f is taken as grey levels")
 @given(
     seeds,
     axes,
@@ -93,7 +92,7 @@ def test_grey_levels_are_scikit_images(backend, seed, count, levels, dtype):
         return np.where(np.pad(np.zeros(np.subtract(one.shape, 2)), 1, constant_values=1), one, 999)
 
     g = f.double()
-    equal(F.fill_holes(f, footprint), each(spread, g, border, "erosion"))
+    equal(F.fill_holes(f, footprint, grey=True), each(spread, g, border, "erosion"))
     close(F.h_dome(g, 2, footprint, INF), g.numpy() - each(spread, g, lambda x: x - 2, "dilation"))
     close(F.h_basin(g, 2, footprint, INF), each(spread, g, lambda x: x + 2, "erosion") - g.numpy())
 
@@ -119,7 +118,7 @@ RESIDUES = {
 
 @pytest.mark.parametrize("name", RESIDUES)
 def test_residues_ignore_exposure_and_have_gradients(name):
-    f, residue = image(2, 6, 7), RESIDUES[name]
+    f, residue = image(3, 6, 7), RESIDUES[name]
     assert residue(f).std() > 1
     for c in (-300, 100, 240):
         close(residue(lip.add(f, c)), residue(f), 1e-7)
@@ -127,7 +126,7 @@ def test_residues_ignore_exposure_and_have_gradients(name):
 
 
 def test_a_dome_is_its_definition_with_a_gradient_in_h():
-    f, h = image(2, 6, 7), torch.tensor([20.0, 70.0]).double().view(2, 1, 1)
+    f, h = image(3, 6, 7), torch.tensor([20.0, 70, 5]).double().view(3, 1, 1)
     close(F.h_dome(f, h), lip.subtract(f, F.reconstruction(lip.subtract(f, h), f)))
     for operator in (F.h_dome, F.h_basin):
         assert torch.autograd.gradcheck(lambda x, op=operator: op(f, x), h.requires_grad_())

@@ -41,9 +41,8 @@ def test_small_dilations(f, points, expected):
     close(F.dilation(torch.tensor(f), footprint(*points), M=INF), expected, 0)
 
 
-@pytest.mark.filterwarnings("ignore::lmm_torch.MorphologyWarning")
 def test_dtypes():
-    eroded = F.erosion(torch.zeros(4, dtype=torch.uint8), torch.ones(3), M=INF)
+    eroded = F.erosion(torch.zeros(4, dtype=torch.uint8), probes.heights(torch.ones(3)), M=INF)
     torch.testing.assert_close(eroded, torch.full((4,), -1.0))
     binary = F.dilation(footprint(0, 0, 1, 0, 0), footprint(1, 1, 1), M=INF)
     torch.testing.assert_close(binary, footprint(0, 1, 1, 1, 0))
@@ -162,7 +161,7 @@ def test_steps_and_widths_of_far_apart_sizes():
     for spacing in [(1, 1e6), (1e6, 1)]:
         expected = spacing[0] * torch.arange(60.0)[:, None].expand(60, 70)
         close(F.distance_transform(mask, spacing), expected, 1e-6)
-    with pytest.raises(ValueError, match="1e-12"):
+    with pytest.raises(ValueError, match="1e-18"):
         F.parabolic_dilation(9.0 * mask, 1e-20)
 
 

@@ -52,7 +52,7 @@ def test_parabolas_on_long_lines_with_ties_and_holes(width, shape, dtype):
         drops = ((places[:, None] - places) / width).square()
         expected = (expected[..., None, :] - drops).amax(-1).mT
     for learns in (False, True):
-        found = F.parabolic_dilation(f.requires_grad_(learns), width, M=INF)
+        found = F.parabolic_dilation(f.requires_grad_(learns), width, 2, M=INF)
         torch.testing.assert_close(found.detach(), expected.to(dtype))
 
 
@@ -64,7 +64,7 @@ def test_the_first_of_equal_parabolas_gets_the_gradient(backend):
 
 
 def test_parabolic_laws_and_gradients():
-    f = image(2, 7, 8)
+    f = image(3, 7, 8)
     width = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     opened = F.parabolic_opening(f, 0.3)
     close(F.parabolic_opening(opened, 0.3), opened)
@@ -72,8 +72,8 @@ def test_parabolic_laws_and_gradients():
     assert torch.autograd.gradcheck(
         F.parabolic_closing, (f.requires_grad_(), width), fast_mode=True
     )
-    odd = torch.tensor([[-INF, -INF], [1, INF], [torch.nan, 1]])
-    close(F.parabolic_dilation(odd, 1, 1, INF), [[-INF] * 2, [INF] * 2, [torch.nan] * 2])
+    odd = torch.tensor([[-INF, -INF], [1, INF]])
+    close(F.parabolic_dilation(odd, 1, 1, INF), [[-INF] * 2, [INF] * 2])
     for wrong in (0, torch.ones(8)):
         with pytest.raises(ValueError, match="width"):
             F.parabolic_dilation(f, wrong)
@@ -244,19 +244,21 @@ def test_a_speck_takes_the_class_around_it():
     label[0, :, :6] = 2
     expected = label.clone()
     label[0, 4, 2] = label[0, 4, 9] = label[1, 4, 2] = 1
-    assert torch.equal(segmentation.clean(label, min_area=3), expected)
+    assert torch.equal(segmentation.clean(label, min_area=3, dims=2), expected)
 
 
-def test_doubtful_operands_get_a_warning():
-    nested = torch.full((5, 5), 2)
+@pytest.mark.parametrize("outer", [2, 255])
+def test_a_class_within_another_is_not_filled_unasked(outer):
+    nested = torch.full((5, 5), outer, dtype=torch.uint8)
     nested[2, 2] = 1
+    with pytest.raises(ValueError, match="f == number"):
+        F.fill_holes(nested)
+    assert F.fill_holes(nested, grey=True).unique() == outer
+
+
+def test_doubtful_maps_for_a_loss():
     square = torch.nn.functional.pad(torch.ones(1, 1, 30, 30), (2, 2, 2, 2))
-    for call, message in (
-        (lambda: F.label(torch.ones(1, 1, 3, 3, 3).bool()), r"probes.box\(\(3, 3, 3"),
-        (lambda: F.h_dome(torch.rand(1, 1, 3, 3, 3), 1), "slice by slice"),
-        (lambda: F.fill_holes(nested), "f == number"),
-        (lambda: nn.CLDiceLoss()(*torch.rand(2, 2, 16, 16)), "channel axis"),
-        (lambda: nn.CLDiceLoss()(square, square), "thicker"),
-    ):
-        with pytest.warns(MorphologyWarning, match=message):
-            call()
+    with pytest.raises(ValueError, match="channel axis"):
+        nn.CLDiceLoss()(*torch.rand(2, 2, 16, 16))
+    with pytest.warns(MorphologyWarning, match="thicker"):
+        nn.CLDiceLoss()(square, square)

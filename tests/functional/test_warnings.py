@@ -1,4 +1,4 @@
-"""Habits from other libraries get the right result or a warning, never a silent wrong one."""
+"""Habits from other libraries get the right result or a refusal, never a silent wrong one."""
 
 import numpy as np
 import pytest
@@ -79,8 +79,8 @@ def test_the_edges_of_an_integer_dtype():
     assert F.dilation(f, aside, dtype=torch.uint8).tolist() == [9, 0]
     assert F.erosion(f, aside, dtype=torch.uint8).tolist() == [255, 5]
     for call, message in [
-        (lambda: F.dilation(f, torch.zeros(3), dtype=torch.uint8), "bool footprint"),
-        (lambda: F.gradient(f, aside, dtype=torch.uint8), "only selects"),
+        (lambda: F.dilation(f, torch.zeros(3), M=256, dtype=torch.uint8), "bool footprint"),
+        (lambda: F.gradient(f, aside, M=256, dtype=torch.uint8), "only selects"),
         (lambda: F.dilation(f.long() * 50, aside, M=INF, dtype=torch.uint8), "cannot"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -89,7 +89,8 @@ def test_the_edges_of_an_integer_dtype():
 
 @pytest.mark.parametrize("learnable", [False, True])
 def test_peaks_are_found_with_gradients_as_without(learnable):
-    h, layer = torch.rand(1, 1, 40, 40), nn.Dilation.from_probe(probes.box(3), learnable=learnable)
+    h = torch.rand(1, 1, 40, 40)
+    layer = nn.Dilation.from_probe(probes.box(3), learnable=learnable, M=256)
     expected = torch.nn.functional.max_pool2d(h, 3, 1, 1)
     assert torch.equal(layer(h.requires_grad_()), expected)
 

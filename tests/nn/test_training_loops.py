@@ -82,7 +82,7 @@ def test_a_lone_open_gate_in_a_corner_leaves_the_border_finite(kind, M, temperat
 @pytest.mark.parametrize("kind", [nn.Dilation, nn.SMorph, nn.Median])
 def test_conv2ds_arguments_in_its_order(kind):
     arguments = (4, 6, 3, 2, 1, 2, 2, False)
-    f = torch.rand(2, 4, 11, 12)
+    f = 255 * torch.rand(2, 4, 11, 12)
     assert kind(*arguments)(f).shape == torch.nn.Conv2d(*arguments)(f).shape
     assert kind(4, 4, 3, dilation=2, bias=False).dilation_rate == 2
     with pytest.raises(ValueError, match="heights of a probe already"):
@@ -92,7 +92,7 @@ def test_conv2ds_arguments_in_its_order(kind):
 
 
 def test_features_at_the_default_scale_get_one_warning():
-    features = torch.nn.Conv2d(1, 2, 1)(torch.randn(2, 1, 5, 5)).relu()
+    features = torch.nn.Conv2d(1, 2, 1)(torch.randn(2, 1, 5, 5)).relu() + 1
     layer = nn.Dilation(2, 2, 3)
     with pytest.warns(MorphologyWarning, match="M=math.inf"):
         layer(features)

@@ -71,8 +71,7 @@ def test_robustness_is_seeded_and_leaves_no_trace():
 @pytest.mark.filterwarnings("ignore:.*taken as ignore")
 def test_robustness_takes_any_output(shapes):
     items = pictures()
-    with pytest.warns(UserWarning, match="probabilities"):
-        assert segmentation.robustness(lambda x: bright(x).sigmoid(), items, [])[0].score == 1
+    assert segmentation.robustness(lambda x: bright(x).sigmoid(), items, [])[0].score == 1
     assert segmentation.robustness(lambda x: {"out": bright(x)}, items, [])[0].score == 1
     (found,) = segmentation.robustness(
         lambda x: x.mean((2, 3)), [(torch.eye(3).view(3, 3, 1, 1)[n], 0) for n in (0, 1)], []
