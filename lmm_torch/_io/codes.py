@@ -66,7 +66,7 @@ class Survey(NamedTuple):
     palette: dict[int, int] | None  # The code of each index in use.
     pieces: int = 0  # The connected pieces of all codes but the lowest, if they were counted.
     nodata: int | None = None  # As a TIFF declares it, if that value is in use.
-    is_thin: bool = False  # Whether what is painted on a transparent layer is long and thin.
+    is_thin: bool = False  # Whether all but the commonest value is long and thin, if asked.
 
     def among(self, values: Iterable[Value]) -> Array:
         """Which of the codes in use have these values. In a palette file, a number is an index."""

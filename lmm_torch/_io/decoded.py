@@ -40,6 +40,7 @@ def holds_data(decoded: Decoded) -> Array | None:
     """Bool ``(H, W)``, or None if all pixels do. One band at the value may be a true colour."""
     if decoded.nodata is None and decoded.valid is None:
         return None
+    missing: Any
     if decoded.nodata is None:
         missing = np.zeros(decoded.pixels.shape[:2], bool)
     elif decoded.indices is not None:

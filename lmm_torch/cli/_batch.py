@@ -160,7 +160,9 @@ class Batch:
         if not self.paths:
             return self.faults.finish()
         prepare_folder(arguments.out)
-        bits = arguments.bits or (self.settings and ModelBits(self.settings.bits))
+        bits = arguments.bits
+        if bits is None and self.settings is not None:
+            bits = ModelBits(self.settings.bits)
         reading = reading_of(arguments, self.settings)
         written = 0
         for path in with_progress(self.paths, arguments.command):

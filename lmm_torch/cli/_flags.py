@@ -29,7 +29,7 @@ def add_reading(parser: ArgumentParser) -> None:
         type=int,
         choices=range(8, 17),
         metavar="8..16",
-        help="the bits of data in 16-bit files (default: what they declare, else the model's or 16)",
+        help="the bits of data in 16-bit files (default: as declared, else the model's or 16)",
     )
     add(
         "--value-range",

@@ -75,7 +75,7 @@ def _with_numbers(picture: Tensor, objects: Tensor) -> Tensor:
     pen = ImageDraw.Draw(canvas)
     areas = objects.flatten().bincount().tolist()
     for number, (y, x) in enumerate(_anchors(objects), 1):
-        half = font.getlength(str(number)) / 2 + 1
+        half = int(font.getlength(str(number))) // 2 + 2
         if areas[number] < 2 * size**2:
             y -= size  # It would hide its object.
         x = max(min(x, canvas.width - half), half)

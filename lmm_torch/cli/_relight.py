@@ -71,6 +71,15 @@ def _relight_for(arguments: Namespace, paths: list[Path]) -> Relight | None:
     return Relight(**options)
 
 
+def _corrected(image: Tensor, corrections: torch.nn.Sequential) -> Tensor:
+    is_deep = image.dtype == torch.uint16
+    for correction in corrections:
+        image = correction(image)
+        if is_deep:  # Floats would be taken to have 8 bits.
+            image = (image * 65535).round().to(torch.uint16)
+    return intensities(image)
+
+
 def _say_what_was_lifted(path: Path, before: Tensor, after: Tensor) -> None:
     """A wide dark thing that comes in over the border cannot be told from a shadow."""
     dim, lit = (cell_means(image.mean(0, keepdim=True), 4) + 1 / 255 for image in (before, after))
@@ -100,12 +109,7 @@ def run(arguments: Namespace) -> int:
     @torch.no_grad()
     def work(path: Path, image: Tensor, mask: Tensor | None) -> None:
         given = intensities(image)
-        result = image.to(device)
-        for correction in first:
-            result = correction(result)
-            if image.dtype == torch.uint16:  # Floats would be taken to have 8 bits.
-                result = (result * 65535).round().to(torch.uint16)
-        result = intensities(result).cpu()
+        result = _corrected(image.to(device), first).cpu()
         if mask is not None:
             result = torch.where(mask, result, given)
         if arguments.deshadow:

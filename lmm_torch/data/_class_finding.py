@@ -99,10 +99,9 @@ def _by_number(
     if count is None and (alone or len(numbers) < 2 or 2 * len(numbers) > top):
         return up_to(max(top + 1, 2)), void
     if count is None and _VOID in void and top >= _SHADES_FROM:
-        raise ValueError(
-            f"the labels hold {', '.join(map(str, found)):.200}, so 255 may be a class or void; "
-            f"give 255 as ignore, or {len(found)} as classes"
-        )
+        void.remove(_VOID)
+        numbers.append(_VOID)
+        top = _VOID
     warnings.warn(
         f"the labels hold the {len(numbers)} values {', '.join(map(str, numbers)):.200}, which "
         f"become classes 0 to {len(numbers) - 1}; to keep their numbers, give {top + 1} as classes",
@@ -242,14 +241,19 @@ def _share_of(surveys: Sequence[Survey], values: Sequence[Value]) -> float:
     return float(held / sum(survey.counts.sum() for survey in surveys))
 
 
+def _are_strokes(surveys: Sequence[Survey], unpainted: Sequence[Value]) -> bool:
+    painted = 1 - _share_of(surveys, unpainted)
+    are_thin = sum(survey.is_thin for survey in surveys) > len(surveys) / 2
+    return painted < 0.1 or (painted < 0.5 and are_thin)
+
+
 def _refuse_unclear_ground(surveys: Sequence[Survey], classes: Classes) -> None:
-    """Of two values that are neither 0 nor white, only a far commoner first one is the ground."""
+    """Of two values without 0 or white, the first is the ground unless that is doubtful."""
     if len(classes) != 2 or classes.are_tones:
         return
     first, second = (members(group) for group in classes.values)
-    are_strokes = _share_of(surveys, classes.ignore) > 0.5
-    is_commoner = _share_of(surveys, second) > _share_of(surveys, first)
-    if first[0] not in _GROUNDS and (are_strokes or is_commoner):
+    is_commoner = _share_of(surveys, second) > 0.5
+    if first[0] not in _GROUNDS and (is_commoner or _are_strokes(surveys, classes.ignore)):
         listed = f"{first[0]},{second[0]}"
         listed = f"'{listed}'" if "#" in listed else listed
         raise FileError(
@@ -263,9 +267,7 @@ def _refuse_strokes_on_a_layer(surveys: Sequence[Survey], classes: Classes) -> N
     """Beside whole objects what is transparent is the ground, and beside strokes it is unknown."""
     if len(classes) < 3 or classes.values[0] != TRANSPARENT:
         return
-    painted = 1 - _share_of(surveys, [TRANSPARENT])
-    are_thin = sum(survey.is_thin for survey in surveys) > len(surveys) / 2
-    if painted < 0.05 or (painted < 0.5 and are_thin):
+    if _are_strokes(surveys, [TRANSPARENT]):
         colours = ",".join(map(str, classes.values[1:]))[:200]
         raise FileError(
             surveys[0].path,
@@ -291,8 +293,9 @@ def _survey(path: PathLike | Tensor, counts_pieces: bool) -> Survey:
     survey, codes, _ = open_label(path)
     if counts_pieces and survey.edges == "exact" and len(survey.used) > 1:
         survey = survey._replace(pieces=count_pieces(codes, survey.used))
-    if survey.used[0] == CLEAR:
-        survey = survey._replace(is_thin=are_thin(codes != CLEAR))
+    if survey.edges == "exact" and (survey.used[0] == CLEAR or len(survey.used) == 3):
+        is_thin = are_thin(codes != survey.used[survey.counts.argmax()])
+        survey = survey._replace(is_thin=is_thin)
     return survey
 
 

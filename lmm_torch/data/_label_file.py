@@ -102,7 +102,8 @@ def are_thin(painted: Array) -> bool:
 def _is_a_photograph(codes: Array, used: Array, counts: Array, rgb: Array) -> bool:
     """A mask is nearly all of its two tones, and has middle ones only along their edges."""
     apart = np.abs(rgb - rgb[counts.argmax()]).max(1)
-    is_middle = (apart > _NOISE) & (apart < 0.7 * apart.max())
+    ink = rgb[(counts * (apart > 0.7 * apart.max())).argmax()]
+    is_middle = (apart > _NOISE) & (np.abs(rgb - ink).max(1) > _NOISE)
     if counts[is_middle].sum() > 0.4 * counts.sum():
         return True
     wide = ndimage.minimum_filter(is_middle[np.searchsorted(used, codes)], 9)

@@ -1,5 +1,8 @@
 """Operators whose probe is a paraboloid over the whole picture, at one cost for any width."""
 
+import math
+from typing import Any
+
 from torch import Tensor
 
 from .._checks.arguments import check_tensor, require
@@ -38,7 +41,8 @@ def _filter(
             u = filter_along(u, weight, sign, axis)
     if u.numel() and u.is_cpu:
         # One NaN has reached every pixel by now, and so the first.
-        require(~u[(..., *[0] * dims)].isnan(), "f must not hold NaN")
+        first: Any = (..., *[0] * dims)
+        require(~u[first].isnan(), "f must not hold NaN")
     return isomorphism.xi_inverse(u.contiguous(), M).to(dtype)
 
 

@@ -126,7 +126,7 @@ def _is_plain(cells: Tensor) -> Tensor:
 def light_bounds(cells: Tensor) -> Tensor:
     """The least and the most density that the light can have in each cell, and the best light.
 
-    ``cells`` is ``(N, C, h, w)``, the densities without their details. The result is ``(N, 3 C, h, w)``.
+    ``cells`` is ``(N, C, h, w)``, the densities without their details. The result has ``3 C``.
     """
     ground = _ground_of(cells.detach())
     best = _best_light(cells, ground)

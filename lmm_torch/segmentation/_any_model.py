@@ -46,8 +46,8 @@ class AnyModel:
     def __init__(self, model: Callable[..., Any] | Trained) -> None:
         self.settings = Settings.of(model)
         self.class_count: int | None = None
-        self._gives_logits = contract_of(model).gives_logits
         self.model = Segmenter(model) if isinstance(model, Trained) else model
+        self._gives_logits = contract_of(self.model).gives_logits
         self._region_argument = _region_argument(self.model)
 
     def _output(self, image: Tensor, region: Tensor | None) -> Any:

@@ -14,6 +14,29 @@ from ._circle import fit_circle, is_round
 from ._outline import estimate_fov
 
 _DIAMETER = 256
+_CLEARLY = 2
+_FAINTEST = 2e-6
+
+
+def _line_energies(image: Tensor, fov: Tensor | None) -> tuple[float, float]:
+    """Of the bright lines and of the dark ones, for each pixel."""
+    check_picture(image, batched=False)
+    ((picture, region),) = with_regions(image, fov, estimate_fov)
+    zoom = _DIAMETER / (2 * fit_circle(region).radius)
+    frame = Framing().frame(region)
+    frame = frame._replace(size=tuple(max(round(n * zoom), 1) for n in frame.size))
+    green = intensities(frame.prepare(picture[len(picture) // 2, None], region))[0].float()
+    ground = F.rank_min(
+        green, probes.box(5), 13, M=math.inf, dilation_rate=2, padding_mode="reflect"
+    )
+    inside = F.erosion(frame.enter(region[None].float())[0] > 0.99, probes.box(25))
+    if not inside.any():
+        return 0, 0
+    # Spots of either kind are common, so only what holds a short line counts.
+    details = torch.stack([green - ground, ground - green])
+    lines = [F.erosion(details, probes.line(9, angle), M=math.inf) for angle in range(0, 180, 20)]
+    bright, dark = torch.stack(lines).amax(0)[:, inside].clamp(min=0).square().mean(1).tolist()
+    return bright, dark
 
 
 def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
@@ -27,23 +50,8 @@ def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
         >>> vessels.are_bright(image), vessels.are_bright(255 - image)
         (False, True)
     """
-    check_picture(image, batched=False)
-    ((picture, region),) = with_regions(image, fov, estimate_fov)
-    zoom = _DIAMETER / (2 * fit_circle(region).radius)
-    frame = Framing().frame(region)
-    frame = frame._replace(size=tuple(max(round(n * zoom), 1) for n in frame.size))
-    green = intensities(frame.prepare(picture[len(picture) // 2, None], region))[0].float()
-    ground = F.rank_min(
-        green, probes.box(5), 13, M=math.inf, dilation_rate=2, padding_mode="reflect"
-    )
-    inside = F.erosion(frame.enter(region[None].float())[0] > 0.99, probes.box(25))
-    if not inside.any():
-        return False
-    # Spots of either kind are common, so only what holds a short line counts.
-    details = torch.stack([green - ground, ground - green])
-    lines = [F.erosion(details, probes.line(9, angle), M=math.inf) for angle in range(0, 180, 20)]
-    bright, dark = torch.stack(lines).amax(0)[:, inside].clamp(min=0).square().sum(1)
-    return bool(bright > dark)
+    bright, dark = _line_energies(image, fov)
+    return bright > dark
 
 
 def negative(image: Tensor) -> Tensor:
@@ -60,11 +68,10 @@ def is_grey(image: Tensor) -> bool:
 def with_dark_vessels(picture: Tensor, region: Tensor) -> Tensor:
     """The negative of an angiogram, and any other picture as it is."""
     # An angiogram is grey. In a hazy or dark photograph, other things pass for bright lines.
-    if (
-        len(picture) not in (1, 3)
-        or not is_grey(picture)
-        or not are_bright(picture.detach(), region)
-    ):
+    if len(picture) not in (1, 3) or not is_grey(picture):
+        return picture
+    bright, dark = _line_energies(picture.detach(), region)
+    if bright < _CLEARLY * dark + _FAINTEST:
         return picture
     warnings.warn("it is grey and its vessels are bright, so it is inverted", stacklevel=1)
     return negative(picture)

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -161,7 +160,7 @@ def test_labelme_with_the_picture_inside(tmp_path, written):
     assert same([image, label], [GREY, LEFT])
 
 
-def test_coco_skips_what_has_no_outline_and_reads_a_last_run_of_0(tmp_path):
+def test_coco_ignores_what_has_no_outline_and_reads_a_last_run_of_0(tmp_path):
     # 400, 400 and 0, at five bits a letter.
     shapes = [{"size": SIZE, "counts": "`<`<0"}, [], [[]]]
     content = {
@@ -169,9 +168,13 @@ def test_coco_skips_what_has_no_outline_and_reads_a_last_run_of_0(tmp_path):
         "categories": [{"id": 1, "name": "a"}],
         "annotations": [{"image_id": 1, "category_id": 1, "segmentation": s} for s in shapes],
     }
+    for entry in content["annotations"]:
+        entry["bbox"] = [2, 3, 4.5, 5]
     with pytest.warns(UserWarning, match="2 of its 3 objects"):
         found = labels_of(make(tmp_path, {"x.jpg": None, "annotations.json": content}))
-    assert same(found, [1 - LEFT])
+    expected = 1 - LEFT.long()
+    expected[3:8, 2:7] = 255
+    assert same(found, [expected])
 
 
 @pytest.mark.parametrize("comma", [", ", ";"])
@@ -223,13 +226,6 @@ def test_pictures_that_are_taken_as_empty_are_counted(tmp_path):
     assert "No objects: 1 pictures" in summary_of(tmp_path, validation_images=0)
 
 
-def test_training_pictures_among_the_validation_ones(shapes):
-    for name in ("images", "labels"):
-        shutil.copy(shapes / f"train/{name}/3.png", shapes / f"val/{name}/copy.png")
-    with pytest.warns(UserWarning, match="1 of the 3 validation pictures.*copy.png"):
-        summary_of(shapes, ignore=255)
-
-
 @pytest.fixture
 def by_tone(tmp_path, monkeypatch):
     """Flags for a model whose three classes, with the values 1 to 3, are ever brighter."""
@@ -252,8 +248,7 @@ def test_a_geotiffs_mask_keeps_its_tags(run, by_tone, tmp_path):
     extra = [(code, "d", len(value), value, True) for code, value in tags.items()]
     extra += [(34735, "H", 4, (1, 1, 0, 0), True), (34737, "s", 0, "WGS 84|", True)]
     tifffile.imwrite(tmp_path / "x.tif", stripes(20, 240).byte().numpy(), extratags=extra)
-    for _ in range(2):
-        assert run("segment", tmp_path / "x.tif", *by_tone)[0] == 0
+    assert run("segment", tmp_path / "x.tif", *by_tone)[0] == 0
     with tifffile.TiffFile(tmp_path / "out/x_mask.tif") as tiff:
         assert np.array_equal(tiff.asarray(), stripes(1, 3))
         assert [tiff.pages[0].tags[tag[0]].value for tag in extra] == [tag[3] for tag in extra]

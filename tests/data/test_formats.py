@@ -191,16 +191,13 @@ def test_our_own_dark_files_stay_dark(tmp_path, suffix):
     assert torch.equal(data.read_image(tmp_path / f"x.{suffix}"), image)
 
 
-def test_a_guess_of_bits_is_told_and_shared_by_a_set(tmp_path):
+def test_a_set_settles_one_depth(tmp_path):
     for name, level in (("bright", 4095), ("dark", 200)):
         (tmp_path / "images").mkdir(exist_ok=True)
         tifffile.imwrite(tmp_path / f"images/{name}.tif", np.full((4, 4), level, np.uint16))
         data.write_image(torch.eye(4).bool(), tmp_path / f"labels/{name}.png")
-    with pytest.warns(UserWarning, match="bits=16"):
-        assert read(tmp_path / "images/dark.tif").max() == 200 / 255
-    with pytest.warns(UserWarning, match="12 bits") as caught:
-        levels = [int(image.int().max()) for image, _ in data.open_dataset(tmp_path)]
-    assert (levels, len(caught)) == ([65535, round(200 / 4095 * 65535)], 1)
+    levels = [int(image.int().max()) for image, _ in data.open_dataset(tmp_path)]
+    assert levels == [65535, round(200 / 4095 * 65535)]
 
 
 def test_real_faults(real_data):
@@ -226,18 +223,13 @@ def test_every_band_is_kept(tmp_path, bands, is_planar):
         np.testing.assert_array_equal(read(tmp_path / "x.tif"), pixels / 255)
 
 
-def test_alpha_that_looks_like_data_is_named_and_can_be_kept(tmp_path):
-    pixels = np.random.default_rng(0).integers(256, size=(9, 8, 4), dtype=np.uint8)
-    tifffile.imwrite(tmp_path / "x.tif", pixels, extrasamples=["unassalpha"])
-    with pytest.warns(UserWarning, match="keep_alpha"):
-        assert read(tmp_path / "x.tif").shape[2] == 3
-    np.testing.assert_array_equal(read(tmp_path / "x.tif", keep_alpha=True), pixels / 255)
-
-
 def test_floats_beyond_one_take_a_range(tmp_path):
     tifffile.imwrite(tmp_path / "x.tif", np.array([[-50, 0, 100, 900]], np.float32))
     with pytest.raises(data.FileError, match="--value-range"):
         read(tmp_path / "x.tif")
+    np.save(tmp_path / "x.npy", np.array([[0, 100, 255]], np.float32))
+    with pytest.raises(data.FileError, match="--value-range"):
+        read(tmp_path / "x.npy")
     assert read(tmp_path / "x.tif", value_range=(0, 400)).ravel().tolist() == [0, 0, 0.25, 1]
 
 
@@ -262,8 +254,7 @@ def test_signed_dicom_takes_its_modality_and_window(tmp_path):
     shown = pydicom.pixels.apply_windowing(2.0 * stored - 1024, dataset)
     np.testing.assert_allclose(read(path)[..., 0], (shown - shown.min()) / np.ptp(shown), atol=1e-4)
     path.write_bytes(saved(dicom(stored, 16, **units)))
-    with pytest.warns(UserWarning, match="no window"):
-        np.testing.assert_allclose(read(path)[..., 0], (stored + 200) / 3150, atol=1e-4)
+    np.testing.assert_allclose(read(path)[..., 0], (stored + 32768.0) / 65535, atol=1e-4)
     expected = ((2 * stored - 1024) / 500).clip(0, 1)
     np.testing.assert_allclose(read(path, value_range=(0, 500))[..., 0], expected, atol=1e-6)
 

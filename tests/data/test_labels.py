@@ -172,9 +172,10 @@ def test_values_can_be_merged(save):
     equal(data.read_label(save(COLOURS[NUMBERS]), ["#000000", ["#800000", "#00c800"]]), NUMBERS > 0)
 
 
-def test_ilastiks_background_of_two_warns(save):
-    with pytest.warns(UserWarning, match=r"value 2\) covers most.*invert"):
-        data.find_classes([path := save(np.uint8(2) - DRAWN)])
+def test_ilastiks_background_of_two_is_refused(save):
+    path = save(np.uint8(2) - DRAWN)
+    with pytest.raises(data.FileError, match="unclear whether 1 or 2"):
+        data.find_classes([path])
     equal(data.read_label(path, data.find_classes([path], invert=True)), DRAWN)
 
 
@@ -191,14 +192,16 @@ def test_instances_are_named_and_can_be_one_foreground(save, tmp_path, count, si
     equal(data.open_dataset(tmp_path, instances=True).read(0, False)[1], numbers > 0)
 
 
-@pytest.mark.parametrize(("turn", "words"), [(3, "180 degrees"), (6, "90 degrees")])
-def test_a_label_on_the_stored_pixels(save, tmp_path, turn, words):
+@pytest.mark.parametrize(("turn", "is_unclear"), [(3, True), (6, False)])
+def test_a_label_on_the_stored_pixels(save, tmp_path, turn, is_unclear):
     (exif := Image.Exif())[274] = turn
     Image.fromarray(NUMBERS * 100).save(tmp_path / "x.jpg", exif=exif, quality=100)
     save(NUMBERS, "x.png")
-    with pytest.raises(UserWarning, match=f"{words}.*labels_on"):
-        data.open_dataset(tmp_path).read(0, False)
-    image, label, _ = data.open_dataset(tmp_path, labels_on="stored").read(0, False)
+    if is_unclear:
+        with pytest.raises(data.FileError, match=r"180 degrees.*labels_on"):
+            data.open_dataset(tmp_path).read(0, False)
+    options = {"labels_on": "stored"} if is_unclear else {}
+    image, label, _ = data.open_dataset(tmp_path, **options).read(0, False)
     equal(label, (image[0] / 100).round())
 
 

@@ -79,7 +79,7 @@ def test_sixteen_and_twelve_bits(tmp_path, name, channels):
     for white in (65535, 4095):
         write_deep(path, pixels >> 4, white)
         # Of these writers, only PPM's declares its white.
-        declared = white if path.suffix == ".ppm" else 4095
+        declared = white if path.suffix == ".ppm" else 65535
         np.testing.assert_allclose(read(path) / 65535, (pixels >> 4) / declared, atol=1e-5)
     write_deep(path, pixels >> 4)
     np.testing.assert_array_equal(read(path, bits=16), pixels >> 4)

@@ -9,6 +9,7 @@ from support import INF, close, image, probe, sprinkle
 
 import lmm_torch
 from lmm_torch import functional as F
+from lmm_torch import probes
 
 pytestmark = pytest.mark.usefixtures("backend")
 NAN = float("nan")

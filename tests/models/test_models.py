@@ -72,7 +72,7 @@ def test_a_saved_net_comes_back_whole(tmp_path, widths, light):
     ("metadata", "message"),
     [
         ({}, "no format version"),
-        ({"format_version": "5", "config": "{}"}, "newer"),
+        ({"format_version": "99", "config": "{}"}, "newer"),
         ({"format_version": "1", "config": "{"}, "damaged"),
         *(
             (

@@ -174,7 +174,10 @@ def test_fine_tuning_starts_from_the_weights_and_trains_in_train_mode(fit, shape
     assert fit(shapes, "--finetune", "net", "--model.learning_rate", 1e-7)[0] == 0
     before, after = (
         net.backbone.entry[0]
-        for net in (models.shipped().net, models.load(tmp_path / "run/model.safetensors").net)
+        for net in (
+            models.shipped("drive").net,
+            models.load(tmp_path / "run/model.safetensors").net,
+        )
     )
     close(after[0].weight, before[0].weight, 1e-5)
     assert after[1].num_batches_tracked == before[1].num_batches_tracked + 2

@@ -49,7 +49,10 @@ def test_the_zoom_is_stored_and_the_flag_replaces_it(run, shapes, tmp_path):
     assert models.load_settings(tuned).zoom == 0.5
     picture = shapes / "val/images/0.png"
     for zoom, flags in ((0.5, []), (2, ["--zoom=2"])):
-        assert run("segment", picture, "--model", model, "--out", tmp_path, *flags)[0] == 0
+        assert (
+            run("segment", picture, "--model", model, "--out", tmp_path, "--overwrite", *flags)[0]
+            == 0
+        )
         segmenter = segmentation.Segmenter(models.load(model)._replace(zoom=zoom))
         expected = segmenter(data.read_image(picture)).score
         found = data.read_image(tmp_path / "0_score.png")[0].float() / 65535
@@ -64,7 +67,7 @@ def test_a_far_larger_picture_is_told_of_the_flag(run, shapes, tmp_path, capsys)
     words = ["segment", f"{tmp_path}/large.png", f"--model={model}", f"--out={tmp_path}/out"]
     assert main(words) == 0
     assert "--zoom 0.25" in capsys.readouterr().err
-    assert main([*words, "--zoom=1"]) == 0
+    assert main([*words, "--zoom=1", "--overwrite"]) == 0
     assert "far larger" not in capsys.readouterr().err
 
 
@@ -87,13 +90,25 @@ def test_a_dark_picture_is_read_at_the_depth_of_training(run, tmp_path):
 
     def score(*flags):
         assert (
-            run("segment", tmp_path / "dark", "--model", model, "--out", tmp_path, *flags)[0] == 0
+            run(
+                "segment",
+                tmp_path / "dark",
+                "--model",
+                model,
+                "--out",
+                tmp_path,
+                "--overwrite",
+                *flags,
+            )[0]
+            == 0
         )
         return data.read_image(tmp_path / "a_score.png").float()
 
     assert torch.equal(score(), score("--bits=12"))
     assert not torch.equal(score(), score("--bits=8"))
-    status, _, errors = run("segment", tmp_path / "bright", "--model", model, "--out", tmp_path)
+    status, _, errors = run(
+        "segment", tmp_path / "bright", "--model", model, "--out", tmp_path / "o"
+    )
     assert (status, "trained on 12 bits" in errors[0]) == (1, True)
 
 
@@ -171,10 +186,11 @@ def test_beside_a_corner_that_is_labelled_in_full_nothing_counts(tmp_path):
 
 def test_scribbles_do_not_grow_into_masked_pixels(tmp_path):
     image, label, truth = scribbled_lines(0.3)
-    region = torch.arange(120)[:, None].expand(120, 200) < 70
+    region = torch.ones(120, 200, dtype=torch.bool)
+    region[40:80, 60:140] = False
     data.write_image(region, tmp_path / "masks/a.png")
     (numbers, weights), _ = seen_in_training(tmp_path, image, label)
-    assert torch.equal(numbers.bool(), truth & region)
+    assert torch.equal(numbers.bool()[region], truth[region])
     assert not weights[~region].any()
 
 

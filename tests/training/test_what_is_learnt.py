@@ -91,8 +91,8 @@ class Unsure(torch.nn.Module):
         return image[:, :1].logit(1e-6)
 
 
-@pytest.mark.parametrize(("slack", "threshold"), [(0, 0.41), (0.1, 0.21)])
-def test_slack_lowers_the_threshold_as_far_as_the_f1_allows(slack, threshold):
+@pytest.mark.parametrize(("slack", "threshold"), [(0, 0.66), (0.1, 0.45)])
+def test_slack_lowers_the_threshold_from_the_middle_of_the_good_ones(slack, threshold):
     image = torch.tensor([0.205] * 20 + [0.405] + [0.9] * 11).expand(1, 3, 4, 32)
     label = (image[:, 0] > 0.5).long()
     task = training.SegmentationTask(Unsure(), dim=torch.nn.Identity(), threshold_slack=slack)
@@ -106,4 +106,4 @@ def test_darkness_that_hides_the_objects_does_not_spoil_the_threshold():
     # In the dark, only a threshold under 0.05 finds the objects, and it finds nothing else.
     task = training.SegmentationTask(Unsure(), dim=lambda lit: (lit > 0.5) * 0.05 + 0.001)
     lightning.Trainer(**QUIET).validate(task, torch.utils.data.DataLoader([(image[0], label[0])]))
-    assert task.threshold == 0.11
+    assert task.threshold == 0.51
