@@ -1,4 +1,5 @@
 # The purely morphological net in the package. Add --data.root DRIVE_ROOT.
+format_version: 2
 seed_everything: 0
 model:
   net:
@@ -9,6 +10,8 @@ model:
   # The fixed segmenter's rule for the mask.
   area: 0.12
 data:
+  framing:
+    class_path: lmm_torch.vessels.FundusFraming
   validation_images: 4
   patch_size: 64
   batch_size: 6

@@ -1,5 +1,6 @@
 # Thin structures, from one labelled picture or a few. It downloads 47 MB of weights, once.
 # lmm-torch fit --config fine --data.root ROOT --trainer.max_time 00:02:00
+format_version: 2
 seed_everything: 0
 model:
   net:

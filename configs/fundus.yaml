@@ -1,5 +1,6 @@
 # The fundus net in the package:
 # lmm-torch fit --config configs/fundus.yaml --data.root [HRF_ROOT,CHASE_DB1_ROOT] --data.val_root ARIA_ROOT
+format_version: 2
 seed_everything: 0
 model:
   net:

@@ -1,4 +1,5 @@
 # For pictures of any kind: lmm-torch fit --config configs/general.yaml --data.root ROOT
+format_version: 2
 seed_everything: 0
 model:
   net:

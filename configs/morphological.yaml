@@ -1,5 +1,6 @@
 # A small net of learned probes, for any subject. It downloads nothing.
 # lmm-torch fit --config morphological --data.root ROOT --trainer.max_time 00:02:00
+format_version: 2
 seed_everything: 0
 model:
   net:

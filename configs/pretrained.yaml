@@ -1,5 +1,6 @@
 # A pretrained encoder behind an invariant front. It downloads 47 MB of weights, once.
 # lmm-torch fit --config configs/pretrained.yaml --data.root ROOT --trainer.max_time 00:00:05:00
+format_version: 2
 seed_everything: 0
 model:
   net:

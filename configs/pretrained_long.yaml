@@ -1,5 +1,6 @@
 # Add this after configs/pretrained.yaml for half an hour on two cores, or minutes on a GPU.
 # It is for pictures whose objects are a few pixels wide. For larger ones, set zoom to 1.
+format_version: 2
 model:
   net:
     init_args:

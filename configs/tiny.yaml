@@ -1,4 +1,5 @@
 # Seconds on drawn vessels, with no data: lmm-torch fit --config configs/tiny.yaml
+format_version: 2
 seed_everything: 0
 model:
   net:

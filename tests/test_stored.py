@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
+import yaml
 from support import close
 
 from lmm_torch import data, light, models, nn
@@ -111,3 +112,25 @@ def test_a_relight_state_of_format_1_gives_its_result():
     relight.load_state_dict(safetensors.torch.load_file(STORED / "release_4/relight.safetensors"))
     assert relight.bits == 8
     close(relight(outputs["image"]), outputs["relit"], 1e-5)
+
+
+def config_of_a_run(run, config, folder, *flags):
+    flags += ("--trainer.max_steps=1", "--data.patch_size=32", "--trainer.precision=32")
+    assert run("fit", "--config", config, "--trainer.default_root_dir", folder, *flags)[0] == 0
+    return yaml.safe_load((folder / "config.yaml").read_text())
+
+
+@pytest.mark.parametrize("release", ["release_2", "release_3"])
+def test_the_configs_of_earlier_runs_keep_their_settings(release, run, shapes, tmp_path):
+    config = config_of_a_run(run, STORED / release / "config.yaml", tmp_path, "--data.root", shapes)
+    assert config["data"]["sampler"]["init_args"] == {"warp": 0.4, "focus": 0.25}
+    assert config["data"]["transform"]["init_args"]["faults"] == 0.15
+    assert config["data"]["framing"] is None
+
+
+def test_older_keys_become_the_arguments_that_they_set(run, tmp_path):
+    config = config_of_a_run(run, STORED / "release_4/older_keys.yaml", tmp_path)
+    parts = [config["data"][key]["init_args"] for key in ("framing", "sampler", "transform")]
+    assert (parts[0]["diameter"], parts[1]) == (100, {"warp": 0.3, "focus": 0.1})
+    assert list(parts[2].values()) == [0.2, 0.4, 0.5, 0.6, 0]
+    assert config["model"]["net"]["init_args"]["pointwise"]

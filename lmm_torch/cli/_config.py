@@ -9,6 +9,7 @@ import yaml
 
 from .._io.files import FileError
 from .._io.text import MEGABYTE, read_text, read_yaml
+from ._config_migration import migrate
 
 FORMAT_VERSION = 2
 
@@ -50,17 +51,8 @@ def _check_characters(text: str, path: str) -> None:
                 raise FileError(path, f"line {number} holds a {name}; type a plain space instead")
 
 
-def _drop_least_cover(section: dict[str, Any]) -> None:
-    is_ours = str(section.get("class_path", "lmm_torch.")).startswith("lmm_torch.")
-    if is_ours and isinstance(section.get("init_args"), dict):
-        section["init_args"].pop("least_cover", None)
-    for part in section.values():
-        if isinstance(part, dict):
-            _drop_least_cover(part)
-
-
-def read_config(path: str) -> dict[str, Any]:
-    """A config, whichever way its editor saved it."""
+def read_config(path: str) -> tuple[dict[str, Any], int]:
+    """A config in the present format, and the one that it was stored in."""
     _check_characters(read_text(path, MEGABYTE), path)
     config = read_yaml(path, _StrictLoader)
     if not isinstance(config, dict):
@@ -71,8 +63,8 @@ def read_config(path: str) -> dict[str, Any]:
             path, f"format version {version!r:.20} is not 1 to {FORMAT_VERSION}; upgrade lmm-torch"
         )
     if version == 1:
-        _drop_least_cover(config)
-    return config
+        migrate(config, path)
+    return config, version
 
 
 def locate(given: str) -> str:

@@ -14,6 +14,7 @@ from .. import training
 from .._io.files import FileError
 from ._allocator import keep_freed_memory
 from ._config import FORMAT_VERSION
+from ._config_migration import RECOGNISED, recognised_framing
 from ._fit_net import build_net, describe_net
 from ._fit_parser import make_fit_parser
 
@@ -30,6 +31,9 @@ def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
     if config.seed_everything is not False:
         seed = None if config.seed_everything is True else config.seed_everything
         config.seed_everything = lightning.seed_everything(seed, workers=True)
+    if config.data.framing == RECOGNISED:
+        framing = recognised_framing(config.data, bool(config.finetune))
+        config.data.framing = parser.parse_object({"data": {"framing": framing}}).data.framing
     if config.trainer.default_root_dir is None:
         config.trainer.default_root_dir = str(
             Path("runs", Path(names[-1]).stem if names else "fit")

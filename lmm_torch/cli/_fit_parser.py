@@ -3,14 +3,16 @@
 import json
 import re
 from argparse import ArgumentTypeError
-from typing import Any
+from typing import Any, Literal
 
 import yaml
 from jsonargparse import ActionConfigFile, ArgumentParser
 from lightning import Trainer
 
+from ..models import Framing
 from ..training import SegmentationData, SegmentationTask
 from ._config import locate, read_config
+from ._config_migration import RECOGNISED
 from ._flags import label_values
 
 
@@ -23,7 +25,10 @@ class _ReadConfig(ActionConfigFile):
 
     def __call__(self, parser: Any, config: Any, name: Any, option_string: Any = None) -> None:
         self.names.append(name)
-        super().__call__(parser, config, json.dumps(read_config(locate(name)), default=str))
+        content, version = read_config(locate(name))
+        if version == 1 and len(self.names) == 1:
+            config["data.framing"] = RECOGNISED
+        super().__call__(parser, config, json.dumps(content, default=str))
 
 
 def _values(given: Any) -> Any:
@@ -61,12 +66,18 @@ def make_fit_parser(config_names: list[str]) -> ArgumentParser:
 
     _add_section(parser, Trainer, "trainer", skip={"precision", "max_time"})
     _add_section(parser, SegmentationTask, "model", skip=set())
-    _add_section(parser, SegmentationData, "data", skip={"classes", "ignore"})
+    _add_section(parser, SegmentationData, "data", skip={"classes", "ignore", "framing"})
     # These take more spellings here than their signatures say.
     add("--trainer.precision", type=int | str | None, help="auto, or one of Lightning's.")
     add("--trainer.max_time", type=_duration, help="Seconds, HH:MM:SS or DD:HH:MM:SS.")
     add("--data.classes", type=_values, help="Their number, or each one's value in the labels.")
     add("--data.ignore", type=_values, help="One or several label values that are no class.")
+    add(
+        "--data.framing",
+        type=Literal["inherit", "auto"] | Framing | None,
+        default="inherit",
+        help="A models.Framing; null for none; or inherit for that of a fine-tuned model.",
+    )
     add("--bits", dest="data.bits", type=int | None, help="The same as --data.bits.")
     add("--zoom", dest="data.zoom", type=float | None, help="The same as --data.zoom.")
 

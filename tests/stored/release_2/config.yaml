@@ -1,0 +1,102 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: 32-true
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 9000
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs/general
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  net:
+    class_path: lmm_torch.models.SegmentationNet
+    init_args:
+      in_channels: 3
+      classes: 1
+      widths:
+      - 16
+      - 32
+      - 48
+      - 64
+      - 96
+      radius: 7
+      rates:
+      - 3
+      - 8
+      learnable: false
+      regional: true
+      light: false
+      pointwise: true
+  learning_rate: 0.004
+  probe_learning_rate: 0.0002
+  weight_decay: 0.05
+  area: null
+  class_weights: balanced
+  dice: 0.7
+  threshold: null
+data:
+  root: set
+  validation_images: 0.15
+  diameter: null
+  patch_size: 144
+  batch_size: 3
+  batches_per_epoch: 1500
+  warp: 0.4
+  camera: 0.12
+  lighting: 0.15
+  seed: 0
+  num_workers: 0
+  classes: null
+  ignore: null
+  invert: false
+  val_root: null
+  images: null
+  labels: null
+  masks: null
+  val_images: null
+  val_labels: null
+  val_masks: null
+  upright: true
+  faults: 0.15
+  blots: 0.0
+  focus: 0.25
+  ease_in: 15000
+  bits: null
+  memory: 4.0
+ckpt_path: null
+finetune: null

@@ -1,0 +1,121 @@
+seed_everything: 0
+ckpt_path: null
+finetune: null
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 3
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 5
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+  precision: null
+  max_time: null
+model:
+  net:
+    class_path: lmm_torch.models.SegmentationNet
+    init_args:
+      in_channels: 3
+      classes: 1
+      widths:
+      - 8
+      - 16
+      radius: 3
+      rates:
+      - 2
+      learnable: true
+      regional: false
+      light: true
+      pointwise: false
+      stem: exposure
+  learning_rate: 0.02
+  probe_learning_rate: 0.0002
+  weight_decay: 0.05
+  area: null
+  class_weights: null
+  dice: 0.0
+  threshold: null
+  encoder_learning_rate: null
+  cldice: 0.0
+  dim: null
+  threshold_slack: 0.0
+data:
+  root: synthetic
+  train: null
+  val: null
+  transform: null
+  sampler: null
+  framing:
+    class_path: lmm_torch.vessels.FundusFraming
+    init_args:
+      diameter: 120.0
+      area: null
+      fov_diameter: null
+      quick: false
+  invert: false
+  instances: false
+  upright: false
+  validation_images: 2
+  patch_size: 32
+  batch_size: 4
+  batches_per_epoch: 30
+  ease_in: 0
+  seed: 0
+  num_workers: null
+  memory: 4.0
+  val_root: null
+  images: null
+  labels: null
+  masks: null
+  val_images: null
+  val_labels: null
+  val_masks: null
+  bits: null
+  value_range: null
+  keep_alpha: false
+  layout: null
+  skip_unlabelled: false
+  labels_on: null
+  zoom: null
+  scribbles: null
+  diameter: 100.0
+  warp: 0.3
+  focus: 0.1
+  camera: 0.2
+  lighting: 0.4
+  faults: 0.5
+  blots: 0.6
+  classes: null
+  ignore: null
