@@ -17,7 +17,7 @@ from torch.nn import Module
 from .._checks.arguments import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
-from .._released import SHIPPED_NETS, framing_with, weight_shapes
+from .._released import SHIPPED_NETS, weight_shapes
 from ._framing import Framing
 from ._registry import build, describe
 from ._settings import Settings
@@ -86,24 +86,29 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, torch.Tensor]]:
         raise FileError(path, cause) from error
 
 
-def _drop_argument(description: dict[str, Any], name: str) -> None:
-    """From a net, and from the nets within it."""
-    description["arguments"].pop(name, None)
-    for part in description["arguments"].values():
+def _migrate_arguments(description: dict[str, Any]) -> None:
+    """Those of a net, and of the nets within it."""
+    arguments = description["arguments"]
+    arguments.pop("least_cover", None)
+    light = arguments.pop("light", None)
+    if light is not None:
+        arguments["pointwise"] = light
+    for part in arguments.values():
         if isinstance(part, dict):
-            _drop_argument(part, name)
+            _migrate_arguments(part)
 
 
 def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:
         config = {"area": None, "classes": None, "upright": False} | config
     if version <= 2:
-        framing = framing_with(Framing(), diameter=config["diameter"], area=config["area"])
-        config["framing"] = _stored_framing(framing)
+        fields = {name: config[name] for name in ("diameter", "area")}
+        is_fundus = any(value is not None for value in fields.values())
+        config["framing"] = {"name": "fundus", **fields} if is_fundus else {"name": "whole"}
     if version <= 3:
         config |= {"zoom": 1.0, "bits": None, "largest_side": None}
     if version <= 4:
-        _drop_argument(config, "least_cover")
+        _migrate_arguments(config)
     return config
 
 
