@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -28,13 +27,12 @@ from ._layouts.folders import Layout, fields_of_view
 from ._layouts.stated import Stated, as_stated
 from ._regions import read_with_region
 
-_IMAGES_LOOKED_AT = 5
-
 
 class ReadingOptions(TypedDict, total=False):
     """How a dataset reads its files; see ``SegmentationDataset``."""
 
     masks: PathLike | None
+    framing: Framing | None
     classes: Asked
     ignore: Ignored
     invert: bool
@@ -53,7 +51,7 @@ class SegmentationDataset(VisionDataset):
     ``read_image`` gives it. The target maps ``"label"`` and ``"fov"`` to ``tv_tensors.Mask``
     ``(H, W)``. The label is bool for two classes with nothing to ignore, and else as
     ``read_label`` gives it. The bool field of view says which pixels count. Without masks it is
-    estimated for fundus photographs, and is the whole of any other picture.
+    the whole picture, except in the layouts of fundus sets or with a ``framing``.
 
     Args:
         root: the folder.
@@ -73,6 +71,7 @@ class SegmentationDataset(VisionDataset):
     """
 
     layout = ""
+    framing_name = "whole"
     relatives: Callable[[], list[Any]] = list
 
     def __init__(
@@ -211,16 +210,10 @@ class SegmentationDataset(VisionDataset):
             same.classes = find_classes([], settings.classes, options.get("ignore"))
         return same
 
-    @functools.cached_property
-    def is_fundus(self) -> bool:
-        """Whether the pictures have a round field of view, judged on a few of them."""
-        fundus: Any = Framing.named("fundus")
-        votes = []
-        step = math.ceil(len(self) / _IMAGES_LOOKED_AT)
-        for path in self.images[::step]:
-            with contextlib.suppress(ValueError):
-                votes.append(fundus.suits(*self._picture(path, Framing())))
-        return 2 * sum(votes) > len(votes)
+    @property
+    def framing(self) -> Framing:
+        """It finds the field of view of an item that has no mask."""
+        return self._options.get("framing") or Framing.named(self.framing_name)
 
     def _picture(self, path: Path, framing: Framing) -> tuple[Tensor, Tensor | None]:
         mask = self._masks.find(path) if self._masks else None
@@ -265,7 +258,7 @@ class SegmentationDataset(VisionDataset):
         return len(self.images)
 
     def __getitem__(self, index: int) -> Any:
-        image, label, region = self.read(index, self.is_fundus)
+        image, label, region = self.read(index, self.framing)
         if len(self.classes) == 2 and not self.classes.ignore:
             label = label.bool()
         target = {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(region)}

@@ -114,8 +114,15 @@ class Framing:
         """The foreground, from its probability."""
         return score > threshold
 
-    def check(self, datasets: Iterable[Any]) -> None:
-        """Warn if these are the wrong kind of pictures."""
+    def suits(self, datasets: Iterable[Any]) -> bool:
+        """Whether these are the right kind of pictures."""
+        return True
+
+    def with_area(self, area: float | None) -> "Framing":
+        """The same, but that its masks are this fraction of the region."""
+        if area is None:
+            return self
+        return Framing.named("fundus", **{"diameter": None, **vars(self), "area": area})
 
     def frame(self, region: Tensor) -> Frame:
         """The box that is cut out, and its size for the net."""

@@ -61,7 +61,7 @@ class LabelledSet:
         self.are_masks = _are_masks(ahead)
 
     def _read(self, index: int) -> Item:
-        framing = self.settings.framing if self.settings else self.dataset.is_fundus
+        framing = self.settings.framing if self.settings else self.dataset.framing
         return Item(*self.dataset.read(index, framing))
 
     def _unpack(self, given: Any) -> Item:

@@ -1,6 +1,7 @@
 """Patches to train on, and whole images to validate on."""
 
 import multiprocessing
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -11,11 +12,11 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from .._checks.arguments import check_zoom, integer
+from .._checks.arguments import check_choice, check_zoom, integer
 from .._io.classes import asked_classes, printable
 from .._io.depth import SharedBits
 from .._io.names import some_of
-from ..data import Classes, SegmentationDataset, SyntheticVessels, find_classes
+from ..data import Classes, SegmentationDataset, find_classes
 from ..data.transforms import Augmentation
 from ..models import Framing, Settings
 from . import _report, _sources
@@ -24,16 +25,11 @@ from ._left_out import left_out
 from ._objects import Objects, objects_in
 from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
 from ._pipelines import adapted
-from ._released import OlderKeywords, older_attribute, takes_released_positions
 from ._sampler import InOrderOf, PatchSampler
 from ._scribbles import GrowScribbles
 from ._workers import start_worker, workers_for
 
 _PATCH_SIZE = 96
-
-
-def _shows_eyes(dataset: Any) -> bool:
-    return isinstance(dataset, SyntheticVessels) or getattr(dataset, "is_fundus", False)
 
 
 class SegmentationData(LightningDataModule):
@@ -52,9 +48,8 @@ class SegmentationData(LightningDataModule):
             both, or a list of those. It gets each patch, or whole pictures if there is neither a
             ``sampler`` nor a ``patch_size``. By default it is ``transforms.Augmentation()``.
         sampler: a ``PatchSampler``, or a torch ``Sampler`` of the pictures.
-        framing: a ``models.Framing``, or null to take pictures as they are. With "inherit" or
-            "auto", a net that ``fit`` fine-tunes keeps its own. For a new net "inherit" is null,
-            and "auto" recognises fundus photographs in our own datasets.
+        framing: a ``models.Framing``, or null to take pictures as they are. With "inherit", a
+            net that ``fit`` fine-tunes keeps its own, and a new net has none.
         classes: their number, or each one's value in the labels, or list of values. By default
             they are found.
         ignore: one or several label values that are no class.
@@ -90,7 +85,6 @@ class SegmentationData(LightningDataModule):
             of the model which ``fit`` fine-tunes.
         scribbles: a ``GrowScribbles``, to complete the training labels if they are scribbles.
         labels_on: whether pictures with an EXIF turn were labelled upright, or as they are stored.
-        **older: the manual's page on compatibility lists them.
 
     Attributes:
         inherited_framing: that of the model which ``fit`` fine-tunes. "inherit" passes it over if
@@ -111,7 +105,6 @@ class SegmentationData(LightningDataModule):
     may_spawn = False
     inherited_framing: Framing | None = None
 
-    @takes_released_positions
     def __init__(
         self,
         root: str | list[str] | None = None,
@@ -120,7 +113,7 @@ class SegmentationData(LightningDataModule):
         val: Dataset | list[Dataset] | None = None,
         transform: Module | list[Module] | Callable | None = None,
         sampler: PatchSampler | Sampler | None = None,
-        framing: Literal["auto", "inherit"] | Framing | None = "auto",
+        framing: Literal["inherit"] | Framing | None = "inherit",
         classes: int | list[int | str | list[int | str]] | None = None,
         ignore: int | str | list[int | str] | None = None,
         invert: bool = False,
@@ -149,7 +142,6 @@ class SegmentationData(LightningDataModule):
         labels_on: Literal["upright", "stored"] | None = None,
         zoom: float | None = None,
         scribbles: GrowScribbles | None = None,
-        **older: Any,
     ) -> None:
         super().__init__()
         self._folders = _sources.Folders(
@@ -173,6 +165,8 @@ class SegmentationData(LightningDataModule):
             validation_images = integer(validation_images, "validation_images", 0)
         if patch_size is None and (transform is None or isinstance(sampler, PatchSampler)):
             patch_size = _PATCH_SIZE
+        if isinstance(framing, str):
+            check_choice(framing, "framing", ("inherit",))
         if zoom is not None:
             check_zoom(zoom)
         self.zoom = zoom
@@ -194,12 +188,6 @@ class SegmentationData(LightningDataModule):
         self.framing: Any = framing or Framing()
         self._asked = asked_classes(classes, instances), ignore, invert
         self._is_set_up = False
-        OlderKeywords(**older).apply(self)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _sources.Folders.__dataclass_fields__:
-            return getattr(self._folders, name)
-        return older_attribute(self, name)
 
     def _labels(self, datasets: list[Any]) -> Iterator[Any]:
         for dataset in datasets:
@@ -235,14 +223,9 @@ class SegmentationData(LightningDataModule):
         )
 
     def _choose_framing(self, datasets: list[Any]) -> Framing:
-        if self.inherited_framing is None:
-            are_eyes = self.framing == "auto" and all(map(_shows_eyes, datasets))
-            return Framing.named("fundus" if are_eyes else "whole")
-        if self.inherited_framing == Framing() or self.framing == "auto":
-            return self.inherited_framing
         # A fundus net may be the start for other pictures, which have no disc to scale by.
-        may_be_eyes = all(getattr(dataset, "is_fundus", True) for dataset in datasets)
-        return self.inherited_framing if may_be_eyes else Framing()
+        inherited = self.inherited_framing or Framing()
+        return inherited if inherited.suits(datasets) else Framing()
 
     def _reading_of(self, dataset: Any) -> dict[str, Any]:
         """A model keeps an alpha channel only if it was trained with one."""
@@ -262,7 +245,12 @@ class SegmentationData(LightningDataModule):
         self._datasets = datasets
         if isinstance(self.framing, str):
             self.framing = self._choose_framing(datasets)
-        self.framing.check(datasets)
+        elif not self.framing.suits(datasets):
+            warnings.warn(
+                f"these pictures do not suit their framing, by which {self.framing}; with "
+                "--data.framing null they keep their size",
+                stacklevel=1,
+            )
         if not vars(self).get("classes"):
             self.classes = self._find_classes(datasets)
 

@@ -1,23 +1,36 @@
 """Bring any camera's photograph to the scale that a vessel net is trained at."""
 
+import contextlib
 import dataclasses
-import warnings
+import math
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from .._checks.arguments import check_diameter
+from ..data import SegmentationDataset
 from ..models import Framing
 from ._area_rule import fill_thin_holes, lowest_fraction
-from ._circle import fit_circle, is_round
+from ._circle import fit_circle
 from ._outline import estimate_fov
-from ._polarity import with_dark_vessels
+from ._polarity import may_be_retina, with_dark_vessels
 
 # Resampling blurs, and a net is trained on a far wider range of scales than this.
 _NEGLIGIBLE_ZOOM = 0.05
 # As for the fixed probe, whose smallest piece is half a width across.
 _PIECES_PER_DIAMETER = 100
+_PICTURES_LOOKED_AT = 5
+
+
+def _shows_eyes(dataset: SegmentationDataset) -> bool:
+    if dataset.framing != Framing():
+        return True
+    votes = []
+    for index in range(0, len(dataset), math.ceil(len(dataset) / _PICTURES_LOOKED_AT)):
+        with contextlib.suppress(ValueError):
+            votes.append(may_be_retina(*dataset.read_picture(index, False)))
+    return 2 * sum(votes) > len(votes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,13 +71,6 @@ class FundusFraming(Framing):
             raise ValueError("the image is all black")
         return estimate_fov(image) if given is None else given
 
-    def suits(self, image: Tensor, given: Tensor | None) -> bool:
-        """Whether a picture has a round field of view."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the field of view")
-            region = self.region_of(image, given)
-        return region is not None and is_round(region)
-
     def toned(self, picture: Tensor, region: Tensor) -> Tensor:
         return with_dark_vessels(picture, region) if self.dark_vessels else picture
 
@@ -81,13 +87,9 @@ class FundusFraming(Framing):
         piece_side = self._span(region) / _PIECES_PER_DIAMETER
         return fill_thin_holes(lowest_fraction(-score, region, self.area, piece_side), region)
 
-    def check(self, datasets: Iterable[Any]) -> None:
-        if self.diameter and not all(getattr(each, "is_fundus", True) for each in datasets):
-            warnings.warn(
-                f"these pictures have no round field of view, yet diameter={self.diameter:g} "
-                "rescales each; with --data.framing null they keep their size",
-                stacklevel=1,
-            )
+    def suits(self, datasets: Iterable[Any]) -> bool:
+        on_disk = [each for each in datasets if isinstance(each, SegmentationDataset)]
+        return self.diameter is None or all(map(_shows_eyes, on_disk))
 
     def __str__(self) -> str:
         scaled = f"each field of view is scaled to {self.diameter or 0:g} pixels across"

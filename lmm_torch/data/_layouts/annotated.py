@@ -41,7 +41,6 @@ class Annotated(WithSplits):
     """
 
     has_void = False
-    is_fundus = False
     _names: list[str]
 
     def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:

@@ -43,8 +43,6 @@ class Cityscapes(WithSplits):
     19 classes. CVAT's ``label_colors.txt`` names others.
     """
 
-    is_fundus = False
-
     @classmethod
     def recognises(cls, root: Path) -> bool:
         return _pictures_in(root).is_dir()

@@ -13,7 +13,7 @@ from .folders import Layout, child, matching, optional_masks
 
 
 class _FundusSet(SegmentationDataset):
-    is_fundus = True
+    framing_name = "fundus"
 
 
 class _WithObservers(_FundusSet):
