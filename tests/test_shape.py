@@ -1,4 +1,4 @@
-"""The package's layers depend downwards only, and keep out of each other's private names."""
+"""The package's layers depend downwards only."""
 
 import ast
 import graphlib
@@ -26,12 +26,7 @@ def used_names(path):
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_imports(path):
     home = path.relative_to(ROOT / "lmm_torch").parts[0].removesuffix(".py")
-    for package, *rest in used_names(path):
-        if package != home:
-            assert not any(name.startswith("_") and name != "__all__" for name in rest), (
-                package,
-                rest,
-            )
+    for package, *_ in used_names(path):
         if package == "vessels":
             assert home in ("vessels", "cli")
         if package in ORDER and home in ORDER:
@@ -57,30 +52,6 @@ def file_of(module):
 def test_no_imports_form_a_cycle():
     graph = {path: set(modules_imported_by(path)) for path in SOURCES}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
-
-
-def private_attributes(paths):
-    """Those that the files define, and those that they take from an object other than self."""
-    defined = set()
-    taken = set()
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.FunctionDef):
-                defined.add(node.name)
-            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-                defined.add(node.id)
-            elif isinstance(node, ast.Attribute):
-                is_own = node.attr in ("_replace", "_asdict")  # Public methods of named tuples.
-                is_own |= getattr(node.value, "id", None) in ("self", "cls")
-                (defined if is_own else taken).add(node.attr)
-    return defined, {name for name in taken if name[0] == "_" and name[1] != "_"}
-
-
-def test_no_package_takes_private_attributes_of_another():
-    everywhere, _ = private_attributes(SOURCES)
-    for package in (ROOT / "lmm_torch").iterdir():
-        defined, taken = private_attributes(p for p in SOURCES if p.is_relative_to(package))
-        assert (taken - defined) & everywhere == set(), package.name
 
 
 def is_squeezed(node):

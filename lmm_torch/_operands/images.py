@@ -64,6 +64,10 @@ def intensities(image: Tensor) -> Tensor:
     return lip.to_image(f, f.dtype)
 
 
+def negative(image: Tensor) -> Tensor:
+    return 255 - image if image.dtype == torch.uint8 else 1 - intensities(image)
+
+
 def grey_of(image: Tensor) -> Tensor:
     """``(..., 1 or 3, H, W)`` to ``(..., 1, H, W)``; any other number of channels is averaged."""
     if image.shape[-3] == 3:

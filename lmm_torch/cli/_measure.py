@@ -20,10 +20,10 @@ from .._io.pairing import Companions, Missing
 from .._io.progress import with_progress
 from .._io.results import Results
 from ..segmentation import number_objects
+from ..segmentation._cleaning import MaskSteps
 from ._batch import Faults, collect, unique_stems
 from ._flags import reading_of
 from ._measurements import Tables
-from ._models import tidied
 from ._overlays import numbered_overlay
 from ._sets import options_of
 
@@ -112,7 +112,8 @@ def _add(item: _Labelled, target: Path, tables: Tables, arguments: Namespace) ->
     image, numbers, region = item.read()
     region = region & (numbers != item.classes.ignore_index)
     mask = numbers * region
-    mask = tidied(mask.bool() if len(item.classes) == 2 else mask, region, arguments)
+    steps = MaskSteps(None, arguments.min_area, arguments.max_hole, arguments.split)
+    mask = steps(mask.bool() if len(item.classes) == 2 else mask, region)
     if arguments.instances:
         mask = _instances(item.label, mask)
     rows = tables.measure(item.path, mask, region)

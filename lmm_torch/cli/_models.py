@@ -13,10 +13,10 @@ from .. import models
 from .._io.classes import Classes
 from .._io.files import NeedsItsNet
 from .._io.terminal import say
-from .._operands.images import intensities
-from .._released import SHIPPED_NETS
+from .._operands.images import negative
 from ..models import Framing, Settings
-from ..segmentation import Segmentation, Segmenter, clean, parted
+from ..segmentation import Segmentation, Segmenter
+from ..segmentation._cleaning import MaskSteps
 from ._allocator import keep_freed_memory
 from ._device import device_for
 from ._own_code import own_net
@@ -34,7 +34,7 @@ _NAME_A_MODEL = "give --model with a file that fit wrote, or --model fundus if i
 
 def _description_of(name: str) -> str | None:
     """That of a model for vessels, or None for a file."""
-    return _VESSEL_MODELS.get(SHIPPED_NETS.get(name, name))
+    return _VESSEL_MODELS.get(name)
 
 
 def trained_model(name: str, net_config: Path | None) -> models.Trained:
@@ -49,25 +49,9 @@ def trained_model(name: str, net_config: Path | None) -> models.Trained:
         return models.load(name, own_net(net_config))
 
 
-def _negative(image: Tensor) -> Tensor:
-    return 255 - image if image.dtype == torch.uint8 else 1 - intensities(image)
-
-
-def tidied(mask: Tensor, region: Tensor | None, flags: Namespace) -> Tensor:
-    if flags.min_area or flags.max_hole:
-        mask = clean(mask, flags.min_area, flags.max_hole, dims=2)
-        if region is not None:
-            mask = mask * region.cpu()
-    if flags.split:
-        if mask.dtype != torch.bool:
-            raise ValueError("--split is for two classes, but there are more")
-        mask = parted(mask, dims=2)
-    return mask
-
-
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """A segmenter between the steps that the flags ask for, such as ``--min-area``."""
+    """A segmenter, and what a command checks of its input."""
 
     name: str
     segmenter: Callable[[Tensor, Tensor | None], Segmentation]
@@ -128,16 +112,8 @@ class Model:
             )
 
     def __call__(self, image: Tensor, region: Tensor | None = None) -> Segmentation:
-        found = self.segmenter(_negative(image) if self.flags.invert else image, region)
-        score = found.score.cpu()
-        mask = found.mask.cpu()
-        if self.flags.threshold is not None:
-            if mask.dtype != torch.bool:
-                raise ValueError(
-                    "--threshold is for two classes; this model picks the likeliest of more"
-                )
-            mask = score > self.flags.threshold
-        return Segmentation(score, tidied(mask, region, self.flags))
+        found = self.segmenter(image, region)
+        return Segmentation(found.score.cpu(), found.mask.cpu())
 
 
 def _probe(flags: Namespace, device: torch.device) -> Model:
@@ -146,27 +122,33 @@ def _probe(flags: Namespace, device: torch.device) -> Model:
     if flags.zoom is not None:
         raise ValueError("--zoom is for nets; the fixed probe takes --diameter")
     segmenter = vessels.ProbeSegmenter(fov_diameter=flags.diameter, inverts=flags.invert is None)
-    settings = Settings(framing=vessels.FundusFraming())
-    return Model(
-        "probe", lambda image, region: segmenter(image.to(device), region), settings, device, flags
-    )
+    steps = MaskSteps(flags.threshold, flags.min_area, flags.max_hole, flags.split)
+
+    def segment(image: Tensor, region: Tensor | None) -> Segmentation:
+        found = segmenter((negative(image) if flags.invert else image).to(device), region)
+        return Segmentation(found.score, steps(found.mask, region, found.score))
+
+    return Model("probe", segment, Settings(framing=vessels.FundusFraming()), device, flags)
 
 
 def _net(name: str, flags: Namespace, device: torch.device) -> Model:
     trained = trained_model(name, flags.net_config)
     if _description_of(name):
-        trained = trained._replace(classes=None)  # They meet labels of any spelling.
-    if flags.invert is not None and getattr(trained.framing, "dark_vessels", False):
-        framing = Framing.named("fundus", **vars(trained.framing) | {"dark_vessels": False})
-        trained = trained._replace(framing=framing)
+        # They meet labels of any spelling.
+        trained = models.Trained(trained.net, settings=trained.settings, classes=None)
     if flags.zoom is not None:
-        trained = trained._replace(zoom=flags.zoom)
+        trained = models.Trained(trained.net, settings=trained.settings, zoom=flags.zoom)
     segmenter = Segmenter(
         trained,
         flips=not flags.no_flips,
         tile="auto" if flags.tile is None else flags.tile or None,
         fov_diameter=flags.diameter,
         progress=True,
+        threshold=flags.threshold,
+        min_area=flags.min_area,
+        max_hole=flags.max_hole,
+        split=flags.split,
+        invert=flags.invert,
     )
     if segmenter.settings.framing != Framing():
         keep_freed_memory()  # Such a net's pictures are all of one modest size.
@@ -176,10 +158,6 @@ def _net(name: str, flags: Namespace, device: torch.device) -> Model:
 def load_model(name: str | None, flags: Namespace, default: str = "fundus") -> Model:
     is_default = name is None
     name = name or default
-    if flags.threshold is not None and not 0 < flags.threshold < 1:
-        raise ValueError(f"--threshold must lie between 0 and 1, got {flags.threshold}")
-    if flags.min_area < 0 or flags.max_hole < 0:
-        raise ValueError("--min-area and --max-hole must not be negative")
     if flags.diameter is not None:
         warnings.filterwarnings("ignore", ".*no round rim.*so the whole")  # As a crop should be.
     device = device_for(flags.device)

@@ -14,10 +14,10 @@ import safetensors.torch
 import torch
 from torch.nn import Module
 
+from .._adapters.state import weight_shapes
 from .._checks.arguments import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
-from .._released import SHIPPED_NETS, weight_shapes
 from ._framing import Framing
 from ._registry import build, describe
 from ._settings import Settings
@@ -26,7 +26,7 @@ from ._unet import SegmentationNet
 
 FORMAT_VERSION = 5
 _CUSTOM = "custom"
-_SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
+SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
 
 
 def _checksum(tensors: dict[str, torch.Tensor]) -> str:
@@ -55,7 +55,7 @@ def save(trained: Trained, path: PathLike) -> None:
 
     Examples:
         >>> models.save(models.Trained(models.SegmentationNet(), 0.4), "net.safetensors")
-        >>> models.load("net.safetensors").threshold
+        >>> models.load("net.safetensors").settings.threshold
         0.4
     """
     net = trained.net
@@ -143,7 +143,7 @@ def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module
         with torch.random.fork_rng(devices=[]):
             net = build(config, sum(tensor.numel() for tensor in tensors.values()))
     net.load_state_dict(tensors)
-    return Trained.of(net.eval(), settings)
+    return Trained(net.eval(), settings=settings)
 
 
 def _check_fit(net: Module, tensors: dict[str, torch.Tensor], path: Path) -> None:
@@ -195,7 +195,7 @@ def load(path: PathLike, net: Module | None = None) -> Trained:
 
     Examples:
         >>> models.save(models.Trained(models.SegmentationNet(), 0.4), "net.safetensors")
-        >>> models.load("net.safetensors").threshold
+        >>> models.load("net.safetensors").settings.threshold
         0.4
     """
     path = Path(path)
@@ -227,16 +227,16 @@ def shipped(name: str = "fundus") -> Trained:
             trained on DRIVE and so for research and education only.
 
     Examples:
-        >>> models.shipped("fundus").framing.diameter
+        >>> models.shipped("fundus").settings.framing.diameter
         800.0
     """
-    name = SHIPPED_NETS.get(name, name)
-    check_choice(name, "name", tuple(_SHIPPED))
-    with resources.as_file(resources.files(__package__) / f"{_SHIPPED[name]}.safetensors") as path:
+    check_choice(name, "name", tuple(SHIPPED))
+    with resources.as_file(resources.files(__package__) / f"{SHIPPED[name]}.safetensors") as path:
         trained = load(path)
     # On its validation images, being quick costs the fundus net under 0.001 of F1 and of AUC.
     own = {"quick": name == "fundus", "dark_vessels": True}
-    return trained._replace(framing=Framing.named("fundus", **vars(trained.framing) | own))
+    framing = Framing.named("fundus", **vars(trained.settings.framing) | own)
+    return Trained(trained.net, settings=trained.settings, framing=framing)
 
 
 def vessel_net(pretrained: bool = False) -> Module:

@@ -1,5 +1,6 @@
 """Tidy a mask."""
 
+import dataclasses
 import math
 
 import torch
@@ -119,3 +120,29 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | Non
             _small_holes(cleaned == number, max_hole, dims) & (cleaned == 0), number
         )
     return cleaned
+
+
+@dataclasses.dataclass(frozen=True)
+class MaskSteps:
+    """What is done to a mask after the model; ``Segmenter`` describes the fields."""
+
+    threshold: float | None = None
+    min_area: int = 0
+    max_hole: int = 0
+    split: bool = False
+
+    def __post_init__(self) -> None:
+        if self.threshold is not None and not 0 < self.threshold < 1:
+            raise ValueError(f"threshold must lie between 0 and 1, got {self.threshold}")
+        integer(self.min_area, "min_area", 0)
+        integer(self.max_hole, "max_hole", 0)
+
+    def __call__(self, mask: Tensor, region: Tensor | None, score: Tensor | None = None) -> Tensor:
+        if (self.threshold or self.split) and mask.dtype != torch.bool:
+            raise ValueError("a threshold and splitting are for two classes, but there are more")
+        if self.threshold and score is not None:
+            mask = score > self.threshold
+        if self.min_area or self.max_hole:
+            mask = clean(mask, self.min_area, self.max_hole, dims=2)
+            mask = mask if region is None else mask * region.to(mask.device)
+        return parted(mask, dims=2) if self.split else mask

@@ -8,7 +8,6 @@ import torch
 from skimage.morphology import skeletonize
 from torch import Tensor
 
-from .._released import also_named
 from ._confusion import Confusion
 
 Scores = dict[str, dict[str, float]]
@@ -53,7 +52,6 @@ def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
     }
 
 
-@also_named(region="fov")
 def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Scores:
     """AUC, accuracy, sensitivity, specificity and F1 of one picture; all four are ``(H, W)``.
 

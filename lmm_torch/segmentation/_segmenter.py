@@ -1,6 +1,7 @@
 """Apply a trained net to pictures of any size."""
 
 import contextlib
+import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -15,9 +16,9 @@ from .._adapters.logits import logits_of, place_of, probabilities_of
 from .._checks.arguments import integer
 from .._io.progress import with_progress
 from .._kernels.dispatch.modes import cpu_has_bfloat16
-from .._operands.images import intensities, stack_like, with_regions
-from .._released import FramingSetting, Setting, also_named, take_settings
-from ..models import Settings, Trained
+from .._operands.images import intensities, negative, stack_like, with_regions
+from ..models import Framing, Trained
+from ._cleaning import MaskSteps
 from ._folding import folded
 from ._memory import release_freed_memory
 from ._seams import Seams, normalises_each_picture
@@ -91,6 +92,11 @@ class Segmenter(Module):
             1024, but a net that gives each tile another result gets the whole picture.
         fov_diameter: as in ``vessels.FundusFraming``.
         progress: show a bar for a picture of several tiles.
+        threshold: for two classes, in place of the model's own rule for its mask.
+        min_area: as in ``clean``.
+        max_hole: as in ``clean``.
+        split: part touching objects of two classes, as ``parted`` does.
+        invert: segment each picture's negative, or never. By default the framing decides.
 
     Examples:
         >>> segmenter = segmentation.Segmenter(models.SegmentationNet(classes=4))
@@ -99,14 +105,6 @@ class Segmenter(Module):
     """
 
     class_count: int | None = None  # Known once the net has run.
-    threshold = Setting()
-    framing = Setting()
-    classes = Setting()
-    upright = Setting()
-    reading = Setting()
-    diameter = FramingSetting()
-    area = FramingSetting()
-    fov_diameter = FramingSetting()
 
     def __init__(
         self,
@@ -116,22 +114,32 @@ class Segmenter(Module):
         tile: int | Literal["auto"] | None = "auto",
         fov_diameter: float | None = None,
         progress: bool = False,
+        threshold: float | None = None,
+        min_area: int = 0,
+        max_hole: int = 0,
+        split: bool = False,
+        invert: bool | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(trained, Trained):
-            trained = Trained(*trained) if isinstance(trained, tuple) else Trained(trained)
+            trained = Trained(trained)
         self.net = trained.net
         self.settings = trained.settings
         self.flips = flips
         self.tile = tile if tile in (None, "auto") else integer(tile, "tile", 32)
         self.progress = progress
+        self.steps = MaskSteps(threshold, min_area, max_hole, split)
+        self.invert = invert
         if fov_diameter is not None:
-            self.fov_diameter = fov_diameter
+            if getattr(self.settings.framing, "diameter", None) is None:
+                raise ValueError("a diameter is for fundus nets, but this one scales no picture")
+            self._reframe(fov_diameter=fov_diameter)
         self.eval()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        settings = take_settings(state, Settings())
-        super().__setstate__({"progress": False, "tile": TILE, **state, "settings": settings})
+    def _reframe(self, **fields: Any) -> None:
+        framing = self.settings.framing
+        framing = Framing.named(framing.name, **vars(framing) | fields)
+        self.settings = dataclasses.replace(self.settings, framing=framing)
 
     def _views(self) -> list[View]:
         if not self.flips:
@@ -177,18 +185,21 @@ class Segmenter(Module):
     def _segment(self, picture: Tensor, region: Tensor) -> Segmentation:
         framing = self.settings.framing
         frame = framing.frame(region).zoomed(self.settings.zoom)
-        image = frame.prepare(framing.toned(picture, region), region)
+        if self.invert is None:
+            picture = framing.toned(picture, region)
+        image = frame.prepare(negative(picture) if self.invert else picture, region)
         in_bfloat16 = framing.quick and cpu_has_bfloat16()
         with torch.autocast("cpu") if in_bfloat16 else contextlib.nullcontext():
             score, numbers = self._predict(image, self._tile_side())
         outside = ~region
         score = frame.leave(score, region.shape).clamp_(0, 1).masked_fill_(outside, 0)
         if numbers is None:
-            return Segmentation(score, framing.mask(score, region, self.settings.threshold))
-        return Segmentation(score, frame.leave(numbers, region.shape).masked_fill_(outside, 0))
+            mask = framing.mask(score, region, self.settings.threshold)
+        else:
+            mask = frame.leave(numbers, region.shape).masked_fill_(outside, 0)
+        return Segmentation(score, self.steps(mask, region, score))
 
     @torch.no_grad()
-    @also_named(region="fov")
     def forward(self, image: Tensor, region: Tensor | None = None) -> Segmentation:
         pairs = with_regions(image, region, self.settings.framing.region_of)
         results = [self._segment(picture, counted) for picture, counted in pairs]

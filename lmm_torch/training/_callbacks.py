@@ -49,13 +49,9 @@ class SaveBestModel(Callback):
         self.scores = scores
         if trainer.is_global_zero:
             data = trainer.datamodule  # type: ignore[attr-defined]
-            settings: dict[str, Any] = {}
-            if isinstance(data, SegmentationData):
-                settings = dict(vars(data.settings))
-                del settings["threshold"]
-            else:
-                settings["diameter"] = getattr(data, "diameter", None)
-            trained = models.Trained(task.net, task.threshold, area=task.area, **settings)
+            settings = data.settings if isinstance(data, SegmentationData) else models.Settings()
+            framing = settings.framing.with_area(task.area)
+            trained = models.Trained(task.net, task.threshold, settings=settings, framing=framing)
             models.save(trained, Path(trainer.default_root_dir) / self.FILE)
 
     def state_dict(self) -> dict[str, Any]:

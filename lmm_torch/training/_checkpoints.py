@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from .._adapters.contract import contract_of
+from .._adapters.state import weight_shapes
 from .._io.files import FileError, cause_of, write_file
-from .._released import weight_shapes
 
 CHECKPOINT_VERSION = 2
 # Where the optimiser keeps each setting: its group, and its key there.

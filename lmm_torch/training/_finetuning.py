@@ -10,10 +10,8 @@ from torch.nn import Module
 
 from .. import models
 from .._io.files import NeedsItsNet, PathLike
-from .._released import SHIPPED_NETS
 from ..models import Framing
-
-_SHIPPED = {*SHIPPED_NETS, *SHIPPED_NETS.values()}
+from ..models._weights import SHIPPED
 
 
 def _rebuilt(net: Any, classes: int, in_channels: int | None = None) -> Module:
@@ -37,7 +35,7 @@ class StartingPoint:
         self.name = os.fspath(name)
         self.net: Module | None = None
         try:
-            load = models.shipped if self.name in _SHIPPED else models.load
+            load = models.shipped if self.name in SHIPPED else models.load
             trained = load(self.name)
             self.net = trained.net
             self.settings = trained.settings

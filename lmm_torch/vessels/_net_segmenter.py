@@ -12,8 +12,7 @@ class NetSegmenter(Segmenter):
     It scales the field of view to the diameter that the net was trained on, and returns results at
     the input's size. With ``flips`` it averages over mirror images.
 
-    Shapes: ``forward(image, fov=None)`` is as in ``ProbeSegmenter``, and returns a
-    ``Segmentation``.
+    Shapes: as for ``Segmenter``, whose region is here the field of view.
 
     Examples:
         >>> image = data.read_image("photo.png")

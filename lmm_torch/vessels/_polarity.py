@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._operands.images import check_picture, intensities, with_regions
+from .._operands.images import check_picture, intensities, negative, with_regions
 from ..models import Framing
 from ._circle import fit_circle, is_round
 from ._outline import estimate_fov
@@ -52,10 +52,6 @@ def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
     """
     bright, dark = _line_energies(image, fov)
     return bright > dark
-
-
-def negative(image: Tensor) -> Tensor:
-    return 255 - image if image.dtype == torch.uint8 else 1 - intensities(image)
 
 
 def is_grey(image: Tensor) -> bool:
