@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import wrapt
 
-from ._released import keep_moved_modules
-
 if TYPE_CHECKING:
     from . import functional, lip, nn, probes
     from ._checks.arguments import strict_checks
@@ -49,6 +47,5 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-keep_moved_modules()
 # Importing this package is all that an exported program needs to find our operators.
 wrapt.register_post_import_hook(lambda _: importlib.import_module("._kernels", __name__), "torch")

@@ -18,7 +18,6 @@ from . import lip
 from ._checks.arguments import check_tensor, integer, kernel_shape, per_axis
 from ._operands.footprints import as_probe, known_heights
 from ._operands.numbers import float_dtypes, round_half_away
-from ._released import also_named
 
 __all__ = [
     "ball",
@@ -78,7 +77,6 @@ def box(size: int | Sequence[int], *, device: Device = None) -> Tensor:
     return torch.ones(kernel_shape(size, "size"), dtype=torch.bool, device=device)
 
 
-@also_named(dims="ndim")
 def disc(radius: float, dims: int = 2, *, device: Device = None) -> Tensor:
     """The points within ``radius`` of the centre, as a bool tensor with ``dims`` axes.
 
@@ -108,7 +106,6 @@ def ball(radius: float, *, device: Device = None) -> Tensor:
     return disc(radius, 3, device=device)
 
 
-@also_named(dims="ndim")
 def diamond(radius: int, dims: int = 2, *, device: Device = None) -> Tensor:
     """The points within a city-block distance, as a bool tensor with ``dims`` axes.
 
@@ -166,7 +163,6 @@ def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
     return _placed(_draw(points, abs(x), abs(y)), device)
 
 
-@also_named(dims="ndim")
 def hemisphere(radius: float, base: float = 0.0, dims: int = 2, *, device: Device = None) -> Tensor:
     """``base + sqrt(radius**2 - |x|**2)`` on a disc with ``dims`` axes.
 
@@ -184,7 +180,6 @@ def hemisphere(radius: float, base: float = 0.0, dims: int = 2, *, device: Devic
     return _heights(left >= 0, base + left.sqrt(), device)
 
 
-@also_named(dims="ndim")
 def paraboloid(
     radius: float, curvature: float = 1.0, top: float = 0.0, dims: int = 2, *, device: Device = None
 ) -> Tensor:
@@ -205,7 +200,6 @@ def paraboloid(
     return _heights(squared <= radius**2, top - curvature * squared, device)
 
 
-@also_named(dims="ndim")
 def gaussian(
     sigma: float,
     amplitude: float = 1.0,
@@ -240,7 +234,6 @@ def gaussian(
     )
 
 
-@also_named(dims="ndim")
 def ring(
     inner: float, outer: float, height: float = 0.0, dims: int = 2, *, device: Device = None
 ) -> Tensor:
@@ -266,7 +259,6 @@ def ring(
     return _heights(support, height, device)
 
 
-@also_named(dims="ndim")
 def gaussian_with_ring(
     sigma: float,
     inner: float,
@@ -391,7 +383,6 @@ def from_image(f: Tensor, mask: Tensor) -> Tensor:
     return known_heights(torch.where(inside, f[bounds].to(float_dtypes(f)[0]), -math.inf))
 
 
-@also_named(dims="ndim")
 def reflect(
     b: Tensor, dims: int | None = None, origin: int | Sequence[int] | None = None
 ) -> Tensor:

@@ -34,10 +34,10 @@ def test_lines():
 
 def test_heights():
     close(probes.hemisphere(5, 127)[5, [0, 2, 5]], [127, 131, 132])
-    close(probes.paraboloid(2, 3, 10, ndim=1), [-2, 7, 10, 7, -2])
-    close(probes.gaussian(1, 2, 5, ndim=1)[2:4], [5 + 2 * math.exp(-0.5), 7], 1e-6)
-    close(probes.ring(2, 2, 7, ndim=1), [7, -INF, -INF, -INF, 7])
-    both = probes.gaussian_with_ring(1, 5, 5, 2, 7, ndim=1)
+    close(probes.paraboloid(2, 3, 10, dims=1), [-2, 7, 10, 7, -2])
+    close(probes.gaussian(1, 2, 5, dims=1)[2:4], [5 + 2 * math.exp(-0.5), 7], 1e-6)
+    close(probes.ring(2, 2, 7, dims=1), [7, -INF, -INF, -INF, 7])
+    both = probes.gaussian_with_ring(1, 5, 5, 2, 7, dims=1)
     close(both[[0, 1, 5]], [7, -INF, 9])
 
 

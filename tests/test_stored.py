@@ -1,5 +1,6 @@
 """What earlier releases wrote still opens. Never write the files in ``stored/`` again."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -23,21 +24,20 @@ def test_files_of_format_1_still_give_their_results():
         close(net(expected["image"]).detach(), expected[name], 1e-3)
 
 
-def test_layer_states_and_pickled_modules():
-    stored = torch.load(STORED / "layers_v1.pt", weights_only=False)
+def test_layer_states_of_format_1():
+    stored = torch.load(STORED / "layer_state_1.pt")
     net = torch.nn.Sequential(
-        models.InvariantStem(1, 2, radius=1, rates=(1,)),
+        light.InvariantStem(1, 2, radius=1, rates=(1,)),
         nn.Dilation(2, 2, 3, M=300.5, learn_support=True),
     )
     net.load_state_dict(stored["state"])
     assert net[1].temperature == 0.1
-    for module in (net.eval(), stored["module"]):
-        close(module(stored["image"]).detach(), stored["output"], 1e-4)
+    close(net.eval()(stored["image"]).detach(), stored["output"], 1e-4)
 
 
 def test_an_interrupted_run_ends_as_it_would_have(run, tmp_path):
     folder = shutil.copytree(STORED / "run_v1", tmp_path / "run")
-    assert models.load(folder / "model.safetensors").diameter == 120
+    assert models.load(folder / "model.safetensors").settings.framing.diameter == 120
     flags = ("--trainer.default_root_dir", folder, "--ckpt_path", "last")
     assert run("fit", "--config", folder / "config.yaml", *flags)[0] == 0
     resumed = torch.load(folder / "last.ckpt")["state_dict"]
@@ -52,29 +52,18 @@ def test_configs_still_train(run, folder, tmp_path, config):
     flags += ["--trainer.max_epochs=1", "--trainer.precision=32", "--data.batch_size=1"]
     assert run("fit", "--config", config, *flags, "--trainer.default_root_dir", tmp_path)[0] == 0
     expected = 120 if config.stem == "tiny" else 540
-    assert models.load(tmp_path / "model.safetensors").diameter == expected
+    assert models.load(tmp_path / "model.safetensors").settings.framing.diameter == expected
 
 
-def test_models_and_pickles_of_format_2_give_their_masks():
-    folder = STORED / "release_2"
-    masks = safetensors.torch.load_file(folder / "masks.safetensors")
-    pickled = torch.load(folder / "pickled.pt", weights_only=False)
-    for name, model in (("scenes", Segmenter(pickled["scenes"])), ("eyes", pickled["eyes"])):
-        for segmenter in (model, Segmenter(models.load(folder / f"{name}.safetensors"))):
-            assert torch.equal(segmenter(masks["image"]).mask, masks[name])
-    assert (pickled["eyes"].diameter, pickled["eyes"].area) == (80, 0.2)
-    assert pickled["light"].circle.radius == 3
+@pytest.mark.parametrize("name", ["scenes", "eyes"])
+def test_models_of_format_2_give_their_masks(name):
+    masks = safetensors.torch.load_file(STORED / "release_2/masks.safetensors")
+    segmenter = Segmenter(models.load(STORED / f"release_2/{name}.safetensors"))
+    assert torch.equal(segmenter(masks["image"]).mask, masks[name])
 
 
-def test_pickles_and_a_pretrained_net_of_format_3_give_their_results():
+def test_a_pretrained_net_of_format_3_gives_its_results():
     folder = STORED / "release_3"
-    pickled = torch.load(folder / "pickled.pt", weights_only=False)
-    for name, module in pickled["modules"].items():
-        close(module(pickled["image"]).detach(), pickled["outputs"][name], 1e-5)
-    close(pickled["segmenter"](pickled["image"]).score, pickled["score"], 1e-5)
-    trained = pickled["trained"]
-    assert (trained.threshold, trained.upright, trained.framing.diameter) == (0.3, True, 20)
-    assert (trained.classes.names, trained.reading) == (("a", "b", "c"), {"keep_alpha": True})
     outputs = safetensors.torch.load_file(folder / "outputs.safetensors")
     net = models.load(folder / "pretrained.safetensors").net
     close(net(outputs["image"]).detach(), outputs["pretrained"], 1e-5)
@@ -83,7 +72,9 @@ def test_pickles_and_a_pretrained_net_of_format_3_give_their_results():
 def test_a_model_of_format_3_has_no_zoom_and_no_depth(tmp_path):
     old = models.load(STORED / "release_3/pretrained.safetensors")
     assert (old.settings.zoom, old.settings.bits, old.settings.largest_side) == (1, None, None)
-    models.save(old._replace(zoom=0.5, bits=12, largest_side=300), tmp_path / "new.safetensors")
+    models.save(
+        dataclasses.replace(old, zoom=0.5, bits=12, largest_side=300), tmp_path / "new.safetensors"
+    )
     new = models.load_settings(tmp_path / "new.safetensors")
     assert (new.zoom, new.bits, new.largest_side) == (0.5, 12, 300)
 

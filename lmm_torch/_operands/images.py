@@ -42,12 +42,12 @@ def regions_for(batch: Tensor, region: Tensor | None) -> Tensor | None:
     """A bool ``(H, W)`` or ``(N, H, W)`` as ``(N, 1, H, W)``, on the batch's device."""
     if region is None:
         return None
-    check_tensor(region, "mask")
+    check_tensor(region, "region")
     size = batch.shape[-2:]
     count = math.prod(region.shape[:-2])
     if region.dtype != torch.bool or region.shape[-2:] != size or count not in (1, batch.shape[0]):
         raise ValueError(
-            f"mask must be bool (N, H, W) or (H, W) for an image of {tuple(batch.shape)}, "
+            f"region must be bool (N, H, W) or (H, W) for an image of {tuple(batch.shape)}, "
             f"got {region.dtype} {tuple(region.shape)}"
         )
     return region.to(batch.device).reshape(-1, 1, *size).expand(batch.shape[0], 1, *size)
@@ -141,7 +141,7 @@ def with_regions(
     check_tensor(region, "the region")
     if region.shape[-2:] != size or region.numel() // size.numel() not in (1, len(pictures)):
         raise ValueError(
-            f"region or fov must be (H, W) or (N, H, W) for an image of {tuple(image.shape)}, "
+            f"region must be (H, W) or (N, H, W) for an image of {tuple(image.shape)}, "
             f"got {tuple(region.shape)}"
         )
     regions = plain(region).to(image.device, torch.bool).reshape(-1, *size)

@@ -72,8 +72,6 @@ def _named(name: str, arguments: str) -> Any:
             keywords[key.strip()] = _number(value)
         else:
             positional.append(_number(value))
-    if "ndim" in keywords:  # Its older name.
-        keywords["dims"] = keywords.pop("ndim")
     draw = getattr(probes, name)
     _check_size(name, inspect.signature(draw).bind(*positional, **keywords).arguments)
     return draw(*positional, **keywords)

@@ -20,11 +20,8 @@ from ._layouts.voc import VOC
 from ._layouts.yolo import YOLO
 from ._layouts.yolo_masks import YOLOMasks
 from ._opening import LAYOUTS, find_splits, open_dataset
-from ._regions import read_photograph, read_with_region
+from ._regions import read_with_region
 from ._synthetic import SyntheticVessels
-
-FundusDataset = SegmentationDataset
-"""Another name for ``SegmentationDataset``."""
 
 __all__ = [
     "CHASE_DB1",
@@ -39,7 +36,6 @@ __all__ = [
     "Cityscapes",
     "Classes",
     "FileError",
-    "FundusDataset",
     "LabelMe",
     "NnUNet",
     "PerClass",
@@ -54,7 +50,6 @@ __all__ = [
     "read_image",
     "read_label",
     "read_mask",
-    "read_photograph",
     "read_with_region",
     "transforms",
     "write_image",

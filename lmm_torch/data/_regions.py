@@ -35,13 +35,3 @@ def read_with_region(
     if has_data is None:
         return image, region
     return image, has_data if region is None else region & has_data
-
-
-def read_photograph(path: Path, mask: Path | None = None, bits: Bits = None) -> tuple[Tensor, ...]:
-    """``read_with_region`` for a fundus photograph.
-
-    Examples:
-        >>> data.read_photograph("photo.png")[1].shape
-        torch.Size([200, 200])
-    """
-    return read_with_region(path, mask, Framing.named("fundus"), bits)  # type: ignore[return-value]

@@ -28,7 +28,7 @@ def _with_regions(images: Any, regions: Any) -> Iterator[tuple[Tensor, Tensor | 
     else:
         for item, region in itertools.zip_longest(items, regions):
             if item is None or region is None:
-                raise ValueError("images and masks must be as many")
+                raise ValueError("images and regions must be as many")
             yield item.image, region
 
 
@@ -64,5 +64,5 @@ def measure_levels(
             level = level[region.flatten(1).any(1)]
         levels.append(level)
     if not any(len(level) for level in levels):
-        raise ValueError("images must hold at least one picture, and its mask a pixel")
+        raise ValueError("images must hold at least one picture, and its region a pixel")
     return torch.cat(levels)

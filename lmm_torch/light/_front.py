@@ -10,7 +10,6 @@ from torch.nn.functional import avg_pool2d, interpolate
 from .. import nn, probes
 from .._checks.arguments import check_fractions, integer
 from .._operands.images import check_batch, pad_to_multiple
-from .._released import CountsWeights
 from ._density import to_density
 from ._estimators import MEDIAN_SIDE
 
@@ -19,7 +18,7 @@ _CONTRAST = 1.6
 _OFFSET = -0.3
 
 
-class InvariantFront(CountsWeights, Module):
+class InvariantFront(Module):
     """Takes the light out of a picture, and returns what an ImageNet encoder still knows.
 
     It LIP-subtracts each channel's mean in xi-space, which a lamp hardly moves, and then a part of

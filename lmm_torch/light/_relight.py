@@ -12,7 +12,6 @@ from .. import lip
 from .._adapters.items import unpack_item
 from .._checks.arguments import integer
 from .._operands.images import batch_of, intensities, regions_for
-from .._released import also_named
 from ._calibration import measure_levels
 from ._density import M, black_of, from_transmittance, to_transmittance
 from ._estimators import MEDIAN_SIDE, mean_light, median_light
@@ -28,10 +27,9 @@ class Relight(Module):
     output does not change under ``f (+) c``, and a trained model behind it needs no retraining.
     Build it with ``calibrate``.
 
-    Shapes: ``forward(image, mask=None)`` takes ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or
+    Shapes: ``forward(image, region=None)`` takes ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or
     float in ``[0, 1]``, and returns floats in ``[0, 1]`` of that shape. What lies outside the bool
-    ``mask``, ``(N, H, W)`` or ``(H, W)``, is left alone and does not affect the rest. It may
-    also be passed as ``region``.
+    ``region``, ``(N, H, W)`` or ``(H, W)``, is left alone and does not affect the rest.
 
     Args:
         channels: those of the image.
@@ -52,7 +50,6 @@ class Relight(Module):
     """
 
     reference: Tensor
-    bits = 8
 
     def __init__(
         self, channels: int = 3, local: bool = False, scale: int = _SCALE, bits: int = 8
@@ -66,11 +63,10 @@ class Relight(Module):
 
     @classmethod
     @torch.no_grad()
-    @also_named(masks="regions")
     def calibrate(
         cls,
         images: Tensor | Iterable[Any],
-        masks: Tensor | Iterable[Tensor] | None = None,
+        regions: Tensor | Iterable[Tensor] | None = None,
         local: bool = False,
         scale: int = _SCALE,
     ) -> Self:
@@ -78,8 +74,8 @@ class Relight(Module):
 
         Args:
             images: ``(N, C, H, W)``, or an iterable of images or batches of any sizes. It may be a
-                dataset or a DataLoader, whose fields of view then serve as masks.
-            masks: bool ``(N, H, W)``, one ``(H, W)`` for all, or one for each item of ``images``.
+                dataset or a DataLoader, whose fields of view then serve as regions.
+            regions: bool ``(N, H, W)``, one ``(H, W)`` for all, or one for each item of ``images``.
             local: as in the constructor.
             scale: as in the constructor.
         """
@@ -94,7 +90,7 @@ class Relight(Module):
             rest = iter(images)
             first = list(itertools.islice(rest, 1))
             images = itertools.chain(first, rest)
-        levels = measure_levels(images, masks, level_of)
+        levels = measure_levels(images, regions, level_of)
         reference = lip.xi_inverse(M * levels.mean(0))
         if not (reference < M - 1.01).any():
             raise ValueError("the images are black or hold NaN; calibrate needs well-lit ones")
@@ -109,10 +105,9 @@ class Relight(Module):
             return level
         return level + median_light(density - level, self.scale, region)
 
-    @also_named(mask="region")
-    def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(self, image: Tensor, region: Tensor | None = None) -> Tensor:
         batch = batch_of(image, len(self.reference))
-        region = regions_for(batch, mask)
+        region = regions_for(batch, region)
         black = black_of(batch, self.bits)
         density = -to_transmittance(batch, black).log()
         # The reference is a grey level of 8 bits.

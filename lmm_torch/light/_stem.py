@@ -157,8 +157,3 @@ class InvariantStem(Module):
             colours = planes[:, : self.in_channels]
             features = torch.cat([features, (colours - self.level(colours)) / tone], 1)
         return self.mix(features.to(self.top_hat.weight.dtype))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "level"):  # Pickles from before ``regional``.
-            self.level = None

@@ -1,6 +1,5 @@
 """Segmentation nets and their files. They take images, not grey levels."""
 
-from ..light import InvariantFront, InvariantStem, Relight
 from ._decoders import PyramidDecoder
 from ._fine import FineNet
 from ._framing import Framing
@@ -19,14 +18,11 @@ from ._with_stem import WithStem
 __all__ = [
     "FineNet",
     "Framing",
-    "InvariantFront",
-    "InvariantStem",
     "MorphologicalNet",
     "MorphologicalUNet",
     "Net",
     "PretrainedNet",
     "PyramidDecoder",
-    "Relight",
     "SegmentationNet",
     "Settings",
     "Trained",

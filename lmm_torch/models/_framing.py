@@ -127,7 +127,7 @@ class Framing:
     def frame(self, region: Tensor) -> Frame:
         """The box that is cut out, and its size for the net."""
         if not region.any():
-            raise ValueError("region or fov must not be empty")
+            raise ValueError("region must not be empty")
         zoom = self.zoom(region)
         rows = _span(region.any(1))
         columns = _span(region.any(0))

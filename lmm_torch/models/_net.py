@@ -4,10 +4,8 @@ from typing import Any
 
 from torch.nn import Module
 
-from .._released import CountsWeights
 
-
-class Net(CountsWeights, Module):
+class Net(Module):
     """The base of our segmentation nets: images of any size to logits of that size.
 
     Any other module that returns logits or probabilities works too. It is padded as it needs, and

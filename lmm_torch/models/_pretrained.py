@@ -13,7 +13,7 @@ from .._checks.arguments import check_choice, integer
 from .._operands.images import channels_last, check_batch, intensities, pad_to_multiple
 from ..light import ContrastFront, InvariantFront
 from . import _timm
-from ._decoders import DECODERS, PyramidDecoder
+from ._decoders import DECODERS
 from ._net import Net
 from ._registry import register
 
@@ -21,8 +21,6 @@ _FINEST = 4
 _COARSEST = 64
 # The side of the picture on which an encoder of unknown strides is tried.
 _TRIAL_SIDE = 128
-# Pickles look for the decoder here.
-_Pyramid = PyramidDecoder
 
 register(ContrastFront)
 register(InvariantFront)

@@ -54,7 +54,6 @@ class UNet(Net):
     Shapes: ``(N, in_channels, H, W)`` to logits ``(N, classes, H, W)``, for any ``H`` and ``W``.
 
     With ``pointwise`` the finest level works on each pixel alone, which about halves the time.
-    ``light`` is an older name for it.
 
     Source: Ronneberger et al., MICCAI 2015.
 
@@ -70,10 +69,8 @@ class UNet(Net):
         widths: Sequence[int] = WIDTHS,
         *,
         pointwise: bool = False,
-        light: bool | None = None,
     ) -> None:
         super().__init__()
-        pointwise = pointwise if light is None else light
         if not widths:
             raise ValueError("widths must hold at least one level")
         widths = [integer(width, "widths", 1) for width in widths]
@@ -154,14 +151,12 @@ class SegmentationNet(Net):
         rates: tuple[int, ...] = _RATES,
         learnable: bool = True,
         regional: bool = False,
-        light: bool | None = None,
         *,
         pointwise: bool = False,
         stem: Literal["auto", "exposure", "contrast"] | Module = "exposure",
     ) -> None:
         super().__init__()
         self.in_channels = in_channels
-        pointwise = pointwise if light is None else light
         if stem == "auto":
             stem = "contrast" if classes <= 2 else "exposure"
         self.config = {

@@ -107,9 +107,6 @@ class Morphology(Tempered, WithBools):
     _may_pool: ClassVar[bool] = False
     _selects: ClassVar[bool] = False
     _is_flat = False
-    # For pickles from before these.
-    merge: str | None = None
-    _first_input = FirstInput(DEFAULT_M)
     weight: Tensor
     support: Tensor
     gate: Tensor | None

@@ -17,13 +17,12 @@ class WithBools(Module):
 
     @contextlib.contextmanager
     def _as_buffers(self) -> Iterator[None]:
-        names = [name for name in self._bools if name in vars(self)]
-        for name in names:
+        for name in self._bools:
             self._buffers[name] = vars(self).pop(name)
         try:
             yield
         finally:
-            for name in names:
+            for name in self._bools:
                 vars(self)[name] = self._buffers.pop(name)
 
     def _apply(self, *arguments: Any, **keywords: Any) -> Self:

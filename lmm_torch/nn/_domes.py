@@ -35,7 +35,6 @@ class HDome(WithBools):
     footprint: Tensor
     _bools = ("footprint",)
     _operator = staticmethod(F.h_dome)
-    _first_input = FirstInput(DEFAULT_M)
 
     def __init__(
         self,

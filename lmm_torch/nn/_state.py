@@ -139,10 +139,3 @@ class Tempered(Module):
             if version < 3:
                 state_dict.setdefault(prefix + "heat", torch.tensor(temperature, device="cpu"))
             super()._load_from_state_dict(state_dict, prefix, *rest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "heat" not in self._buffers:  # A pickle from before version 3.
-            device = next(self.buffers()).device
-            self.register_buffer("heat", torch.zeros((), device=device))
-            self.temperature = vars(self).pop("temperature")

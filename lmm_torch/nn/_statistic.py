@@ -24,8 +24,6 @@ class PictureStatistic(Module):
         tensor([[4.]])
     """
 
-    is_map = False
-
     def __init__(self, function: Callable[[Tensor], Tensor], is_map: bool = False) -> None:
         super().__init__()
         self.function = function

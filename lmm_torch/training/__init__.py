@@ -12,9 +12,6 @@ from ._sampler import PatchSampler  # noqa: E402
 from ._scribbles import GrowScribbles  # noqa: E402
 from ._task import SegmentationTask  # noqa: E402
 
-VesselData = SegmentationData
-"""Another name for ``SegmentationData``."""
-
 __all__ = [
     "GrowScribbles",
     "LogPictures",
@@ -24,6 +21,5 @@ __all__ = [
     "SegmentationTask",
     "StopOnNaN",
     "Stopped",
-    "VesselData",
     "fit",
 ]

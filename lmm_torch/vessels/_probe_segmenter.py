@@ -67,9 +67,6 @@ class ProbeSegmenter(Module):
         torch.Size([200, 200])
     """
 
-    fov_diameter: float | None = None
-    inverts = True
-
     def __init__(
         self,
         *,

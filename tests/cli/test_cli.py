@@ -35,8 +35,8 @@ def test_demo(tmp_path):
     ("flags", "segmenter"),
     [
         (PROBE, vessels.ProbeSegmenter),
-        (("--model", "net"), lambda: vessels.NetSegmenter(models.shipped("drive"))),
-        ((), lambda: vessels.NetSegmenter(models.shipped("fundus_net"))),
+        (("--model", "drive"), lambda: vessels.NetSegmenter(models.shipped("drive"))),
+        ((), lambda: vessels.NetSegmenter(models.shipped("fundus"))),
     ],
 )
 def test_segment_writes_what_the_library_returns(run, folder, tmp_path, flags, segmenter):

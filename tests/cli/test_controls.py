@@ -12,7 +12,7 @@ from support import close
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch.cli import main
 
-QUICK = ("--model", "net", "--no-flips")
+QUICK = ("--model", "drive", "--no-flips")
 
 
 def test_threshold_flips_and_the_outline(run, folder, tmp_path):
@@ -42,7 +42,7 @@ def test_an_angiogram_is_inverted_unless_that_is_forbidden(folder, tmp_path, cap
     for flags, warns in ((["--no-invert"], False), (["--invert"], False), ([], True)):
         assert main([*words, *flags, "--overwrite"]) == 0
         err = capsys.readouterr().err
-        assert ("inverted" in err, "Model: net" in err) == (warns, True)
+        assert ("inverted" in err, "Model: drive" in err) == (warns, True)
     expected = vessels.NetSegmenter(models.shipped("drive"), flips=False)(
         image, data.read_mask(folder / "masks/a.png")
     )
@@ -92,7 +92,7 @@ def test_relight_writes_what_the_module_returns(run, folder, tmp_path, local):
     data.write_image(image // 5, tmp_path / "dark.png")
     flags = ("--like", folder / "images/a.png", *["--local"] * local)
     assert run("relight", tmp_path / "dark.png", "--out", tmp_path / "out", *flags)[0] == 0
-    expected = models.Relight.calibrate(image, local=local)(image // 5)
+    expected = light.Relight.calibrate(image, local=local)(image // 5)
     close(data.read_image(tmp_path / "out/dark.png") / 255, expected, 0.003)
 
 

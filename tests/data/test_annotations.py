@@ -351,3 +351,24 @@ def test_real_exports(real_data):
         assert (first != second).mean() < 0.006
     assert len(data.open_dataset(real_data / "exports/coco", "val").class_names) == 11
     assert data.open_dataset(real_data / "exports/yolo", "val").class_names[1:] == ["pothole"]
+
+
+def test_every_layout_is_a_public_class():
+    assert {layout.__name__ for layout in data.LAYOUTS.values()} <= set(data.__all__)
+
+
+def test_a_string_in_second_place_is_the_split(tmp_path):
+    (tmp_path / "annotations").mkdir()
+    for split in ("train", "test"):
+        data.write_image(torch.zeros(3, 8, 8, dtype=torch.uint8), tmp_path / f"images/{split}.png")
+        content = {
+            "images": [{"id": 1, "file_name": f"{split}.png"}],
+            "categories": [{"id": 1, "name": "thing"}],
+            "annotations": [],
+        }
+        (tmp_path / f"annotations/instances_{split}.json").write_text(json.dumps(content))
+    dataset = data.COCO(tmp_path, "test")
+    assert [path.name for path in dataset.images] == ["test.png"]
+    assert dataset[0][0].shape == (3, 8, 8)
+    with pytest.raises(data.FileError, match="train, test"):
+        data.COCO(tmp_path, "val")

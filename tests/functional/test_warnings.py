@@ -39,7 +39,7 @@ def test_heights_that_are_meant_do_not_warn():
     with torch.no_grad():
         layer.weight.fill_(1)
         layer(f)
-    for b in (torch.zeros(3), torch.ones(3, requires_grad=True), probes.hemisphere(1, ndim=1)):
+    for b in (torch.zeros(3), torch.ones(3, requires_grad=True), probes.hemisphere(1, dims=1)):
         assert F.dilation(f, b).shape == f.shape
 
 

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import lmm_torch
 from lmm_torch import functional as F
-from lmm_torch import lip, models, nn, probes, vessels
+from lmm_torch import light, lip, models, nn, probes, vessels
 from lmm_torch._kernels import reference
 from lmm_torch._kernels.affine import Grey
 from lmm_torch._kernels.rank import Rank
@@ -64,7 +64,7 @@ def test_nothing_asserts_waits_or_needs_float64():
             net(torch.empty(2, 3, 40, 40)).sum().backward()
         for layer in (nn.Median(2, 2, 3), nn.AsplundDistance(2, 2, 3, 0.8, temperature=1.0)):
             assert layer(torch.empty(1, 2, 5, 5)).is_meta
-        assert models.Relight(local=True)(torch.empty(1, 3, 9, 9)).is_meta
+        assert light.Relight(local=True)(torch.empty(1, 3, 9, 9)).is_meta
 
 
 @pytest.mark.parametrize("name", SHAPES)

@@ -7,13 +7,13 @@ import safetensors.torch
 import torch
 from support import close
 
-from lmm_torch import data, lip, models, probes, vessels
+from lmm_torch import data, light, lip, models, probes, vessels
 
 
 @pytest.mark.parametrize(
     ("make", "channels", "outputs"),
     [
-        (lambda: models.InvariantStem(1, 3), 1, 3),
+        (lambda: light.InvariantStem(1, 3), 1, 3),
         (lambda: models.SegmentationNet(), 3, 1),
         (lambda: models.SegmentationNet(5, 4, (4, 8)), 5, 4),
         (lambda: models.SegmentationNet(3, 4, (4,), regional=True), 3, 4),
@@ -43,12 +43,12 @@ def test_shipped_nets_are_small_and_load_offline():
     net = models.vessel_net(pretrained=True)
     assert sum(parameter.numel() for parameter in net.parameters()) <= 300_000
     assert not net.training
-    assert isinstance(models.shipped("morphological_net").net, models.MorphologicalNet)
+    assert isinstance(models.shipped("morphological").net, models.MorphologicalNet)
     assert (Path(models.__file__).parent / "vessel_net.safetensors").stat().st_size <= 1_500_000
 
 
 def test_the_fundus_net_is_small():
-    net = models.shipped("fundus_net").net
+    net = models.shipped("fundus").net
     assert sum(parameter.numel() for parameter in net.parameters()) <= 600_000
     assert (Path(models.__file__).parent / "fundus_net.safetensors").stat().st_size <= 2_500_000
 
@@ -96,9 +96,7 @@ def test_bad_files(tmp_path, metadata, message):
 
 def test_classes_and_a_users_own_net_are_stored(tmp_path):
     def build(outputs=3):
-        return torch.nn.Sequential(
-            models.InvariantStem(3, 2), torch.nn.Conv2d(2, outputs, 1)
-        ).eval()
+        return torch.nn.Sequential(light.InvariantStem(3, 2), torch.nn.Conv2d(2, outputs, 1)).eval()
 
     net, classes = build(), data.Classes(("#000000", "#ff0000", "#00ff00"), ("#ffffff",))
     models.save(models.Trained(net, classes=classes, upright=True), tmp_path / "net")
@@ -160,7 +158,7 @@ def test_the_older_count_of_weights():
 
 
 def test_the_stem_sees_as_far_as_it_says():
-    stem = models.InvariantStem(1, radius=1, rates=(5,))
+    stem = light.InvariantStem(1, radius=1, rates=(5,))
     image = torch.rand(64, 1, 31, 31, requires_grad=True)
     stem(image)[..., 15, 15].sum().backward()
     seen = image.grad.abs().sum((0, 1)).nonzero()

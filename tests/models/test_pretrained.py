@@ -60,7 +60,7 @@ def test_a_lamp_hardly_moves_the_front():
     night = 0.05 * torch.rand(1, 3, 64, 64) + 0.01
     lit = night.clone()
     lit[..., :6, :6] = 1
-    assert (models.InvariantFront()(lit) - models.InvariantFront()(night))[
+    assert (light.InvariantFront()(lit) - light.InvariantFront()(night))[
         ..., 32:
     ].abs().max() < 0.015
 
@@ -123,7 +123,7 @@ def test_failures_say_the_way_out(offline, tmp_path):
     ],
 )
 def test_a_file_never_downloads_or_imports(tmp_path, offline, change, message):
-    models.save(models.Trained(small(front=models.InvariantFront(local=0.5))), tmp_path / "net")
+    models.save(models.Trained(small(front=light.InvariantFront(local=0.5))), tmp_path / "net")
     with safetensors.safe_open(tmp_path / "net", "pt") as file:
         metadata = file.metadata()
     config = json.loads(metadata["config"])

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import INF, close, image, seeds
 
-from lmm_torch import lip, models, nn
+from lmm_torch import light, lip, nn
 from lmm_torch.light import _stem_inference
 
 
@@ -57,7 +57,7 @@ def test_a_result_may_be_changed_in_place_and_a_frozen_weight_too():
 @pytest.mark.parametrize("channels", [1, 3, 5])
 @pytest.mark.parametrize("spread", [0, 0.05])
 def test_the_stem_without_gradients(backend, monkeypatch, channels, spread):
-    stem = models.InvariantStem(channels, radius=2, rates=(1, 6), regional=True).double()
+    stem = light.InvariantStem(channels, radius=2, rates=(1, 6), regional=True).double()
     for weight in stem.parameters():
         weight.data += spread * torch.randn_like(weight)
     picture = torch.rand(2, channels, 11, 14, dtype=torch.float64)
@@ -67,7 +67,7 @@ def test_the_stem_without_gradients(backend, monkeypatch, channels, spread):
 
 
 def test_a_watched_or_warm_layer_of_the_stem_is_called():
-    stem, f = models.InvariantStem(1, learnable=False), torch.rand(1, 1, 5, 5)
+    stem, f = light.InvariantStem(1, learnable=False), torch.rand(1, 1, 5, 5)
     layers = [stem.top_hat, stem.bottom_hat, *stem.medians]
     assert _stem_inference.suits(f, layers)
     with stem.top_hat.register_forward_hook(lambda *_: None):

@@ -6,7 +6,7 @@ import torch
 from support import close
 from torchmetrics.functional import classification
 
-from lmm_torch import data, models, segmentation
+from lmm_torch import data, light, models, segmentation
 from lmm_torch.data import transforms
 
 LIGHTS = [
@@ -53,7 +53,7 @@ def test_robustness_shows_a_collapse_and_its_cure():
     good, dark, shaded = segmentation.robustness(bright, items, LIGHTS)
     assert (good.score, dark.score, good.measure, good.against) == (1, 0, "f1", "labels")
     assert 0.2 < shaded.score < 0.9
-    relight = models.Relight.calibrate(items)
+    relight = light.Relight.calibrate(items)
     assert segmentation.robustness(lambda x: bright(relight(x)), items, LIGHTS)[1].score == 1
 
 

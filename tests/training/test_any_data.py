@@ -171,7 +171,7 @@ def test_a_users_net_behind_the_stem(fit, run, shapes, tmp_path, monkeypatch, ba
 
 
 def test_fine_tuning_starts_from_the_weights_and_trains_in_train_mode(fit, shapes, tmp_path):
-    assert fit(shapes, "--finetune", "net", "--model.learning_rate", 1e-7)[0] == 0
+    assert fit(shapes, "--finetune", "drive", "--model.learning_rate", 1e-7)[0] == 0
     before, after = (
         net.backbone.entry[0]
         for net in (

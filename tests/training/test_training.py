@@ -111,7 +111,7 @@ def test_a_faulty_config_gets_one_line(run, tmp_path, right, wrong, message):
 
 def test_patches_are_seeded_and_never_from_validation_images():
     def first_batch(seed):
-        module = training.VesselData("synthetic", diameter=None, patch_size=32, seed=seed)
+        module = training.SegmentationData("synthetic", diameter=None, patch_size=32, seed=seed)
         module.setup("fit")
         held_out = [example.image for example in module._validation]
         assert not any(torch.equal(a, b.image) for a in held_out for b in module._training)

@@ -201,7 +201,7 @@ def test_the_fundus_net_draws_vessels_as_wide_as_they_are(real_data):
     image, target = data.open_dataset(real_data / "samples/CHASE_DB1")[0]
     label = target["label"].data.bool()
     with lmm_torch.backend("cpu"):
-        mask = vessels.NetSegmenter(models.shipped("fundus_net"), flips=False)(image).mask
+        mask = vessels.NetSegmenter(models.shipped("fundus"), flips=False)(image).mask
     assert dice(mask, label) > 0.75
     assert 0.8 < mask.sum() / label.sum() < 1.25
 

@@ -185,17 +185,3 @@ soft_scatter = _define(
     "1102",
     "10",
 )
-
-
-def _soften(image: Tensor, bank: Tensor, _: Tensor, ranks: Tensor, window: list[int]) -> Pair:
-    """Programs that the first release exported call this, and use only its first result."""
-    one, taps = image.new_ones(()), bank[0].numel()
-    values, _ = soft_select(image, bank, ranks, one, window, taps, 1, NO_QUANTILE)
-    return values, values.new_zeros((*values.shape, 2))
-
-
-_library.define(
-    "soften(Tensor image, Tensor bank, Tensor pivot, Tensor ranks, SymInt[] window)"
-    " -> (Tensor, Tensor)"
-)
-_library.impl("soften", _soften, "CompositeImplicitAutograd")

@@ -47,8 +47,6 @@ class RandomNight(Sometimes):
         torch.Size([3, 20, 30])
     """
 
-    low_light = 0.0  # For pickles from before it.
-
     def __init__(self, p: float = 1.0, low_light: float = 0.0) -> None:
         super().__init__(p)
         check_fractions(low_light=low_light)

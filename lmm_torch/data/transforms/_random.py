@@ -168,8 +168,6 @@ class Augmentation(Sometimes):
         torch.Size([3, 20, 30])
     """
 
-    low_light = 0.0  # For pickles from before it.
-
     def __init__(
         self,
         camera: float = 0.8,
