@@ -15,7 +15,7 @@ from _common import grid, launch, make_parser, print_table, save
 from _nets import fingerprint, fit, remembered
 from torch import Tensor
 
-from lmm_torch import data, models, segmentation, training
+from lmm_torch import data, models, segmentation, training, vessels
 from lmm_torch import functional as F
 
 WEIGHTS = {"cross-entropy and Dice": 0.0, "with clDice": 1.0}
@@ -29,6 +29,7 @@ def one_run(weight: float, seed: int, arguments: Any) -> list[list[float]]:
     task = training.SegmentationTask(net, dice=1.0, cldice=weight)
     patches = training.SegmentationData(
         str(arguments.root),
+        framing=vessels.FundusFraming(),
         transform=[],
         patch_size=64,
         batches_per_epoch=arguments.steps,

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib import metadata, util
 from pathlib import Path
@@ -345,7 +346,7 @@ def whole_pictures(image: torch.Tensor, fov: torch.Tensor, budget: float) -> Non
         f"the {name} net": partial(vessels.NetSegmenter(models.shipped(name)), image, fov)
         for name in ("drive", "fundus")
     }
-    thorough = models.shipped("fundus")._replace(framing=vessels.FundusFraming(800))
+    thorough = replace(models.shipped("fundus"), framing=vessels.FundusFraming(800))
     calls["the fundus net, four views in float32"] = partial(
         vessels.NetSegmenter(thorough), image, fov
     )

@@ -121,9 +121,9 @@ def test_more_classes_than_a_byte_holds(save):
 
 def test_real_labels(real_data):
     camvid = data.open_dataset(real_data / "CamVid/val", ignore=11)
-    assert (len(camvid.classes), camvid.is_fundus) == (11, False)
+    assert len(camvid.classes) == 11
     tiles = data.open_dataset(real_data / "tiles")
-    assert (len(tiles), tiles.classes, tiles.is_fundus) == (208, data.Classes(), False)
+    assert (len(tiles), tiles.classes) == (208, data.Classes())
     for name in ("red_on_white", "black_on_transparent"):
         assert data.read_mask(real_data / f"faults/label_{name}.png").sum() == 384
 

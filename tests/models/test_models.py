@@ -1,5 +1,5 @@
-import copy
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -17,7 +17,7 @@ from lmm_torch import data, light, lip, models, probes, vessels
         (lambda: models.SegmentationNet(), 3, 1),
         (lambda: models.SegmentationNet(5, 4, (4, 8)), 5, 4),
         (lambda: models.SegmentationNet(3, 4, (4,), regional=True), 3, 4),
-        (lambda: models.SegmentationNet(3, 4, (8, 4), light=True), 3, 4),
+        (lambda: models.SegmentationNet(3, 4, (8, 4), pointwise=True), 3, 4),
         (lambda: models.WithStem(models.UNet(3, 2, (4, 4))), 3, 2),
         (lambda: models.MorphologicalNet(), 3, 1),
     ],
@@ -53,13 +53,13 @@ def test_the_fundus_net_is_small():
     assert (Path(models.__file__).parent / "fundus_net.safetensors").stat().st_size <= 2_500_000
 
 
-@pytest.mark.parametrize(("widths", "light"), [((4, 8), False), ((64, 2), True)])
-def test_a_saved_net_comes_back_whole(tmp_path, widths, light):
-    net = models.SegmentationNet(1, 2, widths, rates=(2,), light=light).eval()
+@pytest.mark.parametrize(("widths", "pointwise"), [((4, 8), False), ((64, 2), True)])
+def test_a_saved_net_comes_back_whole(tmp_path, widths, pointwise):
+    net = models.SegmentationNet(1, 2, widths, rates=(2,), pointwise=pointwise).eval()
     image = torch.rand(1, 1, 9, 9)
-    models.save(models.Trained(net, 0.3, 200.0), tmp_path / "net")
+    models.save(models.Trained(net, 0.3, framing=vessels.FundusFraming(200)), tmp_path / "net")
     loaded = models.load(tmp_path / "net")
-    assert loaded[1:] == (0.3, 200, None)
+    assert (loaded.settings.threshold, loaded.settings.framing.diameter) == (0.3, 200)
     close(loaded.net(image), net(image), 0)
     content = (tmp_path / "net").read_bytes()
     for damaged in (content[:-300], content[:-300] + bytes(300)):
@@ -104,11 +104,9 @@ def test_classes_and_a_users_own_net_are_stored(tmp_path):
         models.load(tmp_path / "net")
     with pytest.raises(data.FileError, match="another net"):
         models.load(tmp_path / "net", build(4))
-    loaded, image = (
-        models.load(tmp_path / "net", build())._replace(threshold=0.2),
-        torch.rand(1, 3, 9, 9),
-    )
-    assert (loaded.classes, loaded.upright, loaded[1:]) == (classes, True, (0.2, None, None))
+    loaded = replace(models.load(tmp_path / "net", build()), threshold=0.2)
+    image = torch.rand(1, 3, 9, 9)
+    assert loaded.settings == models.Settings(threshold=0.2, classes=classes, upright=True)
     close(loaded.net(image), net(image), 0)
 
 
@@ -132,29 +130,10 @@ def test_a_small_file_cannot_ask_for_a_huge_net(tmp_path, name, arguments):
         models.load(tmp_path / "bad")
 
 
-def test_a_trained_model_unpacks_into_four_and_loses_nothing():
-    net, classes = torch.nn.Conv2d(3, 3, 1), data.Classes((0, 38, 75))
-    framing = vessels.FundusFraming(300, 0.1, 900)
-    trained = models.Trained(net, 0.3, classes=classes, upright=True, framing=framing)
-    assert tuple(trained) == (net, 0.3, 300, 0.1)
-    for again in (models.Trained(*trained), copy.deepcopy(trained), trained._replace(net=None)):
-        again = models.Trained(*again)
-        assert (again.classes, again.upright, again.framing) == (classes, True, framing)
-    assert trained._replace(diameter=400).framing == vessels.FundusFraming(400, 0.1, 900)
-    assert models.Trained(torch.nn.Identity(), trained[1]).classes is None
-    assert type(trained.threshold) is float
-
-
 def test_nets_made_of_our_parts_are_stored_whole(tmp_path):
     net, image = models.WithStem(models.UNet(3, 4, (4, 4))).eval(), torch.rand(1, 3, 9, 9)
     models.save(models.Trained(net), tmp_path / "net")
     close(models.load(tmp_path / "net").net(image), net(image), 0)
-
-
-def test_the_older_count_of_weights():
-    # A 1x1 entry of 3x4 with its batch norm, and a head of 4x5 with its bias.
-    asked = {"in_channels": 3, "classes": 5, "widths": [4], "pointwise": True, "light": None}
-    assert models.UNet.fewest_weights(asked) == 12 + 8 + 20 + 5
 
 
 def test_the_stem_sees_as_far_as_it_says():

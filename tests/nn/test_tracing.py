@@ -166,12 +166,3 @@ def test_a_layer_before_a_convolution_compiles_for_a_second_size(kind, M):
     compiled = torch.compile(net)
     for side in (16, 20):
         agree(compiled, net, image(2, 1, side, side, dtype=torch.float32), 2e-2)
-
-
-def test_the_soft_operator_of_programs_from_the_first_release():
-    f, bank = image(1, 1, 1, 1, 6) / 50, probe(1, 1, 1, 1, 3, holes=0) / 50
-    terms = f.unfold(4, 3, 1) + bank
-    found, _ = torch.ops.lmm_torch.soften(
-        f, bank, terms.amax(-1), torch.tensor([1]), [1] * 6 + [0] * 6
-    )
-    close(found, terms.logsumexp(-1))

@@ -25,10 +25,10 @@ def uneven(*size):
     return torch.rand(3, *size) * torch.linspace(0.05, 1, size[1])
 
 
-@pytest.mark.parametrize(("classes", "light"), [(1, False), (2, True), (5, False)])
-def test_tiles_give_the_untiled_result(classes, light):
+@pytest.mark.parametrize(("classes", "pointwise"), [(1, False), (2, True), (5, False)])
+def test_tiles_give_the_untiled_result(classes, pointwise):
     net = models.SegmentationNet(
-        3, classes, (4, 4, 4), 2, (2,), regional=True, light=light
+        3, classes, (4, 4, 4), 2, (2,), regional=True, pointwise=pointwise
     ).double()
     for parameter in net.backbone.parameters():
         parameter.data *= 2

@@ -89,11 +89,6 @@ def test_a_recipe_by_its_name_outside_the_clone(run, shapes, tmp_path, monkeypat
     assert models.load(tmp_path / "runs/general/model.safetensors").net.config["regional"]
 
 
-def test_a_fundus_recipe_keeps_other_pictures_at_their_size(fit, shapes, tmp_path):
-    assert fit(shapes, *NARROW, config="drive")[0] == 0
-    assert models.load(tmp_path / "run/model.safetensors").diameter is None
-
-
 def test_folders_named_by_flags_and_several_roots(fit, shapes):
     flags = [
         f"--data.{p}{kind}={shapes / s / kind}"
@@ -111,7 +106,11 @@ def test_a_set_beyond_memory_gives_the_same_patches(shapes):
     batches = []
     for memory in (1, 2e-5):
         module = training.SegmentationData(
-            str(shapes), patch_size=32, focus=0.5, faults=0.5, blots=0.5, memory=memory
+            str(shapes),
+            patch_size=32,
+            sampler=training.PatchSampler(focus=0.5),
+            transform=training.Augmentation(faults=0.5, spots=0.5),
+            memory=memory,
         )
         module.setup("fit")
         batches.append(next(iter(module.train_dataloader())))

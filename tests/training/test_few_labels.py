@@ -1,6 +1,7 @@
 """One picture, scribbles, and pictures of another size or depth."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -53,7 +54,7 @@ def test_the_zoom_is_stored_and_the_flag_replaces_it(run, shapes, tmp_path):
             run("segment", picture, "--model", model, "--out", tmp_path, "--overwrite", *flags)[0]
             == 0
         )
-        segmenter = segmentation.Segmenter(models.load(model)._replace(zoom=zoom))
+        segmenter = segmentation.Segmenter(replace(models.load(model), zoom=zoom))
         expected = segmenter(data.read_image(picture)).score
         found = data.read_image(tmp_path / "0_score.png")[0].float() / 65535
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)

@@ -59,7 +59,7 @@ def test_names_reach_the_model_the_tables_and_the_legends(fit, run, shapes, tmp_
     assert data.read_image(tmp_path / "samples.png").float().std() > 10
     assert fit(shapes)[0] == 0
     model = ("--model", tmp_path / "run/model.safetensors")
-    assert list(models.load(model[1]).classes.names) == NAMES
+    assert list(models.load_settings(model[1]).classes.names) == NAMES
     assert json.loads(run("evaluate", shapes, *model, "--json")[1])["class_names"] == NAMES
     assert NAMES[2] in run("evaluate", shapes, *model, "--csv", tmp_path / "s.csv")[1]
     header = next(csv.reader((tmp_path / "s.csv").read_text("utf-8-sig").splitlines()))
@@ -104,7 +104,7 @@ def test_colours_on_the_command_line_and_in_a_config(fit, shapes, tmp_path):
         == 0
     )
     expected = data.Classes(("#000000", ("#ff0000", "#0000ff")), ("#ffffff",))
-    assert models.load(tmp_path / "run/model.safetensors").classes == expected
+    assert models.load_settings(tmp_path / "run/model.safetensors").classes == expected
     (tmp_path / "mine.yaml").write_text("data:\n  ignore: #ffffff\n")
     status, out = fit(shapes, "--config", tmp_path / "mine.yaml", out="two")
     assert (status, "in quotes" in out) == (1, True)
@@ -116,7 +116,7 @@ def test_doubtful_labels_are_warned_of(fit, shapes, tmp_path):
     for path in shapes.glob("val/labels/*.png"):
         data.write_image(torch.zeros(40, 52).bool(), path)
     assert "no foreground" in fit(shapes)[1]
-    assert models.load(tmp_path / "run/model.safetensors").threshold == 0.5
+    assert models.load_settings(tmp_path / "run/model.safetensors").threshold == 0.5
 
 
 def test_a_log_gets_no_bars_and_a_warning_once(folder, tmp_path, capsys):

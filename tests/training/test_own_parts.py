@@ -116,18 +116,6 @@ def test_a_datasets_own_augmentation_is_not_frozen():
     assert len(images.amax((1, 2, 3)).unique()) == len(images)
 
 
-def test_released_arguments_set_the_parts(shapes):
-    module = training.SegmentationData(str(shapes), 2, None, 32, 4, 10, 0.1, 0.2, 0.3, blots=0.4)
-    assert (module.sampler.warp, module.transform.lighting, module.transform.spots) == (
-        0.1,
-        0.3,
-        0.4,
-    )
-    assert (module.diameter, module.patch_size, module.camera, module.blots) == (None, 32, 0.2, 0.4)
-    with pytest.raises(ValueError, match="lighting is a setting of Augmentation"):
-        training.SegmentationData(str(shapes), transform=v2.Identity(), lighting=0.5)
-
-
 class Head(torch.nn.Conv2d):
     def __init__(self, stride, key):
         super().__init__(3, 3, stride, stride)

@@ -36,9 +36,7 @@ def test_tiny_config_learns_and_its_model_segments(run, folder, tmp_path):
     assert status == 1
     assert "--ckpt_path last" in line
     assert run(*fit(tmp_path / "again", config=tmp_path / "run/config.yaml"))[0] == 0
-    assert (
-        models.load(tmp_path / "again/model.safetensors").threshold == models.load(model).threshold
-    )
+    assert models.load_settings(tmp_path / "again/model.safetensors") == models.load_settings(model)
 
 
 @pytest.mark.slow
@@ -66,7 +64,7 @@ def test_ddp_on_two_processes(tmp_path):
     )
     losses = [event.value for event in events(tmp_path).Scalars("train/loss_epoch")]
     assert losses[-1] < 0.6 * losses[0]
-    assert models.load(tmp_path / "model.safetensors").diameter == 120
+    assert models.load_settings(tmp_path / "model.safetensors").framing.diameter == 120
 
 
 @pytest.mark.slow
@@ -78,13 +76,13 @@ def test_configs_from_windows_train_on_a_users_folder(run, folder, tmp_path, nam
     flags = [
         "--data.root",
         folder,
-        "--data.diameter=null",
+        "--data.framing=null",
         "--data.validation_images=1",
         "--trainer.precision=32",
     ]
     flags += ["--data.batches_per_epoch=2", "--data.batch_size=1", "--trainer.max_epochs=1"]
     assert run(*fit(tmp_path / "run", *flags, config=config))[0] == 0
-    assert models.load(tmp_path / "run/model.safetensors").diameter is None
+    assert models.load_settings(tmp_path / "run/model.safetensors").framing == models.Framing()
 
 
 @pytest.mark.parametrize(
@@ -111,7 +109,7 @@ def test_a_faulty_config_gets_one_line(run, tmp_path, right, wrong, message):
 
 def test_patches_are_seeded_and_never_from_validation_images():
     def first_batch(seed):
-        module = training.SegmentationData("synthetic", diameter=None, patch_size=32, seed=seed)
+        module = training.SegmentationData("synthetic", patch_size=32, seed=seed)
         module.setup("fit")
         held_out = [example.image for example in module._validation]
         assert not any(torch.equal(a, b.image) for a in held_out for b in module._training)

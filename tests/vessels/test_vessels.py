@@ -1,5 +1,6 @@
 import functools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -220,7 +221,7 @@ def test_the_fundus_net_takes_two_views_which_give_what_four_do(tmp_path):
     image, target = data.SyntheticVessels(1, 200)[0]
     models.save(models.shipped("fundus"), tmp_path / "net")
     trained, masks = models.load(tmp_path / "net"), []
-    all_four = trained._replace(framing=vessels.FundusFraming(800))
+    all_four = replace(trained, framing=vessels.FundusFraming(800))
     for model, count in ((trained, 2), (all_four, 4)):
         seen = []
         with model.net.register_forward_hook(lambda *_, seen=seen: seen.append(1)):
