@@ -2,24 +2,13 @@
 
 import contextlib
 import os
-import re
 import shutil
-import sys
 import tempfile
-import time
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
 
 from .terminal import escaped
 
-if sys.platform != "win32":
-    import fcntl
-
 PathLike = str | os.PathLike[str]
-_DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.part")
-# Where there are no locks to tell, a draft of this age has lost its writer.
-_ABANDONED_AFTER_SECONDS = 600
 
 
 class FileError(ValueError):
@@ -43,43 +32,6 @@ def cause_of(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-@contextlib.contextmanager
-def _draft_beside(path: Path) -> Iterator[Path]:
-    """It is locked while in use, which tells it from one that a killed process has left."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.resolve().with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        draft.touch(0o600 if path.is_file() else 0o666)
-        if sys.platform == "win32":  # An open file cannot be renamed there.
-            yield draft
-            return
-        with draft.open("ab") as held:
-            with contextlib.suppress(OSError):  # Some drives have no locks.
-                fcntl.flock(held, fcntl.LOCK_EX)
-            yield draft
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            draft.unlink()
-
-
-def _is_abandoned(draft: Path) -> bool:
-    if sys.platform != "win32":
-        with draft.open("ab") as file, contextlib.suppress(OSError):
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return False
-            return True
-    return time.time() - draft.stat().st_mtime > _ABANDONED_AFTER_SECONDS
-
-
-def _remove_abandoned_drafts(folder: Path) -> None:
-    for path in folder.glob(".*.part"):
-        with contextlib.suppress(OSError):
-            if _DRAFT_NAME.fullmatch(path.name) and _is_abandoned(path):
-                path.unlink()
-
-
 def _is_stream(path: Path) -> bool:
     return path.exists() and not (path.is_file() or path.is_dir())
 
@@ -96,7 +48,11 @@ def write_files(contents: dict[Path, bytes]) -> None:
             for path, content in contents.items():
                 if _is_stream(path):
                     continue
-                drafts[path] = stack.enter_context(_draft_beside(path))
+                folder = path.resolve().parent
+                folder.mkdir(parents=True, exist_ok=True)
+                # A temporary file would be readable by its owner alone.
+                scratch = stack.enter_context(tempfile.TemporaryDirectory(".part", ".", folder))
+                drafts[path] = Path(scratch, "draft")
                 drafts[path].write_bytes(content)
                 if path.is_file():
                     with contextlib.suppress(PermissionError):  # Some drives have no modes.
@@ -115,11 +71,10 @@ def write_file(path: PathLike, content: bytes) -> None:
 
 
 def prepare_folder(folder: Path) -> None:
-    """Make it, clear it of old drafts, and fail before any work if it cannot be written."""
+    """Make it, and fail before any work if it cannot be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         cause = "it is a file" if folder.is_file() else cause_of(error)
         raise FileError(folder, f"the output folder cannot be written ({cause})") from error
-    _remove_abandoned_drafts(folder)

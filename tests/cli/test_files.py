@@ -11,7 +11,6 @@ import pytest
 import torch
 
 from lmm_torch import data
-from lmm_torch._io import files
 from lmm_torch.cli import main
 
 PICTURE = torch.eye(4).bool()
@@ -84,16 +83,6 @@ def test_a_figure_goes_beside_another_of_its_name(run, shapes, tmp_path):
         assert run("inspect", shapes, "--out", tmp_path)[0] == 0
     assert (tmp_path / "samples.png").read_text() == "mine"
     assert {path.name for path in tmp_path.glob("*.png")} == {"samples.png", "samples.new.png"}
-
-
-@posix
-def test_only_the_drafts_of_dead_writers_are_removed(run, folder, tmp_path):
-    dead, users = tmp_path / f".{'a' * 32}.part", tmp_path / ".download.part"
-    dead.touch()
-    users.touch()
-    with files._draft_beside(tmp_path / "x.png") as live:
-        assert run("darken", folder / "images/a.png", "--out", tmp_path)[0] == 0
-        assert (dead.exists(), users.exists(), live.exists()) == (False, True, True)
 
 
 def test_names_are_no_commands_to_a_terminal(tmp_path, capsys):
