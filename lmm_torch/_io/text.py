@@ -1,6 +1,5 @@
 """Read the text files that people and their tools write."""
 
-import codecs
 import json
 from pathlib import Path
 from typing import Any
@@ -9,35 +8,27 @@ from .files import FileError, PathLike, cause_of
 
 MEGABYTE = 2**20
 _MOST_VALUES = 500_000
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 
 
-def encoding_of(raw: bytes) -> str:
-    return next((name for marks, name in _MARKS.items() if raw.startswith(marks)), "utf-8-sig")
-
-
-def read_text(path: PathLike, limit: int = 16 * MEGABYTE) -> str:
-    """UTF-8, or what a byte-order mark says. A legacy code page cannot be told, and is refused."""
+def _read_bytes(path: PathLike, limit: int) -> bytes:
     try:
-        if not Path(path).is_file():
-            raise FileError(path, "cannot be read (no such file)")
         size = Path(path).stat().st_size
         if size > limit:
             raise FileError(
                 path, f"at {size / MEGABYTE:.0f} MB it is past the limit of {limit // MEGABYTE} MB"
             )
-        raw = Path(path).read_bytes()
-        text = raw.decode(encoding_of(raw))
+        return Path(path).read_bytes()
     except OSError as error:
         raise FileError(path, f"cannot be read ({cause_of(error)})") from error
+
+
+def read_text(path: PathLike, limit: int = 16 * MEGABYTE) -> str:
+    """In any encoding of Unicode. A legacy code page cannot be told, and is refused."""
+    raw = _read_bytes(path, limit)
+    try:
+        return raw.decode(json.detect_encoding(raw))
     except UnicodeError as error:
         raise FileError(path, "its text is not UTF-8; save it as UTF-8") from error
-    if "\0" in text:
-        raise FileError(path, "its text is not UTF-8; save it as UTF-8")
-    return text.rstrip("\x1a")  # DOS ends a file with this.
 
 
 def read_lines(path: PathLike) -> list[tuple[int, str]]:

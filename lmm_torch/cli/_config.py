@@ -1,7 +1,6 @@
 """Read YAML configs for ``fit``, so that a fault names its file."""
 
 import re
-import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +14,13 @@ FORMAT_VERSION = 2
 
 
 class _StrictLoader(yaml.SafeLoader):
-    """YAML itself would keep the last of two equal keys, and read ``None`` as a word."""
+    """YAML itself would keep the last of two equal keys."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
-        for key, value in node.value:
-            problem = None
+        for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode) and key.value in seen:
                 problem = f"the key {key.value} is given twice"
-            elif value.value in ("None", "none") and not value.style:
-                problem = f"{key.value} is {value.value}, but YAML spells that null"
-            if problem:
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
@@ -38,22 +33,18 @@ class _StrictLoader(yaml.SafeLoader):
 _StrictLoader.add_constructor("tag:yaml.org,2002:int", _StrictLoader.construct_yaml_int)
 
 
-def _check_characters(text: str, path: str) -> None:
-    """Text from a web page brings spaces that YAML takes as letters. Quoted ones may be meant."""
+def _check_colours(text: str, path: str) -> None:
+    """One that YAML took for a comment would be trained on as a class."""
     for number, line in enumerate(text.splitlines(), 1):
         if re.match(r"\s*((classes|ignore):(\s*|[^'\"#]*[\[,]\s*)|-\s+)#[0-9a-fA-F]{6}\b", line):
             raise FileError(
                 path, f"line {number}: YAML takes # for a comment; put the colour in quotes"
             )
-        for character in re.sub(r"\"[^\"]*\"|'[^']*'|(^|\s)#.*", "", line):
-            if character not in " \u200c\u200d" and unicodedata.category(character) in ("Zs", "Cf"):
-                name = f"{unicodedata.name(character).lower()} (U+{ord(character):04X})"
-                raise FileError(path, f"line {number} holds a {name}; type a plain space instead")
 
 
 def read_config(path: str) -> tuple[dict[str, Any], int]:
     """A config in the present format, and the one that it was stored in."""
-    _check_characters(read_text(path, MEGABYTE), path)
+    _check_colours(read_text(path, MEGABYTE), path)
     config = read_yaml(path, _StrictLoader)
     if not isinstance(config, dict):
         raise FileError(path, "a config must be a mapping with model, data and trainer")

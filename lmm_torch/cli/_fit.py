@@ -1,7 +1,6 @@
 """``lmm-torch fit``."""
 
 import functools
-import itertools
 import sys
 from argparse import ArgumentError
 from pathlib import Path
@@ -17,14 +16,6 @@ from ._config import FORMAT_VERSION
 from ._config_migration import RECOGNISED, recognised_framing
 from ._fit_net import build_net, describe_net
 from ._fit_parser import make_fit_parser
-
-
-def _check_spelling(words: list[str]) -> None:
-    for flag, value in itertools.pairwise(["", *words]):
-        if value.startswith("--"):
-            flag, _, value = value.partition("=")
-        if flag.startswith("--") and value == "None":
-            raise ValueError(f"{flag} is None, but YAML spells that null")
 
 
 def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
@@ -64,7 +55,6 @@ def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
 
 def fit(words: list[str]) -> int:
     keep_freed_memory()
-    _check_spelling(words)
     names: list[str] = []
     parser = make_fit_parser(names)
     try:

@@ -79,8 +79,7 @@ def test_a_day_in_a_config_and_a_precision_by_the_hardware(fit, trainers, tmp_pa
     [
         (("--trainer.max_time", "5:00"), "HH:MM:SS"),
         (("--trainer.accelerator=gpu", "--trainer.devices=[99]"), "cannot be set up"),
-        (("--data.framing", "None"), "null"),
-        (("--data.framing=None",), "null"),
+        (("--data.framing", "None"), "data.framing"),
         (("--data.classes", "[0,1"), "commas"),
         (
             ("--data.batch_size=1", "--data.patch_size=8", "--model.net.widths=[2,2,2,2]"),
