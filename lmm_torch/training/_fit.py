@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -113,7 +112,7 @@ def _train(
     try:
         trainer.fit(task, datamodule=data, ckpt_path=resumed, weights_only=True)
     except ValueError:
-        print(file=sys.stderr)  # Ends the line of the progress bar.
+        print()  # Ends the line of the progress bar.
         raise
     except SystemExit as error:
         # Lightning turns a KeyboardInterrupt into status 1.

@@ -5,15 +5,13 @@ import re
 from typing import Any
 
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from .._io.progress import is_watched
 from ._checkpoints import DraftedCheckpointIO
-from ._event_log import EventLog
 from ._precision import precision_for, warn_if_slow
-from ._progress import ProgressBar, ProgressLines
 from ._run_folder import RunFolder
 
 _DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0}
@@ -46,7 +44,7 @@ def make_trainer(options: dict[str, Any], folder: RunFolder, callbacks: list[Cal
     if options.get("precision") == "auto":
         options["precision"] = precision_for(options.get("accelerator", "auto"))
     if options.get("logger") in (None, True):
-        options["logger"] = EventLog(folder.path)
+        options["logger"] = TensorBoardLogger(folder.path, "", "", default_hp_metric=False)
 
     callbacks = [*_as_list(options.get("callbacks")), *callbacks]
     if options.get("enable_checkpointing") is not False:
@@ -56,9 +54,9 @@ def make_trainer(options: dict[str, Any], folder: RunFolder, callbacks: list[Cal
                 folder.path, stem, enable_version_counter=False, save_on_train_epoch_end=True
             )
         )
-    if options.get("enable_progress_bar") is not False:
-        callbacks.append(ProgressBar(refresh_rate=10) if is_watched() else ProgressLines())
-        options["enable_progress_bar"] = is_watched()
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if options.get("enable_progress_bar") is not False and not has_bar:
+        callbacks.append(TQDMProgressBar(refresh_rate=10))
     options["callbacks"] = callbacks
 
     plugins = _as_list(options.get("plugins"))
