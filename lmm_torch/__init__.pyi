@@ -1,0 +1,16 @@
+from . import data as data
+from . import functional as functional
+from . import light as light
+from . import lip as lip
+from . import models as models
+from . import nn as nn
+from . import plot as plot
+from . import probes as probes
+from . import segmentation as segmentation
+from . import training as training
+from . import vessels as vessels
+from ._checks.arguments import strict_checks as strict_checks
+from ._checks.warnings import MorphologyWarning as MorphologyWarning
+from ._kernels.dispatch.backends import backend as backend
+
+__version__: str
