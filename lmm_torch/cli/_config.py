@@ -1,6 +1,7 @@
 """Read YAML configs for ``fit``, so that a fault names its file."""
 
 import re
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -59,15 +60,11 @@ def read_config(path: str) -> tuple[dict[str, Any], int]:
 
 
 def locate(given: str) -> str:
-    """A file, or by its bare name one of our recipes, in a wheel's folder or a clone's."""
+    """A file, or by its bare name one of our recipes."""
     path = Path(given)
-    package = Path(__file__).parents[1]
-    if path.is_file():
+    recipe = resources.files("lmm_torch") / "configs" / f"{path.stem}.yaml"
+    if path.is_file() or not recipe.is_file():
         return given
-    recipes = (root / "configs" / f"{path.stem}.yaml" for root in (package, package.parent))
-    recipe = next(filter(Path.is_file, recipes), None)
-    if recipe and given == path.stem:
-        return str(recipe)
-    if recipe and not path.exists():
+    if given != path.stem:
         raise FileError(given, f"no such file; for our own recipe, give --config {path.stem}")
-    return given
+    return str(recipe)
