@@ -1,6 +1,7 @@
 """Decode the common formats. Pillow does it, unless it would drop bits."""
 
 import io
+import math
 import re
 import struct
 import threading
@@ -17,7 +18,7 @@ from .decoded import Array, Decoded, check_header, upright
 from .files import PathLike
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "WEBP", "AVIF", "JPEG2000")
-_PNG_BIT_DEPTH = 24
+_SIXTEEN_SIGNIFICANT_BITS = re.compile(rb"\x00\x00\x00[\x01-\x04]sBIT\x10")
 _AVIF_DEEP = 0x40
 _AVIF_TWELVE_BITS = 0x20
 _pillow_limit_lock = threading.Lock()
@@ -37,31 +38,27 @@ def _without_pillow_limit() -> Iterator[None]:
 
 
 def _deep_ppm(picture: Any, raw: bytes) -> tuple[Array, int] | None:
-    offset = picture.tile[0][2]
-    channels = 3 if picture.mode == "RGB" else 1
-    if raw[1:2] not in b"2356":
+    """Pillow would round colours to bytes, and imagecodecs does not read this format."""
+    codec, _, offset, arguments = picture.tile[0]
+    if codec == "raw":
+        return (np.asarray(picture).astype(np.uint16), 65535) if picture.mode == "I" else None
+    if picture.mode == "1" or arguments[-1] < 256:
         return None
-    header = re.sub(rb"#.*", b"", raw[:offset])
-    white = int(header.split()[3])
-    if white < 256:
-        return None
-    count = picture.height * picture.width * channels
-    if raw[1:2] in b"23":
-        samples = np.array(raw[offset:].split()[:count], np.uint16)
+    shape = (picture.height, picture.width, len(picture.getbands()))
+    if codec == "ppm_plain":
+        samples = np.array(raw[offset:].split()[: math.prod(shape)], np.uint16)
     else:
-        samples = np.frombuffer(raw, ">u2", count, offset).astype(np.uint16)
-    return samples.reshape(picture.height, picture.width, channels), white
+        samples = np.frombuffer(raw, ">u2", math.prod(shape), offset).astype(np.uint16)
+    return samples.reshape(shape), arguments[-1]
 
 
-def _deep_png(raw: bytes) -> tuple[Array, int | None]:
-    pixels = upright(imagecodecs.png_decode(raw))
-    at = 8
-    while raw[at + 4 : at + 8] not in (b"sBIT", b"IDAT", b""):
-        at += 12 + int.from_bytes(raw[at : at + 4])
-    if raw[at + 4 : at + 8] != b"sBIT":
-        return pixels, None
+def _deep_png(picture: Any, raw: bytes) -> tuple[Array, int | None] | None:
+    _, _, offset, raw_mode = picture.tile[0]
+    if ";16" not in raw_mode:
+        return None
     # Some cameras store fewer bits as they are, though the format wants them scaled up.
-    return pixels, 65535 if raw[at + 8] >= 16 else None
+    white = 65535 if _SIXTEEN_SIGNIFICANT_BITS.search(raw, 0, offset) else None
+    return imagecodecs.png_decode(raw), white
 
 
 def _deep_jpeg(raw: bytes) -> Decoded | None:
@@ -92,8 +89,8 @@ def _deep_jpeg(raw: bytes) -> Decoded | None:
 def _deep(picture: Any, raw: bytes) -> tuple[Array, int | None] | None:
     if picture.format == "PPM":
         return _deep_ppm(picture, raw)
-    if picture.format == "PNG" and raw[_PNG_BIT_DEPTH] == 16:
-        return _deep_png(raw)
+    if picture.format == "PNG":
+        return _deep_png(picture, raw)
     if picture.format == "JPEG2000":
         bits = (raw[raw.index(b"\xff\x4f\xff\x51") + 42] & 0x7F) + 1
         return (imagecodecs.jpeg2k_decode(raw), 2**bits - 1) if bits > 8 else None

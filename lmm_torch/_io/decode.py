@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 from typing import IO, Any
 
+import imagecodecs
 import numpy as np
 from PIL import UnidentifiedImageError
 
@@ -18,13 +19,11 @@ from .names import DICOM_MARK, UNREAD, why_unread
 from .tiff import decode_tiff
 
 _GZIP_MARK = b"\x1f\x8b"
-_NUMPY_MARK = b"\x93NUMPY"
 _MOST_BANDS = 32
 _VIDEO_MARK = re.compile(
     rb"....ftyp(isom|iso\d|mp4|qt  |M4V|avc1|3gp|dash)|RIFF....AVI |\x1aE\xdf\xa3", re.DOTALL
 )
 _JSON_MARK = re.compile(rb'(\xef\xbb\xbf)?\s*{\s*"')
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def _is_planar(shape: tuple[int, ...]) -> bool | None:
@@ -62,7 +61,7 @@ def _decode_embedded(file: IO[bytes]) -> Decoded:
     if not encoded:
         raise Unusable("it is JSON, and holds no picture as imageData")
     content = base64.b64decode(encoded)
-    if content.startswith(_TIFF_MARKS):
+    if imagecodecs.tiff_check(content):
         return decode_tiff(io.BytesIO(content))
     return decode_common(content)
 
@@ -80,9 +79,13 @@ def _decode(file: Any) -> Decoded:
         return decode_dicom(file)
     if _JSON_MARK.match(head):
         return _decode_embedded(file)
-    if head.startswith(_TIFF_MARKS):
+    if imagecodecs.tiff_check(head):
         return decode_tiff(file)
-    return _decode_array(file) if head.startswith(_NUMPY_MARK) else decode_common(file.read())
+    return (
+        _decode_array(file)
+        if head.startswith(np.lib.format.MAGIC_PREFIX)
+        else decode_common(file.read())
+    )
 
 
 def decode_file(path: PathLike) -> Decoded:
