@@ -1,4 +1,4 @@
-"""Into and out of logarithms of light in few launches, for a hat on a device.
+"""Into and out of logarithms of light, for a top-hat or a bottom-hat layer.
 
 Those logarithms are minus the densities, so a layer's weights are their heights as they are.
 """
@@ -10,12 +10,8 @@ from torch import Tensor
 
 from . import reference
 from .dispatch.backends import implementation
-
-
-def are_fused(f: Tensor) -> bool:
-    """Whether the back end for ``f`` has a kernel for a hat's last step."""
-    backend = implementation(f)
-    return hasattr(backend, "lost_light") and backend is not reference
+from .isomorphism import xi_inverse
+from .residues import difference, never_negative
 
 
 class LogLight(torch.autograd.Function):
@@ -52,3 +48,11 @@ class LostLight(torch.autograd.Function):
         if torch.is_grad_enabled():
             _, slopes = reference.lost_light(darker, brighter, ctx.M)
         return *(grad * slopes).unbind(), None
+
+
+def lost_light(darker: Tensor, brighter: Tensor, M: float) -> Tensor:
+    """The LIP difference of two logarithms of light, never below 0. On a GPU it is one launch."""
+    backend = implementation(darker)
+    if hasattr(backend, "lost_light") and backend is not reference:
+        return LostLight.apply(darker, brighter, M)
+    return xi_inverse(never_negative(difference(brighter, darker)) * M, M)

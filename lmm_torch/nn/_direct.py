@@ -1,4 +1,4 @@
-"""The short way through a layer that selects once, and on a device through a hat.
+"""The short way through a layer that selects once, and through a hat.
 
 On a small input the general way is nearly all Python: checks of options that have not changed, and
 an autograd node for each step from weight to heights. On a GPU each of those is also a launch.
@@ -99,10 +99,11 @@ def _select(
 
 
 def _hat(layer: Any, f: Tensor, sign: int) -> Tensor | None:
-    """A top-hat (``sign`` 1) or a bottom-hat (-1), where launches cost more than passes."""
+    """A top-hat (``sign`` 1) or a bottom-hat (-1): two selections on logarithms of light."""
     keeps_size = layer.padding == "same" and layer.stride == 1
-    if layer.M == math.inf or not keeps_size or not hats.are_fused(f):
+    if layer.M == math.inf or not keeps_size:
         return None
+    check_grey_levels(f, layer.M, "f")
     light = hats.LogLight.apply(f, layer.M)
     halfway = _select(layer, light, sign, sign < 0, math.inf, layer.groups)
     if halfway is None:
@@ -114,7 +115,7 @@ def _hat(layer: Any, f: Tensor, sign: int) -> Tensor | None:
         light = light.unsqueeze(2).expand(-1, -1, len(layer.weight) // layer.groups, *f.shape[2:])
         light = light.flatten(1, 2)
     darker, brighter = (light, filtered) if sign > 0 else (filtered, light)
-    residue = hats.LostLight.apply(darker, brighter, layer.M)
+    residue = hats.lost_light(darker, brighter, layer.M)
     return residue.contiguous(memory_format=_layout_of(f))
 
 
