@@ -151,3 +151,9 @@ def with_regions(
 def stack_like(image: Tensor, results: list[Tensor]) -> Tensor:
     """Give per-picture results a batch axis if the image had one."""
     return torch.stack(results) if image.dim() == 4 else results[0]
+
+
+def zoomed_size(size: Sequence[int], zoom: float) -> tuple[int, int]:
+    """Halves are rounded up, which an ONNX graph can do too."""
+    height, width = (max(int(length * zoom + 0.5), 1) for length in size)
+    return height, width

@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._operands.images import intensities, resize, resize_by_nearest
+from .._operands.images import intensities, resize, resize_by_nearest, zoomed_size
 
 # A model file can name only these. Each is imported when it is first asked for.
 FRAMINGS = {"whole": "lmm_torch.models:Framing", "fundus": "lmm_torch.vessels:FundusFraming"}
@@ -43,7 +43,7 @@ class Frame(NamedTuple):
 
     def zoomed(self, zoom: float) -> "Frame":
         """The same box, at so many times the size."""
-        height, width = (max(int(length * zoom + 0.5), 1) for length in self.size)
+        height, width = zoomed_size(self.size, zoom)
         if zoom > 1 and height * width > _LARGEST_SIDE**2:
             raise ValueError(
                 f"a zoom of {zoom:g} would enlarge the picture to {width}x{height}, past the limit "
@@ -131,7 +131,7 @@ class Framing:
         zoom = self.zoom(region)
         rows = _span(region.any(1))
         columns = _span(region.any(0))
-        height, width = (max(round((cut.stop - cut.start) * zoom), 1) for cut in (rows, columns))
+        height, width = zoomed_size([cut.stop - cut.start for cut in (rows, columns)], zoom)
         side = _LARGEST_SIDE if zoom <= _USUAL_ZOOM else _LARGEST_SIDE // _USUAL_ZOOM
         if zoom > 1 and height * width > side**2:
             raise ValueError(

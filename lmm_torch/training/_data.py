@@ -16,6 +16,7 @@ from .._checks.arguments import check_choice, check_zoom, integer
 from .._io.classes import asked_classes, printable
 from .._io.depth import SharedBits
 from .._io.names import some_of
+from .._operands.images import zoomed_size
 from ..data import Classes, SegmentationDataset, find_classes
 from ..data.transforms import Augmentation
 from ..models import Framing, Settings
@@ -303,7 +304,7 @@ class SegmentationData(LightningDataModule):
             reading=self.reading,
             zoom=zoom,
             bits=self._folders.bits or self._depth.known,
-            largest_side=round(max(map(max, sizes)) * zoom),
+            largest_side=max(max(zoomed_size(size, zoom)) for size in sizes),
         )
 
     def measure_objects(self) -> Objects | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._operands.images import check_picture, intensities, negative, with_regions
+from .._operands.images import check_picture, intensities, negative, with_regions, zoomed_size
 from ..models import Framing
 from ._circle import fit_circle, is_round
 from ._outline import estimate_fov
@@ -24,7 +24,7 @@ def _line_energies(image: Tensor, fov: Tensor | None) -> tuple[float, float]:
     ((picture, region),) = with_regions(image, fov, estimate_fov)
     zoom = _DIAMETER / (2 * fit_circle(region).radius)
     frame = Framing().frame(region)
-    frame = frame._replace(size=tuple(max(round(n * zoom), 1) for n in frame.size))
+    frame = frame._replace(size=zoomed_size(frame.size, zoom))
     green = intensities(frame.prepare(picture[len(picture) // 2, None], region))[0].float()
     ground = F.rank_min(
         green, probes.box(5), 13, M=math.inf, dilation_rate=2, padding_mode="reflect"
