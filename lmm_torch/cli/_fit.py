@@ -11,10 +11,11 @@ from torch.nn import Module
 
 from .. import training
 from .._io.files import FileError
+from ..models._registry import describe
 from ._allocator import keep_freed_memory
 from ._config import FORMAT_VERSION
 from ._config_migration import RECOGNISED, recognised_framing
-from ._fit_net import build_net, describe_net
+from ._fit_net import as_config, build_net
 from ._fit_parser import make_fit_parser
 
 
@@ -31,8 +32,8 @@ def _train(parser: ArgumentParser, config: Namespace, names: list[str]) -> None:
         )
 
     def config_text(net: Module) -> str:
-        if config.finetune:
-            config.model.net = describe_net(net) or config.model.net
+        if config.finetune and (description := describe(net)):
+            config.model.net = as_config(description)
         return f"format_version: {FORMAT_VERSION}\n{parser.dump(config, skip_unset=False)}"
 
     # The net waits until the data is known.

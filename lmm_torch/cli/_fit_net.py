@@ -5,7 +5,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 from torch.nn import Module
 
-from .. import models
+from ..models._registry import ARCHITECTURES
 
 # A config names a net of any library, and these are what they call its number of logits.
 _CLASS_COUNTS = ("classes", "num_classes")
@@ -34,16 +34,13 @@ def build_net(described: Namespace, classes: int, in_channels: int) -> Module:
     return parser.instantiate(Namespace(net=described.clone())).net
 
 
-def describe_net(net: Any) -> Namespace | None:
-    """As a config would name it; None if any part of it is a user's own."""
-    name = type(net).__name__
-    if getattr(models, name, None) is not type(net) or not hasattr(net, "config"):
-        return None
+def as_config(description: dict[str, Any]) -> Namespace:
+    """A net as a model file describes it, in the form that a config has."""
+    kind = ARCHITECTURES[description["architecture"]]
+    package = kind.__module__.rpartition(".")[0]
     arguments = Namespace()
-    for key, value in net.config.items():
-        if isinstance(value, Module):
-            value = describe_net(value)
-            if value is None:
-                return None
+    for key, value in description["arguments"].items():
+        if isinstance(value, dict) and "architecture" in value:
+            value = as_config(value)
         arguments[key] = tuple(value) if isinstance(value, list) else value
-    return Namespace(class_path=f"lmm_torch.models.{name}", init_args=arguments)
+    return Namespace(class_path=f"{package}.{kind.__name__}", init_args=arguments)

@@ -11,6 +11,7 @@ from lightning import Trainer
 
 from ..models import Framing
 from ..training import SegmentationData, SegmentationTask
+from ..training._trainer import TRAINER_DEFAULTS
 from ._config import locate, read_config
 from ._config_migration import RECOGNISED
 from ._flags import label_values
@@ -81,11 +82,6 @@ def make_fit_parser(config_names: list[str]) -> ArgumentParser:
     add("--bits", dest="data.bits", type=int | None, help="The same as --data.bits.")
     add("--zoom", dest="data.zoom", type=float | None, help="The same as --data.zoom.")
 
-    parser.set_defaults(
-        {
-            "model.net": {"class_path": "lmm_torch.models.SegmentationNet"},
-            "trainer.max_epochs": 10,
-            "trainer.num_sanity_val_steps": 0,
-        }
-    )
+    parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
+    parser.set_defaults({"model.net": {"class_path": "lmm_torch.models.SegmentationNet"}})
     return parser

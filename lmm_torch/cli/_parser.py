@@ -9,8 +9,6 @@ from .. import __version__
 from . import _flags
 from ._operators import OPERATORS
 
-PADDING_MODES = ("ignore", "replicate", "reflect", "circular", "constant")
-
 _LAYOUTS = (
     "images/ with labels/ or masks/; a VOC, COCO, YOLO or labelme export; a public fundus set; or "
     "another layout of the manual's page on files"
@@ -70,7 +68,7 @@ def _add_apply(parser: ArgumentParser) -> None:
         help="any other argument of the operator, such as h=20 or area=50; repeat it for several",
     )
     add("-M", "--M", type=float, default=256, help="256 (default), or inf for classical morphology")
-    add("--padding-mode", choices=PADDING_MODES, default="ignore", help="the border rule")
+    add("--padding-mode", default="ignore", metavar="MODE", help="ignore, or a mode of torch's pad")
     add("--colour", action="store_true", help="work on each channel, not on the luminance")
     add("--levels", action="store_true", help="a .npy input holds grey levels, as apply writes")
     add("--stretch", action="store_true", help="spread the result over the full range of tones")

@@ -14,7 +14,7 @@ from ._checkpoints import DraftedCheckpointIO
 from ._precision import precision_for, warn_if_slow
 from ._run_folder import RunFolder
 
-_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0}
+TRAINER_DEFAULTS = {"max_epochs": 10, "num_sanity_val_steps": 0}
 
 
 def _duration(given: Any) -> Any:
@@ -39,7 +39,7 @@ def _as_list(given: Any) -> list[Any]:
 
 def make_trainer(options: dict[str, Any], folder: RunFolder, callbacks: list[Callback]) -> Trainer:
     """``options`` are the user's arguments of ``Trainer``, and ``callbacks`` join theirs."""
-    options = {**_DEFAULTS, **options, "default_root_dir": folder.path}
+    options = {**TRAINER_DEFAULTS, **options, "default_root_dir": folder.path}
     options["max_time"] = _duration(options.get("max_time"))
     if options.get("precision") == "auto":
         options["precision"] = precision_for(options.get("accelerator", "auto"))
