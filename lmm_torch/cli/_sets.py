@@ -7,6 +7,7 @@ from .. import data
 from .._io.depth import ModelBits
 from .._io.pairing import Missing
 from .._io.terminal import say
+from ..data._datasets import ReadingOptions
 from ..models import Settings
 from ._flags import reading_of
 
@@ -18,8 +19,9 @@ def options_of(arguments: Namespace, settings: Settings | None = None) -> dict[s
         classes = classes[0]
     if classes is None and settings and not (arguments.invert_labels or arguments.instances):
         classes = settings.classes
-    names = ("ignore", "instances", "skip_unlabelled", "labels_on", "bits")
-    options = {name: getattr(arguments, name) for name in names} | reading_of(arguments, settings)
+    flags = {name: value for name, value in vars(arguments).items() if value not in (None, False)}
+    options = {name: flags[name] for name in ReadingOptions.__annotations__ if name in flags}
+    options |= reading_of(arguments, settings)
     if settings and not arguments.bits:
         options["bits"] = ModelBits(settings.bits)
     return options | {"classes": classes, "invert": arguments.invert_labels}

@@ -18,6 +18,7 @@ from .._io.depth import SharedBits
 from .._io.names import some_of
 from .._operands.images import zoomed_size
 from ..data import Classes, SegmentationDataset, find_classes
+from ..data._datasets import ReadingOptions
 from ..data.transforms import Augmentation
 from ..models import Framing, Settings
 from . import _report, _sources
@@ -153,13 +154,16 @@ class SegmentationData(LightningDataModule):
             val_images=val_images,
             val_labels=val_labels,
             val_masks=val_masks,
-            bits=bits,
-            value_range=value_range,
-            keep_alpha=keep_alpha,
             layout=layout,
-            skip_unlabelled=skip_unlabelled,
-            labels_on=labels_on,
+            reading=ReadingOptions(
+                bits=bits,
+                value_range=value_range,
+                keep_alpha=keep_alpha,
+                skip_unlabelled=skip_unlabelled,
+                labels_on=labels_on,
+            ),
         )
+        self._bits = bits
         if [root, train, images].count(None) != 2:
             raise ValueError("give --data.root, or --data.images and --data.labels, or else train")
         if not (isinstance(validation_images, list) or 0 < validation_images < 1):
@@ -211,7 +215,7 @@ class SegmentationData(LightningDataModule):
         paths = [path for each in on_disk for path in each.images]
         self._depth = SharedBits(paths.copy)
         for dataset in on_disk:
-            dataset.bits = self._folders.bits or self._depth
+            dataset.bits = self._bits or self._depth
         training += _sources.as_datasets(self.train)
         return training, _sources.as_datasets(self.val) or validation
 
@@ -303,7 +307,7 @@ class SegmentationData(LightningDataModule):
             upright=self.upright,
             reading=self.reading,
             zoom=zoom,
-            bits=self._folders.bits or self._depth.known,
+            bits=self._bits or self._depth.known,
             largest_side=max(max(zoomed_size(size, zoom)) for size in sizes),
         )
 

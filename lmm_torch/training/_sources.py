@@ -4,20 +4,20 @@ import dataclasses
 import fnmatch
 import os
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch.utils.data import IterableDataset
 
 from .._adapters.items import Item, unpack_item
 from ..data import PlainFolder, SegmentationDataset, SyntheticVessels, find_splits, open_dataset
+from ..data._datasets import ReadingOptions
 
 SYNTHETIC = "synthetic"
 # A fraction of a large set would make validation outlast training.
 _MOST_HELD_OUT = 100
 # Up to so many pictures, a fraction that rounds to none holds none out.
 _TOO_FEW_TO_SPARE = 5
-_READING = ("bits", "value_range", "keep_alpha", "skip_unlabelled", "labels_on")
 
 
 class Source(NamedTuple):
@@ -86,12 +86,8 @@ class Folders:
     val_images: str | None = None
     val_labels: str | None = None
     val_masks: str | None = None
-    bits: int | None = None
-    value_range: list[float] | None = None
-    keep_alpha: bool | None = None
     layout: str | None = None
-    skip_unlabelled: bool = False
-    labels_on: Literal["upright", "stored"] | None = None
+    reading: ReadingOptions = dataclasses.field(default_factory=ReadingOptions)
 
     def __post_init__(self) -> None:
         for prefix in ("", "val_"):
@@ -114,7 +110,7 @@ class Folders:
 
     def open(self, root: str | list[str] | None) -> tuple[list[Any], list[Any]]:
         """The datasets to train on, and those to validate on."""
-        options: dict[str, Any] = {name: getattr(self, name) for name in _READING}
+        options: dict[str, Any] = {**self.reading}
         training: list[Any] = []
         for folder in _as_list(root):
             if folder == SYNTHETIC:
