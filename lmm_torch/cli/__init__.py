@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from .._io.terminal import say
-from ._fit_help import HELP
 from ._parser import make_parser
 
 __all__ = ["main"]
@@ -24,8 +23,7 @@ _OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory|not enough memo
 def _run(words: list[str]) -> int:
     if words[:1] == ["fit"]:
         if {"-h", "--help"} & set(words) or len(words) == 1:
-            print(HELP)
-            raise SystemExit(0 if words[1:] else 2)
+            make_parser().parse_args(["fit", "--help"])
         importlib.import_module("._own_code", __name__).import_training()
         # Its own parser reads the rest.
         return importlib.import_module("._fit", __name__).fit(words[1:])

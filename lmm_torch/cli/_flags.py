@@ -193,3 +193,52 @@ def add_light(parser: ArgumentParser, default: str) -> None:
         action="store_true",
         help="also remove shadows and vignetting; for flat subjects, not for scenes",
     )
+
+
+# By group, the common flags of fit with their operands and help. Its own parser takes every key
+# of a config, and seconds to load.
+FIT_FLAGS = {
+    "recipe": {
+        "--config FILE": "a YAML file, or one of our recipes: pretrained for pictures of any kind; "
+        "fine for thin structures and few labels; morphological or general, which download "
+        "nothing; fundus or drive for fundus photographs; tiny to try it",
+        "--finetune NAME_OR_FILE": "start from a shipped net (fundus, drive) or a model file",
+    },
+    "data": {
+        "--data.root FOLDER": "images/ with labels/ or masks/; a VOC, COCO, YOLO or labelme "
+        "export; or another layout of the manual. Several: [A,B]. lmm-torch inspect shows it",
+        "--data.images FOLDER": "in place of a root",
+        "--data.labels FOLDER": "the labels of those images",
+        "--data.val_root FOLDER": "the validation set (default: a val/ in or beside the root, "
+        "else some training images)",
+        "--data.classes N": "their number, or a list of their values (default: found)",
+        "--data.ignore VALUE": "a label value that is no class, such as 255 or '#ffffff'",
+        "--data.invert BOOL": "for two-class labels drawn in black on white",
+        "--data.instances BOOL": "for labels that give each object its own number",
+        "--data.skip_unlabelled BOOL": "leave out pictures that have no label",
+        "--data.validation_images N": "how many training images to hold out; 0 trains on all",
+        "--data.upright BOOL": "whether pictures have a top and a bottom",
+        "--data.patch_size N": "the side of a training patch",
+        "--data.batch_size N": "patches in a step",
+        "--data.memory GB": "pictures beyond this are read from disk as needed (default: 4)",
+        "--zoom FACTOR": "resize every picture, such as by 0.25; the model remembers it",
+        "--bits N": "how many bits of 16-bit files hold data",
+    },
+    "run": {
+        "--trainer.max_time TIME": "in seconds, HH:MM:SS or DD:HH:MM:SS",
+        "--trainer.max_steps N": "stop after so many steps",
+        "--model.learning_rate X": "the peak of the learning rate",
+        "--trainer.default_root_dir FOLDER": "where the run goes (default: runs/<config name>)",
+        "--ckpt_path FILE": "resume an interrupted run; last is its own checkpoint",
+    },
+}
+
+
+def add_fit(parser: ArgumentParser) -> None:
+    for title, flags in FIT_FLAGS.items():
+        group = parser.add_argument_group(title)
+        for usage, text in flags.items():
+            flag, operand = usage.split()
+            group.add_argument(flag, metavar=operand, help=text)
+    parser.add_argument("--print_config", action="store_true", help="show every setting, and stop")
+    parser.add_argument("--help-all", action="store_true", help="explain every setting")

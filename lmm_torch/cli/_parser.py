@@ -37,7 +37,7 @@ _EXAMPLES = {
     "apply": ("OPERATOR IMAGE --out FILE", "top_hat photo.png --probe disc:8 --out details.png"),
     "export": ("MODEL --out FILE", "runs/fine/model.safetensors --out model.onnx"),
     "check-gpu": ("", "--device cuda"),
-    "fit": ("--config FILE", "--config pretrained --data.root my_data"),
+    "fit": ("--config FILE --data.root FOLDER", "--config pretrained --data.root my_data"),
 }
 
 
@@ -238,5 +238,10 @@ def make_parser() -> ArgumentParser:
         "Prints a report in Markdown, to paste into an issue. The status is 1 if a check fails.",
     )
     _flags.add_device(check)
-    command("fit", "train a net from a YAML config (needs the train extra)", "")
+    fit = command(
+        "fit",
+        "train a net from a YAML config (needs the train extra)",
+        "Any key of the config can be given as a flag.",
+    )
+    _flags.add_fit(fit)
     return parser
