@@ -32,7 +32,7 @@ def key_of(path: Path) -> str:
     return unicodedata.normalize("NFC", stem_of(path)).casefold()
 
 
-class Companions:
+class PairedFiles:
     """The labels or the masks in one folder, looked up by their image; or one mask for all."""
 
     def __init__(self, folder: Path, role: str, files: Iterable[Path] | None = None) -> None:
@@ -75,7 +75,7 @@ class Companions:
         return Missing(image, f"{cause}; {PER_CLASS_ADVICE if is_split else SKIP_ADVICE}")
 
 
-class Listed(Companions):
+class Listed(PairedFiles):
     """Labels that a layout has paired with their images itself."""
 
     def __init__(
@@ -98,8 +98,8 @@ def mirrored(
     by_folder: dict[Path, list[Path]] = {}
     for label in labels:
         by_folder.setdefault(label.parent.relative_to(target), []).append(label)
-    beside = {folder: Companions(target, "label", files) for folder, files in by_folder.items()}
-    anywhere = Companions(target, "label", labels)
+    beside = {folder: PairedFiles(target, "label", files) for folder, files in by_folder.items()}
+    anywhere = PairedFiles(target, "label", labels)
     namesakes = Counter(map(key_of, images))
     pairs = {}
     for image in images:

@@ -16,7 +16,7 @@ from .._io.depth import ModelBits
 from .._io.encode import encode_image
 from .._io.files import FileError, cause_of, prepare_folder
 from .._io.names import list_images, refuse_unread, some_of, stem_of, warn_of_unread
-from .._io.pairing import Companions
+from .._io.pairing import PairedFiles
 from .._io.progress import with_progress
 from .._io.results import Results
 from .._io.terminal import say
@@ -107,10 +107,10 @@ def unique_stems(paths: list[Path]) -> dict[Path, str]:
     return stems
 
 
-def masks_in(mask: Path | None) -> Companions | None:
+def masks_in(mask: Path | None) -> PairedFiles | None:
     if mask is not None and not mask.exists():
         raise FileError(mask, "no such mask file or folder")
-    return Companions(mask, "mask") if mask else None
+    return PairedFiles(mask, "mask") if mask else None
 
 
 Endings = dict[str, Tensor | bytes]

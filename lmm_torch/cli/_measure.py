@@ -16,7 +16,7 @@ from .._io.classes import Classes, asked_classes
 from .._io.decode import decode_file
 from .._io.encode import encode_image
 from .._io.files import FileError, prepare_folder
-from .._io.pairing import Companions, Missing
+from .._io.pairing import Missing, PairedFiles
 from .._io.progress import with_progress
 from .._io.results import Results
 from ..segmentation import number_objects
@@ -84,7 +84,7 @@ def _of_files(paths: list[Path], arguments: Namespace, faults: Faults) -> Iterat
 
     pictures: dict[Path, Path] = {}
     if arguments.images is not None:
-        labels = Companions(paths[0].parent, "label", paths)
+        labels = PairedFiles(paths[0].parent, "label", paths)
         for picture in collect([arguments.images], faults):
             with contextlib.suppress(Missing):
                 pictures[labels.find(picture)] = picture

@@ -24,7 +24,7 @@ from . import _turns
 from ._class_finding import Asked, Ignored, find_classes
 from ._labels import read_label
 from ._layouts.folders import Layout, fields_of_view
-from ._layouts.stated import Stated, as_stated
+from ._layouts.stated import ClassTable, as_in_table
 from ._regions import read_with_region
 
 
@@ -135,14 +135,14 @@ class SegmentationDataset(VisionDataset):
             return isinstance(error, Missing)
         return False
 
-    def _stated(self) -> Stated | None:
+    def _class_table(self) -> ClassTable | None:
         """What its label images' values mean, where the layout's own files tell."""
         return None
 
     def _value_names(self) -> Mapping[Any, str]:
         """The name of each label value, where the layout tells."""
-        stated = self._stated()
-        return stated.names if stated else {}
+        table = self._class_table()
+        return table.names if table else {}
 
     @property
     def files(self) -> list[Path]:
@@ -178,8 +178,8 @@ class SegmentationDataset(VisionDataset):
     def classes_of(self, family: list[Any], *asked: Any) -> Classes:
         """The classes that it shares with other sets. The rest is as in ``find_classes``."""
         labels = [path for each in family for path in each.labels]
-        stated = self._stated()
-        found = find_classes(labels, *(as_stated(stated, labels, *asked) if stated else asked))
+        table = self._class_table()
+        found = find_classes(labels, *(as_in_table(table, labels, *asked) if table else asked))
         return found if found.names else found.named(self._value_names())
 
     @property

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._io.common import orientation_of
 from .._io.decoded import upright
 from .._io.files import FileError
-from .._io.pairing import Companions
+from .._io.pairing import PairedFiles
 
 _TURNS = {
     2: "a mirroring from left to right",
@@ -23,7 +23,7 @@ _TURNS = {
 }
 
 
-def find(images: list[Path], labels: Companions, labels_on: str | None) -> dict[Path, int]:
+def find(images: list[Path], labels: PairedFiles, labels_on: str | None) -> dict[Path, int]:
     """The orientation of each picture whose label may have to be turned with it."""
     if labels_on == "upright":
         return {}

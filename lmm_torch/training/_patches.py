@@ -39,12 +39,12 @@ class Patches(Dataset[Example]):
         strength = min((number + 1) / max(self.ease_in, 1), 1)
         # Stored runs resume with their random numbers in this order.
         place = self.sampler._choose(examples, number, strength)
-        lots = torch.rand(2)
+        draws = torch.rand(2)
         example = self.sampler._cut(examples, place, self.upright)
         for transform in self.transforms:
             if isinstance(transform, Augmentation):
                 image, target = _in_colour(example)
-                example = Example(transform.vary(image, strength, lots), target)
+                example = Example(transform.vary(image, strength, draws), target)
             elif isinstance(transform, ImageTransform):  # These never move a pixel.
                 image, target = example.as_floats()
                 example = Example(transform(image), target)

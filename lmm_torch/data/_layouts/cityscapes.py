@@ -12,7 +12,7 @@ from ..._io.text import read_lines
 from .folders import SPLITS, Layout, child, images_below
 from .names import class_name
 from .split import WithSplits
-from .stated import Stated
+from .stated import ClassTable
 
 _KNOWN = torchvision.datasets.Cityscapes.classes
 _BENCHMARK = (
@@ -68,16 +68,16 @@ class Cityscapes(WithSplits):
         labels = {image: by_frame[frame] for image, frame in frames.items() if frame in by_frame}
         return Layout(images, Listed(folder, labels))
 
-    def _stated(self) -> Stated | None:
+    def _class_table(self) -> ClassTable | None:
         listed = child(Path(self.root), "label_colors.txt")
         if listed.is_file():
             lines = [re.sub(r"^(\d+\s+){3}", "", text) for _, text in read_lines(listed)]
-            return Stated(dict(enumerate(map(class_name, lines))))
+            return ClassTable(dict(enumerate(map(class_name, lines))))
         if self._has_train_ids:
             return None
         scored = {each.id: each.name for each in _KNOWN if not each.ignore_in_eval}
         rest = tuple(each.id for each in _KNOWN if each.ignore_in_eval and each.id >= 0)
-        return Stated(scored, rest, _BENCHMARK)
+        return ClassTable(scored, rest, _BENCHMARK)
 
     def _value_names(self) -> Mapping[Any, str]:
         known = {each.train_id if self._has_train_ids else each.id: each.name for each in _KNOWN}

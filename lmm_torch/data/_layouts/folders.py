@@ -10,7 +10,7 @@ import torch
 
 from ..._io.files import FileError
 from ..._io.names import list_images
-from ..._io.pairing import ROLE, Companions, key_of
+from ..._io.pairing import ROLE, PairedFiles, key_of
 from .._labels import read_mask
 
 IMAGES = ("images", "imgs", "img", "img_dir", "original")
@@ -27,8 +27,8 @@ _DEEPEST = 3
 
 class Layout(NamedTuple):
     images: list[Path]
-    labels: Companions
-    masks: Companions | None = None
+    labels: PairedFiles
+    masks: PairedFiles | None = None
 
 
 def child(root: Path, *names: str) -> Path:
@@ -72,8 +72,8 @@ def is_split(folder: Path) -> bool:
     return folder.name.isalpha() and split_named(folder.name) is not None
 
 
-def optional_masks(folder: Path) -> Companions | None:
-    return Companions(folder, "mask") if folder.is_dir() else None
+def optional_masks(folder: Path) -> PairedFiles | None:
+    return PairedFiles(folder, "mask") if folder.is_dir() else None
 
 
 def matching(root: Path, pattern: str) -> list[Path]:
@@ -117,13 +117,13 @@ def _side_by_side(folder: Path, depth: int = 0) -> tuple[list[Path], list[Path]]
 
 def named_layout(images: Path, labels: Path) -> Layout:
     if images.resolve() != labels.resolve():
-        return Layout(list_images(images), Companions(labels, "label"))
+        return Layout(list_images(images), PairedFiles(labels, "label"))
     pictures, drawn = _side_by_side(images)
-    return Layout(pictures, Companions(labels, "label", drawn))
+    return Layout(pictures, PairedFiles(labels, "label", drawn))
 
 
-def fields_of_view(masks: Path, labels: Companions) -> Companions:
-    regions = Companions(masks, "mask")
+def fields_of_view(masks: Path, labels: PairedFiles) -> PairedFiles:
+    regions = PairedFiles(masks, "mask")
     pairs = list(zip(labels.files, regions.files, strict=False))
     if pairs and all(filecmp.cmp(*pair, shallow=False) or _look_alike(*pair) for pair in pairs):
         raise FileError(

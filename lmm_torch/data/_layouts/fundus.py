@@ -7,7 +7,7 @@ from typing import Any, Unpack
 from ..._checks.arguments import check_choice
 from ..._io.files import PathLike
 from ..._io.names import list_images
-from ..._io.pairing import Companions
+from ..._io.pairing import PairedFiles
 from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import Layout, child, matching, optional_masks
 
@@ -62,7 +62,7 @@ class DRIVE(_WithObservers):
         folder = root if child(root, "images").is_dir() else child(root, self.split)
         labels = child(folder, "1st_manual" if self.observer == 1 else "2nd_manual")
         images = list_images(child(folder, "images"))
-        return Layout(images, Companions(labels, "label"), optional_masks(child(folder, "mask")))
+        return Layout(images, PairedFiles(labels, "label"), optional_masks(child(folder, "mask")))
 
 
 class STARE(_WithObservers):
@@ -78,7 +78,7 @@ class STARE(_WithObservers):
         initials = "ah" if self.observer == 1 else "vk"
         labels = matching(root, rf"{self.IMAGE_NAME}\.{initials}")
         folder = labels[0].parent if labels else root / f"labels-{initials}"
-        return Layout(matching(root, self.IMAGE_NAME), Companions(folder, "label", labels or None))
+        return Layout(matching(root, self.IMAGE_NAME), PairedFiles(folder, "label", labels or None))
 
 
 class CHASE_DB1(_WithObservers):
@@ -92,7 +92,7 @@ class CHASE_DB1(_WithObservers):
 
     def _layout(self, root: Path) -> Layout:
         labels = matching(root, self.IMAGE_NAME + ("_1stho" if self.observer == 1 else "_2ndho"))
-        return Layout(matching(root, self.IMAGE_NAME), Companions(root, "label", labels))
+        return Layout(matching(root, self.IMAGE_NAME), PairedFiles(root, "label", labels))
 
 
 class HRF(_FundusSet):
@@ -105,4 +105,4 @@ class HRF(_FundusSet):
     def _layout(self, root: Path) -> Layout:
         images = list_images(child(root, "images"))
         labels = child(root, "manual1")
-        return Layout(images, Companions(labels, "label"), optional_masks(child(root, "mask")))
+        return Layout(images, PairedFiles(labels, "label"), optional_masks(child(root, "mask")))

@@ -18,10 +18,10 @@ from .annotated import MALFORMED, malformed
 from .folders import Layout, child
 from .names import class_name
 from .split import WithSplits
-from .stated import Stated
+from .stated import ClassTable
 
 
-def _stated_in(content: dict[str, Any], path: Path) -> Stated | None:
+def _table_in(content: dict[str, Any], path: Path) -> ClassTable | None:
     pairs = content.get("labels", {}).items()
     if content.get("regions_class_order") or any(isinstance(value, list) for _, value in pairs):
         raise FileError(
@@ -36,7 +36,7 @@ def _stated_in(content: dict[str, Any], path: Path) -> Stated | None:
         names = {int(value): class_name(key) for key, value in pairs}
     ignore = tuple(value for value, name in names.items() if name == "ignore")
     kept = {value: names[value] for value in sorted(names) if value not in ignore}
-    return Stated(kept, ignore) if len(kept) > 1 else None
+    return ClassTable(kept, ignore) if len(kept) > 1 else None
 
 
 class NnUNet(WithSplits):
@@ -83,11 +83,11 @@ class NnUNet(WithSplits):
     def files_of(self, index: int) -> list[Path]:
         return [*super().files_of(index), *self._bands[self.images[index]]]
 
-    def _stated(self) -> Stated | None:
+    def _class_table(self) -> ClassTable | None:
         path = Path(self.root, "dataset.json")
         if not path.is_file():
             return None
         try:
-            return _stated_in(read_json(path, 64 * MEGABYTE), path)
+            return _table_in(read_json(path, 64 * MEGABYTE), path)
         except MALFORMED as error:
             raise malformed(path, error) from error

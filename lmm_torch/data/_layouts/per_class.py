@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..._io.decoded import Array
 from ..._io.names import list_images
-from ..._io.pairing import Companions, Listed, Missing
+from ..._io.pairing import Listed, Missing, PairedFiles
 from .._labels import read_mask
 from .annotated import Annotated
 from .folders import IMAGES, LABELS, MASKS, Layout, all_splits, child, is_split, subfolders
@@ -38,7 +38,7 @@ class PerClass(Annotated):
 
     def _layout(self, root: Path) -> Layout:
         images = list_images(child(root, *IMAGES))
-        self._folders = {class_name(f.name): Companions(f, "mask") for f in _class_folders(root)}
+        self._folders = {class_name(f.name): PairedFiles(f, "mask") for f in _class_folders(root)}
         found = {
             class_name(folder.name)
             for split in all_splits(root)

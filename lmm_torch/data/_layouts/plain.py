@@ -9,8 +9,8 @@ from ..._io.files import PathLike
 from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import IMAGES, Layout, child, named_layout, plain_layout
 from .names import listed_names, names_by_value, names_file, with_listed_names
-from .stated import Stated
-from .yolo_masks import stated_beside_masks
+from .stated import ClassTable
+from .yolo_masks import table_beside_masks
 
 
 class PlainFolder(SegmentationDataset):
@@ -53,12 +53,12 @@ class PlainFolder(SegmentationDataset):
     def classes_of(self, family: list[Any], *asked: Any) -> Classes:
         found = super().classes_of(family, *asked)
         listed = names_file(Path(self.root))
-        if found.names or listed is None or self._stated():
+        if found.names or listed is None or self._class_table():
             return found
         return with_listed_names(found, listed)
 
-    def _stated(self) -> Stated | None:
+    def _class_table(self) -> ClassTable | None:
         table = child(Path(self.root), "_classes.csv")
         if table.is_file():
-            return Stated(names_by_value(table))
-        return stated_beside_masks(Path(self.root))
+            return ClassTable(names_by_value(table))
+        return table_beside_masks(Path(self.root))

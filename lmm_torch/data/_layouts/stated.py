@@ -11,7 +11,7 @@ from .._class_finding import Asked, Ignored, as_values
 from .._label_file import open_label
 
 
-class Stated(NamedTuple):
+class ClassTable(NamedTuple):
     """``names`` has one for each class's value, in the classes' order."""
 
     names: Mapping[int, str]
@@ -20,9 +20,9 @@ class Stated(NamedTuple):
     notice: str | None = None
 
 
-def _fits(stated: Stated, labels: list[Path]) -> bool:
+def _fits(table: ClassTable, labels: list[Path]) -> bool:
     """Labels that were saved again, as black and white, hold no stated class but 0."""
-    drawn = [value for value in stated.names if value]
+    drawn = [value for value in table.names if value]
     for path in labels:
         with contextlib.suppress(FileError):
             if open_label(path).survey.among(drawn).any():
@@ -30,18 +30,18 @@ def _fits(stated: Stated, labels: list[Path]) -> bool:
     return False
 
 
-def as_stated(
-    stated: Stated, labels: list[Path], classes: Asked, ignore: Ignored, invert: bool
+def as_in_table(
+    table: ClassTable, labels: list[Path], classes: Asked, ignore: Ignored, invert: bool
 ) -> tuple[Asked, Ignored, bool]:
     """The arguments of ``find_classes``, with what the user has left open filled in."""
     ignored = as_values(ignore)
-    kept = [value for value in stated.names if value not in ignored]
+    kept = [value for value in table.names if value not in ignored]
     if isinstance(classes, (list, tuple)):
         listed = {value for group in classes for value in as_values(group)}
-        unlisted = [value for value in stated.ignore if value not in listed]
+        unlisted = [value for value in table.ignore if value not in listed]
         return classes, tuple(dict.fromkeys([*ignored, *unlisted])), invert
-    if classes not in (None, len(kept), len(stated.names)) or not _fits(stated, labels):
+    if classes not in (None, len(kept), len(table.names)) or not _fits(table, labels):
         return classes, ignore, invert
-    if stated.notice:
-        warnings.warn(stated.notice, stacklevel=1)
-    return kept, tuple(dict.fromkeys([*ignored, *stated.ignore])), invert
+    if table.notice:
+        warnings.warn(table.notice, stacklevel=1)
+    return kept, tuple(dict.fromkeys([*ignored, *table.ignore])), invert

@@ -9,10 +9,10 @@ from .data_yaml import DataYaml, beside
 from .folders import Layout
 from .names import BACKGROUND
 from .split import WithSplits
-from .stated import Stated
+from .stated import ClassTable
 
 
-def stated_beside_masks(root: Path) -> Stated | None:
+def table_beside_masks(root: Path) -> ClassTable | None:
     """Without ``masks_dir``, the names are those of polygons, and leave the background out."""
     config = DataYaml.of_set(root, "masks_dir")
     if config is None or "masks_dir" not in config.keys:
@@ -20,7 +20,7 @@ def stated_beside_masks(root: Path) -> Stated | None:
     names = config.names
     if len(names) == 1:
         names = dict(enumerate([BACKGROUND, *names.values()]))
-    return Stated(names, () if 255 in names else (255,))
+    return ClassTable(names, () if 255 in names else (255,))
 
 
 class YOLOMasks(WithSplits):
@@ -54,5 +54,5 @@ class YOLOMasks(WithSplits):
             raise Missing(root / name, "it holds no label of any picture")
         return Layout(images, Listed(root / name, pairs))
 
-    def _stated(self) -> Stated | None:
-        return stated_beside_masks(Path(self.root))
+    def _class_table(self) -> ClassTable | None:
+        return table_beside_masks(Path(self.root))

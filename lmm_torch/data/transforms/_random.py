@@ -186,9 +186,9 @@ class Augmentation(Sometimes):
         self.spots = spots
         self.low_light = low_light
 
-    def vary(self, image: Tensor, strength: float = 1.0, lots: Tensor | None = None) -> Tensor:
-        """``strength`` scales the probabilities; ``lots`` are two uniform numbers drawn ahead."""
-        camera, lighting = ((torch.rand(2) if lots is None else lots) / strength).tolist()
+    def vary(self, image: Tensor, strength: float = 1.0, draws: Tensor | None = None) -> Tensor:
+        """``strength`` scales the probabilities; ``draws`` are two uniform numbers drawn ahead."""
+        camera, lighting = ((torch.rand(2) if draws is None else draws) / strength).tolist()
         if self.spots and chance(self.spots * strength):
             image = RandomSpots().vary(image)
         if camera < self.camera:
