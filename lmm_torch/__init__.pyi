@@ -9,8 +9,8 @@ from . import probes as probes
 from . import segmentation as segmentation
 from . import training as training
 from . import vessels as vessels
-from ._checks.arguments import strict_checks as strict_checks
-from ._checks.warnings import MorphologyWarning as MorphologyWarning
+from ._checks import MorphologyWarning as MorphologyWarning
+from ._checks import strict_checks as strict_checks
 from ._kernels.dispatch.backends import backend as backend
 
 __version__: str

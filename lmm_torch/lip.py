@@ -11,10 +11,9 @@ import math
 import torch
 from torch import Tensor
 
-from ._checks.arguments import check_bound, check_tensor, require
+from ._checks import check_bound, check_tensor, require
 from ._kernels import isomorphism
-from ._operands.numbers import LUMINANCE_WEIGHTS, float_dtypes, grey_operands
-from ._operands.ranges import in_unit_range
+from ._operands import LUMINANCE_WEIGHTS, float_dtypes, grey_operands, in_unit_range
 
 __all__ = [
     "add",

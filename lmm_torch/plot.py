@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import Module
 
-from ._checks.arguments import check_tensor
+from ._checks import check_tensor
 from ._io.figures import encode_figure
 from ._io.files import PathLike, write_file
-from ._operands.numbers import as_heights
+from ._operands import as_heights
 from .nn import Morphology
 
 __all__ = ["layer", "net", "probe", "robustness", "save"]

@@ -15,9 +15,8 @@ from torch import Tensor
 from torch.types import Device
 
 from . import lip
-from ._checks.arguments import check_tensor, integer, kernel_shape, per_axis
-from ._operands.footprints import as_probe, known_heights
-from ._operands.numbers import float_dtypes, round_half_away
+from ._checks import check_tensor, integer, kernel_shape, per_axis
+from ._operands import as_probe, float_dtypes, known_heights, round_half_away
 
 __all__ = [
     "ball",

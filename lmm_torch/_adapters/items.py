@@ -8,8 +8,8 @@ import PIL.Image
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor
-from .._operands.images import plain
+from .._checks import check_tensor
+from .._images import plain
 
 
 class Item(NamedTuple):

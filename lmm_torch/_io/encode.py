@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from .._operands.images import check_picture
+from .._images import check_picture
 from .classes import Classes
 from .files import FileError, PathLike
 from .names import SUFFIXES

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import functional, lip
+from .._images import grey_of
 from .._io.decode import decode_file
 from .._io.encode import encode_image
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
 from .._io.terminal import say
-from .._operands.images import grey_of
 from ..data import read_image, read_mask
 from . import _probe_spec
 from ._device import device_for

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .._checks.arguments import check_strength
+from .._checks import check_strength
 from ..vessels import FundusFraming, darken
 from ._batch import Batch
 

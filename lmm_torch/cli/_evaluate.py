@@ -8,12 +8,12 @@ from torch import Tensor
 import lmm_torch
 
 from .. import data, segmentation
-from .._checks.arguments import check_strength
+from .._checks import check_strength
 from .._io.classes import printable
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
 from .._io.terminal import say
-from .._operands.circles import PAPER_STRENGTH
+from ..data.transforms._lip import PAPER_STRENGTH
 from ._batch import Faults
 from ._models import Model, load_model
 from ._sets import open_set

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from .. import models
-from .._adapters.contract import contract_of
+from .._adapters.nets import contract_of
 from .._io.files import FileError, prepare_folder
 from .._io.results import Results
 from .._io.terminal import say

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .. import models
+from .._images import negative
 from .._io.classes import Classes
 from .._io.files import NeedsItsNet
 from .._io.terminal import say
-from .._operands.images import negative
 from ..models import Framing, Settings
 from ..segmentation import Segmentation, Segmenter
 from ..segmentation._cleaning import MaskSteps

@@ -9,8 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from .. import lip
+from .._images import as_rgb
 from .._io.classes import Colour
-from .._operands.images import as_rgb
 from ..segmentation import Measurement
 
 _FOREGROUND = (0, 255, 128)

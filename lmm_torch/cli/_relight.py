@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from .. import lip
+from .._images import cell_means, intensities, with_channels
 from .._io.files import FileError
 from .._io.terminal import say
-from .._operands.images import intensities, with_channels
-from .._operands.scales import cell_means
 from ..data import read_with_region
 from ..light import Denoise, Deshadow, Relight
 from ..models import Framing

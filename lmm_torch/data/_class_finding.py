@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._checks.arguments import integer
+from .._checks import integer
 from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Group, check_values, members
 from .._io.codes import CLEAR, COLOUR, TRANSPARENT, Survey, Value, rgb_of, value_of
 from .._io.files import FileError, PathLike

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from .._checks.arguments import check_choice
+from .._checks import check_choice
 from .._io.classes import Classes, asked_classes
 from .._io.depth import Bits, ModelBits, SharedBits
 from .._io.files import FileError, PathLike

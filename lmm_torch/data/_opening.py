@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
-from .._checks.arguments import check_choice
+from .._checks import check_choice
 from .._io.files import FileError, PathLike
 from .._io.names import list_images, refuse_unread
 from .._io.pairing import BRUSH_NAME, PER_CLASS_ADVICE

@@ -10,7 +10,7 @@ from scipy import ndimage
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from .._checks.arguments import integer
+from .._checks import integer
 
 _COLOUR = np.array([200, 110, 60]).reshape(3, 1, 1)
 _ABSORPTION = np.array([0.15, 0.4, 0.25]).reshape(3, 1, 1)

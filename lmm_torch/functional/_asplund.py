@@ -7,12 +7,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor, check_tolerance, required
-from .._checks.scale import bound_for
+from .._checks import bound_for, check_tensor, check_tolerance, required
 from .._kernels import isomorphism
 from .._kernels.rank import PARTS, Rank
 from .._kernels.residues import difference, never_negative
-from .._operands.numbers import grey_operands
+from .._operands import grey_operands
 from ._call import Call, Options
 from ._spaces import Space
 

@@ -5,7 +5,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from .._checks.arguments import check_quantile, integer
+from .._checks import check_quantile, integer
 from .._kernels.rank import PARTS, Rank, quantile_rank
 from .._kernels.residues import bump, difference
 from . import _bytes

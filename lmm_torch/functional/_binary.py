@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import connected, parabolic
-from .._operands.axes import check_implied, spatial_dims
-from .._operands.footprints import as_footprint
+from .._operands import as_footprint, check_implied, spatial_dims
 from ._basic import dilation, erosion
 from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
 

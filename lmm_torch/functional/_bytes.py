@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .. import _kernels
 from .._kernels.window import Window
-from .._operands.geometry import Geometry
 from ._call import Options
+from ._geometry import Geometry
 
 DILATION = (1,)
 EROSION = (-1,)

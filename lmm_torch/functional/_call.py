@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks.arguments import (
+from .._checks import (
+    DEFAULT_M,
+    bound_for,
     check_bound,
     check_grey_levels,
     check_temperature,
@@ -18,15 +20,13 @@ from .._checks.arguments import (
     may_read,
     require,
 )
-from .._checks.scale import DEFAULT_M, bound_for
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.isomorphism import void_above
 from .._kernels.rank import NO_QUANTILE, Rank
-from .._operands.footprints import as_probe
-from .._operands.geometry import Geometry, Ints, check_padding_value
-from .._operands.numbers import as_heights, float_dtypes
+from .._operands import as_heights, as_probe, float_dtypes
 from . import _spaces
+from ._geometry import Geometry, Ints, check_padding_value
 from ._integers import as_floats, as_integers, check_dtype, kept_exact
 from ._spaces import Space
 

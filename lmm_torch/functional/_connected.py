@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.arguments import integer
+from .._checks import integer
 from .._kernels import connected
 from ._basic import dilation, erosion
 from ._geodesic import reconstruction

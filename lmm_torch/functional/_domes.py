@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_bound, check_grey_levels, check_tensor, require
-from .._checks.scale import bound_for
+from .._checks import bound_for, check_bound, check_grey_levels, check_tensor, require
 from .._kernels import isomorphism
 from .._kernels.residues import difference
-from .._operands.numbers import grey_operands
+from .._operands import grey_operands
 from ._geodesic import reconstruction
 from ._neighbourhood import connectivity
 

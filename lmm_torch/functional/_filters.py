@@ -9,7 +9,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_choice, check_tensor
+from .._checks import check_choice, check_tensor
 from .._kernels.residues import difference, never_negative
 from . import _bytes
 from ._call import Call, Options

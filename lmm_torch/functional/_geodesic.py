@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks.arguments import check_choice, check_tensor, integer, require
+from .._checks import check_choice, check_tensor, integer, require
 from .._kernels.dispatch import modes
-from .._operands.axes import check_implied, spatial_dims
-from .._operands.footprints import as_footprint, as_probe
-from .._operands.numbers import float_dtypes
+from .._operands import as_footprint, as_probe, check_implied, float_dtypes, spatial_dims
 from ._call import Call, Options
 from ._filters import closing, opening
 from ._integers import check_dtype, kept_exact

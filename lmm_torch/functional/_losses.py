@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks.arguments import check_tensor, may_read, require
-from .._checks.warnings import warn
-from .._operands.axes import check_implied
+from .._checks import check_tensor, may_read, require, warn
+from .._operands import check_implied
 from ._basic import erosion
 from ._binary import signed_distance
 from ._skeleton import skeleton

@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor
+from .._checks import check_tensor
 from .._kernels.dispatch import modes
-from .._operands.axes import check_implied, spatial_dims
-from .._operands.footprints import as_footprint
+from .._operands import as_footprint, check_implied, spatial_dims
 
 
 def check_mask(mask: Tensor, name: str = "mask") -> None:

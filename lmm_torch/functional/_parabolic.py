@@ -5,12 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks.arguments import check_tensor, require
-from .._checks.scale import bound_for
+from .._checks import bound_for, check_tensor, require
 from .._kernels import isomorphism
 from .._kernels.parabolic import filter_along
-from .._operands.axes import spatial_dims
-from .._operands.numbers import grey_operands
+from .._operands import grey_operands, spatial_dims
 
 
 def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks.arguments import check_tensor, integer
+from .._checks import check_tensor, integer
 from .._kernels.dispatch import modes
-from .._operands.axes import spatial_dims
+from .._operands import spatial_dims
 from ._basic import dilation
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks.arguments import check_tensor, integer
-from .._operands.axes import spatial_dims
+from .._checks import check_tensor, integer
+from .._operands import spatial_dims
 from ._basic import dilation, erosion
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor
+from .._checks import check_tensor
 from .._kernels import connected
 from ._neighbourhood import as_volumes, check_mask, connectivity
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._adapters.items import unpack_item
-from .._operands.images import batch_of, intensities, regions_for, with_channels
+from .._images import batch_of, intensities, regions_for, with_channels
 from ._density import to_density
 from ._estimators import mean_light
 

@@ -4,15 +4,21 @@ import torch
 from torch import Tensor
 from torch.nn import Identity, Module, Parameter
 
-from .._checks.arguments import check_fractions, integer
-from .._operands.contrast import CELL, cell_contrasts, usual_contrast
-from .._operands.images import check_batch, grey_of
-from .._operands.scales import cell_means
+from .._checks import check_fractions, integer
+from .._images import cell_means, check_batch, grey_of
 from ..nn import PictureStatistic
-from . import _contrast
-from ._contrast import above_floor, details_of, less_its_mean, usual_level
+from . import _estimators
 from ._denoise import Denoise
 from ._density import to_density
+from ._estimators import (
+    CELL,
+    above_floor,
+    cell_contrasts,
+    details_of,
+    less_its_mean,
+    usual_contrast,
+    usual_level,
+)
 from ._lines import LineOpening, ridges
 
 # The fraction of the local light that is removed, and the sigma of the blur that finds it.
@@ -54,7 +60,7 @@ class ContrastFront(Module):
     """
 
     multiple = Denoise.multiple
-    reach = Denoise.reach + _contrast.REACH + LineOpening.reach
+    reach = Denoise.reach + _estimators.REACH + LineOpening.reach
 
     def __init__(
         self, channels: int = 3, denoise: bool = True, floor: float = 0.01, learnable: bool = False

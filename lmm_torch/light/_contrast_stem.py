@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Identity, Module
 
-from .._checks.arguments import check_fractions, integer
-from .._operands.contrast import cell_contrasts, usual_contrast
-from .._operands.images import check_batch, grey_of
+from .._checks import check_fractions, integer
+from .._images import check_batch, grey_of
 from ..nn import PictureStatistic
-from . import _contrast
-from ._contrast import above_floor, details_of, less_its_mean
+from . import _estimators
 from ._denoise import Denoise
 from ._density import to_density
+from ._estimators import above_floor, cell_contrasts, details_of, less_its_mean, usual_contrast
 from ._lines import LineOpening
 
 
@@ -39,7 +38,7 @@ class ContrastStem(Module):
     """
 
     multiple = Denoise.multiple
-    reach = Denoise.reach + _contrast.REACH + LineOpening.reach
+    reach = Denoise.reach + _estimators.REACH + LineOpening.reach
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._operands.images import batch_of
+from .._images import batch_of
 from ._density import from_transmittance, to_transmittance
 
 

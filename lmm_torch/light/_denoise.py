@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d
 
-from .._operands.scales import collapsed, cropped, smoothed
+from .._images import collapsed, cropped, smoothed
 from ..nn import PictureStatistic
 from ._correction import Correction
 from ._noise import (

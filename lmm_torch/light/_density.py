@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .. import lip
+from .._images import intensities
 from .._kernels import isomorphism
-from .._operands.images import intensities
-from .._operands.ranges import in_unit_range
+from .._operands import in_unit_range
 
 M = 256
 # Resampling can take a float image just past black, which has no logarithm.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d
 
-from .._checks.arguments import integer
-from .._operands.images import intensities
+from .._checks import integer
+from .._images import intensities
 from ..nn import PictureStatistic
 from ._correction import Correction
 from ._ground import PREFERENCE, light_bounds

@@ -1,13 +1,18 @@
-"""Estimators of the light. Each takes densities, and gains ``c`` when they do."""
+"""Estimators of the light and of the contrast.
+
+All take densities. Under ``(+) c`` the first kind gains ``c``, and the second does not change.
+"""
 
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from .. import functional as F
 from .. import probes
+from .._images import cell_means, enlarged, grey_of, pad_to_multiple, smoothed
 
 MEDIAN_SIDE = 5
 # The picture is padded by half the scale, so a wider one needs a picture that is wider too.
@@ -100,3 +105,60 @@ def median_light(density: Tensor, scale: int, region: Tensor | None = None) -> T
     snapped = _median(density, 1, region).clamp(low, high)
     edge = ((high - low) / _LEAST_STEP - 1).clamp(0, 1)
     return _outside_as(0, torch.lerp(light, snapped, edge), region)
+
+
+CELL = 8
+# A cell with this many times the usual contrast counts half, and a stronger one hardly at all.
+_OUTLIER = 4.0
+_TRIMMINGS = 4
+# Within this factor of the trimmed mean, the plain one stands.
+_LEEWAY = 1.2
+_TINY = 1e-12
+_AXES = (-2, -1)
+
+
+def cell_contrasts(details: Tensor) -> Tensor:
+    return avg_pool2d(pad_to_multiple(details.abs(), CELL), CELL)
+
+
+def usual_contrast(cells: Tensor) -> Tensor:
+    """Their mean, but for outliers: the edge of a black frame would raise it tenfold."""
+    mean = cells.mean(_AXES, keepdim=True)
+    trimmed = (cells + 0.01 * mean + _TINY).log().mean(_AXES, keepdim=True).exp()
+    for _ in range(_TRIMMINGS):
+        excess = (cells / (_OUTLIER * trimmed + _TINY)).clamp(max=1000)
+        weights = 1 / (1 + excess**4)
+        trimmed = (weights * cells).sum(_AXES, keepdim=True) / weights.sum(_AXES, keepdim=True)
+    return torch.minimum(mean, _LEEWAY * trimmed)
+
+
+_CELL = 16
+# A cell that lies this many contrasts from the level counts half, and a further one hardly at all.
+_OUTLYING = 30.0
+_LEVEL_TRIMMINGS = 3
+REACH = 4 * _CELL
+
+
+def less_its_mean(planes: Tensor, cell: int) -> Tensor:
+    """Less a blur whose sigma is about ``cell`` pixels."""
+    return planes - enlarged(smoothed(cell_means(planes, cell), 2), cell, planes)
+
+
+def details_of(density: Tensor) -> Tensor:
+    """Those of about 3 to 40 pixels. Finer ones depend on the lens and on the noise."""
+    return less_its_mean(smoothed(density, 3), _CELL)
+
+
+def usual_level(cells: Tensor) -> Tensor:
+    """Each channel's mean, in units of the contrast, without what is far off, such as a frame."""
+    level = spatial_mean(cells)
+    for _ in range(_LEVEL_TRIMMINGS):
+        distance = grey_of(cells - level).abs() / _OUTLYING
+        weights = 1 / (1 + distance.clamp(max=1000) ** 4)
+        level = spatial_mean(weights * cells) / spatial_mean(weights)
+    return level
+
+
+def above_floor(contrast: Tensor, floor: float) -> Tensor:
+    """What to divide by, so that a smooth picture's last bit of noise is not blown up."""
+    return (contrast.square() + floor**2 + 1e-12).sqrt()

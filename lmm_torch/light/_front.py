@@ -8,8 +8,8 @@ from torch.nn import AdaptiveAvgPool2d, Module, Parameter
 from torch.nn.functional import avg_pool2d, interpolate
 
 from .. import nn, probes
-from .._checks.arguments import check_fractions, integer
-from .._operands.images import check_batch, pad_to_multiple
+from .._checks import check_fractions, integer
+from .._images import check_batch, pad_to_multiple
 from ._density import to_density
 from ._estimators import MEDIAN_SIDE
 

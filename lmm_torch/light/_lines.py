@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor
 from torch.nn import Module
+from torch.nn.functional import pad
 
 from .. import functional as F
 from .. import nn, probes
-from .._operands.lines import line_bank
-from .._operands.scales import cell_means, enlarged
-from ._geodesic import regrown
+from .._images import cell_means, enlarged
 
 _CELL = 2
 # In cells.
@@ -53,3 +52,27 @@ def ridges(density: Tensor) -> Tensor:
     cells = cell_means(density, _CELL)
     box = probes.box(_WIDEST, device=density.device)
     return enlarged(F.top_hat(torch.cat([cells, -cells], 1), box, M=math.inf), _CELL, density)
+
+
+def line_bank(length: int, angles: int, device: torch.device | str | None = None) -> Tensor:
+    """Footprints ``(angles, 1, length, length)`` that share half a turn. The length is odd."""
+    lines = []
+    for turn in range(angles):
+        line = probes.line(length, 180 * turn / angles, device=device)
+        rows, columns = ((length - side) // 2 for side in line.shape)
+        lines.append(pad(line, (columns, columns, rows, rows)))
+    return torch.stack(lines)[:, None]
+
+
+def _dilated(planes: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():
+        return torch.max_pool2d(planes, 3, 1, 1)  # One node, where ours would take dozens.
+    return F.dilation(planes, probes.box(3, device=planes.device), M=math.inf)
+
+
+def regrown(marker: Tensor, mask: Tensor, steps: int) -> Tensor:
+    """``F.reconstruction`` with ``iterations``, which here needs no sort of the values."""
+    grown = torch.minimum(marker, mask)
+    for _ in range(steps):
+        grown = torch.minimum(_dilated(grown), mask)
+    return grown

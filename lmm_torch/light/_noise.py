@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pixel_unshuffle
 
-from .._operands.images import batch_of, grey_of, pad_to_multiple
-from .._operands.scales import laplacian_pyramid, pooled
+from .._images import batch_of, grey_of, laplacian_pyramid, pad_to_multiple, pooled
 from ._density import BLACK, to_transmittance
 from ._estimators import spatial_mean
 

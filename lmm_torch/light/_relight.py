@@ -10,8 +10,8 @@ from torch.nn import AdaptiveAvgPool2d, Module
 
 from .. import lip
 from .._adapters.items import unpack_item
-from .._checks.arguments import integer
-from .._operands.images import batch_of, intensities, regions_for
+from .._checks import integer
+from .._images import batch_of, intensities, regions_for
 from ._calibration import measure_levels
 from ._density import M, black_of, from_transmittance, to_transmittance
 from ._estimators import MEDIAN_SIDE, mean_light, median_light

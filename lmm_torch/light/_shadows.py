@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._operands.scales import cell_means, enlarged, smoothed
+from .._images import cell_means, enlarged, smoothed
 from ._estimators import spatial_mean
 from ._ground import light_bounds
 

@@ -15,10 +15,10 @@ from torch.nn import (
 )
 
 from .. import lip, nn, probes
-from .._checks.arguments import integer, per_axis
+from .._checks import integer, per_axis
+from .._images import check_batch, grey_of
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
-from .._operands.images import check_batch, grey_of
 from . import _stem_inference
 from ._density import M
 from ._estimators import MEDIAN_SIDE

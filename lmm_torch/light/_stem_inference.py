@@ -16,9 +16,8 @@ from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.rank import Rank
 from .._kernels.weights import Weights
-from .._operands.geometry import Geometry
-from .._operands.numbers import LUMINANCE_WEIGHTS, float_dtypes
-from .._operands.ranges import in_unit_range
+from .._operands import LUMINANCE_WEIGHTS, float_dtypes, in_unit_range
+from ..functional._geometry import Geometry
 
 _M = 256
 _FIRST = Rank()

@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import BatchNorm2d, Conv2d, Module, ReLU, Sequential
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle
 
-from .._operands.images import channels_last, check_batch, pad_to_multiple
-from .._operands.scales import smoothed
+from .._images import channels_last, check_batch, pad_to_multiple, smoothed
 from ..light import Denoise, InvariantFront
 from ._few_labels import RARE, FewLabelNet
 from ._pretrained import PretrainedNet

@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .._operands.images import intensities, resize, resize_by_nearest, zoomed_size
+from .._images import intensities, resize, resize_by_nearest, zoomed_size
 
 # A model file can name only these. Each is imported when it is first asked for.
 FRAMINGS = {"whole": "lmm_torch.models:Framing", "fundus": "lmm_torch.vessels:FundusFraming"}

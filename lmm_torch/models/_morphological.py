@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import ModuleList, Parameter
 
 from .. import lip, nn, probes
-from .._checks.arguments import integer
-from .._operands.images import check_batch
-from .._operands.numbers import round_half_away
+from .._checks import integer
+from .._images import check_batch
+from .._operands import round_half_away
 from ._net import Net
 from ._registry import register
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import BatchNorm2d, Conv2d, Module, ModuleList, Sequential
 
 from .. import nn
-from .._checks.arguments import integer
-from .._operands.contrast import CELL
-from .._operands.images import channels_last, check_batch, pad_to_multiple
+from .._checks import integer
+from .._images import channels_last, check_batch, pad_to_multiple
+from ..light._estimators import CELL
 from ._few_labels import RARE, FewLabelNet
 from ._probe_stem import NARROWEST_RATE, ProbeStem
 from ._registry import register

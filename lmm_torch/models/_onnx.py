@@ -14,19 +14,19 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import interpolate
 
-from .._adapters.contract import contract_of
-from .._adapters.logits import (
+from .._adapters.nets import (
     USUAL_MULTIPLE,
+    contract_of,
     gives_logits,
+    logits_from,
     one_for_two,
     run_at_any_size,
     run_padded,
 )
-from .._adapters.probabilities import logits_from
-from .._checks.extras import require_extra
+from .._checks import require_extra
+from .._images import resize_by_nearest
 from .._io.files import PathLike, cause_of, write_file
 from .._kernels.dispatch import modes
-from .._operands.images import resize_by_nearest
 from ._settings import Settings
 from ._trained import Trained
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import Identity, Module
 from torch.nn.functional import interpolate
 
-from .._checks.arguments import check_choice, integer
-from .._operands.images import channels_last, check_batch, intensities, pad_to_multiple
+from .._checks import check_choice, integer
+from .._images import channels_last, check_batch, intensities, pad_to_multiple
 from ..light import ContrastFront, InvariantFront
 from . import _timm
 from ._decoders import DECODERS

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module, Parameter
 
 from .. import nn, probes
-from .._operands.contrast import cell_contrasts, usual_contrast
-from .._operands.lines import line_bank
 from ..light import to_density
+from ..light._estimators import cell_contrasts, usual_contrast
+from ..light._lines import line_bank
 
 # Green has the least noise, and the most contrast in blood.
 _BLEND = (0.2, 0.7, 0.1)

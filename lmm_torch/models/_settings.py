@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from .._checks.arguments import check_zoom
+from .._checks import check_zoom
 from .._io.classes import Classes
 from ._framing import Framing
 

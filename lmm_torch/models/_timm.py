@@ -13,7 +13,7 @@ import torch
 from torch.nn import Module
 from torch.nn.modules.module import register_module_module_registration_hook
 
-from .._checks.extras import require_extra
+from .._checks import require_extra
 from .._io.classes import printable
 from .._io.files import FileError, cause_of
 

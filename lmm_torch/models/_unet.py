@@ -18,9 +18,9 @@ from torch.nn import (
     Sequential,
 )
 
-from .._adapters.contract import contract_of
-from .._checks.arguments import check_choice, integer
-from .._operands.images import channels_last, pad_to_multiple
+from .._adapters.nets import contract_of
+from .._checks import check_choice, integer
+from .._images import channels_last, pad_to_multiple
 from ..light import ContrastStem, InvariantStem
 from ._net import Net
 from ._registry import register

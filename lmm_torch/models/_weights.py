@@ -14,8 +14,8 @@ import safetensors.torch
 import torch
 from torch.nn import Module
 
-from .._adapters.state import weight_shapes
-from .._checks.arguments import check_choice
+from .._adapters.nets import weight_shapes
+from .._checks import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from ._framing import Framing

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module
 
 from .._adapters.items import unpack_item
-from .._adapters.logits import place_of, run_at_any_size
-from .._checks.arguments import integer, require
-from .._operands.images import check_batch, intensities
+from .._adapters.nets import place_of, run_at_any_size
+from .._checks import integer, require
+from .._images import check_batch, intensities
 from ..light import mean_light, measure_levels, to_density
 from ._net import Net
 

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.logits import USUAL_MULTIPLE, run_padded
-from .._checks.arguments import integer
+from .._adapters.nets import USUAL_MULTIPLE, run_padded
+from .._checks import integer
 from ..light import InvariantStem
 from ._net import Net
 from ._registry import register

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .. import lip
-from .._checks.arguments import (
+from .._checks import (
+    DEFAULT_M,
     check_choice,
     check_tensor,
     integer,
@@ -19,15 +20,13 @@ from .._checks.arguments import (
     refuse_bias,
     require,
     strict_checks,
+    warn,
 )
-from .._checks.scale import DEFAULT_M
-from .._checks.warnings import warn
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.weights import heights_of
-from .._operands.footprints import as_probe, known_heights
-from .._operands.geometry import Geometry, Ints, check_padding_value
-from .._operands.numbers import float_dtypes
+from .._operands import as_probe, float_dtypes, known_heights
+from ..functional._geometry import Geometry, Ints, check_padding_value
 from . import _direct, _init, _merging, _support
 from ._bools import WithBools
 from ._first_input import FirstInput

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from .. import _kernels
 from .. import functional as F
-from .._checks.arguments import check_bound, check_grey_levels, integer, may_read
+from .._checks import check_bound, check_grey_levels, integer, may_read
 from .._kernels import hats
 from .._kernels.dispatch import autograd, modes
 from .._kernels.rank import Rank
 from .._kernels.weights import Weights
 from .._kernels.window import Window
-from .._operands.geometry import Geometry
+from ..functional._geometry import Geometry
 
 _SIGNS = {F.dilation: 1, F.rank_max: 1, F.erosion: -1, F.rank_min: -1}
 _HATS = {F.top_hat: 1, F.bottom_hat: -1}

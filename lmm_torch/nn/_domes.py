@@ -8,8 +8,7 @@ from torch.nn import Parameter
 
 from .. import functional as F
 from .. import lip, probes
-from .._checks.arguments import check_bound, check_tensor, integer
-from .._checks.scale import DEFAULT_M
+from .._checks import DEFAULT_M, check_bound, check_tensor, integer
 from ._bools import WithBools
 from ._first_input import FirstInput
 

@@ -5,9 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.arguments import may_read
-from .._checks.scale import bound_for, is_like_an_image, refuse_bytes, scale_error
-from .._checks.warnings import warn
+from .._checks import bound_for, is_like_an_image, may_read, refuse_bytes, scale_error, warn
 from .._kernels.dispatch import modes
 
 # A picture's grey levels pass this, and features after a normalisation do not.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._operands.numbers import as_heights, float_dtypes
+from .._operands import as_heights, float_dtypes
 
 NAMES = ("random", "flat", "paraboloid")
 _TAP_SPREAD = 0.02

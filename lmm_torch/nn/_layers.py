@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
-from .._checks.arguments import check_quantile, check_tolerance, integer
-from .._operands.geometry import Ints
+from .._checks import check_quantile, check_tolerance, integer
+from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import functional as F
-from .._checks.arguments import integer
+from .._checks import integer
 
 
 class CLDiceLoss(Module):

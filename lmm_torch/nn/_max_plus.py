@@ -8,10 +8,9 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .. import functional as F
-from .._checks.arguments import check_tensor, integer, refuse_bias
+from .._checks import check_tensor, integer, refuse_bias
 from .._kernels.weights import heights_of
-from .._operands.footprints import known_heights
-from .._operands.numbers import float_dtypes
+from .._operands import float_dtypes, known_heights
 from . import _init
 from ._state import Tempered
 

@@ -7,9 +7,8 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 from .. import functional as F
-from .._checks.arguments import check_bound, check_choice, check_tensor, integer
-from .._checks.scale import DEFAULT_M
-from .._operands.numbers import float_dtypes
+from .._checks import DEFAULT_M, check_bound, check_choice, check_tensor, integer
+from .._operands import float_dtypes
 from ._first_input import FirstInput
 
 _OPERATORS = ("dilation", "erosion", "opening", "closing")

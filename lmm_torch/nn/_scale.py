@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import lip
-from .._checks.arguments import check_bound
-from .._operands.numbers import float_dtypes
+from .._checks import check_bound
+from .._operands import float_dtypes
 
 
 def _to_lip(image: Tensor, M: float) -> Tensor:

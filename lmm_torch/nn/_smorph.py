@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .. import functional as F
-from .._operands.geometry import Ints
+from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 
 # Beyond this it is hard in float32 anyway.

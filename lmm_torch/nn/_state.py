@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._checks.arguments import check_bound, check_temperature
+from .._checks import check_bound, check_temperature
 from .._kernels.dispatch import modes
 
 VERSION = 3

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks.arguments import check_tensor, require
+from .._checks import check_tensor, require
 
 _SMALLEST_KEPT_GATE = 0.01
 _KNEE = 0.1

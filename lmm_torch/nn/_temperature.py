@@ -4,7 +4,7 @@ import math
 
 from torch.nn import Module
 
-from .._checks.arguments import check_temperature
+from .._checks import check_temperature
 from ._state import Tempered
 
 # The first and the last temperature, in the units of a layer's weight.

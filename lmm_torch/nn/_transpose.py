@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import functional as F
-from .._checks.arguments import per_axis
-from .._operands.geometry import Ints
+from .._checks import per_axis
+from ..functional._geometry import Ints
 from ._base import Morphology
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.utils import parametrize
 
-from .._checks.arguments import integer
+from .._checks import integer
 from ._base import Morphology
 from ._init import unit_offsets
 from ._layers import BumpDetector

@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.contract import contract_of
-from .._adapters.logits import judged_as_logits, place_of, unwrap
-from .._adapters.probabilities import logits_from
-from .._operands.images import intensities
+from .._adapters.nets import contract_of, judged_as_logits, logits_from, place_of, unwrap
+from .._images import intensities
 from ..models import Settings, Trained
 from ._segmenter import Segmentation, Segmenter
 

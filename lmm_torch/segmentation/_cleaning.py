@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._checks.arguments import check_tensor, integer
-from .._operands.axes import spatial_dims
+from .._checks import check_tensor, integer
+from .._operands import spatial_dims
 from ._pieces import without_pinholes
 
 

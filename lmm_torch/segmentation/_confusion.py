@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks.arguments import integer
+from .._checks import integer
 
 
 class Confusion:

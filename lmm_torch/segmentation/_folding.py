@@ -6,7 +6,7 @@ import itertools
 from torch.nn import BatchNorm2d, Conv2d, Identity, Module, Sequential
 from torch.nn.utils import fuse_conv_bn_eval
 
-from .._adapters.contract import AnyNet
+from .._adapters.nets import AnyNet
 from .._kernels.dispatch import modes
 from ..models import SegmentationNet
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._checks.arguments import check_tensor
+from .._checks import check_tensor
 from ._centre_lines import Array, centre_line
 from ._pieces import layers, numbered, without_pinholes
 

@@ -3,8 +3,7 @@
 from torch import Tensor
 from torch.nn import GroupNorm, InstanceNorm2d, Module
 
-from .._adapters.contract import AnyNet, contract_of
-from .._adapters.logits import probabilities_of
+from .._adapters.nets import AnyNet, contract_of, probabilities_of
 from ._tiles import Box, Tile
 
 # The mean difference of two tiles' probabilities along their seam that is still no seam.

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._adapters.contract import AnyNet
-from .._adapters.logits import logits_of, place_of, probabilities_of
-from .._checks.arguments import integer
+from .._adapters.nets import AnyNet, logits_of, place_of, probabilities_of
+from .._checks import integer
+from .._images import intensities, negative, stack_like, with_regions
 from .._io.progress import with_progress
 from .._kernels.dispatch.modes import cpu_has_bfloat16
-from .._operands.images import intensities, negative, stack_like, with_regions
 from ..models import Framing, Trained
 from ._cleaning import MaskSteps
 from ._folding import folded

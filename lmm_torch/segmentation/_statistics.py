@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module
 
-from .._adapters.contract import AnyNet
+from .._adapters.nets import AnyNet
 from ..nn import PictureStatistic
 from ._tiles import AXES, Tile, View
 

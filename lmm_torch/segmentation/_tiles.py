@@ -8,8 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._adapters.contract import AnyNet, contract_of
-from .._adapters.logits import USUAL_MULTIPLE
+from .._adapters.nets import USUAL_MULTIPLE, AnyNet, contract_of
 
 Box = tuple[slice, slice]
 # The axes along which a picture is mirrored.

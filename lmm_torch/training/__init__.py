@@ -1,6 +1,6 @@
 """Training with Lightning. It needs the ``train`` extra."""
 
-from .._checks.extras import require_extra
+from .._checks import require_extra
 
 require_extra("train", "training", "lightning", "jsonargparse", "tensorboard")
 

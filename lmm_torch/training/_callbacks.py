@@ -9,7 +9,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from .. import models, plot
-from .._operands.images import as_rgb
+from .._images import as_rgb
 from ..data import Classes
 from ..nn import Morphology
 from ._data import SegmentationData

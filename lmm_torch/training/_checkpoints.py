@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from .._adapters.contract import contract_of
-from .._adapters.state import weight_shapes
+from .._adapters.nets import contract_of, weight_shapes
 from .._io.files import FileError, cause_of, write_file
 
 CHECKPOINT_VERSION = 2

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
-from .._operands.draws import between, chance, factor
+from ..data.transforms._base import between, chance, factor
 from ._examples import Example
 
 # Upright pictures lean by up to this many radians.

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from .._checks.arguments import check_choice, check_zoom, integer
+from .._checks import check_choice, check_zoom, integer
+from .._images import zoomed_size
 from .._io.classes import asked_classes, printable
 from .._io.depth import SharedBits
 from .._io.names import some_of
-from .._operands.images import zoomed_size
 from ..data import Classes, SegmentationDataset, find_classes
 from ..data._datasets import ReadingOptions
 from ..data.transforms import Augmentation

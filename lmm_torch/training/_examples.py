@@ -12,8 +12,8 @@ from torch.nn.functional import interpolate, pad
 
 from .. import functional as F
 from .. import probes
+from .._images import intensities
 from .._io.progress import with_progress
-from .._operands.images import intensities
 from ..data import Classes, SegmentationDataset, read_label
 from ..models import Framing
 from ._sources import Source

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._operands.images import grey_of
+from .._images import grey_of
 from ..light import to_density
 from ._examples import Example, Examples
 

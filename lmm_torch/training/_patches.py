@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._operands.images import with_channels
+from .._images import with_channels
 from ..data.transforms import Augmentation, ImageTransform
 from ._examples import Example, Examples
 from ._pipelines import transformed

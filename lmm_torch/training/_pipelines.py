@@ -11,7 +11,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from .._adapters.items import class_numbers, unpack_item
-from .._operands.images import intensities
+from .._images import intensities
 from ..data import Classes
 from ._examples import Example
 from ._targets import Target

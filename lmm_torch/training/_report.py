@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._images import as_rgb
 from .._io.classes import Classes, printable
 from .._io.figures import UNCOUNTED, add_legend, drawable
 from .._io.terminal import escaped
-from .._operands.images import as_rgb
 from ..models import Framing
 from ._examples import Examples
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .._checks.arguments import check_fractions
-from .._operands.draws import chance, pick
+from .._checks import check_fractions
+from ..data.transforms._base import chance, pick
 from . import _cuts
 from ._examples import Example, Examples
 

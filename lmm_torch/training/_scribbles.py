@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._checks.arguments import check_fractions
-from .._operands.images import grey_of
+from .._checks import check_fractions
+from .._images import grey_of
 from ..light import to_density
 from ._examples import Example, Examples
 from ._objects import Objects, objects_in

@@ -10,10 +10,9 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils.data import DistributedSampler
 
-from .._adapters.contract import contract_of
 from .._adapters.items import unpack_item
-from .._adapters.logits import logits_of
-from .._operands.images import intensities
+from .._adapters.nets import contract_of, logits_of
+from .._images import intensities
 from ..data.transforms import Exposure
 from ..models import Net
 from ..nn import MaxPlus, Morphology

@@ -1,6 +1,6 @@
 """Retinal vessel segmentation: the field of view, two segmenters, darkening and metrics."""
 
-from .._operands.circles import Circle
+from ..data.transforms._lip import Circle
 from ..segmentation import Segmentation, mean_metrics, metrics, roc_curve
 from ._circle import fit_circle
 from ._darkening import darken

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._operands.numbers import round_half_away
+from .._operands import round_half_away
 
 Mask = NDArray[np.bool_]
 

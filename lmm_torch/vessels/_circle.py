@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from skimage.measure import CircleModel
 from torch import Tensor
 
-from .._checks.arguments import check_tensor
-from .._operands.circles import Circle
+from .._checks import check_tensor
+from ..data.transforms._lip import Circle
 
 
 def row_ends(mask: NDArray[np.bool_]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:

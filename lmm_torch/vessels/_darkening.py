@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .. import lip
-from .._checks.arguments import check_strength
-from .._operands.circles import PAPER_STRENGTH, radial_profile
-from .._operands.images import stack_like, with_regions
+from .._checks import check_strength
+from .._images import stack_like, with_regions
+from ..data.transforms._lip import PAPER_STRENGTH, radial_profile
 from ._circle import fit_circle
 from ._outline import estimate_fov
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from .._checks.arguments import check_diameter
+from .._checks import check_diameter
 from ..data import SegmentationDataset
 from ..models import Framing
 from ._area_rule import fill_thin_holes, lowest_fraction

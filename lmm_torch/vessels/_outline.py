@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull
 from torch import Tensor
 
-from .._operands.images import check_picture, intensities, plain
+from .._images import check_picture, intensities, plain
 from ._circle import row_ends
 from ._rim import find_rim
 

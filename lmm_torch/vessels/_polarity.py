@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import probes
-from .._operands.images import check_picture, intensities, negative, with_regions, zoomed_size
+from .._images import check_picture, intensities, negative, with_regions, zoomed_size
 from ..models import Framing
 from ._circle import fit_circle, is_round
 from ._outline import estimate_fov

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .._checks.arguments import check_diameter, integer
+from .._checks import check_diameter, integer
+from .._images import grey_levels, stack_like, with_regions
 from .._kernels import isomorphism
-from .._operands.images import grey_levels, stack_like, with_regions
-from .._operands.numbers import round_half_away
+from .._operands import round_half_away
 from ._area_rule import fill_thin_holes, lowest_fraction
 from ._circle import fit_circle
 from ._outline import estimate_fov

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels, lip, probes
-from .._operands.numbers import round_half_away
+from .._operands import round_half_away
 
 
 class ProbeSet(NamedTuple):

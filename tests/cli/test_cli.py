@@ -12,8 +12,8 @@ from support import close, python
 
 from lmm_torch import data, lip, models, probes, vessels
 from lmm_torch import functional as F
-from lmm_torch._operands import geometry
 from lmm_torch.cli._parser import OPERATORS
+from lmm_torch.functional import _geometry
 
 PROBE = ("--model", "probe")
 
@@ -286,7 +286,7 @@ def test_apply_offers_every_operator_that_gives_a_picture():
     }
 
 
-@pytest.mark.parametrize("mode", geometry.PADDING_MODES)
+@pytest.mark.parametrize("mode", _geometry.PADDING_MODES)
 def test_apply_takes_every_border_rule(run, tmp_path, mode):
     image = torch.randint(256, (1, 6, 7), dtype=torch.uint8)
     data.write_image(image, tmp_path / "a.png")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
-from ..._checks.arguments import check_choice
+from ..._checks import check_choice
 from ..._io.files import PathLike
 from ..._io.names import list_images
 from ..._io.pairing import PairedFiles

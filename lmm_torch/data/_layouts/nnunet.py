@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._images import intensities
 from ..._io.files import FileError
 from ..._io.images import read_image
 from ..._io.names import list_images, stem_of
 from ..._io.pairing import Listed
 from ..._io.text import MEGABYTE, read_json
-from ..._operands.images import intensities
 from ...models import Framing
 from .annotated import MALFORMED, malformed
 from .folders import Layout, child

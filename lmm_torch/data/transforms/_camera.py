@@ -9,9 +9,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..._operands.draws import between
-from ..._operands.images import intensities
-from ._base import ImageTransform, Range, as_dtype, bounds_of, ramp
+from ..._images import intensities
+from ._base import ImageTransform, Range, as_dtype, between, bounds_of, ramp
 
 _MOST_STOPS = 32
 

@@ -1,15 +1,30 @@
 """Changes of light that LIP-add a field ``c``: 128 halves the light, and -256 doubles it."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import lip
-from ..._operands.circles import PAPER_STRENGTH, Circle, radial_profile
-from ..._operands.draws import between
-from ._base import ImageTransform, Range, bounds_of, ramp
+from ._base import ImageTransform, Range, between, bounds_of, ramp
+
+PAPER_STRENGTH = 230.0
+
+
+class Circle(NamedTuple):
+    """A circle in pixels: ``x`` counts columns and ``y`` rows."""
+
+    x: float
+    y: float
+    radius: float
+
+
+def radial_profile(size: tuple[int, int], circle: Circle, strength: float) -> Tensor:
+    """``strength * (1 - exp(-4 r / R))`` for each pixel, as float64 ``(H, W)``."""
+    y, x = (torch.arange(n, dtype=torch.float64, device="cpu") for n in size)
+    distance = torch.hypot(x - circle.x, y[:, None] - circle.y)
+    return strength * (1 - (-4 * distance / circle.radius).exp())
 
 
 class _Lighting(ImageTransform):

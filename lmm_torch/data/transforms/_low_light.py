@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._operands.draws import between, factor
-from ..._operands.images import intensities
-from ._base import ImageTransform, Range, as_dtype, blurred, bounds_of
+from ..._images import intensities
+from ._base import ImageTransform, Range, as_dtype, between, blurred, bounds_of, factor
 from ._camera import JPEG
 
 

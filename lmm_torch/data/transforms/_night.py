@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..._checks.arguments import check_fractions
-from ..._operands.draws import between, chance, factor, pick
-from ._base import blurred
+from ..._checks import check_fractions
+from ._base import between, blurred, chance, factor, pick
 from ._camera import JPEG
 from ._low_light import LowLight
 from ._random import Sometimes

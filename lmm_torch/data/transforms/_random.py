@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from ..._checks.arguments import check_fractions
-from ..._operands.draws import between, chance, factor, smooth_noise
-from ..._operands.images import grey_of, intensities, resize
-from ._base import ImageTransform, as_dtype, blurred
+from ..._checks import check_fractions
+from ..._images import grey_of, intensities, resize
+from ._base import ImageTransform, as_dtype, between, blurred, chance, factor, smooth_noise
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
 from ._lip import Exposure, LinearDrift
 from ._low_light import LowLight

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..._operands.draws import between, chance, factor, smooth_noise
+from ._base import between, chance, factor, smooth_noise
 from ._camera import HardShadow
 from ._random import Sometimes
 

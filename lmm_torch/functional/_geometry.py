@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks.arguments import check_choice, per_axis
+from .._checks import check_choice, per_axis
 from .._kernels.window import Window
 
 Ints = int | Sequence[int]

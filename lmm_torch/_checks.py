@@ -1,8 +1,15 @@
-"""Argument checks. Unless asked to, they never make the host wait for a device."""
+"""Errors for wrong arguments, and warnings for doubtful ones.
 
+Unless asked to, they never make the host wait for a device.
+"""
+
+import importlib.util
+import inspect
 import math
 import numbers
 import operator
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.dispatch import modes
+from ._kernels.dispatch import modes
 
 _is_strict: ContextVar[bool] = ContextVar("lmm_torch_strict", default=False)
 
@@ -184,3 +191,75 @@ def check_dims(dims: int, f: Tensor, least: int = 1) -> None:
             f"dims must be {least} to 3, and no more than the image has; got {dims} for "
             f"{tuple(f.shape)}"
         )
+
+
+DEFAULT_M = 256
+
+
+def scale_error(name: str, got: str) -> ValueError:
+    return ValueError(
+        f"{name} takes grey levels, from 0 for white to 255 for black, but got {got}. Put a "
+        "picture through nn.ToLIP() or lip.from_image first; or pass M=math.inf for classical "
+        "morphology, or M=256 if these are grey levels"
+    )
+
+
+def refuse_bytes(f: Tensor, name: str) -> None:
+    if f.dtype in (torch.uint8, torch.uint16):
+        raise scale_error(name, str(f.dtype).removeprefix("torch."))
+
+
+def is_like_an_image(f: Tensor) -> Tensor:
+    """Whether floats lie in ``[0, 1]`` with fractions among them, which a white page has not."""
+    low, high = f.detach().aminmax()
+    return (low >= 0) & (high <= 1) & (f.detach().frac().amax() > 0)
+
+
+def _starts_like_an_image(f: Tensor) -> bool:
+    """Two pixels settle most grey levels, in less time than a small filter takes."""
+    if f.itemsize <= 2 or not modes.is_plain(f):
+        return True
+    pixels = f.numpy(force=True)
+    return 0 <= pixels.item(0) <= 1 and 0 <= pixels.item(pixels.size // 2) <= 1
+
+
+def bound_for(M: float | None, f: Tensor, name: str = "this operator") -> float:
+    """``M``, or the default if ``f`` may be grey levels."""
+    if M is not None:
+        return M
+    refuse_bytes(f, name)
+    may_look = f.is_floating_point() and f.numel() and may_read(f)
+    if may_look and _starts_like_an_image(f) and is_like_an_image(f):
+        raise scale_error(name, "floats in [0, 1]")
+    return DEFAULT_M
+
+
+_OUR_FOLDERS = tuple(
+    os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__)
+)
+
+
+class MorphologyWarning(UserWarning):
+    """An argument is valid, but probably does not mean what was intended."""
+
+
+def warn(message: str) -> None:
+    """Point at the caller's own line, which Python then reports once."""
+    if modes.is_traced():
+        return
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_OUR_FOLDERS):
+        frame = frame.f_back
+        level = level + 1
+    warnings.warn(message, MorphologyWarning, level)
+
+
+def require_extra(extra: str, task: str, *packages: str) -> None:
+    for package in packages:
+        if importlib.util.find_spec(package) is None:
+            raise ModuleNotFoundError(
+                f'{task} needs {package}; install the {extra} extra: pip install ".[{extra}]" in '
+                "the project's folder",
+                name=package,
+            )

@@ -1,19 +1,127 @@
-"""Get logits of a picture's size out of anyone's net."""
+"""What we ask of anyone's net, and how logits of a picture's size are got out of it."""
 
 import contextlib
 import copy
 import math
+import re
 import weakref
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Module, Sequential
 from torch.nn.functional import interpolate
 
-from .._operands.images import pad_to_multiple, with_channels
-from .contract import AnyNet, contract_of
-from .probabilities import are_probabilities, logits_from
+from .._checks import require
+from .._images import pad_to_multiple, with_channels
+
+AnyNet = Callable[[Tensor], Any]
+
+
+class Contract(NamedTuple):
+    """What a net states of itself; None where it is silent."""
+
+    in_channels: int | None
+    reach: int | None
+    multiple: int
+    takes_any_size: bool
+    encoder: Module | None
+    largest_tile: int | None = None
+    gives_logits: bool | None = None
+
+
+def contract_of(net: AnyNet) -> Contract:
+    if not isinstance(net, Sequential):
+        return Contract(
+            getattr(net, "in_channels", None),
+            getattr(net, "reach", None),
+            getattr(net, "multiple", 1),
+            getattr(net, "takes_any_size", False),
+            getattr(net, "encoder", None),
+            getattr(net, "largest_tile", None),
+            getattr(net, "gives_logits", None),
+        )
+    parts = [contract_of(part) for part in net]
+    reaches = [part.reach for part in parts if part.reach is not None]
+    channels: list[Any] = [
+        part.in_channels for part in net.modules() if hasattr(part, "in_channels")
+    ]
+    return Contract(
+        channels[0] if channels else None,
+        sum(reaches) if len(reaches) == len(parts) else None,
+        math.lcm(getattr(net, "multiple", 1), *(part.multiple for part in parts)),
+        getattr(net, "takes_any_size", False),
+        getattr(net, "encoder", None),
+        parts[-1].largest_tile if parts else None,
+        getattr(net, "gives_logits", parts[-1].gives_logits if parts else None),
+    )
+
+
+def weight_shapes(state: dict[str, Any]) -> set[tuple[str, tuple[int, ...]]]:
+    """Of a state dict, without the layers' settings, whose form depends on their version."""
+    return {
+        (key, tuple(value.shape))
+        for key, value in state.items()
+        if key.rpartition(".")[2] not in ("_extra_state", "heat")
+    }
+
+
+_LINEAR = re.compile("Convolution|Conv\\d|Mkldnn|Addmm|Mm|Bmm|Linear|Norm")
+_SQUASHING = re.compile("Sigmoid|(?<!Log)Softmax|Tanh|Exp(?!and)|Clamp|Hardtanh|Hardsigmoid")
+_TRIAL_SIDE = 128
+# Smooth resizing overshoots by less.
+_SLACK = 1e-3
+
+
+def _is_bounded(output: Tensor) -> Tensor:
+    return ((output >= -_SLACK) & (output <= 1 + _SLACK)).all()
+
+
+def _is_squashed(output: Tensor, is_module: bool) -> bool:
+    """Follows the autograd graph back, through what only moves or scales the values."""
+    node = output.grad_fn
+    while node is not None:
+        if _SQUASHING.search(node.name()):
+            return True
+        if _LINEAR.search(node.name()):
+            return False
+        node = next((each for each, _ in node.next_functions if each is not None), None)
+    # A function may hand on a map of scores, and a graph that was cut shows nothing.
+    return not is_module or output.grad_fn is None
+
+
+def are_probabilities(
+    output: Tensor, images: Tensor, trial: Callable[[Tensor], Tensor], is_module: bool
+) -> bool:
+    """They lie in ``[0, 1]``, for noise as for the images, by a sigmoid or the like.
+
+    ``trial`` runs the net in a way that leaves no trace.
+    """
+    if not _is_bounded(output):
+        return False
+    size = [min(side, _TRIAL_SIDE) for side in images.shape[2:]]
+    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
+        noise = torch.rand(1, images.shape[1], *size, device="cpu").to(images)
+        # Some nets take one size only, and some no gradients.
+        with contextlib.suppress(RuntimeError, AssertionError, ValueError, TypeError):
+            tried = trial(noise.requires_grad_().clone())
+            return bool(_is_bounded(tried)) and _is_squashed(tried, is_module)
+    return True
+
+
+def logits_from(probabilities: Tensor) -> Tensor:
+    """For ``(N, classes, ...)``. A single one is that of the foreground."""
+    require(
+        _is_bounded(probabilities) | probabilities.isnan().any(),
+        "the model's output was taken for probabilities, but has left [0, 1]; if it gives logits, "
+        "set its attribute gives_logits = True",
+    )
+    probabilities = probabilities.float()
+    if probabilities.shape[1] == 1:
+        return probabilities.logit(1e-7)
+    return probabilities.clamp(min=1e-12).log()
+
 
 USUAL_MULTIPLE = 32
 _THUMBNAIL = 96

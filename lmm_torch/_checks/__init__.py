@@ -1,1 +1,0 @@
-"""Errors for wrong arguments, and warnings for doubtful ones."""

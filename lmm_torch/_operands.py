@@ -1,0 +1,156 @@
+"""How operands are read: numbers, spatial axes, footprints and the range of an image."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import check_bound, check_dims, check_grey_levels, check_tensor, may_read, required
+from ._kernels.dispatch import modes
+from ._kernels.isomorphism import void_above
+
+LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
+
+
+def float_dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:
+    """The dtype to return, and the dtype to compute in."""
+    dtype = None
+    for operand in operands:
+        if isinstance(operand, Tensor) and operand.is_floating_point():
+            dtype = operand.dtype if dtype is None else torch.promote_types(dtype, operand.dtype)
+    dtype = dtype or torch.float32
+    return dtype, torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def grey_operands(M: float, **greys: Tensor | float) -> tuple[Any, ...]:
+    """The dtype to return, then each operand checked and ready to compute with."""
+    check_bound(M)
+    greys = {
+        name: grey if isinstance(grey, (int, float)) else torch.as_tensor(grey)
+        for name, grey in greys.items()
+    }
+    dtype, working = float_dtypes(*greys.values())
+    tensors = []
+    for name, grey in greys.items():
+        tensors.append(torch.as_tensor(grey, dtype=working))
+        check_grey_levels(tensors[-1], M, name)
+        tensors[-1] = void_above(tensors[-1], M)
+    return dtype, *tensors
+
+
+def as_heights(b: Tensor) -> Tensor:
+    """A footprint as the flat probe that it stands for; any other probe as it is."""
+    return torch.where(b, 0.0, -math.inf) if b.dtype == torch.bool else b
+
+
+def round_half_away(value: float) -> int:
+    """Round halves away from zero, also where a sine or cosine falls just short of one."""
+    return int(math.copysign(math.floor(abs(value) + 0.5 + 1e-9), value))
+
+
+def spatial_dims(f: Tensor, dims: int | None, least: int = 1, are_classes: bool = False) -> int:
+    """``dims``, or what the shape leaves no doubt of. A map of classes has no channels."""
+    check_tensor(f, "f")
+    if dims is None:
+        dims = _by_shape(f, are_classes)
+    check_dims(dims, f, least)
+    return dims
+
+
+def _by_shape(f: Tensor, are_classes: bool) -> int:
+    if f.dim() == 3:
+        is_unclear = f.shape[0] not in (1, 3)
+    else:
+        is_unclear = f.dim() > 5 or (f.dim() == 4 and are_classes and f.shape[1] != 1)
+    if is_unclear and f.numel():
+        raise ValueError(
+            f"{tuple(f.shape)} may be a batch of pictures or hold volumes; pass dims=2 or dims=3"
+        )
+    return 3 if f.dim() == 5 else max(min(f.dim(), 2), 1)
+
+
+def check_implied(dims: int | None, implied: int, name: str) -> None:
+    if dims not in (None, implied):
+        raise ValueError(f"dims is {dims}, but {name} has {implied} axes")
+
+
+_KNOWN = "_lmm_torch_heights"
+
+
+def known_heights(b: Tensor) -> Tensor:
+    """Mark a probe whose ones and zeros are meant as heights."""
+    if not modes.is_traced():
+        setattr(b, _KNOWN, True)
+    return b
+
+
+def _is_binary(b: Tensor) -> Tensor:
+    return ((b == 0) | (b == 1)).all() & (b == 1).any()
+
+
+def _checked_floats(b: Tensor, name: str) -> Tensor:
+    if b.requires_grad or isinstance(b, torch.nn.Parameter) or not modes.is_eager(b):
+        return b
+    if hasattr(b, _KNOWN):
+        return b
+    if not may_read(b):
+        return b.masked_fill(_is_binary(b), math.nan)
+    # One look settles most probes, in less time than a small filter takes.
+    if b.is_cpu and b.itemsize > 2 and b.numpy(force=True).item(0) not in (0, 1):
+        return b
+    if _is_binary(b):
+        raise ValueError(
+            f"{name} holds only ones and zeros, as floats. For a footprint pass {name}.bool(), and "
+            f"for heights probes.heights({name})"
+        )
+    return b
+
+
+def as_probe(b: Tensor, name: str) -> Tensor:
+    """Integers of 0 and 1 become a footprint. Such floats are refused, or on a device are NaN."""
+    check_tensor(b, name)
+    if b.dtype == torch.bool or not b.numel():
+        return b
+    if b.is_floating_point():
+        return _checked_floats(b, name)
+    if may_read(b):
+        return b.bool() if _is_binary(b) else b
+    return torch.where(_is_binary(b), torch.where(b == 1, 0.0, -math.inf), b.float())
+
+
+def as_footprint(b: Tensor, name: str) -> Tensor:
+    """For an operator that takes no heights."""
+    check_tensor(b, name)
+    if b.is_floating_point() or (b.dtype != torch.bool and may_read(b) and (b != b.bool()).any()):
+        raise TypeError(f"{name} must be bool, or integers of 0 and 1; pass {name}.bool()")
+    return b.bool()
+
+
+# One 8-bit step admits all that lies below M, such as black in less light.
+_SLACK = 1 / 255
+_OVERSHOOT = 0.4
+_MEAN_OVERSHOOT = 0.04
+
+
+def _is_in_range(image: Tensor) -> bool:
+    if not modes.is_readable(image) or not image.numel():
+        return False
+    low, high = image.detach().aminmax()
+    return -_SLACK <= low.item() and high.item() <= 1 + _SLACK
+
+
+def in_unit_range(image: Tensor) -> Tensor:
+    """In the type to compute in, with any overshoot clamped. Standardised input is refused."""
+    image = image.to(float_dtypes(image)[1])
+    if not _is_in_range(image):
+        clamped = image.clamp(0, 1)
+        beyond = (image - clamped).detach().abs()
+        # Resampling overshoots a little, along edges only. Standardising moves whole areas.
+        is_moved = beyond.mean() > _MEAN_OVERSHOOT
+        overshoots = beyond > _SLACK
+        is_far = torch.where(is_moved, overshoots, beyond > _OVERSHOOT)
+        advice = "divide by its white level, and do not standardise it"
+        image = torch.where(overshoots.any(), clamped, image)
+        image = required(image, is_far, f"a float image must lie in [0, 1]; {advice}")
+    return image

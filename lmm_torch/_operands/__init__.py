@@ -1,1 +1,0 @@
-"""How every package reads its operands: numbers, windows and images."""
