@@ -12,10 +12,10 @@ import imagecodecs
 import numpy as np
 from PIL import UnidentifiedImageError
 
-from .common import decode_common
 from .decoded import Decoded, Unusable, check_header, upright
 from .files import FileError, PathLike, cause_of
 from .names import DICOM_MARK, UNREAD, why_unread
+from .pillow import decode_common
 from .tiff import decode_tiff
 
 _GZIP_MARK = b"\x1f\x8b"

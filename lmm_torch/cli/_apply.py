@@ -14,9 +14,8 @@ from torch import Tensor
 from .. import functional, lip
 from .._images import grey_of
 from .._io.decode import decode_file
-from .._io.encode import encode_image
-from .._io.files import FileError, prepare_folder
-from .._io.results import Results
+from .._io.files import FileError, Results, prepare_folder
+from .._io.images import encode_image
 from .._io.terminal import say
 from ..data import read_image, read_mask
 from . import _probe_spec

@@ -12,13 +12,10 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from .._io.depth import ModelBits
-from .._io.encode import encode_image
-from .._io.files import FileError, cause_of, prepare_folder
-from .._io.names import list_images, refuse_unread, some_of, stem_of, warn_of_unread
-from .._io.pairing import PairedFiles
+from .._io.files import FileError, Results, cause_of, prepare_folder
+from .._io.images import ModelBits, encode_image
+from .._io.names import PairedFiles, list_images, refuse_unread, some_of, stem_of, warn_of_unread
 from .._io.progress import with_progress
-from .._io.results import Results
 from .._io.terminal import say
 from ..data import read_with_region
 from ..models import Framing, Settings

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .. import models, vessels
 from .._io.figures import encode_figure
-from .._io.files import prepare_folder
+from .._io.files import Results, prepare_folder
 from .._io.progress import with_progress
-from .._io.results import Results
 from .._io.terminal import say
 from ..segmentation import Confusion
 

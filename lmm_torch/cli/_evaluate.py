@@ -10,8 +10,7 @@ import lmm_torch
 from .. import data, segmentation
 from .._checks import check_strength
 from .._io.classes import printable
-from .._io.files import FileError, prepare_folder
-from .._io.results import Results
+from .._io.files import FileError, Results, prepare_folder
 from .._io.terminal import say
 from ..data.transforms._lip import PAPER_STRENGTH
 from ._batch import Faults

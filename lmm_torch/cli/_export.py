@@ -6,8 +6,7 @@ from pathlib import Path
 
 from .. import models
 from .._adapters.nets import contract_of
-from .._io.files import FileError, prepare_folder
-from .._io.results import Results
+from .._io.files import FileError, Results, prepare_folder
 from .._io.terminal import say
 from ._models import trained_model
 

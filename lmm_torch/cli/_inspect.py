@@ -5,8 +5,7 @@ from argparse import Namespace
 
 from .. import data
 from .._io.figures import encode_figure
-from .._io.files import prepare_folder
-from .._io.results import Results
+from .._io.files import Results, prepare_folder
 from .._io.terminal import say
 from ._own_code import import_training
 from ._sets import options_of

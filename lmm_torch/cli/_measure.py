@@ -14,11 +14,10 @@ from torch import Tensor
 from .. import data
 from .._io.classes import Classes, asked_classes
 from .._io.decode import decode_file
-from .._io.encode import encode_image
-from .._io.files import FileError, prepare_folder
-from .._io.pairing import Missing, PairedFiles
+from .._io.files import FileError, Results, prepare_folder
+from .._io.images import encode_image
+from .._io.names import Missing, PairedFiles
 from .._io.progress import with_progress
-from .._io.results import Results
 from ..segmentation import number_objects
 from ..segmentation._cleaning import MaskSteps
 from ._batch import Faults, collect, unique_stems

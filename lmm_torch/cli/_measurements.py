@@ -10,9 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._io.files import FileError, cause_of, write_files
+from .._io.files import FileError, Results, cause_of, write_files
 from .._io.pixel_size import declared_pixel_size
-from .._io.results import Results
 from .._io.terminal import say
 from ..segmentation import Measurement, measure
 from ._tables import csv_header, csv_lines

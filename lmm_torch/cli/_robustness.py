@@ -10,11 +10,10 @@ from typing import Any
 from torch import Tensor
 
 from .. import data, plot
-from .._io.depth import ModelBits
 from .._io.figures import encode_figure
-from .._io.files import FileError, prepare_folder
+from .._io.files import FileError, Results, prepare_folder
+from .._io.images import ModelBits
 from .._io.progress import with_progress
-from .._io.results import Results
 from .._io.terminal import say
 from ..light import Relight
 from ..models import Framing

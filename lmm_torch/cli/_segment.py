@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from .._io.classes import Classes
-from .._io.encode import encode_classes, stored_mask
 from .._io.figures import encode_legend
-from .._io.files import FileError
-from .._io.geotiff import encode_geotiff, georeference_of
-from .._io.results import holds
+from .._io.files import FileError, holds
+from .._io.images import encode_classes, stored_mask
+from .._io.tiff import encode_geotiff, georeference_of
 from ..segmentation import number_objects
 from ._batch import Batch, Endings
 from ._measurements import OBJECTS, Tables

@@ -4,8 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 from .. import data
-from .._io.depth import ModelBits
-from .._io.pairing import Missing
+from .._io.images import ModelBits
+from .._io.names import Missing
 from .._io.terminal import say
 from ..data._datasets import ReadingOptions
 from ..models import Settings

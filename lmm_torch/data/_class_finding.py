@@ -10,8 +10,21 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import integer
-from .._io.classes import BRIGHT_ON_BLACK, DRAWN_ON_WHITE, Classes, Group, check_values, members
-from .._io.codes import CLEAR, COLOUR, TRANSPARENT, Survey, Value, rgb_of, value_of
+from .._io.classes import (
+    BRIGHT_ON_BLACK,
+    CLEAR,
+    COLOUR,
+    DRAWN_ON_WHITE,
+    TRANSPARENT,
+    Classes,
+    Group,
+    Survey,
+    Value,
+    check_values,
+    members,
+    rgb_of,
+    value_of,
+)
 from .._io.files import FileError, PathLike
 from .._io.progress import with_progress
 from ._label_file import are_objects, are_thin, count_pieces, open_label

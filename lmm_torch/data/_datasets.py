@@ -15,10 +15,9 @@ from torchvision.datasets import VisionDataset
 
 from .._checks import check_choice
 from .._io.classes import Classes, asked_classes
-from .._io.depth import Bits, ModelBits, SharedBits
 from .._io.files import FileError, PathLike
-from .._io.names import refuse_unread, some_of, warn_of_unread
-from .._io.pairing import Missing
+from .._io.images import Bits, ModelBits, SharedBits
+from .._io.names import Missing, refuse_unread, some_of, warn_of_unread
 from ..models import Framing, Settings
 from . import _turns
 from ._class_finding import Asked, Ignored, find_classes

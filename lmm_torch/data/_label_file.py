@@ -6,7 +6,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from .._adapters.items import class_numbers
-from .._io.codes import CLEAR, COLOUR, Array, LabelFile, Survey, rgb_of
+from .._io.classes import CLEAR, COLOUR, Array, LabelFile, Survey, rgb_of
 from .._io.decode import decode_file
 from .._io.decoded import holds_data
 from .._io.files import FileError, PathLike

@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.classes import Classes
-from .._io.codes import LabelFile, spelt
+from .._io.classes import Classes, LabelFile, spelt
 from .._io.files import FileError, PathLike
 from ._class_finding import Asked, Ignored, classes_of, warn_if_inverted
 from ._label_file import open_label

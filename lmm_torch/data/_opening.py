@@ -9,8 +9,7 @@ from typing import Any, Unpack
 
 from .._checks import check_choice
 from .._io.files import FileError, PathLike
-from .._io.names import list_images, refuse_unread
-from .._io.pairing import BRUSH_NAME, PER_CLASS_ADVICE
+from .._io.names import BRUSH_NAME, PER_CLASS_ADVICE, list_images, refuse_unread
 from ._datasets import ReadingOptions, SegmentationDataset
 from ._layouts.annotated import Annotated
 from ._layouts.cityscapes import Cityscapes

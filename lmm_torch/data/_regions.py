@@ -5,9 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._io.depth import Bits
 from .._io.files import FileError
-from .._io.images import read_with_gaps
+from .._io.images import Bits, read_with_gaps
 from ..models import Framing
 from ._labels import read_mask
 

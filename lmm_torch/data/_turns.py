@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._io.common import orientation_of
 from .._io.decoded import upright
 from .._io.files import FileError
-from .._io.pairing import PairedFiles
+from .._io.names import PairedFiles
+from .._io.pillow import orientation_of
 
 _TURNS = {
     2: "a mirroring from left to right",

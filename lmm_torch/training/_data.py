@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from .._checks import check_choice, check_zoom, integer
 from .._images import zoomed_size
 from .._io.classes import asked_classes, printable
-from .._io.depth import SharedBits
+from .._io.images import SharedBits
 from .._io.names import some_of
 from ..data import Classes, SegmentationDataset, find_classes
 from ..data._datasets import ReadingOptions

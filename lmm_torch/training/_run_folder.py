@@ -6,8 +6,7 @@ from pathlib import Path
 
 import filelock
 
-from .._io.files import FileError, PathLike, prepare_folder
-from .._io.results import Results
+from .._io.files import FileError, PathLike, Results, prepare_folder
 from .._io.terminal import say
 
 _ELSEWHERE = "give another --trainer.default_root_dir"

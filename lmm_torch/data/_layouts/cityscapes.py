@@ -7,7 +7,7 @@ from typing import Any
 
 import torchvision
 
-from ..._io.pairing import Listed
+from ..._io.names import Listed
 from ..._io.text import read_lines
 from .folders import SPLITS, Layout, child, images_below
 from .names import class_name

@@ -13,7 +13,7 @@ from pycocotools import mask as run_lengths
 
 from ..._io.decoded import Array
 from ..._io.files import FileError
-from ..._io.pairing import Listed
+from ..._io.names import Listed
 from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import SPLITS, Layout, all_splits, child, files_in, is_split, split_named, subfolders

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import torch
 
 from ..._io.files import FileError
-from ..._io.names import list_images
-from ..._io.pairing import ROLE, PairedFiles, key_of
+from ..._io.names import ROLE, PairedFiles, key_of, list_images
 from .._labels import read_mask
 
 IMAGES = ("images", "imgs", "img", "img_dir", "original")

@@ -6,8 +6,7 @@ from typing import Any, Unpack
 
 from ..._checks import check_choice
 from ..._io.files import PathLike
-from ..._io.names import list_images
-from ..._io.pairing import PairedFiles
+from ..._io.names import PairedFiles, list_images
 from .._datasets import ReadingOptions, SegmentationDataset
 from .folders import Layout, child, matching, optional_masks
 

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._io.common import decode_common
 from ..._io.decoded import Array
 from ..._io.files import FileError
-from ..._io.names import list_images, stem_of
-from ..._io.pairing import Listed
+from ..._io.names import Listed, list_images, stem_of
+from ..._io.pillow import decode_common
 from ..._io.text import MEGABYTE, read_json
 from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
 from .folders import IMAGES, LABELS, Layout, all_splits, child, files_in

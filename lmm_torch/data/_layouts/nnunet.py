@@ -10,8 +10,7 @@ from torch import Tensor
 from ..._images import intensities
 from ..._io.files import FileError
 from ..._io.images import read_image
-from ..._io.names import list_images, stem_of
-from ..._io.pairing import Listed
+from ..._io.names import Listed, list_images, stem_of
 from ..._io.text import MEGABYTE, read_json
 from ...models import Framing
 from .annotated import MALFORMED, malformed

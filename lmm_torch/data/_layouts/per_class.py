@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from ..._io.decoded import Array
-from ..._io.names import list_images
-from ..._io.pairing import Listed, Missing, PairedFiles
+from ..._io.names import Listed, Missing, PairedFiles, list_images
 from .._labels import read_mask
 from .annotated import Annotated
 from .folders import IMAGES, LABELS, MASKS, Layout, all_splits, child, is_split, subfolders

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._io.codes import CLEAR, code_of, spelt
+from ..._io.classes import CLEAR, code_of, spelt
 from ..._io.decoded import Array
 from ..._io.files import FileError
-from ..._io.names import stem_of
-from ..._io.pairing import Listed, mirrored
+from ..._io.names import Listed, mirrored, stem_of
 from ..._io.text import read_lines
 from .._label_file import open_label
 from .annotated import Annotated

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..._io.decoded import Array
 from ..._io.files import FileError
-from ..._io.names import list_images, stem_of
-from ..._io.pairing import Listed, Missing
+from ..._io.names import Listed, Missing, list_images, stem_of
 from ..._io.text import read_lines
 from .annotated import Annotated
 from .data_yaml import DataYaml, beside, pictures_folder

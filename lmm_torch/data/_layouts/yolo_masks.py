@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from ..._io.files import FileError
-from ..._io.names import list_images
-from ..._io.pairing import Listed, Missing, mirrored
+from ..._io.names import Listed, Missing, list_images, mirrored
 from .data_yaml import DataYaml, beside
 from .folders import Layout
 from .names import BACKGROUND
