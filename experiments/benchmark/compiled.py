@@ -21,8 +21,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from lmm_torch._kernels import gpu
-from lmm_torch._kernels.affine import Grey
-from lmm_torch._kernels.rank import Rank
+from lmm_torch._kernels.terms import Grey, Rank
 from lmm_torch._kernels.window import Window
 
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90)}

@@ -17,10 +17,9 @@ from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
 from .dispatch.backends import implementation
 from .isomorphism import clamp_to_black, void_above, xi, xi_inverse
-from .rank import Rank
 from .reference import portable
 from .residues import bump
-from .weights import Weights
+from .terms import Rank, Weights
 from .window import Window
 
 EXACT_IN_FLOAT32 = 1 << 24

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._checks import bound_for, check_tensor, check_tolerance, required
 from .._kernels import isomorphism
-from .._kernels.rank import PARTS, Rank
 from .._kernels.residues import difference, never_negative
+from .._kernels.terms import PARTS, Rank
 from .._operands import grey_operands
 from ._call import Call, Options
 from ._spaces import Space

@@ -6,8 +6,8 @@ from typing import Unpack
 from torch import Tensor
 
 from .._checks import check_quantile, integer
-from .._kernels.rank import PARTS, Rank, quantile_rank
 from .._kernels.residues import bump, difference
+from .._kernels.terms import PARTS, Rank, quantile_rank
 from . import _bytes
 from ._call import Call, Options
 from ._spaces import Space

@@ -23,7 +23,7 @@ from .._checks import (
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.isomorphism import void_above
-from .._kernels.rank import NO_QUANTILE, Rank
+from .._kernels.terms import NO_QUANTILE, Rank
 from .._operands import as_heights, as_probe, float_dtypes
 from . import _spaces
 from ._geometry import Geometry, Ints, check_padding_value

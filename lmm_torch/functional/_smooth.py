@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .. import _kernels
 from .._kernels.border import Border
-from .._kernels.rank import Rank
 from .._kernels.residues import difference
+from .._kernels.terms import Rank
 from .._kernels.window import Window
 from . import _spaces
 from ._call import Call, Options

@@ -14,8 +14,7 @@ from torch import Tensor
 from .. import _kernels, lip, nn
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
-from .._kernels.rank import Rank
-from .._kernels.weights import Weights
+from .._kernels.terms import Rank, Weights
 from .._operands import LUMINANCE_WEIGHTS, float_dtypes, in_unit_range
 from ..functional._geometry import Geometry
 

@@ -24,7 +24,7 @@ from .._checks import (
 )
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
-from .._kernels.weights import heights_of
+from .._kernels.terms import heights_of
 from .._operands import as_probe, float_dtypes, known_heights
 from ..functional._geometry import Geometry, Ints, check_padding_value
 from . import _direct, _init, _merging, _support

@@ -16,8 +16,7 @@ from .. import functional as F
 from .._checks import check_bound, check_grey_levels, integer, may_read
 from .._kernels import hats
 from .._kernels.dispatch import autograd, modes
-from .._kernels.rank import Rank
-from .._kernels.weights import Weights
+from .._kernels.terms import Rank, Weights
 from .._kernels.window import Window
 from ..functional._geometry import Geometry
 

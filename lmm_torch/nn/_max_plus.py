@@ -9,7 +9,7 @@ from torch.nn import Parameter
 
 from .. import functional as F
 from .._checks import check_tensor, integer, refuse_bias
-from .._kernels.weights import heights_of
+from .._kernels.terms import heights_of
 from .._operands import float_dtypes, known_heights
 from . import _init
 from ._state import Tempered

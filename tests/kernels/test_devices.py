@@ -9,8 +9,7 @@ import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import light, lip, models, nn, probes, vessels
 from lmm_torch._kernels import reference
-from lmm_torch._kernels.affine import Grey
-from lmm_torch._kernels.rank import Rank
+from lmm_torch._kernels.terms import Grey, Rank
 from lmm_torch._kernels.window import Window
 
 NAN = float("nan")

@@ -14,7 +14,7 @@ import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import lip, nn, probes
 from lmm_torch._kernels.dispatch import backends, guard
-from lmm_torch._kernels.rank import Rank
+from lmm_torch._kernels.terms import Rank
 from lmm_torch._kernels.window import Window
 
 pytest.importorskip("triton")
@@ -120,7 +120,7 @@ def test_several_blocks_share_few_sums_and_repeat_exactly(on_triton, kernels, mo
 
 
 def test_offsets_past_two_to_the_31(kernels, device):
-    from lmm_torch._kernels.rank import Rank
+    from lmm_torch._kernels.terms import Rank
     from lmm_torch._kernels.window import Window
 
     # Only the two pages that are touched take memory on a CPU.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..dispatch.backends import implementation
 from ..memory import empty
-from . import basins, distance, max_tree, peeling, runs, thinning
+from . import basins, distance, max_tree, runs, thinning
 
 Array = NDArray[Any]
 _CPU = torch.empty(0, device="cpu")
@@ -195,7 +195,7 @@ def _thinned_planes(planes: Array) -> Array:
     words = np.zeros((count, height + 4, pitch), "<u8")
     inner = words.view(np.uint8)[:, 2:-2, : packed.shape[2]]
     inner[...] = packed
-    _kernel(peeling.peel)(words.reshape(-1), pitch)
+    _kernel(thinning.peel)(words.reshape(-1), pitch)
     return np.unpackbits(inner, axis=2, count=width, bitorder="little").view(bool)
 
 

@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..affine import Grey
 from ..border import IGNORED, Border
 from ..memory import dense, empty
-from ..rank import NO_QUANTILE, Rank
-from ..weights import Weights
+from ..terms import NO_QUANTILE, Grey, Rank, Weights
 from ..window import Window
 from . import forward, interleaved
 from .choice import INDEXED, VALUES, Request

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..border import Border
-from ..rank import NO_QUANTILE
+from ..terms import NO_QUANTILE
 from ..window import Window
 from . import forward, ordered
 from .quantiles import NETWORK_SIZES

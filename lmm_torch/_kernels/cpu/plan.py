@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..rank import NO_QUANTILE, quantile_rank
+from ..terms import NO_QUANTILE, quantile_rank
 from ..window import ceil_div
 from . import forward, ordered, small_median
 from .choice import VALUES, Request, mode_for

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..rank import PARTS
+from ..terms import PARTS
 from .launch import inlined, inlined_as
 from .networks import median_of
 from .reductions import ADDED, Taps, large_rank, term

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import reference
-from ..affine import Grey
+from ..terms import Grey
 from ..window import Window, unpack
 from . import modes, ops
 from .backends import chosen, implementation

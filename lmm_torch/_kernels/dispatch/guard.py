@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import reference
-from ..affine import Grey
-from ..rank import Rank
-from ..weights import Weights
+from ..terms import Grey, Rank, Weights
 from ..window import Window
 from .modes import is_capturing
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..rank import NO_QUANTILE, Rank
+from ..terms import NO_QUANTILE, Rank
 from ..window import unpack
 from . import modes
 from .backends import implementation

@@ -11,11 +11,9 @@ import triton.language as tl
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from ..affine import Grey
 from ..dispatch.modes import is_capturing
 from ..memory import dense
-from ..rank import Rank
-from ..weights import Weights
+from ..terms import Grey, Rank, Weights
 from ..window import Window, ceil_div
 from . import backward, forward, launch
 from .hats import lost_light

@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..memory import dense
-from ..weights import Weights
+from ..terms import Weights
 from ..window import Window
 from . import launch
 from .launch import INF, THREADS, kernel

@@ -20,10 +20,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..affine import Grey, affine, as_terms, per_height
-from ..rank import Rank
+from ..terms import Grey, Rank, affine, as_terms, per_height
 from ..window import Window
-from . import rectangles
+from . import portable
 
 # A chunk should stay in cache on a CPU, and fill the device elsewhere.
 _CPU_TERMS = 1 << 21
@@ -103,7 +102,7 @@ def select(
     padded = pad(image * sign, window.torch_padding(), value=-math.inf)
     known = _readable(bank)
     if rank.k == 1 and not with_index and _is_one_flat_probe(known, image.shape[1]):
-        values = rectangles.largest(padded, known[0, 0] == 0, window).mul_(sign).add_(0.0)
+        values = portable.largest(padded, known[0, 0] == 0, window).mul_(sign).add_(0.0)
         return values.clamp_(max=M), values.new_empty((0, *values.shape[1:]), dtype=torch.int32)
     patches = _unfold(padded, bank, window)
     absorbing = _unfold(padded == -math.inf, bank, window)

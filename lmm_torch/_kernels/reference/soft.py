@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..rank import Rank
+from ..terms import Rank
 from ..window import Window
 from .selection import points_of, select
 
