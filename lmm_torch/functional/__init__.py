@@ -45,8 +45,15 @@ from ._asplund import (
     upper_bound_map,
 )
 from ._basic import bump_detector, dilation, erosion, gradient, median, quantile, rank_max, rank_min
-from ._binary import distance_transform, hit_or_miss, label, signed_distance, thin
-from ._connected import area_closing, area_opening, fill_holes, regional_maxima, regional_minima
+from ._binary import distance_transform, hit_or_miss, label, signed_distance, skeleton, thin
+from ._connected import (
+    area_closing,
+    area_opening,
+    fill_holes,
+    regional_maxima,
+    regional_minima,
+    watershed,
+)
 from ._domes import h_basin, h_dome, h_maxima, h_minima
 from ._filters import (
     alternating_sequential_filter,
@@ -61,9 +68,7 @@ from ._geodesic import closing_by_reconstruction, opening_by_reconstruction, rec
 from ._losses import boundary_loss, cldice_loss
 from ._parabolic import parabolic_closing, parabolic_dilation, parabolic_erosion, parabolic_opening
 from ._paths import path_closing, path_opening
-from ._skeleton import skeleton
 from ._smooth import smooth_morphology
-from ._watershed import watershed
 
 __all__ = [
     "alternating_sequential_filter",

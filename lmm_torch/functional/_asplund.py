@@ -12,8 +12,7 @@ from .._kernels import isomorphism
 from .._kernels.residues import difference, never_negative
 from .._kernels.terms import PARTS, Rank
 from .._operands import grey_operands
-from ._call import Call, Options
-from ._spaces import Space
+from ._call import Call, Options, Space
 
 
 def _rank(points: Any, tolerance: float, upper: bool) -> Any:

@@ -9,8 +9,7 @@ from .._checks import check_quantile, integer
 from .._kernels.residues import bump, difference
 from .._kernels.terms import PARTS, Rank, quantile_rank
 from . import _bytes
-from ._call import Call, Options
-from ._spaces import Space
+from ._call import Call, Options, Space
 
 
 def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Operators on masks: labelling, distances and patterns."""
+"""Operators on masks: labelling, distances, patterns and skeletons."""
 
 import math
 import numbers
@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import probes
+from .._checks import check_tensor, integer
 from .._kernels import connected, parabolic
 from .._operands import as_footprint, check_implied, spatial_dims
 from ._basic import dilation, erosion
@@ -155,3 +157,39 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
         origin = [(n - 1) // 2 for n in miss.shape]
         highest = dilation(pixels, miss.flip(list(range(miss.dim()))), origin=origin, **outside)
     return (lowest > highest).expand_as(mask).contiguous()
+
+
+def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
+    """The soft skeleton of Shit et al. (CVPR 2021): what an opening removes, after each erosion.
+
+    It equals MONAI's ``soft_skel``, and is differentiable. It is for probabilities, so it has no
+    logarithmic form. The border does not erode, so a constant image gives 0. NaN spreads by a pixel
+    at each step. Unlike a thinning, it may break a line where its width changes.
+
+    Args:
+        f: bool, or floats in ``[0, 1]``, ``(..., *size)``. The result has its shape and dtype.
+        iterations: the erosions; at least half the width of the thickest structure.
+        dims: how many of the last axes are spatial, from 1 to 3.
+
+    Examples:
+        >>> F.skeleton(torch.tensor([0.0, 1, 1, 1, 1, 1, 0]), 3, dims=1)
+        tensor([0., 0., 0., 1., 0., 0., 0.])
+    """
+    check_tensor(f, "f")
+    iterations = integer(iterations, "iterations", 0)
+    dims = spatial_dims(f, dims)
+    if not f.numel():
+        return f.clone()
+    cross = probes.diamond(1, dims, device=f.device)
+    box = probes.box((3,) * dims, device=f.device)
+    level = f.to(torch.promote_types(f.dtype, torch.float32))
+    found = None
+    for _ in range(iterations + 1):
+        # This erosion serves both the opening of this level and the next level.
+        eroded = erosion(level, cross, M=math.inf)
+        ridge = (level - dilation(eroded, box, M=math.inf)).relu_()
+        if found is not None:
+            ridge = found + torch.addcmul(ridge, found, ridge, value=-1).relu_()
+        level = eroded
+        found = ridge
+    return ridge.to(f.dtype)

@@ -1,5 +1,6 @@
-"""One call of an operator: its checked operands, and the way into its space and out of it."""
+"""One call of an operator: its checked operands, and the way into and out of its space."""
 
+import enum
 import math
 from collections.abc import Sequence
 from typing import Final, TypedDict
@@ -20,15 +21,50 @@ from .._checks import (
     may_read,
     require,
 )
+from .._kernels import isomorphism
 from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.isomorphism import void_above
+from .._kernels.residues import never_negative
 from .._kernels.terms import NO_QUANTILE, Rank
 from .._operands import as_heights, as_probe, float_dtypes
-from . import _spaces
 from ._geometry import Geometry, Ints, check_padding_value
 from ._integers import as_floats, as_integers, check_dtype, kept_exact
-from ._spaces import Space
+
+
+class Space(enum.Enum):
+    """An operator names one when it builds its ``Call``."""
+
+    # Grey levels as they are. Operators that only select ask for this, and are then exact; they
+    # get XI instead unless their probes are flat and their temperature is 0.
+    GREY = enum.auto()
+    # Here LIP sums are ordinary sums.
+    XI = enum.auto()
+    # After a second logarithm, LIP multiples are ordinary sums. Results stay in this unit.
+    LOG_XI = enum.auto()
+
+
+def enter(space: Space, grey: Tensor, M: float, precise: bool = False) -> Tensor:
+    if space is Space.GREY:
+        return grey
+    if space is Space.XI:
+        return isomorphism.xi(grey, M, precise)
+    return never_negative(isomorphism.xi(grey, M, precise=True)).log()
+
+
+def enter_level(space: Space, level: float, M: float) -> float:
+    """``enter`` for one number, such as the border's."""
+    if space is not Space.GREY:
+        level = isomorphism.xi_of_number(level, M)
+    if space is Space.LOG_XI:
+        return math.log(level) if level else -math.inf
+    return level
+
+
+def leave(space: Space, u: Tensor, M: float) -> Tensor:
+    if space is Space.XI:
+        return isomorphism.xi_inverse(u, M)
+    return isomorphism.clamp_to_black(u, M) if space is Space.GREY else u
 
 
 class Options(TypedDict, total=False):
@@ -216,12 +252,12 @@ class Call:
         self.check(ranks)
         image, *banks = [void_above(each, self.M) for each in (self.image, *self.banks)]
         if not self.is_flat:  # A footprint is the same in every space.
-            banks = [_spaces.enter(self.space, bank, self.M, precise=True) for bank in banks]
-        return [_spaces.enter(self.space, image, self.M), *banks]
+            banks = [enter(self.space, bank, self.M, precise=True) for bank in banks]
+        return [enter(self.space, image, self.M), *banks]
 
     def leave(self, u: Tensor) -> Tensor:
         """Return to grey levels, and to the caller's layout and dtype."""
-        return self.restore(_spaces.leave(self.space, u, self.M))
+        return self.restore(leave(self.space, u, self.M))
 
     def _laid_out(self, grey: Tensor) -> Tensor:
         if self.is_channels_last:
@@ -251,7 +287,7 @@ class Call:
         whole: bool = False,
     ) -> Tensor:
         """``sign`` times the term of that rank among ``sign * u + w`` in each window."""
-        border = Border(self.geometry.mode, _spaces.enter_level(self.space, self.border, self.M))
+        border = Border(self.geometry.mode, enter_level(self.space, self.border, self.M))
         u, window = border.extend(u, self.geometry.window(u, w, reflected, whole))
         w = w.flip(2, 3, 4) if reflected else w
         if self.temperature:

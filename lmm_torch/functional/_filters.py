@@ -12,8 +12,7 @@ from torch import Tensor
 from .._checks import check_choice, check_tensor
 from .._kernels.residues import difference, never_negative
 from . import _bytes
-from ._call import Call, Options
-from ._spaces import Space
+from ._call import Call, Options, Space
 
 
 def _depthwise_call(

@@ -10,10 +10,9 @@ from .. import _kernels
 from .._checks import check_choice, check_tensor, integer, require
 from .._kernels.dispatch import modes
 from .._operands import as_footprint, as_probe, check_implied, float_dtypes, spatial_dims
-from ._call import Call, Options
+from ._call import Call, Options, Space
 from ._filters import closing, opening
 from ._integers import check_dtype, kept_exact
-from ._spaces import Space
 
 
 def reconstruction(

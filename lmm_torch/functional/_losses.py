@@ -9,8 +9,7 @@ from .. import probes
 from .._checks import check_tensor, may_read, require, warn
 from .._operands import check_implied
 from ._basic import erosion
-from ._binary import signed_distance
-from ._skeleton import skeleton
+from ._binary import signed_distance, skeleton
 
 _SMOOTH = 1.0
 _TINY = 1e-4

@@ -11,7 +11,7 @@ from .._kernels.border import Border
 from .._kernels.residues import difference
 from .._kernels.terms import Rank
 from .._kernels.window import Window
-from . import _spaces
+from . import _call
 from ._call import Call, Options
 
 # The step of the central difference, as a fraction of alpha.
@@ -84,7 +84,7 @@ def smooth_morphology(
     alpha = torch.as_tensor(alpha).to(u)
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
-    border = Border(call.geometry.mode, _spaces.enter_level(call.space, call.border, call.M))
+    border = Border(call.geometry.mode, _call.enter_level(call.space, call.border, call.M))
     u, window = border.extend(u, call.geometry.window(u, w, False, False))
 
     # Each output scales the image by its own alpha, so a group's outputs are taken in turn.

@@ -2,7 +2,6 @@
 
 from . import parametrizations
 from ._base import Morphology
-from ._decay import no_weight_decay
 from ._domes import HBasin, HDome
 from ._layers import (
     AsplundDistance,
@@ -26,7 +25,7 @@ from ._parabolic import Parabolic
 from ._scale import FromLIP, ToLIP
 from ._smorph import SMorph
 from ._statistic import PictureStatistic
-from ._temperature import anneal_temperature, set_temperature
+from ._training import anneal_temperature, no_weight_decay, set_temperature
 from ._transpose import DilationTranspose
 
 __all__ = [

@@ -27,10 +27,9 @@ from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of
 from .._operands import as_probe, float_dtypes, known_heights
 from ..functional._geometry import Geometry, Ints, check_padding_value
-from . import _direct, _init, _merging, _support
-from ._bools import WithBools
-from ._first_input import FirstInput
-from ._state import Tempered
+from . import _bank, _direct
+from ._scale import FirstInput
+from ._state import Tempered, WithBools
 
 
 class LayerOptions(TypedDict, total=False):
@@ -149,7 +148,7 @@ class Morphology(Tempered, WithBools):
         self.kernel_size = kernel_shape(kernel_size, "kernel_size")
         self.groups = self._checked_groups(groups)
         check_padding_value(padding_value, padding_mode, M)
-        check_choice(init, "init", _init.NAMES)
+        check_choice(init, "init", _bank.NAMES)
         axes = len(self.kernel_size)
         Geometry(axes, origin, padding, padding_mode, stride, dilation_rate).margins(
             self.kernel_size
@@ -175,7 +174,7 @@ class Morphology(Tempered, WithBools):
         shape = shape if self._parts == 1 else (self._parts, *shape)
         support = self._default_support() if support is None else support
         with strict_checks():
-            _support.check_support(support, shape, self._ranks(), self.out_channels)
+            _bank.check_support(support, shape, self._ranks(), self.out_channels)
         self._first_support = support.clone()
         self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
         self.support = torch.empty(shape, device=device, dtype=torch.bool)
@@ -209,7 +208,7 @@ class Morphology(Tempered, WithBools):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw the weights again, and restore the support that the layer was built with."""
-        _init.fill(self.weight, len(self.kernel_size), self._init, self.M)
+        _bank.fill(self.weight, len(self.kernel_size), self._init, self.M)
         self.support.copy_(self._first_support)
         self.heat.fill_(self._temperature)
         if self.gate is not None:
@@ -240,7 +239,7 @@ class Morphology(Tempered, WithBools):
         groups = options.pop("groups", None)
         M = options.get("M") or DEFAULT_M
         is_bank = groups is not None or getattr(parts[0], "ndim", 0) > 3
-        heights = _init.stack_probes(parts, 2 if is_bank else 0)
+        heights = _bank.stack_probes(parts, 2 if is_bank else 0)
         if not is_bank:
             groups = integer(1 if channels is None else channels, "channels", 1)
             heights = heights[:, None, None].expand(-1, groups, 1, *heights.shape[1:])
@@ -286,7 +285,7 @@ class Morphology(Tempered, WithBools):
         if self.gate is None:
             return density, support
         gate = self.gate.to(density.dtype)
-        openness = _support.openness(gate, support, self._ranks(), self.out_channels)
+        openness = _bank.openness(gate, support, self._ranks(), self.out_channels)
         inside = openness > 0
         return density + openness.masked_fill(~inside, 1).log(), inside
 
@@ -342,7 +341,7 @@ class Morphology(Tempered, WithBools):
                 )
 
             bank = self._bank(for_gradient=self.straight_through and temperature > 0)
-            return _merging.summed(operator, u, bank) if self.merge == "sum" else operator(u, bank)
+            return _bank.summed(operator, u, bank) if self.merge == "sum" else operator(u, bank)
 
         return self._tempered(at) if options["temperature"] else at(0.0)
 
@@ -350,7 +349,7 @@ class Morphology(Tempered, WithBools):
         """The probes in xi-space."""
         density, inside = self._densities()
         if for_gradient and self.gate is not None:
-            density = self.weight.to(density.dtype) + _support.leaky_log(self.gate)
+            density = self.weight.to(density.dtype) + _bank.leaky_log(self.gate)
             inside = self.support.to(density.device)
         bank = density if self.M == math.inf else density * self.M
         return bank.masked_fill(~inside, -math.inf)

@@ -9,8 +9,8 @@ from torch.nn import Parameter
 from .. import functional as F
 from .. import lip, probes
 from .._checks import DEFAULT_M, check_bound, check_tensor, integer
-from ._bools import WithBools
-from ._first_input import FirstInput
+from ._scale import FirstInput
+from ._state import WithBools
 
 
 class HDome(WithBools):

@@ -11,7 +11,7 @@ from .. import functional as F
 from .._checks import check_tensor, integer, refuse_bias
 from .._kernels.terms import heights_of
 from .._operands import float_dtypes, known_heights
-from . import _init
+from . import _bank
 from ._state import Tempered
 
 
@@ -63,7 +63,7 @@ class MaxPlus(Tempered):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw the weights again."""
-        _init.fill(self.weight.unsqueeze(-1), 1, "random", self.M)
+        _bank.fill(self.weight.unsqueeze(-1), 1, "random", self.M)
         self.heat.fill_(self._temperature)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn import Module, Parameter
 from .. import functional as F
 from .._checks import DEFAULT_M, check_bound, check_choice, check_tensor, integer
 from .._operands import float_dtypes
-from ._first_input import FirstInput
+from ._scale import FirstInput
 
 _OPERATORS = ("dilation", "erosion", "opening", "closing")
 

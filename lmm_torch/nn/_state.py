@@ -1,13 +1,9 @@
-"""What gives a layer's ``weight`` its meaning, and the stored form of that.
+"""What gives a layer's ``weight`` its meaning, and the stored form of that."""
 
-It is stored as a tensor, so that safetensors can hold it: the version, then ``M`` and the
-temperature. It is float32, since Apple's GPUs have nothing wider, and two more pairs hold what
-rounding left out.
-"""
-
+import contextlib
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -16,6 +12,43 @@ from torch.nn import Module
 
 from .._checks import check_bound, check_temperature
 from .._kernels.dispatch import modes
+
+
+class WithBools(Module):
+    """The attributes in ``_bools`` are moved, stored and loaded as buffers are.
+
+    They are none at other times, since ``AveragedModel`` does arithmetic on every buffer.
+    """
+
+    _bools: ClassVar[tuple[str, ...]] = ()
+
+    @contextlib.contextmanager
+    def _as_buffers(self) -> Iterator[None]:
+        for name in self._bools:
+            self._buffers[name] = vars(self).pop(name)
+        try:
+            yield
+        finally:
+            for name in self._bools:
+                vars(self)[name] = self._buffers.pop(name)
+
+    def _apply(self, *arguments: Any, **keywords: Any) -> Self:
+        with self._as_buffers():
+            return super()._apply(*arguments, **keywords)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        with self._as_buffers():
+            super()._save_to_state_dict(*arguments)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        with self._as_buffers():
+            super()._load_from_state_dict(*arguments)
+
+
+# It is stored as a tensor, so that safetensors can hold it: the version, then ``M`` and the
+# temperature. It is float32, since Apple's GPUs have nothing wider, and two more pairs hold what
+# rounding left out.
+
 
 VERSION = 3
 _PAIRS = 3

@@ -14,10 +14,9 @@ from torch.nn import Module
 from torch.nn.utils import parametrize
 
 from .._checks import integer
+from ._bank import check_support, unit_offsets
 from ._base import Morphology
-from ._init import unit_offsets
 from ._layers import BumpDetector
-from ._support import check_support
 
 __all__ = ["oriented_ridge", "paraboloid"]
 

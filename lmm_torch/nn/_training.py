@@ -1,10 +1,12 @@
-"""Set and anneal the temperature of all the layers in a model."""
+"""What a training loop sets in all the layers of a model: temperature and weight decay."""
 
 import math
 
 from torch.nn import Module
 
 from .._checks import check_temperature
+from ._domes import HDome
+from ._parabolic import Parabolic
 from ._state import Tempered
 
 # The first and the last temperature, in the units of a layer's weight.
@@ -66,3 +68,20 @@ def anneal_temperature(
             layer._set_signed_temperature(temperature if given else -temperature)
             highest = max(highest, temperature)
     return highest
+
+
+def no_weight_decay(model: Module) -> set[str]:
+    """The names of a model's probes and gates, which an optimiser should not decay.
+
+    Decay pulls a probe towards a flat box, and closes its gates. timm's ``create_optimizer_v2``
+    asks a model for a method of this name.
+
+    Examples:
+        >>> nn.no_weight_decay(torch.nn.Sequential(torch.nn.Conv2d(1, 1, 1), nn.Dilation(1, 1, 3)))
+        {'1.weight'}
+    """
+    names = set()
+    for prefix, layer in model.named_modules():
+        if isinstance(layer, (Tempered, HDome, Parabolic)):
+            names |= {name for name, _ in layer.named_parameters(prefix)}
+    return names
