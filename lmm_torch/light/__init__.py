@@ -1,17 +1,12 @@
 """Estimators of the light and of the noise, and the modules that take them out of a picture."""
 
-from ._calibration import measure_levels
-from ._contrast_front import ContrastFront
-from ._contrast_stem import ContrastStem
-from ._denoise import Denoise
+from ._contrast import ContrastFront, ContrastStem
+from ._denoise import Denoise, noise_level
 from ._density import from_density, to_density
-from ._deshadow import Deshadow
+from ._deshadow import Deshadow, opened_light
 from ._estimators import mean_light, median_light
-from ._front import InvariantFront
-from ._noise import noise_level
-from ._relight import Relight
-from ._shadows import opened_light
-from ._stem import InvariantStem
+from ._invariant import InvariantFront, InvariantStem
+from ._relight import Relight, measure_levels
 
 __all__ = [
     "ContrastFront",

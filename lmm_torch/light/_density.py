@@ -2,9 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from .. import lip
-from .._images import intensities
+from .._images import batch_of, intensities
 from .._kernels import isomorphism
 from .._operands import in_unit_range
 
@@ -56,3 +57,25 @@ def from_density(density: Tensor) -> Tensor:
     """
     f = isomorphism.xi_inverse(density * M, M)
     return lip.to_image(f, density.dtype)
+
+
+class Correction(Module):
+    """Takes pictures of any dtype and channels, and corrects their transmittances."""
+
+    takes_any_size = True
+    like_model: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        # It follows the casts of the model, which a module with no tensor would not notice.
+        self.register_buffer("like_model", torch.empty(0), persistent=False)
+
+    def _correct(self, light: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, image: Tensor) -> Tensor:
+        corrected = from_transmittance(self._correct(to_transmittance(batch_of(image))))
+        if image.dim() == 3:
+            corrected = corrected[0]
+        # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
+        return corrected.to(self.like_model.dtype) if self.like_model.itemsize == 2 else corrected

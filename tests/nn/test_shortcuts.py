@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import INF, close, image, seeds
 
 from lmm_torch import light, lip, nn
-from lmm_torch.light import _stem_inference
+from lmm_torch.light import _invariant
 
 
 def by_its_function(layer, f):
@@ -69,11 +69,11 @@ def test_the_stem_without_gradients(backend, monkeypatch, channels, spread):
 def test_a_watched_or_warm_layer_of_the_stem_is_called():
     stem, f = light.InvariantStem(1, learnable=False), torch.rand(1, 1, 5, 5)
     layers = [stem.top_hat, stem.bottom_hat, *stem.medians]
-    assert _stem_inference.suits(f, layers)
+    assert _invariant.suits(f, layers)
     with stem.top_hat.register_forward_hook(lambda *_: None):
-        assert not _stem_inference.suits(f, layers)
+        assert not _invariant.suits(f, layers)
     nn.set_temperature(stem, 1.0)
-    assert not _stem_inference.suits(f, layers)
+    assert not _invariant.suits(f, layers)
 
 
 @pytest.mark.parametrize("kind", [nn.TopHat, nn.Erosion, nn.BumpDetector])
