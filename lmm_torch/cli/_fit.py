@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from .. import training
 from .._io.files import FileError
-from ..models._registry import describe
+from ..models._net import describe
 from ._allocator import keep_freed_memory
 from ._config import FORMAT_VERSION
 from ._config_migration import RECOGNISED, recognised_framing

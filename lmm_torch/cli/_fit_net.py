@@ -5,7 +5,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 from torch.nn import Module
 
-from ..models._registry import ARCHITECTURES
+from ..models._net import ARCHITECTURES
 
 # A config names a net of any library, and these are what they call its number of logits.
 _CLASS_COUNTS = ("classes", "num_classes")

@@ -1,19 +1,16 @@
 """Segmentation nets and their files. They take images, not grey levels."""
 
-from ._decoders import PyramidDecoder
 from ._fine import FineNet
 from ._framing import Framing
 from ._morphological import MorphologicalNet
 from ._morphological_unet import MorphologicalUNet
 from ._net import Net
 from ._onnx import export
-from ._pretrained import PretrainedNet
-from ._settings import Settings
-from ._trained import Trained
+from ._pretrained import PretrainedNet, PyramidDecoder
+from ._trained import Settings, Trained
 from ._unet import SegmentationNet, UNet
 from ._weights import load, load_settings, save, shipped, vessel_net
-from ._with_front import WithFront
-from ._with_stem import WithStem
+from ._wrappers import WithFront, WithStem
 
 __all__ = [
     "FineNet",

@@ -9,9 +9,8 @@ from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_un
 
 from .._images import channels_last, check_batch, pad_to_multiple, smoothed
 from ..light import Denoise, InvariantFront
-from ._few_labels import RARE, FewLabelNet
+from ._net import RARE, FewLabelNet, register
 from ._pretrained import PretrainedNet
-from ._registry import register
 
 _FEATURES = 24
 # The encoder sees objects that are narrower than this enlarged by a half.

@@ -11,8 +11,7 @@ from .. import lip, nn, probes
 from .._checks import integer
 from .._images import check_batch
 from .._operands import round_half_away
-from ._net import Net
-from ._registry import register
+from ._net import Net, register
 
 _SIDE_OUTLIERS = 0.2
 

@@ -27,8 +27,7 @@ from .._checks import require_extra
 from .._images import resize_by_nearest
 from .._io.files import PathLike, cause_of, write_file
 from .._kernels.dispatch import modes
-from ._settings import Settings
-from ._trained import Trained
+from ._trained import Settings, Trained
 
 # Batch, height and width: the traced ones, and those that the file is then tried on.
 _TRACED = (2, 150, 170)

@@ -22,8 +22,7 @@ from .._adapters.nets import contract_of
 from .._checks import check_choice, integer
 from .._images import channels_last, pad_to_multiple
 from ..light import ContrastStem, InvariantStem
-from ._net import Net
-from ._registry import register
+from ._net import Net, register
 
 WIDTHS = (16, 32, 48, 64)
 _RADIUS = 7

@@ -19,9 +19,8 @@ from .._checks import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from ._framing import Framing
-from ._registry import build, describe
-from ._settings import Settings
-from ._trained import Trained
+from ._net import build, describe
+from ._trained import Settings, Trained
 from ._unet import SegmentationNet
 
 FORMAT_VERSION = 5
