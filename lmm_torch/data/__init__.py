@@ -8,19 +8,16 @@ from .._io.names import list_images
 from . import transforms
 from ._class_finding import find_classes
 from ._datasets import SegmentationDataset
-from ._labels import read_label, read_mask
+from ._labels import read_label, read_mask, read_with_region
 from ._layouts.cityscapes import Cityscapes
 from ._layouts.coco import COCO
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts.labelme import LabelMe
 from ._layouts.nnunet import NnUNet
-from ._layouts.per_class import PerClass
-from ._layouts.plain import PlainFolder
+from ._layouts.plain import PerClass, PlainFolder
 from ._layouts.voc import VOC
-from ._layouts.yolo import YOLO
-from ._layouts.yolo_masks import YOLOMasks
+from ._layouts.yolo import YOLO, YOLOMasks
 from ._opening import LAYOUTS, find_splits, open_dataset
-from ._regions import read_with_region
 from ._synthetic import SyntheticVessels
 
 __all__ = [

@@ -19,12 +19,11 @@ from .._io.files import FileError, PathLike
 from .._io.images import Bits, ModelBits, SharedBits
 from .._io.names import Missing, refuse_unread, some_of, warn_of_unread
 from ..models import Framing, Settings
-from . import _turns
+from . import _orientation
 from ._class_finding import Asked, Ignored, find_classes
-from ._labels import read_label
+from ._labels import read_label, read_with_region
 from ._layouts.folders import Layout, fields_of_view
-from ._layouts.stated import ClassTable, as_in_table
-from ._regions import read_with_region
+from ._layouts.names import ClassTable, as_in_table
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -223,7 +222,7 @@ class SegmentationDataset(VisionDataset):
 
     @functools.cached_property
     def _turned(self) -> dict[Path, int]:
-        return _turns.find(self.images, self._labels, self._options.get("labels_on"))
+        return _orientation.find(self.images, self._labels, self._options.get("labels_on"))
 
     def read_picture(self, index: int, estimate_fov: Framing | bool) -> tuple[Tensor, Tensor]:
         """The image and the region of ``read``."""
@@ -251,7 +250,11 @@ class SegmentationDataset(VisionDataset):
         read = functools.partial(self._label, path, classes=classes)
         turn = self._turned.get(path, 1)
         labels_on = self._options.get("labels_on")
-        return image, _turns.upright_label(read, path, image.shape[1:], turn, labels_on), region
+        return (
+            image,
+            _orientation.upright_label(read, path, image.shape[1:], turn, labels_on),
+            region,
+        )
 
     def __len__(self) -> int:
         return len(self.images)

@@ -1,4 +1,7 @@
-"""Read labels as class numbers, and masks as bools."""
+"""Read labels as class numbers, masks as bools, and pictures with their regions."""
+
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -6,6 +9,8 @@ from torch import Tensor
 
 from .._io.classes import Classes, LabelFile, spelt
 from .._io.files import FileError, PathLike
+from .._io.images import Bits, read_with_gaps
+from ..models import Framing
 from ._class_finding import Asked, Ignored, classes_of, warn_if_inverted
 from ._label_file import open_label
 
@@ -71,3 +76,28 @@ def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
         classes = classes_of([survey], None, None, invert=False, alone=False)
     numbers = classes.numbers_in(LabelFile(survey, file.codes, None))
     return torch.from_numpy(numbers == 1)
+
+
+def read_with_region(
+    path: Path, mask: Path | None, framing: Framing, bits: Bits = None, **reading: Any
+) -> tuple[Tensor, Tensor | None]:
+    """An image ``(C, H, W)``, and the pixels that count: those of ``mask``, or else the framing's.
+
+    A TIFF's nodata never counts. The other arguments are those of ``read_image``.
+
+    Examples:
+        >>> image, region = data.read_with_region("photo.png", None, vessels.FundusFraming())
+        >>> bool(region[100, 100]), bool(region[0, 0])
+        (True, False)
+    """
+    image, has_data = read_with_gaps(path, bits, **reading)
+    given = None if mask is None else read_mask(mask, image.shape[1:])
+    if mask is not None and given is not None and not given.any():
+        raise FileError(mask, "the field-of-view mask is empty")
+    try:
+        region = framing.region_of(image, given)
+    except ValueError as error:
+        raise FileError(path, str(error)) from error
+    if has_data is None:
+        return image, region
+    return image, has_data if region is None else region & has_data

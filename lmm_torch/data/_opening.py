@@ -11,18 +11,16 @@ from .._checks import check_choice
 from .._io.files import FileError, PathLike
 from .._io.names import BRUSH_NAME, PER_CLASS_ADVICE, list_images, refuse_unread
 from ._datasets import ReadingOptions, SegmentationDataset
-from ._layouts.annotated import Annotated
+from ._layouts.base import Annotated
 from ._layouts.cityscapes import Cityscapes
 from ._layouts.coco import COCO
 from ._layouts.folders import IMAGES, SPLITS, all_splits, child, split_folders, split_named
 from ._layouts.fundus import CHASE_DB1, DRIVE, HRF, STARE
 from ._layouts.labelme import LabelMe
 from ._layouts.nnunet import NnUNet
-from ._layouts.per_class import PerClass
-from ._layouts.plain import PlainFolder
+from ._layouts.plain import PerClass, PlainFolder
 from ._layouts.voc import VOC
-from ._layouts.yolo import YOLO
-from ._layouts.yolo_masks import YOLOMasks
+from ._layouts.yolo import YOLO, YOLOMasks
 
 # The first that recognises a folder opens it.
 LAYOUTS: dict[str, Any] = {

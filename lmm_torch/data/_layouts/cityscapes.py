@@ -9,10 +9,9 @@ import torchvision
 
 from ..._io.names import Listed
 from ..._io.text import read_lines
+from .base import WithSplits
 from .folders import SPLITS, Layout, child, images_below
-from .names import class_name
-from .split import WithSplits
-from .stated import ClassTable
+from .names import ClassTable, class_name
 
 _KNOWN = torchvision.datasets.Cityscapes.classes
 _BENCHMARK = (

@@ -15,11 +15,19 @@ from ..._io.decoded import Array
 from ..._io.files import FileError
 from ..._io.names import Listed
 from ..._io.text import MEGABYTE, read_json
-from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
-from .folders import SPLITS, Layout, all_splits, child, files_in, is_split, split_named, subfolders
+from .base import MALFORMED, VOID, Annotated, Canvas, check_size, malformed, mentions
+from .folders import (
+    SPLITS,
+    Confined,
+    Layout,
+    all_splits,
+    child,
+    files_in,
+    is_split,
+    split_named,
+    subfolders,
+)
 from .names import class_name, with_background
-from .painting import VOID, Canvas
-from .paths import Confined
 
 _USUAL_NAMES = ("_annotations.coco", "annotations", "instances_")
 _OTHER_TASKS = ("captions_", "person_keypoints_", "image_info_", "panoptic_", "stuff_", "labels_")

@@ -14,11 +14,9 @@ from ..._io.files import FileError
 from ..._io.names import Listed, list_images, stem_of
 from ..._io.pillow import decode_common
 from ..._io.text import MEGABYTE, read_json
-from .annotated import MALFORMED, Annotated, check_size, malformed, mentions
-from .folders import IMAGES, LABELS, Layout, all_splits, child, files_in
+from .base import MALFORMED, Annotated, Canvas, check_size, malformed, mentions
+from .folders import IMAGES, LABELS, Confined, Layout, all_splits, child, files_in
 from .names import IGNORE, class_name, is_background, listed_names, names_file, with_background
-from .painting import Canvas
-from .paths import Confined
 
 # In pixels, as labelme's own converter draws them.
 _LINE_WIDTH = 10

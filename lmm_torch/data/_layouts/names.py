@@ -1,17 +1,21 @@
-"""Class names, as annotation tools list them."""
+"""Class names and label values, as a set's own files list them."""
 
+import contextlib
 import csv
 import dataclasses
 import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from ..._io.classes import Classes
 from ..._io.files import FileError
 from ..._io.text import read_lines, read_text
+from .._class_finding import Asked, Ignored, as_values
+from .._label_file import open_label
 from .folders import IMAGES, child, is_split
 
 IGNORE = "__ignore__"
@@ -124,3 +128,39 @@ def with_background(names: Iterable[str]) -> list[str]:
     names = list(dict.fromkeys(names))
     ground = next(filter(is_background, names), BACKGROUND)
     return [ground, *(name for name in names if not is_background(name) and name != IGNORE)]
+
+
+class ClassTable(NamedTuple):
+    """``names`` has one for each class's value, in the classes' order."""
+
+    names: Mapping[int, str]
+    ignore: tuple[int, ...] = ()
+    # Why these are not all the values, if the user would not expect that.
+    notice: str | None = None
+
+
+def _fits(table: ClassTable, labels: list[Path]) -> bool:
+    """Labels that were saved again, as black and white, hold no stated class but 0."""
+    drawn = [value for value in table.names if value]
+    for path in labels:
+        with contextlib.suppress(FileError):
+            if open_label(path).survey.among(drawn).any():
+                return True
+    return False
+
+
+def as_in_table(
+    table: ClassTable, labels: list[Path], classes: Asked, ignore: Ignored, invert: bool
+) -> tuple[Asked, Ignored, bool]:
+    """The arguments of ``find_classes``, with what the user has left open filled in."""
+    ignored = as_values(ignore)
+    kept = [value for value in table.names if value not in ignored]
+    if isinstance(classes, (list, tuple)):
+        listed = {value for group in classes for value in as_values(group)}
+        unlisted = [value for value in table.ignore if value not in listed]
+        return classes, tuple(dict.fromkeys([*ignored, *unlisted])), invert
+    if classes not in (None, len(kept), len(table.names)) or not _fits(table, labels):
+        return classes, ignore, invert
+    if table.notice:
+        warnings.warn(table.notice, stacklevel=1)
+    return kept, tuple(dict.fromkeys([*ignored, *table.ignore])), invert

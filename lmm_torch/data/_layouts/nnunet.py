@@ -13,11 +13,9 @@ from ..._io.images import read_image
 from ..._io.names import Listed, list_images, stem_of
 from ..._io.text import MEGABYTE, read_json
 from ...models import Framing
-from .annotated import MALFORMED, malformed
+from .base import MALFORMED, WithSplits, malformed
 from .folders import Layout, child
-from .names import class_name
-from .split import WithSplits
-from .stated import ClassTable
+from .names import ClassTable, class_name
 
 
 def _table_in(content: dict[str, Any], path: Path) -> ClassTable | None:

@@ -1,16 +1,38 @@
-"""Pictures that are paired with their label images by name."""
+"""Pictures that are paired by name with a label image, or with one mask for each class."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
 from ..._io.classes import Classes
+from ..._io.decoded import Array
 from ..._io.files import PathLike
+from ..._io.names import Listed, Missing, PairedFiles, list_images
 from .._datasets import ReadingOptions, SegmentationDataset
-from .folders import IMAGES, Layout, child, named_layout, plain_layout
-from .names import listed_names, names_by_value, names_file, with_listed_names
-from .stated import ClassTable
-from .yolo_masks import table_beside_masks
+from .._labels import read_mask
+from .base import Annotated, Canvas
+from .folders import (
+    IMAGES,
+    LABELS,
+    MASKS,
+    Layout,
+    all_splits,
+    child,
+    is_split,
+    named_layout,
+    plain_layout,
+    subfolders,
+)
+from .names import (
+    ClassTable,
+    class_name,
+    listed_names,
+    names_by_value,
+    names_file,
+    with_background,
+    with_listed_names,
+)
+from .yolo import table_beside_masks
 
 
 class PlainFolder(SegmentationDataset):
@@ -62,3 +84,55 @@ class PlainFolder(SegmentationDataset):
         if table.is_file():
             return ClassTable(names_by_value(table))
         return table_beside_masks(Path(self.root))
+
+
+def _class_folders(root: Path) -> list[Path]:
+    found = subfolders(child(root, *LABELS, *MASKS))
+    return [] if all(map(is_split, found)) else found
+
+
+class PerClass(Annotated):
+    """``images/x.png`` with ``labels/<class name>/x.png``; see ``SegmentationDataset``.
+
+    A picture needs no file for a class that it does not show.
+    """
+
+    @classmethod
+    def recognises(cls, root: Path) -> bool:
+        return child(root, *IMAGES).is_dir() and any(map(list_images, _class_folders(root)))
+
+    def _masks_of(self, image: Path) -> dict[str, Path]:
+        found = {}
+        for name, masks in self._folders.items():
+            try:
+                found[name] = masks.find(image)
+            except Missing:
+                continue
+        return found
+
+    def _layout(self, root: Path) -> Layout:
+        images = list_images(child(root, *IMAGES))
+        self._folders = {class_name(f.name): PairedFiles(f, "mask") for f in _class_folders(root)}
+        found = {
+            class_name(folder.name)
+            for split in all_splits(root)
+            for folder in _class_folders(split)
+        }
+        self._names = with_background([*listed_names(root), *sorted(found)])
+        firsts = {}
+        for image in images:
+            files = list(self._masks_of(image).values())
+            if files:
+                firsts[image] = files[0]
+        labels = Listed(child(root, *LABELS, *MASKS), firsts)
+        labels.files = [path for masks in self._folders.values() for path in masks.files]
+        return Layout(images, labels)
+
+    def files_of(self, index: int) -> list[Path]:
+        return [*super().files_of(index), *self._masks_of(self.images[index]).values()]
+
+    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+        canvas = Canvas(size)
+        for name, path in self._masks_of(image).items():
+            canvas.paint(read_mask(path, size).numpy(), self._number(name))
+        return canvas.label

@@ -11,8 +11,8 @@ from ..._io.files import FileError
 from ..._io.names import Listed, mirrored, stem_of
 from ..._io.text import read_lines
 from .._label_file import open_label
-from .annotated import Annotated
-from .folders import SPLITS, Layout, child, files_in, images_below, split_named
+from .base import VOID, Annotated
+from .folders import SPLITS, Confined, Layout, child, files_in, images_below, split_named
 from .names import (
     BACKGROUND,
     IGNORE,
@@ -22,8 +22,6 @@ from .names import (
     read_names,
     with_background,
 )
-from .painting import VOID
-from .paths import Confined
 
 _MAP_LINE = re.compile(
     r"(.*?)\s*:\s*(?:(\d{1,3})\s*,\s*(\d{1,3})\s*,\s*(\d{1,3}))?\s*(?::[^:]*){0,2}"

@@ -6,12 +6,18 @@ or a range to draw from at each call.
 """
 
 from ._base import ImageTransform as ImageTransform
-from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
+from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze, LowLight
 from ._lip import Exposure, LinearDrift, RadialDarkening
-from ._low_light import LowLight
-from ._night import RandomNight, RandomTone
-from ._random import Augmentation, RandomCamera, RandomFaults, RandomLighting, RandomSpots
-from ._shadows import RandomShadow
+from ._random import (
+    Augmentation,
+    RandomCamera,
+    RandomFaults,
+    RandomLighting,
+    RandomNight,
+    RandomShadow,
+    RandomSpots,
+    RandomTone,
+)
 
 __all__ = [
     "JPEG",

@@ -4,14 +4,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
 from ..._checks import check_fractions
 from ..._images import grey_of, intensities, resize
-from ._base import ImageTransform, as_dtype, between, blurred, chance, factor, smooth_noise
-from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze
+from ._base import ImageTransform, as_dtype, between, blurred, chance, factor, pick, smooth_noise
+from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze, LowLight
 from ._lip import Exposure, LinearDrift
-from ._low_light import LowLight
 
 
 class Sometimes(ImageTransform):
@@ -197,3 +197,97 @@ class Augmentation(Sometimes):
         if self.faults and chance(self.faults * strength):
             return RandomFaults().vary(image)
         return RandomLighting().vary(image) if lighting < self.lighting else image
+
+
+class RandomTone(Sometimes):
+    """Colour jitter for any number of channels: brightness, contrast, saturation and gamma.
+
+    Examples:
+        >>> transforms.RandomTone(p=0.5)(torch.rand(5, 20, 30)).shape
+        torch.Size([5, 20, 30])
+    """
+
+    def vary(self, image: Tensor) -> Tensor:
+        image = (image * factor(0.3, 1.5)).clamp(max=1)
+        image = image.mean().lerp(image, between(0.6, 1.4))
+        image = image.mean(0, keepdim=True).lerp(image, between(0.5, 1.5))
+        return image.clamp(0, 1) ** factor(0.67, 1.65)
+
+
+def _lamp(image: Tensor) -> Tensor:
+    channels, height, width = image.shape
+    rows, columns = (torch.arange(n) - between(0, n) for n in (height, width))
+    distance = (rows[:, None] ** 2 + columns**2) / factor(1, 6) ** 2
+    colour = (0.35 * torch.randn(channels, 1, 1)).exp()
+    return (2 * colour / (1 + distance) ** between(0.9, 1.6)).to(image)
+
+
+class RandomNight(Sometimes):
+    """What a front cannot undo: crushed shadows, patchy light, lamps, blur, noise and JPEG.
+
+    Args:
+        p: the probability of a change.
+        low_light: the fraction of the changes that end in ``LowLight``, which is far darker.
+
+    Examples:
+        >>> transforms.RandomNight(p=0.5)(torch.rand(3, 20, 30)).shape
+        torch.Size([3, 20, 30])
+    """
+
+    def __init__(self, p: float = 1.0, low_light: float = 0.0) -> None:
+        super().__init__(p)
+        check_fractions(low_light=low_light)
+        self.low_light = low_light
+
+    def vary(self, image: Tensor) -> Tensor:
+        size = image.shape[1:]
+        if chance(0.5):
+            knots = torch.randn(1, 1, *(pick(range(2, 6)),) * 2).to(image)
+            field = interpolate(knots, size, mode="bilinear", align_corners=True)[0]
+            image = image * (field * between(0.2, 0.7)).exp()
+        if self.low_light and chance(self.low_light):
+            return LowLight()(image.clamp(0, 1))
+        cast = (0.15 * torch.randn(len(image), 1, 1)).exp().to(image)
+        image = image ** factor(1, 1.7) * factor(0.12, 0.7) * cast
+        lamps = pick(range(1, 5))
+        if chance(0.4):
+            for _ in range(lamps):
+                image = image + _lamp(image)
+        image = image.clamp(0, 1)
+        if chance(0.5):
+            image = blurred(image, 5, between(0.4, 1.2))
+        levels = image * 255 + torch.randn_like(image[0]) * between(0, 2) - between(0, 3)
+        image = levels.round().clamp(0, 255) / 255
+        return JPEG((70, 95))(image) if chance(0.5) else image
+
+
+# A straight one may be as black as a collimator or a frame.
+_STRAIGHT = HardShadow(stops=(0.5, 7), extent=(0.05, 0.5))
+
+
+def _curved_shade(size: tuple[int, ...]) -> Tensor:
+    """1 in the shadow and 0 in the light, with a penumbra of up to some pixels."""
+    field = smooth_noise(size, factor(40, 160))
+    lit_pixels = max(round(between(0.4, 0.9) * field.numel()), 1)
+    field = field - field.flatten().kthvalue(lit_pixels).values
+    steps = field.diff(dim=-1).abs()
+    slope = 2 * steps.sum() / field.numel() + 1e-6
+    return (field / slope / factor(0.3, 4)).sigmoid()
+
+
+class RandomShadow(Sometimes):
+    """A shadow with a straight edge or a curved one, which may be hard or soft.
+
+    A net that has seen few pictures takes any edge for a crack or a vessel. This shows it edges
+    that belong to no class.
+
+    Examples:
+        >>> transforms.RandomShadow(p=0.5)(torch.rand(3, 20, 30)).shape
+        torch.Size([3, 20, 30])
+    """
+
+    def vary(self, image: Tensor) -> Tensor:
+        if chance(0.5):
+            return _STRAIGHT(image)
+        shade = _curved_shade(image.shape[1:]).to(image)
+        return image.lerp(image * factor(0.15, 0.85), shade)
