@@ -1,12 +1,10 @@
 """Any net on any picture: applying it, and scoring it."""
 
 from ._cleaning import clean, parted, split
-from ._confusion import Confusion
 from ._evaluation import Evaluation, evaluate
-from ._lights import Light, standard_lights
 from ._measuring import Measurement, measure, number_objects
-from ._metrics import cldice, mean_metrics, metrics, roc_curve
-from ._robustness import LightScore, robustness
+from ._robustness import Light, LightScore, robustness, standard_lights
+from ._scores import Confusion, cldice, mean_metrics, metrics, roc_curve
 from ._segmenter import Segmentation, Segmenter
 
 __all__ = [

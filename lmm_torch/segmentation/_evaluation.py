@@ -1,20 +1,198 @@
-"""Score a labelled set."""
+"""Score any model on any labelled set."""
 
 import contextlib
+import functools
+import inspect
+import itertools
 import math
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn import Module
 from torch.nn.functional import pad
 
+from .._adapters.items import Item, class_numbers, unpack_item
+from .._adapters.nets import contract_of, judged_as_logits, logits_from, place_of, unwrap
+from .._images import intensities
 from .._io.progress import with_progress
-from ._any_model import AnyModel
-from ._confusion import Confusion
-from ._metrics import Scores, cldice, mean_metrics, metrics
-from ._segmenter import Segmentation
-from ._sets import LabelledSet
+from ..data import Classes, SegmentationDataset
+from ..models import Settings, Trained
+from ._scores import Confusion, Scores, cldice, mean_metrics, metrics
+from ._segmenter import Segmentation, Segmenter
+
+
+def _region_argument(model: Callable[..., Any]) -> str | None:
+    """The name under which a model takes the pixels that count, if it does."""
+    try:
+        parameters = inspect.signature(getattr(model, "forward", model)).parameters
+    except (TypeError, ValueError):
+        return None
+    return next((name for name in ("region", "fov") if name in parameters), None)
+
+
+def _is_decided(output: Any) -> bool:
+    mask = getattr(output, "mask", output)
+    return isinstance(mask, Tensor) and not mask.is_floating_point()
+
+
+def _is_classified(output: Any) -> bool:
+    return isinstance(output, Tensor) and output.dim() == 2
+
+
+class AnyModel:
+    """Reads what a model returns. A net that needs padding or enlarging gets a ``Segmenter``.
+
+    Attributes:
+        settings: those that the model carries, or None.
+        class_count: how many classes it has, once its output has told.
+    """
+
+    def __init__(self, model: Callable[..., Any] | Trained) -> None:
+        self.settings = Settings.of(model)
+        self.class_count: int | None = None
+        self.model = Segmenter(model) if isinstance(model, Trained) else model
+        self._gives_logits = contract_of(self.model).gives_logits
+        self._region_argument = _region_argument(self.model)
+
+    def _output(self, image: Tensor, region: Tensor | None) -> Any:
+        # What carries settings takes any dtype, and a large picture is smaller in its own.
+        batch = image[None] if self.settings else intensities(image)[None]
+        if self._region_argument:
+            return self.model(batch, **{self._region_argument: region})
+        try:
+            output = self.model(batch.to(*place_of(self.model, image)))
+        except (RuntimeError, AssertionError):
+            if not isinstance(self.model, Module):
+                raise
+            return self._as_net(batch)
+        if _is_decided(output) or _is_classified(output):
+            return output
+        return output if unwrap(output).shape[-2:] == image.shape[-2:] else self._as_net(batch)
+
+    def _as_net(self, batch: Tensor) -> Segmentation:
+        net: Any = self.model
+        segmenter = Segmenter(net, flips=False, tile=None)
+        found = segmenter(batch)
+        self.class_count = segmenter.class_count
+        return found
+
+    def __call__(self, image: Tensor, region: Tensor | None) -> Segmentation:
+        if image.dim() != 3:
+            raise ValueError("dataset must give single images (C, H, W), not batches")
+        output = self._output(image, region)
+        if _is_decided(output):
+            self.class_count = getattr(self.model, "class_count", self.class_count)
+            mask = getattr(output, "mask", output)
+            score = getattr(output, "score", mask)
+            size = mask.shape[-2:] if mask.dim() > 2 else ()
+            return Segmentation(score.reshape(size).float().cpu(), mask.reshape(size).cpu())
+        batch_of_scores = output if _is_classified(output) else unwrap(output)
+        if batch_of_scores.isnan().any():
+            raise ValueError("the model's output holds NaN")
+        scores = self._as_logits(batch_of_scores, image)[0].float().cpu()
+        self.class_count = max(len(scores), 2)
+        if len(scores) > 1:
+            return Segmentation(scores.softmax(0)[1], scores.argmax(0))
+        return Segmentation(scores[0], scores[0] > 0)
+
+    def _as_logits(self, output: Tensor, image: Tensor) -> Tensor:
+        if self._gives_logits is None:
+            batch = intensities(image)[None].to(*place_of(self.model, image))
+            self._gives_logits = judged_as_logits(self.model, batch, output)
+        return output if self._gives_logits else logits_from(output)
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Leaves the model's modes and the random state as they were."""
+        parts = self.model.modules() if isinstance(self.model, Module) else ()
+        modes = {part: part.training for part in parts}
+        try:
+            for part in modes:
+                part.training = False
+            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                yield
+        finally:
+            for part, mode in modes.items():
+                part.training = mode
+
+
+_WHITE = 255
+
+
+def _items(dataset: Any) -> Iterator[Any]:
+    """A torch ``Dataset`` need not raise IndexError at its end."""
+    if hasattr(dataset, "__iter__") or not hasattr(dataset, "__len__"):
+        return iter(dataset)
+    return (dataset[index] for index in range(len(dataset)))
+
+
+def _are_masks(items: Iterator[Any]) -> bool:
+    """Whether all the labels are black and white. Any other label ends the search."""
+    for item in items:
+        label = unpack_item(item).label
+        if label is None or not label.dim():
+            return False
+        if ((label != 0) & (label.long() != _WHITE)).any():
+            return False
+    return True
+
+
+class LabelledSet:
+    """Yields each picture's name and a call that reads it, so that a fault need not end the rest.
+
+    Attributes:
+        ignore: the class number of pixels that do not count.
+        names: those of the classes, or None.
+    """
+
+    def __init__(self, dataset: Any, settings: Settings | None, ignore: int | None) -> None:
+        self.settings = settings
+        self.reads_files = isinstance(dataset, SegmentationDataset) and dataset.transforms is None
+        self.dataset = dataset.as_trained(settings) if self.reads_files else dataset
+        self.are_masks = False
+        classes = getattr(self.dataset, "classes", None)
+        if not isinstance(classes, Classes):
+            classes = Classes()
+            if ignore is None:
+                self._look_for_masks()
+        self.ignore = classes.ignore_index if ignore is None else ignore
+        self.names = classes.names
+        if self.names is None and settings and settings.classes:
+            self.names = settings.classes.names
+
+    def _look_for_masks(self) -> None:
+        ahead = _items(self.dataset)
+        if ahead is self.dataset:  # An iterator gives its items only once.
+            ahead, self.dataset = itertools.tee(self.dataset)
+        self.are_masks = _are_masks(ahead)
+
+    def _read(self, index: int) -> Item:
+        framing = self.settings.framing if self.settings else self.dataset.framing
+        return Item(*self.dataset.read(index, framing))
+
+    def _unpack(self, given: Any) -> Item:
+        image, label, region = unpack_item(given)
+        if label is not None:
+            label = label.cpu()
+            label = class_numbers(label != 0 if self.are_masks else label)
+        if region is None and self.settings:
+            region = self.settings.framing.region_of(image)
+        return Item(image, label, region)
+
+    def __len__(self) -> int:
+        return operator.length_hint(self.dataset)
+
+    def __iter__(self) -> Iterator[tuple[Any, Callable[[], Item]]]:
+        if self.reads_files:
+            for index, path in enumerate(self.dataset.images):
+                yield path, functools.partial(self._read, index)
+        else:
+            for index, item in enumerate(_items(self.dataset)):
+                yield index, functools.partial(self._unpack, item)
 
 
 class Evaluation:

@@ -11,8 +11,7 @@ from torch import Tensor
 from .. import functional as F
 from .. import probes
 from .._checks import check_tensor
-from ._centre_lines import Array, centre_line
-from ._pieces import layers, numbered, without_pinholes
+from ._pieces import Array, centre_line, layers, numbered, without_pinholes
 
 # Up to this many times the square on its width, an object is a blob, whatever its centre line.
 _COMPACT = 1.35

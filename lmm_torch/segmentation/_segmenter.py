@@ -1,28 +1,57 @@
 """Apply a trained net to pictures of any size."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import Module
+from torch.nn import BatchNorm2d, Conv2d, Identity, Module, Sequential
+from torch.nn.utils import fuse_conv_bn_eval
 
 from .._adapters.nets import AnyNet, logits_of, place_of, probabilities_of
 from .._checks import integer
 from .._images import intensities, negative, stack_like, with_regions
 from .._io.progress import with_progress
+from .._kernels.dispatch import modes
 from .._kernels.dispatch.modes import cpu_has_bfloat16
-from ..models import Framing, Trained
+from ..models import Framing, SegmentationNet, Trained
 from ._cleaning import MaskSteps
-from ._folding import folded
-from ._memory import release_freed_memory
-from ._seams import Seams, normalises_each_picture
-from ._statistics import WholePictureStatistics
-from ._tiles import Box, Tile, View, cut, tile_for
+from ._tiles import (
+    Box,
+    Seams,
+    Tile,
+    View,
+    WholePictureStatistics,
+    cut,
+    normalises_each_picture,
+    release_freed_memory,
+    tile_for,
+)
+
+
+def _is_plain(module: Module) -> bool:
+    """Hooks, as pruning adds, would see other numbers or none."""
+    return not (module.training or modes.has_forward_hooks(module))
+
+
+def folded(net: AnyNet) -> AnyNet:
+    """A quicker copy of one of our own nets. Any other is returned as it is."""
+    if type(net) is not SegmentationNet or not all(map(_is_plain, net.modules())):
+        return net
+    net = copy.deepcopy(net)
+    for chain in [module for module in net.modules() if isinstance(module, Sequential)]:
+        for n, (first, second) in enumerate(itertools.pairwise(list(chain))):
+            if type(first) is Conv2d and type(second) is BatchNorm2d:
+                chain[n] = fuse_conv_bn_eval(first, second)
+                chain[n + 1] = Identity()
+    return net
+
 
 TILE = 1024
 # From this many pixels on, folding a net saves more time than it takes.
