@@ -23,10 +23,9 @@ from ..data.transforms import Augmentation
 from ..models import Framing, Settings
 from . import _report, _sources
 from ._examples import Examples
-from ._left_out import left_out
 from ._objects import Objects, objects_in
-from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, collate
-from ._pipelines import adapted
+from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, adapted, collate
+from ._report import left_out
 from ._sampler import InOrderOf, PatchSampler
 from ._scribbles import GrowScribbles
 from ._workers import start_worker, workers_for

@@ -16,8 +16,8 @@ from .._images import intensities
 from .._io.progress import with_progress
 from ..data import Classes, SegmentationDataset, read_label
 from ..models import Framing
+from ._loss import Target
 from ._sources import Source
-from ._targets import Target
 from ._workers import ByValue, Packed
 
 _WHOLE = slice(None)

@@ -12,8 +12,8 @@ from .._checks import check_fractions
 from .._images import grey_of
 from ..light import to_density
 from ._examples import Example, Examples
+from ._loss import Target
 from ._objects import Objects, objects_in
-from ._targets import Target
 
 _WIDEST = 20
 # In widths of the objects.

@@ -10,8 +10,7 @@ import torch
 from support import ROOT, close
 
 from lmm_torch import data, models, training
-from lmm_torch.training._loss import loss_of
-from lmm_torch.training._targets import Target
+from lmm_torch.training._loss import Target, loss_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = ("--data.patch_size", 32, "--data.batch_size", 2, "--trainer.precision", 32)

@@ -10,7 +10,7 @@ import torch
 from support import draw_shapes
 
 from lmm_torch import data, models, segmentation, training
-from lmm_torch.training import _validation
+from lmm_torch.training import _task
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(taken as|taken to)")
 SMALL = '--model.net={"class_path": "lmm_torch.models.UNet", "init_args": {"widths": [4, 4]}}'
@@ -173,7 +173,7 @@ def test_where_f1_is_flat_the_threshold_is_far_from_both_ends(slack, expected):
     counts = torch.zeros(2, 2, 10_000, dtype=torch.int64)
     counts[:, 0, 300] = 9000
     counts[:, 1, 9700] = 1000
-    assert _validation.scores(counts, None, slack)["threshold"] == pytest.approx(expected, abs=0.02)
+    assert _task.scores(counts, None, slack)["threshold"] == pytest.approx(expected, abs=0.02)
 
 
 def test_beside_a_corner_that_is_labelled_in_full_nothing_counts(tmp_path):

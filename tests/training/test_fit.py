@@ -12,8 +12,8 @@ import yaml
 from support import ROOT, close
 
 from lmm_torch import data, models, training, vessels
-from lmm_torch.training import _precision
-from lmm_torch.training._run_folder import RunFolder
+from lmm_torch.training import _trainer
+from lmm_torch.training._runs import RunFolder
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -64,7 +64,7 @@ def test_five_minutes_in_any_spelling(fit, trainers, time):
 
 
 def test_a_day_in_a_config_and_a_precision_by_the_hardware(fit, trainers, tmp_path, monkeypatch):
-    monkeypatch.setattr(_precision, "cpu_has_bfloat16", lambda: True)
+    monkeypatch.setattr(_trainer, "cpu_has_bfloat16", lambda: True)
     (tmp_path / "day.yaml").write_text("trainer:\n  max_time: 1:00:00:00\n  precision: auto\n")
     assert fit("--config", tmp_path / "day.yaml", "--trainer.accelerator=cpu")[0] == 0
     (timer,) = (each for each in trainers[0].callbacks if hasattr(each, "time_remaining"))

@@ -12,7 +12,7 @@ import torch
 from support import ROOT, python
 
 from lmm_torch import training
-from lmm_torch.training import _precision, _workers
+from lmm_torch.training import _trainer, _workers
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 DDP = ("--trainer.strategy=ddp", "--trainer.devices=2", "--trainer.accelerator=cpu")
@@ -118,14 +118,14 @@ def test_a_fast_device_is_fed_by_workers(monkeypatch, device, asked, method, wor
     ],
 )
 def test_the_precision_suits_the_device_that_is_used(monkeypatch, accelerator, has_gpu, expected):
-    monkeypatch.setattr(_precision, "cpu_has_bfloat16", lambda: False)
+    monkeypatch.setattr(_trainer, "cpu_has_bfloat16", lambda: False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: has_gpu)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda *_: True)
-    assert _precision.precision_for(accelerator) == expected
+    assert _trainer.precision_for(accelerator) == expected
 
 
 def test_bfloat16_on_a_cpu_without_it_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(_precision, "cpu_has_bfloat16", lambda: False)
+    monkeypatch.setattr(_trainer, "cpu_has_bfloat16", lambda: False)
     strategy = SimpleNamespace(root_device=torch.device("cpu"))
     with pytest.warns(UserWarning, match="precision auto"):
-        _precision.warn_if_slow(SimpleNamespace(strategy=strategy, precision="bf16-mixed"))
+        _trainer.warn_if_slow(SimpleNamespace(strategy=strategy, precision="bf16-mixed"))
