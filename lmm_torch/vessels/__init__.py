@@ -2,11 +2,9 @@
 
 from ..data.transforms._lip import Circle
 from ..segmentation import Segmentation, mean_metrics, metrics, roc_curve
-from ._circle import fit_circle
 from ._darkening import darken
-from ._framing import FundusFraming
-from ._net_segmenter import NetSegmenter
-from ._outline import estimate_fov
+from ._field_of_view import estimate_fov, fit_circle
+from ._framing import FundusFraming, NetSegmenter
 from ._polarity import are_bright, may_be_retina
 from ._probe_segmenter import ProbeSegmentation, ProbeSegmenter
 

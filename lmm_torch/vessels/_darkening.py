@@ -7,8 +7,7 @@ from .. import lip
 from .._checks import check_strength
 from .._images import stack_like, with_regions
 from ..data.transforms._lip import PAPER_STRENGTH, radial_profile
-from ._circle import fit_circle
-from ._outline import estimate_fov
+from ._field_of_view import estimate_fov, fit_circle
 
 
 def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STRENGTH) -> Tensor:

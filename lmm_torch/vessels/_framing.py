@@ -1,4 +1,4 @@
-"""Bring any camera's photograph to the scale that a vessel net is trained at."""
+"""Bring any camera's photograph to a vessel net's scale, and its result back as a mask."""
 
 import contextlib
 import dataclasses
@@ -6,15 +6,47 @@ import math
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
 from torch import Tensor
 
+from .. import functional as F
+from .. import probes
 from .._checks import check_diameter
+from .._operands import round_half_away
 from ..data import SegmentationDataset
-from ..models import Framing
-from ._area_rule import fill_thin_holes, lowest_fraction
-from ._circle import fit_circle
-from ._outline import estimate_fov
+from ..models import Framing, Trained, shipped
+from ..segmentation import Segmenter
+from ._field_of_view import estimate_fov, fit_circle
 from ._polarity import may_be_retina, with_dark_vessels
+
+Mask = NDArray[np.bool_]
+
+
+def lowest_fraction(values: Tensor, fov: Tensor, area: float, piece_side: float) -> Mask:
+    """The lowest ``area`` of the field of view, without pieces under ``piece_side**2`` pixels."""
+    heights: Any = values.detach().cpu().numpy()
+    region = fov.cpu().numpy()
+    inside = heights[region]
+    count = min(round_half_away(area * len(inside)), len(inside) - 1)
+    # Points tied at the threshold are all left out, so an even picture has no vessels.
+    valleys = region & (heights < np.partition(inside, count)[count])
+    pieces, _ = ndimage.label(valleys, np.ones((3, 3)))
+    large = np.bincount(pieces.ravel()) >= round_half_away(piece_side**2)
+    return valleys & large[pieces]
+
+
+def fill_thin_holes(mask: Mask, fov: Tensor) -> Tensor:
+    """Fill each 4-connected hole that one 3x3 dilation would close entirely."""
+    holes, count = ndimage.label(~mask)
+    covered = F.dilation(torch.from_numpy(mask), probes.box(3)).numpy()
+    stays_open = np.zeros(count + 1, bool)
+    for outside in (holes[~covered], holes[[0, -1]], holes[:, [0, -1]]):
+        stays_open[outside] = True
+    return torch.from_numpy(mask | ~stays_open[holes]).to(fov.device) & fov
+
 
 # Resampling blurs, and a net is trained on a far wider range of scales than this.
 _NEGLIGIBLE_ZOOM = 0.05
@@ -94,3 +126,21 @@ class FundusFraming(Framing):
     def __str__(self) -> str:
         scaled = f"each field of view is scaled to {self.diameter or 0:g} pixels across"
         return scaled if self.diameter else super().__str__()
+
+
+class NetSegmenter(Segmenter):
+    """A ``segmentation.Segmenter`` whose net is by default ``models.shipped()``.
+
+    It scales the field of view to the diameter that the net was trained on, and returns results at
+    the input's size. With ``flips`` it averages over mirror images.
+
+    Shapes: as for ``Segmenter``, whose region is here the field of view.
+
+    Examples:
+        >>> image = data.read_image("photo.png")
+        >>> vessels.NetSegmenter(flips=False)(image).mask.shape
+        torch.Size([200, 200])
+    """
+
+    def __init__(self, trained: Trained | None = None, flips: bool = True, **options: Any) -> None:
+        super().__init__(trained or shipped(), flips, **options)

@@ -10,8 +10,7 @@ from .. import functional as F
 from .. import probes
 from .._images import check_picture, intensities, negative, with_regions, zoomed_size
 from ..models import Framing
-from ._circle import fit_circle, is_round
-from ._outline import estimate_fov
+from ._field_of_view import estimate_fov, fit_circle, is_round
 
 _DIAMETER = 256
 _CLEARLY = 2

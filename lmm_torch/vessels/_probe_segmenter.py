@@ -1,5 +1,6 @@
 """The paper's vessel segmenter, which has nothing to train."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,15 +8,46 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from .. import _kernels, lip, probes
 from .._checks import check_diameter, integer
 from .._images import grey_levels, stack_like, with_regions
 from .._kernels import isomorphism
 from .._operands import round_half_away
-from ._area_rule import fill_thin_holes, lowest_fraction
-from ._circle import fit_circle
-from ._outline import estimate_fov
+from ._field_of_view import estimate_fov, fit_circle
+from ._framing import fill_thin_holes, lowest_fraction
 from ._polarity import with_dark_vessels
-from ._vesselness import lowest_response, probe_set
+
+
+class ProbeSet(NamedTuple):
+    """``parts`` holds left, centre and right for each orientation in turn, in xi-space."""
+
+    parts: Tensor
+    ranks: tuple[int, ...]
+
+
+@functools.lru_cache(maxsize=32)
+def probe_set(
+    width: int, length: int, orientations: int, centre: float, sides: float, outliers: float
+) -> ProbeSet:
+    parts: list[Tensor] = []
+    ranks = []
+    for n in range(orientations):
+        probe = probes.vessel(width, 360 * n / orientations, length, centre, sides, device="cpu")
+        points = int(probe[0].isfinite().sum())
+        k = min(round_half_away(outliers * points) + 1, points)
+        parts += probe
+        ranks += [k, 1, k]
+    # The common level cancels. Taking it out spares the terms its rounding.
+    heights = lip.xi(torch.stack(parts).double()) - lip.xi(
+        torch.tensor(sides, device="cpu").double()
+    )
+    return ProbeSet(heights, tuple(ranks))
+
+
+def lowest_response(u: Tensor, bank: ProbeSet) -> tuple[Tensor, Tensor]:
+    """For ``u`` in xi-space, ``(H, W)``: the least bump response and its orientation's number."""
+    return _kernels.lowest_bump(u, bank.parts.to(u.dtype).to(u.device), bank.ranks)
+
 
 _NARROWEST = 3
 _WIDEST = 400
