@@ -24,7 +24,7 @@ def _run(words: list[str]) -> int:
     if words[:1] == ["fit"]:
         if {"-h", "--help"} & set(words) or len(words) == 1:
             make_parser().parse_args(["fit", "--help"])
-        importlib.import_module("._own_code", __name__).import_training()
+        importlib.import_module("._config", __name__).import_training()
         # Its own parser reads the rest.
         return importlib.import_module("._fit", __name__).fit(words[1:])
     arguments = make_parser().parse_args(words)

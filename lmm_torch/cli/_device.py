@@ -1,5 +1,7 @@
-"""``--device``."""
+"""``--device``, and the C allocator, which a command may set and a library may not."""
 
+import ctypes
+import platform
 import textwrap
 
 import torch
@@ -26,3 +28,15 @@ def device_for(name: str | None) -> torch.device:
         cause = textwrap.shorten(str(error).splitlines()[0], 160)
         raise ValueError(f"--device {name} cannot be used: {cause}") from error
     return device
+
+
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+
+
+def keep_freed_memory() -> None:
+    """glibc unmaps each freed block above 32 MB, so a net faults on every page of every layer."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        if mallopt(_MMAP_THRESHOLD, 96 << 20):
+            mallopt(_TRIM_THRESHOLD, 1 << 30)

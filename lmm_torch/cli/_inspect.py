@@ -7,7 +7,7 @@ from .. import data
 from .._io.figures import encode_figure
 from .._io.files import Results, prepare_folder
 from .._io.terminal import say
-from ._own_code import import_training
+from ._config import import_training
 from ._sets import options_of
 
 # As in the recipes.

@@ -22,9 +22,9 @@ from ..segmentation import number_objects
 from ..segmentation._cleaning import MaskSteps
 from ._batch import Faults, collect, unique_stems
 from ._flags import reading_of
-from ._measurements import Tables
 from ._overlays import numbered_overlay
 from ._sets import options_of
+from ._tables import Tables
 
 
 class _Labelled(NamedTuple):

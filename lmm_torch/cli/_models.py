@@ -17,9 +17,8 @@ from .._io.terminal import say
 from ..models import Framing, Settings
 from ..segmentation import Segmentation, Segmenter
 from ..segmentation._cleaning import MaskSteps
-from ._allocator import keep_freed_memory
-from ._device import device_for
-from ._own_code import own_net
+from ._config import own_net
+from ._device import device_for, keep_freed_memory
 
 _VESSEL_MODELS = {
     "probe": "the paper's fixed probe",

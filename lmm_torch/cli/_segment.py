@@ -13,9 +13,9 @@ from .._io.images import encode_classes, stored_mask
 from .._io.tiff import encode_geotiff, georeference_of
 from ..segmentation import number_objects
 from ._batch import Batch, Endings
-from ._measurements import OBJECTS, Tables
 from ._models import load_model
 from ._overlays import numbered_overlay, overlay
+from ._tables import OBJECTS, Tables
 
 _ENDINGS = ("_mask.png", "_score.png", "_overlay.png", "_mask.tif")
 

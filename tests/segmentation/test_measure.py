@@ -10,7 +10,7 @@ import torch
 from support import close
 
 from lmm_torch import data, models, segmentation
-from lmm_torch.cli import _measurements, _tables, main
+from lmm_torch.cli import _tables, main
 
 ANGLES = [0, 7, 15, 22.5, 30, 37, 45, 60, 80, 90, 110, 135, 160]
 
@@ -189,7 +189,7 @@ def test_the_tables_agree_with_the_masks_after_a_fault(fault, run, bright, tmp_p
     for name in "abc":
         data.write_image(disc(9), tmp_path / f"in/{name}.png")
     run("segment", tmp_path / "in", *bright)
-    write_files = _measurements.write_files
+    write_files = _tables.write_files
 
     def fail_after_one(files):
         write_files(dict(list(files.items())[:1]))
@@ -197,7 +197,7 @@ def test_the_tables_agree_with_the_masks_after_a_fault(fault, run, bright, tmp_p
             raise fault
         write_files(files)
 
-    monkeypatch.setattr(_measurements, "write_files", fail_after_one)
+    monkeypatch.setattr(_tables, "write_files", fail_after_one)
     assert run("segment", tmp_path / "in", *bright, "--overwrite")[0] != 0
     assert [path.name for path in (tmp_path / "out").glob("*_mask.png")] == ["a_mask.png"]
     for table in ("measurements", "summary"):
