@@ -14,8 +14,6 @@ from .terminal import escaped
 
 # A pixel's *code* is its grey level, its colour packed above ``COLOUR``, or ``CLEAR``. A *value* is
 # how a user spells a code.
-
-
 Array = NDArray[Any]
 Value = int | str
 TRANSPARENT = "transparent"

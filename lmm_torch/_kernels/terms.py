@@ -40,8 +40,6 @@ def quantile_rank(quantile: int, points: Any) -> Any:
 
 # With ``t = 1 - b/M``, ``f (+) b`` is ``t f + b`` and ``-(f (-) b)`` is ``(-f + b) / t``. A black
 # pixel counts as infinite. Every back end multiplies and adds the same numbers, so ties fall alike.
-
-
 class Grey(NamedTuple):
     """The operands of a selection on grey levels, which its gradients depend on."""
 

@@ -20,8 +20,6 @@ from ._estimators import spatial_mean
 # The ground is what can be reached from the border without crossing a sharp edge. A shadow comes in
 # over the border or is soft, so it is ground; a printed figure is outlined all round, so it is not.
 # Each step scans whole rows or columns, so a fixed number of them serves a picture of any size.
-
-
 # How often a way from the border may turn from a row to a column and back.
 _ROUNDS = 24
 # A step of this density between two cells is an edge, unless it is part of a wider slope.

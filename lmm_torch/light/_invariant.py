@@ -97,8 +97,6 @@ class InvariantFront(Module):
 
 # Each layer would enter xi-space and leave it again. Here all work on one logarithm of the light,
 # which is minus the density, so their weights are the heights and erosions become dilations.
-
-
 _M = 256
 _FIRST = Rank()
 

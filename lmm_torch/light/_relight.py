@@ -82,9 +82,9 @@ class Relight(Module):
     output does not change under ``f (+) c``, and a trained model behind it needs no retraining.
     Build it with ``calibrate``.
 
-    Shapes: ``forward(image, region=None)`` takes ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or
-    float in ``[0, 1]``, and returns floats in ``[0, 1]`` of that shape. What lies outside the bool
-    ``region``, ``(N, H, W)`` or ``(H, W)``, is left alone and does not affect the rest.
+    Shapes: ``forward(image, region=None)`` takes ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16
+    or float in ``[0, 1]``, and returns floats in ``[0, 1]`` of that shape. What lies outside the
+    bool ``region``, ``(N, H, W)`` or ``(H, W)``, is left alone and does not affect the rest.
 
     Args:
         channels: those of the image.

@@ -12,8 +12,6 @@ from .._kernels.dispatch import modes
 from .._operands import as_heights, float_dtypes
 
 # ``ranks`` says how many points each of the operator's probes needs.
-
-
 _SMALLEST_KEPT_GATE = 0.01
 _KNEE = 0.1
 
@@ -54,8 +52,6 @@ def leaky_log(gate: Tensor) -> Tensor:
 
 # A hard maximum trains only the taps that win. So every initialisation keeps the taps of a probe
 # within a few grey levels of each other, where each wins somewhere in an ordinary image.
-
-
 NAMES = ("random", "flat", "paraboloid")
 _TAP_SPREAD = 0.02
 _CHANNEL_SPREAD = 0.25

@@ -77,7 +77,7 @@ class Morphology(Tempered, WithBools):
         origin: the index of offset 0.
         temperature: above 0, every tap gets a gradient.
         groups: as in ``Conv2d``. By default 1, or ``in_channels`` for depthwise operators.
-        bias: False; a probe's heights are one.
+        bias: False; a constant added to the probe does a bias's work.
         merge: ``"sum"`` adds up the results of a group's input channels in xi-space, for
             ``Dilation``, ``Erosion`` and ``SMorph``. By default they share one window.
         device: as in ``Conv2d``.

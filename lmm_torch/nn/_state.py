@@ -48,8 +48,6 @@ class WithBools(Module):
 # It is stored as a tensor, so that safetensors can hold it: the version, then ``M`` and the
 # temperature. It is float32, since Apple's GPUs have nothing wider, and two more pairs hold what
 # rounding left out.
-
-
 VERSION = 3
 _PAIRS = 3
 

@@ -43,7 +43,7 @@ class DilationTranspose(Morphology):
         padding: what is cut off each side.
         output_padding: what is added to the far side.
         groups: as in ``ConvTranspose2d``.
-        bias: False; the probe's heights are one.
+        bias: False; a constant added to the probe does a bias's work.
         dilation: the step between a probe's points.
         **options: the [shared options][lmm_torch.nn.Morphology] that are not about the border.
 

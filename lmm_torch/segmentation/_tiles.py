@@ -16,8 +16,6 @@ from .._adapters.nets import USUAL_MULTIPLE, AnyNet, contract_of, probabilities_
 from ..nn import PictureStatistic
 
 # Each tile has a margin as wide as the net can see, and lies on the grid of its coarsest level.
-
-
 Box = tuple[slice, slice]
 # The axes along which a picture is mirrored.
 View = tuple[int, ...]

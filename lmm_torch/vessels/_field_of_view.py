@@ -79,8 +79,6 @@ def is_round(fov: Tensor) -> bool:
 
 
 # Edges are measured as ratios of brightness, so the rim is as plain in a shadow as in full light.
-
-
 Array = NDArray[Any]
 _SEARCH_SIDE = 256
 _GUESSES = 3000

@@ -1,4 +1,4 @@
-"""Thinning, in a plane (Rosenfeld, 1975) and in a volume (Bertrand, 1994)."""
+"""Thinning, in a plane (Rosenfeld, 1975) and in a volume (Bertrand and Malandain, 1994)."""
 
 import functools
 import itertools
@@ -8,8 +8,6 @@ import numpy as np
 
 # There, all the simple points that face one side can go at once. A row is words of bits, with its
 # first pixel lowest. The image has a margin of one row and one word, which is 0.
-
-
 _ONE = np.uint64(1)
 _LAST = np.uint64(63)
 _SIDES = 4
@@ -85,10 +83,9 @@ def peel(words: Any, pitch: int) -> None:
             settles_at[max(stretch - reach, 0) : stretch + reach + 1] = step + _SIDES
 
 
-# A pixel's neighbours are the bits of one number. It is *simple* if they hold one piece of the mask,
-# and one of the background that touches a face. Removing it then changes no topology.
-
-
+# In a volume, a voxel's neighbours are the bits of one number. It is *simple* if they hold one
+# piece of the mask, and one of the background that touches a face. Removing it then changes no
+# topology.
 _REMOVABLE = 1
 _NEEDED = 2
 

@@ -14,8 +14,6 @@ from ..terms import Rank
 from ..window import Window
 
 # It writes two images for each rectangle, where the general selection writes one for each tap.
-
-
 Run = tuple[int, int]
 
 
@@ -50,8 +48,6 @@ def largest(padded: Tensor, footprint: NDArray[np.bool_], window: Window) -> Ten
 
 
 # It takes one row of the probe at a time, so the graph grows with the probe's side, not its area.
-
-
 def _rows(padded: Tensor, bank: Tensor, window: Window) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield pixels and heights that broadcast to ``(N, groups, out // groups, *size, taps)``."""
     depth, *kernel = bank.shape[1:]
