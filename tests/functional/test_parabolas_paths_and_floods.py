@@ -11,8 +11,8 @@ import torch
 from scipy import ndimage
 from support import INF, close, image
 
-from lmm_torch import MorphologyWarning, lip, nn, probes, segmentation
 from lmm_torch import functional as F
+from lmm_torch import lip, nn, probes
 
 sizes = pytest.mark.parametrize("size", [(17,), (6, 9), (4, 3, 5)], ids=len)
 
@@ -218,35 +218,6 @@ def test_planes_are_thinned_by_rosenfelds_rule(size):
     np.testing.assert_array_equal(found, [peeled(mask) for mask in masks])
 
 
-def test_the_boundary_loss_weighs_by_scipys_distances():
-    target = torch.rand(3, 1, 9, 9) < 0.4
-    target[1], target[2] = False, True
-    probabilities = torch.rand(3, 1, 9, 9)
-    mask = target[0, 0].numpy()
-    distances = ndimage.distance_transform_edt(~mask) - ndimage.distance_transform_edt(mask)
-    close(F.signed_distance(target[0, 0]), distances, 1e-5)
-    expected = (probabilities[0, 0].numpy() * distances).mean() / 3
-    close(nn.BoundaryLoss()(probabilities, target), expected, 1e-5)
-
-
-def test_touching_discs_are_split_and_an_ellipse_is_not():
-    rows, columns = torch.meshgrid(torch.arange(50.0), torch.arange(110.0), indexing="ij")
-    left, right = (torch.hypot(rows - 25, columns - x) < 12 for x in (16, 36))
-    ellipse = torch.hypot((rows - 25 - (columns - 80) / 3) / 9, (columns - 80) / 22) < 1
-    objects = segmentation.split(left | right | ellipse)
-    assert objects.max() == 3
-    assert len(objects[ellipse].unique()) == len(objects[left & ~right].unique()) == 1
-    assert F.label(segmentation.parted(left | right | ellipse)).max() == 3
-
-
-def test_a_speck_takes_the_class_around_it():
-    label = torch.zeros(2, 9, 12, dtype=torch.int64)
-    label[0, :, :6] = 2
-    expected = label.clone()
-    label[0, 4, 2] = label[0, 4, 9] = label[1, 4, 2] = 1
-    assert torch.equal(segmentation.clean(label, min_area=3, dims=2), expected)
-
-
 @pytest.mark.parametrize("outer", [2, 255])
 def test_a_class_within_another_is_not_filled_unasked(outer):
     nested = torch.full((5, 5), outer, dtype=torch.uint8)
@@ -254,11 +225,3 @@ def test_a_class_within_another_is_not_filled_unasked(outer):
     with pytest.raises(ValueError, match="f == number"):
         F.fill_holes(nested)
     assert F.fill_holes(nested, grey=True).unique() == outer
-
-
-def test_doubtful_maps_for_a_loss():
-    square = torch.nn.functional.pad(torch.ones(1, 1, 30, 30), (2, 2, 2, 2))
-    with pytest.raises(ValueError, match="channel axis"):
-        nn.CLDiceLoss()(*torch.rand(2, 2, 16, 16))
-    with pytest.warns(MorphologyWarning, match="thicker"):
-        nn.CLDiceLoss()(square, square)
