@@ -55,12 +55,6 @@ class LinearFront(light.ContrastFront):
         self.lines = LineMeans(self.lines)
 
 
-class LinearStem(light.ContrastStem):
-    def __init__(self) -> None:
-        super().__init__(regional=True)
-        self.lines = LineMeans(self.lines)
-
-
 class LinearDeshadow(light.Deshadow):
     def __init__(self, sigma: float) -> None:
         super().__init__()

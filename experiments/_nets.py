@@ -7,17 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
-from torch import Tensor
 
 from lmm_torch import training
-
-
-class Centred(torch.nn.Module):
-    out_channels = 3
-
-    def forward(self, image: Tensor) -> Tensor:
-        return (image - 0.5) * 4
 
 
 def fit(

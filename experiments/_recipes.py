@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import Timer
 
 from lmm_torch import cli, models
 
-# With these, pretrained.yaml is the recipe of version 0.3.
+# With these, pretrained.yaml cancels exposure, and does nothing against real darkness.
 FOR_EXPOSURE_ALONE = {
     "model.net.init_args.front": "frozen",
     "model.dim": "null",

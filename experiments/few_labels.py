@@ -19,7 +19,7 @@ import torch
 from _common import add_training_flags, launch, make_parser, print_table, with_spread
 from _forest import Forest
 from _nets import fingerprint, remembered
-from _recipes import FOR_EXPOSURE_ALONE, train
+from _recipes import train
 from torch import Tensor
 
 from lmm_torch import data, models, segmentation, vessels
@@ -43,7 +43,6 @@ TASKS = {
     "scribbles": Task("angiograms", 2, ("test",)),
 }
 IN_FLOAT32 = {"trainer.precision": "32-true"}
-SHADOWS = {"class_path": "lmm_torch.data.transforms.RandomShadow", "init_args": {"p": 0.35}}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "fine": ("fine", {}),
     "morphological": ("morphological", IN_FLOAT32),
@@ -51,12 +50,7 @@ RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
         "morphological",
         IN_FLOAT32 | {"model.net": json.dumps({"class_path": "_controls.ConvolutionalUNet"})},
     ),
-    "pretrained_0.3": ("pretrained", FOR_EXPOSURE_ALONE),
-    "pretrained_0.3_twice": ("pretrained", FOR_EXPOSURE_ALONE | {"model.net.init_args.zoom": 2}),
-    "pretrained_0.3_shadows": (
-        "pretrained",
-        FOR_EXPOSURE_ALONE | {"data.transform+": json.dumps(SHADOWS)},
-    ),
+    "pretrained": ("pretrained", {}),
 }
 
 

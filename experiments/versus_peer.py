@@ -42,13 +42,9 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "no_front": ("pretrained", {"model.net.init_args.front": "null"}),
     "contrast_front": ("pretrained", {"model.net.init_args.front": "contrast"}),
     "invariant_front": ("pretrained", FOR_EXPOSURE_ALONE),
-    "plain_gain": ("pretrained", control("front", "Gain")),
-    "grey_gain": ("pretrained", control("front", "GreyGain")),
     "grey_blur_gain": ("pretrained", control("front", "GreyBlurGain")),
     "linear": ("pretrained", control("front", "LinearFront")),
     "general": ("general", {}),
-    "general_learned": ("general", {"model.net.init_args.learnable": "true"}),
-    "general_linear": ("general", control("stem", "LinearStem")),
 }
 
 

@@ -1,21 +1,16 @@
 """Each script runs small, saves its figure, and bears out its claim."""
 
-import re
 import shutil
 
-import ablation
 import asplund_matching
 import drive_darkening
-import drop_in
 import exposure_top_hat
 import few_labels
 import frozen_cracks
 import frozen_detector
-import frozen_nets
 import gallery
 import learn_probe
 import pytest
-import real_light
 import shadowed_pages
 import signals
 import spiral
@@ -98,19 +93,6 @@ def test_drive_darkening(launch, folder, tmp_path, capsys):
     assert torch.equal(errors.unique(dim=0), drive_darkening.ERROR_COLOURS.unique(dim=0))
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_ablation(launch, folder, monkeypatch):
-    monkeypatch.setattr(ablation, "STRENGTHS", (0, 230))
-    curves = launch(ablation, folder, "--steps", 8, "--seeds", 1, "--precision", "32-true")
-    assert [curve.shape for curve in curves.values()] == [(1, 2, 2)] * 6
-    assert curves["stem, learned probes"][0, 1, 0] > 0.7
-
-
-def test_drop_in(launch, real_data):
-    results = launch(drop_in, real_data / "FashionMNIST", "--steps", 40, "--test-images", 200)
-    assert results["stem"][4] > results["plain"][4] + 0.2
-
-
 def test_benchmark_checks_results_before_timing(launch, capsys, threads):
     launch(benchmark, "--only", "flat rank SciPy", "--seconds", 0.01)
     assert "median, 15" in capsys.readouterr().out
@@ -137,32 +119,6 @@ def test_counts_on_a_gpu():
     # Bytes grow with the pixels, of which a real view has 25 times as many.
     assert counts.fundus_view(160).allocated * 25 < 4e9
     assert large[2] < 20 < counts.count("Dilation, 3", counts.reference)[2]
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_real_light_and_frozen_nets(launch, tmp_path, monkeypatch):
-    for split in ("train", "val", "test", "dusk"):
-        draw_shapes(tmp_path / "scenes" / split, 2)
-    monkeypatch.setattr(real_light, "CAMVID", {"classes": 3, "ignore": 255})
-    monkeypatch.setattr(
-        real_light, "FRONTS", {n: real_light.FRONTS[n] for n in ("RGB", "our stem")}
-    )
-    flags = ("--camvid", tmp_path / "scenes", "--steps", 2, "--precision", "32-true")
-    results = launch(real_light, *flags, "--seeds", 1)
-    assert [scores.shape for scores in results.values()] == [(2,)] * 2
-    found = launch(frozen_nets, *flags)["camvid"]
-    assert len(found) == 5
-    assert all(0 < score <= 1 for scores in found.values() for score in scores)
-
-
-def test_no_tile_is_on_both_sides(real_data, tmp_path):
-    real_light.split_tiles(real_data / "tiles", tmp_path)
-    numbers = [
-        torch.tensor([int(path.stem.split("_")[-1]) for path in tmp_path.glob(f"{name}/*.jpg")])
-        for name in ("bright", "exposure*")
-    ]
-    assert (numbers[0][:, None] - numbers[1]).abs().min() >= 1000
-    assert all(re.search("exp[56]", path.name) for path in (tmp_path / "bright").iterdir())
 
 
 @pytest.mark.filterwarnings("ignore")
