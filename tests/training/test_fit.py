@@ -2,6 +2,7 @@
 
 import datetime
 import errno
+import re
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import yaml
 from support import ROOT, close
 
 from lmm_torch import data, models, training, vessels
+from lmm_torch.cli import _fit, _flags
 from lmm_torch.training import _trainer
 from lmm_torch.training._runs import RunFolder
 
@@ -192,3 +194,8 @@ def test_a_picture_of_one_pixel(fit, run, shapes, tmp_path):
         status, _, lines = run(*words, "--model", model)
         assert status == len(lines) <= 1
     assert data.read_label(tmp_path / "out/dot_mask.png").shape == (1, 1)
+
+
+def test_every_flag_in_the_short_help_is_a_setting():
+    listed = {usage.split()[0] for flags in _flags.FIT_FLAGS.values() for usage in flags}
+    assert listed <= set(re.findall(r"--[\w.]+", _fit.make_fit_parser([]).format_help()))
