@@ -234,9 +234,7 @@ def bound_for(M: float | None, f: Tensor, name: str = "this operator") -> float:
     return DEFAULT_M
 
 
-_OUR_FOLDERS = tuple(
-    os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__)
-)
+_OUR_FOLDERS = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
 
 
 class MorphologyWarning(UserWarning):
