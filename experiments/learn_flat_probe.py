@@ -4,18 +4,19 @@ Training is Adam at one rate, with anneal_temperature and nothing else. The erro
 other pictures, in percent of their range, which is 0 to 255 at M=256, and 0 to 1 at M=inf.
 """
 
+import gzip
 import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from _common import launch, make_parser, print_table
-from drop_in import read_split
 from torch import Tensor
 
+from lmm_torch import data, nn, probes
 from lmm_torch import functional as F
-from lmm_torch import nn, probes
 
 OPERATORS = {F.dilation: nn.Dilation, F.opening: nn.Opening, F.closing: nn.Closing}
 OFFSETS = torch.arange(-3, 4).abs()
@@ -27,6 +28,19 @@ SHAPES = {
 }
 BATCH = 4
 HELD_OUT = 200
+
+
+def read_split(root: Path, split: str) -> tuple[Tensor, Tensor]:
+    """torchvision's reader takes unzipped files only, and the set ships zipped."""
+
+    def read(name: str, header: int) -> Tensor:
+        path = next(root.rglob(f"{split}-{name}-ubyte*"), None)
+        if path is None:
+            raise data.FileError(root, f"no {split}-{name}-ubyte file of Fashion-MNIST here")
+        raw = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        return torch.tensor(np.frombuffer(raw, np.uint8, offset=header))
+
+    return read("images-idx3", 16).view(-1, 1, 28, 28), read("labels-idx1", 8).long()
 
 
 def learn(layer: nn.Morphology, inputs: Tensor, targets: Tensor, steps: int, rate: float) -> float:
