@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import reference
 from .dispatch.backends import implementation
-from .isomorphism import xi_inverse
+from .isomorphism import xi, xi_inverse
 from .residues import difference, never_negative
 
 
@@ -50,9 +50,18 @@ class LostLight(torch.autograd.Function):
         return *(grad * slopes).unbind(), None
 
 
+def _is_fused(f: Tensor) -> bool:
+    backend = implementation(f)
+    return hasattr(backend, "lost_light") and backend is not reference
+
+
+def log_light(f: Tensor, M: float) -> Tensor:
+    """Up to a constant. On a CPU it is rounded as ``xi`` is, so that every way gives one result."""
+    return LogLight.apply(f, M) if _is_fused(f) else xi(f, M) / -M
+
+
 def lost_light(darker: Tensor, brighter: Tensor, M: float) -> Tensor:
     """The LIP difference of two logarithms of light, never below 0. On a GPU it is one launch."""
-    backend = implementation(darker)
-    if hasattr(backend, "lost_light") and backend is not reference:
+    if _is_fused(darker):
         return LostLight.apply(darker, brighter, M)
     return xi_inverse(never_negative(difference(brighter, darker)) * M, M)

@@ -89,7 +89,8 @@ def smooth_morphology(
 
     # Each output scales the image by its own alpha, so a group's outputs are taken in turn.
     groups = u.shape[1] // w.shape[1]
-    spread = _spread_of(u, groups, unit) if call.M == math.inf else u.new_full((), unit)
+    may_be_coarse = call.M == math.inf and u.dtype != torch.float64
+    spread = _spread_of(u, groups, unit) if may_be_coarse else u.new_full((), unit)
     banks = w.unflatten(0, (groups, -1)).unbind(1)
     alphas = alpha.expand(len(w)).reshape(groups, -1).unbind(1)
     means = [_weighted_mean(u, *each, spread, window) for each in zip(banks, alphas, strict=True)]

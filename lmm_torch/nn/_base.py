@@ -13,6 +13,7 @@ from .. import lip
 from .._checks import (
     DEFAULT_M,
     check_choice,
+    check_grey_levels,
     check_tensor,
     integer,
     kernel_shape,
@@ -391,6 +392,10 @@ class Morphology(Tempered, WithBools):
     def _general(self, f: Tensor) -> Tensor:
         # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
         dtype, working = float_dtypes(f, self.weight)
+        if type(self)._operator in _direct.HATS and self._sees_its_weights():
+            check_grey_levels(f, self.M, "f")
+            residue = self._in_xi_space(isomorphism.xi(f.to(working), self.M))
+            return isomorphism.xi_inverse(residue, self.M).to(dtype)
         # Outside xi-space, the slope of xi would be that at the soft result.
         if self.merge == "sum" or (self.straight_through and self._sees_its_weights()):
             total = self._in_xi_space(lip.xi(f.to(working), self.M))

@@ -21,7 +21,7 @@ from .._kernels.window import Window
 from ..functional._geometry import Geometry
 
 _SIGNS = {F.dilation: 1, F.rank_max: 1, F.erosion: -1, F.rank_min: -1}
-_HATS = {F.top_hat: 1, F.bottom_hat: -1}
+HATS = {F.top_hat: 1, F.bottom_hat: -1}
 _FLOATS = (torch.float32, torch.float64)
 
 
@@ -103,7 +103,7 @@ def _hat(layer: Any, f: Tensor, sign: int) -> Tensor | None:
     if layer.M == math.inf or not keeps_size:
         return None
     check_grey_levels(f, layer.M, "f")
-    light = hats.LogLight.apply(f, layer.M)
+    light = hats.log_light(f, layer.M)
     halfway = _select(layer, light, sign, sign < 0, math.inf, layer.groups)
     if halfway is None:
         return None
@@ -126,6 +126,6 @@ def result_of(layer: Any, f: Tensor) -> Tensor | None:
     if operator in _SIGNS and _takes_the_short_way(layer, f):
         sign = _SIGNS[operator]
         return _select(layer, f, sign, sign > 0, layer.M, layer.groups)
-    if operator in _HATS and _takes_the_short_way(layer, f):
-        return _hat(layer, f, _HATS[operator])
+    if operator in HATS and _takes_the_short_way(layer, f):
+        return _hat(layer, f, HATS[operator])
     return None

@@ -66,9 +66,9 @@ def test_deep_copies_give_the_same_mask(run, folder, tmp_path):
         tifffile.imwrite(
             tmp_path / f"{bits}.tif", (pixels * (2**bits - 1)).round().astype(np.uint16)
         )
-    assert (
-        run("segment", tmp_path, folder / "images/a.png", "--out", tmp_path / "out", *PROBE)[0] == 0
-    )
+        words = (tmp_path / f"{bits}.tif", "--bits", bits, "--out", tmp_path / "out")
+        assert run("segment", *words, *PROBE)[0] == 0
+    assert run("segment", folder / "images/a.png", "--out", tmp_path / "out", *PROBE)[0] == 0
     clean, *copies = (data.read_mask(tmp_path / f"out/{n}_mask.png") for n in ("a", 8, 12, 16))
     assert max((copy != clean).float().mean() for copy in copies) < 0.003
 
@@ -303,7 +303,8 @@ def test_apply_reads_its_own_values_back(run, folder, tmp_path):
         ("erosion", tmp_path / "dilation.npy"),
         ("closing", source),
     ):
-        assert run("apply", name, given, *probe, "--out", tmp_path / f"{name}.npy")[0] == 0
+        flags = [*probe, "--levels"] if given.suffix == ".npy" else probe
+        assert run("apply", name, given, *flags, "--out", tmp_path / f"{name}.npy")[0] == 0
     np.testing.assert_allclose(
         *(np.load(tmp_path / f"{n}.npy") for n in ("erosion", "closing")), atol=1e-3
     )

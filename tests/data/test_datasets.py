@@ -34,7 +34,9 @@ def test_layouts_are_recognised(tmp_path, kind):
         if name.endswith(".gz"):
             (tmp_path / name).write_bytes(gzip.compress(path.read_bytes()))
             path.unlink()
-    dataset = data.open_dataset(tmp_path, transforms=v2.RandomHorizontalFlip(1))
+    dataset = data.open_dataset(
+        tmp_path, transforms=v2.RandomHorizontalFlip(1), framing=vessels.FundusFraming()
+    )
     assert (type(dataset), len(dataset)) == (kind, 1)
     found_image, found = dataset[0]
     assert torch.equal(found_image, image.flip(-1))

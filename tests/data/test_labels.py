@@ -163,8 +163,10 @@ def test_values_far_apart_are_as_many_classes(save, values):
 
 
 def test_an_ignored_zero_is_no_class(save):
-    for asked in (None, 2, 3, [0, 1, 2]):
-        assert data.find_classes([save(NUMBERS)], asked, ignore=0).values == (1, 2)
+    assert data.find_classes([save(NUMBERS)], [0, 1, 2], ignore=0).values == (1, 2)
+    for asked in (None, 2, 3):
+        with pytest.raises(data.FileError, match="unclear whether 1 or 2 marks the objects"):
+            data.find_classes([save(NUMBERS)], asked, ignore=0)
 
 
 def test_values_can_be_merged(save):

@@ -214,7 +214,7 @@ def peeled(mask):
 @pytest.mark.parametrize("size", [(1, 1), (5, 64), (300, 129), (7, 17000)], ids=str)
 def test_planes_are_thinned_by_rosenfelds_rule(size):
     masks = np.stack([ndimage.gaussian_filter(torch.randn(size), blur) > 0 for blur in (0.5, 9)])
-    found = F.thin(torch.from_numpy(masks))
+    found = F.thin(torch.from_numpy(masks), dims=2)
     np.testing.assert_array_equal(found, [peeled(mask) for mask in masks])
 
 

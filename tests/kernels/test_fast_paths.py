@@ -154,8 +154,8 @@ def test_threads_and_the_plain_pool_change_nothing(threads, monkeypatch, shape):
 def test_a_probe_changed_in_place_is_planned_again():
     f, b = image(5, 5), torch.zeros(3, 3, dtype=torch.float64)
     before = F.dilation(f, b, M=INF)
-    b.data += 1
-    close(F.dilation(f, b, M=INF), before + 1, 0)
+    b.data += 2
+    close(F.dilation(f, b, M=INF), before + 2, 0)
 
 
 def agree(compute, tolerance=0):
@@ -329,7 +329,9 @@ def test_low_ranks_of_wide_probes(k, kind):
         b.view(-1)[torch.arange(k + 4) * 272 % 441] += 5  # The kernel's own walk.
     terms = torch.nn.functional.unfold(f[None, None], 21)[0] + b.view(-1, 1)
     expected = terms.topk(k, 0).values[-1].view(10, 50)
-    assert torch.equal(F.rank_max(f, b.flip(0, 1), k, M=INF, padding="valid"), expected)
+    assert torch.equal(
+        F.rank_max(f, probes.heights(b.flip(0, 1)), k, M=INF, padding="valid"), expected
+    )
 
 
 def test_long_lines_are_shared_among_threads(threads):

@@ -354,7 +354,7 @@ def test_nothing_is_kept_for_a_graph(device, monkeypatch):
     from lmm_torch._kernels import gpu
     from lmm_torch._kernels.dispatch import ops
 
-    image, bank = torch.rand(2, 1, 1, 1, 3, 3, device=device)
+    image, bank = 100 * torch.rand(2, 1, 1, 1, 3, 3, device=device)
     window = Window((1, 1, 1), (1, 1, 1), (0, 1, 1), (0, 1, 1))
     with lmm_torch.backend("triton"):
         F.dilation(image.clone().requires_grad_(), bank[0, 0]).sum().backward()

@@ -108,7 +108,7 @@ def test_a_set_beyond_memory_gives_the_same_patches(shapes):
             str(shapes),
             patch_size=32,
             sampler=training.PatchSampler(focus=0.5),
-            transform=training.Augmentation(faults=0.5, spots=0.5),
+            transform=data.transforms.Augmentation(faults=0.5, spots=0.5),
             memory=memory,
         )
         module.setup("fit")

@@ -173,7 +173,7 @@ def test_where_f1_is_flat_the_threshold_is_far_from_both_ends(slack, expected):
     counts = torch.zeros(2, 2, 10_000, dtype=torch.int64)
     counts[:, 0, 300] = 9000
     counts[:, 1, 9700] = 1000
-    assert _task.scores(counts, None, slack)["threshold"] == pytest.approx(expected, abs=0.02)
+    assert _task._scores_of(counts, None, slack)["threshold"] == pytest.approx(expected, abs=0.02)
 
 
 def test_beside_a_corner_that_is_labelled_in_full_nothing_counts(tmp_path):

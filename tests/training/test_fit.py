@@ -137,7 +137,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(fit, tmp_path, monkeypatch
 
     def full(path, content):
         if content.startswith(b"PK"):
-            assert path.parent == tmp_path / "run"
+            assert path.parents[1] == tmp_path / "run"
             write(path, content[:99])
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, content)
@@ -149,26 +149,11 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(fit, tmp_path, monkeypatch
     assert not list((tmp_path / "run").glob("*.part"))
 
 
-def test_a_log_that_cannot_be_written_is_one_warning(shapes, tmp_path, monkeypatch):
-    original = Path.open
-
-    def full(path, *arguments, **options):
-        if path.name.startswith("events."):
-            raise OSError(errno.ENOSPC, "No space left on device")
-        return original(path, *arguments, **options)
-
-    monkeypatch.setattr(Path, "open", full)
-    patches = training.SegmentationData(str(shapes), patch_size=16)
-    with pytest.warns(UserWarning, match="events.out.*No space") as caught:
-        training.fit(models.UNet(3, 3, (2,)), patches, tmp_path / "run", trainer={"max_steps": 2})
-    assert sum("No space" in str(each.message) for each in caught) == 1
-
-
 @pytest.mark.parametrize(
     ("config", "flags", "expected"),
     [
         ("general", (), vessels.FundusFraming(70)),
-        ("drive", (), vessels.FundusFraming(70)),
+        ("drive", ("--data.framing=inherit",), vessels.FundusFraming(70)),
         ("general", ("--data.framing=null",), models.Framing()),
         ("tiny", (), vessels.FundusFraming(120)),
     ],

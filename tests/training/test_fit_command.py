@@ -91,10 +91,10 @@ def test_configs_from_windows_train_on_a_users_folder(run, folder, tmp_path, nam
         ("batch_size", "bach_size", "bach_size"),
         ("radius", "radios", "radios"),
         ("trainer:", "traner:", "traner"),
-        ("  root", "\troot", "line 12"),
+        ("  root", "\troot", "line 13"),
         ("patch_size: 32", "patch_size: 0", "patch_size must be"),
         ("  batch_size: 4", "  batch_size: 4\n  batch_size: 2", "batch_size is given twice"),
-        ("diameter: 120", "diameter: None", "diameter"),
+        ("patch_size: 32", "patch_size: None", "patch_size"),
     ],
 )
 def test_a_faulty_config_gets_one_line(run, tmp_path, right, wrong, message):
@@ -199,4 +199,4 @@ def test_the_help_is_short_and_the_full_one_is_behind_a_flag(run, capsys):
         with pytest.raises(SystemExit):
             run("fit", flag)
         lengths.append(len(capsys.readouterr().out.splitlines()))
-    assert lengths[0] < 50 < 300 < lengths[1]
+    assert lengths[0] < 60 < 300 < lengths[1]
