@@ -1,8 +1,11 @@
 """How operands are read: numbers, spatial axes, footprints and the range of an image."""
 
 import math
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,6 +76,69 @@ def _by_shape(f: Tensor, are_classes: bool) -> int:
 def check_implied(dims: int | None, implied: int, name: str) -> None:
     if dims not in (None, implied):
         raise ValueError(f"dims is {dims}, but {name} has {implied} axes")
+
+
+# One size of a pixel for all axes, one for each axis, or such a row for each sample.
+Spacing = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
+Steps = tuple[float, ...]
+
+
+def spacings_of(
+    f: Tensor, spacing: Spacing, dims: int | None, are_classes: bool = False
+) -> list[Steps]:
+    """The steps of all samples, or those of each along the first axis. They imply ``dims``."""
+    given: Any = 1 if spacing is None else spacing
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(given, numbers.Real):
+        given = [given] * spatial_dims(f, dims, are_classes=are_classes)
+    try:
+        is_each = any(np.ndim(entry) for entry in given)
+        rows = [tuple(float(step + 0) for step in row) for row in (given if is_each else [given])]
+    except (TypeError, ValueError):
+        rows = [()]
+    axes = len(rows[0])
+    are_sizes = all(len(row) == axes and all(1e-12 <= n <= 1e12 for n in row) for row in rows)
+    if not (are_sizes and 1 <= axes <= min(f.dim(), 3)):
+        raise ValueError(
+            "spacing must hold a number from 1e-12 to 1e12 for each of 1 to 3 axes, or such a row "
+            f"for each sample; got {spacing!r:.200} for {tuple(f.shape)}"
+        )
+    check_implied(dims, axes, "spacing")
+    if len(rows) > 1 and (f.dim() == axes or len(rows) != len(f)):
+        raise ValueError(f"spacing has {len(rows)} rows, but {tuple(f.shape)} is no batch of those")
+    return rows[:1] if len(set(rows)) == 1 else rows
+
+
+def by_spacing(function: Callable[..., Tensor], spacings: list[Steps], *batches: Tensor) -> Tensor:
+    """``function(*batches, steps)``, sample by sample if their steps differ."""
+    if len(spacings) == 1:
+        return function(*batches, spacings[0])
+    return torch.stack([function(*each) for each in zip(*batches, spacings, strict=True)])
+
+
+def as_label_map(y: Tensor, name: str = "y") -> Tensor:
+    """As a plain tensor, in a type that torch and the kernels both compute with."""
+    check_tensor(y, name)
+    if y.is_floating_point():
+        raise TypeError(
+            f"{name} must be a map of integers, got {y.dtype}; pass {name}.long() for class "
+            "numbers, or the argmax of scores"
+        )
+    y = y.as_subclass(Tensor)
+    wider = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.int64}
+    return y.to(wider.get(y.dtype, y.dtype))
+
+
+def void_in(y: Tensor, ignore_index: int | None) -> int | None:
+    """``ignore_index``, or None if the map cannot hold it; torch would wrap it round."""
+    if ignore_index is None:
+        return None
+    if isinstance(ignore_index, bool) or not isinstance(ignore_index, numbers.Integral):
+        raise ValueError(f"ignore_index must be an integer or None, got {ignore_index!r}")
+    if y.dtype == torch.bool:
+        return int(ignore_index) if ignore_index in (0, 1) else None
+    limits = torch.iinfo(y.dtype)
+    return int(ignore_index) if limits.min <= ignore_index <= limits.max else None
 
 
 _KNOWN = "_lmm_torch_heights"

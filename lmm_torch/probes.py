@@ -16,13 +16,14 @@ from torch.types import Device
 
 from . import lip
 from ._checks import check_tensor, integer, kernel_shape, per_axis
-from ._operands import as_probe, float_dtypes, known_heights, round_half_away
+from ._operands import as_probe, float_dtypes, known_heights, round_half_away, spacings_of
 
 __all__ = [
     "ball",
     "box",
     "diamond",
     "disc",
+    "ellipsoid",
     "from_image",
     "gaussian",
     "gaussian_with_ring",
@@ -103,6 +104,28 @@ def ball(radius: float, *, device: Device = None) -> Tensor:
         [1, 5, 1]
     """
     return disc(radius, 3, device=device)
+
+
+def ellipsoid(radius: float, spacing: Sequence[float], *, device: Device = None) -> Tensor:
+    """A disc or a ball in real units, on pixels whose sides differ, as a bool tensor.
+
+    Args:
+        radius: in the unit of ``spacing``.
+        spacing: the size of a pixel along each of 1 to 3 axes.
+        device: where to put it.
+
+    Examples:
+        >>> probes.ellipsoid(2, (2, 1)).sum(1).tolist()
+        [1, 5, 1]
+    """
+    if isinstance(spacing, (int, float)):
+        raise ValueError(f"spacing must hold a number for each axis, got {spacing!r}")
+    (steps,) = spacings_of(torch.empty(1, 1, 1, device="cpu"), spacing, None)
+    # A point at just that distance counts, however the two are rounded.
+    radius *= 1 + 1e-6
+    squares = [(_offsets(radius / step, 1)[0] * step) ** 2 for step in steps]
+    total = functools.reduce(torch.add, torch.meshgrid(*squares, indexing="ij"))
+    return _placed(total <= radius**2, device)
 
 
 def diamond(radius: int, dims: int = 2, *, device: Device = None) -> Tensor:

@@ -1,15 +1,12 @@
 """A dilation or an erosion by a parabola along one axis, however wide."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import connected
 from .dispatch import modes
 from .dispatch.backends import implementation
-from .dispatch.guard import Guarded
 
 
 def _find_sources(lines: Tensor, weights: Tensor) -> Tensor:
@@ -60,13 +57,3 @@ def filter_along(u: Tensor, weight: Tensor, sign: int, axis: int) -> Tensor:
             lines = u.detach().reshape(len(weights), u.shape[axis], -1)
             return shortcut(lines, weights, sign).view(u.shape)
     return _filter_lines(u.movedim(axis, -1).contiguous(), weight, sign).movedim(-1, axis)
-
-
-def distances(mask: Tensor, spacing: tuple[float, ...]) -> Tensor:
-    """As ``connected.distances``, on any device: its square is an erosion by a paraboloid."""
-    if mask.is_cpu and not isinstance(implementation(mask), Guarded):
-        return connected.distances(mask, spacing)
-    u = torch.zeros_like(mask, dtype=torch.float32).masked_fill_(mask, -math.inf)
-    for axis in range(-1, -len(spacing) - 1, -1):
-        u = filter_along(u, u.new_full((), spacing[axis] ** 2), 1, axis)
-    return u.contiguous().abs_().sqrt_()

@@ -1,60 +1,99 @@
 """Operators on masks: labelling, distances, patterns and skeletons."""
 
 import math
-import numbers
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
 from .. import probes
 from .._checks import check_tensor, integer
-from .._kernels import connected, parabolic
-from .._operands import as_footprint, check_implied, spatial_dims
+from .._kernels import connected, distances
+from .._kernels.connected.pieces import pieces
+from .._operands import (
+    Spacing,
+    as_footprint,
+    as_label_map,
+    by_spacing,
+    spacings_of,
+    spatial_dims,
+    void_in,
+)
 from ._basic import dilation, erosion
 from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
 
 
-def label(mask: Tensor, footprint: Tensor | None = None, *, dims: int | None = None) -> Tensor:
-    """Number the connected pieces in scan order, from 1 in each image; the background is 0.
+def label(
+    mask: Tensor,
+    footprint: Tensor | None = None,
+    *,
+    dims: int | None = None,
+    dtype: torch.dtype = torch.int64,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Number the connected pieces in scan order, from 1 in each image; the ground is 0.
 
-    It equals ``scipy.ndimage.label`` with the same structure, and goes through the CPU. An empty
-    mask gives zeros, and one that is all true gives ones.
+    A mask gives what ``scipy.ndimage.label`` does with the same structure. In a label map a piece
+    is of one value, as in ``skimage.measure.label``.
 
     Source: Rosenfeld and Pfaltz, Journal of the ACM, 1966.
 
     Args:
-        mask: bool ``(..., *size)``.
+        mask: bool or integers, ``(..., *size)``, which is also the result's shape.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
             default is 3 along each spatial axis.
         dims: how many of the last axes are spatial, if the shape leaves that open.
-
-    Returns:
-        int64 of the mask's shape.
+        dtype: ``torch.int64``, or ``torch.int32``, which is quicker to write.
+        ignore_index: a value that counts as ground.
 
     Examples:
         >>> F.label(torch.tensor([True, True, False, True]))
         tensor([1, 1, 0, 2])
+        >>> F.label(torch.tensor([7, 7, 3, 7]))
+        tensor([1, 1, 2, 3])
     """
-    check_mask(mask)
-    found = connected.pieces(*as_volumes(mask, connectivity(mask, footprint, dims, "mask")))
-    return found.painted(found.numbers(), torch.int64).view(mask.shape).to(mask.device)
+    y = as_label_map(mask, "mask")
+    if dtype not in (torch.int32, torch.int64):
+        raise ValueError(f"dtype must be torch.int32 or torch.int64, got {dtype}")
+    if footprint is None:
+        dims = spatial_dims(y, dims, are_classes=y.dtype != torch.bool)
+    void = void_in(y, ignore_index)
+    y = y if void is None else y * (y != void)
+    found = pieces(*as_volumes(y, connectivity(y, footprint, dims, "mask")))
+    return found.runs.painted(found.numbers(), dtype).view(y.shape)
+
+
+@overload
+def distance_transform(
+    mask: Tensor,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    return_indices: Literal[False] = False,
+) -> Tensor: ...
+
+
+@overload
+def distance_transform(
+    mask: Tensor, spacing: Spacing = None, *, dims: int | None = None, return_indices: Literal[True]
+) -> tuple[Tensor, Tensor]: ...
 
 
 def distance_transform(
-    mask: Tensor, spacing: Sequence[float] | None = None, *, dims: int | None = None
-) -> Tensor:
+    mask: Tensor, spacing: Spacing = None, *, dims: int | None = None, return_indices: bool = False
+) -> Tensor | tuple[Tensor, Tensor]:
     """The exact Euclidean distance from each pixel to the nearest false one.
 
-    It equals ``scipy.ndimage.distance_transform_edt``. On a CPU the method is
-    Felzenszwalb and Huttenlocher's (Theory of Computing, 2012). What lies beyond the border is not
-    false, so an image that is all true gives ``inf``.
+    It equals ``scipy.ndimage.distance_transform_edt``, and works axis by axis (Saito and Toriwaki,
+    Pattern Recognition 27, 1994). What lies beyond the border is not false, so an image that is
+    all true gives ``inf``, and indices of -1.
 
     Args:
         mask: bool ``(..., *size)``.
-        spacing: the size of a pixel along each of the last 1 to 3 axes; by default 1.
+        spacing: the size of a pixel along each of the last 1 to 3 axes, or such a row for each
+            sample of the first axis; by default 1.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+        return_indices: also return where that pixel is, as int64 ``(..., dims, *size)``.
 
     Returns:
         float32 of the mask's shape.
@@ -65,22 +104,21 @@ def distance_transform(
     """
     check_mask(mask)
     check_eager(mask)
-    if spacing is None:
-        spacing = (1,) * spatial_dims(mask, dims)
-    steps = tuple(spacing) if hasattr(spacing, "__len__") else ()
-    are_sizes = all(isinstance(n, (numbers.Real, Tensor)) and 1e-12 <= n <= 1e12 for n in steps)
-    if not (are_sizes and 1 <= len(steps) <= min(mask.dim(), 3)):
-        raise ValueError(
-            "spacing must hold a number from 1e-12 to 1e12 for each of 1 to 3 axes; got "
-            f"{spacing!r} for {tuple(mask.shape)}"
-        )
-    check_implied(dims, len(steps), "spacing")
-    return parabolic.distances(mask, tuple(map(float, steps)))
+    spacings = spacings_of(mask, spacing, dims)
+    if not return_indices:
+        return distances.root_of(by_spacing(distances.squares_to_false, spacings, mask))
+    samples = [mask] if len(spacings) == 1 else mask
+    found = [distances.nearest_false(*each) for each in zip(samples, spacings, strict=True)]
+    squares, places = found[0] if len(found) == 1 else map(torch.stack, zip(*found, strict=True))
+    size = mask.shape[-len(spacings[0]) :]
+    indices = [places // size[axis + 1 :].numel() % n for axis, n in enumerate(size)]
+    stacked = torch.stack(
+        [each.masked_fill_(squares.isinf(), -1) for each in indices], -len(size) - 1
+    )
+    return distances.root_of(squares), stacked.long()
 
 
-def signed_distance(
-    mask: Tensor, spacing: Sequence[float] | None = None, *, dims: int | None = None
-) -> Tensor:
+def signed_distance(mask: Tensor, spacing: Spacing = None, *, dims: int | None = None) -> Tensor:
     """``distance_transform(~mask) - distance_transform(mask)``: negative inside the mask.
 
     An empty mask gives ``inf``, and one that is all true ``-inf``.
@@ -89,7 +127,7 @@ def signed_distance(
 
     Args:
         mask: bool ``(..., *size)``.
-        spacing: the size of a pixel along each of the last 1 to 3 axes; by default 1.
+        spacing: as in ``distance_transform``.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
@@ -180,16 +218,27 @@ def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
     dims = spatial_dims(f, dims)
     if not f.numel():
         return f.clone()
-    cross = probes.diamond(1, dims, device=f.device)
-    box = probes.box((3,) * dims, device=f.device)
     level = f.to(torch.promote_types(f.dtype, torch.float32))
+    return soft_skeleton(level, iterations, dims).to(f.dtype)
+
+
+def soft_skeleton(
+    level: Tensor, iterations: int, dims: int, counts: Tensor | None = None
+) -> Tensor:
+    """Pixels that do not count are as those beyond the border."""
+    cross = probes.diamond(1, dims, device=level.device)
+    box = probes.box((3,) * dims, device=level.device)
+
+    def outside_as(value: float, planes: Tensor) -> Tensor:
+        return planes if counts is None else torch.where(counts, planes, value)
+
     found = None
     for _ in range(iterations + 1):
         # This erosion serves both the opening of this level and the next level.
-        eroded = erosion(level, cross, M=math.inf)
+        eroded = outside_as(0, erosion(outside_as(1, level), cross, M=math.inf))
         ridge = (level - dilation(eroded, box, M=math.inf)).relu_()
         if found is not None:
             ridge = found + torch.addcmul(ridge, found, ridge, value=-1).relu_()
         level = eroded
         found = ridge
-    return ridge.to(f.dtype)
+    return ridge

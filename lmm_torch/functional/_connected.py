@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import check_tensor, integer
 from .._kernels import connected
+from .._kernels.connected.pieces import pieces
 from ._basic import dilation, erosion
 from ._geodesic import reconstruction
 from ._neighbourhood import as_volumes, check_mask, connectivity, footprint_for, is_symmetric
@@ -18,9 +19,9 @@ _LEAST_CHANGES = 0.35
 
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
     """The pieces of a mask that hold a seed."""
-    found = connected.pieces(*as_volumes(mask, footprint))
+    found = pieces(*as_volumes(mask, footprint))
     are_seeded = found.hold(seeds.expand_as(mask))
-    return found.painted(are_seeded, torch.bool).view(mask.shape).to(mask.device)
+    return found.runs.painted(are_seeded, torch.bool).view(mask.shape)
 
 
 def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
@@ -164,8 +165,8 @@ def _area_filter(
     if area <= 1 or not f.numel():
         return f.clone()
     if f.dtype == torch.bool:
-        found = connected.pieces(volumes if sign > 0 else ~volumes, points)
-        kept = found.painted(found.areas() >= area, torch.bool).view(f.shape).to(f.device)
+        found = pieces(volumes if sign > 0 else ~volumes, points)
+        kept = found.runs.painted(found.areas() >= area, torch.bool).view(f.shape)
         return kept if sign > 0 else ~kept
     sources = connected.area_sources(volumes, points, area, sign)
     # torch cannot gather its wider unsigned types, but their bits are moved alike.

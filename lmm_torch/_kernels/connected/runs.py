@@ -15,12 +15,15 @@ _PLACES = np.argsort(1 - _BITS, 1, kind="stable").astype(np.uint8)
 # So many edges of a byte, and pixels of a run, are written with no test.
 _USUAL_EDGES = 4
 _STAMP = 8
+_BAND = 4096
+# LLVM knows the sum of bits by these masks, and makes one instruction of it.
+_PAIRS, _FOURS, _EIGHTS, _BYTES = (np.uint64(n * (2**64 // 255)) for n in (0x55, 0x33, 0x0F, 1))
 
 
 def find(packed: Any, width: int) -> tuple[Any, Any]:
     """The bounds, and the first run of each row, from rows of bits with the lowest first."""
     height, length = packed.shape
-    edges = np.zeros((height, length + 1), np.uint8)
+    edges = np.zeros((height, 8 * (length // 8 + 1)), np.uint8)
     for y in range(height):
         bits = packed[y]
         found = edges[y]
@@ -29,31 +32,72 @@ def find(packed: Any, width: int) -> tuple[Any, Any]:
         found = found[1:]
         for x in range(length):
             found[x] ^= bits[x] >> 7
+    # Most words of a real mask hold no edge.
+    words = edges.view(np.uint64)
     count = 0
-    for byte in edges.ravel():
-        count += int(_COUNTS[byte])
+    for word in words.ravel():
+        word -= (word >> np.uint64(1)) & _PAIRS
+        word = (word & _FOURS) + ((word >> np.uint64(2)) & _FOURS)
+        word = (word + (word >> np.uint64(4))) & _EIGHTS
+        count += int((word * _BYTES) >> np.uint64(56))
 
     ends = np.empty(count + _USUAL_EDGES, np.int64)
     firsts = np.zeros(height + 1, np.int64)
     at = 0
     for y in range(height):
-        for x in range(length + 1):
-            byte = edges[y, x]
-            origin = y * width + 8 * x
-            for n in range(_USUAL_EDGES):
-                ends[np.uint64(at + n)] = origin + int(_PLACES[byte, n])
-            for n in range(_USUAL_EDGES, _COUNTS[byte]):
-                ends[np.uint64(at + n)] = origin + int(_PLACES[byte, n])
-            at += int(_COUNTS[byte])
+        for word in range(words.shape[1]):
+            if not words[y, word]:
+                continue
+            for x in range(8 * word, 8 * word + 8):
+                byte = edges[y, np.uint64(x)]
+                origin = y * width + 8 * x
+                for n in range(_USUAL_EDGES):
+                    ends[np.uint64(at + n)] = origin + int(_PLACES[byte, n])
+                for n in range(_USUAL_EDGES, _COUNTS[byte]):
+                    ends[np.uint64(at + n)] = origin + int(_PLACES[byte, n])
+                at += int(_COUNTS[byte])
         firsts[y + 1] = at // 2
     return ends[:count].reshape(count // 2, 2), firsts
 
 
-def singles(rows: Any) -> tuple[Any, Any]:
-    """As ``find``, where neighbours in a row are not joined: each true pixel is a run."""
-    starts = np.flatnonzero(rows)
-    firsts = np.searchsorted(starts, np.arange(len(rows) + 1) * rows.shape[1])
-    return np.stack([starts, starts + 1], 1), firsts
+def find_equal(rows: Any, with_ground: bool) -> tuple[Any, Any, Any]:
+    """As ``find``, for runs of equal value; and those values. Short rows are taken together."""
+    height, width = rows.shape
+    pixels = rows.reshape(-1)
+    band = max(_BAND // width, 1) * width
+    firsts = np.zeros(height + 1, np.int64)
+    bounds = np.empty((band, 2), np.int64)
+    values = np.empty(band, rows.dtype)
+    starts = np.zeros(band + 2, np.int64)
+    changes = np.zeros(8 * (band // 8 + 1), np.uint8)
+    words = changes.view(np.uint64)
+    count = 0
+    for origin in range(0, len(pixels), band):
+        given = pixels[origin : origin + band]
+        for x in range(len(given) - 1):
+            changes[x] = given[x] != given[x + 1]
+        changes[len(given) - 1 :] = 0
+        for x in range(width - 1, len(given) - 1, width):
+            changes[np.uint64(x)] |= with_ground | (given[np.uint64(x)] != 0)
+        found = 1
+        for word in range(len(words)):
+            if words[word]:
+                for x in range(8 * word, 8 * word + 8):
+                    starts[np.uint64(found)] = x + 1
+                    found += int(changes[np.uint64(x)])
+        starts[found] = len(given)
+        if count + found > len(values):
+            bounds = np.concatenate((bounds, bounds))
+            values = np.concatenate((values, values))
+        for run in range(found):
+            at = np.uint64(count)
+            values[at] = given[np.uint64(starts[run])]
+            bounds[at, 0] = origin + starts[run]
+            bounds[at, 1] = origin + starts[run + 1]
+            is_kept = int(with_ground | (values[at] != 0))
+            firsts[np.uint64(bounds[at, 0]) // np.uint64(width) + np.uint64(1)] += is_kept
+            count += is_kept
+    return bounds[:count], np.cumsum(firsts), values[:count]
 
 
 def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: int) -> Any:
@@ -108,6 +152,43 @@ def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: i
     return parents
 
 
+def join_equal(
+    bounds: Any, firsts: Any, values: Any, links: Any, depth: int, height: int, width: int
+) -> Any:
+    """As ``join``, for runs of equal value. There may be no gap between runs."""
+    parents = np.arange(len(bounds))
+
+    def root_of(run: int) -> int:
+        while parents[np.uint64(run)] != run:
+            parents[np.uint64(run)] = parents[np.uint64(parents[np.uint64(run)])]
+            run = parents[np.uint64(run)]
+        return run
+
+    for row in range(len(firsts) - 1):
+        z = row // height % depth
+        y = row % height
+        for link in range(len(links)):
+            dz, dy, low, high = links[link, 0], links[link, 1], links[link, 2], links[link, 3]
+            if z + dz < 0 or not 0 <= y + dy < height:
+                continue
+            other = row + dz * height + dy
+            shift = (other - row) * width
+            first, last = firsts[other], firsts[other + 1]
+            for run in range(firsts[row], firsts[row + 1]):
+                while first < last and bounds[first, 1] <= bounds[run, 0] + shift + low:
+                    first += 1
+                near = first
+                while near < last and bounds[near, 0] < bounds[run, 1] + shift + high:
+                    if values[near] == values[run] and parents[near] != parents[run]:
+                        ours = root_of(run)
+                        theirs = root_of(near)
+                        parents[max(ours, theirs)] = min(ours, theirs)
+                    near += 1
+    for run in range(len(parents)):
+        parents[run] = parents[np.uint64(parents[run])]
+    return parents
+
+
 def number(roots: Any, firsts: Any, rows: int) -> Any:
     """Each run's piece, counted from 1 in each image of so many rows."""
     numbers = np.empty(len(roots), np.int64)
@@ -138,6 +219,14 @@ def paint(bounds: Any, firsts: Any, values: Any, rows: Any, top: int) -> None:
     line = np.zeros(width + _STAMP, rows.dtype)
     for y in range(height):
         origin = (top + y) * width
+        if 2 * _STAMP * (firsts[top + y + 1] - firsts[top + y]) < width:
+            for x in range(width):
+                rows[y, x] = 0
+            for run in range(firsts[top + y], firsts[top + y + 1]):
+                value = values[np.uint64(run)]
+                for x in range(bounds[run, 0] - origin, bounds[run, 1] - origin):
+                    rows[y, np.uint64(x)] = value
+            continue
         for run in range(firsts[top + y], firsts[top + y + 1]):
             value = values[np.uint64(run)]
             start = bounds[np.uint64(run), 0] - origin

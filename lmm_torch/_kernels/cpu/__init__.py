@@ -15,6 +15,7 @@ from ..terms import NO_QUANTILE, Grey, Rank, Weights
 from ..window import Window
 from . import forward, interleaved
 from .choice import INDEXED, VALUES, Request
+from .distances import lower_squares
 from .flooding import flood
 from .heights import affine, from_weights
 from .launch import compiled, in_parallel, name_of, run
@@ -29,6 +30,7 @@ __all__ = [
     "compiled",
     "flood",
     "in_parallel",
+    "lower_squares",
     "lowest_bump",
     "parabola_sources",
     "parabola_values",

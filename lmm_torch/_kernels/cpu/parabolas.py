@@ -34,8 +34,8 @@ from .vectors import (
 )
 
 # Columns that are staged together, so that each cache line is fetched once.
-_BUNDLE = 16
-_BLOCK = 32
+BUNDLE = 16
+BLOCK = 32
 _PIXELS_PER_THREAD = 20_000
 
 Job = job_type(
@@ -88,9 +88,9 @@ def _winner_at(line: Line, x: int, first: int, last: int, bottom: Vector, whole:
 
 
 @inlined
-def _bisect(line: Line, winners: Pointer, bottom: Vector, whole: Vector) -> None:
+def bisect(line: Line, winners: Pointer, bottom: Vector, whole: Vector) -> None:
     """``winners[n + 1]`` becomes the winner where block ``n`` starts, between two sentinels."""
-    end = (line.length + _BLOCK - 1) // _BLOCK + 2
+    end = (line.length + BLOCK - 1) // BLOCK + 2
     winners[0] = 0
     winners[end] = line.length - 1
     step = 1
@@ -98,14 +98,14 @@ def _bisect(line: Line, winners: Pointer, bottom: Vector, whole: Vector) -> None
         step *= 2
     while step:
         for n in range(step, end, 2 * step):
-            x = min((n - 1) * _BLOCK, line.length - 1)
+            x = min((n - 1) * BLOCK, line.length - 1)
             last = winners[min(n + step, end)]
             winners[n] = _winner_at(line, x, winners[n - step], last, bottom, whole)
         step //= 2
 
 
 @inlined
-def _block_at(line: Line, x: int, first: int, last: int, bottom: Vector, whole: Vector) -> Any:
+def block_at(line: Line, x: int, first: int, last: int, bottom: Vector, whole: Vector) -> Any:
     """The highest parabola at each point of a block, and where it stands."""
     ramp = load(line.ramp, 0, bottom)
     best = bottom
@@ -119,7 +119,7 @@ def _block_at(line: Line, x: int, first: int, last: int, bottom: Vector, whole: 
 
 
 @inlined
-def _stage(job: Any, image: Pointer, count: int, staged: Pointer, sign: float) -> None:
+def stage(job: Any, image: Pointer, count: int, staged: Pointer, sign: float) -> None:
     length, stride, pitch = job.length, job.stride, job.pitch
     if stride == 1:
         for n in range(count):
@@ -130,12 +130,12 @@ def _stage(job: Any, image: Pointer, count: int, staged: Pointer, sign: float) -
             for n in range(count):
                 staged[n * pitch + x] = sign * image[x * stride + n]
     for n in range(count):
-        for x in range(length, length + _BLOCK):
+        for x in range(length, length + BLOCK):
             staged[n * pitch + x] = -math.inf
 
 
 @inlined
-def _deliver(job: Any, staged: Pointer, count: int, results: Pointer, sign: Any) -> None:
+def deliver(job: Any, staged: Pointer, count: int, results: Pointer, sign: Any) -> None:
     length, stride, pitch = job.length, job.stride, job.pitch
     if stride == 1:
         for n in range(count):
@@ -148,7 +148,7 @@ def _deliver(job: Any, staged: Pointer, count: int, results: Pointer, sign: Any)
 
 
 @inlined
-def _bundle_of(job: Any, task: int) -> tuple[int, int, int]:
+def bundle_of(job: Any, task: int) -> tuple[int, int, int]:
     """Where its pixels start, how many lines it has, and the image of the first."""
     if job.stride == 1:
         first = task * job.bundle
@@ -167,7 +167,7 @@ def _worker_for(dtype: str, gives_sources: bool) -> Any:
 
     def worker(job: Any) -> None:
         register, register_of_places = broadcast(lowest, lanes), broadcast(np.int32(0), lanes)
-        block, block_of_places = broadcast(lowest, _BLOCK), broadcast(np.int32(0), _BLOCK)
+        block, block_of_places = broadcast(lowest, BLOCK), broadcast(np.int32(0), BLOCK)
         counters = pointer(job.counters, np.int64(0))
         scratch = job.scratch + take_ticket(advance(counters, 1)) * job.scratch_size
         room = 8 * job.bundle * job.pitch
@@ -177,10 +177,10 @@ def _worker_for(dtype: str, gives_sources: bool) -> Any:
         winners = pointer(scratch + 2 * room, np.int64(0))
         sign = real(job.sign)
         while True:
-            start, count, image = _bundle_of(job, take_ticket(counters))
+            start, count, image = bundle_of(job, take_ticket(counters))
             if start >= job.lines * job.length:
                 return
-            _stage(job, advance(pointer(job.image, lowest), start), count, staged, sign)
+            stage(job, advance(pointer(job.image, lowest), start), count, staged, sign)
             for n in range(count):
                 at = n * job.pitch
                 weight = pointer(job.weights, lowest)[image + n if job.stride == 1 else image]
@@ -188,11 +188,11 @@ def _worker_for(dtype: str, gives_sources: bool) -> Any:
                 line = Line(advance(staged, at), job.length, weight, pointer(job.ramp, lowest))
                 absorbing = _absorbing_place(line, register, highest_finite)
                 if absorbing < 0:
-                    _bisect(line, winners, register, register_of_places)
-                for x in range(0, job.length, _BLOCK):
+                    bisect(line, winners, register, register_of_places)
+                for x in range(0, job.length, BLOCK):
                     if absorbing < 0:
-                        first, last = winners[x // _BLOCK + 1], winners[x // _BLOCK + 2]
-                        best, places = _block_at(line, x, first, last, block, block_of_places)
+                        first, last = winners[x // BLOCK + 1], winners[x // BLOCK + 2]
+                        best, places = block_at(line, x, first, last, block, block_of_places)
                     else:
                         best = fill(block, line.heights[absorbing])
                         places = fill(block_of_places, absorbing)
@@ -201,9 +201,9 @@ def _worker_for(dtype: str, gives_sources: bool) -> Any:
                     else:
                         store(values, at + x, best)
             if gives_sources:
-                _deliver(job, sources, count, advance(pointer(job.results, np.int64(0)), start), 1)
+                deliver(job, sources, count, advance(pointer(job.results, np.int64(0)), start), 1)
             else:
-                _deliver(job, values, count, advance(pointer(job.results, lowest), start), sign)
+                deliver(job, values, count, advance(pointer(job.results, lowest), start), sign)
 
     return compile_worker(worker, Job, f"parabolas_{dtype}_{gives_sources}")
 
@@ -216,11 +216,11 @@ def _envelope(lines: Tensor, weights: Tensor, sign: int, results: Tensor) -> Ten
     images, length, stride = lines.shape
     lines = dense(lines)
     weights = dense(weights.to(lines.dtype))
-    ramp = torch.arange(_BLOCK, dtype=lines.dtype, device="cpu")
+    ramp = torch.arange(BLOCK, dtype=lines.dtype, device="cpu")
     threads = min(torch.get_num_threads(), 1 + lines.numel() // _PIXELS_PER_THREAD)
-    bundle = min(_BUNDLE, images * stride)
+    bundle = min(BUNDLE, images * stride)
     # An odd number of cache lines, so that the staged lines do not evict each other.
-    pitch = (length // _BLOCK + 2) * _BLOCK + _BUNDLE
+    pitch = (length // BLOCK + 2) * BLOCK + BUNDLE
     scratch = lines.new_empty((threads, 2 * bundle + 1, pitch), dtype=torch.int64)
     job = Job(
         image=lines.data_ptr(),
