@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import strategies as st
+from scipy import ndimage
 
 ROOT = Path(__file__).parents[1]
 INF = math.inf
@@ -78,3 +79,9 @@ def with_gradients(operator, f, b, *more, **options):
     weights = (torch.arange(result.numel()) % 7 - 3).view(result.shape).to(result)
     learnt = [x for x in (f, b) if x.requires_grad]
     return result.detach(), *torch.autograd.grad(result, learnt, weights)
+
+
+def random_map(size, classes=4, smooth=1.5):
+    """Blobs of class numbers."""
+    scores = ndimage.gaussian_filter(torch.rand(classes, *size).numpy(), (0, *[smooth] * len(size)))
+    return torch.from_numpy(scores.argmax(0))

@@ -7,7 +7,19 @@ from importlib.util import resolve_name
 import pytest
 from support import ROOT
 
-ORDER = ["lip", "probes", "functional", "nn", "plot", "light", "models", "data", "segmentation"]
+ORDER = [
+    "lip",
+    "probes",
+    "functional",
+    "labels",
+    "metrics",
+    "nn",
+    "plot",
+    "light",
+    "models",
+    "data",
+    "segmentation",
+]
 ORDER += ["training", "vessels", "cli"]
 SOURCES = sorted((ROOT / "lmm_torch").glob("*/**/*.py")) + sorted((ROOT / "lmm_torch").glob("*.py"))
 

@@ -1,0 +1,358 @@
+"""Morphology on label maps, in which no class ever eats another.
+
+A label map ``y`` is an integer or bool tensor ``(..., *size)``, in which 0 is the ground. Its
+values may be classes or numbered objects, and the cost does not grow with how many there are.
+Results keep its shape, dtype and device. Every function takes these:
+
+- ``spacing``: the size of a pixel along each spatial axis, or such a row for each sample of the
+  first axis. Distances and areas are in its unit. By default it is 1.
+- ``dims``: how many of the last axes are spatial, if neither the shape nor ``spacing`` tells.
+- ``ignore_index``: a value that is neither an object nor the ground. It stays as it is, spreads
+  nowhere, and makes no contour. Nor does the border of the picture make one.
+"""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._checks import check_tensor, integer
+from ._kernels import distances
+from ._kernels.connected import pieces
+from ._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
+from .functional._neighbourhood import as_volumes, check_eager, check_mask, connectivity
+
+__all__ = [
+    "boundary",
+    "expand",
+    "fill_holes",
+    "fill_nearest",
+    "keep_largest",
+    "regions",
+    "remove_small",
+    "shrink",
+    "trimap",
+]
+
+# Up to so many pairs of a sample and a value, a table of them all is quicker than sorting.
+_DENSE_TABLE = 1 << 16
+
+
+class _Map(NamedTuple):
+    """A checked label map, in which bools are bytes."""
+
+    y: Tensor
+    spacings: list[Steps]
+    void: int | None
+
+    @classmethod
+    def of(cls, y: Tensor, spacing: Spacing, dims: int | None, ignore_index: int | None) -> "_Map":
+        y = as_label_map(y)
+        check_eager(y)
+        spacings = spacings_of(y, spacing, dims, are_classes=y.dtype != torch.bool)
+        return cls(y.byte() if y.dtype == torch.bool else y, spacings, void_in(y, ignore_index))
+
+    @property
+    def dims(self) -> int:
+        return len(self.spacings[0])
+
+    @property
+    def volumes(self) -> Tensor:
+        size = self.y.shape[-self.dims :]
+        return self.y.reshape(self.y.shape[: -self.dims].numel(), *(1,) * (3 - self.dims), *size)
+
+    def steps_of(self, samples: Tensor) -> Tensor:
+        """``(len(samples), dims)``, for images that are counted over all the leading axes."""
+        dtype = torch.float32 if samples.device.type == "mps" else torch.float64
+        steps = torch.tensor(self.spacings, dtype=dtype, device=samples.device)
+        return steps[samples // max(len(self.volumes) // len(steps), 1)]
+
+    def within(self, function: Any, distance: float, empty: torch.dtype) -> Tensor:
+        _check_size(distance, "distance")
+        if not self.y.numel():
+            return self.y.to(empty, copy=True)
+        return by_spacing(
+            lambda y, steps: function(y, float(distance), steps, self.void), self.spacings, self.y
+        )
+
+    def pieces_by(self, footprint: Tensor | None) -> pieces.Pieces:
+        return pieces.pieces(*as_volumes(self.y, connectivity(self.y, footprint, self.dims, "y")))
+
+    def only(self, runs: pieces.Runs, are_kept: Tensor) -> Tensor:
+        values: Any = runs.values
+        if self.void is not None:
+            are_kept = are_kept | (values == self.void)
+        return runs.painted(values * are_kept, self.y.dtype).view(self.y.shape)
+
+
+def _check_size(size: float, name: str) -> None:
+    if not isinstance(size, numbers.Real) or not size >= 0:
+        raise ValueError(f"{name} must be a number of at least 0, got {size!r}")
+
+
+def _implied(footprint: Tensor | None, dims: int | None) -> int | None:
+    if footprint is None or dims is not None:
+        return dims
+    check_tensor(footprint, "footprint")
+    return footprint.dim()
+
+
+def expand(
+    y: Tensor,
+    distance: float = 1,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Give each pixel of the ground the nearest value, if that is within ``distance``.
+
+    It equals ``skimage.segmentation.expand_labels``.
+
+    Examples:
+        >>> labels.expand(torch.tensor([0, 0, 1, 2, 0, 0, 0, 3]))
+        tensor([0, 1, 1, 2, 2, 0, 3, 3])
+    """
+    given = _Map.of(y, spacing, dims, ignore_index)
+    if given.void == 0:
+        return y.clone()
+    return given.within(distances.grown, distance, y.dtype).to(y.dtype)
+
+
+def boundary(
+    y: Tensor,
+    distance: float = 1,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Whether another value lies within ``distance``: a bool band on both sides of each contour.
+
+    By default it equals ``skimage.segmentation.find_boundaries``. Its cost grows with the distance.
+
+    Examples:
+        >>> labels.boundary(torch.tensor([0, 0, 1, 1, 1, 2])).int()
+        tensor([0, 1, 1, 0, 1, 1], dtype=torch.int32)
+    """
+    given = _Map.of(y, spacing, dims, ignore_index)
+    return given.within(distances.near_another, distance, torch.bool)
+
+
+def shrink(
+    y: Tensor,
+    distance: float = 1,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Erode each value by a ball, so that what is within ``distance`` of another becomes ground.
+
+    Examples:
+        >>> labels.shrink(torch.tensor([0, 1, 1, 1, 2, 2, 2]))
+        tensor([0, 0, 1, 0, 0, 2, 2])
+    """
+    band = boundary(y, distance, spacing, dims=dims, ignore_index=ignore_index)
+    return as_label_map(y).masked_fill(band, 0).to(y.dtype)
+
+
+def trimap(
+    y: Tensor,
+    distance: float = 1,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int = 255,
+) -> Tensor:
+    """Set the ``boundary`` to ``ignore_index``, so that a loss passes over doubtful contours.
+
+    A bool mask gives uint8.
+
+    Examples:
+        >>> labels.trimap(torch.tensor([0, 0, 1, 1]))
+        tensor([  0, 255, 255,   1])
+    """
+    values = _Map.of(y, spacing, dims, None).y
+    dtype = torch.uint8 if y.dtype == torch.bool else y.dtype
+    if void_in(values.new_empty(0, dtype=dtype), ignore_index) is None:
+        raise ValueError(f"{dtype} cannot hold ignore_index={ignore_index}; pass y.long()")
+    band = boundary(y, distance, spacing, dims=dims, ignore_index=ignore_index)
+    return values.masked_fill(band, ignore_index).to(dtype)
+
+
+def fill_nearest(
+    y: Tensor,
+    where: Tensor | None = None,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Give unknown pixels the value of the nearest known one. With none known, they stay.
+
+    The unknown are those of the bool ``where``. Without it they are those of ``ignore_index``, and
+    without that the ground.
+
+    Examples:
+        >>> labels.fill_nearest(torch.tensor([0, 255, 255, 2]), ignore_index=255)
+        tensor([0, 0, 2, 2])
+    """
+    given = _Map.of(y, spacing, dims, ignore_index)
+    is_void = torch.zeros_like(given.y, dtype=torch.bool)
+    if given.void is not None:
+        is_void = given.y == given.void
+    if where is None:
+        where = given.y == 0 if ignore_index is None else is_void
+    check_mask(where, "where")
+    if where.shape != y.shape:
+        raise ValueError(f"where must be {tuple(y.shape)} as y is, got {tuple(where.shape)}")
+
+    def filled(y: Tensor, where: Tensor, is_void: Tensor, steps: Steps) -> Tensor:
+        squares, nearest = distances.from_nearest(y, where | is_void, steps)
+        return torch.where(where & squares.isfinite(), nearest, y)
+
+    return by_spacing(filled, given.spacings, given.y, where, is_void).to(y.dtype)
+
+
+def _groups(runs: pieces.Runs) -> tuple[Tensor, Tensor, Tensor]:
+    """Each run's group of one sample and value; and each group's two. A group may be empty."""
+    values: Any = runs.values
+    images = runs.shape[0]
+    low, high = map(int, values.aminmax()) if len(values) else (0, 0)
+    if (high - low + 1) * images <= max(_DENSE_TABLE, len(values)):
+        distinct = torch.arange(low, high + 1, device=values.device)
+        groups = values.long() - low
+    else:
+        distinct, groups = values.unique(return_inverse=True)
+    if images > 1:
+        groups += runs.samples * len(distinct)
+    if len(distinct) * images <= max(_DENSE_TABLE, len(values)):
+        keys = torch.arange(len(distinct) * images, device=values.device)
+    else:
+        keys, groups = groups.unique(return_inverse=True)
+    return groups, keys // max(len(distinct), 1), distinct[keys % max(len(distinct), 1)]
+
+
+def keep_largest(
+    y: Tensor,
+    count: int = 1,
+    *,
+    footprint: Tensor | None = None,
+    spacing: Spacing = None,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Keep the ``count`` largest pieces of each value in each image. The rest become ground.
+
+    Pieces connect through corners, or by the bool ``footprint``. Of equal ones the first is kept.
+
+    Examples:
+        >>> labels.keep_largest(torch.tensor([1, 0, 1, 1, 2, 0, 2]))
+        tensor([0, 0, 1, 1, 2, 0, 0])
+    """
+    count = integer(count, "count", 1)
+    given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
+    found = given.pieces_by(footprint)
+    places = torch.arange(len(found.roots), device=y.device)
+    firsts = places[found.roots == places]
+    firsts = firsts[found.areas()[firsts].argsort(descending=True, stable=True)]
+    groups, order = _groups(found.runs)[0][firsts].sort(stable=True)
+    ranks = places[: len(groups)] - torch.searchsorted(groups, groups)
+    are_kept = torch.zeros_like(places, dtype=torch.bool)
+    are_kept[firsts[order]] = ranks < count
+    return given.only(found.runs, are_kept[found.roots]).to(y.dtype)
+
+
+def remove_small(
+    y: Tensor,
+    min_area: float,
+    spacing: Spacing = None,
+    *,
+    footprint: Tensor | None = None,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Turn the pieces whose area or volume is under ``min_area`` into ground.
+
+    Pieces connect through corners, or by the bool ``footprint``.
+
+    Examples:
+        >>> labels.remove_small(torch.tensor([1, 0, 1, 1, 2]), 2)
+        tensor([0, 0, 1, 1, 0])
+    """
+    _check_size(min_area, "min_area")
+    given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
+    found = given.pieces_by(footprint)
+    areas = found.areas() * given.steps_of(found.runs.samples).prod(1)
+    return given.only(found.runs, areas >= min_area * (1 - 1e-12)).to(y.dtype)
+
+
+def fill_holes(
+    y: Tensor,
+    max_area: float = math.inf,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Give the ground that one piece encloses that piece's value; the innermost's, if several do.
+
+    Pieces connect through corners, and the ground through sides. Other values within a hole stay,
+    and count towards its area, which may be ``max_area`` at most.
+
+    Examples:
+        >>> ring = torch.tensor([[1, 1, 1, 1], [1, 0, 2, 1], [1, 1, 1, 1]])
+        >>> labels.fill_holes(ring)[1]
+        tensor([1, 1, 2, 1])
+    """
+    _check_size(max_area, "max_area")
+    given = _Map.of(y, spacing, dims, ignore_index)
+    if given.void == 0 or not y.numel():
+        return y.clone()
+    runs, owners, pixels = pieces.holes(given.volumes, given.dims, given.void)
+    values: Any = runs.values
+    is_small = pixels * given.steps_of(runs.samples).prod(1) <= max_area * (1 + 1e-12)
+    filled = torch.where((values == 0) & is_small, owners, values)
+    return runs.painted(filled, given.y.dtype).view(y.shape).to(y.dtype)
+
+
+def regions(
+    y: Tensor, spacing: Spacing = None, *, dims: int | None = None, ignore_index: int | None = None
+) -> dict[str, Tensor]:
+    """A table with a row for each sample and value but 0, in that order.
+
+    For a row for each piece, give it what ``functional.label`` returns.
+
+    Returns:
+        The columns ``"sample"``, which counts over all the leading axes; ``"label"``; ``"area"``;
+        ``"centroid"``, ``(rows, dims)``, from the centre of the first pixel; and ``"bbox"``,
+        ``(rows, 2 dims)``, in pixels: the first on each axis, and then the one after the last. They
+        equal those of ``skimage.measure.regionprops_table``.
+
+    Examples:
+        >>> table = labels.regions(torch.tensor([[5, 5, 0], [0, 0, 9]]))
+        >>> table["label"].tolist(), table["area"].tolist(), table["centroid"].tolist()
+        ([5, 9], [2.0, 1.0], [[0.0, 0.5], [1.0, 2.0]])
+    """
+    given = _Map.of(y, spacing, dims, ignore_index)
+    runs = pieces.runs_of(given.volumes)
+    groups, samples, values = _groups(runs)
+    table = runs.tally(groups, len(samples))
+    is_listed = table[:, 0] > 0
+    if given.void is not None:
+        is_listed &= values != given.void
+    rows = is_listed.nonzero()[:, 0]
+    table = table[rows]
+    samples = samples[rows]
+    steps = given.steps_of(samples)
+    first = 3 - given.dims
+    return {
+        "sample": samples,
+        "label": values[rows].long(),
+        "area": table[:, 0] * steps.prod(1),
+        "centroid": table[:, 1 + first : 4] * steps / (2 * table[:, :1]),
+        "bbox": torch.cat([table[:, 4 + first : 7], table[:, 7 + first :]], 1),
+    }
