@@ -1,7 +1,9 @@
 from . import data as data
 from . import functional as functional
+from . import labels as labels
 from . import light as light
 from . import lip as lip
+from . import metrics as metrics
 from . import models as models
 from . import nn as nn
 from . import plot as plot

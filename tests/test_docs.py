@@ -26,7 +26,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NEED_MORE = ("check-gpu", "export", "fit")
 SHORT_FIT = ["--trainer.max_steps=2", "--data.patch_size=32", "--trainer.precision=32"]
 MODULES = ["lip", "probes", "functional", "nn", "nn.parametrizations", "models", "vessels", "data"]
-MODULES += ["data.transforms", "segmentation", "plot", "training", "light"]
+MODULES += ["data.transforms", "segmentation", "plot", "training", "light", "labels", "metrics"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (lmm_torch, *(importlib.import_module(f"lmm_torch.{m}") for m in MODULES))

@@ -1,0 +1,244 @@
+"""Scores of a segmentation's contours, in two or three axes.
+
+Each takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the guess and the truth,
+and how many ``classes`` there are. It returns float32 ``(N, classes)`` on their device, with class
+0 first. ``spacing`` and ``dims`` are as in ``labels``, and distances are in the spacing's unit.
+
+A class's contour is its pixels that have a side on another class or on the border, as in MONAI.
+Where the truth is ``ignore_index``, neither map counts or has a contour. So if ignored bands lie
+along all contours, as in PASCAL VOC, close them first with ``labels.fill_nearest``.
+
+| a class with no contour in | distances | overlaps |
+|---|---|---|
+| one of the maps | ``inf`` | 0 |
+| both | NaN | NaN |
+
+So ``nanmean`` passes over a class that is rightly absent, and never over one that was missed.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ._checks import integer
+from ._kernels import distances
+from ._kernels.surfaces import VOID, surface_distances
+from ._operands import Spacing, Steps, as_label_map, spacings_of, void_in
+from .functional._neighbourhood import check_eager
+
+__all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
+
+# Cheng et al. take this share of a picture's diagonal.
+_BAND = 0.02
+
+
+def _check_classes(y: Tensor, classes: int, name: str) -> None:
+    low, high = map(int, y.aminmax())
+    if low < 0 or high >= classes:
+        raise ValueError(
+            f"{name} holds {low if low < 0 else high}, but classes={classes} allows 0 to "
+            f"{classes - 1}; name a value of the truth that is no class as ignore_index"
+        )
+
+
+def _images(
+    guess: Tensor,
+    truth: Tensor,
+    classes: int,
+    spacing: Spacing,
+    dims: int | None,
+    ignore_index: int | None,
+) -> Iterator[tuple[Tensor, Tensor, Steps]]:
+    """Each checked pair, with ``VOID`` where it does not count."""
+    integer(classes, "classes", 1)
+    guess = as_label_map(guess, "guess")
+    truth = as_label_map(truth, "truth")
+    if guess.shape != truth.shape or guess.device != truth.device:
+        raise ValueError(
+            "guess and truth must be class numbers of one shape on one device, got "
+            f"{tuple(guess.shape)} on {guess.device} and {tuple(truth.shape)} on {truth.device}"
+        )
+    check_eager(truth)
+    spacings = spacings_of(truth, spacing, dims, are_classes=True)
+    size = truth.shape[-len(spacings[0]) :]
+    count = truth.shape[: -len(size)].numel()
+    if not size.numel():
+        raise ValueError(f"the maps must not be empty, got {tuple(truth.shape)}")
+    void = void_in(truth, ignore_index)
+    pairs = zip(guess.reshape(count, *size), truth.reshape(count, *size), strict=True)
+    for number, pair in enumerate(pairs):
+        maps = [y.byte() if y.dtype == torch.bool else y for y in pair]
+        is_void = None if void is None else maps[1] == void
+        for y, name in zip(maps, ("guess", "truth"), strict=True):
+            _check_classes(y if is_void is None else y.masked_fill(is_void, 0), classes, name)
+        if is_void is not None:
+            maps = [y.to(torch.int32, copy=True).masked_fill_(is_void, VOID) for y in maps]
+        yield maps[0], maps[1], spacings[number * len(spacings) // count]
+
+
+def _scores(
+    score: Callable[[Tensor, Tensor, int], float],
+    guess: Tensor,
+    truth: Tensor,
+    classes: int,
+    *options: Spacing,
+) -> Tensor:
+    """``score`` takes the distances both ways, and the class."""
+    found = []
+    for ours, theirs, steps in _images(guess, truth, classes, *options):  # type: ignore[arg-type]
+        for number, (there, back) in enumerate(surface_distances(ours, theirs, classes, steps)):
+            found.append(score(there, back, number) if len(there) + len(back) else math.nan)
+    return torch.tensor(found, dtype=torch.float32, device=truth.device).view(-1, classes)
+
+
+def _percentile(values: Tensor, percentile: float) -> float:
+    """As ``torch.quantile``, which would sort them all, and refuses many."""
+    place = percentile / 100 * (len(values) - 1)
+    below = math.floor(place)
+    highest = values.topk(len(values) - below, sorted=False).values
+    pair = highest.topk(min(2, len(highest)), largest=False).values.tolist()
+    return pair[0] + (place - below) * (pair[-1] - pair[0])
+
+
+def hausdorff_distance(
+    guess: Tensor,
+    truth: Tensor,
+    classes: int,
+    percentile: float | None = None,
+    spacing: Spacing = None,
+    *,
+    directed: bool = False,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """How far one contour strays from the other, whichever way is further.
+
+    It equals MONAI's ``compute_hausdorff_distance``. With ``percentile=95`` it is HD95, which takes
+    that percentile each way. ``directed`` measures only from the guess to the truth.
+
+    Examples:
+        >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
+        >>> truth[:, 2:5, 2:5] = 1
+        >>> metrics.hausdorff_distance(truth.roll(2, 2), truth, 3)[0, 1:]
+        tensor([2., nan])
+    """
+    share = 100 if percentile is None else percentile
+    if not isinstance(share, numbers.Real) or not 0 <= share <= 100:
+        raise ValueError(f"percentile must be None or from 0 to 100, got {percentile!r}")
+
+    def score(there: Tensor, back: Tensor, _: int) -> float:
+        if not (len(there) and len(back)):
+            return math.inf
+        return max(_percentile(way, share) for way in ([there] if directed else [there, back]))
+
+    return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
+
+
+def average_surface_distance(
+    guess: Tensor,
+    truth: Tensor,
+    classes: int,
+    spacing: Spacing = None,
+    *,
+    symmetric: bool = False,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """The mean distance from the guess's contour to the truth's; if ``symmetric``, also back.
+
+    It equals MONAI's ``compute_average_surface_distance``.
+
+    Examples:
+        >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
+        >>> truth[:, 4, 2:6] = 1
+        >>> metrics.average_surface_distance(truth.roll(1, 1), truth, 2, spacing=(3, 1))[0, 1]
+        tensor(3.)
+    """
+
+    def score(there: Tensor, back: Tensor, _: int) -> float:
+        if not (len(there) and len(back)):
+            return math.inf
+        return (torch.cat([there, back]) if symmetric else there).mean().item()
+
+    return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
+
+
+def surface_dice(
+    guess: Tensor,
+    truth: Tensor,
+    classes: int,
+    tolerance: float | Sequence[float] = 1.0,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """The share of both contours that lies within ``tolerance`` of the other.
+
+    It is that of Nikolov et al. (2018), and equals MONAI's ``compute_surface_dice``. There may be
+    one tolerance for each class.
+
+    Examples:
+        >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
+        >>> truth[:, 4, 2:6] = 1
+        >>> metrics.surface_dice(truth.roll(2, 2), truth, 2, tolerance=1)[0, 1]
+        tensor(0.7500)
+    """
+    limits = torch.as_tensor(tolerance, dtype=torch.float32, device="cpu")
+    if limits.shape not in ((), (classes,)) or not ((limits >= 0) & limits.isfinite()).all():
+        raise ValueError(
+            f"tolerance must be a finite number of at least 0, or {classes} such; got {tolerance!r}"
+        )
+
+    def score(there: Tensor, back: Tensor, number: int) -> float:
+        both = torch.cat([there, back])
+        limit = limits[number] if limits.dim() else limits
+        return int((both <= limit).count_nonzero()) / len(both)
+
+    return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
+
+
+def _in_bands(y: Tensor, distance: float, steps: Steps, classes: int) -> Tensor:
+    """Each class within that distance of its outside, and ``classes`` elsewhere."""
+    padded = torch.nn.functional.pad(y.int(), (1, 1) * y.dim(), value=classes)
+    is_near = distances.near_another(padded, distance, steps, VOID)
+    return torch.where(is_near, padded, classes)[(slice(1, -1),) * y.dim()].flatten()
+
+
+def boundary_iou(
+    guess: Tensor,
+    truth: Tensor,
+    classes: int,
+    distance: float | None = None,
+    spacing: Spacing = None,
+    *,
+    dims: int | None = None,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """The IoU of the parts of a class within ``distance`` of its outside (Cheng et al., CVPR 2021).
+
+    What lies beyond the border is outside. The distance is Euclidean, and by default 2% of the
+    picture's diagonal, but at least a pixel along each axis.
+
+    Examples:
+        >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
+        >>> truth[:, 2:7, 2:7] = 1
+        >>> metrics.boundary_iou(truth.roll(1, 2), truth, 2, distance=1)[0, 1]
+        tensor(0.3333)
+    """
+    if distance is not None and not (isinstance(distance, numbers.Real) and distance > 0):
+        raise ValueError(f"distance must be None or a positive number, got {distance!r}")
+    found = [torch.empty(0, classes, device=getattr(truth, "device", None))]
+    for *pair, steps in _images(guess, truth, classes, spacing, dims, ignore_index):
+        diagonal = math.hypot(*(n * step for n, step in zip(pair[0].shape, steps, strict=True)))
+        width = distance or max(_BAND * diagonal, *steps)
+        ours, theirs = (_in_bands(y, width, steps, classes) for y in pair)
+        first, second, shared = (
+            y.bincount(minlength=classes + 1)[:classes]
+            for y in (ours, theirs, ours[ours == theirs])
+        )
+        found.append((shared / (first + second - shared))[None])
+    return torch.cat(found).float()

@@ -1,0 +1,94 @@
+"""Surface metrics against MONAI and SciPy, by the kernels and in plain torch."""
+
+import math
+
+import monai.metrics
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from support import close, random_map
+
+from lmm_torch import metrics
+
+pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.filterwarnings("ignore")]
+sizes = pytest.mark.parametrize("size", [(23, 31), (7, 11, 13)], ids=str)
+
+
+def pair(size):
+    spacing = [(1.0, 1.0, 1.0)[: len(size)], (2.0, 0.5, 1.25)[: len(size)]]
+    return *(torch.stack([random_map(size) for _ in range(2)]) for _ in range(2)), spacing
+
+
+def one_hot(y):
+    return torch.nn.functional.one_hot(y, 4).movedim(-1, 1)
+
+
+@sizes
+def test_three_equal_monais(size):
+    guess, truth, spacing = pair(size)
+    maps = (one_hot(guess), one_hot(truth))
+    options = {"include_background": True, "spacing": spacing}
+    for asked in ({}, {"percentile": 95}, {"percentile": 40, "directed": True}):
+        expected = monai.metrics.compute_hausdorff_distance(*maps, **options, **asked)
+        close(metrics.hausdorff_distance(guess, truth, 4, spacing=spacing, **asked), expected, 1e-5)
+    for asked in ({}, {"symmetric": True}):
+        expected = monai.metrics.compute_average_surface_distance(*maps, **options, **asked)
+        close(metrics.average_surface_distance(guess, truth, 4, spacing, **asked), expected, 1e-5)
+    expected = monai.metrics.compute_surface_dice(*maps, [0, 1, 2, 2.6], **options)
+    close(metrics.surface_dice(guess, truth, 4, [0, 1, 2, 2.6], spacing), expected, 1e-6)
+
+
+def test_contours_that_lie_far_apart():
+    truth = torch.zeros(1, 20, 50, 50).long()
+    truth[:, :, :3] = 1
+    found = metrics.hausdorff_distance(truth.flip(2), truth, 2, dims=3)
+    assert found[0, 1] == 47
+
+
+@sizes
+def test_boundary_iou_by_its_definition(size):
+    guess, truth, spacing = pair(size)
+    found = metrics.boundary_iou(guess, truth, 4, 2, spacing)
+    for n, number in np.ndindex(2, 4):
+        padded = [np.pad(y[n] == number, 1) for y in (guess, truth)]
+        ours, theirs = (m & (ndimage.distance_transform_edt(m, spacing[n]) <= 2) for m in padded)
+        assert found[n, number] == pytest.approx((ours & theirs).sum() / (ours | theirs).sum())
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+def test_an_absent_class_is_never_perfect(name):
+    truth = torch.zeros(1, 12, 12).byte()
+    guess = truth.clone()
+    truth[:, 2:4, 2:4] = 1
+    guess[:, 8:, 8:] = 2
+    worst = math.inf if "distance" in name else 0
+    close(getattr(metrics, name)(guess, truth, 4)[0, 1:], torch.tensor([worst, worst, math.nan]))
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+def test_what_is_ignored_is_no_contour(name):
+    truth = torch.zeros(1, 20, 20).long()
+    truth[:, 10:] = 1
+    guess = truth.roll(2, 1)
+    guess[:, :2] = 0
+    clean = getattr(metrics, name)(guess, truth, 2)
+    truth[:, 15:17, 8:11] = 255
+    guess[:, 15:17, 8:11] = torch.randint(2, (2, 3))
+    close(getattr(metrics, name)(guess, truth, 2, ignore_index=255), clean)
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+def test_bad_maps(name):
+    score = getattr(metrics, name)
+    y = random_map((9, 9))[None]
+    with pytest.raises(ValueError, match="guess holds 7, but classes=4"):
+        score(y * 0 + 7, y, 4)
+    with pytest.raises(ValueError, match="truth holds -1"):
+        score(y, y * 0 - 1, 4)
+    with pytest.raises(TypeError, match="map of integers"):
+        score(y.float(), y, 4)
+    with pytest.raises(ValueError, match="one shape"):
+        score(y[:, 1:], y, 4)
+    with pytest.raises(ValueError, match="spacing"):
+        score(y, y, 4, spacing=(1, -1))
