@@ -65,9 +65,10 @@ from ._filters import (
     top_hat,
 )
 from ._geodesic import closing_by_reconstruction, opening_by_reconstruction, reconstruction
-from ._losses import boundary_loss, cldice_loss
+from ._losses import boundary_loss, cldice_loss, hausdorff_loss, skeleton_recall_loss
 from ._parabolic import parabolic_closing, parabolic_dilation, parabolic_erosion, parabolic_opening
 from ._paths import path_closing, path_opening
+from ._shortest_paths import geodesic_distance
 from ._smooth import smooth_morphology
 
 __all__ = [
@@ -86,11 +87,13 @@ __all__ = [
     "distance_transform",
     "erosion",
     "fill_holes",
+    "geodesic_distance",
     "gradient",
     "h_basin",
     "h_dome",
     "h_maxima",
     "h_minima",
+    "hausdorff_loss",
     "hit_or_miss",
     "label",
     "laplacian",
@@ -114,6 +117,7 @@ __all__ = [
     "regional_minima",
     "signed_distance",
     "skeleton",
+    "skeleton_recall_loss",
     "smooth_morphology",
     "thin",
     "top_hat",

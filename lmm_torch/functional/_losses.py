@@ -1,15 +1,17 @@
 """Losses that mind the shape of a mask."""
 
-from collections.abc import Sequence
+import math
+from typing import NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks import check_tensor, may_read, require, warn
-from .._operands import check_implied
-from ._basic import erosion
-from ._binary import signed_distance, skeleton
+from .._checks import check_tensor, integer, is_checked, may_read, require, warn
+from .._kernels import distances
+from .._operands import Spacing, Steps, by_spacing, check_implied, spacings_of, void_in
+from ._basic import dilation, erosion
+from ._binary import soft_skeleton, thin
 
 _SMOOTH = 1.0
 _TINY = 1e-4
@@ -17,63 +19,207 @@ _TINY = 1e-4
 _MOST_SIGNALS = 4
 
 
+class LossOptions(TypedDict, total=False):
+    """What every loss takes; ``nn.ShapeLoss`` describes them."""
+
+    from_logits: bool
+    ignore_index: int | None
+    include_background: bool
+    dims: int | None
+
+
+class Maps(NamedTuple):
+    """Each is ``(N, C, *size)``, and the first two are 0 where a pixel does not count."""
+
+    probabilities: Tensor
+    target: Tensor
+    # Bool, perhaps with one channel; None if all pixels count.
+    counts: Tensor | None
+
+    @classmethod
+    def of(cls, probabilities: Tensor, target: Tensor, counts: Tensor | None) -> "Maps":
+        if counts is None:
+            return cls(probabilities, target, None)
+        return cls(torch.where(counts, probabilities, 0), target * counts, counts)
+
+    @property
+    def dims(self) -> int:
+        return self.target.dim() - 2
+
+    @property
+    def inside(self) -> Tensor:
+        return self.target if self.target.dtype == torch.bool else self.target > 0.5
+
+    def mean(self, costs: Tensor) -> Tensor:
+        """Over the pixels that count."""
+        if self.counts is None:
+            return costs.sum() / max(costs.numel(), 1)
+        return costs.sum() / self.counts.expand_as(costs).count_nonzero().clamp(min=1)
+
+
 def _check_range(values: Tensor) -> None:
-    is_beyond = (values < -_TINY) | (values > 1 + _TINY)
-    advice = "apply a sigmoid or a softmax first"
-    require(~is_beyond, f"probabilities and target must lie in [0, 1]; {advice}")
+    if values.dtype != torch.bool and values.numel() and is_checked(values):
+        low, high = values.detach().aminmax()
+        advice = "apply a sigmoid or a softmax first, or pass from_logits=True"
+        is_beyond = (low < -_TINY) | (high > 1 + _TINY)
+        require(~is_beyond, f"probabilities and target must lie in [0, 1]; {advice}")
 
 
-def _share_of_skeleton(own: Tensor, other: Tensor, iterations: int) -> Tensor:
-    """For each item, how much of one map's skeleton lies within the other."""
-    _check_range(own)
-    lines = skeleton(own, iterations, own.dim() - 2).flatten(1)
-    within = (lines * other.flatten(1)).sum(1)
-    return (within + _SMOOTH) / (lines.sum(1) + _SMOOTH)
-
-
-def _check_maps(probabilities: Tensor, target: Tensor, dims: int | None) -> None:
-    check_tensor(probabilities, "probabilities")
+def _holds_numbers(scores: Tensor, target: Tensor, dims: int | None) -> bool:
+    """Whether the target is class numbers, and not one map for each channel."""
+    check_tensor(scores, "probabilities")
     check_tensor(target, "target")
-    if probabilities.shape != target.shape or not 3 <= target.dim() <= 5:
+    size = scores.shape[2:]
+    are_maps = target.shape == scores.shape
+    are_numbers = target.shape in ((*scores.shape[:1], *size), (*scores.shape[:1], 1, *size))
+    if not 1 <= len(size) <= 3 or not (are_maps or are_numbers):
         raise ValueError(
-            "probabilities and target must both be (N, C, *size) with 1 to 3 spatial axes, got "
-            f"{tuple(probabilities.shape)} and {tuple(target.shape)}"
+            "probabilities must be (N, C, *size) with 1 to 3 spatial axes, and the target the same "
+            f"or class numbers (N, *size); got {tuple(scores.shape)} and {tuple(target.shape)}"
         )
-    check_implied(dims, target.dim() - 2, "each map, beside its batch and its channels,")
-    if dims is None and target.dim() == 3 and target.shape[1] > _MOST_SIGNALS:
+    check_implied(dims, len(size), "each map, beside its batch and its channels,")
+    if are_maps and dims is None and len(size) == 1 and scores.shape[1] > _MOST_SIGNALS:
         raise ValueError(
             f"maps of {tuple(target.shape)} may be pictures or signals; give pictures a channel "
             "axis with unsqueeze(1), and for signals pass dims=1"
         )
+    return not are_maps
 
 
-def _warn_if_too_thick(target: Tensor, iterations: int) -> None:
+def _one_hot(numbers: Tensor, channels: int, counts: Tensor | None) -> Tensor:
+    classes = max(channels, 2)
+    if is_checked(numbers):
+        is_class = (numbers >= 0) & (numbers <= classes - 1)
+        if numbers.is_floating_point():
+            is_class &= numbers == numbers.round()
+        require(
+            is_class if counts is None else is_class | ~counts,
+            f"the target must hold class numbers from 0 to {classes - 1}, or ignore_index",
+        )
+    listed = torch.arange(classes - channels, classes, device=numbers.device)
+    return numbers == listed.view(-1, *[1] * (numbers.dim() - 2))
+
+
+def maps_of(
+    scores: Tensor,
+    target: Tensor,
+    from_logits: bool = False,
+    ignore_index: int | None = None,
+    include_background: bool = False,
+    dims: int | None = None,
+) -> Maps:
+    are_numbers = _holds_numbers(scores, target, dims)
+    channels = scores.shape[1]
+    scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+    if not from_logits:
+        _check_range(scores)
+    elif channels == 1:
+        scores = scores.sigmoid()
+    elif are_numbers:
+        scores = scores.softmax(1)
+    else:
+        raise ValueError(
+            "logits of several channels may want a softmax or a sigmoid; give the target as class "
+            "numbers, or apply one yourself"
+        )
+    if target.dim() < scores.dim():
+        target = target.unsqueeze(1)
+    void = ignore_index if target.is_floating_point() else void_in(target, ignore_index)
+    counts = None if void is None else target != void
+    if not are_numbers:
+        maps = Maps.of(scores, target, counts)
+        _check_range(maps.target)
+        return maps
+    first = int(channels > 1 and not include_background)
+    return Maps.of(scores[:, first:], _one_hot(target, channels, counts)[:, first:], counts)
+
+
+def _share_of_skeleton(own: Tensor, other: Tensor, iterations: int, maps: Maps) -> Tensor:
+    """For each item, how much of one map's skeleton lies within the other."""
+    lines = soft_skeleton(own, iterations, maps.dims, maps.counts).flatten(1)
+    within = (lines * other.flatten(1)).sum(1)
+    return (within + _SMOOTH) / (lines.sum(1) + _SMOOTH)
+
+
+def _warn_if_too_thick(maps: Maps, iterations: int) -> None:
     """What the erosions do not reach has no skeleton, so missing it would cost nothing."""
-    if not may_read(target) or not target.numel():
+    if not may_read(maps.target) or not maps.target.numel():
         return
-    diamond = probes.diamond(iterations + 1, target.dim() - 2, device=target.device)
-    if erosion(target > 0.5, diamond).any():
+    diamond = probes.diamond(iterations + 1, maps.dims, device=maps.target.device)
+    if erosion(maps.inside, diamond).any():
         warn(
             f"the target is thicker than {iterations} iterations can thin, so clDice does not see "
             "all of it; raise iterations to half its width"
         )
 
 
+def cldice(maps: Maps, iterations: int) -> Tensor:
+    integer(iterations, "iterations", 0)
+    target = maps.target.to(maps.probabilities.dtype)
+    precision = _share_of_skeleton(maps.probabilities, target, iterations, maps)
+    recall = _share_of_skeleton(target, maps.probabilities, iterations, maps)
+    _warn_if_too_thick(maps, iterations)
+    return (1 - 2 * precision * recall / (precision + recall + _TINY)).mean()
+
+
+def _squares_to_other_side(mask: Tensor, maps: Maps, spacing: Spacing) -> Tensor:
+    """They are 0 in a map that has no other side. What does not count is on neither."""
+    spacings = spacings_of(mask, spacing, maps.dims)
+
+    def from_within(side: Tensor) -> Tensor:
+        side = side if maps.counts is None else side | ~maps.counts
+        return by_spacing(distances.squares_to_false, spacings, side)
+
+    return from_within(mask).add_(from_within(~mask)).nan_to_num_(posinf=0)
+
+
+def boundary(maps: Maps, spacing: Spacing) -> Tensor:
+    inside = maps.inside
+    far = distances.root_of(_squares_to_other_side(inside, maps, spacing))
+    return maps.mean(maps.probabilities * torch.where(inside, -far, far))
+
+
+def hausdorff(maps: Maps, alpha: float, spacing: Spacing) -> Tensor:
+    if not 0 < alpha < math.inf:
+        raise ValueError(f"alpha must be a positive number, got {alpha!r}")
+
+    def costs_by(mask: Tensor) -> Tensor:
+        squares = _squares_to_other_side(mask, maps, spacing)
+        return squares if alpha == 2 else squares.pow_(alpha / 2)
+
+    costs = costs_by(maps.inside).add_(costs_by(maps.probabilities > 0.5))
+    errors = maps.probabilities - maps.target.to(maps.probabilities.dtype)
+    return maps.mean(errors.square() * costs)
+
+
+def skeleton_recall(maps: Maps, radius: int) -> Tensor:
+    inside = maps.inside
+    whole = inside
+    if maps.counts is not None:
+        # Thinning would take the rim of what is ignored for a contour.
+        steps: Steps = (1.0,) * maps.dims
+        whole = distances.from_nearest(inside, ~maps.counts.expand_as(inside), steps)[1]
+    diamond = probes.diamond(radius, maps.dims, device=inside.device)
+    tubes = (dilation(thin(whole, maps.dims), diamond) & inside).flatten(2)
+    sizes = tubes.sum(2)
+    found = (maps.probabilities.flatten(2) * tubes).sum(2)
+    return ((sizes - found) / sizes.clamp(min=1)).sum() / sizes.count_nonzero().clamp(min=1)
+
+
 def cldice_loss(
-    probabilities: Tensor, target: Tensor, iterations: int = 10, *, dims: int | None = None
+    probabilities: Tensor, target: Tensor, iterations: int = 10, **options: Unpack[LossOptions]
 ) -> Tensor:
     """One less the soft clDice of Shit et al. (CVPR 2021), as a mean over the batch.
 
     It asks how much of each one's soft skeleton lies within the other, so a gap in a thin line
-    costs as much as one in a thick line. Use it beside cross-entropy or Dice. It equals MONAI's
-    ``SoftclDiceLoss``. All channels count, so leave out that of a background. Two empty maps give
+    costs as much as one in a thick line. It equals MONAI's ``SoftclDiceLoss``. Two empty maps give
     about 0, and NaN gives NaN.
 
     Args:
-        probabilities: ``(N, C, *size)`` in ``[0, 1]``, with 1 to 3 spatial axes.
-        target: the same.
+        probabilities: ``(N, C, *size)``, with 1 to 3 spatial axes.
+        target: the same, or class numbers ``(N, *size)``.
         iterations: as in ``skeleton``.
-        dims: how many of the last axes are spatial, if the shape leaves that open.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Examples:
         >>> line = torch.zeros(1, 1, 5, 40)
@@ -81,47 +227,85 @@ def cldice_loss(
         >>> F.cldice_loss(line * (torch.arange(40) < 20), line).round(decimals=2)
         tensor(0.3200)
     """
-    _check_maps(probabilities, target, dims)
-    dtype = torch.promote_types(probabilities.dtype, torch.float32)
-    probabilities = probabilities.to(dtype)
-    target = target.to(dtype)
-    precision = _share_of_skeleton(probabilities, target, iterations)
-    recall = _share_of_skeleton(target, probabilities, iterations)
-    _warn_if_too_thick(target, iterations)
-    return (1 - 2 * precision * recall / (precision + recall + _TINY)).mean()
+    return cldice(maps_of(probabilities, target, **options), iterations)
 
 
 def boundary_loss(
-    probabilities: Tensor,
-    target: Tensor,
-    spacing: Sequence[float] | None = None,
-    *,
-    dims: int | None = None,
+    probabilities: Tensor, target: Tensor, spacing: Spacing = None, **options: Unpack[LossOptions]
 ) -> Tensor:
     """The mean of the probabilities times the target's ``signed_distance``.
 
     It charges a wrong pixel by how far it lies from the contour, and is negative for a good
-    prediction. Use it beside cross-entropy or Dice. A map whose target is empty or full has no
-    contour, and counts as 0. All channels count, so leave out that of a background.
+    prediction. A map whose target is empty or full has no contour, and counts as 0.
 
     Source: Kervadec et al., Medical Imaging with Deep Learning, 2019.
 
     Args:
-        probabilities: ``(N, C, *size)`` in ``[0, 1]``, with 1 to 3 spatial axes.
-        target: the same, and true above one half.
-        spacing: the size of a pixel along each spatial axis; by default 1.
-        dims: how many of the last axes are spatial, if the shape leaves that open.
+        probabilities: ``(N, C, *size)``, with 1 to 3 spatial axes.
+        target: the same, and true above one half; or class numbers ``(N, *size)``.
+        spacing: as in ``distance_transform``.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Examples:
         >>> target = torch.tensor([[[0.0, 0, 1, 1]]])
         >>> F.boundary_loss(target, target)
         tensor(-0.7500)
     """
-    _check_maps(probabilities, target, dims if spacing is None else target.dim() - 2)
-    spacing = (1,) * (target.dim() - 2) if spacing is None else spacing
-    if len(spacing) != target.dim() - 2:
-        raise ValueError(f"spacing must hold {target.dim() - 2} numbers, got {spacing!r}")
-    _check_range(probabilities)
-    _check_range(target.float())
-    distances = signed_distance(target > 0.5, spacing).nan_to_num(posinf=0, neginf=0)
-    return (probabilities * distances).mean()
+    if spacing is not None:
+        options.setdefault("dims", getattr(probabilities, "ndim", 2) - 2)
+    return boundary(maps_of(probabilities, target, **options), spacing)
+
+
+def hausdorff_loss(
+    probabilities: Tensor,
+    target: Tensor,
+    alpha: float = 2.0,
+    spacing: Spacing = None,
+    **options: Unpack[LossOptions],
+) -> Tensor:
+    """The mean squared error, weighted by the distances to both contours to the power ``alpha``.
+
+    The prediction's contour is where it passes one half. A map that is empty or full has no
+    contour, and its distances count as 0. It equals MONAI's ``HausdorffDTLoss``. It grows with the
+    square of the picture's side, so give it a small weight.
+
+    Source: Karimi and Salcudean, IEEE Transactions on Medical Imaging 39, 2020.
+
+    Args:
+        probabilities: ``(N, C, *size)``, with 1 to 3 spatial axes.
+        target: the same, or class numbers ``(N, *size)``.
+        alpha: higher charges far errors more.
+        spacing: as in ``distance_transform``.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Examples:
+        >>> target = torch.tensor([[[0.0, 0, 0, 1]]])
+        >>> F.hausdorff_loss(torch.tensor([[[1.0, 0, 0, 1]]]), target)
+        tensor(2.5000)
+    """
+    return hausdorff(maps_of(probabilities, target, **options), alpha, spacing)
+
+
+def skeleton_recall_loss(
+    probabilities: Tensor, target: Tensor, radius: int = 2, **options: Unpack[LossOptions]
+) -> Tensor:
+    """One less the mean probability on a tube round the target's centre lines.
+
+    The mean is over the maps whose target is not empty. Only the target is thinned, which makes it
+    cheaper than clDice; that goes through the CPU. It rewards recall alone.
+
+    Source: Kirchhoff et al., ECCV 2024.
+
+    Args:
+        probabilities: ``(N, C, *size)``, with 2 or 3 spatial axes.
+        target: the same, or class numbers ``(N, *size)``.
+        radius: of the tube, in steps along the axes. It stays within the target.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Examples:
+        >>> line = torch.zeros(1, 1, 5, 40)
+        >>> line[..., 2, :] = 1
+        >>> F.skeleton_recall_loss(line * (torch.arange(40) < 30), line)
+        tensor(0.2500)
+    """
+    return skeleton_recall(maps_of(probabilities, target, **options), radius)

@@ -19,7 +19,7 @@ from ._layers import (
     RankMin,
     TopHat,
 )
-from ._losses import BoundaryLoss, CLDiceLoss
+from ._losses import BoundaryLoss, CLDiceLoss, HausdorffLoss, ShapeLoss, SkeletonRecallLoss
 from ._max_plus import MaxPlus
 from ._parabolic import Parabolic
 from ._scale import FromLIP, ToLIP
@@ -42,6 +42,7 @@ __all__ = [
     "Gradient",
     "HBasin",
     "HDome",
+    "HausdorffLoss",
     "MaxPlus",
     "Median",
     "Morphology",
@@ -53,6 +54,8 @@ __all__ = [
     "RankMax",
     "RankMin",
     "SMorph",
+    "ShapeLoss",
+    "SkeletonRecallLoss",
     "ToLIP",
     "TopHat",
     "anneal_temperature",

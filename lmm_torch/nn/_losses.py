@@ -1,59 +1,130 @@
 """Losses that mind the shape of a mask."""
 
-from collections.abc import Sequence
+from typing import Unpack
 
 from torch import Tensor
 from torch.nn import Module
 
-from .. import functional as F
 from .._checks import integer
+from .._operands import Spacing
+from ..functional import _losses
+from ..functional._losses import LossOptions, Maps
 
 
-class CLDiceLoss(Module):
-    """[cldice_loss][lmm_torch.functional.cldice_loss] as a module.
+class ShapeLoss(Module):
+    """What the losses share. Use each beside cross-entropy or Dice.
 
-    Shapes: ``forward(probabilities, target)`` takes two ``(N, C, *size)`` in ``[0, 1]``, with 1 to
-    3 spatial axes, and returns a scalar.
+    Shapes: ``forward(scores, target)`` takes ``(N, C, *size)``, and class numbers ``(N, *size)`` or
+    ``(N, 1, *size)``. One channel stands for two classes. The target may also be one map in
+    ``[0, 1]`` for each channel, and all channels then count. It returns a scalar, computed in
+    float32 at least. A loss with a ``spacing`` takes the batch's own as a third argument.
 
     Args:
-        iterations: as in ``functional.skeleton``.
+        from_logits: put the scores through a softmax, or with one channel a sigmoid. Otherwise
+            they must lie in ``[0, 1]``.
+        ignore_index: the target's value where a pixel gets no gradient, and makes no contour.
+        include_background: with class numbers, count class 0 too.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
-        >>> line = torch.zeros(1, 1, 5, 40)
-        >>> line[..., 2, :] = 1
-        >>> nn.CLDiceLoss(3)(line * (torch.arange(40) < 20), line).round(decimals=2)
-        tensor(0.3200)
-    """
-
-    def __init__(self, iterations: int = 10, *, dims: int | None = None) -> None:
-        super().__init__()
-        self.iterations = integer(iterations, "iterations", 0)
-        self.dims = dims
-
-    def forward(self, probabilities: Tensor, target: Tensor) -> Tensor:
-        return F.cldice_loss(probabilities, target, self.iterations, dims=self.dims)
-
-    def extra_repr(self) -> str:
-        return f"iterations={self.iterations}"
-
-
-class BoundaryLoss(Module):
-    """[boundary_loss][lmm_torch.functional.boundary_loss] as a module.
-
-    Shapes: as for ``CLDiceLoss``.
-
-    Args:
-        spacing: the size of a pixel along each spatial axis; by default 1.
-
-    Examples:
-        >>> nn.BoundaryLoss()(torch.rand(2, 1, 8, 8), torch.zeros(2, 1, 8, 8))
+        >>> logits, y = torch.randn(2, 3, 8, 8), torch.full((2, 8, 8), 255)
+        >>> nn.HausdorffLoss(from_logits=True, ignore_index=255)(logits, y)
         tensor(0.)
     """
 
-    def __init__(self, spacing: Sequence[float] | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        from_logits: bool = False,
+        ignore_index: int | None = None,
+        include_background: bool = False,
+        dims: int | None = None,
+    ) -> None:
         super().__init__()
+        self.from_logits = from_logits
+        self.ignore_index = ignore_index
+        self.include_background = include_background
+        self.dims = dims
+
+    def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, probabilities: Tensor, target: Tensor, spacing: Spacing = None) -> Tensor:
+        options = (self.from_logits, self.ignore_index, self.include_background, self.dims)
+        return self.of_maps(_losses.maps_of(probabilities, target, *options), spacing)
+
+    def extra_repr(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        del shown["training"]
+        return ", ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
+
+
+class CLDiceLoss(ShapeLoss):
+    """[cldice_loss][lmm_torch.functional.cldice_loss] as a ``ShapeLoss``.
+
+    Examples:
+        >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
+        >>> nn.CLDiceLoss(from_logits=True)(logits, y).round(decimals=2)
+        tensor(0.2900)
+    """
+
+    def __init__(self, iterations: int = 10, **options: Unpack[LossOptions]) -> None:
+        super().__init__(**options)
+        self.iterations = integer(iterations, "iterations", 0)
+
+    def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
+        return _losses.cldice(maps, self.iterations)
+
+
+class BoundaryLoss(ShapeLoss):
+    """[boundary_loss][lmm_torch.functional.boundary_loss] as a ``ShapeLoss``.
+
+    Examples:
+        >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
+        >>> nn.BoundaryLoss(from_logits=True)(logits, y).round(decimals=2)
+        tensor(1.0500)
+    """
+
+    def __init__(self, spacing: Spacing = None, **options: Unpack[LossOptions]) -> None:
+        super().__init__(**options)
         self.spacing = spacing
 
-    def forward(self, probabilities: Tensor, target: Tensor) -> Tensor:
-        return F.boundary_loss(probabilities, target, self.spacing)
+    def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
+        return _losses.boundary(maps, self.spacing if spacing is None else spacing)
+
+
+class HausdorffLoss(ShapeLoss):
+    """[hausdorff_loss][lmm_torch.functional.hausdorff_loss] as a ``ShapeLoss``.
+
+    Examples:
+        >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
+        >>> nn.HausdorffLoss(from_logits=True)(logits, y).round(decimals=2)
+        tensor(1.7600)
+    """
+
+    def __init__(
+        self, alpha: float = 2.0, spacing: Spacing = None, **options: Unpack[LossOptions]
+    ) -> None:
+        super().__init__(**options)
+        self.alpha = alpha
+        self.spacing = spacing
+
+    def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
+        return _losses.hausdorff(maps, self.alpha, self.spacing if spacing is None else spacing)
+
+
+class SkeletonRecallLoss(ShapeLoss):
+    """[skeleton_recall_loss][lmm_torch.functional.skeleton_recall_loss] as a ``ShapeLoss``.
+
+    Examples:
+        >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
+        >>> nn.SkeletonRecallLoss(from_logits=True)(logits, y).round(decimals=2)
+        tensor(0.5000)
+    """
+
+    def __init__(self, radius: int = 2, **options: Unpack[LossOptions]) -> None:
+        super().__init__(**options)
+        self.radius = integer(radius, "radius", 0)
+
+    def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
+        return _losses.skeleton_recall(maps, self.radius)

@@ -1,9 +1,11 @@
 """The losses that mind a mask's shape, against their definitions."""
 
+import monai.losses
+import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from support import close
+from support import close, random_map
 
 from lmm_torch import MorphologyWarning, nn
 from lmm_torch import functional as F
@@ -26,3 +28,106 @@ def test_doubtful_maps_for_a_loss():
         nn.CLDiceLoss()(*torch.rand(2, 2, 16, 16))
     with pytest.warns(MorphologyWarning, match="thicker"):
         nn.CLDiceLoss()(square, square)
+
+
+LOSSES = [nn.BoundaryLoss, nn.CLDiceLoss, nn.HausdorffLoss, nn.SkeletonRecallLoss]
+kinds = pytest.mark.parametrize("kind", LOSSES)
+sizes = pytest.mark.parametrize("size", [(23, 31), (7, 11, 13)], ids=str)
+
+
+def batch(size):
+    y, guess = (torch.stack([random_map(size) for _ in range(2)]) for _ in range(2))
+    return (3 * one_hot(guess) + torch.randn(2, 4, *size)).requires_grad_(), y
+
+
+def one_hot(y):
+    return torch.nn.functional.one_hot(y, 4).movedim(-1, 1).float()
+
+
+@sizes
+@pytest.mark.parametrize("alpha", [1, 2])
+@pytest.mark.parametrize("background", [False, True])
+def test_the_hausdorff_loss_is_monais(size, alpha, background, backend):
+    logits, y = batch(size)
+    ours = nn.HausdorffLoss(alpha, from_logits=True, include_background=background)(logits, y)
+    peer = monai.losses.HausdorffDTLoss(alpha, background, to_onehot_y=True, softmax=True)
+    theirs = peer(logits, y[:, None])
+    close(ours, theirs, 1e-5)
+    close(*(torch.autograd.grad(loss, logits)[0] for loss in (ours, theirs)), 1e-6)
+
+
+@sizes
+def test_skeleton_recall_by_its_definition(size):
+    logits, y = batch(size)
+    y[0][y[0] == 2] = 0
+    recalls = []
+    for n, number in np.ndindex(2, 3):
+        mask = y[n] == number + 1
+        tube = ndimage.binary_dilation(F.thin(mask, len(size)), iterations=2) & mask.numpy()
+        if mask.any():
+            recalls.append(logits.softmax(1)[n, number + 1][tube].mean())
+    close(nn.SkeletonRecallLoss(from_logits=True)(logits, y), 1 - torch.stack(recalls).mean(), 1e-6)
+
+
+@kinds
+@sizes
+def test_logits_and_numbers_give_what_maps_do(kind, size):
+    logits, y = batch(size)
+    expected = kind()(logits.softmax(1)[:, 1:], one_hot(y)[:, 1:])
+    for target in (y, y[:, None].float(), y.byte()):
+        close(kind(from_logits=True, ignore_index=-100)(logits, target), expected, 1e-6)
+    single = kind()(logits[:, :1].sigmoid(), y[:, None] == 1)
+    close(kind(from_logits=True)(logits[:, :1], y == 1), single, 1e-6)
+
+
+@kinds
+def test_an_ignored_part_is_as_if_cut_off(kind):
+    logits = torch.randn(1, 2, 20, 40, requires_grad=True)
+    y = torch.zeros(1, 20, 40).long()
+    y[:, 6:15] = 1
+    loss = kind(from_logits=True, ignore_index=255)
+    found = loss(logits, y.masked_fill(torch.arange(40) >= 30, 255))
+    (grad,) = torch.autograd.grad(found, logits)
+    assert (grad[..., :30].any(), grad[..., 30:].any()) == (True, False)
+    if kind is nn.SkeletonRecallLoss:
+        # The centre line runs on to the edge of what is known.
+        assert grad[0, 1, 8:13, 29].all()
+    else:
+        close(found, loss(logits[..., :30], y[..., :30]), 1e-6)
+
+
+@kinds
+@pytest.mark.parametrize("value", [0, 255])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_empty_classes_under_autocast(kind, value, dtype):
+    logits = (30 * torch.randn(1, 3, 9, 600)).to(dtype).requires_grad_()
+    with torch.autocast("cpu", dtype):
+        loss = kind(from_logits=True, ignore_index=255)(logits, torch.full((1, 9, 600), value))
+    loss.backward()
+    assert (loss.dtype, loss.isfinite(), logits.grad.isfinite().all()) == (
+        torch.float32,
+        True,
+        True,
+    )
+
+
+@pytest.mark.parametrize("kind", [nn.BoundaryLoss, nn.HausdorffLoss])
+def test_each_sample_may_have_its_spacing(kind):
+    logits, y = batch((9, 11))
+    spacing = torch.tensor([[1, 2.0], [0.5, 3]])
+    alone = [
+        kind(spacing=spacing[n], from_logits=True)(logits[n, None], y[n, None]) for n in (0, 1)
+    ]
+    close(kind(from_logits=True)(logits, y, spacing), sum(alone) / 2, 1e-5)
+
+
+@kinds
+def test_what_is_no_class_is_refused(kind):
+    logits, y = batch((9, 11))
+    for target in (y + 1, y / 2):
+        with pytest.raises(ValueError, match="class numbers from 0 to 3"):
+            kind(from_logits=True)(logits, target)
+    with pytest.raises(ValueError, match="from_logits"):
+        kind()(logits, y)
+    with pytest.raises(ValueError, match="softmax or a sigmoid"):
+        kind(from_logits=True)(logits, one_hot(y))
