@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from .._adapters.items import class_numbers, unpack_item
-from ..nn import CLDiceLoss
+from ..functional._losses import Maps
+from ..nn import ShapeLoss
 
 _IGNORED = 255
 
@@ -134,14 +135,13 @@ def loss_of(logits: Tensor, target: Target, class_weights: Tensor | None, dice: 
     return loss + dice * _dice_loss(per_class(of_truth.exp() * weight), given, per_class(weight))
 
 
-def connectivity_loss(logits: Tensor, target: Target) -> Tensor:
-    """clDice of every class but the first, where pixels count."""
-    label, weight = target
+def shape_loss(loss: ShapeLoss, logits: Tensor, target: Target) -> Tensor:
+    """Where pixels count. A label of two classes may blend."""
+    logits = logits.float()
+    label = target.label[:, None]
+    counts = target.weight[:, None] > 0.5
     if logits.shape[1] == 1:
-        given = logits.sigmoid()
-        true = label[:, None]
-    else:
-        numbers = torch.arange(1, logits.shape[1], device=label.device).view(-1, 1, 1)
-        given = logits.softmax(1)[:, 1:]
-        true = label[:, None] == numbers
-    return CLDiceLoss()(given * weight[:, None], true * weight[:, None])
+        return loss.of_maps(Maps.of(logits.sigmoid(), label, counts))
+    first = int(not loss.include_background)
+    numbers = torch.arange(first, logits.shape[1], device=label.device).view(-1, 1, 1)
+    return loss.of_maps(Maps.of(logits.softmax(1)[:, first:], label == numbers, counts))

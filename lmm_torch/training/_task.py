@@ -16,9 +16,9 @@ from .._adapters.nets import contract_of, logits_of
 from .._images import intensities
 from ..data.transforms import Exposure
 from ..models import Net
-from ..nn import MaxPlus, Morphology
+from ..nn import CLDiceLoss, MaxPlus, Morphology, ShapeLoss
 from ..segmentation import Confusion, Evaluation, Segmentation, Segmenter
-from ._loss import Target, TargetReader, connectivity_loss, loss_of
+from ._loss import Target, TargetReader, loss_of, shape_loss
 from ._runs import CHECKPOINT_VERSION, check_resumable, header_of
 
 LIGHTS = ("", "_dim")
@@ -122,6 +122,9 @@ class SegmentationTask(LightningModule):
         threshold_slack: of the thresholds whose F1 is within this of the best, take the lowest that
             is not a fifth below their middle. In light that it has never seen, a net is less sure,
             and finds too little.
+        losses: further ones, such as ``nn.HausdorffLoss``. They get the net's probabilities and the
+            pixels that count, so they need neither ``from_logits`` nor ``ignore_index``.
+        loss_weights: one for each of those; by default 1.
 
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)
@@ -144,6 +147,8 @@ class SegmentationTask(LightningModule):
         cldice: float = 0.0,
         dim: Module | None = None,
         threshold_slack: float = 0.0,
+        losses: list[ShapeLoss] | None = None,
+        loss_weights: list[float] | None = None,
     ) -> None:
         super().__init__()
         for name, fraction in (("area", area), ("threshold", threshold)):
@@ -152,6 +157,13 @@ class SegmentationTask(LightningModule):
         listed = class_weights if isinstance(class_weights, list) else [0]
         if min(dice, cldice, threshold_slack) < 0 or min(listed, default=-1) < 0:
             raise ValueError("dice, cldice, threshold_slack and class_weights must not be negative")
+        losses = losses or []
+        loss_weights = [1.0] * len(losses) if loss_weights is None else loss_weights
+        if len(loss_weights) != len(losses) or min(loss_weights, default=0) < 0:
+            raise ValueError(f"loss_weights must hold {len(losses)} numbers of at least 0")
+        self._losses = list(zip(losses, loss_weights, strict=True))
+        if cldice:
+            self._losses.append((CLDiceLoss(), cldice))
         self.net = net
         self.threshold = threshold or 0.5
         self.area = area
@@ -225,8 +237,8 @@ class SegmentationTask(LightningModule):
         logits = self._logits(images if images.is_floating_point() else intensities(images))
         target = self._target(batch, max(logits.shape[1], 2))
         loss = loss_of(logits, target, self._weights, self.dice)
-        if self.cldice:
-            loss = loss + self.cldice * connectivity_loss(logits, target)
+        for further, weight in self._losses:
+            loss = loss + weight * shape_loss(further, logits, target)
         self.log(
             "train/loss", loss, on_step=True, on_epoch=True, prog_bar=True, batch_size=len(images)
         )

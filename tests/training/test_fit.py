@@ -184,3 +184,27 @@ def test_a_picture_of_one_pixel(fit, run, shapes, tmp_path):
 def test_every_flag_in_the_short_help_is_a_setting():
     listed = {usage.split()[0] for flags in _flags.FIT_FLAGS.values() for usage in flags}
     assert listed <= set(re.findall(r"--[\w.]+", _fit.make_fit_parser([]).format_help()))
+
+
+@pytest.mark.filterwarnings("ignore:the target is thicker")
+def test_a_config_names_further_losses(fit, tmp_path):
+    names = ["BoundaryLoss", "CLDiceLoss", "HausdorffLoss", "SkeletonRecallLoss"]
+    losses = [{"class_path": f"lmm_torch.nn.{name}"} for name in names]
+    losses[2]["init_args"] = {"alpha": 1, "spacing": [1, 2]}
+    (tmp_path / "more.yaml").write_text(yaml.dump({"model": {"losses": losses}}))
+    assert fit("--config", tmp_path / "more.yaml")[0] == 0
+    assert (
+        fit("--config", tmp_path / "run/config.yaml", "--model.loss_weights=[0,0,0,0]", out="off")[
+            0
+        ]
+        == 0
+    )
+    assert fit(out="plain")[0] == 0
+    more, off, plain = (
+        torch.nn.utils.parameters_to_vector(
+            models.load(tmp_path / f"{n}/model.safetensors").net.parameters()
+        )
+        for n in ("run", "off", "plain")
+    )
+    assert torch.allclose(off, plain)
+    assert not torch.allclose(more, plain)
