@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torchvision import tv_tensors
 
 from lmm_torch.data import transforms
 
@@ -107,3 +108,19 @@ def test_low_light_leaves_few_levels_clipped_at_0_with_noise_in_each_channel():
 def test_a_night_can_be_one_of_low_light():
     means = draws(transforms.RandomNight(low_light=1), picture()).mean((1, 2, 3)) * 255
     assert 3 < means.min() < means.max() < 32
+
+
+def test_each_piece_of_a_mask_draws_its_own_fault():
+    y = torch.zeros(40, 400).long()
+    for left in range(0, 400, 20):
+        y[10:19, left + 5 : left + 14] = 1 + left % 3
+    y[19:22] = 255
+    faults = transforms.RandomMaskFaults(0.3, 0.3, 0.3, distance=1, ignore_index=255)
+    image = torch.rand(3, 40, 400)
+    same, found = faults(image, tv_tensors.Mask(y))
+    assert (same is image, type(found)) == (True, tv_tensors.Mask)
+    assert ((found == y) | (found == 0) | (y == 0)).all()
+    assert torch.equal(found == 255, y == 255)
+    areas = (found[:19] > 0).view(19, 20, 20).sum((0, 2))
+    # Dropped, shrunk on three sides, kept, and grown on three sides.
+    assert set(areas.tolist()) == {0, 56, 81, 108}

@@ -2,12 +2,13 @@
 
 They take images ``(..., C, H, W)``, and keep their shape and dtype: uint8, uint16, or float in
 ``[0, 1]``. PIL images and videos work too. Masks and boxes pass unchanged. A strength is a number,
-or a range to draw from at each call.
+or a range to draw from at each call. ``RandomMaskFaults`` alone changes masks, and not images.
 """
 
 from ._base import ImageTransform as ImageTransform
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze, LowLight
 from ._lip import Exposure, LinearDrift, RadialDarkening
+from ._masks import RandomMaskFaults
 from ._random import (
     Augmentation,
     RandomCamera,
@@ -33,6 +34,7 @@ __all__ = [
     "RandomCamera",
     "RandomFaults",
     "RandomLighting",
+    "RandomMaskFaults",
     "RandomNight",
     "RandomShadow",
     "RandomSpots",
