@@ -1,5 +1,6 @@
 """``lmm-torch evaluate``."""
 
+import math
 from argparse import Namespace
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._io.classes import printable
 from .._io.files import FileError, Results, prepare_folder
 from .._io.terminal import say
 from ..data.transforms._lip import PAPER_STRENGTH
+from ..segmentation._evaluation import SURFACE_SCORES
 from ._batch import Faults
 from ._models import Model, load_model
 from ._sets import open_set
@@ -48,6 +50,13 @@ def _table(report: dict[str, Any]) -> str:
             line += f"  {printable(names[number])}"
         lines.append(line)
     lines.append(f"mIoU {report['miou']:.4f}, pixel accuracy {report['pixel_accuracy']:.4f}")
+    if "missed" in report:
+        lines += ["", "Contours in pixels, as means over the images:"]
+        lines.append(_line("class", (*SURFACE_SCORES, "missed")))
+        for number, missed in enumerate(report["missed"]):
+            scores = [report[name][number] for name in SURFACE_SCORES]
+            lines.append(f"{_line(number, scores, '.4f')}{missed:>13}")
+        lines.append("The distances omit the missed: images with a class in only one of the maps.")
     return "\n".join(lines)
 
 
@@ -72,6 +81,8 @@ def run(arguments: Namespace) -> int:
     if strength is None and arguments.darken:
         strength = PAPER_STRENGTH
     check_strength(strength or 0)
+    if not 0 <= (arguments.surface or 0) < math.inf:
+        raise ValueError(f"--surface takes a tolerance of at least 0, got {arguments.surface}")
     model, dataset = _model_and_set(arguments)
     results = Results([*dataset.files, *model.files], arguments.overwrite)
     if arguments.csv is not None:
@@ -87,7 +98,13 @@ def run(arguments: Namespace) -> int:
 
     faults = Faults()
     report = segmentation.evaluate(
-        model, dataset, change=lit, per_image=True, guard=faults.guard, progress=True
+        model,
+        dataset,
+        change=lit,
+        per_image=True,
+        guard=faults.guard,
+        progress=True,
+        surface=arguments.surface,
     )
     rows = report.pop("per_image")
     if rows:

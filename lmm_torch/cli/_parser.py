@@ -154,6 +154,14 @@ def make_parser() -> ArgumentParser:
     evaluate.add_argument(
         "--strength", type=float, help="darken by this, from 0 to below 256 (230)"
     )
+    evaluate.add_argument(
+        "--surface",
+        type=float,
+        nargs="?",
+        const=2.0,
+        metavar="PIXELS",
+        help="add HD95, mean surface distance, Boundary IoU and surface Dice with this slack (2)",
+    )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write per-image scores")
     _flags.add_overwrite(evaluate)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
+from .. import metrics as contour_metrics
 from .._adapters.items import Item, class_numbers, unpack_item
 from .._adapters.nets import contract_of, judged_as_logits, logits_from, place_of, unwrap
 from .._images import intensities
@@ -200,14 +201,17 @@ class Evaluation:
 
     Args:
         detailed: for two classes, also find each picture's AUC and clDice, which takes a while.
+        surface: the tolerance of the surface Dice in pixels, if contours are to be scored.
 
     Attributes:
         pooled: the ``Confusion`` of all the pixels so far.
         rows: each picture's own scores.
     """
 
-    def __init__(self, detailed: bool = True) -> None:
+    def __init__(self, detailed: bool = True, surface: float | None = None) -> None:
         self.detailed = detailed
+        self.surface = surface
+        self._contours: list[Tensor] = []
         self.pooled = Confusion(2)
         self.rows: list[dict[str, Any]] = []
         self._two_class: list[Scores] = []
@@ -247,6 +251,11 @@ class Evaluation:
         row["pixel_accuracy"] = pixels.pixel_accuracy
         for number, iou in enumerate(pixels.iou.tolist()):
             row[f"iou_{number}"] = iou
+        if self.surface is not None:
+            contours = _contour_scores(found.mask, label, counted, len(pixels.counts), self.surface)
+            self._contours.append(contours)
+            for name, by_class in zip(SURFACE_SCORES, contours.tolist(), strict=True):
+                row |= {f"{name}_{number}": value for number, value in enumerate(by_class)}
         self.rows.append(row)
 
     def report(self) -> dict[str, Any]:
@@ -259,7 +268,32 @@ class Evaluation:
         report["pixel_accuracy"] = self.pooled.pixel_accuracy
         for name in ("iou", "precision", "recall", "f1"):
             report[name] = getattr(self.pooled, name).tolist()
+        if self._contours:
+            classes = len(self.pooled.counts)
+            rows = [pad(row, (0, classes - row.shape[1]), value=math.nan) for row in self._contours]
+            contours = torch.stack(rows)
+            means = contours.nan_to_num(math.nan, math.nan).nanmean(0)
+            means[means.isnan() & contours.isinf().any(0)] = math.inf
+            report |= dict(zip(SURFACE_SCORES, means.tolist(), strict=True))
+            report["missed"] = contours[:, 0].isinf().sum(0).tolist()
         return report
+
+
+SURFACE_SCORES = ("hd95", "asd", "surface_dice", "boundary_iou")
+
+
+def _contour_scores(
+    mask: Tensor, label: Tensor, counted: Tensor, classes: int, tolerance: float
+) -> Tensor:
+    """``(scores, classes)``, in the order of ``SURFACE_SCORES``."""
+    maps = (mask.cpu(), label.long().masked_fill(~counted, -1), classes)
+    found = (
+        contour_metrics.hausdorff_distance(*maps, 95, ignore_index=-1),
+        contour_metrics.average_surface_distance(*maps, ignore_index=-1),
+        contour_metrics.surface_dice(*maps, tolerance, ignore_index=-1),
+        contour_metrics.boundary_iou(*maps, ignore_index=-1),
+    )
+    return torch.cat(found)
 
 
 def _columns(scores: Scores) -> dict[str, float]:
@@ -300,6 +334,7 @@ def evaluate(
     per_image: bool = False,
     guard: Callable[[Any], AbstractContextManager[Any]] = contextlib.nullcontext,
     progress: bool = False,
+    surface: float | None = None,
 ) -> dict[str, Any]:
     """Score a model on a labelled set, as ``lmm-torch evaluate --json`` does.
 
@@ -315,12 +350,15 @@ def evaluate(
         guard: takes a picture's path or number to a context manager, in which it is read and
             scored. One that swallows an error leaves that picture out.
         progress: show a bar.
+        surface: also score contours by ``metrics``, with this tolerance in pixels.
 
     Returns:
         ``images``, ``model``, ``class_names``, ``miou`` and ``pixel_accuracy``; and ``iou``,
         ``precision``, ``recall`` and ``f1`` as lists by class, pooled over pixels. Two classes add
         means over the pictures under ``whole_image`` and ``fov``, and under ``covered`` how many
-        pictures each mean is over. What is undefined is NaN.
+        pictures each mean is over. What is undefined is NaN. ``surface`` adds ``hd95``, ``asd``,
+        ``surface_dice`` and ``boundary_iou`` by class, as means over the pictures. ``missed``
+        counts the pictures that have a class in only one map, which the mean distances omit.
 
     Examples:
         >>> label = torch.eye(4).bool()
@@ -329,7 +367,7 @@ def evaluate(
     """
     model = AnyModel(segmenter)
     pictures = LabelledSet(dataset, model.settings, ignore)
-    evaluation = Evaluation()
+    evaluation = Evaluation(surface=surface)
     with model.evaluating():
         for name, read in with_progress(pictures, "evaluate", progress):
             with guard(name):

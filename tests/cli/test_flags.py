@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import morphology
 from support import close
 
-from lmm_torch import data, light, models, probes, vessels
+from lmm_torch import data, light, models, probes, segmentation, vessels
 from lmm_torch.cli import main
 
 QUICK = ("--model", "drive", "--no-flips")
@@ -173,3 +173,14 @@ def test_segment_parts_touching_objects(run, tmp_path):
         assert (
             ndimage.label(data.read_mask(tmp_path / "out/pair_mask.png"), probes.box(3))[1] == count
         )
+
+
+def test_evaluate_scores_contours(run, folder, tmp_path):
+    words = ("evaluate", folder, "--model", "probe", "--surface", "1")
+    assert "surface_dice" in run(*words, "--csv", tmp_path / "scores.csv")[1]
+    assert "hd95_1" in (tmp_path / "scores.csv").read_text()
+    truth = torch.zeros(20, 20).bool()
+    truth[5:10, 5:10] = True
+    items = [(guess[None].float(), truth) for guess in (truth.roll(3, 0), truth & False)]
+    report = segmentation.evaluate(lambda x: x > 0.5, items, surface=3)
+    assert (report["hd95"][1], report["surface_dice"][1], report["missed"]) == (3, 0.5, [0, 1])
