@@ -7,30 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
-from .. import probes
+from .. import labels, probes
 from .._checks import check_tensor, integer
 from .._operands import spatial_dims
 from ._pieces import without_pinholes
-
-
-def _small_holes(mask: Tensor, largest: int, dims: int) -> Tensor:
-    sides = probes.diamond(1, dims)
-    return F.area_closing(mask, largest + 1, sides) & F.fill_holes(mask, sides) & ~mask
-
-
-def _absorb(cleaned: Tensor, dropped: Tensor, dims: int) -> Tensor:
-    """Each dropped piece takes the class that most of its rim touches."""
-    box = probes.box((3,) * dims)
-    pieces = F.label(dropped, box)
-    # Pieces are numbered in each image, and votes are counted over all of them.
-    images = torch.arange(pieces.shape[:-dims].numel(), device=pieces.device)
-    pieces = (pieces + images.view(*pieces.shape[:-dims], *[1] * dims) * int(pieces.max()))[dropped]
-    numbers = cleaned.unique()
-    votes = []
-    for number in numbers:
-        touches = F.dilation((cleaned == number) & ~dropped, box)[dropped]
-        votes.append(pieces[touches].bincount(minlength=int(pieces.max()) + 1))
-    return cleaned.masked_scatter(dropped, numbers[torch.stack(votes).argmax(0)][pieces])
 
 
 def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
@@ -84,10 +64,10 @@ def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tens
 
 
 def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | None = None) -> Tensor:
-    """Drop the small pieces of a mask, and then fill its small holes. It goes through the CPU.
+    """Drop the small pieces of a mask, and then fill its small holes.
 
     Pieces connect through corners, and holes only through sides. With more than two classes, a
-    piece that is dropped takes the class around it, and only class 0 is filled.
+    piece that is dropped takes the nearest class around it, and only class 0 is filled.
 
     Args:
         mask: bool or class numbers, ``(..., *size)``.
@@ -106,20 +86,11 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | Non
     if mask.is_floating_point():
         raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
     dims = spatial_dims(mask, dims, least=2, are_classes=mask.dtype != torch.bool)
-    numbers = [True] if mask.dtype == torch.bool else [n for n in mask.unique().tolist() if n]
-    cleaned = torch.zeros_like(mask)
-    for number in numbers:
-        cleaned.masked_fill_(F.area_opening(mask == number, min_area, dims=dims), number)
+    cleaned = labels.remove_small(mask, min_area, dims=dims)
     dropped = cleaned != mask
-    if len(numbers) > 1 and dropped.any():
-        cleaned = _absorb(cleaned, dropped, dims)
-    if not max_hole:
-        return cleaned
-    for number in numbers:
-        cleaned.masked_fill_(
-            _small_holes(cleaned == number, max_hole, dims) & (cleaned == 0), number
-        )
-    return cleaned
+    if mask.dtype != torch.bool and dropped.any():
+        cleaned = labels.fill_nearest(cleaned, dropped, dims=dims)
+    return labels.fill_holes(cleaned, max_hole, dims=dims) if max_hole else cleaned
 
 
 @dataclasses.dataclass(frozen=True)

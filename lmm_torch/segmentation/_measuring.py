@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
-from .. import probes
+from .. import labels, probes
 from .._checks import check_tensor
 from ._pieces import Array, centre_line, layers, numbered, without_pinholes
 
@@ -189,15 +189,14 @@ def measure(
     _check_mask(mask)
     steps = _spacing_of(pixel_size)
     objects, class_numbers = numbered(np.pad(mask.numpy(force=True), 1).astype(np.int64))
-    rows, columns = objects.nonzero()
-    numbers = objects[rows, columns]
-    areas = np.bincount(numbers, minlength=1)
+    table = labels.regions(torch.from_numpy(objects))
+    areas = np.pad(table["area"].long().numpy(), (1, 0))
     unit = steps.min()
     shapes = _Shapes(objects, areas, steps / unit)
     touches = np.zeros(len(areas), bool)
     touches[_at_the_border(objects, region)] = True
 
-    x, y = (np.bincount(numbers, places)[1:] / areas[1:] - 1 for places in (columns, rows))
+    y, x = table["centroid"].numpy().T - 1
     areas = areas[1:] * steps.prod()
     lengths = shapes.lengths[1:] * unit
     mean_widths = areas / lengths
@@ -205,6 +204,6 @@ def measure(
     radii = shapes.radii[1:].astype(float)
     max_widths = np.where(radii == 1, mean_widths.clip(unit, 2 * unit), (2 * radii - 0.5) * unit)
     mean_widths = np.minimum(mean_widths, max_widths)
-    table = [class_numbers, areas, lengths, mean_widths, max_widths, shapes.ends[1:]]
-    table += [x * steps[1], y * steps[0], touches[1:]]
-    return list(map(Measurement, *(column.tolist() for column in table)))
+    columns = [class_numbers, areas, lengths, mean_widths, max_widths, shapes.ends[1:]]
+    columns += [x * steps[1], y * steps[0], touches[1:]]
+    return list(map(Measurement, *(column.tolist() for column in columns)))

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import skimage.measure
 import torch
 from numpy.typing import NDArray
 
@@ -128,7 +127,8 @@ _LATER = ((0, 1), (1, -1), (1, 0), (1, 1))
 
 def numbered(classes: Array) -> tuple[Array, Array]:
     """Each pixel's object, from 1, by class and then from the top; and each object's class."""
-    pieces, count = skimage.measure.label(classes, connectivity=2, return_num=True)
+    pieces = F.label(torch.from_numpy(classes), dtype=torch.int32).numpy()
+    count = int(pieces.max(initial=0))
     class_of = np.zeros(count + 1, np.int64)
     class_of[pieces] = classes
     order = np.argsort(class_of[1:], kind="stable")

@@ -22,3 +22,12 @@ def test_a_speck_takes_the_class_around_it():
     expected = label.clone()
     label[0, 4, 2] = label[0, 4, 9] = label[1, 4, 2] = 1
     assert torch.equal(segmentation.clean(label, min_area=3, dims=2), expected)
+
+
+def test_volumes_are_cleaned():
+    y = torch.zeros(2, 9, 9, 9).long()
+    y[:, 1:8, 1:8, 1:8] = 2
+    expected = y.clone()
+    y[0, 4, 4, 4] = 0
+    y[1, 4, 4, 4] = y[1, 0, 0, 0] = 1
+    assert torch.equal(segmentation.clean(y, 2, 1, dims=3), expected)
