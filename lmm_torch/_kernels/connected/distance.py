@@ -104,7 +104,7 @@ def meet(y: Any, axes: Any, squares_of: Any, void: Any, out: Any, first: int, la
     has_void = len(void) > 0
     ignored = void[0] if has_void else values[0, 0]
 
-    def second_of(is_same: bool, old: float, old_second: float, new: float, second: float) -> float:
+    def second_of(is_same: bool, old: Any, old_second: Any, new: Any, second: Any) -> Any:
         return min(min(old_second, second), far if is_same else max(old, new))
 
     for task in range(first, last):

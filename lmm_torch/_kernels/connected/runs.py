@@ -35,11 +35,11 @@ def find(packed: Any, width: int) -> tuple[Any, Any]:
     # Most words of a real mask hold no edge.
     words = edges.view(np.uint64)
     count = 0
-    for word in words.ravel():
-        word -= (word >> np.uint64(1)) & _PAIRS
-        word = (word & _FOURS) + ((word >> np.uint64(2)) & _FOURS)
-        word = (word + (word >> np.uint64(4))) & _EIGHTS
-        count += int((word * _BYTES) >> np.uint64(56))
+    for ones in words.ravel():
+        ones -= (ones >> np.uint64(1)) & _PAIRS
+        ones = (ones & _FOURS) + ((ones >> np.uint64(2)) & _FOURS)
+        ones = (ones + (ones >> np.uint64(4))) & _EIGHTS
+        count += int((ones * _BYTES) >> np.uint64(56))
 
     ends = np.empty(count + _USUAL_EDGES, np.int64)
     firsts = np.zeros(height + 1, np.int64)

@@ -29,22 +29,25 @@ def spread(levels: Any, steps: Any, lengths: Any, weight: float, costs: Any, cam
         after[head] = head
         before[head] = head
     order = np.empty(count, np.int32)
-    waiting = [(0.0, 0)][:0]
+    # Numba takes the type of an empty list from an entry.
+    waiting: list[tuple[float, Any]] = [(0.0, 0)]
+    waiting.clear()
 
-    def enter(pixel: int, bucket: int) -> None:
+    def enter(pixel: Any, bucket: int) -> None:
         head = np.uint64(count + (bucket & (_BUCKETS - 1)))
         after[np.uint64(pixel)] = after[head]
         before[np.uint64(pixel)] = head
         before[np.uint64(after[head])] = pixel
         after[head] = pixel
 
-    def leave(pixel: int) -> None:
+    def leave(pixel: Any) -> None:
         at = np.uint64(pixel)
         after[np.uint64(before[at])] = after[at]
         before[np.uint64(after[at])] = before[at]
         after[at] = _NOWHERE
 
     queued = 0
+    pixel: Any = 0
     for pixel in range(count):
         if costs[pixel] == 0:
             enter(pixel, 0)
