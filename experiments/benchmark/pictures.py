@@ -86,19 +86,6 @@ def asplund() -> Iterator[Contest]:
         yield _unchecked(case, partial(strict, tolerance=0.95), {"": strict})
 
 
-def on_masks(name: str) -> Iterator[Contest]:
-    import cv2
-
-    for size, photograph in photographs().items():
-        mask = mask_of(photograph.float())
-        pixels = mask.byte().numpy()
-        theirs = {
-            "label": partial(cv2.connectedComponents, pixels),
-            "distance_transform": partial(cv2.distanceTransform, pixels, cv2.DIST_L2, 0),
-        }
-        yield _unchecked(size, partial(getattr(F, name), mask), {"": theirs[name]})
-
-
 def shapes(name: str) -> Iterator[Contest]:
     for size, f in photographs().items():
         yield _shape_contest(name, size, f)

@@ -29,10 +29,12 @@ import lmm_torch
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
 
-from . import connected, contests, pictures, side_paths
+from . import connected, contests, label_maps, pictures, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
+# A peer that takes longer than so many seconds is timed once.
+SLOW = 3
 
 
 class Row(NamedTuple):
@@ -58,14 +60,32 @@ def picture_rows() -> list[Row]:
         Row("pictures: paraboloid", "DIPlib", "diplib", 1.5, p.paraboloid),
         Row("pictures: Asplund with a tolerance", "ours with none", "torch", 0.25, p.asplund, True),
         *(
-            Row(f"pictures: {name}", "OpenCV", "cv2", target, partial(p.on_masks, name))
-            for name, target in (("label", 1), ("distance_transform", 1.2))
-        ),
-        *(
             Row(f"pictures: {name}", "the faster peer", "diplib", 1.5, partial(p.shapes, name))
             for name in ("watershed", "thin", "h_maxima", "path_opening")
         ),
     ]
+
+
+def label_rows(hippocampus: Path | None, camvid: Path | None, vessels: Path | None) -> list[Row]:
+    m = label_maps
+    roots = (hippocampus, camvid)
+    table = [
+        Row("HD95", "MONAI", "monai", 10, partial(m.surface, "HD95", *roots)),
+        Row("surface Dice", "MONAI", "monai", 10, partial(m.surface, "surface Dice", *roots)),
+        Row("HausdorffLoss, with backward", "MONAI", "monai", 5, partial(m.hausdorff_loss, *roots)),
+        Row("expand by 3", "scikit-image", "skimage", 5, partial(m.expand, *roots)),
+        Row("expand by a cube", "fastmorph", "fastmorph", 1, partial(m.expand_by_one, *roots)),
+        Row("keep_largest", "MONAI", "monai", 3, partial(m.keep_largest, *roots)),
+        Row("regions", "regionprops_table", "skimage", 10, partial(m.regions, *roots)),
+        Row("geodesic_distance", "MCP_Geometric", "skimage", 3, m.geodesic),
+        Row("label of a volume", "cc3d", "cc3d", 1.2, partial(m.volumes, "cc3d", *roots)),
+        Row("distances in a volume", "edt", "edt", 2, partial(m.volumes, "edt", *roots)),
+    ]
+    if vessels:
+        table.append(Row("label of a mask", "OpenCV", "cv2", 1, partial(m.label_of_masks, vessels)))
+        distances = partial(m.distances_of_masks, vessels)
+        table.append(Row("distances in a mask", "OpenCV", "cv2", 1.2, distances))
+    return [row._replace(work=f"label maps: {row.work}") for row in table]
 
 
 def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
@@ -198,7 +218,10 @@ def race(row: Row, budget: float) -> dict[str, tuple[float, float]]:
             if not contest.oracle:
                 check_agreement(f"{row.peer} {name}, {contest.case}", expected, found)
         close_rivals = [call for call, t in first.items() if t < 3 * min(first.values()) + 0.2]
-        times = median_times([contest.ours, *close_rivals], budget)
+        if min(first.values()) > SLOW:
+            times = [*median_times([contest.ours], budget), *first.values()]
+        else:
+            times = median_times([contest.ours, *close_rivals], budget)
         results[contest.case] = times[0], min(times[1:])
     torch.set_num_threads(THREADS)
     return results
@@ -403,6 +426,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--drive", type=Path, metavar="ROOT", help="time vesselness on a DRIVE image"
     )
     parser.add_argument("--large", type=Path, metavar="IMAGE", help="an HRF image to segment")
+    parser.add_argument("--vessels", type=Path, metavar="LABEL", help="an HRF label, as a mask")
+    parser.add_argument("--hippocampus", type=Path, metavar="ROOT", help="for label maps")
+    parser.add_argument("--camvid", type=Path, metavar="ROOT", help="likewise")
     parser.add_argument("--only", default="", help="only rows whose work or peer holds this text")
     parser.add_argument("--seconds", type=float, default=0.6, help="per call and case")
     parser.add_argument("--device", default="cpu", help="cuda: time a GPU against kornia")
@@ -429,7 +455,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         image, target = data.open_dataset(arguments.drive)[0]
         photograph = image.data, target["fov"].data
     print(hardware())
-    table = [row for row in rows(photograph) if arguments.only in f"{row.work} {row.peer}"]
+    table = rows(photograph) + label_rows(
+        arguments.hippocampus, arguments.camvid, arguments.vessels
+    )
+    table = [row for row in table if arguments.only in f"{row.work} {row.peer}"]
     if missing := {row.peer for row in table if util.find_spec(row.package) is None}:
         print(f"Not installed, so left out: {', '.join(sorted(missing))}")
     against_peers(
