@@ -14,6 +14,7 @@ nav:
       - training.md
       - layers.md
       - masks.md
+      - volumes.md
       - migrating.md
       - paper.md
   - Evidence:
@@ -30,6 +31,8 @@ nav:
       - reference/index.md
       - reference/functional.md
       - reference/nn.md
+      - reference/labels.md
+      - reference/metrics.md
       - reference/lip.md
       - reference/probes.md
       - reference/light.md

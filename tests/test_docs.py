@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import itertools
 import math
 import re
 import shlex
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import nibabel
 import pytest
 import torch
 from support import ROOT
@@ -50,6 +52,13 @@ def workplace(folder, shapes, tmp_path, monkeypatch):
             data.write_image(
                 torch.randint(256, (3, 40, 48)).byte(), f"CAMVID/{split}/images/{number}.png"
             )
+    for split, kind in itertools.product(("train", "test"), ("images", "labels")):
+        Path("HIPPOCAMPUS", split, kind).mkdir(parents=True)
+        volume = (torch.arange(30.0) // 10).expand(20, 20, 30).numpy()
+        nibabel.save(
+            nibabel.Nifti1Image(volume, torch.eye(4).numpy()),
+            f"HIPPOCAMPUS/{split}/{kind}/a.nii.gz",
+        )
     shutil.copytree(ROOT / "configs", "configs")
     Path("photos").mkdir()
     for name in ("photo.png", "photos/a.png"):

@@ -1,5 +1,6 @@
 """Each script runs small, saves its figure, and bears out its claim."""
 
+import itertools
 import shutil
 
 import asplund_matching
@@ -9,6 +10,7 @@ import few_labels
 import frozen_cracks
 import frozen_detector
 import gallery
+import hippocampus
 import learn_probe
 import pytest
 import shadowed_pages
@@ -179,3 +181,14 @@ def test_scribbles_are_true_and_cover_a_fiftieth_at_most():
     is_drawn = strokes != 255
     assert torch.equal(strokes[is_drawn], label[is_drawn])
     assert 0.015 < is_drawn.float().mean() <= 0.02
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_hippocampus(real_data, tmp_path):
+    for split, kind in itertools.product(("train", "test"), ("images", "labels")):
+        (tmp_path / split / kind).mkdir(parents=True)
+        for path in sorted((real_data / "Hippocampus" / split / kind).iterdir())[:2]:
+            shutil.copy(path, tmp_path / split / kind)
+    words = (tmp_path, "--steps", 4, "--seeds", 1, "--out", tmp_path / "results")
+    scores = hippocampus.main([str(word) for word in words])
+    assert len({found[2] for found in scores.values()}) == 5
