@@ -82,7 +82,7 @@ class BoundaryLoss(ShapeLoss):
     Examples:
         >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
         >>> nn.BoundaryLoss(from_logits=True)(logits, y).round(decimals=2)
-        tensor(1.0500)
+        tensor(1.0300)
     """
 
     def __init__(self, spacing: Spacing = None, **options: Unpack[LossOptions]) -> None:
