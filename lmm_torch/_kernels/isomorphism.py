@@ -87,6 +87,23 @@ def xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
     return M - M * (threshold(u, overflow, -math.inf) * _PER_LEVEL).exp()
 
 
+def unit_of(M: float) -> float:
+    return 1.0 if M == math.inf else M
+
+
+def log_xi(f: Tensor, M: float) -> Tensor:
+    """Here LIP multiples are sums. It is scaled as xi is, so that one temperature suits both."""
+    return threshold(xi(f, M, precise=True), 0.0, 0.0).log() * unit_of(M)
+
+
+def log_xi_of_number(level: float, M: float) -> float:
+    return unit_of(M) * math.log(xi_of_number(level, M)) if level > 0 else -math.inf
+
+
+def log_xi_inverse(u: Tensor, M: float) -> Tensor:
+    return xi_inverse((u / unit_of(M)).exp(), M, precise=True)
+
+
 def clamp_to_black(grey: Tensor, M: float) -> Tensor:
     """An erosion's empty window gives infinity, which on the grey scale is M."""
     return grey if M == math.inf else grey.clamp(max=M)

@@ -14,6 +14,7 @@ and ``stride`` change the size as in a convolution.
 | option | default | meaning |
 |---|---|---|
 | ``M`` | 256 | the level of black; ``math.inf`` gives classical morphology |
+| ``law`` | ``"additive"`` | or ``"multiplicative"``, under which ``b`` holds factors |
 | ``origin`` | ``kernel // 2`` | the index in ``b`` of offset 0 |
 | ``padding`` | ``"same"`` | or ``"valid"``, or a margin as in ``conv2d`` |
 | ``padding_mode`` | ``"ignore"`` | leave out what is beyond the border; or a mode of ``pad`` |
@@ -32,6 +33,10 @@ The modes of ``pad`` are ``"replicate"``, ``"reflect"``, ``"circular"`` and ``"c
 temperature is in grey levels, and moves a result by at most ``temperature * log(points)`` in
 xi-space. An integer ``dtype`` keeps masks and labels exact. It needs an operator that only selects
 (no residue or distance), a bool footprint and no temperature.
+
+Under the multiplicative law a term is ``lip.scale(f, b)``, and a factor of 0 is outside the
+support. ``f`` must be at least 0. Filters then commute with ``lip.scale``, and residues ignore it.
+A residue is ``M (1 - 1 / r)`` for a ratio ``r`` of densities, or ``log(r)`` if ``M`` is infinite.
 
 On a tie the whole gradient goes to the first point of the window. NaN spreads over the support.
 Results that are NaN, ``-inf`` or ``M`` in xi-space pass no gradient.

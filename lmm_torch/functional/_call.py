@@ -13,6 +13,7 @@ from .._checks import (
     DEFAULT_M,
     bound_for,
     check_bound,
+    check_choice,
     check_grey_levels,
     check_temperature,
     check_tensor,
@@ -20,6 +21,7 @@ from .._checks import (
     is_checked,
     may_read,
     require,
+    required,
 )
 from .._kernels import isomorphism
 from .._kernels.border import Border
@@ -61,6 +63,11 @@ def enter_level(space: Space, level: float, M: float) -> float:
     return level
 
 
+def in_log_xi(f: Tensor, M: float) -> Tensor:
+    f = required(f, f < 0, "f must be at least 0 under the multiplicative law")
+    return isomorphism.log_xi(f, M)
+
+
 def leave(space: Space, u: Tensor, M: float) -> Tensor:
     if space is Space.XI:
         return isomorphism.xi_inverse(u, M)
@@ -71,6 +78,7 @@ class Options(TypedDict, total=False):
     """The keyword arguments that operators share; the module ``functional`` describes them."""
 
     M: float
+    law: str
     origin: Ints | None
     padding: str | Ints
     padding_mode: str
@@ -83,6 +91,7 @@ class Options(TypedDict, total=False):
     memory_format: torch.memory_format
 
 
+LAWS = ("additive", "multiplicative")
 _FIRST = Rank()
 _GEOMETRIC = frozenset({"origin", "padding", "padding_mode", "stride", "dilation_rate"})
 _PLAIN = {axes: Geometry(axes, None, "same", "ignore", 1, 1) for axes in (1, 2, 3)}
@@ -123,6 +132,8 @@ def _check_options(options: Options) -> None:
             raise TypeError(f"unknown argument {option!r}; options are {', '.join(_OPTIONS)}")
     if "M" in options:
         check_bound(options["M"])
+    if "law" in options:
+        check_choice(options["law"], "law", LAWS)
     if "temperature" in options:
         check_temperature(options["temperature"])
     if options.get("memory_format") not in (None, torch.contiguous_format, torch.preserve_format):
@@ -180,6 +191,8 @@ class Call:
         self.is_flat: Final = all([b.dtype == torch.bool for b in given])  # noqa: C419
         only_selects = self.is_flat and not self.temperature
         self.space: Final = Space.XI if space is Space.GREY and not only_selects else space
+        self.multiplies: Final = options.get("law") == LAWS[1] and self.space is Space.XI
+        self.gives_a_picture: Final = space is Space.GREY
         if "M" not in options and self.space is not Space.GREY:
             bound_for(None, f)
         asked = options.get("dtype")
@@ -235,7 +248,7 @@ class Call:
         for place, (name, bank) in enumerate(zip(self.names, self.banks, strict=True)):
             if not is_checked(bank):
                 continue
-            check_grey_levels(bank, self.M, name)
+            check_grey_levels(bank, math.inf if self.multiplies else self.M, name)
             rank = ranks[place] if ranks else 1
             if rank == 1 and modes.is_readable(bank) and bank.detach().amin().item() > -math.inf:
                 continue
@@ -250,13 +263,32 @@ class Call:
     def enter(self, ranks: Sequence[int] = ()) -> list[Tensor]:
         """``check``, and return the image and then the banks in the operator's space."""
         self.check(ranks)
+        if self.multiplies:
+            image = in_log_xi(void_above(self.image, self.M), self.M)
+            return [image, *(self._log_factors(bank) for bank in self.banks)]
         image, *banks = [void_above(each, self.M) for each in (self.image, *self.banks)]
         if not self.is_flat:  # A footprint is the same in every space.
             banks = [enter(self.space, bank, self.M, precise=True) for bank in banks]
         return [enter(self.space, image, self.M), *banks]
 
+    def _log_factors(self, bank: Tensor) -> Tensor:
+        if self.is_flat:
+            return bank
+        is_negative = (bank < 0) & (bank != -math.inf)
+        bank = required(bank, is_negative, "a multiplicative probe holds factors of at least 0")
+        return never_negative(bank).log() * isomorphism.unit_of(self.M)
+
+    @property
+    def entered_border(self) -> Border:
+        """In the operator's space."""
+        if self.multiplies:
+            return Border(self.geometry.mode, isomorphism.log_xi_of_number(self.border, self.M))
+        return Border(self.geometry.mode, enter_level(self.space, self.border, self.M))
+
     def leave(self, u: Tensor) -> Tensor:
         """Return to grey levels, and to the caller's layout and dtype."""
+        if self.multiplies and self.gives_a_picture:
+            return self.restore(isomorphism.log_xi_inverse(u, self.M))
         return self.restore(leave(self.space, u, self.M))
 
     def _laid_out(self, grey: Tensor) -> Tensor:
@@ -287,8 +319,7 @@ class Call:
         whole: bool = False,
     ) -> Tensor:
         """``sign`` times the term of that rank among ``sign * u + w`` in each window."""
-        border = Border(self.geometry.mode, enter_level(self.space, self.border, self.M))
-        u, window = border.extend(u, self.geometry.window(u, w, reflected, whole))
+        u, window = self.entered_border.extend(u, self.geometry.window(u, w, reflected, whole))
         w = w.flip(2, 3, 4) if reflected else w
         if self.temperature:
             return _kernels.soft_select(u, w, window, rank, sign, self.temperature)
@@ -303,7 +334,7 @@ class Call:
     def filter_once(self, rank: Rank, sign: int) -> Tensor:
         """A whole dilation (``sign`` 1) or erosion (-1) of some rank, from grey levels to grey."""
         needed = (rank.k if rank.quantile == NO_QUANTILE else 1,)
-        if self.temperature:
+        if self.temperature or self.multiplies:
             u, w = self.enter(needed)
             return self.leave(self.slide(u, w, sign, rank, reflected=sign > 0))
         bank = self.banks[0]

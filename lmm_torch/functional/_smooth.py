@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._kernels.border import Border
 from .._kernels.residues import difference
 from .._kernels.terms import Rank
 from .._kernels.window import Window
-from . import _call
-from ._call import Call, Options
+from ._call import Call, Options, Space
 
 # The step of the central difference, as a fraction of alpha.
 _STEP = 0.03
@@ -77,15 +75,14 @@ def smooth_morphology(
     """
     if options.get("temperature"):
         raise ValueError("smooth_morphology takes no temperature; alpha says how hard it is")
-    call = Call(f, {"b": b}, {**options, "temperature": 1.0})
+    call = Call(f, {"b": b}, {**options, "temperature": 1.0}, Space.GREY)
     if unit is None:
         unit = 1.0 if call.M == math.inf else call.M
     u, w = call.enter()
     alpha = torch.as_tensor(alpha).to(u)
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
-    border = Border(call.geometry.mode, _call.enter_level(call.space, call.border, call.M))
-    u, window = border.extend(u, call.geometry.window(u, w, False, False))
+    u, window = call.entered_border.extend(u, call.geometry.window(u, w, False, False))
 
     # Each output scales the image by its own alpha, so a group's outputs are taken in turn.
     groups = u.shape[1] // w.shape[1]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from .. import functional as F
 from .. import lip
 from .._checks import (
     DEFAULT_M,
@@ -27,16 +28,27 @@ from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of
 from .._operands import as_probe, float_dtypes, known_heights
+from ..functional._call import LAWS, in_log_xi
 from ..functional._geometry import Geometry, Ints, check_padding_value
 from . import _bank, _direct
 from ._scale import FirstInput
 from ._state import Tempered, WithBools
+
+_RESIDUES = (
+    F.asplund_distance,
+    F.bottom_hat,
+    F.bump_detector,
+    F.gradient,
+    F.opening_difference,
+    F.top_hat,
+)
 
 
 class LayerOptions(TypedDict, total=False):
     """The keyword arguments of ``Morphology``, for layers that add their own."""
 
     M: float | None
+    law: str
     stride: Ints
     padding: str | Ints
     dilation: Ints | None
@@ -68,7 +80,8 @@ class Morphology(Tempered, WithBools):
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
         M: the level of black; ``math.inf`` for features inside a net. If it is unsaid it is 256,
             and a picture that has not been through ``ToLIP`` is refused. It is one of the
-            [functions' options][lmm_torch.functional], as are the next eight.
+            [functions' options][lmm_torch.functional], as are the next nine.
+        law: under ``"multiplicative"``, ``weight`` holds the logarithms of the probe's factors.
         stride: the step between outputs.
         padding: ``"same"``, ``"valid"`` or a margin.
         dilation: the step between a probe's points.
@@ -123,6 +136,7 @@ class Morphology(Tempered, WithBools):
         padding_mode: str = "ignore",
         *,
         M: float | None = None,
+        law: str = "additive",
         dilation_rate: Ints = 1,
         merge: str | None = None,
         padding_value: float = 0.0,
@@ -142,6 +156,8 @@ class Morphology(Tempered, WithBools):
             raise ValueError("give dilation or dilation_rate, which mean the same, but not both")
         if merge is not None and merge not in self._merges:
             raise ValueError(f"merge must be one of {(None, *self._merges)} here, got {merge!r}")
+        check_choice(law, "law", LAWS)
+        self.law = law
         self.merge = merge
         dilation_rate = dilation_rate if dilation is None else dilation
         self.in_channels = integer(in_channels, "in_channels", 1)
@@ -248,6 +264,8 @@ class Morphology(Tempered, WithBools):
             groups = groups or max(channels // heights.shape[2], 1)
         elif groups is None:
             groups = heights.shape[1] if cls._depthwise else 1
+        if options.get("law") == "multiplicative":
+            heights = _as_additive(heights, parts[0].dtype == torch.bool, M)
         with strict_checks():
             require(heights < M, f"b must be below M={M:g} and free of NaN")
         out_channels, depth, *kernel = heights.shape[1:]
@@ -292,9 +310,10 @@ class Morphology(Tempered, WithBools):
 
     @property
     def probe(self) -> Tensor:
-        """The probes in grey levels, ``-inf`` outside the support, shaped like ``weight``."""
+        """The probes' grey levels or factors, ``-inf`` outside the support, as ``weight`` lies."""
         density, inside = self._densities()
-        return known_heights(heights_of(density, self.M).masked_fill(~inside, -math.inf))
+        heights = heights_of(density, self.M) if self.law == "additive" else density.exp()
+        return known_heights(heights.masked_fill(~inside, -math.inf))
 
     def _arguments(self) -> dict[str, Any]:
         """The operator's own arguments, such as a rank."""
@@ -323,6 +342,7 @@ class Morphology(Tempered, WithBools):
     def in_xi_space(self, u: Tensor) -> Tensor:
         """``xi(layer(xi_inverse(u)))``, so that a chain of layers takes one logarithm in all."""
         is_own = type(self).forward is Morphology.forward and self._sees_its_weights()
+        is_own = is_own and self.law == "additive"
         if self.M == math.inf or not is_own or modes.has_forward_hooks(self):
             return lip.xi(self(lip.xi_inverse(u, self.M)), self.M)
         return self._in_xi_space(u)
@@ -333,7 +353,10 @@ class Morphology(Tempered, WithBools):
 
     def _in_xi_space(self, u: Tensor) -> Tensor:
         options = {**self._arguments(), **self._operands(), **self._options(), "M": math.inf}
-        options["padding_value"] = isomorphism.xi_of_number(options["padding_value"], self.M)
+        if self.padding_mode == "constant":
+            is_additive = self.law == "additive"
+            enter = isomorphism.xi_of_number if is_additive else isomorphism.log_xi_of_number
+            options["padding_value"] = enter(self.padding_value, self.M)
 
         def at(temperature: float) -> Tensor:
             def operator(image: Tensor, bank: Tensor) -> Tensor:
@@ -392,6 +415,12 @@ class Morphology(Tempered, WithBools):
     def _general(self, f: Tensor) -> Tensor:
         # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
         dtype, working = float_dtypes(f, self.weight)
+        if self.law == "multiplicative":
+            check_grey_levels(f, self.M, "f")
+            found = self._in_xi_space(in_log_xi(f.to(working), self.M))
+            is_residue = type(self)._operator in _RESIDUES
+            leave = isomorphism.xi_inverse if is_residue else isomorphism.log_xi_inverse
+            return leave(found, self.M).to(dtype)
         if type(self)._operator in _direct.HATS and self._sees_its_weights():
             check_grey_levels(f, self.M, "f")
             residue = self._in_xi_space(isomorphism.xi(f.to(working), self.M))
@@ -408,7 +437,7 @@ class Morphology(Tempered, WithBools):
     def _shown(self) -> dict[str, Any]:
         defaults = inspect.signature(Morphology).parameters
         shown = {"kernel_size": self.kernel_size, **self._arguments(), "M": self.M}
-        for name, value in {**self._options(), "merge": self.merge}.items():
+        for name, value in {**self._options(), "merge": self.merge, "law": self.law}.items():
             if value != defaults[name].default:
                 shown[name] = value
         if self.groups == 1:
@@ -424,9 +453,18 @@ class Morphology(Tempered, WithBools):
         return f"{self.in_channels}, {self.out_channels}, {settings}"
 
 
+def _as_additive(factors: Tensor, is_flat: bool, M: float) -> Tensor:
+    """The grey levels whose weights are the logarithms of these factors."""
+    if is_flat:
+        return factors
+    with strict_checks():
+        require((factors >= 0) | factors.isneginf(), "b must hold factors of at least 0")
+    return lip.xi_inverse(factors.clamp(min=0).log() * isomorphism.unit_of(M), M)
+
+
 def _run(layer: Morphology, f: Tensor) -> Tensor:
     layer._check_input(f)
-    if layer._sees_its_weights() and layer.merge != "sum":
+    if layer._sees_its_weights() and layer.merge != "sum" and layer.law == "additive":
         found = _direct.result_of(layer, f)
         if found is not None:
             return found

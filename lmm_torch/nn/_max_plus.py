@@ -27,7 +27,7 @@ class MaxPlus(Tempered):
     Args:
         in_features: those of the input.
         out_features: those of the output.
-        bias: False; a row's weights are one.
+        bias: False; a constant added to a row does a bias's work.
         device: as in ``Linear``.
         dtype: as in ``Linear``.
         M: a finite one takes grey levels, and makes each sum a LIP sum.

@@ -71,6 +71,8 @@ class DilationTranspose(Morphology):
     ) -> None:
         if options.get("padding_mode", "zeros") not in ("zeros", "ignore") or "origin" in options:
             raise ValueError("DilationTranspose takes no padding_mode and no origin")
+        if options.get("law", "additive") != "additive":
+            raise ValueError("DilationTranspose has only the additive law")
         options.pop("padding_mode", None)
         shared = (stride, padding, dilation, groups, bias)
         super().__init__(in_channels, out_channels, kernel_size, *shared, **options)
