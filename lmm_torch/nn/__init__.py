@@ -14,7 +14,6 @@ from ._layers import (
     Median,
     Opening,
     OpeningDifference,
-    Quantile,
     RankMax,
     RankMin,
     TopHat,
@@ -22,6 +21,7 @@ from ._layers import (
 from ._losses import BoundaryLoss, CLDiceLoss, HausdorffLoss, ShapeLoss, SkeletonRecallLoss
 from ._max_plus import MaxPlus
 from ._parabolic import Parabolic
+from ._quantile import Quantile
 from ._scale import FromLIP, ToLIP
 from ._smorph import SMorph
 from ._statistic import PictureStatistic

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
-from .._checks import check_quantile, check_tolerance, integer
+from .._checks import check_tolerance, integer
 from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 
@@ -248,48 +248,6 @@ class Median(Morphology):
 
     _operator = F.median
     _selects = True
-
-
-class Quantile(Morphology):
-    """Learnable [quantile][lmm_torch.functional.quantile].
-
-    Its rank follows the points that the border leaves. Shapes: ``(N, in_channels, *size)`` to
-    ``(N, out_channels, *size)``.
-
-    Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
-    arXiv:2309.02007.
-
-    Args:
-        in_channels: those of the input, which is in grey levels.
-        out_channels: one for each probe.
-        kernel_size: an int for a 2-D square, or 1 to 3 ints.
-        q: from 0 to 1.
-        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
-        **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
-
-    Examples:
-        >>> nn.Quantile(2, 4, 3, q=0.2)(255 * torch.rand(1, 2, 9, 9)).shape
-        torch.Size([1, 4, 9, 9])
-    """
-
-    _operator = F.quantile
-    _selects = True
-
-    def __init__(
-        self,
-        in_channels: int,
-        out_channels: int,
-        kernel_size: Ints,
-        q: float = 0.5,
-        *as_in_conv: Any,
-        **options: Unpack[LayerOptions],
-    ) -> None:
-        check_quantile(q)
-        super().__init__(in_channels, out_channels, kernel_size, *as_in_conv, **options)
-        self.q = q
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"q": self.q}
 
 
 class AsplundDistance(Morphology):

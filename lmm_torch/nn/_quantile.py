@@ -1,0 +1,131 @@
+"""The layer whose rank can be learnt."""
+
+import math
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+from .. import functional as F
+from .._checks import check_quantile
+from .._kernels.dispatch import modes
+from .._operands import known_heights
+from ..functional._geometry import Ints
+from ._base import LayerOptions, Morphology
+
+
+class Quantile(Morphology):
+    """Learnable [quantile][lmm_torch.functional.quantile].
+
+    Its rank follows the points that the border leaves. Shapes: ``(N, in_channels, *size)`` to
+    ``(N, out_channels, *size)``.
+
+    Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
+    arXiv:2309.02007.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
+        q: from 0 to 1.
+        *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
+        learn_q: make ``q`` learnable, as the parameter ``q_logit``. The result stays one of the
+            terms, and the gradient is the slope from the rank below it to the one above.
+        **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+
+    Examples:
+        >>> nn.Quantile(2, 4, 3, q=0.2)(255 * torch.rand(1, 2, 9, 9)).shape
+        torch.Size([1, 4, 9, 9])
+    """
+
+    _operator = F.quantile
+    _selects = True
+    q_logit: Any
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Ints,
+        q: float = 0.5,
+        *as_in_conv: Any,
+        learn_q: bool = False,
+        **options: Unpack[LayerOptions],
+    ) -> None:
+        check_quantile(q)
+        if learn_q and not 0 < q < 1:
+            raise ValueError(f"a q that is learnt must start between 0 and 1, got {q}")
+        super().__init__(in_channels, out_channels, kernel_size, *as_in_conv, **options)
+        self._q = q
+        q_logit = Parameter(self.weight.new_empty(())) if learn_q else None
+        self.register_parameter("q_logit", q_logit)
+        self._reset_q()
+
+    @torch.no_grad()
+    def _reset_q(self) -> None:
+        if getattr(self, "q_logit", None) is not None:
+            self.q_logit.fill_(math.log(self._q / (1 - self._q)))
+
+    def reset_parameters(self) -> None:
+        """Draw the weights again, and restore the support and ``q``."""
+        super().reset_parameters()
+        self._reset_q()
+
+    @property
+    def q(self) -> float:
+        """As a number."""
+        if self.q_logit is None or self.q_logit.is_meta:
+            return self._q
+        return self.q_logit.detach().float().sigmoid().item()
+
+    @q.setter
+    def q(self, q: float) -> None:
+        check_quantile(q)
+        self._q = q
+        self._reset_q()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"q": self._q}
+
+    def _shown(self) -> dict[str, Any]:
+        learnt = {} if self.q_logit is None else {"q": round(self.q, 3), "learn_q": True}
+        return super()._shown() | learnt
+
+    def _only_selects(self) -> bool:
+        return self.q_logit is None and super()._only_selects()
+
+    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+        if self.q_logit is None:
+            return super()._operate(f, parts, options)
+        q = self.q_logit.float().sigmoid()
+        step = 1 / self.weight[0].numel()
+        around = torch.stack([q - step, q, q + step]).detach().clamp(0, 1)
+        learns = torch.is_grad_enabled() and q.requires_grad
+        if modes.is_readable(q):
+            quantiles = around.tolist() if learns else around[1:2].tolist()
+            found = [Morphology._operate(self, f, parts, options | {"q": n}) for n in quantiles]
+        else:
+            found = _by_sorting(f, parts[0], around, options)
+        if not learns:
+            return found[len(found) // 2]
+        slope = (found[2] - found[0]).detach().nan_to_num(0, 0, 0) / (around[2] - around[0])
+        return found[1] + slope * (q - q.detach())
+
+
+def _by_sorting(
+    f: Tensor, bank: Tensor, quantiles: Tensor, options: dict[str, Any]
+) -> list[Tensor]:
+    """A kernel needs its rank on the host, so a device or a graph sorts every window instead."""
+    taps = bank[0].numel()
+    is_tap = torch.eye(taps, dtype=torch.bool, device=bank.device).view(taps, *bank.shape[1:])
+    singles = torch.where(is_tap, bank.unsqueeze(1).nan_to_num(neginf=0), -math.inf).flatten(0, 1)
+    shared = {name: value for name, value in options.items() if name != "q"} | {"temperature": 0}
+    axis = -bank.dim() + 1
+    terms = F.erosion(f, known_heights(singles), **shared).unflatten(axis, (len(bank), taps))
+    is_absent = bank.flatten(1).isneginf().view(len(bank), taps, *[1] * (-axis - 1))
+    terms = terms.masked_fill(is_absent, options["M"])
+    points = (terms < options["M"]).sum(axis, keepdim=True)
+    ordered = terms.sort(axis).values
+    ranks = [torch.minimum((points * q).long(), points - 1).clamp(min=0) for q in quantiles]
+    return [ordered.gather(axis, rank).squeeze(axis) for rank in ranks]
