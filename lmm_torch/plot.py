@@ -17,6 +17,7 @@ from ._io.figures import encode_figure
 from ._io.files import PathLike, write_file
 from ._operands import as_heights
 from .nn import Morphology
+from .nn._oriented import Turning
 
 __all__ = ["layer", "net", "probe", "robustness", "save"]
 
@@ -39,13 +40,13 @@ def _mosaic(tiles: Any, columns: int) -> Any:
     return grid.reshape(rows * spaced.shape[1], -1)[:-1, :-1]
 
 
-def _draw(bank: Any, ax: Axes | None) -> Figure:
+def _draw(bank: Any, ax: Axes | None, columns: int | None = None) -> Figure:
     """Draw ``(count, *kernel)``: curves for signals, a mosaic for the rest."""
     count = len(bank)
     kernel = bank.shape[1:]
     if len(kernel) > 1:
-        columns = kernel[0] if len(kernel) == 3 else min(count, math.ceil(math.sqrt(2 * count)))
-        bank = _mosaic(bank.reshape(-1, *kernel[-2:]), columns)
+        usual = kernel[0] if len(kernel) == 3 else min(count, math.ceil(math.sqrt(2 * count)))
+        bank = _mosaic(bank.reshape(-1, *kernel[-2:]), columns or usual)
     if ax is None:
         aspect = min(max(bank.shape[0] / bank.shape[1], 0.35), 1.2) if len(kernel) > 1 else 0.6
         ax = Figure(figsize=(6, 5 * aspect + 0.4), layout="constrained").subplots()
@@ -76,13 +77,16 @@ def probe(b: Tensor, ax: Axes | None = None) -> Figure:
 def layer(module: Morphology, ax: Axes | None = None) -> Figure:
     """Draw a layer's bank ``(out, in // groups, *kernel)`` in reading order, on one colour scale.
 
-    The parts of a probe share a tile unless they overlap.
+    The parts of a probe share a tile unless they overlap. A probe that turns gets a row, with a
+    column for each orientation.
 
     Examples:
         >>> plot.save(plot.layer(nn.TopHat(1, 4, 5)), "layer.png")
     """
     if not isinstance(module, Morphology):
         raise TypeError(f"module must be a layer of lmm_torch.nn, got {type(module).__name__}")
+    if isinstance(module, Turning):
+        return _draw(_heights(module.turned_probes.flatten(0, 1)), ax, module.orientations)
     parts = _heights(module.probe)
     count = math.prod(parts.shape[: -len(module.kernel_size) - 2])
     parts = parts.reshape(count, -1, *module.kernel_size)

@@ -20,6 +20,7 @@ from ._layers import (
 )
 from ._losses import BoundaryLoss, CLDiceLoss, HausdorffLoss, ShapeLoss, SkeletonRecallLoss
 from ._max_plus import MaxPlus
+from ._oriented import Lift, OrientationPool, OrientedDilation, OrientedErosion
 from ._parabolic import Parabolic
 from ._quantile import Quantile
 from ._scale import FromLIP, ToLIP
@@ -43,11 +44,15 @@ __all__ = [
     "HBasin",
     "HDome",
     "HausdorffLoss",
+    "Lift",
     "MaxPlus",
     "Median",
     "Morphology",
     "Opening",
     "OpeningDifference",
+    "OrientationPool",
+    "OrientedDilation",
+    "OrientedErosion",
     "Parabolic",
     "PictureStatistic",
     "Quantile",

@@ -1,0 +1,268 @@
+"""Morphology on positions and orientations (Smets, Portegies, Bekkers and Duits, JMIV 2023).
+
+Features are ``(N, C, orientations, H, W)``. Orientations divide the whole circle, anticlockwise.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn import Module, Parameter
+
+from .. import functional as F
+from .. import probes
+from .._checks import check_choice, check_grey_levels, check_tensor, integer
+from .._kernels import isomorphism
+from .._kernels.residues import difference
+from .._operands import float_dtypes, known_heights
+from ._bank import unit_offsets
+from ._base import Morphology
+from ._turning import turn
+
+
+class Turning(Morphology):
+    """A layer with one round probe for each channel, which it uses at every orientation."""
+
+    _depthwise = True
+    # How far a first probe falls to its rim, along its orientation and across it, at most.
+    _first_depths: ClassVar[tuple[float, float]]
+
+    def __init__(
+        self, inputs: int, outputs: int, kernel_size: int, orientations: int, **options: Any
+    ) -> None:
+        if integer(kernel_size, "kernel_size", 1) % 2 == 0:
+            raise ValueError(f"a probe that turns needs an odd kernel_size, got {kernel_size}")
+        self.orientations = integer(orientations, "orientations", 1)
+        super().__init__(inputs, outputs, kernel_size, **options)
+
+    def _default_support(self) -> Tensor:
+        return probes.disc(self.kernel_size[0] // 2 + 0.49, device="cpu")
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw ridges of several lengths and widths. A round probe would tell no orientation."""
+        super().reset_parameters()
+        y, x = unit_offsets(self.kernel_size, self.weight.device)
+        along, across = self.weight.new_empty(2, len(self.weight), 1, 1, 1).uniform_(0.3, 1)
+        self.weight -= self._first_depths[0] * along * x**2 + self._first_depths[1] * across * y**2
+
+    def _turned(self, bank: Tensor) -> Tensor:
+        """``(C * orientations, 1, side, side)``."""
+        heights, support = turn(bank[:, 0], bank[:, 0] != -math.inf, self.orientations)
+        return known_heights(heights.masked_fill(~support, -math.inf).flatten(0, 1).unsqueeze(1))
+
+    @property
+    def turned_probes(self) -> Tensor:
+        """``(C, orientations, side, side)``, in the units of ``probe``."""
+        bank = isomorphism.xi_inverse(self._turned(self._bank(False)), self.M)
+        return bank.view(-1, self.orientations, *self.kernel_size)
+
+    def _shown(self) -> dict[str, Any]:
+        shown = super()._shown() | {"orientations": self.orientations}
+        return {name: value for name, value in shown.items() if name != "groups"}
+
+    def _lifted(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, f: Tensor) -> Tensor:
+        return _run_turning(self, f)
+
+
+def _run_turning(layer: Turning, f: Tensor) -> Tensor:
+    check_tensor(f, "f")
+    return layer._lifted(f).to(float_dtypes(f, layer.weight)[0])
+
+
+# torch.fx then records one call, instead of tracing the checks of shapes.
+torch.fx.wrap("_run_turning")
+
+
+class Lift(Turning):
+    """From a picture's grey levels to features by orientation, which exposure does not change.
+
+    Each channel has one logarithmic probe. An even channel is the erosion by each turned copy of it,
+    and an odd one the dilation, less the pixel itself. The results are densities, ``xi / M``.
+
+    Shapes: ``(N, in_channels, H, W)`` to ``(N, out_channels, orientations, H, W)``.
+
+    Source: Smets, Portegies, Bekkers and Duits, JMIV 65, 2023, with the operators of Noyel,
+    arXiv:2309.02007.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: a multiple of those, since each looks at one input.
+        kernel_size: odd. The support is the disc within that square.
+        orientations: with a multiple of 4, a right angle is exact.
+        dilation: the step between a probe's points.
+        M: as in ``Morphology``, and so are ``temperature``, ``device`` and ``dtype``.
+
+    Examples:
+        >>> nn.Lift(1, 4, 7, orientations=8)(255 * torch.rand(2, 1, 9, 9)).shape
+        torch.Size([2, 4, 8, 9, 9])
+    """
+
+    _first_depths = (0.03, 0.6)
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int,
+        orientations: int = 8,
+        dilation: int = 1,
+        *,
+        M: float | None = None,
+        temperature: float = 0.0,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = {"M": M, "temperature": temperature, "device": device, "dtype": dtype}
+        rate = integer(dilation, "dilation", 1)
+        super().__init__(
+            in_channels, out_channels, kernel_size, orientations, dilation=rate, **options
+        )
+
+    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+        # The erosion of a picture is minus a dilation of its negative.
+        parities = torch.arange(self.out_channels, device=f.device) % 2
+        signs = (2 * parities - 1).view(-1, 1, 1, 1)
+        copies = self.out_channels // self.in_channels
+        own = f[:, :, None].expand(-1, -1, copies, -1, -1).flatten(1, 2)[:, :, None] * signs
+        bank = self._turned(parts[0])
+        found = F.dilation(own[:, :, 0], bank, **options | {"groups": self.out_channels})
+        return difference(found.unflatten(1, (self.out_channels, self.orientations)), own) * signs
+
+    def _lifted(self, x: Tensor) -> Tensor:
+        if x.dim() != 4:
+            raise ValueError(f"Lift takes (N, {self.in_channels}, H, W), got {tuple(x.shape)}")
+        self._check_input(x)
+        x = x.to(float_dtypes(x, self.weight)[1])
+        check_grey_levels(x, self.M, "f")
+        # Black has no density, so it counts as the darkest level that has one.
+        darkest = self.M * (1 - 2.0**-16)
+        u = isomorphism.xi(x if self.M == math.inf else x.masked_fill(x == self.M, darkest), self.M)
+        return self._in_xi_space(u) / isomorphism.unit_of(self.M)
+
+
+class _Oriented(Turning):
+    _first_depths = (0.5, 2.0)
+    _sign: ClassVar[int]
+
+    def __init__(
+        self,
+        channels: int,
+        kernel_size: int,
+        orientations: int = 8,
+        dilation: int = 1,
+        *,
+        temperature: float = 0.0,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = {"M": math.inf, "temperature": temperature, "device": device, "dtype": dtype}
+        rate = integer(dilation, "dilation", 1)
+        super().__init__(channels, channels, kernel_size, orientations, dilation=rate, **options)
+        self.across = Parameter(self.weight.new_empty(channels, 3))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw ridges, which reach the orientations beside their own at some cost."""
+        super().reset_parameters()
+        if hasattr(self, "across"):
+            self.across.uniform_(-1, -0.3)
+            self.across[:, 1] = 0
+
+    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+        bank = self._turned(parts[0])
+        across = known_heights(self.across.to(bank.dtype)[:, None, :, None])
+        operator = F.dilation if self._sign > 0 else F.erosion
+
+        def in_the_plane(x: Tensor) -> Tensor:
+            return operator(x.flatten(1, 2), bank, **options | {"groups": len(bank)}).view(x.shape)
+
+        def round_the_circle(x: Tensor) -> Tensor:
+            circular = {"dilation_rate": 1, "padding_mode": "circular"}
+            return operator(x.flatten(3), across, **options | circular).view(x.shape)
+
+        # In opposite orders, the two layers are each other's adjoint.
+        if self._sign > 0:
+            return round_the_circle(in_the_plane(f))
+        return in_the_plane(round_the_circle(f))
+
+    def _lifted(self, x: Tensor) -> Tensor:
+        if x.dim() != 5 or x.shape[1:3] != (self.in_channels, self.orientations):
+            raise ValueError(
+                f"{type(self).__name__} takes (N, {self.in_channels}, {self.orientations}, H, W), "
+                f"as Lift gives; got {tuple(x.shape)}"
+            )
+        return self._in_xi_space(x.to(float_dtypes(x, self.weight)[1]))
+
+
+class OrientedDilation(_Oriented):
+    """A classical dilation of each channel, by a probe that turns with the orientation.
+
+    The probe is ``weight`` in the plane, plus ``across`` towards the two orientations beside.
+    ``Conv3d(C, C, 1)`` and ``BatchNorm3d`` mix and normalise such features, and turn with them.
+
+    Shapes: ``(N, channels, orientations, H, W)`` to the same.
+
+    Source: Smets, Portegies, Bekkers and Duits, JMIV 65, 2023.
+
+    Args:
+        channels: one probe for each.
+        kernel_size: odd. The support is the disc within that square.
+        orientations: those of the input.
+        dilation: the step between a probe's points in the plane.
+        temperature: as in ``Morphology``, and so are ``device`` and ``dtype``.
+
+    Examples:
+        >>> nn.OrientedDilation(4, 5, orientations=8)(torch.rand(2, 4, 8, 9, 9)).shape
+        torch.Size([2, 4, 8, 9, 9])
+    """
+
+    _sign = 1
+
+
+class OrientedErosion(_Oriented):
+    """The adjoint of ``OrientedDilation``, with the same arguments and shapes.
+
+    Examples:
+        >>> nn.OrientedErosion(4, 5, orientations=8)(torch.rand(2, 4, 8, 9, 9)).shape
+        torch.Size([2, 4, 8, 9, 9])
+    """
+
+    _sign = -1
+
+
+class OrientationPool(Module):
+    """Back to the plane, by the ``"max"`` or the ``"mean"`` over the orientations.
+
+    Shapes: ``(N, C, orientations, H, W)`` to ``(N, C, H, W)``.
+
+    Examples:
+        >>> nn.OrientationPool()(torch.rand(2, 4, 8, 9, 9)).shape
+        torch.Size([2, 4, 9, 9])
+    """
+
+    def __init__(self, mode: str = "max") -> None:
+        super().__init__()
+        check_choice(mode, "mode", ("max", "mean"))
+        self.mode = mode
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _pool(x, self.mode)
+
+    def extra_repr(self) -> str:
+        return f"mode={self.mode!r}"
+
+
+def _pool(x: Tensor, mode: str) -> Tensor:
+    check_tensor(x, "x")
+    if x.dim() != 5:
+        raise ValueError(f"OrientationPool takes (N, C, orientations, H, W), got {tuple(x.shape)}")
+    return x.amax(2) if mode == "max" else x.mean(2)
+
+
+torch.fx.wrap("_pool")
