@@ -6,7 +6,7 @@ half-sides of the kernel.
 """
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,8 +17,9 @@ from .._checks import integer
 from ._bank import check_support, unit_offsets
 from ._base import Morphology
 from ._layers import BumpDetector
+from ._turning import turn
 
-__all__ = ["oriented_ridge", "paraboloid"]
+__all__ = ["oriented_ridge", "paraboloid", "turned"]
 
 _Layer = TypeVar("_Layer", bound=Morphology)
 
@@ -65,6 +66,30 @@ class _OrientedRidge(Module):
         if first is None:
             raise RuntimeError("a ridge's weight cannot be assigned; set its four parameters")
         return first
+
+
+class _Turned(Module):
+    def __init__(self, support: Tensor, orientations: int, span: float) -> None:
+        super().__init__()
+        self.support = support
+        self.orientations = orientations
+        self.span = span
+
+    def _apply(self, change: Any, recurse: bool = True) -> Any:
+        # It is no buffer, since tools that average models do arithmetic on those.
+        self.support = self.support.to(change(self.support).device)
+        return super()._apply(change, recurse)
+
+    def copies(self, first: Tensor) -> list[Tensor]:
+        """The heights and the support, as the layer's bank."""
+        found = turn(first, self.support.to(first.device), self.orientations, self.span)
+        return [each.transpose(-4, -3).flatten(-5, -4) for each in found]
+
+    def forward(self, first: Tensor) -> Tensor:
+        return self.copies(first)[0]
+
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        return weight[..., :: self.orientations, :, :, :].clone()
 
 
 def _turned_support(support: Tensor, angles: Tensor) -> Tensor:
@@ -135,4 +160,40 @@ def oriented_ridge(
         layer.support = layer._first_support = turned | is_box
     ridge = _OrientedRidge(layer.kernel_size, orientations, first)
     parametrize.register_parametrization(layer, "weight", ridge)
+    return layer
+
+
+def turned(layer: _Layer, orientations: int, span: float = 360) -> _Layer:
+    """Make each run of ``orientations`` output channels its first probe, in turned copies.
+
+    The parameters are those first probes. Heights are interpolated, and the support turns too. What
+    leaves the box is lost, so give a probe room to turn in.
+
+    Args:
+        layer: one with square probes of an odd side, and no gates.
+        orientations: how many copies each probe has.
+        span: the degrees that they divide, anticlockwise; 180 suits a symmetric probe.
+
+    Examples:
+        >>> lines = probes.line(5, 0).float().log()
+        >>> bank = torch.nn.functional.pad(lines, (0, 0, 2, 2), value=-math.inf).expand(4, 1, 5, 5)
+        >>> layer = nn.parametrizations.turned(nn.Opening.from_probe(bank, groups=1), 4, span=180)
+        >>> layer.support[2, 0].sum(0).tolist()
+        [0, 0, 5, 0, 0]
+    """
+    orientations = integer(orientations, "orientations", 1)
+    side = layer.kernel_size[0]
+    is_square = layer.kernel_size == (side, side) and side % 2 and layer.origin is None
+    if not is_square or layer.out_channels % orientations or layer.gate is not None:
+        raise ValueError(
+            "to turn, a layer needs square probes of an odd side about their centre, no gates, and "
+            f"orientations that divide out_channels; got {layer}, orientations={orientations}"
+        )
+    if not 0 < span <= 360:
+        raise ValueError(f"span must be above 0 and at most 360 degrees, got {span}")
+    turning = _Turned(layer.support[..., ::orientations, :, :, :].clone(), orientations, span)
+    support = turning.copies(turning.right_inverse(layer.weight.detach()))[1]
+    check_support(support, support.shape, layer._ranks(), layer.out_channels)
+    layer.support = layer._first_support = support
+    parametrize.register_parametrization(layer, "weight", turning)
     return layer

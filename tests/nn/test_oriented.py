@@ -115,3 +115,25 @@ def test_bad_shapes():
         nn.OrientationPool()(torch.rand(1, 4, 5, 5))
     with pytest.raises(ValueError, match="ToLIP"):
         nn.Lift(1, 4, 3)(torch.rand(1, 1, 5, 5))
+
+
+@pytest.mark.parametrize("kind", [nn.Dilation, nn.TopHat, nn.BumpDetector])
+def test_any_probe_turns_with_its_support(kind):
+    layer = nn.parametrizations.turned(kind(1, 16, 7), 8)
+    first = layer.parametrizations.weight.original
+    assert first.numel() == layer.weight.numel() // 8
+    f = picture(11, 13)
+    optimizer = torch.optim.Adam(layer.parameters(), 0.05)
+    layer(f).square().mean().backward()
+    optimizer.step()
+    found = layer(f).unflatten(1, (2, 8))
+    close(layer(f.rot90(1, (2, 3))).unflatten(1, (2, 8)), found.rot90(1, (3, 4)).roll(2, 2), 1e-4)
+    assert not torch.allclose(found[:, :, 0], found[:, :, 1])
+
+
+def test_a_slope_turns_into_a_slope():
+    y, x = torch.meshgrid([torch.arange(-4.0, 5)] * 2, indexing="ij")
+    layer = nn.Dilation.from_probe(x.expand(8, 1, 9, 9), groups=1, M=math.inf)
+    found = nn.parametrizations.turned(layer, 8).probe[1, 0]
+    close(found[2:7, 2:7], ((x - y) / math.sqrt(2))[2:7, 2:7], 1e-5)
+    assert found[0, 0] == -math.inf
