@@ -138,6 +138,15 @@ def select_weights(
     return run and run(image, weights, window, rank, sign, with_index)
 
 
+def max_plus(items: Tensor, weights: Tensor) -> Tensor | None:
+    """``(items[:, None] + weights).amax(2)``, if the back end has a shortcut for these operands."""
+    find = _shortcut("dense_winners", items, weights)
+    winners = find(items, weights) if find else None
+    if winners is None:
+        return None
+    return items.gather(1, winners) + weights.gather(1, winners.T).T
+
+
 def places_of(values: Tensor, sign: int) -> tuple[Tensor, Tensor]:
     """The values in order, and each one's place there as a float. Equal ones keep their order."""
     ordered, order = values.flatten().sort(descending=sign < 0, stable=True)

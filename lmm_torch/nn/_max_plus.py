@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from .. import _kernels
 from .. import functional as F
-from .._checks import check_tensor, integer, refuse_bias
+from .._checks import check_grey_levels, check_tensor, integer, refuse_bias
+from .._kernels import isomorphism
+from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of
 from .._operands import float_dtypes, known_heights
 from . import _bank
@@ -18,7 +21,7 @@ from ._state import Tempered
 class MaxPlus(Tempered):
     """``(x[..., None, :] + weight).amax(-1)``: ``Linear`` in the max-plus algebra.
 
-    It never builds that sum, so it needs no more memory than ``Linear``.
+    It never builds that sum. On a CPU and with no temperature, it needs ``Linear``'s memory.
 
     Shapes: ``(..., in_features)`` to ``(..., out_features)``.
 
@@ -78,6 +81,14 @@ def _max_plus(layer: MaxPlus, x: Tensor) -> Tensor:
     if x.shape[-1:] != (layer.in_features,):
         raise ValueError(f"MaxPlus expected {layer.in_features} features, got {tuple(x.shape)}")
     dtype, working = float_dtypes(x, layer.weight)
+    if not layer.temperature and x.is_floating_point() and modes.is_plain(x):
+        items = x.reshape(-1, layer.in_features).to(working)
+        check_grey_levels(items, layer.M, "x")
+        unit = isomorphism.unit_of(layer.M)
+        found = _kernels.max_plus(isomorphism.xi(items, layer.M) / unit, layer.weight.to(working))
+        if found is not None:
+            grey = isomorphism.xi_inverse(found * unit, layer.M)
+            return grey.reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)
     bank = known_heights(heights_of(layer.weight.to(working), layer.M).unsqueeze(-1))
     # The items lie along a signal, which is the axis that the kernels take many at a time of.
     signal = x.reshape(-1, layer.in_features).T

@@ -201,3 +201,20 @@ def test_compile_and_onnx(build):
     graph = torch.onnx.export(layer, (f,), input_names=["f"], verbose=False).model_proto
     (found,) = onnxruntime.InferenceSession(graph.SerializeToString()).run(None, {"f": f.numpy()})
     close(torch.from_numpy(found), expected.detach(), 5e-3)
+
+
+@pytest.mark.parametrize("M", [256, INF])
+@pytest.mark.parametrize("spoilt", [None, -INF, float("nan")])
+def test_a_wide_dense_layer_gives_the_broadcast_sum(M, spoilt):
+    layer = nn.MaxPlus(150, 37, M=M).double()
+    x = (200 * torch.rand(2, 3, 150)).double()
+    if spoilt is not None:
+        x[0, 1, 7:] = spoilt
+    x.requires_grad_()
+    unit = 1 if M == INF else M
+    expected = lip.xi_inverse((lip.xi(x, M)[..., None, :] + unit * layer.weight).amax(-1), M)
+    close(layer(x), expected)
+    if spoilt is None:
+        grads = [torch.autograd.grad(y.sum(), (x, layer.weight)) for y in (layer(x), expected)]
+        close(grads[0][0], grads[1][0])
+        close(grads[0][1], grads[1][1])

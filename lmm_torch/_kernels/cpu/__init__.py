@@ -19,6 +19,7 @@ from .distances import lower_squares
 from .flooding import flood
 from .heights import affine, from_weights
 from .launch import compiled, in_parallel, name_of, run
+from .max_plus import dense_winners
 from .parabolas import parabola_sources, parabola_values
 from .plan import Plan, plan_for
 from .pull import pull
@@ -28,6 +29,7 @@ from .taps import Array
 
 __all__ = [
     "compiled",
+    "dense_winners",
     "flood",
     "in_parallel",
     "lower_squares",
