@@ -46,7 +46,7 @@ def _settled(
     return shapes[0], shapes[1], window, Rank(integer(k, "k", 1))
 
 
-def _layout_of(f: Tensor) -> torch.memory_format:
+def layout_of(f: Tensor) -> torch.memory_format:
     if f.dim() >= 4 and f.shape[1] > 1 and f.stride(1) == 1:
         return torch.channels_last if f.dim() == 4 else torch.channels_last_3d
     return torch.contiguous_format
@@ -55,7 +55,7 @@ def _layout_of(f: Tensor) -> torch.memory_format:
 def _laid_out_like(f: Tensor, values: Tensor) -> Tensor:
     result = values.view(*values.shape[:2], *values.shape[7 - f.dim() :])
     # Detached, so that autograd does not take it for a view.
-    return result.contiguous(memory_format=_layout_of(f)).detach()
+    return result.contiguous(memory_format=layout_of(f)).detach()
 
 
 def _takes_the_short_way(layer: Any, f: Tensor) -> bool:
@@ -115,7 +115,7 @@ def _hat(layer: Any, f: Tensor, sign: int) -> Tensor | None:
         light = light.flatten(1, 2)
     darker, brighter = (light, filtered) if sign > 0 else (filtered, light)
     residue = hats.lost_light(darker, brighter, layer.M)
-    return residue.contiguous(memory_format=_layout_of(f))
+    return residue.contiguous(memory_format=layout_of(f))
 
 
 def result_of(layer: Any, f: Tensor) -> Tensor | None:

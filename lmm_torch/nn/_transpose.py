@@ -10,18 +10,24 @@ from torch.nn.functional import pad
 
 from .. import functional as F
 from .._checks import per_axis
+from .._operands import known_heights
 from ..functional._geometry import Ints
 from ._base import Morphology
+from ._direct import layout_of
 
 
-def _spread(f: Tensor, stride: Sequence[int], margins: Sequence[tuple[int, int]]) -> Tensor:
-    """The pixels ``stride`` apart, with nothing between them, and margins that may be negative."""
-    axes = range(f.dim() - len(stride), f.dim())
-    for axis, step, (before, after) in zip(axes, stride, margins, strict=True):
-        later = (0, 0) * (f.dim() - 1 - axis)
-        f = pad(f.unsqueeze(axis + 1), (*later, 0, step - 1), value=-math.inf)
-        f = pad(f.flatten(axis, axis + 1), (*later, before, after - (step - 1)), value=-math.inf)
-    return f
+def _by_phase(bank: Tensor, stride: Sequence[int], rate: Sequence[int]) -> Tensor:
+    """``(out, *stride, in, *small)``: the taps that reach each phase of the output."""
+    axes = len(stride)
+    for axis in range(-axes, 0):
+        later = (0, 0) * (-axis - 1)
+        length = rate[axis] * (bank.shape[axis] - 1) + 1
+        bank = pad(bank.unsqueeze(axis), (*later, 0, rate[axis] - 1), value=-math.inf)
+        bank = bank.flatten(axis - 1, axis).narrow(axis, 0, length)
+        bank = pad(bank, (*later, 0, -length % stride[axis]), value=-math.inf)
+    for axis, step in enumerate(stride):
+        bank = bank.unflatten(2 + 2 * axis, (-1, step)).movedim(3 + 2 * axis, 1 + axis)
+    return bank
 
 
 class DilationTranspose(Morphology):
@@ -109,12 +115,21 @@ class DilationTranspose(Morphology):
             extra.append(output_size[axis] - (span - 2 * padding[axis]))
         return extra
 
-    def _options(self) -> dict[str, Any]:
-        return super()._options() | {"stride": 1, "padding": "valid"}
-
     def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
-        stamped = F.dilation(f, *parts, **options)
-        return stamped.masked_fill(stamped == -math.inf, 0)
+        """Every stamp whole. Each phase of the output is a small dilation of the input."""
+        stride = self._per_axis(self.stride, "stride", 1)
+        axes = len(stride)
+        phases = _by_phase(parts[0], stride, self._per_axis(self.dilation_rate, "dilation", 1))
+        bank = phases.flatten(0, axes)
+        is_empty = bank.isneginf().flatten(1).all(1).view(-1, *[1] * axes)
+        bank = known_heights(bank.masked_fill(is_empty.unsqueeze(1), 0))
+        whole = {"stride": 1, "dilation_rate": 1, "padding": tuple(n - 1 for n in bank.shape[2:])}
+        stamped = F.dilation(f, bank, **options | whole)
+        stamped = stamped.masked_fill(stamped.isneginf() | is_empty, 0)
+        stamped = stamped.unflatten(-axes - 1, phases.shape[: axes + 1])
+        for axis in range(-axes, 0):
+            stamped = stamped.movedim(-axes + axis, axis).flatten(axis - 1, axis)
+        return stamped
 
     def forward(self, f: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
         extra: Sequence[int] = self._per_axis(self.output_padding, "output_padding", 0)
@@ -130,8 +145,19 @@ class DilationTranspose(Morphology):
 def _enlarge(layer: DilationTranspose, f: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     layer._check_input(f)
     f = f if f.is_floating_point() else f.float()
-    spread = _spread(f, layer._per_axis(layer.stride, "stride", 1), margins)
-    return layer._general(spread)
+    whole = layer._general(f)
+    stride = layer._per_axis(layer.stride, "stride", 1)
+    rate = layer._per_axis(layer.dilation_rate, "dilation", 1)
+    growth = []
+    for axis in range(-1, -len(stride) - 1, -1):
+        reach = rate[axis] * (layer.kernel_size[axis] - 1)
+        before, after = margins[axis]
+        length = (f.shape[axis] - 1) * stride[axis] + 1 + before + after - reach
+        if length < 1:
+            raise ValueError(f"the padding leaves nothing of an input of {tuple(f.shape)}")
+        growth += [before - reach, length - whole.shape[axis] - (before - reach)]
+    found = pad(whole, growth) if any(growth) else whole
+    return found.contiguous(memory_format=layout_of(f))
 
 
 # torch.fx then records one call, instead of tracing the checks of shapes.
