@@ -11,17 +11,19 @@ import numpy as np
 _ONE = np.uint64(1)
 _LAST = np.uint64(63)
 _SIDES = 4
-# Words that are skipped together, once nothing near them has changed for a whole round.
-_STRETCH = 256
 
 
 def peel(words: Any, pitch: int) -> None:
-    """``words`` is flat, and a row has ``pitch`` of them."""
+    """``words`` is flat, and a row has ``pitch`` of them.
 
-    def neighbours(row: Any, at: int) -> tuple[Any, Any, Any]:
+    A word is listed until nothing beside it has changed for a whole round, so a large blob costs
+    its rim at each step, and not its area.
+    """
+
+    def neighbours(at: int) -> tuple[Any, Any, Any]:
         """The pixels to the west of a word's, its own, and those to the east."""
-        own = row[at + 1]
-        return (own << _ONE) | (row[at] >> _LAST), own, (own >> _ONE) | (row[at + 2] << _LAST)
+        west, own, east = words[np.uint64(at - 1)], words[np.uint64(at)], words[np.uint64(at + 1)]
+        return (own << _ONE) | (west >> _LAST), own, (own >> _ONE) | (east << _LAST)
 
     def removable(ring: tuple[Any, ...]) -> Any:
         """Where Yokoi's connectivity number is 1, and there are two neighbours or more."""
@@ -37,50 +39,42 @@ def peel(words: Any, pitch: int) -> None:
         has_two |= (east & (north_east | south_east)) | (west & (north_west | south_west))
         return is_simple & has_two
 
-    first_word = pitch + 1
-    count = len(words) - 2 * first_word
-    stretches = (count + _STRETCH - 1) // _STRETCH
-    reach = first_word // _STRETCH + 1
-    leaving = np.zeros(count, np.uint64)
-    settles_at = np.full(stretches, _SIDES)
-    changes = np.zeros(stretches, np.bool_)
+    listed = np.empty(len(words) + 1, np.int64)
+    leaving = np.empty(len(words), np.uint64)
+    settles_at = np.zeros(len(words), np.int32)
+    count = 0
+    for at in range(len(words)):
+        listed[count] = at
+        settles_at[at] = _SIDES * int(words[at] != 0)
+        count += int(words[at] != 0)
     step = 0
-    while step < settles_at.max():
+    while count:
         side = step % _SIDES
-        for stretch in range(stretches):
-            changes[stretch] = False
-            if step >= settles_at[stretch]:
-                continue
-            start = stretch * _STRETCH
-            above, here, below = words[start:], words[start + pitch :], words[start + 2 * pitch :]
-            found = leaving[start : start + _STRETCH]
-            any_found = np.uint64(0)
-            for at in range(len(found)):
-                north_west, north, north_east = neighbours(above, at)
-                west, own, east = neighbours(here, at)
-                south_west, south, south_east = neighbours(below, at)
-                if side == 0:
-                    cover = north
-                elif side == 1:
-                    cover = south
-                elif side == 2:
-                    cover = west
-                else:
-                    cover = east
-                ring = (north, north_east, east, south_east, south, south_west, west, north_west)
-                found[at] = own & ~cover & removable(ring)
-                any_found |= found[at]
-            changes[stretch] = any_found != 0
+        for n in range(count):
+            north_west, north, north_east = neighbours(listed[n] - pitch)
+            west, own, east = neighbours(listed[n])
+            south_west, south, south_east = neighbours(listed[n] + pitch)
+            cover = (north, south, west, east)[side]
+            ring = (north, north_east, east, south_east, south, south_west, west, north_west)
+            leaving[n] = own & ~cover & removable(ring)
         step += 1
-        for stretch in range(stretches):
-            if not changes[stretch]:
+        for n in range(count):
+            if not leaving[n]:
                 continue
-            start = stretch * _STRETCH
-            found = leaving[start : start + _STRETCH]
-            kept = words[first_word + start :]
-            for at in range(len(found)):
-                kept[at] ^= found[at]
-            settles_at[max(stretch - reach, 0) : stretch + reach + 1] = step + _SIDES
+            at = listed[n]
+            words[np.uint64(at)] ^= leaving[n]
+            for across in range(-int(leaving[n] & _ONE), int(leaving[n] >> _LAST) + 1):
+                for down in (-pitch, 0, pitch):
+                    other = np.uint64(at + across + down)
+                    is_alive = words[other] != 0
+                    listed[np.uint64(count)] = other
+                    count += int(is_alive & (settles_at[other] < step))
+                    settles_at[other] = step + _SIDES if is_alive else settles_at[other]
+        kept = 0
+        for n in range(count):
+            listed[np.uint64(kept)] = listed[n]
+            kept += int(settles_at[np.uint64(listed[n])] > step)
+        count = kept
 
 
 # In a volume, a voxel's neighbours are the bits of one number. It is *simple* if they hold one
