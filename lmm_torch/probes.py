@@ -3,6 +3,7 @@
 A probe is a float32 tensor of grey levels with 1 to 3 axes, and ``-inf`` outside its support. A
 bool tensor is a flat footprint. Every shape here is centred on the default origin, ``size // 2``.
 ``device`` is as in ``torch.ones``: build a probe where its images are, or each call copies it.
+Boxes, discs, diamonds and lines are drawn there, so they may be made inside a CUDA graph.
 Round shapes have ``dims`` axes of length ``2 floor(radius) + 1``.
 """
 
@@ -38,13 +39,19 @@ __all__ = [
 ]
 
 
-def _offsets(radius: float, dims: int, name: str = "radius") -> list[Tensor]:
+def _offsets(
+    radius: float,
+    dims: int,
+    name: str = "radius",
+    device: Device = "cpu",
+    dtype: torch.dtype = torch.float64,
+) -> list[Tensor]:
     """The offsets from the centre along each axis, shaped to broadcast with each other."""
     if dims not in (1, 2, 3):
         raise ValueError(f"dims must be 1, 2 or 3, got {dims!r}")
     if not 0 <= radius < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {radius!r}")
-    axis = torch.arange(-int(radius), int(radius) + 1, dtype=torch.float64, device="cpu")
+    axis = torch.arange(-int(radius), int(radius) + 1, dtype=dtype, device=device)
     return [axis.view(-1, *[1] * later) for later in reversed(range(dims))]
 
 
@@ -89,7 +96,9 @@ def disc(radius: float, dims: int = 2, *, device: Device = None) -> Tensor:
         >>> probes.disc(2).sum(1).tolist()
         [1, 3, 5, 3, 1]
     """
-    return _placed(_squared_distance(radius, dims) <= radius**2, device)
+    offsets = _offsets(radius, dims, device=device, dtype=torch.int64)
+    squares = functools.reduce(torch.add, (offset * offset for offset in offsets))
+    return squares <= math.floor(radius**2)
 
 
 def ball(radius: float, *, device: Device = None) -> Tensor:
@@ -140,8 +149,8 @@ def diamond(radius: int, dims: int = 2, *, device: Device = None) -> Tensor:
         >>> probes.diamond(3).sum(1).tolist()
         [1, 3, 5, 7, 5, 3, 1]
     """
-    distance = functools.reduce(torch.add, (offset.abs() for offset in _offsets(radius, dims)))
-    return _placed(distance <= radius, device)
+    offsets = _offsets(radius, dims, device=device, dtype=torch.int64)
+    return functools.reduce(torch.add, (offset.abs() for offset in offsets)) <= math.floor(radius)
 
 
 def _segment(x: int, y: int) -> list[tuple[int, int]]:
@@ -151,6 +160,15 @@ def _segment(x: int, y: int) -> list[tuple[int, int]]:
         (round_half_away(x * n / (steps or 1)), round_half_away(y * n / (steps or 1)))
         for n in range(steps + 1)
     ]
+
+
+def _on_segment(columns: Tensor, rows: Tensor, x: int, y: int) -> Tensor:
+    """Which of a grid's points are those of ``_segment``."""
+    if abs(y) > abs(x):
+        return _on_segment(rows, columns, y, x)
+    steps = columns if x >= 0 else -columns
+    aside = (2 * abs(y) * steps + abs(x)) // max(2 * abs(x), 1)
+    return (steps >= 0) & (steps <= abs(x)) & (rows == (aside if y >= 0 else -aside))
 
 
 def _draw(points: Sequence[tuple[int, int]], half_width: int, half_height: int) -> Tensor:
@@ -181,8 +199,10 @@ def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
     ahead = (length - 1) // 2
     x = round_half_away(behind * cos)
     y = round_half_away(behind * sin)
-    points = _segment(-x, -y) + _segment(round_half_away(ahead * cos), round_half_away(ahead * sin))
-    return _placed(_draw(points, abs(x), abs(y)), device)
+    rows = torch.arange(-abs(y), abs(y) + 1, device=device)[:, None]
+    columns = torch.arange(-abs(x), abs(x) + 1, device=device)
+    end = (round_half_away(ahead * cos), round_half_away(ahead * sin))
+    return _on_segment(columns, rows, -x, -y) | _on_segment(columns, rows, *end)
 
 
 def hemisphere(radius: float, base: float = 0.0, dims: int = 2, *, device: Device = None) -> Tensor:

@@ -1,6 +1,5 @@
 """Path openings, which keep what is long however it bends."""
 
-import itertools
 import math
 
 import torch
@@ -15,16 +14,12 @@ from ._basic import dilation
 
 def _cones(dims: int, device: torch.device) -> list[Tensor]:
     """For each orientation, the steps that a path may take: ahead, or a little to one side."""
-    steps = list(itertools.product((-1, 0, 1), repeat=dims))
-    cones = []
-    for ahead in steps[: len(steps) // 2]:
-        allowed = []
-        for step in steps:
-            pairs = list(zip(step, ahead, strict=True))
-            is_near = all(abs(own - theirs) <= 1 for own, theirs in pairs)
-            allowed.append(is_near and any(own == theirs != 0 for own, theirs in pairs))
-        cones.append(torch.tensor(allowed, device=device).view((3,) * dims))
-    return cones
+    axes = torch.meshgrid([torch.arange(-1, 2, device=device)] * dims, indexing="ij")
+    steps = torch.stack(axes, -1).view(-1, dims)
+    ahead = steps[: len(steps) // 2, None]
+    is_near = ((steps - ahead).abs() <= 1).all(2)
+    advances = ((steps == ahead) & (ahead != 0)).any(2)
+    return list((is_near & advances).view(-1, *(3,) * dims))
 
 
 def _along_paths(f: Tensor, length: int, cone: Tensor) -> Tensor:

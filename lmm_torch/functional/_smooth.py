@@ -79,7 +79,9 @@ def smooth_morphology(
     if unit is None:
         unit = 1.0 if call.M == math.inf else call.M
     u, w = call.enter()
-    alpha = torch.as_tensor(alpha).to(u)
+    alpha = (
+        u.new_full((), alpha) if isinstance(alpha, (int, float)) else torch.as_tensor(alpha).to(u)
+    )
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
     u, window = call.entered_border.extend(u, call.geometry.window(u, w, False, False))

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support import INF, close, image
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lmm_torch
@@ -103,3 +104,71 @@ def test_the_reference_path_never_reads_a_device(rank):
         assert reference.scatter(values, index, f.shape, bank.shape, window, 1, grey)[0].is_meta
     _, state = reference.soften(f, bank, window, rank, 1, heat)
     assert reference.soften_backward(values, f, bank, state, window, 1, heat)[1].shape == bank.shape
+
+
+class NoUploads(TorchFunctionMode):
+    """Fails on a copy from the host, which a CUDA graph cannot hold."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.is_meta:
+            if func in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
+                given = args[-1] if func is torch.Tensor.new_tensor else args[0]
+                assert getattr(given, "is_meta", False), func
+            if func is torch.Tensor.to:
+                assert args[0].is_meta
+            on_host = [x for x in args if isinstance(x, torch.Tensor) and not x.is_meta and x.dim()]
+            assert not on_host, func
+        return result
+
+
+def _layer(kind):
+    special = {
+        nn.Parabolic: lambda: kind(3),
+        nn.MaxPlus: lambda: kind(48, 5),
+        nn.ToLIP: kind,
+        nn.FromLIP: kind,
+        nn.RankMin: lambda: kind(3, 3, 3, 2),
+        nn.RankMax: lambda: kind(3, 3, 3, 2),
+        nn.OrientedDilation: lambda: torch.nn.Sequential(nn.Lift(3, 3, 3), kind(3, 3)),
+        nn.OrientedErosion: lambda: torch.nn.Sequential(nn.Lift(3, 3, 3), kind(3, 3)),
+        nn.OrientationPool: lambda: torch.nn.Sequential(nn.Lift(3, 3, 3), kind()),
+    }
+    return special.get(kind, lambda: kind(3, 3, 3))()
+
+
+def _modules_of(package):
+    things = (getattr(package, name) for name in package.__all__)
+    return [each for each in things if isinstance(each, type) and issubclass(each, torch.nn.Module)]
+
+
+BASES = (nn.Morphology, nn.ShapeLoss, nn.PictureStatistic)
+# The manual says that these wait for the device.
+WAITING = (nn.HDome, nn.HBasin, nn.SkeletonRecallLoss)
+
+
+@pytest.mark.parametrize(
+    "kind", [kind for kind in _modules_of(nn) + _modules_of(light) if kind not in BASES + WAITING]
+)
+def test_no_module_uploads_or_reads(kind):
+    x = torch.empty(2, 3, 48, 48, device="meta", requires_grad=True)
+    given = [x]
+    if issubclass(kind, nn.ShapeLoss):
+        module = kind(from_logits=True, ignore_index=255)
+        given.append(x[:, 0].long())
+    else:
+        module = _layer(kind) if kind.__name__ in nn.__all__ else kind()
+    module.to("meta")
+    with NoUploads():
+        module(*given).sum().backward()
+    assert x.grad.shape == x.shape
+
+
+def test_no_function_uploads():
+    x = torch.empty(1, 1, 9, 9, device="meta")
+    with NoUploads():
+        assert F.path_opening(x, 3).is_meta
+        assert F.skeleton(x, 2).is_meta
+        assert F.smooth_morphology(x, x[0, 0, :3, :3], 0.5).is_meta
+        with pytest.raises(AssertionError):
+            probes.hemisphere(2, device="meta")
