@@ -138,6 +138,12 @@ def select_weights(
     return run and run(image, weights, window, rank, sign, with_index)
 
 
+def weighted_mean(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Tensor | None:
+    """Of each window's terms by ``exp(alpha term)``, if the back end has a shortcut for these."""
+    run = _shortcut("weighted_mean", image, bank)
+    return run(image, bank, alpha, window) if run and modes.is_eager(alpha) else None
+
+
 def max_plus(items: Tensor, weights: Tensor) -> Tensor | None:
     """``(items[:, None] + weights).amax(2)``, if the back end has a shortcut for these operands."""
     find = _shortcut("dense_winners", items, weights)

@@ -53,8 +53,9 @@ def smooth_morphology(
     """The mean of the terms ``t = f(x + h) (+) b(h)`` in xi-space, weighted by ``exp(alpha t)``.
 
     It tends to the largest term as ``alpha`` grows, is their mean at 0, and tends to the smallest
-    as ``alpha`` falls. It commutes with ``f (+) c``, and has a gradient in ``alpha`` too. It is
-    computed as a central difference in ``alpha``, which errs by under 0.1% of the terms' range.
+    as ``alpha`` falls. It commutes with ``f (+) c``, and has a gradient in ``alpha`` too. On a CPU
+    float32 has an exact kernel. Otherwise it is a central difference in ``alpha``, which errs by
+    under 0.1% of the terms' range.
     Pixels must be finite and below ``M``. An empty window gives 0.
 
     Source: Hermary et al., Journal of Mathematical Imaging and Vision 64, 2022.
@@ -85,6 +86,10 @@ def smooth_morphology(
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
     u, window = call.entered_border.extend(u, call.geometry.window(u, w, False, False))
+
+    exact = _kernels.weighted_mean(u, w, alpha.expand(len(w)), window)
+    if exact is not None:
+        return call.leave(exact)
 
     # Each output scales the image by its own alpha, so a group's outputs are taken in turn.
     groups = u.shape[1] // w.shape[1]

@@ -341,3 +341,24 @@ def test_long_lines_are_shared_among_threads(threads):
         threads(count)
         found.append([F.parabolic_opening(f, 2.0), F.distance_transform(f > 1)])
     torch.testing.assert_close(*found, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("size", [(70,), (9, 19), (4, 5, 6)], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"dilation_rate": 2}, {"padding_mode": "reflect"}], ids=str
+)
+def test_the_weighted_mean_has_a_kernel(size, options):
+    f = torch.randn(2, 4, *size)
+    bank = torch.randn(6, 2, *[3] * len(size))
+    bank[0, 1, 0] = -INF
+    alpha = torch.tensor([-30, -1, 0, 0.3, 2, 30])
+    upstream = torch.randn(2, 6, *size)
+
+    def results(dtype):
+        given = [x.to(dtype).requires_grad_() for x in (f.clone(), bank.clone(), alpha.clone())]
+        found = F.smooth_morphology(*given, M=INF, groups=2, **options)
+        return found, *torch.autograd.grad(found, given, upstream.to(dtype))
+
+    # In float64 it is a central difference, which errs by a thousandth.
+    for found, expected in zip(results(torch.float32), results(torch.float64), strict=True):
+        assert (found - expected).abs().max() < 3e-3 * expected.abs().max()

@@ -26,6 +26,7 @@ from .pull import pull
 from .push import push
 from .staging import Job
 from .taps import Array
+from .weighted_mean import weighted_mean
 
 __all__ = [
     "compiled",
@@ -43,6 +44,7 @@ __all__ = [
     "select_weights",
     "soften",
     "soften_backward",
+    "weighted_mean",
 ]
 
 Pair = tuple[Tensor, Tensor]
