@@ -8,7 +8,7 @@ from support import INF, close, image, probe, seeds, sprinkle, with_gradients
 
 import lmm_torch
 from lmm_torch import functional as F
-from lmm_torch import probes
+from lmm_torch import nn, probes
 from lmm_torch._kernels import cpu
 from lmm_torch._kernels.cpu import choice, interleaved, launch, plan
 
@@ -362,3 +362,12 @@ def test_the_weighted_mean_has_a_kernel(size, options):
     # In float64 it is a central difference, which errs by a thousandth.
     for found, expected in zip(results(torch.float32), results(torch.float64), strict=True):
         assert (found - expected).abs().max() < 3e-3 * expected.abs().max()
+
+
+def test_a_channels_last_layer_under_the_gradient_of_a_sum():
+    layer = nn.Dilation(16, 16, 3, groups=16)
+    f = (250 * torch.rand(3, 16, 5, 6)).contiguous(memory_format=torch.channels_last)
+    learnt = (f.requires_grad_(), layer.weight)
+    expected = torch.autograd.grad(layer(f), learnt, torch.ones_like(f))
+    for found, wanted in zip(torch.autograd.grad(layer(f).sum(), learnt), expected, strict=True):
+        close(found, wanted, 0)

@@ -50,7 +50,7 @@ _MOST_REGISTERS, _CACHE_LINE = 4, 64
 _Job = job_type(
     integers="""
         image values index grad heights scales sums unusual
-        channels taps rows rows_per_task others
+        channels taps rows rows_per_task others grad_step
     """,
     triples="size table",
     reals="sign ceiling limit",
@@ -135,7 +135,7 @@ def _collect_row(job: Any, row: int, zeros: Vector, numbers: Vector, octets: Vec
         along_x = _entries(job.table_x, x, taps)
         for first in range(channels % -lanes, channels, lanes):
             channel = max(first, 0)
-            grad = advance(pointer(job.grad, zeros), start + channel)
+            grad = advance(pointer(job.grad, zeros), start * job.grad_step + channel)
             index = advance(pointer(job.index, octets), start + channel)
             sums, scales = advance(all_sums, channel), advance(pointer(job.scales, zeros), channel)
             at, total, light = (row * job.size_x + x) * channels + channel, zeros, fill(zeros, 1)
@@ -255,16 +255,14 @@ def collect(
 ) -> tuple[Tensor | None, Array]:
     """As ``push``, for an index of this module's ``select``."""
     template, shape, _held = _template(tuple(image_shape), scales.shape[2:], window, True)
-    job, by_tap, flow, taps = (
-        _Job.from_buffer_copy(template),
-        _by_tap(scales),
-        _last(grad),
-        _last(index),
-    )
-    pixels, to_image = (
-        None if image is None else _last(image),
-        empty(grad, shape) if needs[0] else None,
-    )
+    job = _Job.from_buffer_copy(template)
+    by_tap = _by_tap(scales)
+    taps = _last(index)
+    # The gradient of a sum is one number for all items, and need not be written out for each.
+    job.grad_step = int(grad.stride(0) != 0)
+    flow = _last(grad if job.grad_step else grad[:1])
+    pixels = None if image is None else _last(image)
+    to_image = empty(grad, shape) if needs[0] else None
     sums = _aligned((ceil_div(job.rows, job.rows_per_task), *by_tap.shape), scales.dtype)
     job.image, job.values = (0 if x is None else x.data_ptr() for x in (pixels, to_image))
     job.index, job.grad, job.ceiling = taps.data_ptr(), flow.data_ptr(), M
