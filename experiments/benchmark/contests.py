@@ -104,6 +104,26 @@ def morphocore(backward: bool) -> Iterator[Contest]:
         )
 
 
+def morphocore_in_xi() -> Iterator[Contest]:
+    from morphocore.functional import dilation
+
+    def theirs(merge: str, f: Tensor, b: Tensor) -> Tensor:
+        u, w = (-256 * (1 - x / 256).log() for x in (f, b))
+        found = dilation(
+            u, w, channel_merge_mode=merge, padding_mode="geodesic", save_indices=False
+        )
+        return 256 - 256 * (found / -256).exp()
+
+    for case in planar():
+        ours = partial(case.dilation(256), case.f, case.bank)
+        calls = [
+            partial(theirs, "identity" if case.groups > 1 else "max", case.f, b)
+            for b in (case.bank, case.bank.flip(2, 3))
+        ]
+        reflects = torch.allclose(calls[0](), ours(), atol=1e-3)
+        yield Contest(case.name, ours, {"": calls[0] if reflects else calls[1]})
+
+
 def _kornia_in_xi(engine: str, f: Tensor, b: Tensor) -> Tensor:
     from kornia.morphology import dilation
 

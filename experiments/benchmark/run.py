@@ -4,6 +4,7 @@ Peers come with the bench extra. Results are checked to agree before they are ti
 """
 
 import importlib
+import itertools
 import math
 import os
 import platform
@@ -92,7 +93,7 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
     c = contests
     s = side_paths
     return [
-        Row("non-flat, M=inf", "morphocore", "morphocore", 1.3, partial(c.morphocore, False)),
+        Row("non-flat, M=inf", "morphocore", "morphocore", 1.2, partial(c.morphocore, False)),
         Row(
             "non-flat, M=inf, with backward",
             "morphocore",
@@ -100,6 +101,7 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
             2.5,
             partial(c.morphocore, True),
         ),
+        Row("logarithmic", "morphocore in xi", "morphocore", None, c.morphocore_in_xi),
         Row("logarithmic", "kornia in xi", "kornia", 10, partial(c.kornia, False)),
         Row("logarithmic, with backward", "kornia in xi", "kornia", 30, partial(c.kornia, True)),
         Row("logarithmic", "our M=inf", "torch", 1 / 1.3, c.our_classical),
@@ -117,23 +119,12 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
         Row("median 5x5", "OpenCV", "cv2", 1, partial(s.opencv_median, 5, False), True),
         Row("median 25x25, 8 bits", "OpenCV", "cv2", 1, partial(s.opencv_median, 25, True), True),
         Row("median 31x31, floats", "DIPlib", "diplib", 5, s.diplib_median),
-        Row(
-            "layer on 32x64x56x56",
-            "Conv2d",
-            "torch",
-            1.2,
-            partial(s.convolution, 32, 64, 56, 56),
-            True,
+        *(
+            Row(f"layer {n}x{n} on {shape}", "Conv2d", "torch", 1, partial(s.convolution, n, shape))
+            for shape in ((32, 64, 56, 56), (64, 256, 8, 8))
+            for n in (3, 7)
         ),
-        Row(
-            "layer on 64x256x7x7",
-            "Conv2d",
-            "torch",
-            1.2,
-            partial(s.convolution, 64, 256, 7, 7),
-            True,
-        ),
-        Row("layer on 1x4x8x8", "Conv2d", "torch", 0.8, partial(s.convolution, 1, 4, 8, 8), True),
+        Row("MaxPlus(4096, 4096)", "the broadcast sum", "torch", 3, s.dense),
         Row("flat 63x63, with backward", "our 3x3", "torch", 1 / 3, s.wide_box),
         Row(
             "logarithmic 3x3, with backward", "our M=inf", "torch", 1 / 1.3, s.logarithmic_backward
@@ -302,7 +293,8 @@ def with_ten_times_the_pixels(budget: float) -> None:
 
 
 def connected_sizes(budget: float) -> None:
-    times = {name: median_times(calls, budget) for name, calls in connected.growth()}
+    pairs = itertools.chain(connected.growth(), side_paths.growth())
+    times = {name: median_times(calls, budget) for name, calls in pairs}
     print("\nTime for ten times the pixels, from 584x584:")
     print_table(["work", "times"], [[name, b / a] for name, (a, b) in times.items()], 1)
     if sys.platform == "linux" and util.find_spec("monai"):

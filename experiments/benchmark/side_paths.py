@@ -137,7 +137,7 @@ def diplib_median() -> Iterator[Contest]:
     )
 
 
-def _step(module: torch.nn.Module, x: Tensor) -> Call:
+def _step(module: torch.nn.Module, x: Tensor, loss: Any = None) -> Call:
     """Forward and backward, on a copy whose first parameter changes at every step."""
     module = copy.deepcopy(module)
     learnt = [x] * x.requires_grad + list(module.parameters())
@@ -145,21 +145,36 @@ def _step(module: torch.nn.Module, x: Tensor) -> Call:
 
     def step() -> Any:
         result = module(x)
-        first, *_ = torch.autograd.grad(result, learnt, upstream)
+        top = (result, upstream) if loss is None else (loss(result), None)
+        first, *_ = torch.autograd.grad(top[0], learnt, top[1])
         next(module.parameters()).data.mul_(1.0001)
         return result.detach(), first
 
     return step
 
 
-def convolution(*shape: int) -> Iterator[Contest]:
+def convolution(side: int, shape: tuple[int, ...]) -> Iterator[Contest]:
     channels = shape[1]
     x = (torch.rand(shape) * 250).contiguous(memory_format=torch.channels_last).requires_grad_()
-    theirs = torch.nn.Conv2d(channels, channels, 3, padding=1, groups=channels, bias=False)
-    theirs = _step(theirs.to(memory_format=torch.channels_last), x)
-    for M in (256, math.inf):
-        layer = nn.Dilation(channels, channels, 3, groups=channels, M=M)
-        yield _unlike(f"M={M}", partial(_step, layer, x), theirs)
+    peer = torch.nn.Conv2d(channels, channels, side, padding="same", groups=channels, bias=False)
+    peer = peer.to(memory_format=torch.channels_last)
+    layer = nn.Dilation(channels, channels, side, groups=channels)
+    for name, loss in (("from a later layer", None), ("sum", torch.sum), ("mean", torch.mean)):
+        yield _unlike(name, partial(_step, layer, x, loss), _step(peer, x, loss))
+
+
+def dense() -> Iterator[Contest]:
+    layer = nn.MaxPlus(4096, 4096).requires_grad_(False)
+    x = torch.rand(8, 4096)
+    yield Contest("8 items", partial(layer, x), {"": lambda: (x[:, None] + layer.weight).amax(-1)})
+
+
+def growth() -> Iterator[tuple[str, list[Call]]]:
+    """Pairs of calls, of which the second has ten times the output."""
+    x = torch.rand(1, 8, 64, 64)
+    layers = (nn.DilationTranspose(8, 8, n, n, groups=8, M=math.inf) for n in (5, 16))
+    yield "DilationTranspose, strides of 5 and 16", [partial(each, x) for each in layers]
+    yield "thin of one disc", [partial(F.thin, probes.disc(n)) for n in (300, 949)]
 
 
 def wide_box() -> Iterator[Contest]:
