@@ -212,7 +212,8 @@ def run(arguments: Namespace) -> int:
             raise FileError(arguments.marker, cause)
     if operator.takes_seeds:
         seeds = read_mask(arguments.marker, operands[0].shape[1:]).to(device)
-        operands.append(functional.label(seeds).expand_as(operands[0]))
+        seeds = functional.label(seeds) if name == "watershed" else seeds
+        operands.append(seeds.expand_as(operands[0]))
     try:
         # As a batch of one, so that bands are not taken for a volume.
         result = getattr(functional, name)(*(x[None] for x in operands), **keywords)[0].cpu()

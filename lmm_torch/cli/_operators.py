@@ -27,7 +27,7 @@ class Operator(NamedTuple):
     flags: tuple[str, ...] = ("M", "padding_mode")
     takes_mask: bool = False
     takes_marker: bool = False
-    # Its --marker is a mask, each piece of which is one seed.
+    # Its --marker is a mask of seeds. For a watershed, each piece is one.
     takes_seeds: bool = False
 
 
@@ -63,6 +63,7 @@ OPERATORS = {
     "distance_transform": _on_masks(Gives.COUNT),
     "erosion": _sliding(Gives.PICTURE),
     "fill_holes": _connected(Gives.PICTURE),
+    "geodesic_distance": Operator(Gives.COUNT, (), 0, ("M",), takes_seeds=True),
     "gradient": _sliding(Gives.RESIDUE),
     "h_basin": _connected(Gives.RESIDUE, "M"),
     "h_dome": _connected(Gives.RESIDUE, "M"),

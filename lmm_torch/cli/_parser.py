@@ -54,7 +54,7 @@ def _add_apply(parser: ArgumentParser) -> None:
     add("--probe", action="append", default=[], help="see below; repeat it for several probes")
     add("--out", required=True, type=Path, metavar="FILE", help="a picture, or .npy for the values")
     add("--probe-image", type=Path, metavar="FILE", help="where to cut a probe (default: IMAGE)")
-    add("--marker", type=Path, metavar="FILE", help="the marker picture, for reconstruction")
+    add("--marker", type=Path, metavar="FILE", help="the marker picture, or a mask of seeds")
     add("-k", "--k", type=int, help="the rank, for rank filters and bump_detector (default: 1)")
     add("-q", "--q", type=float, help="for quantile, from 0 to 1 (default: 0.5)")
     add(

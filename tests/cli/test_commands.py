@@ -223,7 +223,9 @@ def test_apply_on_a_mask(run, tmp_path, name):
     assert torch.equal(data.read_image(tmp_path / "x.png")[0] > 0, expected > 0)
 
 
-@pytest.mark.parametrize("name", sorted({*OPERATORS} - {*ON_MASKS, "watershed", "signed_distance"}))
+@pytest.mark.parametrize(
+    "name", sorted({*OPERATORS} - {*ON_MASKS, "watershed", "signed_distance", "geodesic_distance"})
+)
 def test_apply_runs_every_operator(run, folder, tmp_path, name):
     path, disc = folder / "images/a.png", probes.disc(2)
     f = lip.luminance(lip.from_image(data.read_image(path)))
@@ -282,6 +284,8 @@ def test_apply_offers_every_operator_that_gives_a_picture():
         "asplund_metric",
         "boundary_loss",
         "cldice_loss",
+        "hausdorff_loss",
+        "skeleton_recall_loss",
         "smooth_morphology",
     }
 
@@ -333,3 +337,11 @@ def test_what_would_take_gigabytes_is_refused(run, folder, tmp_path, words, mess
     words = (*words[:place], folder / "images/a.png", *words[place:])
     status, _, (line,) = run(*words, "--out", tmp_path / "x.png")
     assert (status, message in line) == (1, True)
+
+
+def test_apply_measures_paths_from_a_mask_of_seeds(run, tmp_path):
+    data.write_image(torch.full((5, 9), 200).byte(), tmp_path / "flat.png")
+    data.write_image((torch.arange(9) == 0).expand(5, 9), tmp_path / "seeds.png")
+    words = (tmp_path / "flat.png", "--marker", tmp_path / "seeds.png", "--out", tmp_path / "d.npy")
+    assert run("apply", "geodesic_distance", *words)[0] == 0
+    assert np.load(tmp_path / "d.npy")[2].tolist() == list(range(9))

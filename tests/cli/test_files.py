@@ -55,7 +55,7 @@ def test_formats_that_are_not_read_are_named(folder, tmp_path, capsys):
         (folder / "images" / name).touch()
     assert main(["darken", str(folder / "images"), "--out", str(tmp_path / "out")]) == 0
     err = capsys.readouterr().err
-    assert all(f"{name} is skipped" in err for name in ("phone.HEIC", "camera.nef"))
+    assert "camera.nef and 1 more are skipped" in err
 
 
 def test_a_label_beside_its_picture_is_not_replaced(run, folder):

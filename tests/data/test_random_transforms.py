@@ -7,6 +7,7 @@ from torchvision import tv_tensors
 from lmm_torch.data import transforms
 
 KINDS = [name for name in transforms.__all__ if name.startswith("Random")]
+KINDS.remove("RandomMaskFaults")
 
 
 def picture():

@@ -49,8 +49,8 @@ def test_dtypes():
     torch.testing.assert_close(binary, footprint(0, 1, 1, 1, 0))
     torch.testing.assert_close(F.gradient(binary, footprint(1, 1, 1)), footprint(1, 1, 0, 1, 1))
     assert F.dilation(torch.zeros(4).half(), 2 * torch.ones(3)).dtype == torch.float32
-    assert F.dilation(torch.zeros(4).half(), torch.ones(3).half()).dtype == torch.float16
-    assert F.dilation(torch.zeros(4), torch.ones(3).double()).dtype == torch.float64
+    assert F.dilation(torch.zeros(4).half(), 2 * torch.ones(3).half()).dtype == torch.float16
+    assert F.dilation(torch.zeros(4), 2 * torch.ones(3).double()).dtype == torch.float64
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from support import close
 from torchvision import tv_tensors
 
 from lmm_torch import functional as F
-from lmm_torch import light, lip, nn, probes, segmentation
+from lmm_torch import labels, light, lip, metrics, nn, probes, segmentation
 
 BOX = probes.box(3)
 HILL = probes.paraboloid(1)
@@ -35,6 +35,8 @@ def call_of(name):
         return lambda f, m: function(f / 255, m.float())
     if name in ("asplund_metric", "reconstruction"):
         return lambda f, m: function(f * m, f)
+    if name == "geodesic_distance":
+        return lambda f, m: function(f, m)
     if name == "watershed":
         return lambda f, m: function(f, (f > 200).long(), m)
     rest = GREY.get(name, (3,) if name.startswith(BY_A_NUMBER) else (HILL,))
@@ -49,6 +51,7 @@ def layer_of(kind):
 LAYERS = [getattr(nn, name) for name in nn.__all__]
 LAYERS = [kind for kind in LAYERS if hasattr(kind, "_operator")] + [nn.Parabolic]
 DENSE = nn.MaxPlus(10, 3)
+LIFT = torch.nn.Sequential(nn.Lift(2, 2, 3), nn.OrientedDilation(2, 3), nn.OrientationPool())
 CALLS = {name: call_of(name) for name in F.__all__}
 CALLS |= {kind.__name__: layer_of(kind) for kind in LAYERS}
 CALLS |= {
@@ -61,6 +64,9 @@ CALLS |= {
     "bytes": lambda f, m: F.erosion(f.byte(), BOX, dtype=torch.uint8),
     "thin in 3-D": lambda f, m: F.thin(m, 3),
     "clean": lambda f, m: segmentation.clean(m, 3, 2) + segmentation.split(m),
+    "labels": lambda f, m: labels.expand(m) ^ labels.keep_largest(m) ^ labels.fill_holes(m),
+    "metrics": lambda f, m: metrics.surface_dice(m, ~m, 2, dims=2),
+    "Lift": lambda f, m: LIFT(f),
     "measure": lambda f, m: torch.tensor(segmentation.measure(m[0, 0])),
     "Denoise": lambda f, m: light.Denoise()(f / 255),
     "Deshadow": lambda f, m: light.Deshadow()(f / 255),
