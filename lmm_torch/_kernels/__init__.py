@@ -185,7 +185,7 @@ def reconstruct(
                 if torch.equal(front, checked):
                     break
                 checked = front
-    return ordered.index_select(0, front.flatten().long()).view(front.shape)
+    return ordered[front.long()]
 
 
 def lowest_bump(image: Tensor, parts: Tensor, ranks: tuple[int, ...]) -> tuple[Tensor, Tensor]:
