@@ -55,6 +55,7 @@ def read_config(path: str) -> tuple[dict[str, Any], int]:
     if not isinstance(config, dict):
         raise FileError(path, "a config must be a mapping with model, data and trainer")
     version = config.pop("format_version", 1)
+    version = int(version) if str(version).isdecimal() else version
     if version not in range(1, FORMAT_VERSION + 1):
         raise FileError(
             path, f"format version {version!r:.20} is not 1 to {FORMAT_VERSION}; upgrade lmm-torch"

@@ -276,3 +276,16 @@ def test_nodata_is_neither_segmented_nor_scored(tmp_path, dtype, bright, nodata)
 def test_a_labels_nodata_is_ignored(tmp_path, dtype, nodata):
     write_with_nodata(tmp_path / "x.tif", np.array([0, 1, nodata], dtype)[stripes(0, 1, 2)], nodata)
     assert torch.equal(data.read_label(tmp_path / "x.tif"), stripes(0, 1, 255))
+
+
+@pytest.mark.parametrize(
+    "top", ["Export of May\n\nPixel Value, Class", "Pixel Value, Class\n-, text"]
+)
+def test_lines_above_a_table_of_classes_are_passed_over_unless_one_may_be_a_class(tmp_path, top):
+    data.write_image(torch.zeros(3, 4, 4).byte(), tmp_path / "a.jpg")
+    data.write_image((torch.arange(4) % 3).expand(4, 4).byte(), tmp_path / "a_mask.png")
+    (tmp_path / "_classes.csv").write_text(f"{top}\n0, ground\n1, crack\n2, hole\n")
+    assert data.open_dataset(tmp_path).classes.names == ("ground", "crack", "hole")
+    (tmp_path / "_classes.csv").write_text("Pixel Value, Class\n#N/A, ground\n1, crack\n2, hole\n")
+    with pytest.raises(data.FileError, match="line 2"):
+        _ = data.open_dataset(tmp_path).classes

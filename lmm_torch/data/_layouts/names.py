@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import dataclasses
+import itertools
 import os
 import re
 import unicodedata
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 from ..._io.classes import Classes
 from ..._io.files import FileError
-from ..._io.text import read_lines, read_text
+from ..._io.text import read_text
 from .._class_finding import Asked, Ignored, as_values
 from .._label_file import open_label
 from .folders import IMAGES, child, is_split
@@ -68,11 +69,16 @@ def _column(header: list[str], titles: tuple[str, ...], path: Path) -> int:
     return places[0]
 
 
+def _is_value(cell: str) -> bool:
+    return cell.strip().isdecimal()
+
+
 def names_by_value(path: Path) -> dict[int, str]:
     """Roboflow's table of pixel values and classes, also as a spreadsheet saves it again."""
-    lines = [(line, text) for line, text in read_lines(path) if text.strip(",;\t ")]
-    lines = [(line, text) for line, text in lines if not text.startswith("sep=")]
-    delimiter = max(",;\t", key=lines[0][1].count) if lines else ","
+    lines = list(enumerate(read_text(path).splitlines(), 1))
+    # A comment has a space after its mark, and a spreadsheet's error such as #N/A has none.
+    lines = [(line, text) for line, text in lines if not re.match(r"\s*(# |sep=|[,;\s]*$)", text)]
+    delimiter = max(",;\t", key=lambda mark: sum(mark in text for _, text in lines))
     try:
         rows = [
             (line, next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)))
@@ -80,11 +86,15 @@ def names_by_value(path: Path) -> dict[int, str]:
         ]
     except csv.Error as error:
         raise FileError(path, f"not valid CSV: {error}") from error
+    heads = list(itertools.takewhile(lambda row: not any(map(_is_value, row[1])), rows))
+    titles = [[" ".join(re.findall("[a-z]+", cell.casefold())) for cell in row] for _, row in heads]
+    header = next((row for row in titles if set(row) & set(_NAME_TITLES)), [])
     columns = 0, 1
-    if rows and not rows[0][1][0].strip().isdecimal():
-        header = [" ".join(re.findall("[a-z]+", cell.casefold())) for cell in rows.pop(0)[1]]
-        if len(header) > 2 or _NAME_TITLES[0] in header[:1]:
-            columns = _column(header, _VALUE_TITLES, path), _column(header, _NAME_TITLES, path)
+    if len(header) > 2 or _NAME_TITLES[0] in header[:1]:
+        columns = _column(header, _VALUE_TITLES, path), _column(header, _NAME_TITLES, path)
+    # A further line above the table may be the ground's own, with its value spoilt.
+    has_ground = any(cell.strip() == "0" for _, row in rows for cell in row)
+    rows = rows[len(heads) if has_ground else min(len(heads), 1) :]
     names = {}
     for line, cells in rows:
         value, name = (cells[n].strip() if n < len(cells) else "" for n in columns)
