@@ -130,7 +130,8 @@ class Lift(Turning):
         copies = self.out_channels // self.in_channels
         own = f[:, :, None].expand(-1, -1, copies, -1, -1).flatten(1, 2)[:, :, None] * signs
         bank = self._turned(parts[0])
-        found = F.dilation(own[:, :, 0], bank, **options | {"groups": self.out_channels})
+        options = options | {"groups": self.out_channels}
+        found = F.dilation(own[:, :, 0], bank, **options)
         return difference(found.unflatten(1, (self.out_channels, self.orientations)), own) * signs
 
     def _lifted(self, x: Tensor) -> Tensor:
@@ -177,7 +178,7 @@ class _Oriented(Turning):
     def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
         bank = self._turned(parts[0])
         across = known_heights(self.across.to(bank.dtype)[:, None, :, None])
-        operator = F.dilation if self._sign > 0 else F.erosion
+        operator: Any = F.dilation if self._sign > 0 else F.erosion
 
         def in_the_plane(x: Tensor) -> Tensor:
             return operator(x.flatten(1, 2), bank, **options | {"groups": len(bank)}).view(x.shape)

@@ -120,7 +120,7 @@ def _by_sorting(
     taps = bank[0].numel()
     is_tap = torch.eye(taps, dtype=torch.bool, device=bank.device).view(taps, *bank.shape[1:])
     singles = torch.where(is_tap, bank.unsqueeze(1).nan_to_num(neginf=0), -math.inf).flatten(0, 1)
-    shared = {name: value for name, value in options.items() if name != "q"} | {"temperature": 0}
+    shared = {name: value for name, value in options.items() if name not in ("q", "temperature")}
     axis = -bank.dim() + 1
     terms = F.erosion(f, known_heights(singles), **shared).unflatten(axis, (len(bank), taps))
     is_absent = bank.flatten(1).isneginf().view(len(bank), taps, *[1] * (-axis - 1))

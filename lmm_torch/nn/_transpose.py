@@ -123,7 +123,11 @@ class DilationTranspose(Morphology):
         bank = phases.flatten(0, axes)
         is_empty = bank.isneginf().flatten(1).all(1).view(-1, *[1] * axes)
         bank = known_heights(bank.masked_fill(is_empty.unsqueeze(1), 0))
-        whole = {"stride": 1, "dilation_rate": 1, "padding": tuple(n - 1 for n in bank.shape[2:])}
+        whole: dict[str, Any] = {
+            "stride": 1,
+            "dilation_rate": 1,
+            "padding": tuple(n - 1 for n in bank.shape[2:]),
+        }
         stamped = F.dilation(f, bank, **options | whole)
         stamped = stamped.masked_fill(stamped.isneginf() | is_empty, 0)
         stamped = stamped.unflatten(-axes - 1, phases.shape[: axes + 1])
