@@ -185,7 +185,10 @@ def reconstruct(
                 if torch.equal(front, checked):
                     break
                 checked = front
-    return ordered[front.long()]
+    # Older versions of torch cannot index uint16, but its bits are moved alike.
+    bits = ordered.view(torch.int16) if ordered.dtype == torch.uint16 else ordered
+    found = bits.index_select(0, front.flatten().long()).view(front.shape)
+    return found.view(torch.uint16) if ordered.dtype == torch.uint16 else found
 
 
 def lowest_bump(image: Tensor, parts: Tensor, ranks: tuple[int, ...]) -> tuple[Tensor, Tensor]:

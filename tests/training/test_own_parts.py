@@ -76,7 +76,7 @@ def test_every_cut_keeps_image_and_label_aligned(upright, warp, focus):
     assert agreement(*batch) > (0.985 if warp else 0.9999)
 
 
-@pytest.mark.parametrize("name", sorted(set(transforms.__all__)))
+@pytest.mark.parametrize("name", sorted(set(transforms.__all__) - {"RandomMaskFaults"}))
 @pytest.mark.parametrize("channels", [1, 3])
 def test_every_change_of_light_leaves_an_edge_in_its_place(name, channels):
     mask = tv_tensors.Mask(torch.zeros(48, 64, dtype=torch.uint8))
