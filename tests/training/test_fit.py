@@ -193,12 +193,8 @@ def test_a_config_names_further_losses(fit, tmp_path):
     losses[2]["init_args"] = {"alpha": 1, "spacing": [1, 2]}
     (tmp_path / "more.yaml").write_text(yaml.dump({"model": {"losses": losses}}))
     assert fit("--config", tmp_path / "more.yaml")[0] == 0
-    assert (
-        fit("--config", tmp_path / "run/config.yaml", "--model.loss_weights=[0,0,0,0]", out="off")[
-            0
-        ]
-        == 0
-    )
+    stored = tmp_path / "run/config.yaml"
+    assert fit("--model.loss_weights=[0,0,0,0]", config=stored, out="off")[0] == 0
     assert fit(out="plain")[0] == 0
     more, off, plain = (
         torch.nn.utils.parameters_to_vector(
