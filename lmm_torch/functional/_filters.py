@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_tensor
+from .._kernels.dispatch import modes
 from .._kernels.residues import difference, never_negative
 from . import _bytes
 from ._call import Call, Options, Space
@@ -36,7 +37,11 @@ def _close(call: Call, u: Tensor, w: Tensor) -> Tensor:
 
 
 def _finish(call: Call, u: Tensor) -> Tensor:
-    return call.leave(call.geometry.subsample(u, call.banks[0]))
+    kept = call.geometry.subsample(u, call.banks[0])
+    if kept is not u and modes.is_traced():
+        # Reshaping a strided view would tie the graph to sizes that the stride divides.
+        kept = kept.clone(memory_format=torch.contiguous_format)
+    return call.leave(kept)
 
 
 def _per_output(u: Tensor, w: Tensor) -> Tensor:
