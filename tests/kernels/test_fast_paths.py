@@ -89,7 +89,7 @@ def test_selection_with_ties_and_oddities(threads, seed, dtype, width, odd, oper
     ours, theirs = on_both(lambda: with_gradients(operator, f, bank, k, **options))
     for pair in zip(ours, theirs, strict=True):
         close(*pair, 0)
-    close(operator(f, bank, k, **options), theirs[0], 0)
+    close(operator(f, probes.heights(bank), k, **options), theirs[0], 0)
 
 
 @through("doubling")

@@ -41,12 +41,12 @@ def test_no_kind_of_kernel_compiles_twice():
     program = """
 import torch
 from lmm_torch import functional as F, nn, probes
-f = torch.rand(30, 30, requires_grad=True)
+f = (255 * torch.rand(30, 30)).requires_grad_()
 for side in (3, 5, 8, 15):
     F.median(f, probes.box(side)).sum().backward()
 F.dilation(f, torch.rand(3, 3), temperature=1.0).sum().backward()
-nn.Erosion(16, 16, 3, groups=16)(torch.rand(1, 16, 4, 4)).sum().backward()
-F.label(f > 0.5), F.reconstruction(f / 2, f)
+nn.Erosion(16, 16, 3, groups=16)(255 * torch.rand(1, 16, 4, 4)).sum().backward()
+F.label(f > 128), F.reconstruction(f / 2, f)
 """
     python("-c", program)
     second = python("-c", program, NUMBA_DEBUG_CACHE=1)
@@ -99,7 +99,7 @@ def test_a_bare_fork_after_threads_have_run():
 import os, signal, torch
 from lmm_torch import functional as F
 torch.set_num_threads(2)
-f, b = torch.rand(400, 400), torch.rand(5, 5)
+f, b = 255 * torch.rand(400, 400), torch.rand(5, 5)
 expected = F.dilation(f, b).numpy()
 if not os.fork():
     signal.alarm(60)

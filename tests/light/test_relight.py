@@ -114,7 +114,7 @@ def test_compile_and_onnx(local):
     )
     graph = torch.onnx.export(relight, (image, mask), verbose=False).model_proto
     session = onnxruntime.InferenceSession(graph.SerializeToString())
-    (found,) = session.run(None, {"image": (image / 3).numpy(), "mask": mask.numpy()})
+    (found,) = session.run(None, {"image": (image / 3).numpy(), "region": mask.numpy()})
     close(torch.from_numpy(found), expected, 1e-4)
 
 

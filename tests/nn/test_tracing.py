@@ -135,9 +135,12 @@ def test_opcheck():
     [
         (model, (2, 2, 12, 14)),
         (lambda: nn.RankMax(1, 2, (5,), 5, dilation_rate=2, M=INF), (2, 1, 12)),
-        (lambda: nn.BumpDetector(1, 1, (2, 2, 3), 2, padding_mode="circular"), (2, 1, 5, 6, 7)),
-        (lambda: nn.Median(1, 2, 3), (2, 1, 6, 7)),
-        (lambda: nn.Closing.from_probe(probes.diamond(1), temperature=1.0), (2, 1, 8, 9)),
+        (
+            lambda: nn.BumpDetector(1, 1, (2, 2, 3), 2, padding_mode="circular", M=256),
+            (2, 1, 5, 6, 7),
+        ),
+        (lambda: nn.Median(1, 2, 3, M=256), (2, 1, 6, 7)),
+        (lambda: nn.Closing.from_probe(probes.diamond(1), temperature=1.0, M=256), (2, 1, 8, 9)),
         (lambda: models.SegmentationNet(widths=(4, 4), radius=1, rates=(2,)), (2, 3, 13, 15)),
     ],
 )

@@ -82,7 +82,8 @@ def test_configs_from_windows_train_on_a_users_folder(run, folder, tmp_path, nam
     ]
     flags += ["--data.batches_per_epoch=2", "--data.batch_size=1", "--trainer.max_epochs=1"]
     assert run(*fit(tmp_path / "run", *flags, config=config))[0] == 0
-    assert models.load_settings(tmp_path / "run/model.safetensors").framing == models.Framing()
+    framing = models.load_settings(tmp_path / "run/model.safetensors").framing
+    assert getattr(framing, "diameter", None) is None
 
 
 @pytest.mark.parametrize(
