@@ -311,10 +311,10 @@ def test_every_kernel_compiles(target):
 def test_parabolas_and_distances_agree_with_the_cpu(device):
     f = torch.rand(2, 3, 40) * 250
     mask = f > 20
-    expected = F.parabolic_opening(f, 0.4), F.distance_transform(mask, (2, 0.5))
+    expected = F.parabolic_opening(f, 0.4, dims=2), F.distance_transform(mask, (2, 0.5))
     with lmm_torch.backend("triton"):
         found = (
-            F.parabolic_opening(f.to(device), 0.4),
+            F.parabolic_opening(f.to(device), 0.4, dims=2),
             F.distance_transform(mask.to(device), (2, 0.5)),
         )
     for ours, theirs in zip(found, expected, strict=True):
