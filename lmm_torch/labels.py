@@ -64,9 +64,11 @@ class _Map(NamedTuple):
         return self.y.reshape(self.y.shape[: -self.dims].numel(), *(1,) * (3 - self.dims), *size)
 
     def steps_of(self, samples: Tensor) -> Tensor:
-        """``(len(samples), dims)``, for images that are counted over all the leading axes."""
+        """A row for all images, or for each. They are counted over all the leading axes."""
         dtype = torch.float32 if samples.device.type == "mps" else torch.float64
         steps = torch.tensor(self.spacings, dtype=dtype, device=samples.device)
+        if len(steps) == 1:
+            return steps
         return steps[samples // max(len(self.volumes) // len(steps), 1)]
 
     def within(self, function: Any, distance: float, empty: torch.dtype) -> Tensor:
@@ -228,12 +230,13 @@ def _groups(runs: pieces.Runs) -> tuple[Tensor, Tensor, Tensor]:
     else:
         distinct, groups = values.unique(return_inverse=True)
     if images > 1:
-        groups += runs.samples * len(distinct)
+        groups.add_(runs.samples, alpha=len(distinct))
     if len(distinct) * images <= max(_DENSE_TABLE, len(values)):
         keys = torch.arange(len(distinct) * images, device=values.device)
     else:
         keys, groups = groups.unique(return_inverse=True)
-    return groups, keys // max(len(distinct), 1), distinct[keys % max(len(distinct), 1)]
+    span = max(len(distinct), 1)
+    return groups, keys // span, distinct.index_select(0, keys % span)
 
 
 def keep_largest(
@@ -344,14 +347,13 @@ def regions(
     is_listed = table[:, 0] > 0
     if given.void is not None:
         is_listed &= values != given.void
-    rows = is_listed.nonzero()[:, 0]
-    table = table[rows]
-    samples = samples[rows]
+    rows = is_listed.nonzero().view(-1)
+    table, samples, values = (each.index_select(0, rows) for each in (table, samples, values))
     steps = given.steps_of(samples)
     first = 3 - given.dims
     return {
         "sample": samples,
-        "label": values[rows].long(),
+        "label": values.long(),
         "area": table[:, 0] * steps.prod(1),
         "centroid": table[:, 1 + first : 4] * steps / (2 * table[:, :1]),
         "bbox": torch.cat([table[:, 4 + first : 7], table[:, 7 + first :]], 1),

@@ -216,3 +216,10 @@ def test_an_ellipsoid_is_what_one_pixel_expands_to():
     far = np.ones(found.shape)
     far[1, 3, 7] = 0
     equal(found, ndimage.distance_transform_edt(far, spacing) < 2.1001)
+
+
+def test_threads_share_a_large_map(threads):
+    threads(2)
+    y = random_map((45, 55)).repeat_interleave(25, 0).repeat_interleave(25, 1)
+    equal(F.label(y), skimage.measure.label(y.numpy()))
+    equal(labels.expand(y, 2), skimage.segmentation.expand_labels(y.numpy(), 2))

@@ -133,7 +133,7 @@ def _by_blocks(
     def work(part: slice) -> None:
         kernel(function)(images, axes, costs, void, out, part.start, min(part.stop, blocks))
 
-    share(work, blocks, images.size)
+    share(work, blocks, images.size * (1 + sum(reach) // 2))
     return result
 
 

@@ -56,7 +56,7 @@ class _PathCosts(torch.autograd.Function):
                     flat[n], steps, lengths, weight, found[n], last[n]
                 )
 
-        share(work, len(flat), flat.size)
+        share(work, len(flat), flat.size * len(steps) * 8)
         ctx.paths = (flat, steps, weight, last, orders, dims)
         return _inner(costs).to(u, copy=True).contiguous().view(u.shape)
 

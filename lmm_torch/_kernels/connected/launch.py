@@ -12,7 +12,8 @@ from ..dispatch.backends import implementation
 
 Array = NDArray[Any]
 CPU = torch.empty(0, device="cpu")
-_PIXELS_PER_THREAD = 100_000
+# Handing slices to threads through Python takes about as long as copying this many.
+_PIXELS_PER_THREAD = 1_200_000
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

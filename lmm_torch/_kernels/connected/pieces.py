@@ -166,6 +166,24 @@ def _runs_in_torch(volumes: Tensor, with_ground: bool, are_whole: bool) -> Runs:
     return Runs(volumes.shape, bounds, firsts, None if values.dtype == torch.bool else values)
 
 
+def _runs_of_values(rows: Array, with_ground: bool) -> tuple[Array, ...]:
+    """Reading a large map takes most of the time, so threads share its rows."""
+    parts = {}
+
+    def work(part: slice) -> None:
+        parts[part.start] = kernel(runs.find_equal)(rows[part], with_ground)
+
+    share(work, len(rows), rows.size)
+    if len(parts) == 1:
+        return parts[0]
+    bounds, firsts, values = [], [np.zeros(1, np.int64)], []
+    for top, part in sorted(parts.items()):
+        bounds.append(part[0] + top * rows.shape[1])
+        firsts.append(part[1][1:] + firsts[-1][-1])
+        values.append(part[2])
+    return tuple(map(np.concatenate, (bounds, firsts, values)))
+
+
 def runs_of(volumes: Tensor, with_ground: bool = False, are_whole: bool = True) -> Runs:
     """Those of 0 are left out, unless asked for. If they are not whole, each is one pixel."""
     if with_ground and volumes.dtype == torch.bool:
@@ -177,7 +195,7 @@ def runs_of(volumes: Tensor, with_ground: bool = False, are_whole: bool = True) 
         packed = np.packbits(rows, axis=1, bitorder="little")
         bounds, firsts = map(torch.from_numpy, kernel(runs.find)(packed, rows.shape[1]))
         return Runs(volumes.shape, bounds, firsts, None)
-    return Runs(volumes.shape, *map(torch.from_numpy, kernel(runs.find_equal)(rows, with_ground)))
+    return Runs(volumes.shape, *map(torch.from_numpy, _runs_of_values(rows, with_ground)))
 
 
 class Pieces(NamedTuple):
