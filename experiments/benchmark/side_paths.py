@@ -55,6 +55,21 @@ def _with_alpha(f: Tensor, b: Tensor, groups: int) -> Tensor:
     return F.smooth_morphology(f, b, 0.01 + 0 * b[:, 0, 0, 0], groups=groups)
 
 
+def _mean_by_unfolding(f: Tensor, b: Tensor, groups: int) -> Tensor:
+    """``_with_alpha`` by its definition, in float64."""
+    side = b.shape[-1]
+    u, w = (lip.xi(x.double()) for x in (f, b))
+    inside = torch.nn.functional.unfold(
+        torch.ones_like(u[:1, : b.shape[1]]), side, padding=side // 2
+    )
+    windows = torch.nn.functional.unfold(u, side, padding=side // 2).unflatten(1, (groups, -1))
+    means = []
+    for output, heights in enumerate(w.flatten(1)):
+        terms = windows[:, output * groups // len(w)] + heights[:, None]
+        means.append((terms * (0.01 * terms + inside.log()).softmax(1)).sum(1))
+    return lip.xi_inverse(torch.stack(means, 1)).view(f.shape).float()
+
+
 def smorph_layer() -> Iterator[Contest]:
     from morphocore.functional import smorph
 
@@ -65,11 +80,9 @@ def smorph_layer() -> Iterator[Contest]:
             smorph, alpha=alpha, channel_merge_mode="identity" if is_depthwise else "max"
         )
         ours = partial(_with_alpha, groups=case.groups)
-        yield _unlike(
-            case.name,
-            partial(bind, ours, case.f, case.bank, True),
-            bind(theirs, case.f / 250, case.bank / 40, True),
-        )
+        peer = bind(theirs, case.f / 250, case.bank / 40, True)
+        oracle = bind(partial(_mean_by_unfolding, groups=case.groups), case.f, case.bank, True)
+        yield Contest(case.name, bind(ours, case.f, case.bank, True), {"": peer}, peer, oracle)
 
 
 def soft_and_hard() -> Iterator[Contest]:
