@@ -38,6 +38,11 @@ def offline(monkeypatch, tmp_path):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
+    # Before version 1, the client asks whether it is offline only when it opens a session.
+    reset_sessions = getattr(huggingface_hub.utils, "reset_sessions", lambda: None)
+    reset_sessions()
+    yield
+    reset_sessions()
 
 
 @pytest.mark.parametrize("channels", [1, 3, 5])
