@@ -11,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._operands import Steps
 from . import parabolic
 from .connected import distance
 from .connected.launch import has_kernels, kernel, share
 from .dispatch import modes
 from .dispatch.backends import implementation
 from .memory import empty
-
-Spacing = tuple[float, ...]
 
 # A distance that equals its limit counts, however the two are rounded.
 _SLACK = 1 + 1e-6
@@ -53,7 +52,7 @@ def _at_zeros(mask: Tensor, far: float) -> Tensor:
     return torch.zeros(mask.shape, dtype=torch.float32, device=mask.device).masked_fill_(mask, far)
 
 
-def squares_to_false(mask: Tensor, spacing: Spacing) -> Tensor:
+def squares_to_false(mask: Tensor, spacing: Steps) -> Tensor:
     """The squared distance to the nearest false pixel: an erosion by a paraboloid."""
     axes = range(-len(spacing), 0)
     if not (mask.numel() and modes.is_eager(mask) and has_kernels(mask)):
@@ -76,7 +75,7 @@ def root_of(squares: Tensor) -> Tensor:
     return squares
 
 
-def nearest_false(mask: Tensor, spacing: Spacing) -> tuple[Tensor, Tensor]:
+def nearest_false(mask: Tensor, spacing: Steps) -> tuple[Tensor, Tensor]:
     """Those squares, and that pixel's flat place in its image. Ties fall as in SciPy."""
     size = mask.shape[-len(spacing) :]
     if size.numel() >= 2**31:
@@ -99,20 +98,20 @@ def nearest_false(mask: Tensor, spacing: Spacing) -> tuple[Tensor, Tensor]:
     return squares.contiguous(), places.contiguous()
 
 
-def from_nearest(y: Tensor, is_unknown: Tensor, spacing: Spacing) -> tuple[Tensor, Tensor]:
+def from_nearest(y: Tensor, is_unknown: Tensor, spacing: Steps) -> tuple[Tensor, Tensor]:
     """The squared distance to the nearest known pixel, and its value."""
     squares, places = nearest_false(is_unknown, spacing)
     axis = -len(spacing)
     return squares, y.flatten(axis).gather(-1, places.flatten(axis).long()).view(y.shape)
 
 
-def _reach(y: Tensor, limit: float, spacing: Spacing) -> list[int]:
+def _reach(y: Tensor, limit: float, spacing: Steps) -> list[int]:
     size = y.shape[-len(spacing) :]
     pairs = zip(size, spacing, strict=True)
     return [int(min(limit * _SLACK / step, length - 1)) for length, step in pairs]
 
 
-def _with_three(numbers: Any, absent: float) -> tuple[Any, ...]:
+def with_three(numbers: Any, absent: float) -> tuple[Any, ...]:
     """A picture's first axis counts as z, so that its rows can be cut into blocks."""
     return (*numbers[:-1], *[absent] * (3 - len(numbers)), numbers[-1])
 
@@ -121,8 +120,8 @@ def _by_blocks(
     function: Any, y: Tensor, reach: list[int], costs: Any, void: Any, result: Tensor
 ) -> Tensor:
     """A block is a plane of a volume, or some rows of a picture."""
-    depth, height, width = _with_three(y.shape[-len(reach) :], 1)
-    reaches = _with_three(reach, 0)
+    depth, height, width = with_three(y.shape[-len(reach) :], 1)
+    reaches = with_three(reach, 0)
     plane = height * width
     block = plane if reaches[1] else plane * min(math.ceil(_BLOCK / plane), depth)
     axes = (block, width, (plane, width, 1), reaches)
@@ -138,14 +137,14 @@ def _by_blocks(
 
 
 @functools.lru_cache(maxsize=32)
-def _keys(size: tuple[int, ...], reach: tuple[int, ...], limit: float, spacing: Spacing) -> Any:
+def _keys(size: tuple[int, ...], reach: tuple[int, ...], limit: float, spacing: Steps) -> Any:
     """For ``distance.grow``. Of equal squares the earlier pixel has the lower key, as in SciPy."""
-    shifts = [np.arange(-n, n + 1) for n in _with_three(reach, 0)]
-    _, height, width = _with_three(size, 1)
+    shifts = [np.arange(-n, n + 1) for n in with_three(reach, 0)]
+    _, height, width = with_three(size, 1)
     z, y, x = np.meshgrid(*shifts, indexing="ij")
     codes = 1 << z.size.bit_length()
     offsets = np.resize(((z * height + y) * width + x).ravel("F"), codes)
-    squares = [(n * step) ** 2 for n, step in zip(shifts, _with_three(spacing, 1), strict=True)]
+    squares = [(n * step) ** 2 for n, step in zip(shifts, with_three(spacing, 1), strict=True)]
     highest = sum(each.max() for each in squares) or 1
     are_whole = all((each % 1 == 0).all() for each in squares) and (highest + 1) * codes < 2**24
     scale = 1 if are_whole else 2.0 ** math.floor(math.log2(2**52 / codes / highest))
@@ -157,7 +156,7 @@ def _keys(size: tuple[int, ...], reach: tuple[int, ...], limit: float, spacing: 
     return costs, costs.dtype.type((last + 1) * codes), offsets
 
 
-def grown(y: Tensor, limit: float, spacing: Spacing, void: int | None) -> Tensor:
+def grown(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
     """Zeros take the nearest other value within ``limit``. ``void`` neither spreads nor changes."""
     reach = _reach(y, limit, spacing)
     if has_kernels(y) and max(reach) <= _SHORT_REACH:
@@ -170,7 +169,7 @@ def grown(y: Tensor, limit: float, spacing: Spacing, void: int | None) -> Tensor
     return torch.where(is_ground & is_reached, nearest, y)
 
 
-def _meet_in_torch(y: Tensor, limit: float, spacing: Spacing, void: int | None) -> Tensor:
+def _meet_in_torch(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
     is_void = torch.zeros_like(y, dtype=torch.bool) if void is None else y == void
     best = _at_zeros(is_void, math.inf)
     state = (best, torch.full_like(best, math.inf), y)
@@ -190,12 +189,12 @@ def _meet_in_torch(y: Tensor, limit: float, spacing: Spacing, void: int | None) 
     return state[1].isfinite() & (state[1] <= limit**2 * _SLACK) & ~is_void
 
 
-def near_another(y: Tensor, limit: float, spacing: Spacing, void: int | None) -> Tensor:
+def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
     """Whether a pixel of another value lies within ``limit``. ``void`` is no value."""
     if not has_kernels(y):
         return _meet_in_torch(y, limit, spacing, void)
     voids = y.new_tensor([] if void is None else [void]).numpy()
-    weights = _with_three([step**2 for step in spacing], 1.0)
+    weights = with_three([step**2 for step in spacing], 1.0)
     bound = np.float32(min(limit**2 * _SLACK, torch.finfo(torch.float32).max))
     result = empty(y, y.shape, torch.bool)
     return _by_blocks(distance.meet, y, _reach(y, limit, spacing), (weights, bound), voids, result)

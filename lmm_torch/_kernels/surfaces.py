@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._operands import Steps
 from . import distances
 from .connected import contours
 from .connected.launch import has_kernels, kernel
@@ -16,7 +17,9 @@ from .connected.launch import has_kernels, kernel
 VOID = -1
 
 
-def _contours_in_torch(y: Tensor, spatial: list[bool], classes: int) -> tuple[Tensor, list[int]]:
+def _contours_in_torch(
+    y: Tensor, spatial: tuple[bool, ...], classes: int
+) -> tuple[Tensor, list[int]]:
     is_contour = torch.zeros_like(y, dtype=torch.bool)
     counts = y != VOID if y.is_signed() else ~is_contour
     for axis in itertools.compress(range(3), spatial):
@@ -31,7 +34,7 @@ def _contours_in_torch(y: Tensor, spatial: list[bool], classes: int) -> tuple[Te
     return is_contour.nonzero()[order], starts.tolist()
 
 
-def _contours(y: Tensor, spatial: list[bool], classes: int) -> list[Tensor]:
+def _contours(y: Tensor, spatial: tuple[bool, ...], classes: int) -> list[Tensor]:
     """For each class, rows of z, y and x."""
     if has_kernels(y):
         found = kernel(contours.find)(y.contiguous().numpy(), np.array(spatial), classes, VOID)
@@ -41,16 +44,14 @@ def _contours(y: Tensor, spatial: list[bool], classes: int) -> list[Tensor]:
     return [points[starts[number] : starts[number + 1]] for number in range(classes)]
 
 
-def _by_transform(points: Tensor, targets: Tensor, steps: tuple[float, ...]) -> Tensor:
+def _by_transform(points: Tensor, targets: Tensor, steps: Steps) -> Tensor:
     low, high = torch.cat([points, targets]).aminmax(dim=0)
     is_far = torch.ones((high - low + 1).tolist(), dtype=torch.bool, device=points.device)
     is_far[tuple((targets - low).T)] = False
     return distances.squares_to_false(is_far, steps)[tuple((points - low).T)].sqrt()
 
 
-def _to_nearest(
-    points: Tensor, targets: Tensor, steps: tuple[float, ...], scratch: Tensor
-) -> Tensor:
+def _to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
     found = scratch.new_full((len(points),), math.inf)
     if not (len(points) and len(targets)):
         return found
@@ -62,16 +63,14 @@ def _to_nearest(
 
 
 def surface_distances(
-    guess: Tensor, truth: Tensor, classes: int, spacing: tuple[float, ...]
+    guess: Tensor, truth: Tensor, classes: int, spacing: Steps
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each class of one image: from the guess's contour to the truth's, and the other way."""
-    size, steps, spatial = list(guess.shape), list(spacing), [True] * len(spacing)
-    while len(size) < 3:
-        size.insert(-1, 1)
-        steps.insert(-1, 1.0)
-        spatial.insert(-1, False)
+    size = distances.with_three(guess.shape, 1)
+    steps = distances.with_three(spacing, 1.0)
+    spatial = distances.with_three([True] * len(spacing), False)
     ours, theirs = (_contours(y.reshape(size), spatial, classes) for y in (guess, truth))
     scratch = guess.new_empty(guess.numel() if has_kernels(guess) else 0, dtype=torch.float32)
     for first, second in zip(ours, theirs, strict=True):
-        there = _to_nearest(first, second, tuple(steps), scratch)
-        yield there, _to_nearest(second, first, tuple(steps), scratch)
+        there = _to_nearest(first, second, steps, scratch)
+        yield there, _to_nearest(second, first, steps, scratch)
