@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._kernels.isomorphism import unit_of
 from .._kernels.residues import difference
 from .._kernels.terms import Rank
 from .._kernels.window import Window
@@ -78,7 +79,7 @@ def smooth_morphology(
         raise ValueError("smooth_morphology takes no temperature; alpha says how hard it is")
     call = Call(f, {"b": b}, {**options, "temperature": 1.0}, Space.GREY)
     if unit is None:
-        unit = 1.0 if call.M == math.inf else call.M
+        unit = unit_of(call.M)
     u, w = call.enter()
     alpha = (
         u.new_full((), alpha) if isinstance(alpha, (int, float)) else torch.as_tensor(alpha).to(u)

@@ -1,6 +1,5 @@
 """A layer that learns which operator it is."""
 
-import math
 from typing import Any, Unpack
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .. import functional as F
+from .._kernels.isomorphism import unit_of
 from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 
@@ -78,5 +78,5 @@ class SMorph(Morphology):
         return super()._options() | {"temperature": 0.0}
 
     def _operands(self) -> dict[str, Any]:
-        unit = 1.0 if self.M == math.inf else self.M
+        unit = unit_of(self.M)
         return {"alpha": self.alpha / unit, "unit": unit}
