@@ -23,7 +23,9 @@ _OUT_OF_MEMORY = re.compile("can't allocate memory|out of memory|not enough memo
 def _run(words: list[str]) -> int:
     if words[:1] == ["fit"]:
         if {"-h", "--help"} & set(words) or len(words) == 1:
-            make_parser().parse_args(["fit", "--help"])
+            with contextlib.suppress(SystemExit):
+                make_parser().parse_args(["fit", "--help"])
+            raise SystemExit(0 if words[1:] else 2)
         importlib.import_module("._config", __name__).import_training()
         # Its own parser reads the rest.
         return importlib.import_module("._fit", __name__).fit(words[1:])

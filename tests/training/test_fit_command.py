@@ -201,3 +201,9 @@ def test_the_help_is_short_and_the_full_one_is_behind_a_flag(run, capsys):
             run("fit", flag)
         lengths.append(len(capsys.readouterr().out.splitlines()))
     assert lengths[0] < 60 < 300 < lengths[1]
+
+
+def test_fit_with_no_arguments_shows_its_help_and_fails(run, capsys):
+    with pytest.raises(SystemExit) as stop:
+        run("fit")
+    assert (stop.value.code, "--data.root" in capsys.readouterr().out) == (2, True)
