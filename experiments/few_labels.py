@@ -39,6 +39,7 @@ TASKS = {
     "angiograms": Task("angiograms", 2, ("test",)),
     "drive": Task("drive", 2, ("test", "darkened")),
     "worms": Task("worms", 1, ("other wells",)),
+    "nuclei": Task("nuclei", 2, ("the others",)),
     "lcsd": Task("lcsd", 5, ("day", "dark")),
     "scribbles": Task("angiograms", 2, ("test",)),
 }
@@ -92,7 +93,7 @@ def pictures_for(name: str, seed: int, arguments: Any) -> tuple[list[Pair], list
     learnt = pool[: task.pictures]
     if name == "scribbles":
         learnt = [(image, scribbled(label)) for image, label in learnt]
-    if name == "worms":
+    if name in ("worms", "nuclei"):
         return learnt, [pool[task.pictures :]]
     if arguments.tuning:
         return learnt, [pool[task.pictures :][:8]] * len(task.tests)
@@ -144,7 +145,7 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
     arguments = parser.parse_args(argv)
     names = [name for name in arguments.tasks if getattr(arguments, TASKS[name].flag)]
     if not names:
-        raise ValueError("give --angiograms, --drive, --worms or --lcsd")
+        raise ValueError("give --angiograms, --drive, --worms, --nuclei or --lcsd")
     torch.set_num_threads(1)
     results = {}
     for name in names:
