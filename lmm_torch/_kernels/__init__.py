@@ -5,7 +5,7 @@ Every call picks its path here.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -19,7 +19,7 @@ from .dispatch.backends import implementation
 from .isomorphism import clamp_to_black, void_above, xi, xi_inverse
 from .reference import portable
 from .residues import bump
-from .terms import Rank, Weights
+from .terms import Rank, StackTaps, Weights
 from .window import Window
 
 EXACT_IN_FLOAT32 = 1 << 24
@@ -142,6 +142,18 @@ def weighted_mean(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) ->
     """Of each window's terms by ``exp(alpha term)``, if the back end has a shortcut for these."""
     run = _shortcut("weighted_mean", image, bank)
     return run(image, bank, alpha, window) if run and modes.is_eager(alpha) else None
+
+
+def dilates_stacks(image: Tensor, *others: Tensor) -> bool:
+    """Whether the back end has ``dilate_stacks``, and the tensors are ordinary."""
+    return modes.is_eager(image, *others) and hasattr(implementation(image), "dilate_stacks")
+
+
+def dilate_stacks(
+    image: Tensor, signs: Tensor, steps: Sequence[tuple[StackTaps, Tensor]]
+) -> Tensor | None:
+    """As in ``cpu.stacks``. Each step is its taps and their heights."""
+    return implementation(image).dilate_stacks(image, signs, *zip(*steps, strict=True))
 
 
 def max_plus(items: Tensor, weights: Tensor) -> Tensor | None:

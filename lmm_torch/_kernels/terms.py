@@ -1,9 +1,12 @@
 """The terms of a selection: which of them is taken, and how they are made."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import threshold
 
@@ -104,3 +107,14 @@ class Weights(NamedTuple):
             return to_bank
         heights = heights_of(self.weight, self.M)
         return to_bank * torch.where(self.support & heights.isfinite(), self.M - heights, 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StackTaps:
+    """Where each plane of a result looks in a stack of planes.
+
+    ``table`` is ``(outputs, taps, 3)``: a plane, and the steps down and to the right. Each output
+    has a tap that takes no step.
+    """
+
+    table: NDArray[np.int64]

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
 
+from .. import _kernels, probes
 from .. import functional as F
-from .. import probes
 from .._checks import check_choice, check_grey_levels, check_tensor, integer
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands import float_dtypes, known_heights
+from . import _stacks
 from ._bank import unit_offsets
 from ._base import Morphology
 from ._turning import turn
@@ -61,6 +62,14 @@ class Turning(Morphology):
     def _shown(self) -> dict[str, Any]:
         shown = super()._shown() | {"orientations": self.orientations}
         return {name: value for name, value in shown.items() if name != "groups"}
+
+    def _taps(self, x: Tensor, sign: int, lifts: bool = False) -> Any:
+        """Those of the fused kernel, and their heights; None if it does not serve this call."""
+        if self.temperature or not _kernels.dilates_stacks(x, self.weight):
+            return None
+        rate: Any = self.dilation_rate
+        weight = self.weight.to(x.dtype)
+        return _stacks.in_the_plane(weight, self.support, self.orientations, -sign * rate, lifts)
 
     def _lifted(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -123,12 +132,27 @@ class Lift(Turning):
             in_channels, out_channels, kernel_size, orientations, dilation=rate, **options
         )
 
-    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
-        # The erosion of a picture is minus a dilation of its negative.
-        parities = torch.arange(self.out_channels, device=f.device) % 2
-        signs = (2 * parities - 1).view(-1, 1, 1, 1)
+    def _signs(self, like: Tensor) -> Tensor:
+        """The erosion of a picture is minus a dilation of its negative."""
+        parities = torch.arange(self.out_channels, device=like.device) % 2
+        return (2 * parities - 1).to(like.dtype)
+
+    def _spread(self, f: Tensor) -> Tensor:
+        """Each channel's input, ``(N, out_channels, 1, H, W)``."""
         copies = self.out_channels // self.in_channels
-        own = f[:, :, None].expand(-1, -1, copies, -1, -1).flatten(1, 2)[:, :, None] * signs
+        return f[:, :, None].expand(-1, -1, copies, -1, -1).flatten(1, 2)[:, :, None]
+
+    def _fused(self, u: Tensor) -> Tensor | None:
+        plane = self._taps(u, 1, lifts=True)
+        if plane is None:
+            return None
+        own = self._spread(u / isomorphism.unit_of(self.M))
+        found = _kernels.dilate_stacks(own, self._signs(u), [plane])
+        return None if found is None else found.sub_(own)
+
+    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+        signs = self._signs(f).view(-1, 1, 1, 1)
+        own = self._spread(f) * signs
         bank = self._turned(parts[0])
         options = options | {"groups": self.out_channels}
         found = F.dilation(own[:, :, 0], bank, **options)
@@ -143,7 +167,8 @@ class Lift(Turning):
         # Black has no density, so it counts as the darkest level that has one.
         darkest = self.M * (1 - 2.0**-16)
         u = isomorphism.xi(x if self.M == math.inf else x.masked_fill(x == self.M, darkest), self.M)
-        return self._in_xi_space(u) / isomorphism.unit_of(self.M)
+        found = self._fused(u)
+        return self._in_xi_space(u) / isomorphism.unit_of(self.M) if found is None else found
 
 
 class _Oriented(Turning):
@@ -192,13 +217,24 @@ class _Oriented(Turning):
             return round_the_circle(in_the_plane(f))
         return in_the_plane(round_the_circle(f))
 
+    def _fused(self, x: Tensor) -> Tensor | None:
+        plane = self._taps(x, self._sign)
+        if plane is None:
+            return None
+        across = self.across.to(x.dtype)[:, None].expand(-1, self.orientations, -1)
+        circle = _stacks.round_the_circle(self.orientations, -self._sign), across
+        signs = x.new_full([self.in_channels], self._sign)
+        return _kernels.dilate_stacks(x, signs, [plane, circle][:: self._sign])
+
     def _lifted(self, x: Tensor) -> Tensor:
         if x.dim() != 5 or x.shape[1:3] != (self.in_channels, self.orientations):
             raise ValueError(
                 f"{type(self).__name__} takes (N, {self.in_channels}, {self.orientations}, H, W), "
                 f"as Lift gives; got {tuple(x.shape)}"
             )
-        return self._in_xi_space(x.to(float_dtypes(x, self.weight)[1]))
+        x = x.to(float_dtypes(x, self.weight)[1])
+        found = self._fused(x)
+        return self._in_xi_space(x) if found is None else found
 
 
 class OrientedDilation(_Oriented):
@@ -263,7 +299,15 @@ def _pool(x: Tensor, mode: str) -> Tensor:
     check_tensor(x, "x")
     if x.dim() != 5:
         raise ValueError(f"OrientationPool takes (N, C, orientations, H, W), got {tuple(x.shape)}")
-    return x.amax(2) if mode == "max" else x.mean(2)
+    if mode == "mean":
+        return x.mean(2)
+    # The backward pass of amax takes several times as long.
+    if x.requires_grad and x.dtype == torch.float32 and _kernels.dilates_stacks(x):
+        step = _stacks.over_all(x.shape[2]), x.new_zeros(x.shape[1], 1, x.shape[2])
+        found = _kernels.dilate_stacks(x, x.new_ones(x.shape[1]), [step])
+        if found is not None:
+            return found.squeeze(2)
+    return x.amax(2)
 
 
 torch.fx.wrap("_pool")

@@ -8,6 +8,7 @@ import torch
 from scipy import ndimage
 from support import close
 
+import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import lip, nn, plot, probes
 
@@ -77,6 +78,45 @@ def test_a_dilation_by_its_definition_and_its_adjoint():
         close(found[0, channel, n], torch.stack(terms).amax(0))
     close(dilation(erosion(found)), found)
     assert (erosion(found) >= x - 1e-9).all()
+
+
+def with_gradients(layer, x, create_graph=False):
+    found = layer(x)
+    flow = torch.randn(found.shape, generator=torch.Generator().manual_seed(0)).to(found)
+    return found, *torch.autograd.grad(found, [x, *layer.parameters()], flow, None, create_graph)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (3, 2), (7, 8), (5, 41), (70, 33)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nn.Lift(3, 6, 7, 6, dilation=2),
+        lambda: nn.OrientedDilation(3, 5, 6),
+        lambda: nn.OrientedErosion(3, 5, 6, dilation=3),
+        nn.OrientationPool,
+    ],
+)
+def test_the_fused_kernel_agrees_with_plain_torch(build, dtype, size):
+    layer = build().to(dtype)
+    for parameter in layer.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    is_lift = isinstance(layer, nn.Lift)
+    x = 40 + 200 * torch.rand(2, 3, *size) if is_lift else torch.randn(2, 3, 6, *size)
+    x = x.to(dtype).requires_grad_()
+    with lmm_torch.backend("reference"):
+        expected = with_gradients(layer, x)
+    for create_graph in (False, True):
+        for found, wanted in zip(with_gradients(layer, x, create_graph), expected, strict=True):
+            close(found, wanted, 1e-3)
+    with torch.no_grad():
+        close(layer(x), expected[0], 1e-5)
+
+
+def test_a_nan_reaches_its_neighbours_only():
+    x = torch.randn(1, 1, 8, 5, 5)
+    x[0, 0, 0, 0, 0] = math.nan
+    assert nn.OrientedDilation(1, 3)(x).isnan().sum() == 3 * 4
 
 
 def test_every_probe_learns_under_autocast_and_annealing():

@@ -24,6 +24,7 @@ from .parabolas import parabola_sources, parabola_values
 from .plan import Plan, plan_for
 from .pull import pull
 from .push import push
+from .stacks import dilate_stacks
 from .staging import Job
 from .taps import Array
 from .weighted_mean import weighted_mean
@@ -31,6 +32,7 @@ from .weighted_mean import weighted_mean
 __all__ = [
     "compiled",
     "dense_winners",
+    "dilate_stacks",
     "flood",
     "in_parallel",
     "lower_squares",
