@@ -232,6 +232,14 @@ class InvariantStem(Module):
     ) -> None:
         super().__init__()
         self.in_channels = integer(in_channels, "in_channels", 1)
+        self.config = {
+            "in_channels": in_channels,
+            "out_channels": out_channels,
+            "radius": radius,
+            "rates": list(rates),
+            "learnable": learnable,
+            "regional": regional,
+        }
         planes = in_channels + 1 if in_channels > 1 else 1
         disc = probes.disc(integer(radius, "radius", 1))
         grid = probes.box(MEDIAN_SIDE)

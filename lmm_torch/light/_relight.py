@@ -113,7 +113,8 @@ class Relight(Module):
         self.local = bool(local)
         self.bits = integer(bits, "bits", 1)
         self.scale = integer(scale, "scale", MEDIAN_SIDE - 1)
-        self.register_buffer("reference", torch.full((integer(channels, "channels", 1),), 128.0))
+        self.channels = integer(channels, "channels", 1)
+        self.register_buffer("reference", torch.full((self.channels,), 128.0))
         self.mean = AdaptiveAvgPool2d(1)
 
     @classmethod

@@ -1,7 +1,7 @@
 """What is asked of a net, and the registry of those that a model file may name."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -121,6 +121,11 @@ class _Budget(TorchFunctionMode):
         return result
 
 
+def check_size(numbers: Sequence[float], limit: int = _LARGEST_SIZE) -> None:
+    if max(numbers, default=0) > limit:
+        raise ValueError(_TOO_LARGE)
+
+
 def _check_argument(name: str, value: Any, weights: int) -> None:
     entries = value if isinstance(value, list) else [value]
     if isinstance(value, list) and not all(isinstance(entry, int) for entry in entries):
@@ -128,13 +133,16 @@ def _check_argument(name: str, value: Any, weights: int) -> None:
     numbers = [entry for entry in entries if isinstance(entry, (int, float))]
     if not all(number >= 0 for number in numbers):
         raise ValueError("its arguments must not be negative")
-    limit = weights if name in _COUNTS else _LARGEST_SIZE
-    if len(entries) > _LONGEST_LIST or max(numbers, default=0) > limit:
+    if len(entries) > _LONGEST_LIST:
         raise ValueError(_TOO_LARGE)
+    check_size(numbers, weights if name in _COUNTS else _LARGEST_SIZE)
 
 
 def _construct(description: dict[str, Any], weights: int) -> Module:
     architecture = ARCHITECTURES[description["architecture"]]
+    if hasattr(architecture, "check_arguments"):
+        architecture.check_arguments(description["arguments"])
+        return architecture(**description["arguments"])
     arguments = {}
     for name, value in description["arguments"].items():
         _check_argument(name, value, weights)

@@ -19,6 +19,7 @@ from .._checks import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from ._framing import Framing
+from ._graph import Graph
 from ._net import build, describe
 from ._trained import Settings, Trained
 from ._unet import SegmentationNet
@@ -47,16 +48,41 @@ def _stored(settings: Settings) -> dict[str, Any]:
     return dataclasses.asdict(settings) | {"framing": _stored_framing(settings.framing)}
 
 
-def save(trained: Trained, path: PathLike) -> None:
-    """Write a net and its settings to one file.
+def _whole(net: Module) -> Module:
+    """The net, or a copy that a file can describe."""
+    if describe(net):
+        return net
+    try:
+        with torch.random.fork_rng(devices=[]):
+            return Graph.of(net)
+    except Exception as error:  # Tracing a user's code raises all kinds of errors.
+        raise ValueError(
+            f"this net cannot be stored whole: {cause_of(error)}. To store its weights alone, save "
+            "Trained(net), and give the net to load, or to the commands with --net-config"
+        ) from error
 
-    Our own nets are stored whole. Of any other only the weights are: a file may not name code.
+
+def save(trained: Trained | Module, path: PathLike, **settings: Any) -> None:
+    """Write a net and its settings to one file, which ``load`` and the commands open.
+
+    A file may not name code. So your own net is traced, and stored as its layers and the steps
+    between them; one with other layers than ours and torch's usual ones is refused.
+
+    Args:
+        trained: a net, or a ``Trained``. Of your own net in a ``Trained``, only the weights are
+            stored, which suits any net, but ``load`` then needs it built.
+        path: the file.
+        **settings: fields of ``Settings``, such as ``threshold``.
 
     Examples:
-        >>> models.save(models.Trained(models.SegmentationNet(), 0.4), "net.safetensors")
+        >>> mine = torch.nn.Sequential(nn.ToLIP(), nn.TopHat(1, 4, 5), torch.nn.Conv2d(4, 1, 1))
+        >>> models.save(mine, "net.safetensors", threshold=0.4)
         >>> models.load("net.safetensors").settings.threshold
         0.4
     """
+    if isinstance(trained, Module):
+        trained = Trained(_whole(trained))
+    trained = Trained(trained.net, settings=trained.settings, **settings)
     net = trained.net
     config = describe(net) or {"architecture": _CUSTOM, "arguments": {}}
     config |= _stored(trained.settings)
@@ -190,7 +216,7 @@ def load_settings(path: PathLike) -> Settings:
 def load(path: PathLike, net: Module | None = None) -> Trained:
     """Read what ``save`` or ``lmm-torch fit`` wrote. The net is in eval mode.
 
-    A file never runs code, so for a class of your own, build it and pass it as ``net``.
+    A file never runs code, so if it holds only the weights of your own net, pass that as ``net``.
 
     Examples:
         >>> models.save(models.Trained(models.SegmentationNet(), 0.4), "net.safetensors")

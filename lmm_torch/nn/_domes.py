@@ -48,9 +48,10 @@ class HDome(WithBools):
         check_bound(M)
         if not 0 < h < M:
             raise ValueError(f"h must lie between 0 and M={M:g}, got {h}")
+        self.channels = integer(channels, "channels", 1)
         height = h if M == math.inf else -M * math.log1p(-h / M)
         # The logarithm of xi(h), so that any rate suits any M.
-        self.weight = Parameter(torch.full((integer(channels, "channels", 1),), math.log(height)))
+        self.weight = Parameter(torch.full((self.channels,), math.log(height)))
         self.footprint = probes.box(3) if footprint is None else footprint
         self.M = M
 

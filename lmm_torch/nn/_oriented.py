@@ -12,10 +12,11 @@ from torch.nn import Module, Parameter
 
 from .. import _kernels, probes
 from .. import functional as F
-from .._checks import check_choice, check_grey_levels, check_tensor, integer
+from .._checks import check_choice, check_grey_levels, check_tensor, integer, per_axis
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands import float_dtypes, known_heights
+from ..functional._geometry import Ints
 from . import _stacks
 from ._bank import unit_offsets
 from ._base import Morphology
@@ -30,10 +31,11 @@ class Turning(Morphology):
     _first_depths: ClassVar[tuple[float, float]]
 
     def __init__(
-        self, inputs: int, outputs: int, kernel_size: int, orientations: int, **options: Any
+        self, inputs: int, outputs: int, kernel_size: Ints, orientations: int, **options: Any
     ) -> None:
-        if integer(kernel_size, "kernel_size", 1) % 2 == 0:
-            raise ValueError(f"a probe that turns needs an odd kernel_size, got {kernel_size}")
+        rows, columns = per_axis(kernel_size, "kernel_size", 2, 1)
+        if rows != columns or rows % 2 == 0:
+            raise ValueError(f"a probe that turns needs one odd kernel_size, got {kernel_size}")
         self.orientations = integer(orientations, "orientations", 1)
         super().__init__(inputs, outputs, kernel_size, **options)
 
@@ -117,7 +119,7 @@ class Lift(Turning):
         self,
         in_channels: int,
         out_channels: int,
-        kernel_size: int,
+        kernel_size: Ints,
         orientations: int = 8,
         dilation: int = 1,
         *,
@@ -178,7 +180,7 @@ class _Oriented(Turning):
     def __init__(
         self,
         channels: int,
-        kernel_size: int,
+        kernel_size: Ints,
         orientations: int = 8,
         dilation: int = 1,
         *,
@@ -189,6 +191,7 @@ class _Oriented(Turning):
         options = {"M": math.inf, "temperature": temperature, "device": device, "dtype": dtype}
         rate = integer(dilation, "dilation", 1)
         super().__init__(channels, channels, kernel_size, orientations, dilation=rate, **options)
+        self.channels = channels
         self.across = Parameter(self.weight.new_empty(channels, 3))
         self.reset_parameters()
 

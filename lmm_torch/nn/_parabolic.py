@@ -49,7 +49,8 @@ class Parabolic(Module):
         check_choice(operator, "operator", _OPERATORS)
         if not 0 < width < math.inf:
             raise ValueError(f"width must be a finite number above 0, got {width}")
-        self.weight = Parameter(torch.full((integer(channels, "channels", 1),), math.log(width)))
+        self.channels = integer(channels, "channels", 1)
+        self.weight = Parameter(torch.full((self.channels,), math.log(width)))
         self.operator = operator
         self.dims = integer(dims, "dims", 1)
         self.M = M

@@ -75,7 +75,8 @@ class DilationTranspose(Morphology):
         dilation: Ints | None = None,
         **options: Any,
     ) -> None:
-        if options.get("padding_mode", "zeros") not in ("zeros", "ignore") or "origin" in options:
+        has_origin = options.get("origin") is not None
+        if options.get("padding_mode", "zeros") not in ("zeros", "ignore") or has_origin:
             raise ValueError("DilationTranspose takes no padding_mode and no origin")
         if options.get("law", "additive") != "additive":
             raise ValueError("DilationTranspose has only the additive law")

@@ -1,0 +1,272 @@
+"""A user's own net as data: its layers, and the steps between them.
+
+A file can name only the layers and the functions that are listed here, so loading it runs no code
+of its own.
+"""
+
+import copy
+import inspect
+import json
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, fx
+from torch.nn import Identity, Module, Parameter, functional
+from torch.nn.utils import parametrize
+
+from .. import light, nn
+from .._adapters.nets import USUAL_MULTIPLE, contract_of
+from ._net import check_size, register
+
+_TORCH_LAYERS = """
+    Conv2d Conv3d ConvTranspose2d Linear BatchNorm2d BatchNorm3d GroupNorm InstanceNorm2d
+    InstanceNorm3d ReLU ReLU6 LeakyReLU PReLU ELU GELU SiLU Hardswish Hardsigmoid Sigmoid Softmax
+    Tanh Identity Dropout Dropout2d Dropout3d AvgPool2d AvgPool3d MaxPool2d MaxPool3d
+    AdaptiveAvgPool2d Upsample PixelShuffle PixelUnshuffle Flatten Unflatten
+"""
+_TORCH_FUNCTIONS = "cat stack maximum minimum where"
+_FUNCTIONAL = "relu leaky_relu gelu silu softmax interpolate avg_pool2d max_pool2d pad"
+_OPERATORS = "add sub mul truediv floordiv mod pow neg getitem lt le gt ge"
+_METHODS = """
+    abs amax amin asinh chunk clamp contiguous exp flatten flip log logsumexp mean permute relu
+    reshape sigmoid softmax split sqrt square squeeze sum tanh transpose unflatten unsqueeze
+"""
+_STATED = ("in_channels", "reach", "multiple", "takes_any_size", "largest_tile", "gives_logits")
+# Where a layer keeps an argument under another name.
+_KEPT_AS = {"dilation": "dilation_rate", "learn_support": "gate", "learn_q": "q_logit"}
+_MOST_STEPS = 10_000
+
+
+def _named(home: Any, prefix: str, names: str) -> dict[str, Any]:
+    return {f"{prefix}.{name}": getattr(home, name) for name in names.split()}
+
+
+def _layers_of(package: Any) -> dict[str, Any]:
+    public = _named(package, package.__name__, " ".join(package.__all__))
+    return {name: kind for name, kind in public.items() if isinstance(kind, type)}
+
+
+_LAYERS = _named(torch.nn, "torch.nn", _TORCH_LAYERS) | _layers_of(nn) | _layers_of(light)
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **_named(torch, "torch", _TORCH_FUNCTIONS + _METHODS.replace("contiguous", "")),
+    **_named(functional, "functional", _FUNCTIONAL),
+    **_named(operator, "operator", _OPERATORS),
+    **_named(Tensor, "Tensor", _METHODS + "expand size view"),
+}
+_LAYER_NAMES = {kind: name for name, kind in _LAYERS.items()}
+_FUNCTION_NAMES = {function: name for name, function in _FUNCTIONS.items()}
+
+
+class _Tracer(fx.Tracer):
+    def is_leaf_module(self, module: Module, name: str) -> bool:
+        is_known = parametrize.type_before_parametrizations(module) in _LAYER_NAMES
+        return is_known or super().is_leaf_module(module, name)
+
+
+def _argument_names(kind: type) -> list[str]:
+    """Those that it passes on to its base class too."""
+    names = []
+    for base in kind.__mro__[: kind.__mro__.index(Module)]:
+        if "__init__" in vars(base):
+            parameters = list(inspect.signature(base).parameters.values())
+            names += [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+            if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+                break
+    return names
+
+
+def _described(layer: Module) -> dict[str, Any]:
+    kind = parametrize.type_before_parametrizations(layer)
+    if kind not in _LAYER_NAMES:
+        raise ValueError(f"a model file cannot name the layer {kind.__name__}")
+    names = _argument_names(kind)
+    arguments = {}
+    for name in names:
+        kept_as = name if hasattr(layer, name) else _KEPT_AS.get(name, name)
+        if not hasattr(layer, kept_as) or (kept_as != name and kept_as in names):
+            continue
+        value = getattr(layer, kept_as)
+        if name in ("bias", "denoise", "learn_support", "learn_q"):
+            arguments[name] = value is not None and not isinstance(value, Identity)
+        elif not isinstance(value, (Tensor, Module)):
+            arguments[name] = value
+    return {"layer": _LAYER_NAMES[kind], "arguments": getattr(layer, "config", arguments)}
+
+
+def _encoded(value: Any, places: dict[fx.Node, int]) -> Any:
+    if isinstance(value, fx.Node):
+        return {"result": places[value]}
+    if isinstance(value, slice):
+        return {"slice": _encoded([value.start, value.stop, value.step], places)}
+    if isinstance(value, (list, tuple)):
+        return [_encoded(each, places) for each in value]
+    return {"ellipsis": None} if value is Ellipsis else value
+
+
+def _decoded(value: Any, result: Callable[[int], Any]) -> Any:
+    if isinstance(value, list):
+        return tuple(_decoded(each, result) for each in value)
+    if not isinstance(value, dict):
+        return value
+    if "slice" in value:
+        return slice(*_decoded(value["slice"], result))
+    return Ellipsis if "ellipsis" in value else result(value["result"])
+
+
+def _step(node: fx.Node, places: dict[fx.Node, int]) -> dict[str, Any]:
+    target: Any = node.target
+    arguments = node.args
+    if node.op == "call_method":
+        target = f"Tensor.{target}"
+    elif target is getattr and arguments[1] == "shape":
+        target, arguments = "Tensor.size", arguments[:1]
+    elif node.op == "call_function":
+        target = _FUNCTION_NAMES.get(target, target.__name__)
+    kind = "function" if node.op in ("call_method", "call_function") else node.op
+    if kind == "function" and target not in _FUNCTIONS:
+        raise ValueError(f"a model file cannot name the function {target}")
+    keywords = {name: _encoded(value, places) for name, value in node.kwargs.items()}
+    return {"kind": kind, "target": target, "args": _encoded(arguments, places), "kwargs": keywords}
+
+
+def _plain_state(net: Module) -> dict[str, Tensor]:
+    """With what parametrizations give in place of their own parameters."""
+    state = net.state_dict()
+    for name, layer in net.named_modules():
+        for own in getattr(layer, "parametrizations", ()):
+            state[f"{name}.{own}"] = getattr(layer, own).detach()
+    return state
+
+
+@register
+class Graph(Module):
+    """What ``save`` makes of a user's own net, and ``load`` returns. Its layers keep their names.
+
+    Args:
+        layers: by name, each one's class and arguments.
+        tensors: by name, the shapes of the parameters and buffers that the steps use themselves.
+        steps: in order. The first is the image, and the last gives the result.
+        stated: the attributes of ``Net``.
+    """
+
+    def __init__(
+        self,
+        layers: dict[str, Any],
+        tensors: dict[str, list[int]],
+        steps: list[dict[str, Any]],
+        stated: dict[str, Any],
+    ) -> None:
+        super().__init__()
+        self.config = {"layers": layers, "tensors": tensors, "steps": steps, "stated": stated}
+        for path, layer in layers.items():
+            arguments = {name: _decoded(value, int) for name, value in layer["arguments"].items()}
+            self._place(path, _LAYERS[layer["layer"]](**arguments))
+        for path, shape in tensors.items():
+            self._place(path, Parameter(torch.zeros(shape)))
+        for name in _STATED:
+            setattr(self, name, stated[name])
+        self._last_use: dict[int, int] = {}
+        for place, step in enumerate(steps):
+            self._check(step, place)
+
+    def _place(self, path: str, part: Module | Parameter) -> None:
+        *parents, name = path.split(".")
+        owner: Module = self
+        for parent in parents:
+            if parent not in owner._modules:
+                owner.add_module(parent, Module())
+            owner = owner.get_submodule(parent)
+        if isinstance(part, Module):
+            owner.add_module(name, part)
+        else:
+            owner.register_parameter(name, part)
+
+    def _check(self, step: dict[str, Any], place: int) -> None:
+        targets = {
+            "placeholder": [step["target"]] if place == 0 else [],
+            "call_module": self.config["layers"],
+            "get_attr": self.config["tensors"],
+            "function": _FUNCTIONS,
+            "output": ["output"],
+        }
+        used: list[int] = []
+        _decoded([*step["args"], *step["kwargs"].values()], used.append)
+        if step["target"] not in targets[step["kind"]] or any(n not in range(place) for n in used):
+            raise ValueError(f"step {place} asks for something unknown")
+        self._last_use |= dict.fromkeys(used, place)
+
+    @staticmethod
+    def check_arguments(arguments: dict[str, Any]) -> None:
+        """Those of a file, before anything is built of them."""
+        if len(arguments["steps"]) + len(arguments["layers"]) > _MOST_STEPS:
+            raise ValueError(f"it has more than {_MOST_STEPS} steps and layers")
+        for layer in arguments["layers"].values():
+            if {"device", "dtype"} & set(layer["arguments"]):
+                raise ValueError("a layer must not name a device or a dtype")
+            for value in layer["arguments"].values():
+                check_size([n for n in _numbers_in(value) if n != math.inf])
+        check_size(_numbers_in(list(arguments["stated"].values())))
+
+    @classmethod
+    def of(cls, net: Module) -> Self:
+        """Trace a net as it is in eval mode, and check the copy against it on a small picture."""
+        # Tracing leaves constants on the net.
+        net = copy.deepcopy(net).cpu().eval()
+        if _Tracer().is_leaf_module(net, ""):
+            net = torch.nn.Sequential(net)
+        state = _plain_state(net)
+        nodes = list(_Tracer().trace(net).nodes)
+        places = {node: place for place, node in enumerate(nodes)}
+        called = [str(node.target) for node in nodes if node.op == "call_module"]
+        used = [str(node.target) for node in nodes if node.op == "get_attr"]
+        if any(name not in state for name in used):
+            raise ValueError("it uses a tensor that is neither a parameter nor a buffer")
+        contract = contract_of(net)
+        description = {
+            "layers": {name: _described(net.get_submodule(name)) for name in called},
+            "tensors": {name: state[name].shape for name in used},
+            "steps": [_step(node, places) for node in nodes],
+            "stated": {name: getattr(contract, name) for name in _STATED},
+        }
+        arguments = json.loads(json.dumps(description))
+        cls.check_arguments(arguments)
+        graph = cls(**arguments).eval()
+        graph.load_state_dict({name: state[name] for name in graph.state_dict()})
+        _check_alike(graph, net.float())
+        return graph
+
+    def forward(self, image: Tensor) -> Any:
+        results = {0: image}
+        for place, step in enumerate(self.config["steps"][1:], 1):
+            args = _decoded(step["args"], results.__getitem__)
+            kwargs = {k: _decoded(v, results.__getitem__) for k, v in step["kwargs"].items()}
+            if step["kind"] == "output":
+                return args[0]
+            if step["kind"] == "get_attr":
+                results[place] = self.get_parameter(step["target"])
+            elif step["kind"] == "call_module":
+                results[place] = self.get_submodule(step["target"])(*args, **kwargs)
+            else:
+                results[place] = _FUNCTIONS[step["target"]](*args, **kwargs)
+            results = {n: x for n, x in results.items() if self._last_use.get(n, 0) > place}
+        raise ValueError("this net has no last step")
+
+
+def _numbers_in(value: Any) -> list[float]:
+    if isinstance(value, list):
+        return [number for each in value for number in _numbers_in(each)]
+    return [abs(value)] if isinstance(value, (int, float)) else []
+
+
+@torch.no_grad()
+def _check_alike(graph: Graph, net: Module) -> None:
+    """A trace misses hooks, and a layer may have been changed in ways that it does not show."""
+    stated = graph.config["stated"]
+    firsts: list[Any] = [part.in_channels for part in net.modules() if hasattr(part, "in_channels")]
+    side = math.lcm(stated["multiple"], 2 * USUAL_MULTIPLE)
+    image = torch.rand(1, firsts[0] if firsts else 3, side, side, device="cpu")
+    if not torch.allclose(graph(image), net(image), 1e-3, 1e-4):
+        raise ValueError("a copy that is built from its layers gives another result")

@@ -1,0 +1,145 @@
+"""A user's own net is stored whole, and its file names no code."""
+
+import pytest
+import safetensors.torch
+import torch
+from support import close
+from torch.nn import Conv2d, Module, Sequential
+from torch.nn.functional import interpolate
+
+from lmm_torch import data, light, models, nn, segmentation
+
+
+class Mine(Module):
+    reach = 20
+
+    def __init__(self):
+        super().__init__()
+        self.lift = Sequential(nn.ToLIP(), nn.Lift(3, 6, 5, 4, dilation=2), torch.nn.BatchNorm3d(6))
+        self.block = Sequential(
+            nn.OrientedErosion(6, 3, 4, 3), torch.nn.Conv3d(6, 6, 1, bias=False)
+        )
+        self.pool = nn.OrientationPool("mean")
+        self.head = Conv2d(12, 1, 1)
+        self.gain = torch.nn.Parameter(torch.tensor(3.0))
+
+    def forward(self, image):
+        x = self.lift(image)
+        x = self.pool(x + self.block(x).relu())
+        coarse = interpolate(x[..., ::2, ::2], size=image.shape[-2:], mode="bilinear")
+        return self.gain * self.head(torch.cat([x, -coarse], dim=1))
+
+
+def reloaded(net, path, **settings):
+    for parameter in net.parameters():
+        parameter.data += 0.01 * torch.randn_like(parameter)
+    models.save(net, path, **settings)
+    return models.load(path)
+
+
+def test_one_call_hands_a_net_to_segment(tmp_path, run):
+    net, image = Mine(), torch.randint(256, (3, 37, 45), dtype=torch.uint8)
+    net(image[None] / 255)
+    trained = reloaded(net, tmp_path / "net.safetensors", threshold=0.4)
+    assert net.training
+    assert trained.net.reach == 20
+    close(trained.net(image[None] / 255), net.eval()(image[None] / 255), 1e-5)
+    data.write_image(image, tmp_path / "a.png")
+    flags = ("--model", tmp_path / "net.safetensors", "--out", tmp_path / "out")
+    assert run("segment", tmp_path / "a.png", *flags)[0] == 0
+    expected = segmentation.Segmenter(models.Trained(net, 0.4))(image).mask
+    written = tmp_path / "out/a_mask.png"
+    assert torch.equal(data.read_image(written)[0] > 0, expected)
+    close(models.load(tmp_path / "net.safetensors", Mine()).net.gain, net.gain)
+    models.save(trained, tmp_path / "again.safetensors")
+    assert models.load(tmp_path / "again.safetensors").settings.threshold == 0.4
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nn.TopHat(3, 6, 5, padding_mode="replicate", learn_support=True),
+        lambda: nn.Dilation(3, 2, (3, 5), 2, 1, 2, merge="sum", temperature=3.0),
+        lambda: nn.RankMin(3, 3, 3, k=4, groups=3, law="multiplicative"),
+        lambda: nn.Quantile(3, 3, 3, 0.3, learn_q=True),
+        lambda: nn.AsplundDistance(3, 3, 3, tolerance=0.2),
+        lambda: nn.SMorph(3, 3, 3),
+        lambda: nn.DilationTranspose(3, 3, 2, 2),
+        lambda: nn.parametrizations.turned(nn.BumpDetector(3, 4, 5, k=2), 4),
+        lambda: nn.HDome(3, 30),
+        lambda: nn.Parabolic(3, "opening", 3.0),
+    ],
+)
+def test_each_layer_is_stored_with_its_options(build, tmp_path):
+    net, image = Sequential(nn.ToLIP(), build()), torch.rand(2, 3, 20, 22)
+    close(reloaded(net, tmp_path / "net.safetensors").net(image), net(image), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: light.ContrastStem(3, denoise=False, regional=True),
+        lambda: light.InvariantStem(3, 5, radius=3),
+        lambda: light.ContrastFront(floor=0.1),
+        lambda: light.Relight(3, local=True),
+        lambda: light.Deshadow(4),
+        lambda: torch.nn.ConvTranspose2d(3, 6, 3, 2, 1, 1, groups=3, bias=False),
+    ],
+)
+def test_so_is_each_module_on_pictures(build, tmp_path):
+    net, image = build().eval(), torch.rand(2, 3, 32, 32)
+    close(reloaded(net, tmp_path / "net.safetensors").net(image), net(image), 1e-4)
+
+
+class Calls(Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, image):
+        return self.function(image)
+
+
+def hooked():
+    layer = Conv2d(3, 1, 1)
+    layer.register_forward_hook(lambda _, __, output: output + 1)
+    return layer
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: Calls(lambda x: x.cumsum(2)), "the function Tensor.cumsum"),
+        (lambda: Calls(lambda x: x if x.sum() > 0 else -x), "control flow"),
+        (lambda: Calls(lambda x: x + torch.ones(1)), "neither a parameter nor a buffer"),
+        (torch.nn.Softsign, "the layer Softsign"),
+        (hooked, "another result"),
+    ],
+)
+def test_what_cannot_be_stored_whole_is_refused(build, cause, tmp_path):
+    with pytest.raises(ValueError, match=f"{cause}.*weights alone"):
+        models.save(build(), tmp_path / "net.safetensors")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("Tensor.relu", "Tensor.share_memory_"),
+        ("torch.nn.Conv2d", "torch.nn.LSTM"),
+        ('"target": "head"', '"target": "lift"'),
+        ('{"result": 0}', '{"result": 70}'),
+        ('"kernel_size": [5, 5]', '"kernel_size": [50001, 50001]'),
+        ('"out_channels": 1,', '"out_channels": 4000,'),
+    ],
+)
+def test_a_file_that_asks_for_more_is_refused(old, new, tmp_path):
+    path = tmp_path / "net.safetensors"
+    models.save(Mine(), path)
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    assert old in metadata["config"]
+    metadata["config"] = metadata["config"].replace(old, new)
+    safetensors.torch.save_file(safetensors.torch.load(path.read_bytes()), path, metadata)
+    with pytest.raises(data.FileError, match="damaged"):
+        models.load(path)
