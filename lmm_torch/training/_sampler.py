@@ -10,6 +10,7 @@ from torch.nn.functional import grid_sample, interpolate
 from .._checks import check_fractions
 from ..data.transforms._base import between, chance, factor, pick
 from ._examples import Example, Examples
+from ._loss import Target
 
 # Upright pictures lean by up to this many radians.
 _LEAN = 0.1
@@ -74,6 +75,21 @@ def warp(example: Example, size: int, upright: bool, anchor: Anchor, blends: boo
     return Example(image[0].clamp(0, 1), target.map(sampled))
 
 
+def partly_blank(example: Example) -> Example:
+    """Beyond a random line there is only grain, in the colour of class 0 if the patch shows that."""
+    image, (label, weight) = example
+    is_ground = (label == 0) & (weight > 0)
+    if not is_ground.any():
+        return example
+    rows, columns = (torch.linspace(-1, 1, n) for n in label.shape)
+    angle = between(0, 2 * math.pi)
+    is_blank = rows[:, None] * math.sin(angle) + columns * math.cos(angle) > between(-1, 0.2)
+    colour = image[:, is_ground].median(1).values.view(-1, 1, 1)
+    colour = (colour * (1 + between(0, 0.04) * torch.randn_like(label))).clamp(0, 1)
+    target = Target(label.masked_fill(is_blank, 0), weight.masked_fill(is_blank, 1))
+    return Example(torch.where(is_blank, colour, image), target)
+
+
 class Place(NamedTuple):
     picture: int
     anchor: Anchor
@@ -89,12 +105,15 @@ class PatchSampler:
         warp: the fraction of patches that are rotated, scaled and bent.
         focus: the fraction that are cut around a pixel of a class other than the commonest, each
             class as often. Small defects would otherwise seldom be seen.
+        blank: the fraction of which much is painted over as class 0. A net that has seen only
+            crowded pictures may otherwise take emptiness for an object.
     """
 
-    def __init__(self, warp: float = 0.7, focus: float = 0.0) -> None:
-        check_fractions(warp=warp, focus=focus)
+    def __init__(self, warp: float = 0.7, focus: float = 0.0, blank: float = 0.0) -> None:
+        check_fractions(warp=warp, focus=focus, blank=blank)
         self.warp = warp
         self.focus = focus
+        self.blank = blank
 
     def _picture(self, examples: Examples, number: int) -> int:
         return pick(range(len(examples)))
@@ -118,8 +137,10 @@ class PatchSampler:
         if not size:
             return example
         if place.is_warped:
-            return warp(example, size, upright, place.anchor, examples.labels_blend)
-        return crop(example, size, upright, place.anchor)
+            patch = warp(example, size, upright, place.anchor, examples.labels_blend)
+        else:
+            patch = crop(example, size, upright, place.anchor)
+        return partly_blank(patch) if self.blank and chance(self.blank) else patch
 
 
 class InOrderOf(PatchSampler):
