@@ -173,6 +173,8 @@ def cell_means(planes: Tensor, cell: int) -> Tensor:
 
 def pooled(planes: Tensor, cell: int) -> Tensor:
     """``cell_means`` for sides that are multiples of the cell."""
+    if cell == 1:
+        return planes
     if torch.compiler.is_compiling():
         return avg_pool2d(planes, cell)
     rows = planes.unflatten(-2, (-1, cell)).sum(-2)

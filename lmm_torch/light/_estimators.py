@@ -132,6 +132,22 @@ def usual_contrast(cells: Tensor) -> Tensor:
     return torch.minimum(mean, _LEEWAY * trimmed)
 
 
+# A cell with less contrast is as good as blank, like a frame or a burnt-out sky.
+_BLANK = 2e-4
+_REWEIGHTINGS = 4
+
+
+def median_contrast(cells: Tensor) -> Tensor:
+    """About the median of those that are not blank, by means that ONNX has too (Weiszfeld's)."""
+    logs = (cells + 1e-6).log()
+    counts = cells / (cells + _BLANK) + _TINY
+    weights = counts
+    for _ in range(1 + _REWEIGHTINGS):
+        middle = (weights * logs).sum(_AXES, keepdim=True) / weights.sum(_AXES, keepdim=True)
+        weights = counts / ((logs - middle).abs() + 0.1)
+    return middle.exp()
+
+
 _CELL = 16
 # A cell that lies this many contrasts from the level counts half, and a further one hardly at all.
 _OUTLYING = 30.0

@@ -6,6 +6,7 @@ from ._morphological import MorphologicalNet
 from ._morphological_unet import MorphologicalUNet
 from ._net import Net
 from ._onnx import export
+from ._oriented import OrientedNet
 from ._pretrained import PretrainedNet, PyramidDecoder
 from ._trained import Settings, Trained
 from ._unet import SegmentationNet, UNet
@@ -18,6 +19,7 @@ __all__ = [
     "MorphologicalNet",
     "MorphologicalUNet",
     "Net",
+    "OrientedNet",
     "PretrainedNet",
     "PyramidDecoder",
     "SegmentationNet",

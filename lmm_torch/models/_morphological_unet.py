@@ -22,10 +22,8 @@ from .._images import channels_last, check_batch, pad_to_multiple
 from ..light import to_density
 from ..light._estimators import CELL, cell_contrasts, usual_contrast
 from ..light._lines import line_bank
-from ._net import RARE, FewLabelNet, register
+from ._net import RARE, FewLabelNet, first_blend, register
 
-# Green has the least noise, and the most contrast in blood.
-_BLEND = (0.2, 0.7, 0.1)
 _MEDIAN_SIDE = 5
 _LINE_LENGTH = 9
 _ANGLES = 8
@@ -46,8 +44,7 @@ class ProbeStem(Module):
         super().__init__()
         self.colours = colours
         self.out_channels = 5 + in_channels if colours else 5
-        blend = torch.tensor(_BLEND if in_channels == 3 else [1 / in_channels] * in_channels)
-        self.blend = Parameter(blend)
+        self.blend = Parameter(first_blend(in_channels))
         shared: dict[str, Any] = {
             "M": math.inf,
             "padding_mode": "replicate",

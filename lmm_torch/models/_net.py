@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.overrides import TorchFunctionMode
@@ -46,6 +47,11 @@ class Net(Module):
 
 # Objects are rare, so a net that starts by doubting them learns sooner.
 RARE = -2.0
+
+
+def first_blend(channels: int) -> Tensor:
+    """Green has the least noise, and the most contrast in blood."""
+    return torch.tensor([0.2, 0.7, 0.1] if channels == 3 else [1 / channels] * channels)
 
 
 class FewLabelNet(Net):

@@ -83,11 +83,12 @@ def test_the_model_is_not_replaced(run, tmp_path):
     "build",
     [
         lambda: models.FineNet("test_resnet", pretrained=False, object_width=3),
+        lambda: models.OrientedNet(channels=(4, 4), object_width=6),
         lambda: models.MorphologicalUNet(channels=(4, 4)),
         lambda: models.PretrainedNet("test_resnet", 3, pretrained=False, zoom=2, stride=32),
         lambda: models.SegmentationNet(classes=3, widths=(4, 4), regional=True),
     ],
-    ids=["fine", "morphological", "pretrained", "general"],
+    ids=["fine", "morphological", "morphological U-Net", "pretrained", "general"],
 )
 def test_each_recipes_net(build, run, tmp_path):
     trained = models.Trained(build().eval())
