@@ -1,7 +1,7 @@
 """Hide a flat 7x7 probe, and let a default layer learn it from pairs of Fashion-MNIST pictures.
 
-Training is Adam at one rate, with anneal_temperature and nothing else. The error is the RMSE on
-other pictures, in percent of their range, which is 0 to 255 at M=256, and 0 to 1 at M=inf.
+Training is Adam at one rate, with anneal_temperature and, halfway, shift_probes. The error is the
+RMSE on other pictures, in percent of their range, which is 0 to 255 at M=256, and 0 to 1 at M=inf.
 """
 
 import gzip
@@ -20,11 +20,23 @@ from lmm_torch import functional as F
 
 OPERATORS = {F.dilation: nn.Dilation, F.opening: nn.Opening, F.closing: nn.Closing}
 OFFSETS = torch.arange(-3, 4).abs()
+
+
+def drawn(*rows: str) -> Tensor:
+    return torch.tensor([[point == "#" for point in row] for row in rows])
+
+
 SHAPES = {
     "disc": probes.disc(3),
     "X": OFFSETS[:, None] == OFFSETS,
     "cross": OFFSETS[:, None] * OFFSETS == 0,
     "diamond": OFFSETS[:, None] + OFFSETS <= 2,
+    # These have no centre of symmetry, and the last two miss their origin.
+    "triangle": torch.ones(7, 7, dtype=torch.bool).tril(),
+    "T": drawn("#######", *["...#..."] * 6),
+    "hook": drawn(*["...#..."] * 4, "#..#...", "#..#...", ".##...."),
+    "L": drawn(".......", *[".#....."] * 4, ".#####.", "......."),
+    "C": drawn("..###..", ".#...#.", "#......", "#......", "#......", ".#...#.", "..###.."),
 }
 BATCH = 4
 HELD_OUT = 200
@@ -43,18 +55,26 @@ def read_split(root: Path, split: str) -> tuple[Tensor, Tensor]:
     return read("images-idx3", 16).view(-1, 1, 28, 28), read("labels-idx1", 8).long()
 
 
+def squared_error(found: Tensor, target: Tensor) -> Tensor:
+    """At the border, a probe that misses its origin may leave no point, and so no finite result."""
+    return (found - target)[target.abs() < 256].square().mean()
+
+
 def learn(layer: nn.Morphology, inputs: Tensor, targets: Tensor, steps: int, rate: float) -> float:
     optimizer = torch.optim.Adam(layer.parameters(), rate)
+    some = slice(HELD_OUT, 2 * HELD_OUT)
     for step in range(steps):
         nn.anneal_temperature(layer, step / steps)
         chosen = torch.randint(HELD_OUT, len(inputs), (BATCH,))
-        loss = (layer(inputs[chosen]) - targets[chosen]).square().mean()
+        loss = squared_error(layer(inputs[chosen]), targets[chosen])
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
+        if step == steps // 2:
+            nn.shift_probes(layer, lambda: squared_error(layer(inputs[some]), targets[some]))
     with torch.no_grad():
-        error = layer(inputs[:HELD_OUT]) - targets[:HELD_OUT]
-    return 100 * (error.square().mean().sqrt() / inputs.max()).item()
+        error = squared_error(layer(inputs[:HELD_OUT]), targets[:HELD_OUT])
+    return 100 * (error.sqrt() / inputs.max()).item()
 
 
 def main(argv: Sequence[str] | None = None) -> list[float]:

@@ -26,7 +26,7 @@ from ._quantile import Quantile
 from ._scale import FromLIP, ToLIP
 from ._smorph import SMorph
 from ._statistic import PictureStatistic
-from ._training import anneal_temperature, no_weight_decay, set_temperature
+from ._training import anneal_temperature, no_weight_decay, set_temperature, shift_probes
 from ._transpose import DilationTranspose
 
 __all__ = [
@@ -67,4 +67,5 @@ __all__ = [
     "no_weight_decay",
     "parametrizations",
     "set_temperature",
+    "shift_probes",
 ]

@@ -1,17 +1,26 @@
-"""What a training loop sets in all the layers of a model: temperature and weight decay."""
+"""What a training loop sets in all the layers of a model: temperature, place and weight decay."""
 
+import itertools
 import math
+from collections.abc import Callable
 
+import torch
+from torch import Tensor
 from torch.nn import Module
 
 from .._checks import check_temperature
+from ._base import Morphology
 from ._domes import HDome
+from ._layers import BottomHat, Closing, Opening, TopHat
 from ._parabolic import Parabolic
 from ._state import Tempered
 
 # The first and the last temperature, in the units of a layer's weight.
 _FOR_DENSITIES = (0.5, 0.03)
 _FOR_FEATURES = (0.1, 0.02)
+# Nothing ties an opening's probe to its origin. From a colder start it settles on a part of the
+# shape, against one side of its box.
+_FOR_OPENINGS_OF_FEATURES = (0.4, 0.02)
 
 
 def set_temperature(model: Module, temperature: float) -> None:
@@ -29,10 +38,11 @@ def set_temperature(model: Module, temperature: float) -> None:
             layer.temperature = temperature
 
 
-def _usual_temperatures(M: float) -> tuple[float, float]:
-    if M == math.inf:
-        return _FOR_FEATURES
-    return M * _FOR_DENSITIES[0], M * _FOR_DENSITIES[1]
+def _usual_temperatures(layer: Tempered) -> tuple[float, float]:
+    if layer.M != math.inf:
+        return layer.M * _FOR_DENSITIES[0], layer.M * _FOR_DENSITIES[1]
+    opens = isinstance(layer, (Opening, Closing, TopHat, BottomHat))
+    return _FOR_OPENINGS_OF_FEATURES if opens else _FOR_FEATURES
 
 
 def _between(start: float, end: float, progress: float) -> float:
@@ -63,11 +73,58 @@ def anneal_temperature(
     highest = _between(start, end, progress) if start and end else 0.0
     for layer in model.modules():
         if isinstance(layer, Tempered):
-            usual_start, usual_end = _usual_temperatures(layer.M)
+            usual_start, usual_end = _usual_temperatures(layer)
             temperature = _between(start or usual_start, end or usual_end, progress)
             layer._set_signed_temperature(temperature if given else -temperature)
             highest = max(highest, temperature)
     return highest
+
+
+def _shifted(probe: Tensor, steps: tuple[int, ...]) -> Tensor:
+    """The points that come into the box are as low as its lowest."""
+    moved = probe.roll(steps, list(range(-len(steps), 0)))
+    for axis, step in enumerate(steps, -len(steps)):
+        if step:
+            moved.select(axis, 0 if step > 0 else -1).fill_(probe.min())
+    return moved
+
+
+@torch.no_grad()
+def shift_probes(layer: Morphology, loss: Callable[[], Tensor]) -> None:
+    """Move each probe by whole pixels, for as long as that lowers ``loss()``.
+
+    An opening or a closing changes only near the border if its probe is moved. So gradients find
+    the shape, but may leave it a pixel off, and no small step leads from there to the right place.
+
+    Args:
+        layer: one whose probes are not parametrized.
+        loss: gives a scalar, on the same data each time. It is called about ten times a probe.
+
+    Examples:
+        >>> layer = nn.Dilation.from_probe(probes.heights(torch.tensor([0.0, -9, -9])), M=math.inf)
+        >>> f = torch.rand(1, 20)
+        >>> nn.shift_probes(layer, lambda: (layer(f) - f).abs().mean())
+        >>> layer.weight.flatten().tolist()
+        [-9.0, 0.0, -9.0]
+    """
+    if not isinstance(layer.weight, torch.nn.Parameter):
+        raise ValueError("shift_probes needs a layer whose weight is not parametrized")
+    axes = len(layer.kernel_size)
+    moves = [steps for steps in itertools.product((-1, 0, 1), repeat=axes) if any(steps)]
+    banks = [each.movedim(-axes - 2, 0) for each in (layer.weight, layer.gate) if each is not None]
+    lowest = float(loss())
+    for parts in zip(*banks, strict=True):
+        best = [part.clone() for part in parts]
+        start = None
+        while start is not best:
+            start = best
+            for steps in moves:
+                for part, first in zip(parts, start, strict=True):
+                    part.copy_(_shifted(first, steps))
+                if (found := float(loss())) < lowest:
+                    lowest, best = found, [part.clone() for part in parts]
+        for part, kept in zip(parts, best, strict=True):
+            part.copy_(kept)
 
 
 def no_weight_decay(model: Module) -> set[str]:

@@ -1,6 +1,7 @@
 """Layers as modules: their arguments, their stored form, and that they learn."""
 
 import copy
+import math
 import pickle
 
 import pytest
@@ -183,3 +184,16 @@ def test_the_state_is_exact_without_float64():
     assert torch.float64 not in {value.dtype for value in layer.state_dict().values()}
     fresh.load_state_dict(layer.state_dict())
     assert fresh.temperature == 0.1
+
+
+@pytest.mark.parametrize("learn_support", [False, True])
+def test_a_probe_that_is_a_pixel_off_is_shifted_into_place(learn_support):
+    hook = torch.zeros(2, 1, 5, 5, dtype=torch.bool)
+    hook[..., 1:4, 2] = hook[..., 3, 1] = True
+    hidden = torch.where(hook, 0.0, -9.0)
+    f = torch.rand(4, 2, 12, 12)
+    target = F.opening(f, hidden, M=math.inf, groups=2)
+    off = torch.stack([hidden[0].roll((1, 1), (1, 2)), hidden[1].roll(2, 2)])
+    layer = nn.Opening.from_probe(off, groups=2, M=math.inf, learn_support=learn_support)
+    nn.shift_probes(layer, lambda: (layer(f) - target).square().mean())
+    close(layer.weight, hidden)
