@@ -10,6 +10,8 @@ from torch.nn.functional import pad
 
 from .. import functional as F
 from .._checks import per_axis
+from .._kernels.dispatch import modes
+from .._kernels.memory import empty
 from .._operands import known_heights
 from ..functional._geometry import Ints
 from ._base import Morphology
@@ -28,6 +30,29 @@ def _by_phase(bank: Tensor, stride: Sequence[int], rate: Sequence[int]) -> Tenso
     for axis, step in enumerate(stride):
         bank = bank.unflatten(2 + 2 * axis, (-1, step)).movedim(3 + 2 * axis, 1 + axis)
     return bank
+
+
+def _is_ordinary(values: Tensor, M: float) -> bool:
+    if not modes.is_plain(values) or not values.numel():
+        return False
+    lowest, highest = values.detach().aminmax()
+    return bool(lowest > -math.inf) and bool(highest < M)
+
+
+def _side_by_side(f: Tensor, stamps: Tensor, M: float) -> Tensor:
+    """Stamps ``(out, *stride)`` that do not overlap are one sum, along whole rows of the output."""
+    axes = stamps.dim() - 1
+    rows = f.repeat_interleave(len(stamps) // f.shape[-axes - 1], -axes - 1)
+    rows = rows.repeat_interleave(stamps.shape[-1], -1)
+    stamps = stamps.tile(f.shape[-1])
+    for axis in range(axes - 1):
+        rows = rows.unsqueeze(-2 - 2 * axis)
+        stamps = stamps.unsqueeze(-3 - 2 * axis)
+    sums = empty(rows, torch.broadcast_tensors(rows, stamps)[0].shape).copy_(stamps)
+    sums = sums.add_(rows) if M == math.inf else sums.addcmul_(rows, 1 - stamps / M).clamp_(max=M)
+    for axis in range(axes - 1):
+        sums = sums.flatten(-3 - axis, -2 - axis)
+    return sums
 
 
 class DilationTranspose(Morphology):
@@ -121,6 +146,9 @@ class DilationTranspose(Morphology):
         stride = self._per_axis(self.stride, "stride", 1)
         axes = len(stride)
         phases = _by_phase(parts[0], stride, self._per_axis(self.dilation_rate, "dilation", 1))
+        are_apart = phases.shape[axes + 1 :].numel() == 1 and f.dim() - axes in (1, 2)
+        if are_apart and _is_ordinary(f, options["M"]) and _is_ordinary(phases, options["M"]):
+            return _side_by_side(f, phases.flatten(axes), options["M"])
         bank = phases.flatten(0, axes)
         is_empty = bank.isneginf().flatten(1).all(1).view(-1, *[1] * axes)
         bank = known_heights(bank.masked_fill(is_empty.unsqueeze(1), 0))

@@ -1,6 +1,7 @@
 """SMorph, DilationTranspose, MaxPlus and summed channels, against naive loops."""
 
 import itertools
+import math
 
 import onnxruntime
 import pytest
@@ -218,3 +219,18 @@ def test_a_wide_dense_layer_gives_the_broadcast_sum(M, spoilt):
         grads = [torch.autograd.grad(y.sum(), (x, layer.weight)) for y in (layer(x), expected)]
         close(grads[0][0], grads[1][0])
         close(grads[0][1], grads[1][1])
+
+
+@pytest.mark.parametrize("M", [256, math.inf])
+@pytest.mark.parametrize("kernel", [(3,), (2, 3), (3, 2, 2)])
+def test_stamps_that_do_not_overlap_are_a_kronecker_sum(kernel, M):
+    layer = nn.DilationTranspose(2, 4, kernel, kernel, groups=2, M=M).double()
+    f = (200 * torch.rand(3, 2, *(4, 3, 5)[: len(kernel)])).double().requires_grad_()
+    pixels = torch.kron(f, f.new_ones(1, 2, *kernel))
+    expected = lip.add(pixels, layer.probe[:, 0].tile(f.shape[2:]), M)
+    close(layer(f), expected)
+    close(layer(f[0]), expected[0])
+    found, wanted = (
+        torch.autograd.grad(x.square().sum(), (f, layer.weight)) for x in (layer(f), expected)
+    )
+    torch.testing.assert_close(found, wanted)
