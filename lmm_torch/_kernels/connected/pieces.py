@@ -3,6 +3,7 @@
 Each step has a kernel in ``runs.py``, and is spelt here in plain torch for any other device.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,13 @@ def _links(offsets: Array, longest: int) -> Array:
         else:
             links.append([dz, dy, dx, dx])
     return np.array(links, np.int64).reshape(-1, 4)
+
+
+@functools.lru_cache(maxsize=64)
+def _links_between_runs(points: bytes, shape: torch.Size, longest: int) -> Array:
+    """Finding them would take as long as joining a small mask's runs."""
+    offsets = offsets_of(torch.from_numpy(np.frombuffer(points, bool).reshape(shape).copy()))
+    return _links(offsets[(offsets != [0, 0, -1]).any(1)], longest)
 
 
 def _roots_by_hooking(count: int, pairs: Tensor) -> Tensor:
@@ -132,21 +140,20 @@ class Runs(NamedTuple):
             if self.values is not None:
                 pairs = pairs[:, self.values[pairs[0]] == self.values[pairs[1]]]
             return _roots_by_hooking(len(self.bounds), pairs)
-        offsets = offsets_of(footprint)
         arrays = (self.bounds.numpy(), self.firsts.numpy())
-        are_whole = _joins_rows(footprint)
-        offsets = offsets[(offsets != [0, 0, -1]).any(1)]
+        points = footprint.numpy(force=True).tobytes(), footprint.shape
         if self.values is None:
-            links = _links(offsets, longest=3 if are_whole else 2)
+            links = _links_between_runs(*points, longest=3 if _joins_rows(footprint) else 2)
             found = kernel(runs.join)(*arrays, links, *self.shape[1:])
         else:
-            links = _links(offsets, self.shape[3] + 2)
+            links = _links_between_runs(*points, longest=self.shape[3] + 2)
             found = kernel(runs.join_equal)(*arrays, self.values.numpy(), links, *self.shape[1:])
         return torch.from_numpy(found)
 
 
 def _joins_rows(footprint: Tensor) -> bool:
-    return [0, 0, 1] in offsets_of(footprint).tolist()
+    row = footprint.numpy(force=True)[footprint.shape[0] // 2, footprint.shape[1] // 2]
+    return len(row) > 1 and bool(row[len(row) // 2 + 1])
 
 
 def _runs_in_torch(volumes: Tensor, with_ground: bool, are_whole: bool) -> Runs:

@@ -104,21 +104,25 @@ def compiled_for(function: Callable[..., Any], signature: tuple[Any, ...]) -> An
     )
 
 
-@functools.cache
-def _array_type(dtype: Any, axes: int) -> Any:
-    return numba.typeof(np.empty((2,) * axes, dtype))
-
-
-def _type_of(value: Any) -> Any:
-    """``numba.typeof`` would take as long as a small kernel."""
+def _kind_of(value: Any) -> Any:
+    """A key for its type. ``numba.typeof``, or a hash of what it gives, outlasts a small kernel."""
     if isinstance(value, np.ndarray) and value.flags.carray:
-        return _array_type(value.dtype, value.ndim)
-    return numba.typeof(value)
+        return value.dtype, value.ndim
+    return type(value) if type(value) in (bool, int, float) else numba.typeof(value)
 
 
+@functools.cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A serial function of arrays, which calls none of ours, compiled for what it is given."""
-    return lambda *given: compiled_for(function, tuple(map(_type_of, given)))(*given)
+    variants: dict[Any, Any] = {}
+
+    def call(*given: Any) -> Any:
+        kinds = tuple(map(_kind_of, given))
+        if kinds not in variants:
+            variants[kinds] = compiled_for(function, tuple(map(numba.typeof, given)))
+        return variants[kinds](*given)
+
+    return call
 
 
 def _find_openmp() -> Any:
