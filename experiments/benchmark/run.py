@@ -113,7 +113,10 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
         Row("non-flat, M=inf", "DIPlib", "diplib", None, c.diplib),
         Row("temperature, one thread", "smorph", "morphocore", 1.5, s.smorph, True, 1),
         Row("temperature, one thread", "our hard one", "torch", 1 / 4, s.soft_and_hard, False, 1),
-        Row("SMorph, with backward", "smorph", "morphocore", 1.5, s.smorph_layer, True, 1),
+        *(
+            Row(f"SMorph, M={M}", "smorph", "morphocore", 1.5, partial(s.smorph_layer, M), True, 1)
+            for M in (math.inf, 256)
+        ),
         Row("reconstruction", "DIPlib", "diplib", 1, s.reconstruction, True),
         Row("median 3x3", "OpenCV", "cv2", 1, partial(s.opencv_median, 3, False), True),
         Row("median 5x5", "OpenCV", "cv2", 1, partial(s.opencv_median, 5, False), True),

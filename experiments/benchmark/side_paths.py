@@ -50,15 +50,15 @@ def smorph() -> Iterator[Contest]:
         )
 
 
-def _with_alpha(f: Tensor, b: Tensor, groups: int) -> Tensor:
+def _with_alpha(f: Tensor, b: Tensor, groups: int, M: float) -> Tensor:
     """``alpha`` hangs on the probe, so that its gradient is taken too."""
-    return F.smooth_morphology(f, b, 0.01 + 0 * b[:, 0, 0, 0], groups=groups)
+    return F.smooth_morphology(f, b, 0.01 + 0 * b[:, 0, 0, 0], groups=groups, M=M)
 
 
-def _mean_by_unfolding(f: Tensor, b: Tensor, groups: int) -> Tensor:
+def _mean_by_unfolding(f: Tensor, b: Tensor, groups: int, M: float) -> Tensor:
     """``_with_alpha`` by its definition, in float64."""
     side = b.shape[-1]
-    u, w = (lip.xi(x.double()) for x in (f, b))
+    u, w = (lip.xi(x.double(), M) for x in (f, b))
     inside = torch.nn.functional.unfold(
         torch.ones_like(u[:1, : b.shape[1]]), side, padding=side // 2
     )
@@ -67,10 +67,11 @@ def _mean_by_unfolding(f: Tensor, b: Tensor, groups: int) -> Tensor:
     for output, heights in enumerate(w.flatten(1)):
         terms = windows[:, output * groups // len(w)] + heights[:, None]
         means.append((terms * (0.01 * terms + inside.log()).softmax(1)).sum(1))
-    return lip.xi_inverse(torch.stack(means, 1)).view(f.shape).float()
+    return lip.xi_inverse(torch.stack(means, 1), M).view(f.shape).float()
 
 
-def smorph_layer() -> Iterator[Contest]:
+def smorph_layer(M: float) -> Iterator[Contest]:
+    """The peer is classical."""
     from morphocore.functional import smorph
 
     for case in _soft_cases():
@@ -79,9 +80,9 @@ def smorph_layer() -> Iterator[Contest]:
         theirs = partial(
             smorph, alpha=alpha, channel_merge_mode="identity" if is_depthwise else "max"
         )
-        ours = partial(_with_alpha, groups=case.groups)
+        ours = partial(_with_alpha, groups=case.groups, M=M)
         peer = bind(theirs, case.f / 250, case.bank / 40, True)
-        oracle = bind(partial(_mean_by_unfolding, groups=case.groups), case.f, case.bank, True)
+        oracle = bind(partial(_mean_by_unfolding, groups=case.groups, M=M), case.f, case.bank, True)
         yield Contest(case.name, bind(ours, case.f, case.bank, True), {"": peer}, peer, oracle)
 
 

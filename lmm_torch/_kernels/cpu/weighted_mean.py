@@ -175,7 +175,7 @@ class _WeightedMean(torch.autograd.Function):
         found = {name: empty(u, shape) for name in ("means", "pivots", "totals")}
         _launch(False, window, **given, **found)
         ctx.window = window
-        ctx.margins = margins
+        ctx.size = u.shape[2:]
         ctx.save_for_backward(*given.values(), *found.values())
         return found["means"].clone()  # The caller may change it in place.
 
@@ -188,7 +188,8 @@ class _WeightedMean(torch.autograd.Function):
         sums = grad.new_zeros(*grad.shape[:2], saved["bank"][0].numel() + 1, _LANES)
         _launch(True, ctx.window, **saved, grad=dense(grad), to_image=to_image, sums=sums)
         sums = sums.sum((0, 3))
-        to_u = pad(to_image, [-margin for margin in ctx.margins])
+        inside = (slice(at, at + n) for at, n in zip(ctx.window.before, ctx.size, strict=True))
+        to_u = to_image[(..., *inside)]
         return to_u, sums[:, :-1].reshape(saved["bank"].shape), sums[:, -1], None
 
 
