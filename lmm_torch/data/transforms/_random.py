@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
 from ..._checks import check_fractions
-from ..._images import grey_of, intensities, resize
+from ..._images import grey_of, intensities, resize, smoothed
 from ._base import ImageTransform, as_dtype, between, blurred, chance, factor, pick, smooth_noise
 from ._camera import JPEG, CameraExposure, ColourCast, HardShadow, Haze, LowLight
 from ._lip import Exposure, LinearDrift
@@ -212,6 +212,25 @@ class RandomTone(Sometimes):
         image = image.mean().lerp(image, between(0.6, 1.4))
         image = image.mean(0, keepdim=True).lerp(image, between(0.5, 1.5))
         return image.clamp(0, 1) ** factor(0.67, 1.65)
+
+
+class RandomGrain(Sometimes):
+    """Grain of a few pixels, from half as strong as the picture's own fine details to three times.
+
+    A net that divides by the contrast is blind to exposure, but not to an object that stands out
+    less from the grain, as it does in the dark or on a rougher ground.
+
+    Examples:
+        >>> transforms.RandomGrain(p=0.5)(torch.rand(3, 20, 30)).shape
+        torch.Size([3, 20, 30])
+    """
+
+    def vary(self, image: Tensor) -> Tensor:
+        logs = (image.mean(0)[None, None] + 1 / 255).log()
+        grain = smoothed(torch.randn_like(logs), pick(range(1, 5)))
+        own, drawn = ((x - smoothed(x, 4)).abs().median() for x in (smoothed(logs), grain))
+        strength = factor(0.5, 3) * own / drawn.clamp(min=1e-3)
+        return (image * (strength * grain[0]).exp()).clamp(max=1)
 
 
 def _lamp(image: Tensor) -> Tensor:
