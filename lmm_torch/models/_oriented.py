@@ -1,5 +1,6 @@
 """A small net that dilates on positions and orientations."""
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -10,6 +11,7 @@ from torch.nn import (
     AdaptiveAvgPool2d,
     BatchNorm2d,
     Conv2d,
+    Identity,
     Module,
     ModuleList,
     Parameter,
@@ -22,7 +24,7 @@ from .. import nn, probes
 from .._checks import integer
 from .._images import check_batch, enlarged, pad_to_multiple, pooled, smoothed
 from ..light import to_density
-from ..light._estimators import MEDIAN_SIDE, above_floor, median_contrast
+from ..light._estimators import MEDIAN_SIDE, median_contrast
 from ..nn._bank import unit_offsets
 from ._net import RARE, FewLabelNet, first_blend, register
 
@@ -30,9 +32,7 @@ _MOST_LEVELS = 6
 # Residues are measured in this many usual contrasts, and in no less than this density.
 _CONTRASTS = 5
 _FLOOR = 0.005
-# Nor in less than this share of the unit in training, or an emptier picture's grain would swell.
-_LEAST_SHARE = 0.25
-_BATCHES_REMEMBERED = 500
+_BATCHES_REMEMBERED = 200
 # The blend learns this much slower, or it wanders off to the noisier channels.
 _BLEND_RATE = 0.2
 # A tone of this density is a feature of about 1.
@@ -45,22 +45,37 @@ _WIDEST_OBJECT = 128
 _KERNEL_SIZE = 5
 
 
+class _Floor(Module):
+    """Keeps a variance above a share of the usual one in training, or emptiness would swell."""
+
+    logs: Tensor
+    batches: Tensor
+
+    def __init__(self, channels: int, share: float) -> None:
+        super().__init__()
+        self.share = share
+        self.register_buffer("logs", torch.full((channels, 1, 1), 2 * math.log(_FLOOR)))
+        self.register_buffer("batches", torch.zeros(()))
+
+    def forward(self, variances: Tensor) -> Tensor:
+        if self.training and len(variances):
+            self.batches.add_(1).clamp_(max=_BATCHES_REMEMBERED)
+            self.logs.add_((variances.detach().log().mean(0) - self.logs) / self.batches)
+        return variances + self.share * self.logs.exp()
+
+
 class _Stem(Module):
     """A pyramid of densities less their median, each level over its usual contrast.
 
     Exposure adds a constant to the densities, which the median takes away.
     """
 
-    log_units: Tensor
-    batches: Tensor
-
     def __init__(self, in_channels: int, levels: int) -> None:
         super().__init__()
         self.levels = levels
         self.blend = Parameter(first_blend(in_channels) / _BLEND_RATE)
         self.contrast = nn.PictureStatistic(median_contrast)
-        self.register_buffer("log_units", torch.full((levels, 1, 1), math.log(_FLOOR)))
-        self.register_buffer("batches", torch.zeros(()))
+        self.floor = _Floor(levels, share=1 / 16)
 
     def _contrasts(self, residues: Tensor, level: int) -> Tensor:
         """Those of its finest details, in cells of the coarsest level's size."""
@@ -70,11 +85,8 @@ class _Stem(Module):
 
     def _units(self, pyramid: list[Tensor]) -> Tensor:
         cells = [self._contrasts(each.detach(), level) for level, each in enumerate(pyramid)]
-        units = above_floor(_CONTRASTS * self.contrast(torch.cat(cells, 1)), _FLOOR)
-        if self.training and len(units):
-            self.batches.add_(1).clamp_(max=_BATCHES_REMEMBERED)
-            self.log_units.add_((units.log().mean(0) - self.log_units) / self.batches)
-        return (units.square() + (_LEAST_SHARE * self.log_units.exp()).square()).sqrt()
+        units = _CONTRASTS * self.contrast(torch.cat(cells, 1))
+        return self.floor(units.square() + _FLOOR**2).sqrt()
 
     def forward(self, density: Tensor, rate: int) -> list[Tensor]:
         grey = (density * (_BLEND_RATE * self.blend).view(-1, 1, 1)).sum(1, keepdim=True)
@@ -132,6 +144,30 @@ def _normalised_mix(inputs: int, outputs: int) -> Sequential:
     return Sequential(Conv2d(inputs, outputs, 1, bias=False), BatchNorm2d(outputs))
 
 
+class _PictureNorm(Module):
+    """``InstanceNorm2d`` for all levels, by one mean, since each costs a sweep of tiles."""
+
+    def __init__(self, planes: list[int]) -> None:
+        super().__init__()
+        self.planes = planes
+        self.gain = Parameter(torch.ones(sum(planes)))
+        self.bias = Parameter(torch.zeros(sum(planes)))
+        self.mean = AdaptiveAvgPool2d(1)
+        self.floor = _Floor(sum(planes), share=1 / 3)
+
+    def forward(self, levels: list[Tensor]) -> list[Tensor]:
+        levels = [x.to(self.gain.dtype) for x in levels]
+        sides = [2**n for n in reversed(range(len(levels)))]
+        powers = [*levels, *(x * x for x in levels)]
+        cells = torch.cat(list(map(pooled, powers, 2 * sides)), 1)
+        mean, square = self.mean(cells).chunk(2, 1)
+        variance = self.floor((square - mean * mean).relu() + _FLOOR**2)
+        scale = self.gain.view(-1, 1, 1) * variance.rsqrt()
+        shift = self.bias.view(-1, 1, 1) - mean * scale
+        scales, shifts = (each.split(self.planes, 1) for each in (scale, shift))
+        return list(map(torch.addcmul, shifts, levels, scales))
+
+
 class _Level(Module):
     """Lifts one level of the pyramid, and filters that with the finer level's features."""
 
@@ -173,6 +209,8 @@ class OrientedNet(FewLabelNet):
             local contrast, in one learned blend of the colours. With None it also sees each
             colour's tone, against the picture's mean.
         orientations: how many share the full turn.
+        per_picture: normalise the pooled features over each picture, and not as in training. That
+            finds objects which stand out less than any did there. In tiles it takes twice as long.
 
     Examples:
         >>> net = models.OrientedNet(classes=4)
@@ -188,6 +226,7 @@ class OrientedNet(FewLabelNet):
         channels: tuple[int, ...] = (6, 12, 16, 16),
         object_width: float | None = None,
         orientations: int = 8,
+        per_picture: bool = True,
     ) -> None:
         super().__init__(object_width)
         self.in_channels = integer(in_channels, "in_channels", 1)
@@ -201,6 +240,7 @@ class OrientedNet(FewLabelNet):
             "classes": classes,
             "channels": list(channels),
             "orientations": orientations,
+            "per_picture": per_picture,
         }
         self.stem = _Stem(in_channels, len(channels))
         self.mean = AdaptiveAvgPool2d(1)
@@ -211,7 +251,10 @@ class OrientedNet(FewLabelNet):
         self.pool = nn.OrientationPool()
         planes = [max(count, 8) for count in channels]
         pairs = zip(channels, planes, strict=True)
-        self.exits = ModuleList(_normalised_mix(c + 1 + in_channels, p) for c, p in pairs)
+        mix: Any = functools.partial(Conv2d, kernel_size=1, bias=False)
+        mix = mix if per_picture else _normalised_mix
+        self.exits = ModuleList(mix(c + 1 + in_channels, p) for c, p in pairs)
+        self.norm = _PictureNorm(planes) if per_picture else Identity()
         self.merges = ModuleList(_normalised_mix(count, count) for count in planes[1:])
         self.ups = ModuleList(Conv2d(b, a, 1) for a, b in itertools.pairwise(planes))
         self.head = Conv2d(planes[0], classes, 1)
@@ -263,6 +306,7 @@ class OrientedNet(FewLabelNet):
             tones = tones if x is None else pooled(tones, 2)
             x = level(residues, x)
             skips.append(leave(torch.cat([self.pool(x), residues, tones], 1)))
+        skips = self.norm(skips)
         x = skips.pop().relu()
         for merge, up in zip(reversed(self.merges), reversed(self.ups), strict=True):
             x = (x + merge(x)).relu()

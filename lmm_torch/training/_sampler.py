@@ -76,14 +76,14 @@ def warp(example: Example, size: int, upright: bool, anchor: Anchor, blends: boo
 
 
 def partly_blank(example: Example) -> Example:
-    """Beyond a random line there is only grain, in the colour of class 0 if the patch shows that."""
+    """Beyond a random line there is only grain in the colour of class 0, if the patch has any."""
     image, (label, weight) = example
     is_ground = (label == 0) & (weight > 0)
     if not is_ground.any():
         return example
     rows, columns = (torch.linspace(-1, 1, n) for n in label.shape)
     angle = between(0, 2 * math.pi)
-    is_blank = rows[:, None] * math.sin(angle) + columns * math.cos(angle) > between(-1, 0.2)
+    is_blank = rows[:, None] * math.sin(angle) + columns * math.cos(angle) > between(-2.5, 0.2)
     colour = image[:, is_ground].median(1).values.view(-1, 1, 1)
     colour = (colour * (1 + between(0, 0.04) * torch.randn_like(label))).clamp(0, 1)
     target = Target(label.masked_fill(is_blank, 0), weight.masked_fill(is_blank, 1))
@@ -105,7 +105,7 @@ class PatchSampler:
         warp: the fraction of patches that are rotated, scaled and bent.
         focus: the fraction that are cut around a pixel of a class other than the commonest, each
             class as often. Small defects would otherwise seldom be seen.
-        blank: the fraction of which much is painted over as class 0. A net that has seen only
+        blank: the fraction of which much or all is painted over as class 0. A net that has seen only
             crowded pictures may otherwise take emptiness for an object.
     """
 
