@@ -160,7 +160,12 @@ class Graph(Module):
         stated: dict[str, Any],
     ) -> None:
         super().__init__()
-        self.config = {"layers": layers, "tensors": tensors, "steps": steps, "stated": stated}
+        self.config: dict[str, Any] = {
+            "layers": layers,
+            "tensors": tensors,
+            "steps": steps,
+            "stated": stated,
+        }
         for path, layer in layers.items():
             arguments = {name: _decoded(value, int) for name, value in layer["arguments"].items()}
             self._place(path, _LAYERS[layer["layer"]](**arguments))

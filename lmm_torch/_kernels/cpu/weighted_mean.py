@@ -188,8 +188,9 @@ class _WeightedMean(torch.autograd.Function):
         sums = grad.new_zeros(*grad.shape[:2], saved["bank"][0].numel() + 1, _LANES)
         _launch(True, ctx.window, **saved, grad=dense(grad), to_image=to_image, sums=sums)
         sums = sums.sum((0, 3))
-        inside = (slice(at, at + n) for at, n in zip(ctx.window.before, ctx.size, strict=True))
-        to_u = to_image[(..., *inside)]
+        to_u = to_image
+        for axis, (start, length) in enumerate(zip(ctx.window.before, ctx.size, strict=True), 2):
+            to_u = to_u.narrow(axis, start, length)
         return to_u, sums[:, :-1].reshape(saved["bank"].shape), sums[:, -1], None
 
 
