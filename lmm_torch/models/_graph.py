@@ -147,7 +147,7 @@ class Graph(Module):
 
     Args:
         layers: by name, each one's class and arguments.
-        tensors: by name, the shapes of the parameters and buffers that the steps use themselves.
+        tensors: by name, the shape of each that a step uses itself, and whether it learns.
         steps: in order. The first is the image, and the last gives the result.
         stated: the attributes of ``Net``.
     """
@@ -155,7 +155,7 @@ class Graph(Module):
     def __init__(
         self,
         layers: dict[str, Any],
-        tensors: dict[str, list[int]],
+        tensors: dict[str, Any],
         steps: list[dict[str, Any]],
         stated: dict[str, Any],
     ) -> None:
@@ -169,8 +169,8 @@ class Graph(Module):
         for path, layer in layers.items():
             arguments = {name: _decoded(value, int) for name, value in layer["arguments"].items()}
             self._place(path, _LAYERS[layer["layer"]](**arguments))
-        for path, shape in tensors.items():
-            self._place(path, Parameter(torch.zeros(shape)))
+        for path, tensor in tensors.items():
+            self._place(path, Parameter(torch.zeros(tensor["shape"]), tensor["learns"]))
         for name in _STATED:
             setattr(self, name, stated[name])
         self._last_use: dict[int, int] = {}
@@ -229,10 +229,13 @@ class Graph(Module):
         used = [str(node.target) for node in nodes if node.op == "get_attr"]
         if any(name not in state for name in used):
             raise ValueError("it uses a tensor that is neither a parameter nor a buffer")
+        learnt = {name for name, each in net.named_parameters() if each.requires_grad}
         contract = contract_of(net)
         description = {
             "layers": {name: _described(net.get_submodule(name)) for name in called},
-            "tensors": {name: state[name].shape for name in used},
+            "tensors": {
+                name: {"shape": state[name].shape, "learns": name in learnt} for name in used
+            },
             "steps": [_step(node, places) for node in nodes],
             "stated": {name: getattr(contract, name) for name in _STATED},
         }

@@ -35,7 +35,8 @@ def _rebuilt(net: Any, classes: int, in_channels: int | None = None) -> Module:
     if "classes" in arguments:
         arguments["classes"] = classes
     # Grey and colour pictures are turned into each other as a net needs them.
-    if in_channels is not None and not {in_channels, net.in_channels} <= {1, 3}:
+    may_change = in_channels is not None and "in_channels" in arguments
+    if may_change and not {in_channels, net.in_channels} <= {1, 3}:
         arguments["in_channels"] = in_channels
     return type(net)(**arguments)
 

@@ -7,7 +7,7 @@ from support import close
 from torch.nn import Conv2d, Module, Sequential
 from torch.nn.functional import interpolate
 
-from lmm_torch import data, light, models, nn, segmentation
+from lmm_torch import data, light, models, nn, segmentation, training
 
 
 class Mine(Module):
@@ -89,6 +89,15 @@ def test_each_layer_is_stored_with_its_options(build, tmp_path):
 def test_so_is_each_module_on_pictures(build, tmp_path):
     net, image = build().eval(), torch.rand(2, 3, 32, 32)
     close(reloaded(net, tmp_path / "net.safetensors").net(image), net(image), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_can_be_fine_tuned(tmp_path):
+    models.save(Mine(), tmp_path / "net.safetensors")
+    patches = training.SegmentationData("synthetic", patch_size=24, batch_size=2)
+    options = {"finetune": tmp_path / "net.safetensors", "trainer": {"max_steps": 2}}
+    training.fit(Mine, patches, tmp_path / "run", **options)
+    assert models.load(tmp_path / "run/model.safetensors").net.gain != 3
 
 
 class Calls(Module):
