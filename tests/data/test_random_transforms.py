@@ -125,3 +125,13 @@ def test_each_piece_of_a_mask_draws_its_own_fault():
     areas = (found[:19] > 0).view(19, 20, 20).sum((0, 2))
     # Dropped, shrunk on three sides, kept, and grown on three sides.
     assert set(areas.tolist()) == {0, 56, 81, 108}
+
+
+@pytest.mark.parametrize("contrast", [0.01, 0.05])
+def test_grain_follows_the_pictures_own_and_adds_no_colour(contrast):
+    image = (0.2 * (contrast * torch.randn(1, 40, 40)).exp()).expand(3, -1, -1)
+    grains = (draws(transforms.RandomGrain(), image) / image).log()
+    assert torch.equal(grains[:, 0], grains[:, 2])
+    shares = grains.std((1, 2, 3)) / contrast
+    assert 0.1 < shares.min() < 0.4
+    assert 1 < shares.max() < 2.5

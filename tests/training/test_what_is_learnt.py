@@ -107,3 +107,16 @@ def test_darkness_that_hides_the_objects_does_not_spoil_the_threshold():
     task = training.SegmentationTask(Unsure(), dim=lambda lit: (lit > 0.5) * 0.05 + 0.001)
     lightning.Trainer(**QUIET).validate(task, torch.utils.data.DataLoader([(image[0], label[0])]))
     assert task.threshold == 0.51
+
+
+def test_blank_patches_are_ground_where_they_look_like_it():
+    label = (torch.arange(64) % 8 < 3).expand(64, 64)
+    image = torch.where(label, 0.1, 0.6)[None]
+    sampler = training.PatchSampler(warp=0, blank=1)
+    options = {"transform": [], "patch_size": 32, "batch_size": 40, "sampler": sampler}
+    patches = training.SegmentationData(train=[(image, label)], **options)
+    patches.setup("fit")
+    images, targets = next(iter(patches.train_dataloader()))
+    assert torch.equal(images[:, 0] < 0.3, targets[:, 0] > 0)
+    shares = targets[:, 0].mean((1, 2))
+    assert shares.min() == 0 < shares.max() < 0.3
