@@ -4,11 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Module
+from torch.nn import Module, Parameter
 from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad
 from torchvision.transforms import v2
 
 from lmm_torch import light, lip, models, nn
+from lmm_torch._images import channels_last
+from lmm_torch.nn._turning import turn
 
 
 class Gain(Module):
@@ -80,36 +82,46 @@ def simple_corrections(well_lit: list[Tensor]) -> dict[str, Module]:
     }
 
 
-def _convolution_for(layer: nn.Morphology, starts_as_mean: bool) -> Module:
-    sizes = layer.in_channels, layer.out_channels, layer.kernel_size
-    if isinstance(layer, nn.DilationTranspose):
-        enlarge = torch.nn.ConvTranspose2d(*sizes, layer.stride, groups=layer.groups, bias=False)
-        torch.nn.init.ones_(enlarge.weight)
-        return enlarge
-    margin = layer.dilation_rate * (layer.kernel_size[0] // 2)
-    geometry = layer.stride, margin, layer.dilation_rate, layer.groups
-    if not starts_as_mean:
-        return torch.nn.Conv2d(*sizes, *geometry, bias=False)
-    convolution = torch.nn.Conv2d(*sizes, *geometry, bias=False, padding_mode="replicate")
-    weights = layer.probe.detach().flatten(1).softmax(1).view_as(convolution.weight)
-    convolution.weight.data = weights.log().clamp(min=-30)
-    # Weights that add up to 1 keep it invariant to exposure too.
-    torch.nn.utils.parametrize.register_parametrization(convolution, "weight", _Shares())
-    convolution.dilation_rate = layer.dilation_rate
-    return convolution
+class TurnedConvolution(Module):
+    """In place of a ``Lift`` or an ``OrientedDilation``: a linear filter that turns, and a ReLU.
+
+    It starts as the mean under that layer's first probe, which for a ``Lift`` is less the pixel.
+    """
+
+    def __init__(self, layer: Any) -> None:
+        super().__init__()
+        self.lifts = isinstance(layer, nn.Lift)
+        self.out_channels = layer.out_channels
+        self.rate = layer.dilation_rate
+        self.side = layer.kernel_size[0]
+        shares = layer.probe.detach().flatten(1).softmax(1)
+        shares[:, self.side**2 // 2] -= int(self.lifts)
+        self.weight = Parameter(shares)
+        units = torch.eye(self.side**2).view(-1, self.side, self.side)
+        turned, support = turn(units, layer.support[0, 0], layer.orientations)
+        self.register_buffer("turning", (turned * support).flatten(1))
+        if not self.lifts:
+            self.across = Parameter(layer.across.detach().softmax(1))
+            same = torch.eye(layer.orientations)
+            self.register_buffer("shifts", torch.stack([same.roll(n, 0) for n in (-1, 0, 1)]))
+
+    def forward(self, x: Tensor) -> Tensor:
+        bank = (self.weight @ self.turning).view(-1, 1, self.side, self.side)
+        planes = x if self.lifts else channels_last(x.flatten(1, 2))
+        found = conv2d(planes, bank, None, 1, "same", self.rate, planes.shape[1])
+        found = found.contiguous().unflatten(1, (self.out_channels, -1))
+        if not self.lifts:
+            circle = torch.tensordot(self.across, self.get_buffer("shifts"), 1)
+            found = (circle @ found.flatten(3)).view_as(found)
+        return found.relu()
 
 
-class _Shares(Module):
-    def forward(self, weight: Tensor) -> Tensor:
-        return weight.flatten(1).softmax(1).view_as(weight)
-
-
-class ConvolutionalUNet(models.MorphologicalUNet):
-    """With a convolution of the same shape in place of each morphological layer."""
+class ConvolutionalNet(models.OrientedNet):
+    """With a convolution of the same shape in place of each learned dilation."""
 
     def __init__(self) -> None:
         super().__init__()
         for parent in list(self.modules()):
             for name, layer in parent.named_children():
                 if isinstance(layer, nn.Morphology):
-                    setattr(parent, name, _convolution_for(layer, parent is self.stem))
+                    setattr(parent, name, TurnedConvolution(layer))

@@ -22,6 +22,8 @@ FOR_EXPOSURE_ALONE = {
 
 
 class ProcessTimer(Timer):
+    steps = 0
+
     def __init__(self, seconds: float) -> None:
         super().__init__({"seconds": seconds}, verbose=False)
         self.began: float | None = None
@@ -29,6 +31,9 @@ class ProcessTimer(Timer):
     def on_train_start(self, _: Any, task: Any) -> None:
         self.began = time.process_time()
         ProcessTimer.net = task.net  # A model file cannot rebuild a net that holds a control.
+
+    def on_train_end(self, trainer: Any, _: Any) -> None:
+        ProcessTimer.steps = trainer.global_step
 
     def time_elapsed(self, stage: str = "train") -> float:
         return 0.0 if self.began is None else time.process_time() - self.began

@@ -1,10 +1,14 @@
-"""Thin structures from one to five labelled pictures: our two recipes against three peers.
+"""Thin structures from one to five labelled pictures: our recipes against peers and a control.
 
 A seed also chooses the training pictures, and nothing is held out. The score is the pooled F1 of
 one view, at the threshold that the training pictures give. Each finished run is kept.
+
+The control is `morphological` with `convolutions`. `equal_steps` gives ours only as many as that.
 """
 
+import copy
 import json
+import math
 import random
 import tempfile
 from collections.abc import Callable, Sequence
@@ -19,7 +23,7 @@ import torch
 from _common import add_training_flags, launch, make_parser, print_table, with_spread
 from _forest import Forest
 from _nets import fingerprint, remembered
-from _recipes import train
+from _recipes import ProcessTimer, train
 from torch import Tensor
 
 from lmm_torch import data, models, segmentation, vessels
@@ -44,13 +48,12 @@ TASKS = {
     "scribbles": Task("angiograms", 2, ("test",)),
 }
 IN_FLOAT32 = {"trainer.precision": "32-true"}
+CONTROL = {"model.net": json.dumps({"class_path": "_controls.ConvolutionalNet"})}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
     "fine": ("fine", {}),
     "morphological": ("morphological", IN_FLOAT32),
-    "convolutions": (
-        "morphological",
-        IN_FLOAT32 | {"model.net": json.dumps({"class_path": "_controls.ConvolutionalUNet"})},
-    ),
+    "convolutions": ("morphological", IN_FLOAT32 | CONTROL),
+    "equal_steps": ("morphological", IN_FLOAT32),
     "pretrained": ("pretrained", {}),
 }
 
@@ -109,6 +112,7 @@ def by_recipe(method: str, pairs: list[Pair], seed: int, arguments: Any) -> mode
             data.write_image(image, f"{folder}/images/{number}.png")
             data.write_image(label.byte(), f"{folder}/labels/{number}.png")
         flags = {"data.root": folder, "data.validation_images": 0, "data.upright": "false"}
+        flags["trainer.max_steps"] = arguments.steps
         return train(recipe, flags | changes, seed, arguments)
 
 
@@ -126,10 +130,23 @@ def segmenter_of(method: str, pairs: list[Pair], seed: int, arguments: Any) -> C
 
 
 def one_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
+    """The scores, and then a recipe's steps."""
+    if method == "equal_steps":
+        steps = int(kept_run(name, "convolutions", seed, arguments)[-1])
+        arguments = copy.copy(arguments)
+        arguments.steps, arguments.seconds = steps, 100 * arguments.seconds
     lightning.seed_everything(seed, verbose=False)
     learnt, tests = pictures_for(name, seed, arguments)
     segmenter = segmenter_of(method, learnt, seed, arguments)
-    return [segmentation.evaluate(segmenter, pairs)["f1"][1] for pairs in tests]
+    scores = [segmentation.evaluate(segmenter, pairs)["f1"][1] for pairs in tests]
+    return [*scores, ProcessTimer.steps if method in RECIPES else math.nan]
+
+
+def kept_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
+    root = getattr(arguments, TASKS[name].flag)
+    key = f"{fingerprint(root)} {arguments.seconds:g} {arguments.precision} {arguments.tuning}"
+    record = arguments.out / "few_labels" / f"{name}_{method}_{seed}.json"
+    return remembered(record, key, partial(one_run, name, method, seed, arguments))
 
 
 def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
@@ -141,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
     parser.add_argument("--methods", nargs="+", default=methods, choices=methods)
     parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=TASKS)
     parser.add_argument("--tuning", action="store_true", help="score unused training pictures")
-    parser.set_defaults(seconds=120)
+    parser.set_defaults(seconds=120, steps=-1)
     arguments = parser.parse_args(argv)
     names = [name for name in arguments.tasks if getattr(arguments, TASKS[name].flag)]
     if not names:
@@ -149,19 +166,12 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
     torch.set_num_threads(1)
     results = {}
     for name in names:
-        root = getattr(arguments, TASKS[name].flag)
-        key = f"{fingerprint(root)} {arguments.seconds:g} {arguments.precision} {arguments.tuning}"
         rows = []
         for method in arguments.methods:
-            runs = []
-            for seed in arguments.seeds:
-                record = arguments.out / "few_labels" / f"{name}_{method}_{seed}.json"
-                runs.append(
-                    remembered(record, key, partial(one_run, name, method, seed, arguments))
-                )
-            results[name, method] = np.mean(runs, 0)
-            rows.append([method, *with_spread(runs)])
-        print_table([name, *TASKS[name].tests], rows)
+            runs = np.array([kept_run(name, method, seed, arguments) for seed in arguments.seeds])
+            results[name, method] = runs[:, :-1].mean(0)
+            rows.append([method, *with_spread(runs[:, :-1].tolist()), runs[:, -1].mean()])
+        print_table([name, *TASKS[name].tests, "steps"], rows, 0)
     return results
 
 

@@ -99,12 +99,12 @@ def net(module: Module) -> Figure:
     """Draw the probes of every morphological layer in a net, each under its name.
 
     Examples:
-        >>> plot.save(plot.net(models.MorphologicalUNet(channels=(4, 8))), "net.png")
+        >>> plot.save(plot.net(models.OrientedNet(channels=(4, 8))), "net.png")
     """
     layers = {name: part for name, part in module.named_modules() if isinstance(part, Morphology)}
     if not layers:
         raise ValueError(f"this {type(module).__name__} holds no layer of lmm_torch.nn")
-    columns = math.ceil(math.sqrt(len(layers)))
+    columns = math.ceil(len(layers) / math.isqrt(len(layers)))
     rows = math.ceil(len(layers) / columns)
     figure = Figure(figsize=(3.2 * columns, 2 * rows), layout="constrained")
     for place, (name, part) in enumerate(layers.items(), 1):

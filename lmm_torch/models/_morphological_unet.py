@@ -128,6 +128,8 @@ class MorphologicalUNet(FewLabelNet):
     in the picture, so the output does not change under ``f (+) c``. Dilations then filter, pool and
     enlarge. Between them, the channels of each pixel are mixed.
 
+    No recipe takes it, since ``OrientedNet`` scores higher, but model files may hold it.
+
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``.
 

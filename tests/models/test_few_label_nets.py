@@ -6,13 +6,15 @@ from scipy import ndimage
 from support import ROOT, close
 
 from lmm_torch import data, lip, models, nn, plot, segmentation, training
+from lmm_torch.light._estimators import median_contrast
 
 pytestmark = pytest.mark.filterwarnings("ignore", "error::lmm_torch.MorphologyWarning")
 NETS = {
-    "morphological": models.MorphologicalUNet,
+    "morphological": models.OrientedNet,
     "fine": lambda **more: models.FineNet("test_resnet", pretrained=False, **more),
 }
-every = pytest.mark.parametrize("build", NETS.values(), ids=NETS)
+every = pytest.mark.parametrize("build", [*NETS.values(), models.MorphologicalUNet])
+morphological = pytest.mark.parametrize("build", [models.OrientedNet, models.MorphologicalUNet])
 
 
 def stirred(net):
@@ -25,18 +27,32 @@ def stirred(net):
 
 @pytest.mark.parametrize("classes", [1, 5])
 @pytest.mark.parametrize("c", [100, 230])
-def test_exposure_does_not_change_the_morphological_net(classes, c):
-    net = stirred(models.MorphologicalUNet(classes=classes)).double()
+@morphological
+def test_exposure_does_not_change_a_morphological_net(build, classes, c):
+    net = stirred(build(classes=classes)).double()
     image = 0.2 + 0.8 * torch.rand(1, 3, 30, 41).double()
     darker = lip.to_image(lip.add(lip.from_image(image), c * 0.8), image.dtype)
     close(net(darker), net(image), 1e-6)
     assert net(image).std() > 0.01
 
 
+@pytest.mark.parametrize("width", [None, 3, 9, 50])
+def test_the_oriented_net_turns_with_the_picture(width):
+    net, image = stirred(models.OrientedNet(object_width=width)), torch.rand(1, 3, 64, 96)
+    close(net(image.rot90(1, (2, 3))), net(image).rot90(1, (2, 3)), 1e-3)
+
+
+def test_a_blank_frame_leaves_the_usual_contrast_alone():
+    cells = (torch.randn(1, 1, 30, 30) - 3).exp()
+    framed = torch.nn.functional.pad(cells, (30,) * 4)
+    close(median_contrast(framed), cells.median().view(1, 1, 1, 1), 3e-3)
+
+
 def test_only_morphology_looks_at_a_neighbour_and_every_probe_learns():
-    net = models.MorphologicalUNet(classes=30)
-    assert sum(weight.numel() for weight in net.parameters()) <= 20_000
-    assert {m.kernel_size for m in net.modules() if isinstance(m, torch.nn.Conv2d)} == {(1, 1)}
+    net = models.OrientedNet(classes=30)
+    assert sum(weight.numel() for weight in net.parameters()) <= 10_000
+    kinds = (torch.nn.Conv2d, torch.nn.Conv3d)
+    assert {max(m.kernel_size) for m in net.modules() if isinstance(m, kinds)} == {1}
     net(torch.rand(2, 3, 32, 32)).square().sum().backward()
     layers = [m for m in net.modules() if isinstance(m, nn.Morphology)]
     assert all(layer.weight.grad.abs().sum() > 0 for layer in layers)
@@ -58,9 +74,10 @@ def test_any_picture_and_a_model_file(build, channels, classes, width, tmp_path)
 
 
 @every
-def test_tiles_give_the_whole(build):
-    net = build(object_width=3).eval()
-    image = torch.rand(3, 20, 700) * torch.linspace(0.05, 1, 700)
+@pytest.mark.parametrize("width", [3, 25])
+def test_tiles_give_the_whole(build, width):
+    net = build(object_width=width).eval()
+    image = torch.rand(3, 20, 900) * torch.linspace(0.05, 1, 900)
     whole, tiled = (segmentation.Segmenter(net, False, tile=n)(image).score for n in (None, 200))
     close(tiled, whole, 1e-4)
 
@@ -119,3 +136,4 @@ def test_objects_further_apart_than_in_training_are_all_found(run, tmp_path):
     assert run("fit", "--config=morphological", "--trainer.max_steps=150", *flags)[0] == 0
     segmenter = segmentation.Segmenter(models.load(tmp_path / "run/model.safetensors"))
     assert ndimage.label(segmenter(discs(64)[0]).mask)[1] == 9
+    assert not segmenter((180 + 3 * torch.randn(1, 192, 192)).byte()).mask.any()
