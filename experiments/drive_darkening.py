@@ -45,7 +45,8 @@ def rows_of(name: str, scores: Sequence[Sequence[float]]) -> list[list[object]]:
 def main(argv: Sequence[str] | None = None) -> dict[str, list[list[float]]]:
     parser = make_parser(__doc__)
     parser.add_argument("root", type=Path, metavar="DRIVE_ROOT")
-    parser.add_argument("--probe-only", action="store_true", help="leave out the trained nets")
+    parser.add_argument("--probe-only", action="store_true", help="leave out the shipped nets")
+    parser.add_argument("--model", type=Path, metavar="FILE", help="a row for a net of your own")
     arguments = parser.parse_args(argv)
     dataset = data.open_dataset(arguments.root)
     items = list(dataset)
@@ -53,6 +54,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[list[float]]]:
     if not arguments.probe_only:
         segmenters["morphological net"] = vessels.NetSegmenter(models.shipped("morphological"))
         segmenters["DRIVE net"] = vessels.NetSegmenter(models.shipped("drive"))
+    if arguments.model:
+        trained = models.load(arguments.model)
+        segmenters[type(trained.net).__name__] = vessels.NetSegmenter(trained)
 
     results = {}
     figure, axes = grid(1, 1, 6.5, 4.8)

@@ -25,6 +25,13 @@ def test_fundus(run, folder, tmp_path):
     assert trained.net.config == shipped.config
 
 
+@pytest.mark.slow
+def test_drive_oriented(run, folder, tmp_path):
+    flags = (f"--data.root={folder}", "--data.validation_images=1")
+    trained = fit(run, tmp_path / "run", ["drive_oriented"], *flags)
+    assert (trained.settings.framing.diameter, trained.net.config["per_picture"]) == (540, False)
+
+
 def test_pretrained_long(run, shapes, tmp_path):
     flags = (f"--data.root={shapes}", "--model.net.init_args.pretrained=false")
     net = fit(run, tmp_path / "run", ["pretrained", "pretrained_long"], *flags).net
