@@ -17,11 +17,12 @@ import shadowed_pages
 import signals
 import spiral
 import torch
+import trained_segmenter
 import versus_peer
 from benchmark import run as benchmark
 from support import draw_shapes
 
-from lmm_torch import data
+from lmm_torch import data, segmentation, vessels
 
 pytestmark = pytest.mark.slow
 
@@ -93,6 +94,17 @@ def test_drive_darkening(launch, folder, tmp_path, capsys):
     assert "FR-UNet (quoted)" in capsys.readouterr().out
     errors = data.read_image(tmp_path / "results/errors/fixed_probe/a_dark.png").flatten(1).T
     assert torch.equal(errors.unique(dim=0), drive_darkening.ERROR_COLOURS.unique(dim=0))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("folder", [570], indirect=True)
+def test_the_papers_segmenter_as_layers(launch, folder):
+    published, trained = launch(
+        trained_segmenter, folder, "--steps", 3, "--seeds", 0, "--split", "train"
+    )
+    fixed = segmentation.evaluate(vessels.ProbeSegmenter(), data.open_dataset(folder))
+    assert published[0] == pytest.approx(fixed["whole_image"]["auc"], abs=0.02)
+    assert published != trained
 
 
 def test_benchmark_checks_results_before_timing(launch, capsys, threads):
