@@ -13,6 +13,7 @@ nav:
       - few-labels.md
       - training.md
       - layers.md
+      - oriented.md
       - masks.md
       - volumes.md
       - migrating.md
