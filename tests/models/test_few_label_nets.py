@@ -137,3 +137,22 @@ def test_objects_further_apart_than_in_training_are_all_found(run, tmp_path):
     segmenter = segmentation.Segmenter(models.load(tmp_path / "run/model.safetensors"))
     assert ndimage.label(segmenter(discs(64)[0]).mask)[1] == 9
     assert not segmenter((180 + 3 * torch.randn(1, 192, 192)).byte()).mask.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("classes", [2, 3])
+def test_objects_that_differ_by_colour_alone(classes, run, tmp_path):
+    rows, columns = torch.meshgrid(torch.arange(96), torch.arange(96), indexing="ij")
+    is_disc = torch.hypot(rows % 24 - 11.5, columns % 24 - 11.5) < 6
+    kinds = is_disc * (1 + (rows // 24 + columns // 24) % 2)
+    colours = torch.tensor([[180, 180, 180], [150, 90, 54], [70, 90, 200]])
+    image = (colours[kinds].permute(2, 0, 1) + 3 * torch.randn(3, 96, 96)).byte()
+    label = kinds * (kinds < classes)
+    data.write_image(image, tmp_path / "set/images/a.png")
+    data.write_image(label.byte(), tmp_path / "set/labels/a.png")
+    flags = [f"--data.root={tmp_path}/set", f"--trainer.default_root_dir={tmp_path}/run"]
+    flags += ["--trainer.max_steps=300", "--data.patch_size=64"]
+    assert run("fit", "--config=morphological", *flags)[0] == 0
+    segmenter = segmentation.Segmenter(models.load(tmp_path / "run/model.safetensors"))
+    found = segmenter(image.roll(24, 1)).mask
+    assert (found == label.roll(24, 0))[is_disc].float().mean() > 0.9
