@@ -46,6 +46,7 @@ def test_an_interrupted_run_ends_as_it_would_have(run, tmp_path):
             close(resumed[name], value, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", sorted((STORED / "configs_v1").iterdir()), ids=lambda p: p.stem)
 def test_configs_still_train(run, folder, tmp_path, config):
     flags = ["--data.root", folder, "--data.validation_images=1", "--data.batches_per_epoch=1"]
@@ -114,7 +115,7 @@ def config_of_a_run(run, config, folder, *flags):
 @pytest.mark.parametrize("release", ["release_2", "release_3"])
 def test_the_configs_of_earlier_runs_keep_their_settings(release, run, shapes, tmp_path):
     config = config_of_a_run(run, STORED / release / "config.yaml", tmp_path, "--data.root", shapes)
-    assert config["data"]["sampler"]["init_args"] == {"warp": 0.4, "focus": 0.25}
+    assert config["data"]["sampler"]["init_args"] == {"warp": 0.4, "focus": 0.25, "blank": 0}
     assert config["data"]["transform"]["init_args"]["faults"] == 0.15
     assert config["data"]["framing"] is None
 
@@ -122,6 +123,6 @@ def test_the_configs_of_earlier_runs_keep_their_settings(release, run, shapes, t
 def test_older_keys_become_the_arguments_that_they_set(run, tmp_path):
     config = config_of_a_run(run, STORED / "release_4/older_keys.yaml", tmp_path)
     parts = [config["data"][key]["init_args"] for key in ("framing", "sampler", "transform")]
-    assert (parts[0]["diameter"], parts[1]) == (100, {"warp": 0.3, "focus": 0.1})
+    assert (parts[0]["diameter"], parts[1]) == (100, {"warp": 0.3, "focus": 0.1, "blank": 0})
     assert list(parts[2].values()) == [0.2, 0.4, 0.5, 0.6, 0]
     assert config["model"]["net"]["init_args"]["pointwise"]

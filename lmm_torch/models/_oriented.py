@@ -272,7 +272,9 @@ class OrientedNet(FewLabelNet):
     @property
     def _rate(self) -> int:
         """The gap between the median's points, which must span the objects."""
-        return min(max(round(0.3 * (self.object_width or 0) / self._reduction), 3), _WIDEST_RATE)
+        width = (self.object_width or 0) / self._reduction
+        rate = round(0.3 * width)
+        return min(max(rate, 3), _WIDEST_RATE)
 
     @property
     def multiple(self) -> int:

@@ -150,7 +150,7 @@ class Lift(Turning):
             return None
         own = self._spread(u / isomorphism.unit_of(self.M))
         found = _kernels.dilate_stacks(own, self._signs(u), [plane])
-        return None if found is None else found.sub_(own)
+        return None if found is None else found - own
 
     def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
         signs = self._signs(f).view(-1, 1, 1, 1)

@@ -105,8 +105,8 @@ class PatchSampler:
         warp: the fraction of patches that are rotated, scaled and bent.
         focus: the fraction that are cut around a pixel of a class other than the commonest, each
             class as often. Small defects would otherwise seldom be seen.
-        blank: the fraction of which much or all is painted over as class 0. A net that has seen only
-            crowded pictures may otherwise take emptiness for an object.
+        blank: the fraction of which much or all is painted over as class 0. A net that has seen
+            only crowded pictures may otherwise take emptiness for an object.
     """
 
     def __init__(self, warp: float = 0.7, focus: float = 0.0, blank: float = 0.0) -> None:
