@@ -218,6 +218,7 @@ def test_an_ellipsoid_is_what_one_pixel_expands_to():
     equal(found, ndimage.distance_transform_edt(far, spacing) < 2.1001)
 
 
+@pytest.mark.slow
 def test_threads_share_a_large_map(threads):
     threads(2)
     y = random_map((45, 55)).repeat_interleave(25, 0).repeat_interleave(25, 1)

@@ -31,6 +31,7 @@ def test_demo(tmp_path):
     assert names(tmp_path / "lmm-demo") == ["demo.png"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "segmenter"),
     [

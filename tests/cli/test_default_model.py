@@ -18,6 +18,7 @@ def test_a_picture_of_no_retina_is_refused(name, tmp_path, capsys):
     assert not list((tmp_path / "out").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [vessels.NetSegmenter, vessels.ProbeSegmenter])
 def test_an_angiogram_is_inverted_and_it_is_said(build):
     ((image, target),) = data.SyntheticVessels(1, 200)

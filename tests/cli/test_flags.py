@@ -175,6 +175,7 @@ def test_segment_parts_touching_objects(run, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_evaluate_scores_contours(run, folder, tmp_path):
     words = ("evaluate", folder, "--model", "probe", "--surface", "1")
     assert "surface_dice" in run(*words, "--csv", tmp_path / "scores.csv")[1]

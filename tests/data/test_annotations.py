@@ -285,6 +285,7 @@ def spoil(content, random, junk):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("kind", "name"),

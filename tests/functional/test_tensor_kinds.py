@@ -81,6 +81,7 @@ def true_as_255(tensor):
     return (tensor.byte() * 255).view(torch.bool) if tensor.dtype == torch.bool else tensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [MetaTensor, tv_tensors.Image, true_as_255])
 @pytest.mark.parametrize("name", CALLS)
 def test_it_gives_the_result_of_plain_tensors(name, kind):

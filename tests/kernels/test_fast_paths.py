@@ -111,6 +111,7 @@ def test_doubling_of_flat_probes(threads, seed, dtype, width, odd, operator, sha
     close(*on_both(lambda: operator(f, bank, 1, **options)), 0)
 
 
+@pytest.mark.slow
 @through("select_grey")
 @given(
     seeds, dtypes, widths, operators, st.integers(1, 6), st.sampled_from([(), (256, -INF), (NAN,)])
@@ -274,6 +275,7 @@ def test_flooding(seed, dtype, method):
     agree(lambda: [F.reconstruction(marker, mask, footprint, method=method)])
 
 
+@pytest.mark.slow
 @through("ordered")
 @given(seeds, dtypes, st.sampled_from([0.3, 0.5, 1]), modes, st.sampled_from([255, 256, 9]))
 def test_wide_ranks_by_histograms(seed, dtype, q, mode, span):

@@ -22,6 +22,7 @@ def test_a_hidden_rank_is_found(hidden):
     assert (int(layer.q * 25), loss.item()) == (int(hidden * 25), pytest.approx(0, abs=1e-6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [1, 2])
 def test_a_graph_gives_what_the_kernels_do(groups):
     support = torch.rand(4, 2 // groups, 3, 3) < 0.8

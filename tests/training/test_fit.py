@@ -57,6 +57,7 @@ def test_fit_builds_the_net_for_its_data_and_returns_the_saved_one(shapes, tmp_p
     assert (trained.net(image / 255).argmax(0) == target["label"]).float().mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", ["300", "00:05:00", "00:00:05:00", '{"minutes": 5}'])
 def test_five_minutes_in_any_spelling(fit, trainers, time):
     assert fit("--trainer.max_time", time)[0] == 0
@@ -65,6 +66,7 @@ def test_five_minutes_in_any_spelling(fit, trainers, time):
     assert total == datetime.timedelta(minutes=5)
 
 
+@pytest.mark.slow
 def test_a_day_in_a_config_and_a_precision_by_the_hardware(fit, trainers, tmp_path, monkeypatch):
     monkeypatch.setattr(_trainer, "cpu_has_bfloat16", lambda: True)
     (tmp_path / "day.yaml").write_text("trainer:\n  max_time: 1:00:00:00\n  precision: auto\n")
@@ -105,6 +107,7 @@ def test_a_finished_model_without_its_checkpoint_is_kept(fit, tmp_path):
     assert (tmp_path / "run/model.safetensors").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_one_run_does_not_resume_into_the_folder_of_another(fit, tmp_path):
     assert fit()[0] == 0
     assert fit("--model.learning_rate=0.1", out="other")[0] == 0
@@ -131,6 +134,7 @@ def test_the_users_config_is_kept(fit, tmp_path):
     assert (stored["trainer"]["max_steps"], stored["data"]["bits"]) == (1, 12)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_checkpoint_whole(fit, tmp_path, monkeypatch):
     assert fit()[0] == 0
     before, write = (tmp_path / "run/last.ckpt").read_bytes(), Path.write_bytes
@@ -186,6 +190,7 @@ def test_every_flag_in_the_short_help_is_a_setting():
     assert listed <= set(re.findall(r"--[\w.]+", _fit.make_fit_parser([]).format_help()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the target is thicker")
 def test_a_config_names_further_losses(fit, tmp_path):
     names = ["BoundaryLoss", "CLDiceLoss", "HausdorffLoss", "SkeletonRecallLoss"]

@@ -23,6 +23,7 @@ def events(folder):
     return EventAccumulator(str(folder)).Reload()
 
 
+@pytest.mark.slow
 def test_tiny_config_learns_and_its_model_segments(run, folder, tmp_path):
     assert run(*fit(tmp_path / "run"))[0] == 0
     log = events(tmp_path / "run")
@@ -149,6 +150,7 @@ def test_any_end_leaves_a_trained_model(run, tmp_path, flags):
     assert models.load(out.splitlines()[-1]).net.stem.top_hat.weight.abs().max() > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
