@@ -45,7 +45,7 @@ def cldice(case: str, name: str) -> Callable[[], object]:
 
 
 def first_call() -> Callable[[], object]:
-    return lambda: F.dilation(torch.rand(584, 565), torch.rand(7, 7))
+    return lambda: F.dilation(255 * torch.rand(584, 565), torch.rand(7, 7))
 
 
 def command(*words: str) -> Callable[[], object]:

@@ -339,7 +339,7 @@ def in_fresh_processes(large: Path | None) -> None:
         photo = Path(scratch, "photo.png")
         data.write_image(contests.fundus()[0], photo)
         for state in ("empty cache", "later process"):
-            words = ("-m", "lmm_torch", "segment", photo, "--out", Path(scratch, "masks"))
+            words = ("-m", "lmm_torch", "segment", photo, "--out", Path(scratch, state))
             start = time.perf_counter()
             _python(*words, NUMBA_CACHE_DIR=f"{scratch}/first")
             table.append([f"start to first mask, {state}", time.perf_counter() - start, ""])
@@ -351,7 +351,7 @@ def in_fresh_processes(large: Path | None) -> None:
             table.append([f"{side}x{side}, 15x15, backward", *fresh("grow", side)])
         growth = table[-1][2] / table[-2][2]
         for model in ("fundus", "drive", "probe") if large else ():
-            words = ("command", "segment", large, "--model", model, "--out", scratch)
+            words = ("command", "segment", large, "--model", model, "--out", Path(scratch, model))
             table.append([f"segment the large image, {model}", *fresh(*words)])
         table.append(["segment 8000x8000, no flips", *segment_huge(Path(scratch))])
     print("\nIn fresh processes; all but the first mask count from after the import:")
