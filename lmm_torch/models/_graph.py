@@ -36,7 +36,12 @@ _METHODS = """
 """
 _STATED = ("in_channels", "reach", "multiple", "takes_any_size", "largest_tile", "gives_logits")
 # Where a layer keeps an argument under another name.
-_KEPT_AS = {"dilation": "dilation_rate", "learn_support": "gate", "learn_q": "q_logit"}
+_KEPT_AS = {
+    "channels": "in_channels",
+    "dilation": "dilation_rate",
+    "learn_support": "gate",
+    "learn_q": "q_logit",
+}
 _MOST_STEPS = 10_000
 
 

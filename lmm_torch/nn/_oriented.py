@@ -191,7 +191,6 @@ class _Oriented(Turning):
         options = {"M": math.inf, "temperature": temperature, "device": device, "dtype": dtype}
         rate = integer(dilation, "dilation", 1)
         super().__init__(channels, channels, kernel_size, orientations, dilation=rate, **options)
-        self.channels = channels
         self.across = Parameter(self.weight.new_empty(channels, 3))
         self.reset_parameters()
 
