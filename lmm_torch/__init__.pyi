@@ -12,7 +12,7 @@ from . import segmentation as segmentation
 from . import training as training
 from . import vessels as vessels
 from ._checks import MorphologyWarning as MorphologyWarning
-from ._checks import strict_checks as strict_checks
+from ._conditions import strict_checks as strict_checks
 from ._kernels.dispatch.backends import backend as backend
 
 __version__: str

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import check_bound, check_dims, check_grey_levels, check_tensor, may_read, required
+from ._checks import check_bound, check_dims, check_tensor
+from ._conditions import check_grey_levels, may_read, required
 from ._kernels.dispatch import modes
 from ._kernels.isomorphism import void_above
 

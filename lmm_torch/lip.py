@@ -11,7 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from ._checks import check_bound, check_tensor, require
+from ._checks import check_bound, check_tensor
+from ._conditions import require
 from ._kernels import isomorphism
 from ._operands import LUMINANCE_WEIGHTS, float_dtypes, grey_operands, in_unit_range
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module, Sequential
 from torch.nn.functional import interpolate
 
-from .._checks import require
+from .._conditions import require
 from .._images import pad_to_multiple, with_channels
 
 AnyNet = Callable[[Tensor], Any]

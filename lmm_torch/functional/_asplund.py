@@ -7,7 +7,8 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import bound_for, check_tensor, check_tolerance, required
+from .._checks import check_tensor, check_tolerance
+from .._conditions import bound_for, required
 from .._kernels import isomorphism
 from .._kernels.residues import difference, never_negative
 from .._kernels.terms import PARTS, Rank

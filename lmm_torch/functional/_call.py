@@ -9,15 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks import (
+from .._checks import check_bound, check_choice, check_temperature, check_tensor, integer
+from .._conditions import (
     DEFAULT_M,
     bound_for,
-    check_bound,
-    check_choice,
     check_grey_levels,
-    check_temperature,
-    check_tensor,
-    integer,
     is_checked,
     may_read,
     require,

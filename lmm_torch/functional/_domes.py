@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import bound_for, check_bound, check_grey_levels, check_tensor, require
+from .._checks import check_bound, check_tensor
+from .._conditions import bound_for, check_grey_levels, require
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands import grey_operands

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks import check_choice, check_tensor, integer, require
+from .._checks import check_choice, check_tensor, integer
+from .._conditions import require
 from .._kernels.dispatch import modes
 from .._operands import as_footprint, as_probe, check_implied, float_dtypes, spatial_dims
 from ._call import Call, Options, Space

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._checks import is_checked, may_read, require, required
+from .._conditions import is_checked, may_read, require, required
 
 _EXACT_IN_FLOAT64 = 1 << 53
 

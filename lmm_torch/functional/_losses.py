@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks import check_tensor, integer, is_checked, may_read, require, warn
+from .._checks import check_tensor, integer, warn
+from .._conditions import is_checked, may_read, require
 from .._kernels import distances
 from .._operands import Spacing, Steps, by_spacing, check_implied, spacings_of, void_in
 from ._basic import dilation, erosion

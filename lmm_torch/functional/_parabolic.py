@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import bound_for, check_tensor, require
+from .._checks import check_tensor
+from .._conditions import bound_for, require
 from .._kernels import isomorphism
 from .._kernels.parabolic import filter_along
 from .._operands import grey_operands, spatial_dims

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._checks import bound_for, check_tensor
+from .._checks import check_tensor
+from .._conditions import bound_for
 from .._kernels import isomorphism
 from .._kernels.connected import shortest
 from .._kernels.connected.launch import kernel, share

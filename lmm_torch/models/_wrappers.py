@@ -10,7 +10,8 @@ from torch.nn import AdaptiveAvgPool2d, Module
 
 from .._adapters.items import unpack_item
 from .._adapters.nets import USUAL_MULTIPLE, place_of, run_at_any_size, run_padded
-from .._checks import integer, require
+from .._checks import integer
+from .._conditions import require
 from .._images import check_batch, intensities
 from ..light import InvariantStem, mean_light, measure_levels, to_density
 from ._net import Net, register

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._checks import check_tensor, require
+from .._checks import check_tensor
+from .._conditions import require
 from .._kernels.dispatch import modes
 from .._operands import as_heights, float_dtypes
 

@@ -11,19 +11,8 @@ from torch.nn import Parameter
 
 from .. import functional as F
 from .. import lip
-from .._checks import (
-    DEFAULT_M,
-    check_choice,
-    check_grey_levels,
-    check_tensor,
-    integer,
-    kernel_shape,
-    per_axis,
-    refuse_bias,
-    require,
-    strict_checks,
-    warn,
-)
+from .._checks import check_choice, check_tensor, integer, kernel_shape, per_axis, refuse_bias, warn
+from .._conditions import DEFAULT_M, check_grey_levels, require, strict_checks
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .. import _kernels
 from .. import functional as F
-from .._checks import check_bound, check_grey_levels, integer, may_read
+from .._checks import check_bound, integer
+from .._conditions import check_grey_levels, may_read
 from .._kernels import hats
 from .._kernels.dispatch import autograd, modes
 from .._kernels.terms import Rank, Weights

@@ -8,7 +8,8 @@ from torch.nn import Parameter
 
 from .. import functional as F
 from .. import lip, probes
-from .._checks import DEFAULT_M, check_bound, check_tensor, integer
+from .._checks import check_bound, check_tensor, integer
+from .._conditions import DEFAULT_M
 from ._scale import FirstInput
 from ._state import WithBools
 

@@ -9,7 +9,8 @@ from torch.nn import Parameter
 
 from .. import _kernels
 from .. import functional as F
-from .._checks import check_grey_levels, check_tensor, integer, refuse_bias
+from .._checks import check_tensor, integer, refuse_bias
+from .._conditions import check_grey_levels
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of

@@ -12,7 +12,8 @@ from torch.nn import Module, Parameter
 
 from .. import _kernels, probes
 from .. import functional as F
-from .._checks import check_choice, check_grey_levels, check_tensor, integer, per_axis
+from .._checks import check_choice, check_tensor, integer, per_axis
+from .._conditions import check_grey_levels
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands import float_dtypes, known_heights

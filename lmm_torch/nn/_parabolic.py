@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 from .. import functional as F
-from .._checks import DEFAULT_M, check_bound, check_choice, check_tensor, integer
+from .._checks import check_bound, check_choice, check_tensor, integer
+from .._conditions import DEFAULT_M
 from .._operands import float_dtypes
 from ._scale import FirstInput
 

@@ -7,15 +7,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import lip
-from .._checks import (
-    bound_for,
-    check_bound,
-    is_like_an_image,
-    may_read,
-    refuse_bytes,
-    scale_error,
-    warn,
-)
+from .._checks import check_bound, warn
+from .._conditions import bound_for, is_like_an_image, may_read, refuse_bytes, scale_error
 from .._kernels.dispatch import modes
 from .._operands import float_dtypes
 
