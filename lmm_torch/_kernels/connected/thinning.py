@@ -141,7 +141,7 @@ def thin(
     for bit in range(len(offsets)):
         neighbours = pixels[edge + offsets[bit] :]
         for at in range(len(inner)):
-            inner[at] |= neighbours[at] << bit
+            inner[at] |= np.uint32(neighbours[at]) << bit
 
     waiting = np.empty(len(pixels), np.int64)
     exposed = np.empty(len(pixels), np.int64)
