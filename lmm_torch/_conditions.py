@@ -1,16 +1,25 @@
-"""Conditions on the values of tensors. Unless asked to, they never wait for a device."""
+"""Conditions on the values of tensors, which never make the host wait for a device.
 
+| where | what a value that breaks a condition gives |
+|---|---|
+| on the CPU, or under ``strict_checks`` | ValueError |
+| in a compiled or exported graph on the CPU | RuntimeError, with the same message |
+| on a device | NaN; or, if the result cannot hold NaN, the error at a later call |
+"""
+
+import collections
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._kernels.dispatch import modes
 
-_is_strict: ContextVar[bool] = ContextVar("lmm_torch_strict", default=False)
+is_strict: ContextVar[bool] = ContextVar("lmm_torch_strict", default=False)
 
 
 @contextmanager
@@ -26,63 +35,139 @@ def strict_checks() -> Iterator[None]:
         Traceback (most recent call last):
         ValueError: f holds 300, which is above M=256...
     """
-    token = _is_strict.set(True)
+    token = is_strict.set(True)
     try:
         yield
     finally:
-        _is_strict.reset(token)
+        is_strict.reset(token)
 
 
 def may_read(tensor: Tensor) -> bool:
     """Whether a check may look at the values."""
-    return modes.is_readable(tensor) or (modes.is_eager(tensor) and _is_strict.get())
+    if modes.is_readable(tensor):
+        return True
+    return modes.is_eager(tensor) and is_strict.get() and not tensor.is_meta
 
 
-def is_checked(tensor: Tensor) -> bool:
-    """Whether ``require`` would do anything, so that its argument is worth computing."""
-    return tensor.is_cpu or may_read(tensor)
+class Answer:
+    """A small tensor on its way from a device to the host."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        kind = tensor.device.type
+        self.value = tensor.to("cpu", non_blocking=kind in ("cuda", "mps"))
+        self.event: Any = None
+        if kind == "cuda":
+            self.event = torch.cuda.current_stream(tensor.device).record_event()
+        elif kind == "mps":
+            self.event = torch.mps.Event()
+            self.event.record()
+
+    @staticmethod
+    def can_come_from(tensor: Tensor) -> bool:
+        return not (tensor.is_meta or modes.is_capturing(tensor.device))
+
+    def has_arrived(self, wait: bool = False) -> bool:
+        if self.event is not None and wait:
+            self.event.synchronize()
+        return self.event is None or self.event.query()
 
 
-def require(holds: Tensor, message: str) -> None:
-    """Raise ValueError unless every element holds; in a CPU graph, assert it later.
+_unanswered: collections.deque[tuple[Answer, str]] = collections.deque()
 
-    An assertion that fails on a GPU would destroy its context, so none is made there.
+
+def raise_late_errors(wait: bool = False) -> None:
+    """Raise for the first condition that a device has meanwhile found broken."""
+    while True:
+        try:
+            answer, message = _unanswered.popleft()
+        except IndexError:  # Another thread may have taken the last one.
+            return
+        if not answer.has_arrived(wait):
+            _unanswered.appendleft((answer, message))
+            return
+        if answer.value:
+            _unanswered.clear()
+            raise ValueError(f"{message} (in an earlier call, which did not wait for the device)")
+
+
+def _raise_later(is_broken: Tensor, message: str) -> Tensor:
+    if Answer.can_come_from(is_broken):
+        raise_late_errors()
+        _unanswered.append((Answer(is_broken), message))
+    return is_broken.clone()
+
+
+# As an operator, so that a compiled graph calls it. Its result is used, or the call would be cut.
+_library = torch.library.Library("lmm_torch", "FRAGMENT")
+_library.define("raise_later(Tensor is_broken, str message) -> Tensor")
+_library.impl("raise_later", _raise_later, "CompositeExplicitAutograd")
+torch.library.register_fake("lmm_torch::raise_later", lambda x, _: x.clone(), lib=_library)
+
+
+def required(values: Tensor, bad: Tensor, message: str, late: bool = False) -> Tensor:
+    """``values``, on the condition that nothing is ``bad``, which broadcasts to them.
+
+    With ``late``, the error follows on a device even where NaN has marked the result.
     """
-    if not is_checked(holds) or modes.is_exporting_onnx():
-        return
-    if modes.is_traced():
-        if not modes.is_transformed():
-            torch._assert_async(holds.all(), message)
-    elif not torch.func.debug_unwrap(holds).all():
-        raise ValueError(message)
+    if modes.is_exporting_onnx():
+        return values
+    if not modes.is_traced() and (bad.is_cpu or may_read(bad)):
+        if torch.func.debug_unwrap(bad).any():
+            raise ValueError(message)
+        return values
+    # An assertion that fails on a GPU would destroy its context.
+    if bad.is_cpu and not modes.is_transformed():
+        torch._assert_async(~bad.any(), message)
+        return values
+    holds_nan = values.is_floating_point()
+    if late or not holds_nan:
+        if modes.is_eager(bad):
+            _raise_later(bad.any(), message)
+        elif not (torch.compiler.is_exporting() or modes.is_transformed()):
+            bad = torch.ops.lmm_torch.raise_later(bad.any(), message)
+    return torch.where(bad, values.new_full((), math.nan if holds_nan else 0), values)
 
 
-def required(values: Tensor, bad: Tensor, message: str) -> Tensor:
-    """``require`` that nothing is bad. On a device, what is bad becomes NaN instead."""
-    if is_checked(bad):
-        require(~bad, message)
-    return values if values.is_cpu else values.masked_fill(bad, math.nan)
+def require_now(holds: Tensor, message: str) -> None:
+    """For a caller that may wait, such as a constructor."""
+    with strict_checks():
+        required(holds, ~holds, message)
 
 
 def check_grey_levels(values: Tensor, M: float, name: str) -> None:
-    if M == math.inf or values.numel() == 0 or not is_checked(values):
+    """Only for values of which a device's kernel makes NaN by itself; else see ``grey_levels``."""
+    if M == math.inf or values.numel() == 0:
         return
-    values = values.detach()
-    advice = "pass a larger M, or M=math.inf for values with no upper bound"
     if not may_read(values):
-        require(~(values > M), f"{name} holds a value above M; {advice}")
-    elif not values.amax().item() <= M:
-        above = values[values > M]  # None, if the maximum was NaN.
+        if values.is_cpu:
+            grey_levels(values, M, name)
+    elif not values.detach().amax().item() <= M:
+        above = values.detach()[values > M]  # None, if the maximum was NaN.
         if above.numel():
             highest = above.max().item()
-            raise ValueError(f"{name} holds {highest:.9g}, which is above M={M:g}; {advice}")
+            raise ValueError(f"{name} holds {highest:.9g}, which is above M={M:g}; {_LARGER_M}")
+
+
+_LARGER_M = "pass a larger M, or M=math.inf for values with no upper bound"
+
+
+def above_black(name: str) -> str:
+    return f"{name} holds a value above M; {_LARGER_M}"
+
+
+def grey_levels(values: Tensor, M: float, name: str) -> Tensor:
+    """``values``, on the condition that none is above ``M``."""
+    if M == math.inf or may_read(values):
+        check_grey_levels(values, M, name)
+        return values
+    return required(values, values > M, above_black(name))
 
 
 DEFAULT_M = 256
 
 
-def scale_error(name: str, got: str) -> ValueError:
-    return ValueError(
+def wrong_scale(name: str, got: str = "floats in [0, 1]") -> str:
+    return (
         f"{name} takes grey levels, from 0 for white to 255 for black, but got {got}. Put a "
         "picture through nn.ToLIP() or lip.from_image first; or pass M=math.inf for classical "
         "morphology, or M=256 if these are grey levels"
@@ -91,7 +176,7 @@ def scale_error(name: str, got: str) -> ValueError:
 
 def refuse_bytes(f: Tensor, name: str) -> None:
     if f.dtype in (torch.uint8, torch.uint16):
-        raise scale_error(name, str(f.dtype).removeprefix("torch."))
+        raise ValueError(wrong_scale(name, str(f.dtype).removeprefix("torch.")))
 
 
 def is_like_an_image(f: Tensor) -> Tensor:
@@ -100,20 +185,21 @@ def is_like_an_image(f: Tensor) -> Tensor:
     return (low >= 0) & (high <= 1) & (f.detach().frac().amax() > 0)
 
 
-def _starts_like_an_image(f: Tensor) -> bool:
+def may_be_an_image(f: Tensor) -> bool:
     """Two pixels settle most grey levels, in less time than a small filter takes."""
+    if not (f.is_floating_point() and f.numel()) or modes.is_exporting_onnx():
+        return False
     if f.itemsize <= 2 or not modes.is_plain(f):
         return True
     pixels = f.numpy(force=True)
     return 0 <= pixels.item(0) <= 1 and 0 <= pixels.item(pixels.size // 2) <= 1
 
 
-def bound_for(M: float | None, f: Tensor, name: str = "this operator") -> float:
-    """``M``, or the default if ``f`` may be grey levels."""
+def with_bound(f: Tensor, M: float | None, name: str = "this operator") -> tuple[Tensor, float]:
+    """``f`` and ``M``. If that is not given it is the default, and ``f`` must be no image."""
     if M is not None:
-        return M
+        return f, M
     refuse_bytes(f, name)
-    may_look = f.is_floating_point() and f.numel() and may_read(f)
-    if may_look and _starts_like_an_image(f) and is_like_an_image(f):
-        raise scale_error(name, "floats in [0, 1]")
-    return DEFAULT_M
+    if may_be_an_image(f):
+        f = required(f, is_like_an_image(f), wrong_scale(name))
+    return f, DEFAULT_M

@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad
 from . import lip
 from ._checks import check_tensor
 from ._kernels.window import ceil_div
+from ._public import plain
 
 
 def check_picture(image: Tensor, batched: bool = True, any_bands: bool = False) -> None:
@@ -51,11 +52,6 @@ def regions_for(batch: Tensor, region: Tensor | None) -> Tensor | None:
             f"got {region.dtype} {tuple(region.shape)}"
         )
     return region.to(batch.device).reshape(-1, 1, *size).expand(batch.shape[0], 1, *size)
-
-
-def plain(tensor: Tensor) -> Tensor:
-    """Shed a torchvision wrapper, which slows every operation."""
-    return tensor.as_subclass(Tensor)
 
 
 def intensities(image: Tensor) -> Tensor:
@@ -137,7 +133,7 @@ def with_regions(
     if region is None:
         region = find(pictures)
     if region is None:
-        region = torch.ones(size, dtype=torch.bool)
+        region = torch.ones(size, dtype=torch.bool, device=image.device)
     check_tensor(region, "the region")
     if region.shape[-2:] != size or region.numel() // size.numel() not in (1, len(pictures)):
         raise ValueError(

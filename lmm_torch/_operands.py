@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ._checks import check_bound, check_dims, check_tensor
-from ._conditions import check_grey_levels, may_read, required
+from ._conditions import grey_levels, may_read, required
+from ._heights import is_binary, is_marked, may_be_binary
 from ._kernels.dispatch import modes
-from ._kernels.isomorphism import void_above
+from ._public import check_eager, plain
 
 LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
 
@@ -27,19 +28,21 @@ def float_dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:
     return dtype, torch.float64 if dtype == torch.float64 else torch.float32
 
 
+def as_tensor(value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """``torch.as_tensor``, which would move a tensor to the default device."""
+    device = value.device if isinstance(value, Tensor) else "cpu"
+    return torch.as_tensor(value, dtype=dtype, device=device)
+
+
 def grey_operands(M: float, **greys: Tensor | float) -> tuple[Any, ...]:
     """The dtype to return, then each operand checked and ready to compute with."""
     check_bound(M)
     greys = {
-        name: grey if isinstance(grey, (int, float)) else torch.as_tensor(grey)
+        name: grey if isinstance(grey, (int, float)) else as_tensor(grey)
         for name, grey in greys.items()
     }
     dtype, working = float_dtypes(*greys.values())
-    tensors = []
-    for name, grey in greys.items():
-        tensors.append(torch.as_tensor(grey, dtype=working))
-        check_grey_levels(tensors[-1], M, name)
-        tensors[-1] = void_above(tensors[-1], M)
+    tensors = [grey_levels(as_tensor(grey, working), M, name) for name, grey in greys.items()]
     return dtype, *tensors
 
 
@@ -117,17 +120,27 @@ def by_spacing(function: Callable[..., Tensor], spacings: list[Steps], *batches:
     return torch.stack([function(*each) for each in zip(*batches, spacings, strict=True)])
 
 
+def signed(y: Tensor, name: str) -> Tensor:
+    """Torch hardly computes with its wider unsigned types."""
+    if y.dtype == torch.uint64:
+        y = y.long()
+        return required(y, y < 0, f"{name} holds a value of 2**63 or more, beyond int64")
+    return y.to({torch.uint16: torch.int32, torch.uint32: torch.int64}.get(y.dtype, y.dtype))
+
+
 def as_label_map(y: Tensor, name: str = "y") -> Tensor:
-    """As a plain tensor, in a type that torch and the kernels both compute with."""
+    """In a type that torch and the kernels both compute with. Floats must be whole numbers."""
     check_tensor(y, name)
-    if y.is_floating_point():
+    if not y.is_floating_point():
+        return signed(y, name)
+    check_eager(y)
+    whole = y.detach().long()
+    if not torch.equal(whole.to(y.dtype), y):
         raise TypeError(
-            f"{name} must be a map of integers, got {y.dtype}; pass {name}.long() for class "
-            "numbers, or the argmax of scores"
+            f"{name} must hold whole numbers, but holds others; for scores pass their argmax, or "
+            f"{name} > 0.5"
         )
-    y = y.as_subclass(Tensor)
-    wider = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.int64}
-    return y.to(wider.get(y.dtype, y.dtype))
+    return whole
 
 
 def void_in(y: Tensor, ignore_index: int | None) -> int | None:
@@ -142,56 +155,43 @@ def void_in(y: Tensor, ignore_index: int | None) -> int | None:
     return int(ignore_index) if limits.min <= ignore_index <= limits.max else None
 
 
-_KNOWN = "_lmm_torch_heights"
-
-
-def known_heights(b: Tensor) -> Tensor:
-    """Mark a probe whose ones and zeros are meant as heights."""
-    if not modes.is_traced():
-        setattr(b, _KNOWN, True)
-    return b
-
-
-def _is_binary(b: Tensor) -> Tensor:
-    return ((b == 0) | (b == 1)).all() & (b == 1).any()
-
-
 def _checked_floats(b: Tensor, name: str) -> Tensor:
-    if b.requires_grad or isinstance(b, torch.nn.Parameter) or not modes.is_eager(b):
+    if b.requires_grad or isinstance(b, torch.nn.Parameter) or is_marked(b) or not may_be_binary(b):
         return b
-    if hasattr(b, _KNOWN):
-        return b
-    if not may_read(b):
-        return b.masked_fill(_is_binary(b), math.nan)
-    # One look settles most probes, in less time than a small filter takes.
-    if b.is_cpu and b.itemsize > 2 and b.numpy(force=True).item(0) not in (0, 1):
-        return b
-    if _is_binary(b):
-        raise ValueError(
-            f"{name} holds only ones and zeros, as floats. For a footprint pass {name}.bool(), and "
-            f"for heights probes.heights({name})"
-        )
-    return b
+    return required(
+        b,
+        is_binary(b),
+        f"{name} holds only ones and zeros, as floats. For a footprint pass {name}.bool(), and "
+        f"for heights probes.heights({name})",
+    )
 
 
-def as_probe(b: Tensor, name: str) -> Tensor:
-    """Integers of 0 and 1 become a footprint. Such floats are refused, or on a device are NaN."""
+def as_probe(b: Tensor, name: str, one: float = 0.0) -> Tensor:
+    """Integers of 0 and 1 become a footprint. Such floats are refused.
+
+    Where integers cannot be read, they become floats, and such a footprint has the height ``one``.
+    """
     check_tensor(b, name)
+    b = plain(b)
     if b.dtype == torch.bool or not b.numel():
         return b
     if b.is_floating_point():
         return _checked_floats(b, name)
     if may_read(b):
-        return b.bool() if _is_binary(b) else b
-    return torch.where(_is_binary(b), torch.where(b == 1, 0.0, -math.inf), b.float())
+        return b.bool() if is_binary(b) else b
+    return torch.where(is_binary(b), torch.where(b == 1, one, -math.inf), b.float())
 
 
 def as_footprint(b: Tensor, name: str) -> Tensor:
     """For an operator that takes no heights."""
     check_tensor(b, name)
-    if b.is_floating_point() or (b.dtype != torch.bool and may_read(b) and (b != b.bool()).any()):
-        raise TypeError(f"{name} must be bool, or integers of 0 and 1; pass {name}.bool()")
-    return b.bool()
+    if b.dtype == torch.bool:
+        return b
+    message = f"{name} must be bool, or integers of 0 and 1; pass {name}.bool()"
+    is_other = (b != 0) & (b != 1)
+    if b.is_floating_point() or (may_read(b) and is_other.any()):
+        raise TypeError(message)
+    return required(b != 0, is_other, message)
 
 
 # One 8-bit step admits all that lies below M, such as black in less light.

@@ -22,7 +22,8 @@ from ._checks import check_tensor, integer
 from ._kernels import distances
 from ._kernels.connected import pieces
 from ._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
-from .functional._neighbourhood import as_volumes, check_eager, check_mask, connectivity
+from ._public import check_eager, public
+from .functional._neighbourhood import as_volumes, check_mask, connectivity
 
 __all__ = [
     "boundary",
@@ -101,6 +102,7 @@ def _implied(footprint: Tensor | None, dims: int | None) -> int | None:
     return footprint.dim()
 
 
+@public(reads_values=True)
 def expand(
     y: Tensor,
     distance: float = 1,
@@ -123,6 +125,7 @@ def expand(
     return given.within(distances.grown, distance, y.dtype).to(y.dtype)
 
 
+@public(reads_values=True)
 def boundary(
     y: Tensor,
     distance: float = 1,
@@ -143,6 +146,7 @@ def boundary(
     return given.within(distances.near_another, distance, torch.bool)
 
 
+@public(reads_values=True)
 def shrink(
     y: Tensor,
     distance: float = 1,
@@ -161,6 +165,7 @@ def shrink(
     return as_label_map(y).masked_fill(band, 0).to(y.dtype)
 
 
+@public(reads_values=True)
 def trimap(
     y: Tensor,
     distance: float = 1,
@@ -185,6 +190,7 @@ def trimap(
     return values.masked_fill(band, ignore_index).to(dtype)
 
 
+@public(reads_values=True)
 def fill_nearest(
     y: Tensor,
     where: Tensor | None = None,
@@ -239,6 +245,7 @@ def _groups(runs: pieces.Runs) -> tuple[Tensor, Tensor, Tensor]:
     return groups, keys // span, distinct.index_select(0, keys % span)
 
 
+@public(reads_values=True)
 def keep_largest(
     y: Tensor,
     count: int = 1,
@@ -269,6 +276,7 @@ def keep_largest(
     return given.only(found.runs, are_kept[found.roots]).to(y.dtype)
 
 
+@public(reads_values=True)
 def remove_small(
     y: Tensor,
     min_area: float,
@@ -293,6 +301,7 @@ def remove_small(
     return given.only(found.runs, areas >= min_area * (1 - 1e-12)).to(y.dtype)
 
 
+@public(reads_values=True)
 def fill_holes(
     y: Tensor,
     max_area: float = math.inf,
@@ -322,6 +331,7 @@ def fill_holes(
     return runs.painted(filled, given.y.dtype).view(y.shape).to(y.dtype)
 
 
+@public(reads_values=True, gives_a_map=False)
 def regions(
     y: Tensor, spacing: Spacing = None, *, dims: int | None = None, ignore_index: int | None = None
 ) -> dict[str, Tensor]:

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ._checks import check_bound, check_tensor
-from ._conditions import require
+from ._conditions import required
 from ._kernels import isomorphism
-from ._operands import LUMINANCE_WEIGHTS, float_dtypes, grey_operands, in_unit_range
+from ._operands import LUMINANCE_WEIGHTS, as_tensor, float_dtypes, grey_operands, in_unit_range
+from ._public import public
 
 __all__ = [
     "add",
@@ -32,6 +33,7 @@ __all__ = [
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 
 
+@public()
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
     """``1 - f/M``, the fraction of light that a grey level lets through. Same shape as ``f``.
 
@@ -49,6 +51,7 @@ def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
     return (torch.ones_like(grey) if M == math.inf else (M - grey) / M).to(dtype)
 
 
+@public()
 def xi(f: Tensor | float, M: float = 256) -> Tensor:
     """``-M log(1 - f/M)``, which turns LIP sums into ordinary sums. Same shape as ``f``.
 
@@ -66,6 +69,7 @@ def xi(f: Tensor | float, M: float = 256) -> Tensor:
     return isomorphism.xi(grey, M, precise=True).to(dtype)
 
 
+@public()
 def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
     """``M (1 - exp(-u/M))``, from xi-space back to grey levels. Same shape as ``u``.
 
@@ -84,6 +88,7 @@ def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
     return isomorphism.xi_inverse(value, M, precise=True).to(dtype)
 
 
+@public()
 def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     """``f + g - f g / M``: two filters stacked, or a change of exposure by ``g``.
 
@@ -111,6 +116,7 @@ def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     return torch.where(lowest, -math.inf, total).to(dtype)
 
 
+@public()
 def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     """``(f - g) / (1 - g/M)``, which undoes ``add``.
 
@@ -139,6 +145,7 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     return torch.where(black, M, torch.where(lowest, -math.inf, difference)).to(dtype)
 
 
+@public()
 def negate(f: Tensor | float, M: float = 256) -> Tensor:
     """``-f / (1 - f/M)``, the opposite for ``add``; swaps ``M`` and ``-inf``. Shape of ``f``.
 
@@ -155,6 +162,7 @@ def negate(f: Tensor | float, M: float = 256) -> Tensor:
     return subtract(0, f, M)
 
 
+@public()
 def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
     """``M - M (1 - f/M)**factor``: a filter ``factor`` times as thick. Shapes broadcast.
 
@@ -172,13 +180,14 @@ def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
     _, grey = grey_operands(M, f=f)
     dtype, working = float_dtypes(f, factor)
     u = isomorphism.xi(grey.to(working), M, precise=True)
-    times = torch.as_tensor(factor, dtype=working)
+    times = as_tensor(factor, working)
     infinite = u.isinf()
     limit = torch.where(times == 0, 0, u * times).detach()
     scaled = torch.where(infinite, limit, u.masked_fill(infinite, 0) * times)
     return isomorphism.xi_inverse(scaled, M, precise=True).to(dtype)
 
 
+@public()
 def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:
     """``0.299 R + 0.587 G + 0.114 B``, in the units of ``image``: intensities or grey levels.
 
@@ -210,6 +219,7 @@ def _darkest(M: float) -> float:
     return M - 1.0 if M >= 2 else M * 255 / 256
 
 
+@public()
 def from_image(image: Tensor, M: float = 256) -> Tensor:
     """Put an image on the LIP scale: white becomes 0 and intensity 0 becomes ``M - 1``.
 
@@ -225,7 +235,7 @@ def from_image(image: Tensor, M: float = 256) -> Tensor:
         tensor([255., 200.,   0.])
     """
     darkest = _darkest(M)
-    image = image if isinstance(image, Tensor) else torch.tensor(image)
+    image = image if isinstance(image, Tensor) else torch.tensor(image, device="cpu")
     if image.dtype in _WHITE:
         white = _WHITE[image.dtype]
         return (white - image.to(torch.float32)) * (darkest / white)
@@ -234,6 +244,7 @@ def from_image(image: Tensor, M: float = 256) -> Tensor:
     return (darkest - darkest * in_unit_range(image)).clamp(max=M)
 
 
+@public()
 def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Tensor:
     """Undo ``from_image``, clipping to the range of ``dtype``: uint8, uint16 or a float type.
 
@@ -257,5 +268,5 @@ def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Ten
     intensity = (darkest - f.to(float_dtypes(f)[1])).clamp(0.0, darkest)
     if dtype.is_floating_point:
         return (intensity / darkest).to(dtype)
-    require(~f.isnan(), f"f holds NaN, which {dtype} cannot store")
-    return (intensity * (_WHITE[dtype] / darkest) + 0.5).floor().to(dtype)
+    levels = (intensity * (_WHITE[dtype] / darkest) + 0.5).floor().to(dtype)
+    return required(levels, f.isnan(), f"f holds NaN, which {dtype} cannot store")

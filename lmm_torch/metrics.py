@@ -27,7 +27,7 @@ from ._checks import integer
 from ._kernels import distances
 from ._kernels.surfaces import VOID, surface_distances
 from ._operands import Spacing, Steps, as_label_map, spacings_of, void_in
-from .functional._neighbourhood import check_eager
+from ._public import check_eager, public
 
 __all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
 
@@ -103,6 +103,7 @@ def _percentile(values: Tensor, percentile: float) -> float:
     return pair[0] + (place - below) * (pair[-1] - pair[0])
 
 
+@public(reads_values=True, gives_a_map=False)
 def hausdorff_distance(
     guess: Tensor,
     truth: Tensor,
@@ -137,6 +138,7 @@ def hausdorff_distance(
     return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
 
 
+@public(reads_values=True, gives_a_map=False)
 def average_surface_distance(
     guess: Tensor,
     truth: Tensor,
@@ -166,6 +168,7 @@ def average_surface_distance(
     return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
 
 
+@public(reads_values=True, gives_a_map=False)
 def surface_dice(
     guess: Tensor,
     truth: Tensor,
@@ -208,6 +211,7 @@ def _in_bands(y: Tensor, distance: float, steps: Steps, classes: int) -> Tensor:
     return torch.where(is_near, padded, classes)[(slice(1, -1),) * y.dim()].flatten()
 
 
+@public(reads_values=True, gives_a_map=False)
 def boundary_iou(
     guess: Tensor,
     truth: Tensor,

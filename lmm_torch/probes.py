@@ -17,7 +17,9 @@ from torch.types import Device
 
 from . import lip
 from ._checks import check_tensor, integer, kernel_shape, per_axis
-from ._operands import as_probe, float_dtypes, known_heights, round_half_away, spacings_of
+from ._heights import known_heights
+from ._operands import as_probe, float_dtypes, round_half_away, spacings_of
+from ._public import plain, public
 
 __all__ = [
     "ball",
@@ -62,7 +64,8 @@ def _squared_distance(radius: float, dims: int, name: str = "radius") -> Tensor:
 def _placed(b: Tensor, device: Device) -> Tensor:
     """Shapes are drawn on the CPU, since not every device has float64."""
     device = torch.empty(0, device=device).device
-    return known_heights(b.to(device, non_blocking=device.type == "cuda"))
+    b = known_heights(b) if b.is_floating_point() else b
+    return b.to(device, non_blocking=device.type == "cuda")
 
 
 def _heights(support: Tensor, heights: Tensor | float, device: Device) -> Tensor:
@@ -394,9 +397,10 @@ def heights(b: Tensor) -> Tensor:
         tensor([ 9., 10.,  9.])
     """
     check_tensor(b, "b")
-    return known_heights(b.to(float_dtypes(b)[0], copy=True))
+    return known_heights(plain(b).to(float_dtypes(b)[0], copy=True))
 
 
+@public(reads_values=True, gives_a_map=False)
 def from_image(f: Tensor, mask: Tensor) -> Tensor:
     """Cut the grey levels of ``f`` under ``mask``, both of one shape with 1 to 3 axes.
 

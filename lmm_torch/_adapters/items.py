@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_tensor
-from .._images import plain
+from .._public import plain
 
 
 class Item(NamedTuple):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module, Sequential
 from torch.nn.functional import interpolate
 
-from .._conditions import require
+from .._conditions import required
 from .._images import pad_to_multiple, with_channels
 
 AnyNet = Callable[[Tensor], Any]
@@ -112,8 +112,9 @@ def are_probabilities(
 
 def logits_from(probabilities: Tensor) -> Tensor:
     """For ``(N, classes, ...)``. A single one is that of the foreground."""
-    require(
-        _is_bounded(probabilities) | probabilities.isnan().any(),
+    probabilities = required(
+        probabilities,
+        ~(_is_bounded(probabilities) | probabilities.isnan().any()),
         "the model's output was taken for probabilities, but has left [0, 1]; if it gives logits, "
         "set its attribute gives_logits = True",
     )

@@ -96,11 +96,12 @@ def select_grey(
     sign: int,
     M: float,
     is_flat: bool,
-    check: Callable[[], None],
+    check: Callable[[], Tensor],
 ) -> Tensor:
     """``select`` from grey levels to grey levels, with no logarithm unless a graph is recorded.
 
-    ``check`` raises for invalid operands. It is skipped where a kernel has seen them all.
+    ``check`` raises for invalid operands, and gives the bank to use. It is skipped where a kernel
+    has seen them all.
     """
     wants_grad = _wants_grad(image, bank)
     if wants_grad:
@@ -112,7 +113,7 @@ def select_grey(
         if not wants_grad:
             return found[0]
         return autograd.Selected.apply(image, bank, found, window, sign, math.inf if is_flat else M)
-    check()
+    bank = check()
     image, window = border.extend(image, window)
     if is_flat:
         return clamp_to_black(select(void_above(image, M), bank, window, rank, sign), M)
@@ -197,10 +198,7 @@ def reconstruct(
                 if torch.equal(front, checked):
                     break
                 checked = front
-    # Older versions of torch cannot index uint16, but its bits are moved alike.
-    bits = ordered.view(torch.int16) if ordered.dtype == torch.uint16 else ordered
-    found = bits.index_select(0, front.flatten().long()).view(front.shape)
-    return found.view(torch.uint16) if ordered.dtype == torch.uint16 else found
+    return ordered.index_select(0, front.flatten().long()).view(front.shape)
 
 
 def lowest_bump(image: Tensor, parts: Tensor, ranks: tuple[int, ...]) -> tuple[Tensor, Tensor]:

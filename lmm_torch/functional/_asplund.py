@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .._checks import check_tensor, check_tolerance
-from .._conditions import bound_for, required
+from .._conditions import required, with_bound
 from .._kernels import isomorphism
 from .._kernels.residues import difference, never_negative
 from .._kernels.terms import PARTS, Rank
 from .._operands import grey_operands
+from .._public import public
 from ._call import Call, Options, Space
 
 
@@ -44,6 +45,7 @@ def _distance(call: Call, u: Tensor, w: Tensor, tolerance: float) -> Tensor:
     return never_negative(difference(upper, lower))
 
 
+@public()
 def upper_bound_map(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -72,6 +74,7 @@ def upper_bound_map(
     return call.leave(_bound(call, u, w, tolerance, True))
 
 
+@public()
 def lower_bound_map(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -100,6 +103,7 @@ def lower_bound_map(
     return call.leave(_bound(call, u, w, tolerance, False))
 
 
+@public()
 def asplund_distance(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -130,6 +134,7 @@ def asplund_distance(
     return call.leave(_distance(call, u, w, tolerance))
 
 
+@public()
 def multiplicative_asplund_distance(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -170,6 +175,7 @@ def multiplicative_asplund_distance(
     return call.leave(_distance(call, u, w, tolerance))
 
 
+@public(gives_a_map=False)
 def asplund_metric(
     f: Tensor, g: Tensor, *, M: float | None = None, dim: int | Sequence[int] | None = None
 ) -> Tensor:
@@ -193,7 +199,7 @@ def asplund_metric(
     """
     check_tensor(f, "f")
     check_tensor(g, "g")
-    M = bound_for(M, f)
+    f, M = with_bound(f, M)
     f, g = (f.to(g.device), g) if f.is_cpu else (f, g.to(f.device))
     try:
         f, g = torch.broadcast_tensors(f, g)

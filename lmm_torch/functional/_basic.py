@@ -8,10 +8,12 @@ from torch import Tensor
 from .._checks import check_quantile, integer
 from .._kernels.residues import bump, difference
 from .._kernels.terms import PARTS, Rank, quantile_rank
+from .._public import public
 from . import _bytes
 from ._call import Call, Options, Space
 
 
+@public()
 def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``max_h f(x - h) (+) b(h)``: spreads what is dark. An empty window gives ``-inf``.
 
@@ -36,6 +38,7 @@ def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(), 1)
 
 
+@public()
 def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``min_h f(x + h) (-) b(h)``: spreads what is bright. An empty window gives ``M``.
 
@@ -61,6 +64,7 @@ def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(), -1)
 
 
+@public()
 def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor:
     """A dilation that takes the ``k``-th largest term; ``k=1`` is the dilation.
 
@@ -88,6 +92,7 @@ def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(integer(k, "k", 1)), 1)
 
 
+@public()
 def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor:
     """An erosion that takes the ``k``-th smallest term; ``k=1`` is the erosion.
 
@@ -115,6 +120,7 @@ def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(integer(k, "k", 1)), -1)
 
 
+@public()
 def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tensor:
     """The ``q`` quantile of ``f(x + h) (-) b(h)``, over the points that the border leaves.
 
@@ -145,6 +151,7 @@ def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tens
     return call.filter_once(Rank(most, None, parts), -1)
 
 
+@public()
 def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``quantile`` at one half: removes specks and keeps edges, right up to the border.
 
@@ -174,6 +181,7 @@ def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return general(f) if found is None else found
 
 
+@public()
 def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``dilation (-) erosion``: the strength of edges, unchanged by exposure.
 
@@ -198,6 +206,7 @@ def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return call.leave(difference(call.dilate(u, w), call.erode(u, w)))
 
 
+@public()
 def bump_detector(
     f: Tensor, left: Tensor, centre: Tensor, right: Tensor, k: int = 1, **options: Unpack[Options]
 ) -> Tensor:

@@ -19,10 +19,13 @@ from .._operands import (
     spatial_dims,
     void_in,
 )
+from .._public import check_eager, public
 from ._basic import dilation, erosion
-from ._neighbourhood import as_volumes, check_eager, check_mask, connectivity
+from ._call import TRUSTED
+from ._neighbourhood import as_volumes, check_mask, connectivity
 
 
+@public(reads_values=True)
 def label(
     mask: Tensor,
     footprint: Tensor | None = None,
@@ -79,6 +82,7 @@ def distance_transform(
 ) -> tuple[Tensor, Tensor]: ...
 
 
+@public(reads_values=True)
 def distance_transform(
     mask: Tensor, spacing: Spacing = None, *, dims: int | None = None, return_indices: bool = False
 ) -> Tensor | tuple[Tensor, Tensor]:
@@ -118,6 +122,7 @@ def distance_transform(
     return distances.root_of(squares), stacked.long()
 
 
+@public(reads_values=True)
 def signed_distance(mask: Tensor, spacing: Spacing = None, *, dims: int | None = None) -> Tensor:
     """``distance_transform(~mask) - distance_transform(mask)``: negative inside the mask.
 
@@ -140,6 +145,7 @@ def signed_distance(mask: Tensor, spacing: Spacing = None, *, dims: int | None =
     )
 
 
+@public(reads_values=True)
 def thin(mask: Tensor, dims: int | None = None) -> Tensor:
     """Peel a mask down to lines one pixel wide, with all its pieces, holes and tunnels.
 
@@ -163,6 +169,7 @@ def thin(mask: Tensor, dims: int | None = None) -> Tensor:
     return connected.thinned(mask, dims) if mask.numel() else mask.clone()
 
 
+@public()
 def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
     """Where every point of ``hit`` is true and every point of ``miss`` is false (Serra, 1982).
 
@@ -185,18 +192,17 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
     if hit.dim() != miss.dim():
         raise ValueError(f"hit and miss must have as many axes, got {hit.dim()} and {miss.dim()}")
     pixels = mask.float()
-    outside: Any = {"M": math.inf, "padding_mode": "constant"}
-    lowest = pixels.new_ones(())
-    highest = pixels.new_zeros(())
-    if mask.numel() and (torch.compiler.is_compiling() or hit.any()):
-        lowest = erosion(pixels, hit, **outside)
-    if mask.numel() and (torch.compiler.is_compiling() or miss.any()):
-        # A dilation reflects its footprint, and a pattern must not be reflected.
-        origin = [(n - 1) // 2 for n in miss.shape]
-        highest = dilation(pixels, miss.flip(list(range(miss.dim()))), origin=origin, **outside)
-    return (lowest > highest).expand_as(mask).contiguous()
+    if not mask.numel():
+        return mask.clone()
+    outside: Any = {"M": math.inf, "padding_mode": "constant", TRUSTED: True}
+    # A dilation reflects its footprint, and a pattern must not be reflected.
+    origin = [(n - 1) // 2 for n in miss.shape]
+    lowest = erosion(pixels, hit, **outside)
+    highest = dilation(pixels, miss.flip(list(range(miss.dim()))), origin=origin, **outside)
+    return (lowest > 0) & (highest < 1)
 
 
+@public()
 def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
     """The soft skeleton of Shit et al. (CVPR 2021): what an opening removes, after each erosion.
 

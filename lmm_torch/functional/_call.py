@@ -12,22 +12,23 @@ from .. import _kernels
 from .._checks import check_bound, check_choice, check_temperature, check_tensor, integer
 from .._conditions import (
     DEFAULT_M,
-    bound_for,
     check_grey_levels,
-    is_checked,
+    grey_levels,
+    is_like_an_image,
+    may_be_an_image,
     may_read,
-    require,
+    refuse_bytes,
     required,
+    wrong_scale,
 )
+from .._heights import is_binary
 from .._kernels import isomorphism
 from .._kernels.border import Border
-from .._kernels.dispatch import modes
-from .._kernels.isomorphism import void_above
 from .._kernels.residues import never_negative
 from .._kernels.terms import NO_QUANTILE, Rank
-from .._operands import as_heights, as_probe, float_dtypes
+from .._operands import as_footprint, as_heights, as_probe, float_dtypes
 from ._geometry import Geometry, Ints, check_padding_value
-from ._integers import as_floats, as_integers, check_dtype, kept_exact
+from ._integers import as_floats, as_integers, check_dtype, integer_levels, kept_exact, within
 
 
 class Space(enum.Enum):
@@ -92,6 +93,8 @@ _FIRST = Rank()
 _GEOMETRIC = frozenset({"origin", "padding", "padding_mode", "stride", "dilation_rate"})
 _PLAIN = {axes: Geometry(axes, None, "same", "ignore", 1, 1) for axes in (1, 2, 3)}
 _OPTIONS = tuple(Options.__annotations__)
+# A private option for our own probes, which hold heights and whose support needs no check.
+TRUSTED = "trusted"
 
 
 def _probe_axes(f: Tensor, b: Tensor, name: str, groups: int | None) -> int:
@@ -124,7 +127,7 @@ def _probe_axes(f: Tensor, b: Tensor, name: str, groups: int | None) -> int:
 
 def _check_options(options: Options) -> None:
     for option in options:
-        if option not in _OPTIONS:
+        if option not in _OPTIONS and option != TRUSTED:
             raise TypeError(f"unknown argument {option!r}; options are {', '.join(_OPTIONS)}")
     if "M" in options:
         check_bound(options["M"])
@@ -148,6 +151,25 @@ def _as_bank(b: Tensor, image: Tensor, axes: int) -> Tensor:
     return b.reshape(*front, *(1,) * (3 - axes), *b.shape[-axes:])
 
 
+def _is_unread(b: Tensor) -> bool:
+    """Whether it is integers that may be a footprint or heights, and Python may not look."""
+    return not (b.is_floating_point() or b.dtype == torch.bool or may_read(b))
+
+
+def _read_probe(f: Tensor, b: Tensor, name: str, options: Options, space: Space) -> Tensor:
+    check_tensor(b, name)
+    if TRUSTED in options:
+        return b
+    if not _is_unread(b):
+        return as_probe(b, name)
+    asked = options.get("dtype")
+    is_refused_with_heights = f.dtype in (torch.uint8, torch.uint16) and "M" not in options
+    if f.dtype == torch.bool or is_refused_with_heights or (asked and not asked.is_floating_point):
+        return as_footprint(b, name)
+    has_factors = space is Space.LOG_XI or options.get("law") == LAWS[1]
+    return as_probe(b, name, one=float(has_factors))
+
+
 class Call:
     """Holds the image as ``(N, C, D, H, W)`` and each probe as a bank of five axes.
 
@@ -167,7 +189,8 @@ class Call:
             groups = integer(groups, "groups", 1)
 
         self.names: Final = list(probes)
-        given = [as_probe(b, name) for name, b in probes.items()]
+        self.is_trusted: Final = TRUSTED in options
+        given = [_read_probe(f, b, name, options, space) for name, b in probes.items()]
         axes, *_ = [_probe_axes(f, b, name, groups) for name, b in probes.items()]
         self.geometry: Final = (
             _PLAIN[axes]
@@ -190,7 +213,9 @@ class Call:
         self.multiplies: Final = options.get("law") == LAWS[1] and self.space is Space.XI
         self.gives_a_picture: Final = space is Space.GREY
         if "M" not in options and self.space is not Space.GREY:
-            bound_for(None, f)
+            refuse_bytes(f, "this operator")
+            if may_be_an_image(f):
+                given[0] = self._unless_an_image(f, given[0], list(probes.values()))
         asked = options.get("dtype")
         ordered = None
         dtype, working = float_dtypes(f, *given)
@@ -204,9 +229,8 @@ class Call:
             dtype = asked
             working = torch.promote_types(working, asked)
         else:
+            f = integer_levels(within(f, asked), M)
             f, border, ordered = as_floats(f, border if self.geometry.mode == "constant" else None)
-            if ordered is not None:
-                check_grey_levels(ordered[-1:], M, "f")
             dtype = asked
             working = f.dtype
             M = M if ordered is None else math.inf
@@ -228,6 +252,15 @@ class Call:
         )
         self.banks: Final = [_as_bank(b, self.image, axes) for b in given]
 
+    def _unless_an_image(self, f: Tensor, b: Tensor, probes: list[Tensor]) -> Tensor:
+        """A probe is far smaller than the image, and takes NaN to every output."""
+        bad = is_like_an_image(f)
+        if self.gives_a_picture and not self.temperature and all(map(_is_unread, probes)):
+            bad = bad & ~torch.stack([is_binary(each) for each in probes]).all()
+        if not (bad.is_cpu or may_read(bad)):
+            b = as_heights(b).to(f.device, float_dtypes(f, b)[0])
+        return required(b, bad, wrong_scale("this operator"))
+
     def _check_alike(self, first: Tensor, other: Tensor) -> None:
         spatial = first.dim() - self.geometry.axes
         centred = self.geometry.padding is None and self.geometry.origin is None
@@ -238,31 +271,37 @@ class Call:
                 f"if origin or padding is given; got {tuple(first.shape)} and {tuple(other.shape)}"
             )
 
-    def check(self, ranks: Sequence[int] = ()) -> None:
-        """Check the operands' values. ``ranks`` holds a rank for each probe."""
-        check_grey_levels(self.image, self.M, "f")
-        for place, (name, bank) in enumerate(zip(self.names, self.banks, strict=True)):
-            if not is_checked(bank):
-                continue
-            check_grey_levels(bank, math.inf if self.multiplies else self.M, name)
-            rank = ranks[place] if ranks else 1
-            if rank == 1 and modes.is_readable(bank) and bank.detach().amin().item() > -math.inf:
-                continue
-            points = (bank != -math.inf).flatten(1).sum(1)
-            require(
-                points > 0, f"{name} has an empty support; it needs a point above -inf, or True"
-            )
-            if rank > 1:
-                most = f" ({int(points.min())}), got {rank}" if may_read(bank) else ""
-                require(points >= rank, f"k must be 1 to the size of {name}'s support{most}")
+    def _with_support(self, bank: Tensor, name: str, rank: int) -> Tensor:
+        if self.is_trusted:
+            return bank
+        is_readable = may_read(bank)
+        if rank == 1 and is_readable and bank.detach().amin().item() > -math.inf:
+            return bank
+        points = (bank != -math.inf).sum((1, 2, 3, 4), keepdim=True)
+        late = not self.dtype.is_floating_point
+        message = f"{name} has an empty support; it needs a point above -inf, or True"
+        bank = required(bank, points == 0, message, late)
+        if rank == 1:
+            return bank
+        most = f" ({int(points.min())}), got {rank}" if is_readable else ""
+        message = f"k must be 1 to the size of {name}'s support{most}"
+        return required(bank, points < rank, message, late)
+
+    def checked_banks(self, ranks: Sequence[int] = ()) -> list[Tensor]:
+        """On the condition that they are valid. ``ranks`` holds a rank for each."""
+        bound = math.inf if self.multiplies or self.is_flat else self.M
+        ranks = ranks or [1] * len(self.banks)
+        return [
+            self._with_support(grey_levels(bank, bound, name), name, rank)
+            for bank, name, rank in zip(self.banks, self.names, ranks, strict=True)
+        ]
 
     def enter(self, ranks: Sequence[int] = ()) -> list[Tensor]:
-        """``check``, and return the image and then the banks in the operator's space."""
-        self.check(ranks)
+        """The checked image and then the banks, in the operator's space."""
+        image = grey_levels(self.image, self.M, "f")
+        banks = self.checked_banks(ranks)
         if self.multiplies:
-            image = in_log_xi(void_above(self.image, self.M), self.M)
-            return [image, *(self._log_factors(bank) for bank in self.banks)]
-        image, *banks = [void_above(each, self.M) for each in (self.image, *self.banks)]
+            return [in_log_xi(image, self.M), *(self._log_factors(bank) for bank in banks)]
         if not self.is_flat:  # A footprint is the same in every space.
             banks = [enter(self.space, bank, self.M, precise=True) for bank in banks]
         return [enter(self.space, image, self.M), *banks]
@@ -337,7 +376,13 @@ class Call:
         border = Border(self.geometry.mode, self.border)
         window = self.geometry.window(self.image, bank, sign > 0, False)
         bank = bank.flip(2, 3, 4) if sign > 0 else bank
+
+        def checked() -> Tensor:
+            check_grey_levels(self.image, self.M, "f")
+            (valid,) = self.checked_banks(needed)
+            if valid is self.banks[0]:
+                return bank
+            return valid.flip(2, 3, 4) if sign > 0 else valid
+
         settings = (window, border, rank, sign, self.M, self.is_flat)
-        return self.restore(
-            _kernels.select_grey(self.image, bank, *settings, lambda: self.check(needed))
-        )
+        return self.restore(_kernels.select_grey(self.image, bank, *settings, checked))

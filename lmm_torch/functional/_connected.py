@@ -9,6 +9,8 @@ from torch import Tensor
 from .._checks import check_tensor, integer
 from .._kernels import connected
 from .._kernels.connected.pieces import pieces
+from .._operands import signed
+from .._public import public
 from ._basic import dilation, erosion
 from ._geodesic import reconstruction
 from ._neighbourhood import as_volumes, check_mask, connectivity, footprint_for, is_symmetric
@@ -27,7 +29,7 @@ def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
 def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
     """The pixels that a step of the footprint reaches from outside."""
     rim = torch.zeros(size, dtype=torch.bool, device=device)
-    offsets = footprint.nonzero().cpu() - torch.tensor(footprint.shape) // 2
+    offsets = footprint.nonzero().cpu() - torch.tensor(footprint.shape, device="cpu") // 2
     for axis, (length, steps) in enumerate(zip(size, offsets.T.tolist(), strict=True)):
         first = min(max([0, *steps]), length)
         last = min(-min([0, *steps]), length)
@@ -53,6 +55,7 @@ def _refuse_lost_classes(f: Tensor, filled: Tensor) -> None:
         )
 
 
+@public(reads_values=True)
 def fill_holes(
     f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None, grey: bool = False
 ) -> Tensor:
@@ -84,9 +87,10 @@ def fill_holes(
         return ~_seeded(~f, rim, connectivity(f, footprint, dims))
     if f.dtype == torch.bool:
         return reconstruction(f | ~rim, f, footprint, method="erosion")
-    top = math.inf if f.is_floating_point() else torch.iinfo(f.dtype).max
-    marker = torch.where(rim, f, torch.full((), top, dtype=f.dtype, device=f.device))
-    filled = reconstruction(marker, f, footprint, method="erosion", dtype=f.dtype)
+    levels = signed(f, "f")
+    top = math.inf if f.is_floating_point() else levels.amax()
+    marker = torch.where(rim, levels, top)
+    filled = reconstruction(marker, levels, footprint, method="erosion", dtype=f.dtype)
     if not (f.is_floating_point() or grey):
         _refuse_lost_classes(f, filled)
     return filled
@@ -111,6 +115,7 @@ def _extrema(f: Tensor, footprint: Tensor | None, dims: int | None, sign: int) -
     )
 
 
+@public(reads_values=True)
 def regional_maxima(
     f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None
 ) -> Tensor:
@@ -134,6 +139,7 @@ def regional_maxima(
     return _extrema(f, footprint, dims, 1)
 
 
+@public(reads_values=True)
 def regional_minima(
     f: Tensor, footprint: Tensor | None = None, *, dims: int | None = None
 ) -> Tensor:
@@ -177,6 +183,7 @@ def _area_filter(
     return volumes.flatten(1).gather(1, sources).view(f.shape)
 
 
+@public(reads_values=True)
 def area_opening(
     f: Tensor, area: int, footprint: Tensor | None = None, *, dims: int | None = None
 ) -> Tensor:
@@ -204,6 +211,7 @@ def area_opening(
     return _area_filter(f, area, footprint, dims, 1)
 
 
+@public(reads_values=True)
 def area_closing(
     f: Tensor, area: int, footprint: Tensor | None = None, *, dims: int | None = None
 ) -> Tensor:
@@ -231,6 +239,7 @@ def area_closing(
     return _area_filter(f, area, footprint, dims, -1)
 
 
+@public(reads_values=True)
 def watershed(
     f: Tensor,
     markers: Tensor,

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .._checks import check_bound, check_tensor
-from .._conditions import bound_for, check_grey_levels, require
+from .._conditions import check_grey_levels, required, with_bound
 from .._kernels import isomorphism
 from .._kernels.residues import difference
 from .._operands import grey_operands
+from .._public import public
 from ._geodesic import reconstruction
 from ._neighbourhood import connectivity
 
@@ -23,9 +24,9 @@ def _dome(
     sign: int,
 ) -> Tensor:
     check_tensor(f, "f")
-    M = bound_for(M, f)
+    f, M = with_bound(f, M)
     dtype, f, h = grey_operands(M, f=f, h=h)
-    require((h >= 0) & (h < M), f"h must be at least 0 and below M={M:g}")
+    h = required(h, ~((h >= 0) & (h < M)), f"h must be at least 0 and below M={M:g}")
     if torch.broadcast_shapes(f.shape, h.shape) != f.shape:
         raise ValueError(f"h must broadcast to f, got {tuple(h.shape)} for {tuple(f.shape)}")
     if not f.numel():
@@ -41,6 +42,7 @@ def _dome(
     return isomorphism.xi_inverse(residue, M).to(dtype)
 
 
+@public(reads_values=True)
 def h_dome(
     f: Tensor,
     h: Tensor | float,
@@ -68,6 +70,7 @@ def h_dome(
     return _dome(f, h, footprint, M, dims, 1)
 
 
+@public(reads_values=True)
 def h_basin(
     f: Tensor,
     h: Tensor | float,
@@ -106,7 +109,7 @@ def _h_extrema(
     f: Tensor, h: float, footprint: Tensor | None, M: float | None, dims: int | None, sign: int
 ) -> Tensor:
     footprint = connectivity(f, footprint, dims)
-    M = bound_for(M, f)
+    f, M = with_bound(f, M)
     check_bound(M)
     if not 0 < h < M:
         raise ValueError(f"h must lie between 0 and M={M:g}, got {h}")
@@ -123,6 +126,7 @@ def _h_extrema(
     return (is_unraised & (marker >= lowest) & (levels > lowest)).to(f.device)
 
 
+@public(reads_values=True)
 def h_maxima(
     f: Tensor,
     h: float,
@@ -153,6 +157,7 @@ def h_maxima(
     return _h_extrema(f, h, footprint, M, dims, 1)
 
 
+@public(reads_values=True)
 def h_minima(
     f: Tensor,
     h: float,

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._checks import check_choice, check_tensor
 from .._kernels.dispatch import modes
 from .._kernels.residues import difference, never_negative
+from .._public import public
 from . import _bytes
 from ._call import Call, Options, Space
 
@@ -57,6 +58,7 @@ def _hat(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
     return _finish(call, residue)
 
 
+@public()
 def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """The dilation of the erosion: removes the peaks of ``f`` that ``b`` does not fit into.
 
@@ -83,6 +85,7 @@ def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return _finish(call, _open(call, *call.enter()))
 
 
+@public()
 def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """The erosion of the dilation: fills the valleys of ``f`` that ``b`` does not fit into.
 
@@ -109,6 +112,7 @@ def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return _finish(call, _close(call, *call.enter()))
 
 
+@public()
 def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``f (-) opening``: small dark details, whatever the exposure.
 
@@ -135,6 +139,7 @@ def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return _hat(call, _per_output(u, w), _open(call, u, w))
 
 
+@public()
 def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``closing (-) f``: small bright details, whatever the exposure.
 
@@ -159,6 +164,7 @@ def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     return _hat(call, _close(call, u, w), _per_output(u, w))
 
 
+@public()
 def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[Options]) -> Tensor:
     """``opening(f, b) (-) opening(f, b_ring)``: peaks that one probe enters and not the other.
 
@@ -186,6 +192,7 @@ def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[O
     return _finish(call, difference(_open(call, u, w), _open(call, u, w_ring)))
 
 
+@public()
 def alternating_sequential_filter(
     f: Tensor, probes: Sequence[Tensor], first: str = "opening", **options: Unpack[Options]
 ) -> Tensor:
@@ -220,6 +227,7 @@ def alternating_sequential_filter(
     return _finish(call, u)
 
 
+@public()
 def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``(dilation (-) f) (-) (f (-) erosion)``: it changes sign at an edge, whatever the exposure.
 

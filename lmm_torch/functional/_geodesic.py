@@ -8,14 +8,16 @@ from torch import Tensor
 
 from .. import _kernels
 from .._checks import check_choice, check_tensor, integer
-from .._conditions import require
+from .._conditions import required
 from .._kernels.dispatch import modes
-from .._operands import as_footprint, as_probe, check_implied, float_dtypes, spatial_dims
+from .._operands import as_footprint, check_implied, float_dtypes, signed, spatial_dims
+from .._public import public, reading_values
 from ._call import Call, Options, Space
 from ._filters import closing, opening
-from ._integers import check_dtype, kept_exact
+from ._integers import check_dtype, kept_exact, within
 
 
+@public()
 def reconstruction(
     marker: Tensor,
     mask: Tensor,
@@ -38,8 +40,8 @@ def reconstruction(
         mask: of the same shape, which is also the result's.
         footprint: the bool neighbourhood, with 1 to 3 axes. By default it is 3 along each.
         method: ``"dilation"`` or ``"erosion"``.
-        iterations: a fixed number of steps. Needed for compile, export and vmap, and on a GPU to
-            avoid host syncs.
+        iterations: a fixed number of steps. Needed for export, vmap and ``fullgraph``, and on a
+            GPU to avoid host syncs.
         dtype: of the result; an integer one keeps integer images exact.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
@@ -60,30 +62,42 @@ def reconstruction(
         )
     footprint = as_footprint(footprint, "footprint")
     check_implied(dims, footprint.dim(), "footprint")
-    if iterations is not None:
-        iterations = integer(iterations, "iterations", 0)
-    elif modes.is_traced() or mask.is_meta:
-        raise ValueError("iterations must be given when reconstruction is compiled or exported")
+    operands = (marker, mask, footprint, 1 if method == "dilation" else -1, dtype)
+    if iterations is None:
+        return reading_values(_reconstructed, *operands, None)
+    return _reconstructed(*operands, integer(iterations, "iterations", 0))
+
+
+def _reconstructed(
+    marker: Tensor,
+    mask: Tensor,
+    footprint: Tensor,
+    sign: int,
+    dtype: torch.dtype | None,
+    iterations: int | None,
+) -> Tensor:
+    if iterations is None and (modes.is_traced() or mask.is_meta):
+        raise ValueError("iterations must be given to export a reconstruction")
     for operand in (marker, mask):
         check_dtype(dtype, operand, True)
+    marker = within(marker, dtype)
+    mask = within(mask, dtype)
     if dtype is None:
         binary = marker.dtype == mask.dtype == torch.bool
         dtype = torch.bool if binary else float_dtypes(marker, mask)[0]
         marker = kept_exact(marker, dtype)
         mask = kept_exact(mask, dtype)
-    pair = torch.stack([marker.to(dtype), mask.to(dtype)])
-    require(~pair.isnan(), "marker and mask must not hold NaN")
+    pair = signed(torch.stack([marker.to(dtype), mask.to(dtype)]), "mask")
+    if pair.is_floating_point():
+        pair = required(pair, pair.isnan().any(), "marker and mask must not hold NaN")
     # An empty batch gives the footprint its checks and its window, with no copy of the pixels.
     call = Call(pair[:0].float(), {"footprint": footprint}, {"M": math.inf}, Space.GREY)
-    call.check()
     bank = call.banks[0]
-    window = call.geometry.window(call.image, call.banks[0], True, True)
+    window = call.geometry.window(call.image, bank, True, True)
     planes = pair.reshape(2, math.prod(call.leading[1:]), *call.image.shape[1:])
-    sign = 1 if method == "dilation" else -1
     result = _kernels.reconstruct(planes, bank.flip(2, 3, 4), window, sign, iterations)
-    if not result.is_cpu and result.is_floating_point():
-        result = result.masked_fill(pair.isnan().any(), math.nan)
-    return result.view(mask.shape)
+    result = required(result, ~footprint.any(), "footprint has an empty support; it needs a point")
+    return result.view(mask.shape).to(dtype)
 
 
 def _by_reconstruction(
@@ -96,7 +110,20 @@ def _by_reconstruction(
 ) -> Tensor:
     if options.get("padding", "same") != "same" or options.get("stride", 1) != 1:
         raise ValueError("reconstruction needs every pixel: padding must be 'same' and stride 1")
-    b = as_probe(b, "b")
+    operands = (f, b, footprint, iterations, options, method)
+    return (
+        reading_values(_from_filter, *operands) if iterations is None else _from_filter(*operands)
+    )
+
+
+def _from_filter(
+    f: Tensor,
+    b: Tensor,
+    footprint: Tensor | None,
+    iterations: int | None,
+    options: Options,
+    method: str,
+) -> Tensor:
     marker = (opening if method == "dilation" else closing)(f, b, **options)
     axes = b.dim()
     if options.get("groups") is not None:
@@ -109,6 +136,7 @@ def _by_reconstruction(
     )
 
 
+@public()
 def opening_by_reconstruction(
     f: Tensor,
     b: Tensor,
@@ -140,6 +168,7 @@ def opening_by_reconstruction(
     return _by_reconstruction(f, b, footprint, iterations, options, "dilation")
 
 
+@public()
 def closing_by_reconstruction(
     f: Tensor,
     b: Tensor,

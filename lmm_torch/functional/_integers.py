@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._conditions import is_checked, may_read, require, required
+from .._conditions import above_black, check_grey_levels, may_read, required
+from .._operands import signed
 
 _EXACT_IN_FLOAT64 = 1 << 53
 
 
 def _limits(dtype: torch.dtype) -> tuple[int, int]:
-    return (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+    """As far as int64 reaches."""
+    if dtype == torch.bool:
+        return 0, 1
+    return torch.iinfo(dtype).min, min(torch.iinfo(dtype).max, 2**63 - 1)
 
 
 def check_dtype(dtype: torch.dtype | None, f: Tensor, only_selects: bool) -> None:
@@ -21,15 +25,33 @@ def check_dtype(dtype: torch.dtype | None, f: Tensor, only_selects: bool) -> Non
         raise TypeError(f"dtype must be a real torch.dtype, got {dtype!r}")
     if dtype is None or dtype.is_floating_point:
         return
-    if not only_selects or f.is_floating_point() or torch.uint64 in (dtype, f.dtype):
+    if not only_selects or f.is_floating_point():
         raise ValueError(
-            f"dtype={dtype} needs an operator that only selects, an image of bools or integers up "
-            "to int64, a bool footprint and no temperature"
+            f"dtype={dtype} needs an operator that only selects, an image of bools or integers, "
+            "a bool footprint and no temperature"
         )
+
+
+def within(f: Tensor, dtype: torch.dtype | None) -> Tensor:
+    """``f``, on the condition that an integer ``dtype`` holds its values."""
+    if dtype is None or dtype.is_floating_point:
+        return f
+    f = signed(f, "f") if f.dtype == torch.uint64 else f
     low, high = _limits(dtype)
     own = _limits(f.dtype)
-    if (own[0] < low or own[1] > high) and is_checked(f):
-        require((f.long() >= low) & (f.long() <= high), f"f holds values that {dtype} cannot")
+    if low <= own[0] and own[1] <= high:
+        return f
+    return required(f, (f.long() < low) | (f.long() > high), f"f holds values that {dtype} cannot")
+
+
+def integer_levels(f: Tensor, M: float) -> Tensor:
+    """``f``, on the condition that none is above ``M``. As floats they may be mere places."""
+    if _limits(f.dtype)[1] <= M:
+        return f
+    if may_read(f):
+        check_grey_levels(signed(f, "f"), M, "f")
+        return f
+    return required(f, f.long() > math.floor(M), above_black("f"))
 
 
 def kept_exact(f: Tensor, dtype: torch.dtype) -> Tensor:

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .. import probes
 from .._checks import check_tensor, integer, warn
-from .._conditions import is_checked, may_read, require
+from .._conditions import may_read, required
 from .._kernels import distances
-from .._operands import Spacing, Steps, by_spacing, check_implied, spacings_of, void_in
+from .._operands import Spacing, Steps, by_spacing, check_implied, signed, spacings_of, void_in
+from .._public import public
 from ._basic import dilation, erosion
 from ._binary import soft_skeleton, thin
 
@@ -36,6 +37,8 @@ class Maps(NamedTuple):
     target: Tensor
     # Bool, perhaps with one channel; None if all pixels count.
     counts: Tensor | None
+    # Whether each condition on the inputs is broken, and its message.
+    faults: tuple[tuple[Tensor, str], ...] = ()
 
     @classmethod
     def of(cls, probabilities: Tensor, target: Tensor, counts: Tensor | None) -> "Maps":
@@ -57,13 +60,20 @@ class Maps(NamedTuple):
             return costs.sum() / max(costs.numel(), 1)
         return costs.sum() / self.counts.expand_as(costs).count_nonzero().clamp(min=1)
 
+    def checked(self, loss: Tensor) -> Tensor:
+        for is_broken, message in self.faults:
+            loss = required(loss, is_broken, message, late=True)
+        return loss
 
-def _check_range(values: Tensor) -> None:
-    if values.dtype != torch.bool and values.numel() and is_checked(values):
-        low, high = values.detach().aminmax()
-        advice = "apply a sigmoid or a softmax first, or pass from_logits=True"
-        is_beyond = (low < -_TINY) | (high > 1 + _TINY)
-        require(~is_beyond, f"probabilities and target must lie in [0, 1]; {advice}")
+
+def _range_faults(values: Tensor, allows_nan: bool) -> list[tuple[Tensor, str]]:
+    if values.dtype == torch.bool or not values.numel():
+        return []
+    low, high = values.detach().aminmax()
+    is_beyond = (low < -_TINY) | (high > 1 + _TINY)
+    advice = "apply a sigmoid or a softmax first, or pass from_logits=True"
+    message = f"probabilities and target must lie in [0, 1]; {advice}"
+    return [(is_beyond if allows_nan else is_beyond | low.isnan(), message)]
 
 
 def _holds_numbers(scores: Tensor, target: Tensor, dims: int | None) -> bool:
@@ -87,18 +97,16 @@ def _holds_numbers(scores: Tensor, target: Tensor, dims: int | None) -> bool:
     return not are_maps
 
 
-def _one_hot(numbers: Tensor, channels: int, counts: Tensor | None) -> Tensor:
-    classes = max(channels, 2)
-    if is_checked(numbers):
-        is_class = (numbers >= 0) & (numbers <= classes - 1)
-        if numbers.is_floating_point():
-            is_class &= numbers == numbers.round()
-        require(
-            is_class if counts is None else is_class | ~counts,
-            f"the target must hold class numbers from 0 to {classes - 1}, or ignore_index",
-        )
-    listed = torch.arange(classes - channels, classes, device=numbers.device)
-    return numbers == listed.view(-1, *[1] * (numbers.dim() - 2))
+def _class_fault(numbers: Tensor, classes: int, counts: Tensor | None) -> tuple[Tensor, str]:
+    highest = classes - 1
+    if not numbers.is_floating_point() and numbers.dtype != torch.bool:
+        highest = min(highest, torch.iinfo(numbers.dtype).max)  # Torch would wrap it round.
+    is_class = (numbers >= 0) & (numbers <= highest)
+    if numbers.is_floating_point():
+        is_class &= numbers == numbers.round()
+    is_stranger = ~is_class if counts is None else counts & ~is_class
+    message = f"the target must hold class numbers from 0 to {classes - 1}, or ignore_index"
+    return is_stranger.any(), message
 
 
 def maps_of(
@@ -112,8 +120,9 @@ def maps_of(
     are_numbers = _holds_numbers(scores, target, dims)
     channels = scores.shape[1]
     scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+    faults = []
     if not from_logits:
-        _check_range(scores)
+        faults += _range_faults(scores, allows_nan=True)
     elif channels == 1:
         scores = scores.sigmoid()
     elif are_numbers:
@@ -125,14 +134,18 @@ def maps_of(
         )
     if target.dim() < scores.dim():
         target = target.unsqueeze(1)
+    target = signed(target, "target")
     void = ignore_index if target.is_floating_point() else void_in(target, ignore_index)
     counts = None if void is None else target != void
     if not are_numbers:
         maps = Maps.of(scores, target, counts)
-        _check_range(maps.target)
-        return maps
+        return maps._replace(faults=(*faults, *_range_faults(maps.target, allows_nan=False)))
+    classes = max(channels, 2)
+    faults.append(_class_fault(target, classes, counts))
     first = int(channels > 1 and not include_background)
-    return Maps.of(scores[:, first:], _one_hot(target, channels, counts)[:, first:], counts)
+    listed = torch.arange(classes - channels + first, classes, device=target.device)
+    one_hot = target == listed.view(-1, *[1] * (target.dim() - 2))
+    return Maps.of(scores[:, first:], one_hot, counts)._replace(faults=tuple(faults))
 
 
 def _share_of_skeleton(own: Tensor, other: Tensor, iterations: int, maps: Maps) -> Tensor:
@@ -160,7 +173,7 @@ def cldice(maps: Maps, iterations: int) -> Tensor:
     precision = _share_of_skeleton(maps.probabilities, target, iterations, maps)
     recall = _share_of_skeleton(target, maps.probabilities, iterations, maps)
     _warn_if_too_thick(maps, iterations)
-    return (1 - 2 * precision * recall / (precision + recall + _TINY)).mean()
+    return maps.checked((1 - 2 * precision * recall / (precision + recall + _TINY)).mean())
 
 
 def _squares_to_other_side(mask: Tensor, maps: Maps, spacing: Spacing) -> Tensor:
@@ -177,7 +190,7 @@ def _squares_to_other_side(mask: Tensor, maps: Maps, spacing: Spacing) -> Tensor
 def boundary(maps: Maps, spacing: Spacing) -> Tensor:
     inside = maps.inside
     far = distances.root_of(_squares_to_other_side(inside, maps, spacing))
-    return maps.mean(maps.probabilities * torch.where(inside, -far, far))
+    return maps.checked(maps.mean(maps.probabilities * torch.where(inside, -far, far)))
 
 
 def hausdorff(maps: Maps, alpha: float, spacing: Spacing) -> Tensor:
@@ -190,7 +203,7 @@ def hausdorff(maps: Maps, alpha: float, spacing: Spacing) -> Tensor:
 
     costs = costs_by(maps.inside).add_(costs_by(maps.probabilities > 0.5))
     errors = maps.probabilities - maps.target.to(maps.probabilities.dtype)
-    return maps.mean(errors.square() * costs)
+    return maps.checked(maps.mean(errors.square() * costs))
 
 
 def skeleton_recall(maps: Maps, radius: int) -> Tensor:
@@ -204,9 +217,11 @@ def skeleton_recall(maps: Maps, radius: int) -> Tensor:
     tubes = (dilation(thin(whole, maps.dims), diamond) & inside).flatten(2)
     sizes = tubes.sum(2)
     found = (maps.probabilities.flatten(2) * tubes).sum(2)
-    return ((sizes - found) / sizes.clamp(min=1)).sum() / sizes.count_nonzero().clamp(min=1)
+    missed = (sizes - found) / sizes.clamp(min=1)
+    return maps.checked(missed.sum() / sizes.count_nonzero().clamp(min=1))
 
 
+@public(gives_a_map=False)
 def cldice_loss(
     probabilities: Tensor, target: Tensor, iterations: int = 10, **options: Unpack[LossOptions]
 ) -> Tensor:
@@ -231,6 +246,7 @@ def cldice_loss(
     return cldice(maps_of(probabilities, target, **options), iterations)
 
 
+@public(gives_a_map=False)
 def boundary_loss(
     probabilities: Tensor, target: Tensor, spacing: Spacing = None, **options: Unpack[LossOptions]
 ) -> Tensor:
@@ -257,6 +273,7 @@ def boundary_loss(
     return boundary(maps_of(probabilities, target, **options), spacing)
 
 
+@public(gives_a_map=False)
 def hausdorff_loss(
     probabilities: Tensor,
     target: Tensor,
@@ -287,6 +304,7 @@ def hausdorff_loss(
     return hausdorff(maps_of(probabilities, target, **options), alpha, spacing)
 
 
+@public(reads_values=True, gives_a_map=False)
 def skeleton_recall_loss(
     probabilities: Tensor, target: Tensor, radius: int = 2, **options: Unpack[LossOptions]
 ) -> Tensor:

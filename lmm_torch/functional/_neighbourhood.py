@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import check_tensor
-from .._kernels.dispatch import modes
 from .._operands import as_footprint, check_implied, spatial_dims
+from .._public import check_eager
 
 
 def check_mask(mask: Tensor, name: str = "mask") -> None:
@@ -34,11 +34,6 @@ def footprint_for(f: Tensor, footprint: Tensor | None, dims: int | None, name: s
 def is_symmetric(footprint: Tensor) -> bool:
     is_odd = all(n % 2 for n in footprint.shape)
     return is_odd and torch.equal(footprint, footprint.flip(tuple(range(footprint.dim()))))
-
-
-def check_eager(f: Tensor) -> None:
-    if f.is_meta or not modes.is_eager(f):
-        raise ValueError("this operator follows the values, so it cannot be traced or vmapped")
 
 
 def connectivity(f: Tensor, footprint: Tensor | None, dims: int | None, name: str = "f") -> Tensor:

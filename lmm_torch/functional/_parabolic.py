@@ -6,15 +6,17 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import check_tensor
-from .._conditions import bound_for, require
+from .._conditions import may_read, required, with_bound
 from .._kernels import isomorphism
 from .._kernels.parabolic import filter_along
 from .._operands import grey_operands, spatial_dims
+from .._public import public
 
 
 def _weight_of(width: Tensor | float, like: Tensor, dims: int) -> Tensor:
     width = width.to(like) if isinstance(width, Tensor) else like.new_full((), width)
-    require((width >= 1e-18) & (width < math.inf), "width must be a finite number from 1e-18 on")
+    is_valid = (width >= 1e-18) & (width < math.inf)
+    width = required(width, ~is_valid, "width must be a finite number from 1e-18 on")
     sizes = zip(reversed(width.shape), reversed(like.shape[:-dims] + (1,) * dims), strict=False)
     if width.dim() > like.dim() or any(size not in (1, full) for size, full in sizes):
         raise ValueError(
@@ -30,7 +32,7 @@ def _filter(
     """A dilation for each 1 in ``signs``, and an erosion for each -1."""
     check_tensor(f, "f")
     dims = spatial_dims(f, dims)
-    M = bound_for(M, f)
+    f, M = with_bound(f, M)
     dtype, grey = grey_operands(M, f=f)
     weight = _weight_of(width, grey, dims)
     u = isomorphism.xi(grey, M)
@@ -38,13 +40,14 @@ def _filter(
         # A paraboloid is the dilation of one parabola for each axis.
         for axis in range(-1, -dims - 1, -1):
             u = filter_along(u, weight, sign, axis)
-    if u.numel() and u.is_cpu:
-        # One NaN has reached every pixel by now, and so the first.
+    if u.numel() and (u.is_cpu or may_read(u)):
+        # One NaN has reached every pixel by now, and so the first. On a device it just stays.
         first: Any = (..., *[0] * dims)
-        require(~u[first].isnan(), "f must not hold NaN")
+        required(u[first], u[first].isnan(), "f must not hold NaN")
     return isomorphism.xi_inverse(u.contiguous(), M).to(dtype)
 
 
+@public()
 def parabolic_dilation(
     f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
@@ -66,6 +69,7 @@ def parabolic_dilation(
     return _filter(f, width, dims, M, (1,))
 
 
+@public()
 def parabolic_erosion(
     f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
@@ -87,6 +91,7 @@ def parabolic_erosion(
     return _filter(f, width, dims, M, (-1,))
 
 
+@public()
 def parabolic_opening(
     f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:
@@ -108,6 +113,7 @@ def parabolic_opening(
     return _filter(f, width, dims, M, (-1, 1))
 
 
+@public()
 def parabolic_closing(
     f: Tensor, width: Tensor | float, dims: int | None = None, M: float | None = None
 ) -> Tensor:

@@ -9,6 +9,7 @@ from .. import _kernels
 from .._checks import check_tensor, integer
 from .._kernels.dispatch import modes
 from .._operands import spatial_dims
+from .._public import public
 from ._basic import dilation
 
 
@@ -66,6 +67,7 @@ def _path_filter(f: Tensor, length: int, dims: int | None, sign: int) -> Tensor:
     return ordered[_opened(places, length, dims).long()].to(f.dtype)
 
 
+@public()
 def path_opening(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     """Level every peak that no path of ``length`` pixels runs through.
 
@@ -88,6 +90,7 @@ def path_opening(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     return _path_filter(f, length, dims, 1)
 
 
+@public()
 def path_closing(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     """Fill every valley that no path of ``length`` pixels runs through.
 

@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._checks import check_tensor
-from .._conditions import bound_for
+from .._conditions import with_bound
 from .._kernels import isomorphism
 from .._kernels.connected import shortest
 from .._kernels.connected.launch import kernel, share
 from .._operands import Spacing, Steps, by_spacing, grey_operands, spacings_of
-from ._neighbourhood import check_eager, check_mask
+from .._public import check_eager, public
+from ._neighbourhood import check_mask
 
 
 def _padded(images: Tensor, dims: int, value: float, dtype: torch.dtype) -> Tensor:
@@ -71,6 +72,7 @@ class _PathCosts(torch.autograd.Function):
         return _inner(flow).to(grad).reshape(grad.shape), None, None, None
 
 
+@public(reads_values=True)
 def geodesic_distance(
     f: Tensor,
     seeds: Tensor,
@@ -107,10 +109,10 @@ def geodesic_distance(
     check_eager(f)
     if not isinstance(weight, numbers.Real) or not 0 <= weight < math.inf:
         raise ValueError(f"weight must be a finite number of at least 0, got {weight!r}")
-    M = bound_for(M, f)
+    f, M = with_bound(f, M)
     dtype, f = grey_operands(M, f=f)
     if f.isnan().any():
-        raise ValueError("f must not hold NaN, nor a value above M")
+        raise ValueError("f must not hold NaN")
     u = isomorphism.xi(f, M, precise=True) if weight else f.nan_to_num(0, 0, 0)
     try:
         u, seeds = torch.broadcast_tensors(u, seeds.to(u.device))

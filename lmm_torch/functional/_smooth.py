@@ -11,6 +11,8 @@ from .._kernels.isomorphism import unit_of
 from .._kernels.residues import difference
 from .._kernels.terms import Rank
 from .._kernels.window import Window
+from .._operands import as_tensor
+from .._public import public
 from ._call import Call, Options, Space
 
 # The step of the central difference, as a fraction of alpha.
@@ -44,6 +46,7 @@ def _spread_of(u: Tensor, groups: int, unit: float) -> Tensor:
     return torch.where(half > 4 * unit, half, unit)
 
 
+@public()
 def smooth_morphology(
     f: Tensor,
     b: Tensor,
@@ -81,9 +84,7 @@ def smooth_morphology(
     if unit is None:
         unit = unit_of(call.M)
     u, w = call.enter()
-    alpha = (
-        u.new_full((), alpha) if isinstance(alpha, (int, float)) else torch.as_tensor(alpha).to(u)
-    )
+    alpha = u.new_full((), alpha) if isinstance(alpha, (int, float)) else as_tensor(alpha).to(u)
     if alpha.dim() > 1 or alpha.numel() not in (1, len(w)):
         raise ValueError(f"alpha must be one number or {len(w)}, got {tuple(alpha.shape)}")
     u, window = call.entered_border.extend(u, call.geometry.window(u, w, False, False))

@@ -6,6 +6,7 @@ from torch.nn import AdaptiveAvgPool2d, Identity, Module, Parameter
 
 from .._checks import check_fractions, integer
 from .._images import cell_means, check_batch, grey_of
+from .._public import public
 from ..nn import PictureStatistic
 from . import _estimators
 from ._denoise import Denoise
@@ -81,6 +82,7 @@ class ContrastFront(Module):
         self.lines = LineOpening(learnable)
         self.tone = Parameter(torch.tensor([_LOCAL, _EMPHASIS, _SLOPE, _OFFSET]), learnable)
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         local, emphasis, slope, offset = self.tone
@@ -146,6 +148,7 @@ class ContrastStem(Module):
         if regional:
             self.out_channels += 1
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         density = to_density(self.denoise(image))

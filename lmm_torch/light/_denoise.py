@@ -18,6 +18,7 @@ from .._images import (
     pooled,
     smoothed,
 )
+from .._public import public
 from ..nn import PictureStatistic
 from ._density import BLACK, Correction, to_transmittance
 from ._estimators import spatial_mean
@@ -175,6 +176,7 @@ def noise_of(typical: Tensor) -> Noise:
     return Noise(in_luma, in_chroma, blotches)
 
 
+@public(gives_a_map=False)
 def noise_level(image: Tensor) -> Tensor:
     """The deviation of the noise in the luma and in the chroma, ``(N, 2)``, where white is 1.
 

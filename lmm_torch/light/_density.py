@@ -8,6 +8,7 @@ from .. import lip
 from .._images import batch_of, intensities
 from .._kernels import isomorphism
 from .._operands import in_unit_range
+from .._public import public
 
 M = 256
 # Resampling can take a float image just past black, which has no logarithm.
@@ -35,6 +36,7 @@ def from_transmittance(light: Tensor, black: float = BLACK) -> Tensor:
     return ((light - black) / (1 - black)).clamp(0, 1)
 
 
+@public()
 def to_density(image: Tensor) -> Tensor:
     """Minus the logarithm of the light, ``xi(f) / M``: 0 at white, and 0.69 more for each stop.
 
@@ -48,6 +50,7 @@ def to_density(image: Tensor) -> Tensor:
     return isomorphism.xi(f, M) / M
 
 
+@public()
 def from_density(density: Tensor) -> Tensor:
     """Undo ``to_density``. The result is a float image, clipped to ``[0, 1]``.
 
@@ -73,6 +76,7 @@ class Correction(Module):
     def _correct(self, light: Tensor) -> Tensor:
         raise NotImplementedError
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         corrected = from_transmittance(self._correct(to_transmittance(batch_of(image))))
         if image.dim() == 3:

@@ -13,6 +13,7 @@ from .. import probes
 from .._checks import integer
 from .._images import cell_means, enlarged, intensities, smoothed
 from .._kernels.dispatch import modes
+from .._public import public
 from ..nn import PictureStatistic
 from ._density import Correction
 from ._estimators import spatial_mean
@@ -183,6 +184,7 @@ def _sign_of_details(density: Tensor, mean: Callable[[Tensor], Tensor]) -> Tenso
     return 1 - 2 * (lopsided < -_BRIGHT_PRINT * mean(details.square())).to(density.dtype)
 
 
+@public()
 def opened_light(
     density: Tensor,
     radius: int = 10,
@@ -271,6 +273,7 @@ class Deshadow(Correction):
         gain = self._shade(light).exp()
         return light * gain
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         if getattr(image, "dtype", None) != torch.uint16:
             return super().forward(image)

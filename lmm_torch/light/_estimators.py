@@ -13,6 +13,7 @@ from torch.nn.functional import avg_pool2d
 from .. import functional as F
 from .. import probes
 from .._images import cell_means, enlarged, grey_of, pad_to_multiple, smoothed
+from .._public import public
 
 MEDIAN_SIDE = 5
 # The picture is padded by half the scale, so a wider one needs a picture that is wider too.
@@ -27,6 +28,7 @@ def spatial_mean(planes: Tensor) -> Tensor:
     return planes.mean((-2, -1), keepdim=True)
 
 
+@public(gives_a_map=False)
 def mean_light(
     density: Tensor,
     region: Tensor | None = None,
@@ -73,6 +75,7 @@ def _outside_as(value: float, density: Tensor, region: Tensor | None) -> Tensor:
     return density if region is None else torch.where(region, density, value)
 
 
+@public()
 def median_light(density: Tensor, scale: int, region: Tensor | None = None) -> Tensor:
     """The light at each pixel, by median filters, which keep a shadow's edge sharp.
 

@@ -26,6 +26,7 @@ from .._kernels.border import Border
 from .._kernels.dispatch import modes
 from .._kernels.terms import Rank, Weights
 from .._operands import LUMINANCE_WEIGHTS, float_dtypes, in_unit_range
+from .._public import public
 from ..functional._geometry import Geometry
 from ._density import M, to_density
 from ._estimators import MEDIAN_SIDE
@@ -86,6 +87,7 @@ class InvariantFront(Module):
         coarse = self.light(avg_pool2d(grey, cell)).to(grey.dtype)
         return interpolate(coarse, grey.shape[-2:], mode="bilinear")[..., :height, :width]
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         local, contrast, offset = self.tone
@@ -181,6 +183,7 @@ class _Compress(torch.autograd.Function):
     """``x * _gain(x)``. Autograd's own dozen passes over it would outlast the morphology."""
 
     @staticmethod
+    @public()
     def forward(ctx: Any, residues: Tensor) -> Tensor:
         ctx.save_for_backward(residues)
         return _gain(residues).mul_(residues)
@@ -293,6 +296,7 @@ class InvariantStem(Module):
             return _Compress.apply(residues), u
         return residues * _gain(residues), u
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         layers: list[Any] = [self.top_hat, self.bottom_hat, *self.medians]

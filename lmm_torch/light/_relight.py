@@ -12,6 +12,7 @@ from .. import lip
 from .._adapters.items import unpack_item
 from .._checks import integer
 from .._images import batch_of, intensities, regions_for, with_channels
+from .._public import public
 from ._density import M, black_of, from_transmittance, to_density, to_transmittance
 from ._estimators import MEDIAN_SIDE, mean_light, median_light
 
@@ -35,6 +36,7 @@ def _with_regions(images: Any, regions: Any) -> Iterator[tuple[Tensor, Tensor | 
             yield item.image, region
 
 
+@public(reads_values=True, gives_a_map=False)
 @torch.no_grad()
 def measure_levels(
     images: Tensor | Iterable[Any],
@@ -161,6 +163,7 @@ class Relight(Module):
             return level
         return level + median_light(density - level, self.scale, region)
 
+    @public()
     def forward(self, image: Tensor, region: Tensor | None = None) -> Tensor:
         batch = batch_of(image, len(self.reference))
         region = regions_for(batch, region)

@@ -8,6 +8,7 @@ from torch.nn import BatchNorm2d, Conv2d, Module, ReLU, Sequential
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle
 
 from .._images import channels_last, check_batch, pad_to_multiple, smoothed
+from .._public import public
 from ..light import Denoise, InvariantFront
 from ._net import RARE, FewLabelNet, register
 from ._pretrained import PretrainedNet
@@ -105,6 +106,7 @@ class FineNet(FewLabelNet):
         # The encoder takes sharp grain for texture, and then misses faint lines in the dark.
         return self.context._decoded(smoothed(x, 2))
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         height, width = image.shape[-2:]

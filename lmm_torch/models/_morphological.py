@@ -11,6 +11,7 @@ from .. import lip, nn, probes
 from .._checks import integer
 from .._images import check_batch
 from .._operands import round_half_away
+from .._public import public
 from ._net import Net, register
 
 _SIDE_OUTLIERS = 0.2
@@ -91,6 +92,7 @@ class MorphologicalNet(Net):
         k = round_half_away(_SIDE_OUTLIERS * points) + 1
         return nn.BumpDetector.from_probe(left, centre, right, k=k, **_placing())
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         mix = self.blend.softmax(0).view(-1, 1, 1)

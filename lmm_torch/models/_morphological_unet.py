@@ -19,6 +19,7 @@ from torch.nn import (
 from .. import nn, probes
 from .._checks import integer
 from .._images import channels_last, check_batch, pad_to_multiple
+from .._public import public
 from ..light import to_density
 from ..light._estimators import CELL, cell_contrasts, usual_contrast
 from ..light._lines import line_bank
@@ -199,6 +200,7 @@ class MorphologicalUNet(FewLabelNet):
         """How many pixels away an output looks, the picture's means aside."""
         return self.stem.reach + 7 * self.multiple
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         height, width = image.shape[-2:]

@@ -23,6 +23,7 @@ from .. import functional as F
 from .. import nn, probes
 from .._checks import integer
 from .._images import check_batch, enlarged, pad_to_multiple, pooled, smoothed
+from .._public import public
 from ..light import to_density
 from ..light._estimators import MEDIAN_SIDE, median_contrast
 from ..nn._bank import unit_offsets
@@ -295,6 +296,7 @@ class OrientedNet(FewLabelNet):
             return torch.zeros_like(density)
         return torch.asinh((density - self.mean(density)) / _TONE)
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         height, width = image.shape[-2:]

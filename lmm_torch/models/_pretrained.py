@@ -11,6 +11,7 @@ from torch.nn.functional import interpolate
 
 from .._checks import check_choice, integer
 from .._images import channels_last, check_batch, intensities, pad_to_multiple
+from .._public import public
 from ..light import ContrastFront, InvariantFront
 from . import _timm
 from ._net import Net, register
@@ -249,6 +250,7 @@ class PretrainedNet(Net):
         """At the decoder's own resolution."""
         return self.decoder(self._encode(channels_last(x)))
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
         x = self.front(image if image.is_floating_point() else intensities(image))

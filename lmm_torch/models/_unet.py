@@ -21,6 +21,7 @@ from torch.nn import (
 from .._adapters.nets import contract_of
 from .._checks import check_choice, integer
 from .._images import channels_last, pad_to_multiple
+from .._public import public
 from ..light import ContrastStem, InvariantStem
 from ._net import Net, register
 
@@ -112,6 +113,7 @@ class UNet(Net):
         """How many pixels away an output looks."""
         return 3 + 7 * (self.multiple - 1)
 
+    @public()
     def forward(self, x: Tensor) -> Tensor:
         height, width = x.shape[-2:]
         x = self.entry(channels_last(pad_to_multiple(x, self.multiple, "constant")))
@@ -194,5 +196,6 @@ class SegmentationNet(Net):
         """How many pixels away an output looks, the image's mean aside."""
         return self.stem.reach + self.backbone.reach
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         return self.backbone(self.stem(image))

@@ -11,8 +11,9 @@ from torch.nn import AdaptiveAvgPool2d, Module
 from .._adapters.items import unpack_item
 from .._adapters.nets import USUAL_MULTIPLE, place_of, run_at_any_size, run_padded
 from .._checks import integer
-from .._conditions import require
+from .._conditions import required
 from .._images import check_batch, intensities
+from .._public import public
 from ..light import InvariantStem, mean_light, measure_levels, to_density
 from ._net import Net, register
 
@@ -101,7 +102,9 @@ class WithFront(Net):
         """What the model sees, before it is normalised."""
         check_batch(image, self.in_channels)
         low, high = self.good_light
-        require(low <= high, "WithFront needs well_lit pictures, or a state dict that had them")
+        low = required(
+            low, ~(low <= high), "WithFront needs well_lit pictures, or a state dict that had them"
+        )
         image = image if image.is_floating_point() else intensities(image)
         level = -mean_light(to_density(image), mean=self.pool)
         half = (high - low) / 2
@@ -109,6 +112,7 @@ class WithFront(Net):
         gain = (-beyond - beyond.clamp(-half, half)).exp()
         return (image + (gain - 1) * (image + 1 / 255)).clamp(0, 1)
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         x = (self.relit(image) - self.mean) / self.deviation
         return run_at_any_size(self.model, x.to(place_of(self.model, x)[1]))
@@ -157,5 +161,6 @@ class WithStem(Net):
     def output_bias(self) -> Any:
         return self.backbone.output_bias() if isinstance(self.backbone, Net) else None
 
+    @public()
     def forward(self, image: Tensor) -> Tensor:
         return run_padded(self.backbone, self.stem(image), self.multiple)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_tensor
-from .._conditions import require
+from .._conditions import require_now
 from .._kernels.dispatch import modes
 from .._operands import as_heights, float_dtypes
 
@@ -33,9 +33,9 @@ def check_support(
             f"of shape {tuple(support.shape)}"
         )
     points = _by_probe(support.expand(shape), ranks, out_channels).sum(2)
-    require(points > 0, "support must hold at least one point of every probe")
+    require_now(points > 0, "support must hold at least one point of every probe")
     for count, k in zip(points, ranks, strict=True):
-        require(count >= k, f"k must be 1 to the size of the support, got {k}")
+        require_now(count >= k, f"k must be 1 to the size of the support, got {k}")
 
 
 def openness(gate: Tensor, support: Tensor, ranks: tuple[int, ...], out_channels: int) -> Tensor:

@@ -12,15 +12,22 @@ from torch.nn import Parameter
 from .. import functional as F
 from .. import lip
 from .._checks import check_choice, check_tensor, integer, kernel_shape, per_axis, refuse_bias, warn
-from .._conditions import DEFAULT_M, check_grey_levels, require, strict_checks
+from .._conditions import (
+    DEFAULT_M,
+    grey_levels,
+    require_now,
+    strict_checks,
+)
+from .._heights import known_heights
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of
-from .._operands import as_probe, float_dtypes, known_heights
-from ..functional._call import LAWS, in_log_xi
+from .._operands import as_probe, float_dtypes
+from .._public import plain, public
+from ..functional._call import LAWS, TRUSTED, in_log_xi
 from ..functional._geometry import Geometry, Ints, check_padding_value
 from . import _bank, _direct
-from ._scale import FirstInput
+from ._first_input import FirstInput
 from ._state import Tempered, WithBools
 
 _RESIDUES = (
@@ -179,8 +186,7 @@ class Morphology(Tempered, WithBools):
         shape = (out_channels, in_channels // self.groups, *self.kernel_size)
         shape = shape if self._parts == 1 else (self._parts, *shape)
         support = self._default_support() if support is None else support
-        with strict_checks():
-            _bank.check_support(support, shape, self._ranks(), self.out_channels)
+        _bank.check_support(support, shape, self._ranks(), self.out_channels)
         self._first_support = support.clone()
         self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
         self.support = torch.empty(shape, device=device, dtype=torch.bool)
@@ -255,8 +261,7 @@ class Morphology(Tempered, WithBools):
             groups = heights.shape[1] if cls._depthwise else 1
         if options.get("law") == "multiplicative":
             heights = _as_additive(heights, parts[0].dtype == torch.bool, M)
-        with strict_checks():
-            require(heights < M, f"b must be below M={M:g} and free of NaN")
+        require_now(heights < M, f"b must be below M={M:g} and free of NaN")
         out_channels, depth, *kernel = heights.shape[1:]
         heights = heights[0] if cls._parts == 1 else heights
         support = heights != -math.inf
@@ -302,7 +307,8 @@ class Morphology(Tempered, WithBools):
         """The probes' grey levels or factors, ``-inf`` outside the support, as ``weight`` lies."""
         density, inside = self._densities()
         heights = heights_of(density, self.M) if self.law == "additive" else density.exp()
-        return known_heights(heights.masked_fill(~inside, -math.inf))
+        probe = heights.masked_fill(~inside, -math.inf)
+        return probe if probe.requires_grad else known_heights(probe)
 
     def _arguments(self) -> dict[str, Any]:
         """The operator's own arguments, such as a rank."""
@@ -328,6 +334,7 @@ class Morphology(Tempered, WithBools):
     def forward(self, f: Tensor) -> Tensor:
         return _run(self, f)
 
+    @public()
     def in_xi_space(self, u: Tensor) -> Tensor:
         """``xi(layer(xi_inverse(u)))``, so that a chain of layers takes one logarithm in all."""
         is_own = type(self).forward is Morphology.forward and self._sees_its_weights()
@@ -342,6 +349,7 @@ class Morphology(Tempered, WithBools):
 
     def _in_xi_space(self, u: Tensor) -> Tensor:
         options = {**self._arguments(), **self._operands(), **self._options(), "M": math.inf}
+        options[TRUSTED] = True
         if self.padding_mode == "constant":
             is_additive = self.law == "additive"
             enter = isomorphism.xi_of_number if is_additive else isomorphism.log_xi_of_number
@@ -369,8 +377,7 @@ class Morphology(Tempered, WithBools):
 
     def _split(self, bank: Tensor) -> list[Tensor]:
         """The probes that the operator takes."""
-        parts = [bank] if self._parts == 1 else bank.unbind()
-        return [known_heights(part) for part in parts]
+        return [bank] if self._parts == 1 else list(bank.unbind())
 
     def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
         operator = type(self)._operator
@@ -384,7 +391,7 @@ class Morphology(Tempered, WithBools):
         replicated = operator(f, *parts, **options | {"padding_mode": "replicate"})
         return torch.where(is_empty, replicated, result)
 
-    def _check_input(self, f: Tensor) -> None:
+    def _checked_input(self, f: Tensor) -> Tensor:
         check_tensor(f, "f")
         axes = len(self.kernel_size)
         if f.dim() - axes in (1, 2) and f.shape[-axes - 1] != self.in_channels:
@@ -393,7 +400,8 @@ class Morphology(Tempered, WithBools):
                 f"{f.shape[-axes - 1]}, in an input of shape {tuple(f.shape)}"
             )
         if self._first_input.is_due(f) and not self._only_selects():
-            self._first_input.check(f, type(self).__name__)
+            return self._first_input.checked(f, type(self).__name__)
+        return f
 
     def _only_selects(self) -> bool:
         """Whether ``M`` makes no difference."""
@@ -405,14 +413,13 @@ class Morphology(Tempered, WithBools):
         # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
         dtype, working = float_dtypes(f, self.weight)
         if self.law == "multiplicative":
-            check_grey_levels(f, self.M, "f")
-            found = self._in_xi_space(in_log_xi(f.to(working), self.M))
+            found = self._in_xi_space(in_log_xi(grey_levels(f.to(working), self.M, "f"), self.M))
             is_residue = type(self)._operator in _RESIDUES
             leave = isomorphism.xi_inverse if is_residue else isomorphism.log_xi_inverse
             return leave(found, self.M).to(dtype)
         if type(self)._operator in _direct.HATS and self._sees_its_weights():
-            check_grey_levels(f, self.M, "f")
-            residue = self._in_xi_space(isomorphism.xi(f.to(working), self.M))
+            u = isomorphism.xi(grey_levels(f.to(working), self.M, "f"), self.M)
+            residue = self._in_xi_space(u)
             return isomorphism.xi_inverse(residue, self.M).to(dtype)
         # Outside xi-space, the slope of xi would be that at the soft result.
         if self.merge == "sum" or (self.straight_through and self._sees_its_weights()):
@@ -421,7 +428,8 @@ class Morphology(Tempered, WithBools):
         options = {**self._arguments(), **self._operands(), **self._options()}
         # Like a convolution, hand channels-last input on in the same layout.
         options["memory_format"] = torch.preserve_format
-        return self._operate(f, self._split(self.probe), options).to(dtype)
+        options[TRUSTED] = True
+        return self._operate(f, self._split(plain(self.probe)), options).to(dtype)
 
     def _shown(self) -> dict[str, Any]:
         defaults = inspect.signature(Morphology).parameters
@@ -446,13 +454,13 @@ def _as_additive(factors: Tensor, is_flat: bool, M: float) -> Tensor:
     """The grey levels whose weights are the logarithms of these factors."""
     if is_flat:
         return factors
-    with strict_checks():
-        require((factors >= 0) | factors.isneginf(), "b must hold factors of at least 0")
+    require_now((factors >= 0) | factors.isneginf(), "b must hold factors of at least 0")
     return lip.xi_inverse(factors.clamp(min=0).log() * isomorphism.unit_of(M), M)
 
 
+@public()
 def _run(layer: Morphology, f: Tensor) -> Tensor:
-    layer._check_input(f)
+    f = layer._checked_input(f)
     if layer._sees_its_weights() and layer.merge != "sum" and layer.law == "additive":
         found = _direct.result_of(layer, f)
         if found is not None:

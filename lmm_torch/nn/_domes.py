@@ -10,7 +10,8 @@ from .. import functional as F
 from .. import lip, probes
 from .._checks import check_bound, check_tensor, integer
 from .._conditions import DEFAULT_M
-from ._scale import FirstInput
+from .._public import public
+from ._first_input import FirstInput
 from ._state import WithBools
 
 
@@ -61,9 +62,10 @@ class HDome(WithBools):
         """In grey levels, one per channel."""
         return lip.xi_inverse(self.weight.exp().clamp(max=10 * self.M), M=self.M)
 
+    @public(reads_values=True)
     def forward(self, f: Tensor) -> Tensor:
         check_tensor(f, "f")
-        self._first_input.check(f, type(self).__name__)
+        f = self._first_input.checked(f, type(self).__name__)
         axes = self.footprint.dim()
         channels = len(self.weight)
         if f.dim() - axes not in (1, 2) or f.shape[-axes - 1] != channels:

@@ -7,6 +7,7 @@ from torch.nn import Module
 
 from .._checks import integer
 from .._operands import Spacing
+from .._public import public, reading_values
 from ..functional import _losses
 from ..functional._losses import LossOptions, Maps
 
@@ -49,6 +50,7 @@ class ShapeLoss(Module):
     def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
         raise NotImplementedError
 
+    @public(gives_a_map=False)
     def forward(self, probabilities: Tensor, target: Tensor, spacing: Spacing = None) -> Tensor:
         options = (self.from_logits, self.ignore_index, self.include_background, self.dims)
         return self.of_maps(_losses.maps_of(probabilities, target, *options), spacing)
@@ -127,4 +129,4 @@ class SkeletonRecallLoss(ShapeLoss):
         self.radius = integer(radius, "radius", 0)
 
     def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
-        return _losses.skeleton_recall(maps, self.radius)
+        return reading_values(_losses.skeleton_recall, maps, self.radius)

@@ -10,11 +10,13 @@ from torch.nn import Parameter
 from .. import _kernels
 from .. import functional as F
 from .._checks import check_tensor, integer, refuse_bias
-from .._conditions import check_grey_levels
+from .._conditions import grey_levels
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.terms import heights_of
-from .._operands import float_dtypes, known_heights
+from .._operands import float_dtypes
+from .._public import public
+from ..functional._call import TRUSTED
 from . import _bank
 from ._state import Tempered
 
@@ -77,6 +79,7 @@ class MaxPlus(Tempered):
         return f"in_features={self.in_features}, out_features={self.out_features}, M={self.M}"
 
 
+@public()
 def _max_plus(layer: MaxPlus, x: Tensor) -> Tensor:
     check_tensor(x, "x")
     if x.shape[-1:] != (layer.in_features,):
@@ -84,20 +87,21 @@ def _max_plus(layer: MaxPlus, x: Tensor) -> Tensor:
     dtype, working = float_dtypes(x, layer.weight)
     if not layer.temperature and x.is_floating_point() and modes.is_plain(x):
         items = x.reshape(-1, layer.in_features).to(working)
-        check_grey_levels(items, layer.M, "x")
+        items = grey_levels(items, layer.M, "x")
         unit = isomorphism.unit_of(layer.M)
         found = _kernels.max_plus(isomorphism.xi(items, layer.M) / unit, layer.weight.to(working))
         if found is not None:
             grey = isomorphism.xi_inverse(found * unit, layer.M)
             return grey.reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)
-    bank = known_heights(heights_of(layer.weight.to(working), layer.M).unsqueeze(-1))
+    bank = heights_of(layer.weight.to(working), layer.M).unsqueeze(-1)
     # The items lie along a signal, which is the axis that the kernels take many at a time of.
     signal = x.reshape(-1, layer.in_features).T
     if not signal.numel():
         signal = signal.T.unsqueeze(-1)
 
     def dilate(temperature: float) -> Tensor:
-        return F.dilation(signal, bank, M=layer.M, groups=1, temperature=temperature)
+        options: Any = {"M": layer.M, "groups": 1, "temperature": temperature, TRUSTED: True}
+        return F.dilation(signal, bank, **options)
 
     found = layer._tempered(dilate)
     return found.movedim(0, -1).reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)

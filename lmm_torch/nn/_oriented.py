@@ -13,10 +13,11 @@ from torch.nn import Module, Parameter
 from .. import _kernels, probes
 from .. import functional as F
 from .._checks import check_choice, check_tensor, integer, per_axis
-from .._conditions import check_grey_levels
+from .._conditions import grey_levels
 from .._kernels import isomorphism
 from .._kernels.residues import difference
-from .._operands import float_dtypes, known_heights
+from .._operands import float_dtypes
+from .._public import public
 from ..functional._geometry import Ints
 from . import _stacks
 from ._bank import unit_offsets
@@ -54,7 +55,7 @@ class Turning(Morphology):
     def _turned(self, bank: Tensor) -> Tensor:
         """``(C * orientations, 1, side, side)``."""
         heights, support = turn(bank[:, 0], bank[:, 0] != -math.inf, self.orientations)
-        return known_heights(heights.masked_fill(~support, -math.inf).flatten(0, 1).unsqueeze(1))
+        return heights.masked_fill(~support, -math.inf).flatten(0, 1).unsqueeze(1)
 
     @property
     def turned_probes(self) -> Tensor:
@@ -81,6 +82,7 @@ class Turning(Morphology):
         return _run_turning(self, f)
 
 
+@public()
 def _run_turning(layer: Turning, f: Tensor) -> Tensor:
     check_tensor(f, "f")
     return layer._lifted(f).to(float_dtypes(f, layer.weight)[0])
@@ -164,9 +166,8 @@ class Lift(Turning):
     def _lifted(self, x: Tensor) -> Tensor:
         if x.dim() != 4:
             raise ValueError(f"Lift takes (N, {self.in_channels}, H, W), got {tuple(x.shape)}")
-        self._check_input(x)
-        x = x.to(float_dtypes(x, self.weight)[1])
-        check_grey_levels(x, self.M, "f")
+        x = self._checked_input(x)
+        x = grey_levels(x.to(float_dtypes(x, self.weight)[1]), self.M, "f")
         # Black has no density, so it counts as the darkest level that has one.
         darkest = self.M * (1 - 2.0**-16)
         u = isomorphism.xi(x if self.M == math.inf else x.masked_fill(x == self.M, darkest), self.M)
@@ -205,7 +206,7 @@ class _Oriented(Turning):
 
     def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
         bank = self._turned(parts[0])
-        across = known_heights(self.across.to(bank.dtype)[:, None, :, None])
+        across = self.across.to(bank.dtype)[:, None, :, None]
         operator: Any = F.dilation if self._sign > 0 else F.erosion
 
         def in_the_plane(x: Tensor) -> Tensor:
@@ -298,6 +299,7 @@ class OrientationPool(Module):
         return f"mode={self.mode!r}"
 
 
+@public()
 def _pool(x: Tensor, mode: str) -> Tensor:
     check_tensor(x, "x")
     if x.dim() != 5:
@@ -310,7 +312,8 @@ def _pool(x: Tensor, mode: str) -> Tensor:
         found = _kernels.dilate_stacks(x, x.new_ones(x.shape[1]), [step])
         if found is not None:
             return found.squeeze(2)
-    return x.amax(2)
+    # Unlike amax, max gives a tie's whole gradient to the first, as the kernel does.
+    return x.max(2).values if x.requires_grad or torch.compiler.is_exporting() else x.amax(2)
 
 
 torch.fx.wrap("_pool")

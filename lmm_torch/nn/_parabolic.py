@@ -10,7 +10,8 @@ from .. import functional as F
 from .._checks import check_bound, check_choice, check_tensor, integer
 from .._conditions import DEFAULT_M
 from .._operands import float_dtypes
-from ._scale import FirstInput
+from .._public import public
+from ._first_input import FirstInput
 
 _OPERATORS = ("dilation", "erosion", "opening", "closing")
 
@@ -61,9 +62,10 @@ class Parabolic(Module):
         """In pixels, one per channel."""
         return self.weight.to(float_dtypes(self.weight)[1]).exp()
 
+    @public()
     def forward(self, f: Tensor) -> Tensor:
         check_tensor(f, "f")
-        self._first_input.check(f, type(self).__name__)
+        f = self._first_input.checked(f, type(self).__name__)
         if f.dim() - self.dims not in (1, 2) or f.shape[-self.dims - 1] != len(self.weight):
             raise ValueError(
                 f"f must be (N, {len(self.weight)}, *size) with {self.dims} spatial axes, got "

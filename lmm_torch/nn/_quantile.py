@@ -9,8 +9,8 @@ from torch.nn import Parameter
 
 from .. import functional as F
 from .._checks import check_quantile
+from .._heights import known_heights
 from .._kernels.dispatch import modes
-from .._operands import known_heights
 from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn import Module
 
+from .._public import public
+
 
 class PictureStatistic(Module):
     """Applies a function to the whole picture, even if ``Segmenter`` gives the net only a tile.
@@ -29,5 +31,6 @@ class PictureStatistic(Module):
         self.function = function
         self.is_map = is_map
 
+    @public()
     def forward(self, planes: Tensor) -> Tensor:
         return self.function(planes)

@@ -12,7 +12,7 @@ from .. import functional as F
 from .._checks import per_axis
 from .._kernels.dispatch import modes
 from .._kernels.memory import empty
-from .._operands import known_heights
+from .._public import public
 from ..functional._geometry import Ints
 from ._base import Morphology
 from ._direct import layout_of
@@ -151,7 +151,7 @@ class DilationTranspose(Morphology):
             return _side_by_side(f, phases.flatten(axes), options["M"])
         bank = phases.flatten(0, axes)
         is_empty = bank.isneginf().flatten(1).all(1).view(-1, *[1] * axes)
-        bank = known_heights(bank.masked_fill(is_empty.unsqueeze(1), 0))
+        bank = bank.masked_fill(is_empty.unsqueeze(1), 0)
         whole: dict[str, Any] = {
             "stride": 1,
             "dilation_rate": 1,
@@ -175,8 +175,9 @@ class DilationTranspose(Morphology):
         return super()._shown() | sizes | {"output_padding": self.output_padding}
 
 
+@public()
 def _enlarge(layer: DilationTranspose, f: Tensor, margins: list[tuple[int, int]]) -> Tensor:
-    layer._check_input(f)
+    f = layer._checked_input(f)
     f = f if f.is_floating_point() else f.float()
     whole = layer._general(f)
     stride = layer._per_axis(layer.stride, "stride", 1)

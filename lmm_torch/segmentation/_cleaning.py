@@ -10,9 +10,11 @@ from .. import functional as F
 from .. import labels, probes
 from .._checks import check_tensor, integer
 from .._operands import spatial_dims
+from .._public import public
 from ._pieces import without_pinholes
 
 
+@public(reads_values=True)
 def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
     """Number the objects of a mask, and part those that touch by a watershed at their necks.
 
@@ -49,6 +51,7 @@ def _split(mask: Tensor, depth: float, dims: int) -> Tensor:
     return F.watershed(-distance, F.label(cores, box), mask, box)
 
 
+@public(reads_values=True)
 def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
     """The mask with a gap of one pixel between the objects that ``split`` finds.
 
@@ -63,6 +66,7 @@ def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tens
     return mask & (F.dilation(objects, box, M=math.inf, dtype=torch.int64) == objects)
 
 
+@public(reads_values=True)
 def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | None = None) -> Tensor:
     """Drop the small pieces of a mask, and then fill its small holes.
 

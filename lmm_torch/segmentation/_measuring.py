@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import functional as F
 from .. import labels, probes
 from .._checks import check_tensor
+from .._public import public
 from ._pieces import Array, centre_line, layers, numbered, without_pinholes
 
 # Up to this many times the square on its width, an object is a blob, whatever its centre line.
@@ -154,6 +155,7 @@ def _check_mask(mask: Tensor) -> None:
         raise ValueError(f"mask must be one picture (H, W), got {tuple(mask.shape)}")
 
 
+@public(reads_values=True)
 def number_objects(mask: Tensor) -> Tensor:
     """Each pixel's row in what ``measure`` gives, from 1, and 0 on the background.
 
@@ -165,6 +167,7 @@ def number_objects(mask: Tensor) -> Tensor:
     return torch.from_numpy(numbered(mask.numpy(force=True).astype(np.int64))[0]).to(mask.device)
 
 
+@public(reads_values=True, gives_a_map=False)
 def measure(
     mask: Tensor, pixel_size: float | Sequence[float] = 1.0, region: Tensor | None = None
 ) -> list[Measurement]:

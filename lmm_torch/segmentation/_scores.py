@@ -10,6 +10,7 @@ from skimage.morphology import skeletonize
 from torch import Tensor
 
 from .._checks import integer
+from .._public import public
 
 
 class Confusion:
@@ -108,6 +109,7 @@ def _check_shapes(label: Tensor, **others: Tensor) -> None:
             raise ValueError(f"{name} and label must have the same shape, got {shapes}")
 
 
+@public(reads_values=True, gives_a_map=False)
 def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
     """False and true positive rates, ``(T,)`` each, for a score and a bool label of one shape.
 
@@ -140,6 +142,7 @@ def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
     }
 
 
+@public(reads_values=True, gives_a_map=False)
 def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Scores:
     """AUC, accuracy, sensitivity, specificity and F1 of one picture; all four are ``(H, W)``.
 
@@ -186,6 +189,7 @@ def mean_metrics(per_image: Iterable[Scores]) -> Scores:
     }
 
 
+@public(reads_values=True, gives_a_map=False)
 def cldice(mask: Tensor, label: Tensor) -> float:
     """clDice, the Dice of centre lines, for bool ``(H, W)``; NaN if both are empty.
 

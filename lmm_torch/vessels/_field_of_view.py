@@ -13,7 +13,8 @@ from skimage.measure import CircleModel
 from torch import Tensor
 
 from .._checks import check_tensor
-from .._images import check_picture, intensities, plain
+from .._images import check_picture, intensities
+from .._public import plain
 from ..data.transforms._lip import Circle
 
 
