@@ -1,8 +1,9 @@
 """Morphology on label maps, in which no class ever eats another.
 
-A label map ``y`` is an integer or bool tensor ``(..., *size)``, in which 0 is the ground. Its
-values may be classes or numbered objects, and the cost does not grow with how many there are.
-Results keep its shape, dtype and device. Every function takes these:
+A label map ``y`` is a tensor ``(..., *size)`` of integers, bools or whole floats, in which 0 is the
+ground. Its values may be classes or numbered objects, up to ``2**63 - 1``, and the cost does not
+grow with how many there are. Results keep its shape, dtype, device and class, and so the affine of
+MONAI's ``MetaTensor``. Every function takes these:
 
 - ``spacing``: the size of a pixel along each spatial axis, or such a row for each sample of the
   first axis. Distances and areas are in its unit. By default it is 1.
@@ -95,6 +96,13 @@ def _check_size(size: float, name: str) -> None:
         raise ValueError(f"{name} must be a number of at least 0, got {size!r}")
 
 
+def _can_hold(dtype: torch.dtype, value: int) -> bool:
+    whole = torch.int64 if dtype.is_floating_point or dtype == torch.uint64 else dtype
+    if void_in(torch.empty(0, dtype=whole, device="cpu"), value) is None:
+        return False
+    return torch.tensor(value, device="cpu").to(dtype).item() == value
+
+
 def _implied(footprint: Tensor | None, dims: int | None) -> int | None:
     if footprint is None or dims is not None:
         return dims
@@ -184,7 +192,7 @@ def trimap(
     """
     values = _Map.of(y, spacing, dims, None).y
     dtype = torch.uint8 if y.dtype == torch.bool else y.dtype
-    if void_in(values.new_empty(0, dtype=dtype), ignore_index) is None:
+    if not _can_hold(dtype, ignore_index):
         raise ValueError(f"{dtype} cannot hold ignore_index={ignore_index}; pass y.long()")
     band = boundary(y, distance, spacing, dims=dims, ignore_index=ignore_index)
     return values.masked_fill(band, ignore_index).to(dtype)

@@ -178,15 +178,15 @@ def test_types_and_empty_maps(name):
         return getattr(labels, name)(y, *[3] * (name == "remove_small"), **options)
 
     y = random_map((9, 11))
-    for dtype in (torch.uint8, torch.uint16):
+    for dtype in (torch.uint8, torch.uint16, torch.float32):
         found = call(y.to(dtype).T)
         assert found.dtype == (torch.bool if name == "boundary" else dtype)
         equal(found, call(y.T.contiguous()))
     equal(call(y > 1), call((y > 1).long()))
     assert call(y[None][:0], dims=2).shape == (0, 9, 11)
     assert not call(y * 0).any()
-    with pytest.raises(TypeError, match="map of integers"):
-        call(y.float())
+    with pytest.raises(TypeError, match="whole numbers"):
+        call(y + 0.5)
     with pytest.raises(ValueError, match="dims"):
         call(y.expand(2, 2, 9, 11))
 
@@ -224,3 +224,13 @@ def test_threads_share_a_large_map(threads):
     y = random_map((45, 55)).repeat_interleave(25, 0).repeat_interleave(25, 1)
     equal(F.label(y), skimage.measure.label(y.numpy()))
     equal(labels.expand(y, 2), skimage.segmentation.expand_labels(y.numpy(), 2))
+
+
+def test_ids_beyond_int64_are_refused_and_the_rest_are_exact():
+    y = torch.tensor([2**63 - 1, 0, 2**63, 2**64 - 1], dtype=torch.uint64)
+    assert labels.regions(y[:2])["label"].tolist() == [2**63 - 1]
+    assert labels.expand(y[:2], ignore_index=2**64 - 1).tolist() == [2**63 - 1] * 2
+    with pytest.raises(ValueError, match="beyond int64"):
+        labels.regions(y[:3])
+    with pytest.raises(ValueError, match="beyond int64"):
+        labels.expand(y[[1, 3]], ignore_index=2**64 - 1)

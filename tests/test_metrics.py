@@ -86,8 +86,9 @@ def test_bad_maps(name):
         score(y * 0 + 7, y, 4)
     with pytest.raises(ValueError, match="truth holds -1"):
         score(y, y * 0 - 1, 4)
-    with pytest.raises(TypeError, match="map of integers"):
-        score(y.float(), y, 4)
+    close(score(y.float(), y.roll(1, 1).float(), 4), score(y, y.roll(1, 1), 4))
+    with pytest.raises(TypeError, match="whole numbers"):
+        score(y / 4, y, 4)
     with pytest.raises(ValueError, match="one shape"):
         score(y[:, 1:], y, 4)
     with pytest.raises(ValueError, match="spacing"):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .. import labels, probes
-from .._checks import check_tensor
+from .._operands import as_label_map
 from .._public import public
 from ._pieces import Array, centre_line, layers, numbered, without_pinholes
 
@@ -147,12 +147,11 @@ def _at_the_border(objects: Array, region: Tensor | None) -> Array:
     return objects[~deep.numpy()]
 
 
-def _check_mask(mask: Tensor) -> None:
-    check_tensor(mask, "mask")
-    if mask.is_floating_point():
-        raise TypeError(f"mask must be bool or class numbers, got {mask.dtype}; pass mask > 0.5")
+def _class_numbers(mask: Tensor) -> Array:
+    mask = as_label_map(mask, "mask")
     if mask.dim() != 2:
         raise ValueError(f"mask must be one picture (H, W), got {tuple(mask.shape)}")
+    return mask.numpy(force=True).astype(np.int64)
 
 
 @public(reads_values=True)
@@ -163,8 +162,7 @@ def number_objects(mask: Tensor) -> Tensor:
         >>> segmentation.number_objects(torch.tensor([[2, 0, 1, 0, 1]]))
         tensor([[3, 0, 1, 0, 2]], dtype=torch.int32)
     """
-    _check_mask(mask)
-    return torch.from_numpy(numbered(mask.numpy(force=True).astype(np.int64))[0]).to(mask.device)
+    return torch.from_numpy(numbered(_class_numbers(mask))[0]).to(mask.device)
 
 
 @public(reads_values=True, gives_a_map=False)
@@ -189,9 +187,8 @@ def measure(
         >>> bar.area, round(bar.length), round(bar.mean_width, 1)
         (50.0, 20, 2.5)
     """
-    _check_mask(mask)
     steps = _spacing_of(pixel_size)
-    objects, class_numbers = numbered(np.pad(mask.numpy(force=True), 1).astype(np.int64))
+    objects, class_numbers = numbered(np.pad(_class_numbers(mask), 1))
     table = labels.regions(torch.from_numpy(objects))
     areas = np.pad(table["area"].long().numpy(), (1, 0))
     unit = steps.min()
