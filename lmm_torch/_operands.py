@@ -57,10 +57,10 @@ def round_half_away(value: float) -> int:
 
 
 def spatial_dims(f: Tensor, dims: int | None, least: int = 1, are_classes: bool = False) -> int:
-    """``dims``, or what the shape leaves no doubt of. A map of classes has no channels."""
+    """``dims``, or what the shape leaves no doubt of. A mask or class map has no channels."""
     check_tensor(f, "f")
     if dims is None:
-        dims = _by_shape(f, are_classes)
+        dims = _by_shape(f, are_classes or f.dtype == torch.bool)
     check_dims(dims, f, least)
     return dims
 
@@ -87,10 +87,22 @@ Spacing = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | None
 Steps = tuple[float, ...]
 
 
+def _refuse_collated(spacing: Spacing) -> None:
+    if not isinstance(spacing, (list, tuple)):
+        return
+    if any([isinstance(entry, Tensor) and entry.dim() for entry in spacing]):  # noqa: C419
+        raise ValueError(
+            "spacing is a list of tensors, which may hold one for each axis or for each sample; "
+            "pass torch.stack(spacing, 1) if a DataLoader made it of tuples, and "
+            "torch.stack(spacing) if each is a sample's"
+        )
+
+
 def spacings_of(
     f: Tensor, spacing: Spacing, dims: int | None, are_classes: bool = False
 ) -> list[Steps]:
     """The steps of all samples, or those of each along the first axis. They imply ``dims``."""
+    _refuse_collated(spacing)
     given: Any = 1 if spacing is None else spacing
     given = given.tolist() if hasattr(given, "tolist") else given
     if isinstance(given, numbers.Real):
@@ -108,6 +120,16 @@ def spacings_of(
             f"for each sample; got {spacing!r:.200} for {tuple(f.shape)}"
         )
     check_implied(dims, axes, "spacing")
+    if dims is None and axes == 3 and f.dim() < 5 and f.shape[-3] == 1:
+        raise ValueError(
+            f"with three numbers as its spacing, {tuple(f.shape)} would hold volumes of one slice; "
+            "for pictures give two numbers, and for such volumes pass dims=3"
+        )
+    if dims is None and is_each and axes == 1 and f.dim() > 2:
+        raise ValueError(
+            f"with one number in each row of its spacing, {tuple(f.shape)} would hold signals; "
+            "give a number for each axis, or for signals pass dims=1"
+        )
     if len(rows) > 1 and (f.dim() == axes or len(rows) != len(f)):
         raise ValueError(f"spacing has {len(rows)} rows, but {tuple(f.shape)} is no batch of those")
     return rows[:1] if len(set(rows)) == 1 else rows

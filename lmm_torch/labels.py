@@ -53,7 +53,7 @@ class _Map(NamedTuple):
     def of(cls, y: Tensor, spacing: Spacing, dims: int | None, ignore_index: int | None) -> "_Map":
         y = as_label_map(y)
         check_eager(y)
-        spacings = spacings_of(y, spacing, dims, are_classes=y.dtype != torch.bool)
+        spacings = spacings_of(y, spacing, dims, are_classes=True)
         return cls(y.byte() if y.dtype == torch.bool else y, spacings, void_in(y, ignore_index))
 
     @property

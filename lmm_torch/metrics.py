@@ -64,7 +64,14 @@ def _images(
     check_eager(truth)
     spacings = spacings_of(truth, spacing, dims, are_classes=True)
     size = truth.shape[-len(spacings[0]) :]
-    count = truth.shape[: -len(size)].numel()
+    leading = truth.shape[: -len(size)]
+    if leading[1:] not in ((), (1,)):
+        raise ValueError(
+            f"the maps must be class numbers (N, *size) or (N, 1, *size), but {tuple(truth.shape)} "
+            f"has {len(size)} spatial axes here; of one-hot maps pass the argmax, and give the "
+            "spacing a number for each spatial axis"
+        )
+    count = leading.numel()
     if not size.numel():
         raise ValueError(f"the maps must not be empty, got {tuple(truth.shape)}")
     void = void_in(truth, ignore_index)

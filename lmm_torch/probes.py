@@ -132,7 +132,7 @@ def ellipsoid(radius: float, spacing: Sequence[float], *, device: Device = None)
     """
     if isinstance(spacing, (int, float)):
         raise ValueError(f"spacing must hold a number for each axis, got {spacing!r}")
-    (steps,) = spacings_of(torch.empty(1, 1, 1, device="cpu"), spacing, None)
+    (steps,) = spacings_of(torch.empty(2, 2, 2, device="cpu"), spacing, None)
     # A point at just that distance counts, however the two are rounded.
     radius *= 1 + 1e-6
     squares = [(_offsets(radius / step, 1)[0] * step) ** 2 for step in steps]

@@ -234,3 +234,31 @@ def test_ids_beyond_int64_are_refused_and_the_rest_are_exact():
         labels.regions(y[:3])
     with pytest.raises(ValueError, match="beyond int64"):
         labels.expand(y[[1, 3]], ignore_index=2**64 - 1)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_bool_volume_is_never_cleaned_slice_by_slice(batch):
+    y = torch.zeros(batch, 6, 9, 9, dtype=torch.bool)
+    y[:, :3, :4, :4] = y[:, 5, 8, 8] = True
+    for operator in (labels.keep_largest, F.label, F.fill_holes, F.distance_transform, F.thin):
+        with pytest.raises(ValueError, match="pass dims"):
+            operator(y)
+    assert labels.keep_largest(y, dims=3).sum() == batch * 48
+
+
+@pytest.mark.parametrize("batch", [1, 2, 3])
+def test_a_spacing_that_may_be_transposed_is_refused(batch):
+    y = torch.ones(batch, 1, 3, 3).long()
+    collated = torch.utils.data.default_collate([(3.0, 0.5)] * batch)
+    with pytest.raises(ValueError, match=r"torch.stack\(spacing, 1\)"):
+        labels.regions(y, collated)
+    assert labels.regions(y, torch.stack(collated, 1))["centroid"].tolist() == [[3, 0.5]] * batch
+
+
+def test_pictures_are_no_volumes_of_one_slice():
+    ring = torch.ones(2, 1, 3, 3).long()
+    ring[..., 1, 1] = 0
+    with pytest.raises(ValueError, match="volumes of one slice"):
+        labels.fill_holes(ring, spacing=(0.3, 0.3, 1))
+    assert labels.fill_holes(ring, spacing=(0.3, 0.3)).all()
+    equal(labels.fill_holes(ring, spacing=(0.3, 0.3, 1), dims=3), ring)

@@ -93,3 +93,14 @@ def test_bad_maps(name):
         score(y[:, 1:], y, 4)
     with pytest.raises(ValueError, match="spacing"):
         score(y, y, 4, spacing=(1, -1))
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+@pytest.mark.parametrize(
+    ("shape", "spacing"),
+    [((1, 3, 4, 5, 6), None), ((2, 6, 5, 5), (1, 1)), ((2, 40, 9), [[0.5], [2.0]])],
+)
+def test_no_axis_is_scored_as_further_samples(name, shape, spacing):
+    y = torch.randint(2, shape)
+    with pytest.raises(ValueError, match="for each"):
+        getattr(metrics, name)(y, y, 2, spacing=spacing)

@@ -59,7 +59,7 @@ def label(
     if dtype not in (torch.int32, torch.int64):
         raise ValueError(f"dtype must be torch.int32 or torch.int64, got {dtype}")
     if footprint is None:
-        dims = spatial_dims(y, dims, are_classes=y.dtype != torch.bool)
+        dims = spatial_dims(y, dims, are_classes=True)
     void = void_in(y, ignore_index)
     y = y if void is None else y * (y != void)
     found = pieces(*as_volumes(y, connectivity(y, footprint, dims, "mask")))

@@ -87,7 +87,7 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | Non
     check_tensor(mask, "mask")
     min_area = integer(min_area, "min_area", 0)
     max_hole = integer(max_hole, "max_hole", 0)
-    dims = spatial_dims(mask, dims, least=2, are_classes=mask.dtype != torch.bool)
+    dims = spatial_dims(mask, dims, least=2, are_classes=True)
     cleaned = labels.remove_small(mask, min_area, dims=dims)
     dropped = cleaned != mask
     if mask.dtype != torch.bool and dropped.any():
