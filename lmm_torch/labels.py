@@ -7,6 +7,8 @@ MONAI's ``MetaTensor``. Every function takes these:
 
 - ``spacing``: the size of a pixel along each spatial axis, or such a row for each sample of the
   first axis. Distances and areas are in its unit. By default it is 1.
+- ``distance``, where there is one: if it is not given, a pixel's direct neighbours are within it,
+  whatever the spacing.
 - ``dims``: how many of the last axes are spatial, if neither the shape nor ``spacing`` tells.
 - ``ignore_index``: a value that is neither an object nor the ground. It stays as it is, spreads
   nowhere, and makes no contour. Nor does the border of the picture make one.
@@ -73,13 +75,16 @@ class _Map(NamedTuple):
             return steps
         return steps[samples // max(len(self.volumes) // len(steps), 1)]
 
-    def within(self, function: Any, distance: float, empty: torch.dtype) -> Tensor:
+    def within(self, function: Any, distance: float | None, empty: torch.dtype) -> Tensor:
+        spacings = self.spacings
+        if distance is None:
+            distance = 1
+            spacings = [(1.0,) * self.dims]
         _check_size(distance, "distance")
         if not self.y.numel():
             return self.y.to(empty, copy=True)
-        return by_spacing(
-            lambda y, steps: function(y, float(distance), steps, self.void), self.spacings, self.y
-        )
+        limit = float(min(distance, distances.FURTHEST))
+        return by_spacing(lambda y, steps: function(y, limit, steps, self.void), spacings, self.y)
 
     def pieces_by(self, footprint: Tensor | None) -> pieces.Pieces:
         return pieces.pieces(*as_volumes(self.y, connectivity(self.y, footprint, self.dims, "y")))
@@ -113,7 +118,7 @@ def _implied(footprint: Tensor | None, dims: int | None) -> int | None:
 @public(reads_values=True)
 def expand(
     y: Tensor,
-    distance: float = 1,
+    distance: float | None = None,
     spacing: Spacing = None,
     *,
     dims: int | None = None,
@@ -136,7 +141,7 @@ def expand(
 @public(reads_values=True)
 def boundary(
     y: Tensor,
-    distance: float = 1,
+    distance: float | None = None,
     spacing: Spacing = None,
     *,
     dims: int | None = None,
@@ -157,7 +162,7 @@ def boundary(
 @public(reads_values=True)
 def shrink(
     y: Tensor,
-    distance: float = 1,
+    distance: float | None = None,
     spacing: Spacing = None,
     *,
     dims: int | None = None,
@@ -176,7 +181,7 @@ def shrink(
 @public(reads_values=True)
 def trimap(
     y: Tensor,
-    distance: float = 1,
+    distance: float | None = None,
     spacing: Spacing = None,
     *,
     dims: int | None = None,

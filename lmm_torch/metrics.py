@@ -245,7 +245,7 @@ def boundary_iou(
     found = [torch.empty(0, classes, device=getattr(truth, "device", None))]
     for *pair, steps in _images(guess, truth, classes, spacing, dims, ignore_index):
         diagonal = math.hypot(*(n * step for n, step in zip(pair[0].shape, steps, strict=True)))
-        width = distance or max(_BAND * diagonal, *steps)
+        width = min(distance or max(_BAND * diagonal, *steps), distances.FURTHEST)
         ours, theirs = (_in_bands(y, width, steps, classes) for y in pair)
         first, second, shared = (
             y.bincount(minlength=classes + 1)[:classes]

@@ -262,3 +262,17 @@ def test_pictures_are_no_volumes_of_one_slice():
         labels.fill_holes(ring, spacing=(0.3, 0.3, 1))
     assert labels.fill_holes(ring, spacing=(0.3, 0.3)).all()
     equal(labels.fill_holes(ring, spacing=(0.3, 0.3, 1), dims=3), ring)
+
+
+@pytest.mark.parametrize("name", ["boundary", "expand", "shrink", "trimap"])
+@pytest.mark.parametrize("spacing", [(3, 3, 3), (0.2, 0.2, 5)], ids=str)
+def test_with_no_distance_the_direct_neighbours_count(name, spacing):
+    y = random_map((7, 9, 11))
+    equal(getattr(labels, name)(y, spacing=spacing), getattr(labels, name)(y, 1, dims=3))
+
+
+@pytest.mark.parametrize("distance", [1e200, math.inf, 10**400])
+def test_any_distance_is_taken(distance):
+    y = torch.tensor([[0, 0, 0], [0, 0, 7]])
+    assert (labels.expand(y, distance) == 7).all()
+    assert labels.boundary(y, distance).all()

@@ -24,6 +24,8 @@ _SLACK = 1 + 1e-6
 # Beyond so many pixels, a whole transform is quicker than trying every shift.
 _SHORT_REACH = 20
 _BLOCK = 2048
+# Beyond any picture at any spacing, and its square is still a float.
+FURTHEST = 1e30
 
 
 def _lines(tensor: Tensor, axis: int) -> Tensor:
@@ -105,6 +107,10 @@ def from_nearest(y: Tensor, is_unknown: Tensor, spacing: Steps) -> tuple[Tensor,
     return squares, y.flatten(axis).gather(-1, places.flatten(axis).long()).view(y.shape)
 
 
+def _bound_of(limit: float) -> float:
+    return min(limit**2 * _SLACK, torch.finfo(torch.float32).max)
+
+
 def _reach(y: Tensor, limit: float, spacing: Steps) -> list[int]:
     size = y.shape[-len(spacing) :]
     pairs = zip(size, spacing, strict=True)
@@ -165,7 +171,7 @@ def grown(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
         return _by_blocks(distance.grow, y, reach, keys, barred, empty(y, y.shape))
     is_ground = y == 0
     squares, nearest = from_nearest(y, is_ground | (y == (void or 0)), spacing)
-    is_reached = squares.isfinite() & (squares <= limit**2 * _SLACK)
+    is_reached = squares.isfinite() & (squares <= _bound_of(limit))
     return torch.where(is_ground & is_reached, nearest, y)
 
 
@@ -186,7 +192,7 @@ def _meet_in_torch(y: Tensor, limit: float, spacing: Steps, void: int | None) ->
             second.copy_(second.minimum(behind + cost).minimum(loser))
             held.copy_(torch.where(new < old, value, held))
             old.copy_(old.minimum(new))
-    return state[1].isfinite() & (state[1] <= limit**2 * _SLACK) & ~is_void
+    return state[1].isfinite() & (state[1] <= _bound_of(limit)) & ~is_void
 
 
 def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
@@ -195,6 +201,6 @@ def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> T
         return _meet_in_torch(y, limit, spacing, void)
     voids = y.new_tensor([] if void is None else [void]).numpy()
     weights = with_three([step**2 for step in spacing], 1.0)
-    bound = np.float32(min(limit**2 * _SLACK, torch.finfo(torch.float32).max))
+    bound = np.float32(_bound_of(limit))
     result = empty(y, y.shape, torch.bool)
     return _by_blocks(distance.meet, y, _reach(y, limit, spacing), (weights, bound), voids, result)
