@@ -38,11 +38,13 @@ def check_tensor(value: Any, name: str) -> None:
         raise TypeError(f"{name} must be real, got {value.dtype}")
 
 
-def integer(value: Any, name: str, least: int) -> int:
+def integer(value: Any, name: str, least: int, most: int | None = None) -> int:
     if type(value) is not int and isinstance(value, numbers.Integral) and value is not True:
         value = operator.index(value)
     if type(value) not in (int, torch.SymInt) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    if most is not None and value > most:
+        raise ValueError(f"{name} must be at most {most}, got {value}")
     return value
 
 

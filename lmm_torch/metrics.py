@@ -5,8 +5,8 @@ and how many ``classes`` there are. It returns float32 ``(N, classes)`` on their
 0 first. ``spacing`` and ``dims`` are as in ``labels``, and distances are in the spacing's unit.
 
 A class's contour is its pixels that have a side on another class or on the border, as in MONAI.
-Where the truth is ``ignore_index``, neither map counts or has a contour. So if ignored bands lie
-along all contours, as in PASCAL VOC, close them first with ``labels.fill_nearest``.
+Where the truth is ``ignore_index``, neither map counts or has a contour. But if an ignored band
+hides all the contour of an object, as in PASCAL VOC, its inner rim is a contour in both maps.
 
 | a class with no contour in | distances | overlaps |
 |---|---|---|
@@ -19,13 +19,14 @@ So ``nanmean`` passes over a class that is rightly absent, and never over one th
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._checks import integer
 from ._kernels import distances
-from ._kernels.surfaces import VOID, surface_distances
+from ._kernels.surfaces import VOID, sealed_off, surface_distances
 from ._operands import Spacing, Steps, as_label_map, spacings_of, void_in
 from ._public import check_eager, public
 
@@ -33,6 +34,9 @@ __all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "su
 
 # Cheng et al. take this share of a picture's diagonal.
 _BAND = 0.02
+_MOST_CLASSES = 2**20
+# A distance that equals its tolerance counts, however the two are rounded.
+_SLACK = 1 + 1e-6
 
 
 def _check_classes(y: Tensor, classes: int, name: str) -> None:
@@ -51,9 +55,9 @@ def _images(
     spacing: Spacing,
     dims: int | None,
     ignore_index: int | None,
-) -> Iterator[tuple[Tensor, Tensor, Steps]]:
-    """Each checked pair, with ``VOID`` where it does not count."""
-    integer(classes, "classes", 1)
+) -> Iterator[tuple[Tensor, Tensor, Steps, bool]]:
+    """Each checked pair, with ``VOID`` where it does not count; and whether there is any such."""
+    integer(classes, "classes", 1, _MOST_CLASSES)
     guess = as_label_map(guess, "guess")
     truth = as_label_map(truth, "truth")
     if guess.shape != truth.shape or guess.device != truth.device:
@@ -79,11 +83,13 @@ def _images(
     for number, pair in enumerate(pairs):
         maps = [y.byte() if y.dtype == torch.bool else y for y in pair]
         is_void = None if void is None else maps[1] == void
+        if is_void is not None and not is_void.view(torch.uint8).amax():
+            is_void = None
         for y, name in zip(maps, ("guess", "truth"), strict=True):
             _check_classes(y if is_void is None else y.masked_fill(is_void, 0), classes, name)
         if is_void is not None:
             maps = [y.to(torch.int32, copy=True).masked_fill_(is_void, VOID) for y in maps]
-        yield maps[0], maps[1], spacings[number * len(spacings) // count]
+        yield maps[0], maps[1], spacings[number * len(spacings) // count], is_void is not None
 
 
 def _scores(
@@ -91,13 +97,14 @@ def _scores(
     guess: Tensor,
     truth: Tensor,
     classes: int,
-    *options: Spacing,
+    *options: Any,
 ) -> Tensor:
     """``score`` takes the distances both ways, and the class."""
     found = []
-    for ours, theirs, steps in _images(guess, truth, classes, *options):  # type: ignore[arg-type]
-        for number, (there, back) in enumerate(surface_distances(ours, theirs, classes, steps)):
-            found.append(score(there, back, number) if len(there) + len(back) else math.nan)
+    for ours, theirs, steps, has_void in _images(guess, truth, classes, *options):
+        found.append([math.nan] * classes)
+        for number, there, back in surface_distances(ours, theirs, classes, steps, has_void):
+            found[-1][number] = score(there, back, number)
     return torch.tensor(found, dtype=torch.float32, device=truth.device).view(-1, classes)
 
 
@@ -188,8 +195,8 @@ def surface_dice(
 ) -> Tensor:
     """The share of both contours that lies within ``tolerance`` of the other.
 
-    It is that of Nikolov et al. (2018), and equals MONAI's ``compute_surface_dice``. There may be
-    one tolerance for each class.
+    It counts the contours' pixels, and equals MONAI's ``compute_surface_dice``. Nikolov et al.
+    (2018) weigh them by area, which gives other values. There may be one tolerance for each class.
 
     Examples:
         >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
@@ -206,16 +213,22 @@ def surface_dice(
     def score(there: Tensor, back: Tensor, number: int) -> float:
         both = torch.cat([there, back])
         limit = limits[number] if limits.dim() else limits
-        return int((both <= limit).count_nonzero()) / len(both)
+        return int((both <= limit * _SLACK).count_nonzero()) / len(both)
 
     return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
 
 
-def _in_bands(y: Tensor, distance: float, steps: Steps, classes: int) -> Tensor:
-    """Each class within that distance of its outside, and ``classes`` elsewhere."""
-    padded = torch.nn.functional.pad(y.int(), (1, 1) * y.dim(), value=classes)
-    is_near = distances.near_another(padded, distance, steps, VOID)
-    return torch.where(is_near, padded, classes)[(slice(1, -1),) * y.dim()].flatten()
+def _band_of(y: Tensor, distance: float, steps: Steps, outside: int) -> Tensor:
+    """Whether another value, or the border, lies within that distance."""
+    padded = torch.nn.functional.pad(y.int(), (1, 1) * y.dim(), value=outside)
+    return distances.near_another(padded, distance, steps, VOID)[(slice(1, -1),) * y.dim()]
+
+
+def _hidden_band(truth: Tensor, band: Tensor, distance: float, steps: Steps) -> Tensor:
+    """That of the objects whose own band is ignored altogether, measured from their rims."""
+    size = distances.with_three(truth.shape, 1)
+    sealed = sealed_off((truth != VOID).reshape(size), band.reshape(size)).view(truth.shape)
+    return sealed & _band_of(sealed, distance, steps, 0) if sealed.any() else sealed
 
 
 @public(reads_values=True, gives_a_map=False)
@@ -243,10 +256,17 @@ def boundary_iou(
     if distance is not None and not (isinstance(distance, numbers.Real) and distance > 0):
         raise ValueError(f"distance must be None or a positive number, got {distance!r}")
     found = [torch.empty(0, classes, device=getattr(truth, "device", None))]
-    for *pair, steps in _images(guess, truth, classes, spacing, dims, ignore_index):
+    for *pair, steps, has_void in _images(guess, truth, classes, spacing, dims, ignore_index):
         diagonal = math.hypot(*(n * step for n, step in zip(pair[0].shape, steps, strict=True)))
         width = min(distance or max(_BAND * diagonal, *steps), distances.FURTHEST)
-        ours, theirs = (_in_bands(y, width, steps, classes) for y in pair)
+        bands = [_band_of(y, width, steps, classes) for y in pair]
+        if has_void:
+            hidden = _hidden_band(pair[1], bands[1], width, steps)
+            bands = [band | hidden for band in bands]
+        ours, theirs = (
+            torch.where(band, y.int(), classes).flatten()
+            for band, y in zip(bands, pair, strict=True)
+        )
         first, second, shared = (
             y.bincount(minlength=classes + 1)[:classes]
             for y in (ours, theirs, ours[ours == theirs])

@@ -104,3 +104,35 @@ def test_no_axis_is_scored_as_further_samples(name, shape, spacing):
     y = torch.randint(2, shape)
     with pytest.raises(ValueError, match="for each"):
         getattr(metrics, name)(y, y, 2, spacing=spacing)
+
+
+def test_a_distance_that_equals_its_tolerance_counts():
+    truth = torch.zeros(1, 12, 12).long()
+    truth[:, 3:8, 3:8] = 1
+    for step in (0.65, 0.7, 0.1, 1.3):
+        assert metrics.surface_dice(truth.roll(1, 2), truth, 2, step, (step, step))[0, 1] == 1
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+def test_a_band_round_an_object_hides_no_error(name):
+    objects = torch.zeros(1, 30, 60).long()
+    objects[:, 10:20, 10:20] = objects[:, 10:20, 40:50] = 1
+    truth = objects.clone()
+    truth[0][ndimage.binary_dilation(objects[0], iterations=5) & (objects[0] == 0).numpy()] = 255
+
+    def score(guess):
+        return getattr(metrics, name)(guess, truth, 2, ignore_index=255)[0, 1].item()
+
+    best, worst = (0, math.inf) if "distance" in name else (1, 0)
+    assert score(objects * 0) == worst
+    assert score(objects) == score((truth > 0).long()) == best
+    one_missed = objects * (torch.arange(60) < 30)
+    # With no band, the same contours count.
+    assert score(one_missed) == pytest.approx(getattr(metrics, name)(one_missed, objects, 2)[0, 1])
+
+
+@pytest.mark.parametrize("name", metrics.__all__)
+def test_too_many_classes_are_refused(name):
+    y = torch.zeros(1, 4, 4).long()
+    with pytest.raises(ValueError, match="at most 1048576"):
+        getattr(metrics, name)(y, y, 10**9)

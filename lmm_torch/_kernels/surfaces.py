@@ -10,16 +10,16 @@ from torch import Tensor
 
 from .._operands import Steps
 from . import distances
-from .connected import contours
+from .connected import contours, pieces
 from .connected.launch import has_kernels, kernel
 
 # It stands where pixels do not count, in both maps.
 VOID = -1
+# Rows of z, y and x in the order of their classes, and where each class's start.
+Contours = tuple[Tensor, list[int]]
 
 
-def _contours_in_torch(
-    y: Tensor, spatial: tuple[bool, ...], classes: int
-) -> tuple[Tensor, list[int]]:
+def _is_contour(y: Tensor, spatial: tuple[bool, ...]) -> Tensor:
     is_contour = torch.zeros_like(y, dtype=torch.bool)
     counts = y != VOID if y.is_signed() else ~is_contour
     for axis in itertools.compress(range(3), spatial):
@@ -29,19 +29,48 @@ def _contours_in_torch(
         found[:-1] |= differs
         found[0] |= known[0]
         found[-1] |= known[-1]
+    return is_contour
+
+
+def _listed(y: Tensor, is_contour: Tensor, classes: int) -> Contours:
     numbers, order = y[is_contour].long().sort(stable=True)
     starts = torch.searchsorted(numbers, torch.arange(classes + 1, device=y.device))
-    return is_contour.nonzero()[order], starts.tolist()
+    return is_contour.nonzero()[order].int(), starts.tolist()
 
 
-def _contours(y: Tensor, spatial: tuple[bool, ...], classes: int) -> list[Tensor]:
-    """For each class, rows of z, y and x."""
-    if has_kernels(y):
-        found = kernel(contours.find)(y.contiguous().numpy(), np.array(spatial), classes, VOID)
-        points, starts = torch.from_numpy(found[0]), found[1].tolist()
-    else:
-        points, starts = _contours_in_torch(y, spatial, classes)
-    return [points[starts[number] : starts[number + 1]] for number in range(classes)]
+def _contours(y: Tensor, spatial: tuple[bool, ...], classes: int) -> Contours:
+    if not has_kernels(y):
+        return _listed(y, _is_contour(y, spatial), classes)
+    found = kernel(contours.find)(y.contiguous().numpy(), np.array(spatial), classes, VOID)
+    return torch.from_numpy(found[0]), found[1].tolist()
+
+
+def sealed_off(counts: Tensor, seen: Tensor) -> Tensor:
+    """The connected components of the pixels that count which hold no ``seen`` pixel.
+
+    Both are ``(D, H, W)``. Such a component is of one class, with an ignored band all round it.
+    """
+    found = pieces.pieces(counts[None], pieces.SIDES)
+    return found.runs.painted(~found.hold(seen), torch.bool)[0]
+
+
+def _marked(points: Tensor, size: torch.Size) -> Tensor:
+    marks = points.new_zeros(size, dtype=torch.bool)
+    marks[tuple(points.T)] = True
+    return marks
+
+
+def _with_rims(
+    maps: list[Tensor], found: list[Contours], spatial: tuple[bool, ...], classes: int
+) -> list[Contours]:
+    """Where an ignored band hides the truth's whole contour, its inner rim stands for that."""
+    size = maps[1].shape
+    sealed = sealed_off(maps[1] != VOID, _marked(found[1][0], size))
+    if not sealed.any():
+        return found
+    rims = _is_contour(sealed.byte(), spatial) & sealed
+    pairs = zip(maps, found, strict=True)
+    return [_listed(y, rims | _marked(points, size), classes) for y, (points, _) in pairs]
 
 
 def _by_transform(points: Tensor, targets: Tensor, steps: Steps) -> Tensor:
@@ -63,14 +92,19 @@ def _to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) 
 
 
 def surface_distances(
-    guess: Tensor, truth: Tensor, classes: int, spacing: Steps
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each class of one image: from the guess's contour to the truth's, and the other way."""
+    guess: Tensor, truth: Tensor, classes: int, spacing: Steps, has_void: bool
+) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """Each class of one image that has a contour, with its distances to the truth and back."""
     size = distances.with_three(guess.shape, 1)
     steps = distances.with_three(spacing, 1.0)
     spatial = distances.with_three([True] * len(spacing), False)
-    ours, theirs = (_contours(y.reshape(size), spatial, classes) for y in (guess, truth))
+    maps = [y.reshape(size) for y in (guess, truth)]
+    found = [_contours(y, spatial, classes) for y in maps]
+    if has_void:
+        found = _with_rims(maps, found, spatial, classes)
     scratch = guess.new_empty(guess.numel() if has_kernels(guess) else 0, dtype=torch.float32)
-    for first, second in zip(ours, theirs, strict=True):
-        there = _to_nearest(first, second, steps, scratch)
-        yield there, _to_nearest(second, first, steps, scratch)
+    counts = sum(np.diff(starts[: classes + 1]) for _, starts in found)
+    for number in np.flatnonzero(counts).tolist():
+        ours, theirs = (points[starts[number] : starts[number + 1]] for points, starts in found)
+        there = _to_nearest(ours, theirs, steps, scratch)
+        yield number, there, _to_nearest(theirs, ours, steps, scratch)

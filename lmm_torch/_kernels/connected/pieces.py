@@ -15,6 +15,11 @@ from ..memory import empty
 from . import regions, runs
 from .launch import Array, has_kernels, kernel, offsets_of, share
 
+_OFFSETS = torch.stack(torch.meshgrid([torch.arange(-1, 2, device="cpu")] * 3, indexing="ij"))
+# The footprints by which pixels connect through their sides, and through corners too.
+SIDES = _OFFSETS.abs().sum(0) <= 1
+CORNERS = torch.ones_like(SIDES)
+
 
 def _links(offsets: Array, longest: int) -> Array:
     """The footprint's earlier half as stretches along x: rows of dz, dy, and first and last dx."""
