@@ -26,7 +26,8 @@ def _padded(images: Tensor, dims: int, value: float, dtype: torch.dtype) -> Tens
     result = torch.full(
         (images.shape[:-dims].numel(), *(n + 2 for n in size)), value, dtype=dtype, device="cpu"
     )
-    _inner(result).copy_(images.detach().reshape(-1, *size))
+    # In two steps, since Apple's GPUs may write nothing if a copy also widens to float64.
+    _inner(result).copy_(images.detach().cpu().reshape(-1, *size))
     return result
 
 
@@ -60,7 +61,7 @@ class _PathCosts(torch.autograd.Function):
 
         share(work, len(flat), flat.size * len(steps) * 8)
         ctx.paths = (flat, steps, weight, last, orders, dims)
-        return _inner(costs).to(u, copy=True).contiguous().view(u.shape)
+        return _inner(costs).to(u.dtype, copy=True).contiguous().view(u.shape).to(u.device)
 
     @staticmethod
     @once_differentiable
@@ -69,7 +70,7 @@ class _PathCosts(torch.autograd.Function):
         flow = _padded(grad, dims, 0, torch.float64)
         for n, image in enumerate(flow.flatten(1).numpy()):
             image[:] = kernel(shortest.gather)(flat[n], steps, weight, last[n], orders[n], image)
-        return _inner(flow).to(grad).reshape(grad.shape), None, None, None
+        return _inner(flow).to(grad.dtype).reshape(grad.shape).to(grad.device), None, None, None
 
 
 @public(reads_values=True)
@@ -113,7 +114,7 @@ def geodesic_distance(
     dtype, f = grey_operands(M, f=f)
     if f.isnan().any():
         raise ValueError("f must not hold NaN")
-    u = isomorphism.xi(f, M, precise=True) if weight else f.nan_to_num(0, 0, 0)
+    u = isomorphism.xi(f, M, precise=True)
     try:
         u, seeds = torch.broadcast_tensors(u, seeds.to(u.device))
     except RuntimeError:

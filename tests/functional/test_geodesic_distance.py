@@ -74,3 +74,9 @@ def test_no_seed_a_black_wall_and_bad_input():
         F.geodesic_distance(f * math.nan, seeds)
     with pytest.raises(ValueError, match="do not fit"):
         F.geodesic_distance(f, seeds[1:])
+
+
+def test_no_path_crosses_black_even_if_edges_cost_nothing():
+    f = torch.tensor([0.0, 90, 256, 0])
+    found = F.geodesic_distance(f, torch.tensor([True, False, False, False]), weight=0)
+    assert found.tolist() == [0, 1, torch.inf, torch.inf]

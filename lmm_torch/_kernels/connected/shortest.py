@@ -76,6 +76,8 @@ def spread(levels: Any, steps: Any, lengths: Any, weight: float, costs: Any, cam
             for step in range(len(steps)):
                 other = np.uint64(pixel + steps[step])
                 change = 0.0 if levels[other] == level else abs(levels[other] - level)
+                if change == np.inf:
+                    continue
                 cost = so_far + lengths[step] + weight * change
                 if not cost < costs[other]:
                     continue
