@@ -4,6 +4,7 @@ Each step has a kernel in ``runs.py``, and is spelt here in plain torch for any 
 """
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _OFFSETS = torch.stack(torch.meshgrid([torch.arange(-1, 2, device="cpu")] * 3, i
 # The footprints by which pixels connect through their sides, and through corners too.
 SIDES = _OFFSETS.abs().sum(0) <= 1
 CORNERS = torch.ones_like(SIDES)
+_RUNS_AT_A_TIME = 1 << 18
 
 
 def _links(offsets: Array, longest: int) -> Array:
@@ -42,11 +44,23 @@ def _links_between_runs(points: bytes, shape: torch.Size, longest: int) -> Array
     return _links(offsets[(offsets != [0, 0, -1]).any(1)], longest)
 
 
-def _roots_by_hooking(count: int, pairs: Tensor) -> Tensor:
+def _exact_floats(like: Tensor) -> torch.dtype:
+    """Apple's GPUs have no float64, and before macOS 15 no ``scatter_reduce`` on integers."""
+    return torch.float32 if like.is_mps else torch.float64
+
+
+def _roots_by_hooking(count: int, lists: list[Tensor]) -> Tensor:
     """Each root hooks onto its lowest neighbour, and pointers jump until all reach a root."""
+    pairs = torch.cat(lists, 1)
+    lists.clear()
     parents = torch.arange(count, device=pairs.device)
     while pairs.shape[1]:
-        parents.scatter_reduce_(0, pairs.amax(0), pairs.amin(0), "amin")
+        low, high = pairs.aminmax(dim=0)
+        # Rounding may let a slightly higher neighbour win, which does as well.
+        lowest = low.new_empty(count, dtype=torch.float32)
+        lowest.scatter_reduce_(0, high, low.float(), "amin", include_self=False)
+        wins = lowest[high] == low.float()
+        parents[high[wins]] = low[wins]
         while not torch.equal(jumped := parents[parents], parents):
             parents = jumped
         pairs = parents[pairs]
@@ -74,11 +88,12 @@ class Runs(NamedTuple):
         counts = self.firsts[:: max(self.shape[1:3].numel(), 1)].diff()
         return torch.repeat_interleave(counts, output_size=len(self.bounds))
 
-    def places(self) -> tuple[Tensor, Tensor, Tensor]:
+    def places(self, part: slice = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
         """The z, y and x at which each starts."""
         _, depth, height, width = self.shape
-        rows = self.bounds[:, 0] // width
-        return rows // height % depth, rows % height, self.bounds[:, 0] - rows * width
+        starts = self.bounds[part, 0]
+        rows = starts // width
+        return rows // height % depth, rows % height, starts - rows * width
 
     def painted(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         """Each run's pixels get its value, and all others 0."""
@@ -107,44 +122,44 @@ class Runs(NamedTuple):
         z, y, x = self.places()
         lengths = self.lengths
         sums = torch.stack([torch.ones_like(z), 2 * z, 2 * y, 2 * x + lengths - 1], 1)
-        parts = {
-            "sum": sums * lengths[:, None],
-            "amin": torch.stack([z, y, x], 1),
-            "amax": torch.stack([z + 1, y + 1, x + lengths], 1),
-        }
-        columns = []
-        for name, part in parts.items():
-            index = groups[:, None].expand_as(part)
-            column = part.new_zeros(count, part.shape[1])
-            columns.append(column.scatter_reduce_(0, index, part, name, include_self=False))
+        columns = [sums.new_zeros(count, 4).index_add_(0, groups, sums * lengths[:, None])]
+        for name, corner in (("amin", (z, y, x)), ("amax", (z + 1, y + 1, x + lengths))):
+            part = torch.stack(corner, 1).to(_exact_floats(groups))
+            box = part.new_zeros(count, 3)
+            box.scatter_reduce_(0, groups[:, None].expand_as(part), part, name, include_self=False)
+            columns.append(box.long())
         return torch.cat(columns, 1)
 
-    def touching(self, footprint: Tensor) -> Tensor:
-        """``(2, pairs)``: the runs that are neighbours, whatever their values."""
+    def _joined(self, footprint: Tensor) -> Iterator[Tensor]:
+        """Lists ``(2, pairs)`` of the runs that are neighbours and of one value."""
         height, width = self.shape[2:]
-        z, y, x = self.places()
         starts, stops = self.bounds.T.contiguous()
-        pairs = [self.bounds.new_empty(2, 0)]
-        for dz, dy, low, high in _links(offsets_of(footprint), width + 2).tolist():
-            origin = starts - x + (dz * height + dy) * width
-            left = origin + (x + low).clamp(0, width)
-            right = origin + (x + self.lengths + high).clamp(0, width)
-            first = torch.searchsorted(stops, left, right=True)
-            is_inside = (z + dz >= 0) & (y + dy >= 0) & (y + dy < height) & (left < right)
-            counts = (torch.searchsorted(starts, right) - first) * is_inside
-            ours = torch.repeat_interleave(counts)
-            skipped = first - counts.cumsum(0) + counts
-            theirs = torch.arange(len(ours), device=ours.device) + skipped[ours]
-            pairs.append(torch.stack([ours, theirs]))
-        return torch.cat(pairs, 1)
+        links = _links(offsets_of(footprint), width + 2).tolist()
+        # In noise most neighbours differ, and a list of them all would dwarf the map.
+        step = max(len(starts) // 16, _RUNS_AT_A_TIME)
+        for at in range(0, len(starts), step):
+            part = slice(at, at + step)
+            z, y, x = self.places(part)
+            for dz, dy, low, high in links:
+                origin = starts[part] - x + (dz * height + dy) * width
+                left = origin + (x + low).clamp(0, width)
+                right = origin + (x + stops[part] - starts[part] + high).clamp(0, width)
+                first = torch.searchsorted(stops, left, right=True)
+                is_inside = (z + dz >= 0) & (y + dy >= 0) & (y + dy < height) & (left < right)
+                counts = (torch.searchsorted(starts, right) - first) * is_inside
+                ours = torch.repeat_interleave(counts)
+                skipped = first - counts.cumsum(0) + counts
+                theirs = torch.arange(len(ours), device=ours.device) + skipped[ours]
+                pairs = torch.stack([ours + at, theirs])
+                if self.values is not None:
+                    pairs = pairs[:, self.values[pairs[0]] == self.values[pairs[1]]]
+                yield pairs
 
     def roots(self, footprint: Tensor) -> Tensor:
         """The first run of each run's piece. ``footprint`` is symmetric and has three axes."""
         if not has_kernels(self.bounds):
-            pairs = self.touching(footprint)
-            if self.values is not None:
-                pairs = pairs[:, self.values[pairs[0]] == self.values[pairs[1]]]
-            return _roots_by_hooking(len(self.bounds), pairs)
+            lists = [self.bounds.new_empty(2, 0), *self._joined(footprint)]
+            return _roots_by_hooking(len(self.bounds), lists)
         arrays = (self.bounds.numpy(), self.firsts.numpy())
         points = footprint.numpy(force=True).tobytes(), footprint.shape
         if self.values is None:
@@ -254,31 +269,17 @@ def holes(volumes: Tensor, dims: int, void: int | None) -> tuple[Runs, Tensor, T
     """
     found = runs_of(volumes, with_ground=True)
     values: Any = found.values
-    offsets = torch.stack(torch.meshgrid([torch.arange(-1, 2, device="cpu")] * 3, indexing="ij"))
-    sides = offsets.abs().sum(0) <= 1
+    if len(values) >= 2**31:
+        raise ValueError(f"a map of {tuple(volumes.shape)} has too many runs to find its holes")
     is_object = (values != 0) & (values != (void or 0))
-    roots = torch.where(is_object, found.roots(torch.ones_like(sides)), found.roots(sides))
-    firsts, nodes = roots.unique(return_inverse=True)
-    outside = len(firsts)
+    roots = torch.where(is_object, found.roots(CORNERS).int(), found.roots(SIDES).int())
+    is_first = roots == torch.arange(len(roots), dtype=roots.dtype, device=roots.device)
+    nodes = (is_first.cumsum(0, dtype=torch.int32) - 1)[roots]
 
-    starts = found.places()
-    lasts = (*starts[:2], starts[2] + found.lengths - 1)
-    is_at_border = torch.zeros_like(is_object)
-    for axis in range(-dims, 0):
-        is_at_border |= (starts[axis] == 0) | (lasts[axis] == volumes.shape[axis] - 1)
-    rim = nodes[is_at_border]
-    pairs = nodes[found.touching(sides)]
-    pairs = pairs[:, pairs[0] != pairs[1]]
-    pairs = torch.cat([pairs, torch.stack([rim, torch.full_like(rim, outside)])], 1)
-    edges = (pairs * (outside + 1) + pairs.flip(0)).unique()
-
-    # Only this graph of the pieces goes through the host.
-    graph = (
-        torch.searchsorted(edges, torch.arange(outside + 2, device=edges.device) * (outside + 1)),
-        edges % (outside + 1),
-        pad(is_object[firsts], (0, 1)),
-        nodes.new_zeros(outside + 1).index_add_(0, nodes, found.lengths),
-    )
-    searched = kernel(regions.enclosers)(*(each.numpy(force=True) for each in graph))
+    # Only the runs go through the host, which searches the graph of their pieces.
+    arrays = [each.numpy(force=True) for each in (found.bounds, found.firsts, nodes)]
+    starts, neighbours, areas = kernel(regions.graph)(*arrays, *volumes.shape[1:], dims)
+    are_objects = pad(is_object[is_first], (0, 1)).numpy(force=True)
+    searched = kernel(regions.enclosers)(starts, neighbours, are_objects, areas)
     owners, areas = (torch.from_numpy(each).to(nodes.device) for each in searched)
-    return found, pad(values[firsts], (0, 1))[owners][nodes], areas[nodes]
+    return found, pad(values[is_first], (0, 1))[owners][nodes], areas[nodes]

@@ -33,6 +33,54 @@ def tally(
     return table
 
 
+def graph(
+    bounds: Any, firsts: Any, nodes: Any, depth: int, height: int, width: int, dims: int
+) -> tuple[Any, Any, Any]:
+    """Where each node's neighbours start, those neighbours, and each node's area.
+
+    The runs cover every row, and ``nodes`` numbers their pieces. One more node is the outside.
+    Neighbours share a side, and may be listed more than once.
+    """
+    outside = nodes.max() + 1
+    starts = np.zeros(outside + 3, np.int64)
+    areas = np.zeros(outside + 1, np.int64)
+    neighbours = np.empty(0, np.int32)
+
+    def link(one: int, other: int, counts: Any, listed: Any) -> None:
+        if one != other:
+            if len(listed):
+                listed[counts[one]] = other
+                listed[counts[other]] = one
+            counts[one] += 1
+            counts[other] += 1
+
+    # The first pass counts the neighbours, and the second lists them.
+    for is_listing in (False, True):
+        counts = starts[1:] if is_listing else starts[2:]
+        for row in range(len(firsts) - 1):
+            z = row // height % depth
+            y = row % height
+            is_face = (dims > 2 and z in (0, depth - 1)) or (dims > 1 and y in (0, height - 1))
+            first, last = firsts[row], firsts[row + 1] - 1
+            for run in range(first, last + 1):
+                areas[nodes[run]] += is_listing * (bounds[run, 1] - bounds[run, 0])
+                if is_face or run in (first, last):
+                    link(nodes[run], outside, counts, neighbours)
+                if run < last:
+                    link(nodes[run], nodes[run + 1], counts, neighbours)
+            for back in (min(y, 1), min(z, 1) * height):
+                run, near = first, firsts[row - back]
+                while back and run <= last:
+                    link(nodes[run], nodes[near], counts, neighbours)
+                    lead = bounds[run, 1] - back * width - bounds[near, 1]
+                    run += int(lead <= 0)
+                    near += int(lead >= 0)
+        if not is_listing:
+            starts[:] = np.cumsum(starts)
+            neighbours = np.empty(starts[-1], np.int32)
+    return starts[:-1], neighbours, areas
+
+
 def enclosers(firsts: Any, neighbours: Any, is_object: Any, areas: Any) -> tuple[Any, Any]:
     """For each piece, the innermost object that cuts it off from the outside, and that hole's area.
 
