@@ -13,13 +13,15 @@ from torch.nn.functional import threshold
 # Quantiles are whole numbers of these parts, so that every back end rounds alike.
 PARTS = 10**9
 NO_QUANTILE = -1
+OWN_QUANTILES = -2
 
 
 class Rank(NamedTuple):
     """The k-th largest, or the last one where fewer points are left.
 
     ``per_probe`` gives each output channel its own rank, and ``quantile`` makes the rank follow the
-    number of points. ``k`` then bounds those.
+    number of points. ``k`` then bounds those. With ``OWN_QUANTILES``, ``per_probe`` holds a
+    quantile for each channel, which may stay on a device.
     """
 
     k: int = 1
@@ -28,10 +30,11 @@ class Rank(NamedTuple):
 
     def among(self, points: Tensor) -> Tensor:
         """The rank, from 1, for counts of points shaped ``(N, out, D, H, W)``."""
+        own: Any = None if self.per_probe is None else self.per_probe.view(-1, 1, 1, 1)
         if self.quantile != NO_QUANTILE:
-            wanted = points * self.quantile // PARTS + 1
-        elif self.per_probe is not None:
-            wanted = self.per_probe.view(-1, 1, 1, 1)
+            wanted = points * (self.quantile if own is None else own) // PARTS + 1
+        elif own is not None:
+            wanted = own
         else:
             return points.clamp(1, self.k)
         return torch.minimum(wanted, points).clamp(min=1)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._checks import check_quantile, integer
 from .._kernels.residues import bump, difference
-from .._kernels.terms import PARTS, Rank, quantile_rank
+from .._kernels.terms import OWN_QUANTILES, PARTS, Rank, quantile_rank
 from .._public import public
 from . import _bytes
-from ._call import Call, Options, Space
+from ._call import TRUSTED, Call, Options, Space
 
 
 @public()
@@ -120,6 +120,14 @@ def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
     return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(integer(k, "k", 1)), -1)
 
 
+def _learnt_quantile(call: Call, q: Tensor) -> Tensor:
+    bank = call.banks[0]
+    # Rounded up to a millionth, so that the last bit of a float32 decides no rank.
+    parts = ((q * 1e6).round().long() + 1).clamp(0, 10**6) * (PARTS // 10**6)
+    rank = Rank(math.prod(bank.shape[1:]), parts.repeat(len(bank)), OWN_QUANTILES)
+    return call.filter_once(rank, -1)
+
+
 @public()
 def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tensor:
     """The ``q`` quantile of ``f(x + h) (-) b(h)``, over the points that the border leaves.
@@ -144,6 +152,8 @@ def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tens
         >>> F.quantile(torch.arange(7.0), probes.box([5]), 0.25)
         tensor([0., 1., 1., 2., 3., 4., 4.])
     """
+    if TRUSTED in options and isinstance(q, Tensor):
+        return _learnt_quantile(Call(f, {"b": b}, options, Space.GREY), q)
     check_quantile(q)
     call = Call(f, {"b": b}, options, Space.GREY)
     parts = math.ceil(q * PARTS)

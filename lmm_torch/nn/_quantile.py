@@ -9,7 +9,6 @@ from torch.nn import Parameter
 
 from .. import functional as F
 from .._checks import check_quantile
-from .._heights import known_heights
 from .._kernels.dispatch import modes
 from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
@@ -101,31 +100,12 @@ class Quantile(Morphology):
         q = self.q_logit.float().sigmoid()
         step = 1 / self.weight[0].numel()
         around = torch.stack([q - step, q, q + step]).detach().clamp(0, 1)
-        learns = torch.is_grad_enabled() and q.requires_grad
-        if modes.is_readable(q):
-            quantiles = around.tolist() if learns else around[1:2].tolist()
-            found = [Morphology._operate(self, f, parts, options | {"q": n}) for n in quantiles]
-        else:
-            found = _by_sorting(f, parts[0], around, options)
-        if not learns:
-            return found[len(found) // 2]
-        slope = (found[2] - found[0]).detach().nan_to_num(0, 0, 0) / (around[2] - around[0])
-        return found[1] + slope * (q - q.detach())
 
+        def at(quantile: Tensor) -> Tensor:
+            return Morphology._operate(self, f, parts, options | {"q": quantile})
 
-def _by_sorting(
-    f: Tensor, bank: Tensor, quantiles: Tensor, options: dict[str, Any]
-) -> list[Tensor]:
-    """A kernel needs its rank on the host, so a device or a graph sorts every window instead."""
-    taps = bank[0].numel()
-    is_tap = torch.eye(taps, dtype=torch.bool, device=bank.device).view(taps, *bank.shape[1:])
-    singles = torch.where(is_tap, bank.unsqueeze(1).nan_to_num(neginf=0), -math.inf).flatten(0, 1)
-    shared = {name: value for name, value in options.items() if name not in ("q", "temperature")}
-    axis = -bank.dim() + 1
-    terms = F.erosion(f, known_heights(singles), **shared).unflatten(axis, (len(bank), taps))
-    is_absent = bank.flatten(1).isneginf().view(len(bank), taps, *[1] * (-axis - 1))
-    terms = terms.masked_fill(is_absent, options["M"])
-    points = (terms < options["M"]).sum(axis, keepdim=True)
-    ordered = terms.sort(axis).values
-    ranks = [torch.minimum((points * q).long(), points - 1).clamp(min=0) for q in quantiles]
-    return [ordered.gather(axis, rank).squeeze(axis) for rank in ranks]
+        if not q.requires_grad or modes.is_exporting_onnx():
+            return at(around[1])
+        rise = (at(around[2]) - at(around[0])).detach().nan_to_num(0, 0, 0)
+        slope = rise / (around[2] - around[0])
+        return at(around[1]) + slope * (q - q.detach())

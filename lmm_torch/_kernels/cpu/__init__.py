@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import reference
 from ..border import IGNORED, Border
 from ..memory import dense, empty
-from ..terms import NO_QUANTILE, Grey, Rank, Weights
+from ..terms import NO_QUANTILE, OWN_QUANTILES, Grey, Rank, Weights
 from ..window import Window
 from . import forward, interleaved
 from .choice import INDEXED, VALUES, Request
@@ -70,7 +71,10 @@ def _plan(
 ) -> Plan:
     if image.dtype not in (torch.float32, torch.float64) or bank.dtype != image.dtype:
         raise TypeError(f"kernels take float32 or float64, got {image.dtype} and {bank.dtype}")
-    ranks = rank.k if rank.per_probe is None else tuple(rank.per_probe.tolist())
+    ranks: Any = rank.k if rank.per_probe is None else tuple(rank.per_probe.tolist())
+    quantile = rank.quantile
+    if quantile == OWN_QUANTILES:
+        ranks, quantile = rank.k, ranks[0]
     request = Request(
         image.shape,
         bank.shape,
@@ -79,13 +83,19 @@ def _plan(
         border,
         goal,
         ranks,
-        rank.quantile,
+        quantile,
         sign,
         M,
         keeps_black,
         torch.get_num_threads(),
     )
     return plan_for(request, bank.numpy(force=True))
+
+
+def _has_several_quantiles(rank: Rank) -> bool:
+    """The kernels take one. Only a vmap over several layers brings more."""
+    own: Any = rank.per_probe
+    return rank.quantile == OWN_QUANTILES and bool((own != own[0]).any())
 
 
 def _execute(plan: Plan, image: Tensor, values: Tensor, second: Tensor, **more: float) -> bool:
@@ -130,6 +140,8 @@ def select(
     with_index: bool,
     M: float = math.inf,
 ) -> Pair:
+    if _has_several_quantiles(rank):
+        return reference.select(image, bank, window, rank, sign, with_index, M)
     if found := _interleaved(image, bank, window, rank, sign, with_index, M):
         return found
     plan = _plan(image, bank, window, INDEXED if with_index else VALUES, rank, sign, M)
@@ -279,6 +291,8 @@ def _coldness(temperature: Tensor) -> float:
 def soften(
     image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: Tensor
 ) -> Pair:
+    if _has_several_quantiles(rank):
+        return reference.soften(image, bank, window, rank, sign, temperature)
     plan, coldness = _plan(image, bank, window, forward.SOFT, rank, sign), _coldness(temperature)
     state = empty(image, (3 if rank.k > 1 else 2, *plan.shape))
     values, pivot = empty(image, plan.shape), state[0]

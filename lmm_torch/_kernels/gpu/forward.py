@@ -235,9 +235,10 @@ def select(
     if RANKED or SOFT:
         pivot, low, points, tap = _sweep(place, probe, zeros, 1.0, EXTREMES, M)
         if RANKED:
-            by_quantile = points.to(tl.int64) * quantile // 1_000_000_000 + 1
-            wanted = tl.load(ranks + channel, mask=k == 0, other=0) + k
-            wanted = tl.where(quantile >= 0, by_quantile, wanted)
+            own = tl.load(ranks + channel, mask=k == 0, other=0)
+            parts = tl.where(k == 0, own, quantile)
+            by_quantile = points.to(tl.int64) * parts // 1_000_000_000 + 1
+            wanted = tl.where(quantile != -1, by_quantile, own + k)
             rank = tl.maximum(tl.minimum(wanted, points), 1).to(tl.int32)
             pivot = _kth(place, probe, pivot, tl.where(points > 0, low, pivot), rank, M)
             if INDEXED:
