@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _kernels
 from .._checks import check_tensor, integer
 from .._kernels.dispatch import modes
-from .._operands import spatial_dims
+from .._operands import signed, spatial_dims
 from .._public import public
 from ._basic import dilation
 
@@ -59,12 +59,15 @@ def _path_filter(f: Tensor, length: int, dims: int | None, sign: int) -> Tensor:
         raise ValueError(f"no path of {length} pixels fits in an image of {tuple(f.shape[-dims:])}")
     if f.dtype in (torch.bool, torch.uint8):
         return _opened(f, length, dims).clone() if sign > 0 else ~_opened(~f, length, dims)
-    learns = f.requires_grad and torch.is_grad_enabled() and modes.is_eager(f)
+    learns = f.requires_grad and torch.is_grad_enabled() and not modes.is_exporting_onnx()
     if f.is_floating_point() and not learns:
         return sign * _opened(sign * f, length, dims)
     # Each value stands as its place in the order, so that a result names its own source.
-    ordered, places = _kernels.places_of(f if f.is_floating_point() else f.long(), sign)
-    return ordered[_opened(places, length, dims).long()].to(f.dtype)
+    ordered, places = _kernels.places_of(f if learns else signed(f, "f"), sign)
+    if not learns:
+        return ordered[_opened(places, length, dims).long()].to(f.dtype)
+    sources = _opened(places.masked_fill(f.isnan(), math.nan), length, dims)
+    return ordered[sources.nan_to_num(0).long()].masked_fill(sources.isnan(), math.nan)
 
 
 @public()
