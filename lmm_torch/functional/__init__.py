@@ -50,7 +50,7 @@ from ._asplund import (
     upper_bound_map,
 )
 from ._basic import bump_detector, dilation, erosion, gradient, median, quantile, rank_max, rank_min
-from ._binary import distance_transform, hit_or_miss, label, signed_distance, skeleton, thin
+from ._binary import distance_transform, hit_or_miss, label, signed_distance, thin
 from ._connected import (
     area_closing,
     area_opening,
@@ -74,6 +74,7 @@ from ._losses import boundary_loss, cldice_loss, hausdorff_loss, skeleton_recall
 from ._parabolic import parabolic_closing, parabolic_dilation, parabolic_erosion, parabolic_opening
 from ._paths import path_closing, path_opening
 from ._shortest_paths import geodesic_distance
+from ._skeleton import skeleton
 from ._smooth import smooth_morphology
 
 __all__ = [

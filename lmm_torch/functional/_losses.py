@@ -13,7 +13,8 @@ from .._kernels import distances
 from .._operands import Spacing, Steps, by_spacing, check_implied, signed, spacings_of, void_in
 from .._public import public
 from ._basic import dilation, erosion
-from ._binary import soft_skeleton, thin
+from ._binary import thin
+from ._skeleton import soft_skeleton
 
 _SMOOTH = 1.0
 _TINY = 1e-4
