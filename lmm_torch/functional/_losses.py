@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks import check_tensor, integer, warn
-from .._conditions import may_read, required
+from .._checks import check_tensor, integer
+from .._conditions import required
 from .._kernels import distances
 from .._operands import Spacing, Steps, by_spacing, check_implied, signed, spacings_of, void_in
 from .._public import public
-from ._basic import dilation, erosion
+from ._basic import dilation
 from ._binary import thin
-from ._skeleton import soft_skeleton
+from ._skeleton import SLACK, soft_skeleton
 
 _SMOOTH = 1.0
 _TINY = 1e-4
+_ITERATIONS = 10
 # More channels than this are more likely the rows of a picture.
 _MOST_SIGNALS = 4
 
@@ -71,7 +72,7 @@ def _range_faults(values: Tensor, allows_nan: bool) -> list[tuple[Tensor, str]]:
     if values.dtype == torch.bool or not values.numel():
         return []
     low, high = values.detach().aminmax()
-    is_beyond = (low < -_TINY) | (high > 1 + _TINY)
+    is_beyond = (low < -SLACK) | (high > 1 + SLACK)
     advice = "apply a sigmoid or a softmax first, or pass from_logits=True"
     message = f"probabilities and target must lie in [0, 1]; {advice}"
     return [(is_beyond if allows_nan else is_beyond | low.isnan(), message)]
@@ -149,31 +150,19 @@ def maps_of(
     return Maps.of(scores[:, first:], one_hot, counts)._replace(faults=tuple(faults))
 
 
-def _share_of_skeleton(own: Tensor, other: Tensor, iterations: int, maps: Maps) -> Tensor:
-    """For each item, how much of one map's skeleton lies within the other."""
-    lines = soft_skeleton(own, iterations, maps.dims, maps.counts).flatten(1)
-    within = (lines * other.flatten(1)).sum(1)
-    return (within + _SMOOTH) / (lines.sum(1) + _SMOOTH)
+def _share_within(lines: Tensor, other: Tensor) -> Tensor:
+    """For each item, how much of one map's skeleton lies within the other map."""
+    within = (lines * other).flatten(1).sum(1)
+    return (within + _SMOOTH) / (lines.flatten(1).sum(1) + _SMOOTH)
 
 
-def _warn_if_too_thick(maps: Maps, iterations: int) -> None:
-    """What the erosions do not reach has no skeleton, so missing it would cost nothing."""
-    if not may_read(maps.target) or not maps.target.numel():
-        return
-    diamond = probes.diamond(iterations + 1, maps.dims, device=maps.target.device)
-    if erosion(maps.inside, diamond).any():
-        warn(
-            f"the target is thicker than {iterations} iterations can thin, so clDice does not see "
-            "all of it; raise iterations to half its width"
-        )
-
-
-def cldice(maps: Maps, iterations: int) -> Tensor:
-    integer(iterations, "iterations", 0)
+def cldice(maps: Maps, iterations: int | None) -> Tensor:
+    steps = _ITERATIONS if iterations is None else integer(iterations, "iterations", 0)
     target = maps.target.to(maps.probabilities.dtype)
-    precision = _share_of_skeleton(maps.probabilities, target, iterations, maps)
-    recall = _share_of_skeleton(target, maps.probabilities, iterations, maps)
-    _warn_if_too_thick(maps, iterations)
+    true_lines = soft_skeleton(target, steps, maps.dims, maps.counts, whole=iterations is None)
+    recall = _share_within(true_lines, maps.probabilities)
+    lines = soft_skeleton(maps.probabilities, steps, maps.dims, maps.counts)
+    precision = _share_within(lines, maps.target)
     return maps.checked((1 - 2 * precision * recall / (precision + recall + _TINY)).mean())
 
 
@@ -224,7 +213,10 @@ def skeleton_recall(maps: Maps, radius: int) -> Tensor:
 
 @public(gives_a_map=False)
 def cldice_loss(
-    probabilities: Tensor, target: Tensor, iterations: int = 10, **options: Unpack[LossOptions]
+    probabilities: Tensor,
+    target: Tensor,
+    iterations: int | None = None,
+    **options: Unpack[LossOptions],
 ) -> Tensor:
     """One less the soft clDice of Shit et al. (CVPR 2021), as a mean over the batch.
 
@@ -235,7 +227,8 @@ def cldice_loss(
     Args:
         probabilities: ``(N, C, *size)``, with 1 to 3 spatial axes.
         target: the same, or class numbers ``(N, *size)``.
-        iterations: as in ``skeleton``.
+        iterations: as in ``skeleton``. If it is not given, the prediction takes 10, and the target
+            is thinned all the way, however thick it is.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Examples:

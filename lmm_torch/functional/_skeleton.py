@@ -1,15 +1,29 @@
 """The soft skeleton, which is differentiable."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import probes
 from .._checks import check_tensor, integer
+from .._conditions import required
+from .._kernels import EXACT_IN_FLOAT32
+from .._kernels.dispatch import modes
+from .._kernels.dispatch.backends import backend, chosen
 from .._operands import spatial_dims
 from .._public import public
 from ._basic import dilation, erosion
+from ._call import TRUSTED
+
+# By so much a probability may overshoot.
+SLACK = 1e-4
+_CLASSICAL: Any = {"M": math.inf, TRUSTED: True}
+# The backward pass takes a large batch in parts, since it works with a dozen maps.
+_PIXELS_AT_A_TIME = 1 << 19
+_MOST_PARTS = 8
 
 
 @public()
@@ -35,26 +49,134 @@ def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
     if not f.numel():
         return f.clone()
     level = f.to(torch.promote_types(f.dtype, torch.float32))
+    if f.dtype != torch.bool:
+        is_beyond = (level < -SLACK) | (level > 1 + SLACK)
+        level = required(level, is_beyond, "f must lie in [0, 1]; for a mask pass f > 0")
     return soft_skeleton(level, iterations, dims).to(f.dtype)
 
 
 def soft_skeleton(
-    level: Tensor, iterations: int, dims: int, counts: Tensor | None = None
+    level: Tensor, iterations: int, dims: int, counts: Tensor | None = None, whole: bool = False
 ) -> Tensor:
-    """Pixels that do not count are as those beyond the border."""
+    """Pixels that do not count are as those beyond the border.
+
+    ``whole`` adds the skeleton of what the erosions leave of a mask, however thick that is.
+    """
+    if not torch.compiler.is_exporting():
+        iterations = min(iterations, sum(level.shape[-dims:]))  # By then the image is flat.
+    if counts is not None:
+        counts = counts.expand_as(level)
+    if modes.is_eager(level) and level.requires_grad and torch.is_grad_enabled():
+        rest, core = _Peeling.apply(level, counts, iterations + 1, dims)
+    else:
+        rest, core = _peeled(level, counts, iterations + 1, dims)
+    if whole and not (modes.is_readable(core) and core.amax() <= 0.5):
+        rest = rest * (1 - _ridges_of(core.detach(), counts, dims))
+    return 1 - rest
+
+
+def _outside_as(value: float, planes: Tensor, counts: Tensor | None) -> Tensor:
+    return planes if counts is None else torch.where(counts, planes, value)
+
+
+def _eroded(level: Tensor, counts: Tensor | None, dims: int) -> Tensor:
     cross = probes.diamond(1, dims, device=level.device)
-    box = probes.box((3,) * dims, device=level.device)
+    return _outside_as(0, erosion(_outside_as(1, level, counts), cross, **_CLASSICAL), counts)
 
-    def outside_as(value: float, planes: Tensor) -> Tensor:
-        return planes if counts is None else torch.where(counts, planes, value)
 
-    found = None
-    for _ in range(iterations + 1):
-        # This erosion serves both the opening of this level and the next level.
-        eroded = outside_as(0, erosion(outside_as(1, level), cross, M=math.inf))
-        ridge = (level - dilation(eroded, box, M=math.inf)).relu_()
-        if found is not None:
-            ridge = found + torch.addcmul(ridge, found, ridge, value=-1).relu_()
-        level = eroded
-        found = ridge
-    return ridge
+def _dilated(level: Tensor, dims: int) -> Tensor:
+    return dilation(level, probes.box((3,) * dims, device=level.device), **_CLASSICAL)
+
+
+def _peeled_once(level: Tensor, counts: Tensor | None, dims: int) -> tuple[Tensor, Tensor]:
+    """One minus what an opening removes, and the next level."""
+    eroded = _eroded(level, counts, dims)
+    return 1 - (level - _dilated(eroded, dims)).relu_(), eroded
+
+
+def _peeled(level: Tensor, counts: Tensor | None, steps: int, dims: int) -> tuple[Tensor, Tensor]:
+    """One minus the skeleton, and the last level."""
+    rest, level = _peeled_once(level, counts, dims)
+    for _ in range(steps - 1):
+        factor, level = _peeled_once(level, counts, dims)
+        rest = rest * factor
+    return rest, level
+
+
+def _levels_backwards(
+    level: Tensor, counts: Tensor | None, steps: int, dims: int
+) -> Iterator[Tensor]:
+    """By halving, so that only ``log2(steps)`` of them are held at a time."""
+    if steps == 1:
+        yield level
+        return
+    middle = level
+    for _ in range(steps // 2):
+        middle = _eroded(middle, counts, dims)
+    yield from _levels_backwards(middle, counts, steps - steps // 2, dims)
+    del middle
+    yield from _levels_backwards(level, counts, steps // 2, dims)
+
+
+def _gradient(
+    first: Tensor, rest: Tensor, grad: Tensor, counts: Tensor | None, steps: int, dims: int
+) -> Tensor:
+    flow = torch.zeros_like(first)
+    for level in _levels_backwards(first.detach(), counts, steps, dims):
+        level = level.detach().requires_grad_()
+        with torch.enable_grad():
+            factor, eroded = _peeled_once(level, counts, dims)
+        # The ridges of a pixel add up to 1 at most. So if one factor is 0, the others are 1.
+        others = (rest / factor).masked_fill_(factor == 0, 1).mul_(grad)
+        (flow,) = torch.autograd.grad((factor, eroded), level, (others, flow))
+    return flow
+
+
+class _Peeling(torch.autograd.Function):
+    """``_peeled``, for which autograd would keep eight maps of every step."""
+
+    @staticmethod
+    def forward(ctx: Any, level: Tensor, counts: Tensor | None, *numbers: int) -> Any:
+        rest, core = _peeled(level, counts, *numbers)
+        ctx.numbers = numbers
+        ctx.backend = chosen.get()
+        ctx.save_for_backward(level, rest, counts)
+        ctx.mark_non_differentiable(core)
+        ctx.set_materialize_grads(False)
+        return rest, core
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, _: Any) -> Any:
+        level, rest, counts = ctx.saved_tensors
+        steps, dims = ctx.numbers
+        if grad is None:
+            return None, None, None, None
+        with backend(ctx.backend):
+            if torch.is_grad_enabled() or not modes.is_eager(grad):
+                is_recorded = torch.is_grad_enabled()
+                with torch.enable_grad():
+                    again = _peeled(level, counts, steps, dims)[0]
+                (flow,) = torch.autograd.grad(again, level, grad, create_graph=is_recorded)
+                return flow, None, None, None
+            parts = min(math.ceil(level.numel() / _PIXELS_AT_A_TIME), _MOST_PARTS)
+            given = [level, rest, grad] if counts is None else [level, rest, grad, counts]
+            split = [each.reshape(-1, *level.shape[-dims:]).chunk(parts) for each in given]
+            flows = [
+                _gradient(*part[:3], None if counts is None else part[3], steps, dims)
+                for part in zip(*split, strict=True)
+            ]
+        return torch.cat(flows).view(level.shape), None, None, None
+
+
+def _ridges_of(core: Tensor, counts: Tensor | None, dims: int) -> Tensor:
+    """What further steps would find in a mask: the peaks of its city-block distance."""
+    is_inside = core > 0.5
+    far = float(EXACT_IN_FLOAT32 // 2)
+    depth = _outside_as(far, is_inside.float() * far, counts)
+    for axis in range(-dims, 0):
+        places = torch.arange(core.shape[axis], device=core.device).view(-1, *[1] * (-axis - 1))
+        ahead = (depth - places).cummin(axis).values + places
+        behind = (depth + places).flip(axis).cummin(axis).values.flip(axis) - places
+        depth = torch.minimum(ahead, behind)
+    depth = depth * is_inside
+    return core * (is_inside & (depth == _dilated(depth, dims)))

@@ -70,9 +70,9 @@ class CLDiceLoss(ShapeLoss):
         tensor(0.2900)
     """
 
-    def __init__(self, iterations: int = 10, **options: Unpack[LossOptions]) -> None:
+    def __init__(self, iterations: int | None = None, **options: Unpack[LossOptions]) -> None:
         super().__init__(**options)
-        self.iterations = integer(iterations, "iterations", 0)
+        self.iterations = None if iterations is None else integer(iterations, "iterations", 0)
 
     def of_maps(self, maps: Maps, spacing: Spacing = None) -> Tensor:
         return _losses.cldice(maps, self.iterations)
