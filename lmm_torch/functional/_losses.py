@@ -1,7 +1,7 @@
 """Losses that mind the shape of a mask."""
 
 import math
-from typing import NamedTuple, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ class LossOptions(TypedDict, total=False):
 
     from_logits: bool
     ignore_index: int | None
-    include_background: bool
+    include_background: bool | None
     dims: int | None
 
 
@@ -116,7 +116,7 @@ def maps_of(
     target: Tensor,
     from_logits: bool = False,
     ignore_index: int | None = None,
-    include_background: bool = False,
+    include_background: bool | None = None,
     dims: int | None = None,
 ) -> Maps:
     are_numbers = _holds_numbers(scores, target, dims)
@@ -141,7 +141,11 @@ def maps_of(
     counts = None if void is None else target != void
     if not are_numbers:
         maps = Maps.of(scores, target, counts)
-        return maps._replace(faults=(*faults, *_range_faults(maps.target, allows_nan=False)))
+        faults += _range_faults(maps.target, allows_nan=False)
+        if include_background is False and channels > 1:
+            kept: Any = [None if each is None else each[:, 1:] for each in maps[:3]]
+            maps = Maps(*kept)
+        return maps._replace(faults=tuple(faults))
     classes = max(channels, 2)
     faults.append(_class_fault(target, classes, counts))
     first = int(channels > 1 and not include_background)

@@ -17,14 +17,15 @@ class ShapeLoss(Module):
 
     Shapes: ``forward(scores, target)`` takes ``(N, C, *size)``, and class numbers ``(N, *size)`` or
     ``(N, 1, *size)``. One channel stands for two classes. The target may also be one map in
-    ``[0, 1]`` for each channel, and all channels then count. It returns a scalar, computed in
+    ``[0, 1]`` for each channel. It returns a scalar, computed in
     float32 at least. A loss with a ``spacing`` takes the batch's own as a third argument.
 
     Args:
         from_logits: put the scores through a softmax, or with one channel a sigmoid. Otherwise
             they must lie in ``[0, 1]``.
         ignore_index: the target's value where a pixel gets no gradient, and makes no contour.
-        include_background: with class numbers, count class 0 too.
+        include_background: whether the first of several channels counts. If it is not given, it
+            does with a map for each channel, and does not with class numbers.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
     Examples:
@@ -38,7 +39,7 @@ class ShapeLoss(Module):
         *,
         from_logits: bool = False,
         ignore_index: int | None = None,
-        include_background: bool = False,
+        include_background: bool | None = None,
         dims: int | None = None,
     ) -> None:
         super().__init__()
