@@ -1,5 +1,6 @@
 """Random inputs and comparisons that many tests share."""
 
+import contextlib
 import math
 import os
 import subprocess
@@ -10,6 +11,9 @@ import pytest
 import torch
 from hypothesis import strategies as st
 from scipy import ndimage
+from torch.overrides import TorchFunctionMode
+
+from lmm_torch._conditions import raise_late_errors
 
 ROOT = Path(__file__).parents[1]
 INF = math.inf
@@ -85,3 +89,29 @@ def random_map(size, classes=4, smooth=1.5):
     """Blobs of class numbers."""
     scores = ndimage.gaussian_filter(torch.rand(classes, *size).numpy(), (0, *[smooth] * len(size)))
     return torch.from_numpy(scores.argmax(0))
+
+
+@contextlib.contextmanager
+def on_a_device():
+    """CPU tensors say that they are not, so that they have values and take a device's path."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.Tensor, "is_cpu", property(lambda tensor: False))
+        yield
+        with contextlib.suppress(ValueError):
+            raise_late_errors()  # Or the next test would get them.
+
+
+class NoUploads(TorchFunctionMode):
+    """Fails on a copy from the host, which a CUDA graph cannot hold."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.is_meta:
+            if func in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
+                given = args[-1] if func is torch.Tensor.new_tensor else args[0]
+                assert getattr(given, "is_meta", False), func
+            if func is torch.Tensor.to:
+                assert args[0].is_meta
+            on_host = [x for x in args if isinstance(x, torch.Tensor) and not x.is_meta and x.dim()]
+            assert not on_host, func
+        return result

@@ -189,7 +189,7 @@ def test_bad_input_is_named():
             operator(torch.tensor([[1.0, NAN, 2]]))
     for call, message in [
         (lambda: F.label(mask, probes.box(2)), "symmetric"),
-        (lambda: F.label(mask.float()), "map of integers"),
+        (lambda: F.label(mask / 2), "whole numbers"),
         (lambda: F.distance_transform(mask, (1, 1, 1)), "spacing"),
         (lambda: F.h_dome(mask.float(), -1), "h must be"),
         (lambda: nn.CLDiceLoss()(torch.randn(1, 1, 9, 9), torch.ones(1, 1, 9, 9)), "sigmoid"),

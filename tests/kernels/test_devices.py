@@ -2,8 +2,7 @@
 
 import pytest
 import torch
-from support import INF, close, image
-from torch.overrides import TorchFunctionMode
+from support import INF, NoUploads, close, image, on_a_device
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lmm_torch
@@ -35,9 +34,9 @@ class Forbidding(TorchDispatchMode):
 
 
 @pytest.fixture
-def elsewhere(monkeypatch):
-    """CPU tensors that say they are not, so that they have values and take a device's path."""
-    monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda tensor: False))
+def elsewhere():
+    with on_a_device():
+        yield
 
 
 @pytest.mark.usefixtures("elsewhere")
@@ -104,22 +103,6 @@ def test_the_reference_path_never_reads_a_device(rank):
         assert reference.scatter(values, index, f.shape, bank.shape, window, 1, grey)[0].is_meta
     _, state = reference.soften(f, bank, window, rank, 1, heat)
     assert reference.soften_backward(values, f, bank, state, window, 1, heat)[1].shape == bank.shape
-
-
-class NoUploads(TorchFunctionMode):
-    """Fails on a copy from the host, which a CUDA graph cannot hold."""
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor) and result.is_meta:
-            if func in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
-                given = args[-1] if func is torch.Tensor.new_tensor else args[0]
-                assert getattr(given, "is_meta", False), func
-            if func is torch.Tensor.to:
-                assert args[0].is_meta
-            on_host = [x for x in args if isinstance(x, torch.Tensor) and not x.is_meta and x.dim()]
-            assert not on_host, func
-        return result
 
 
 def _layer(kind):

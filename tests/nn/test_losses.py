@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from support import close, random_map
+from support import close, on_a_device, random_map
 
-from lmm_torch import MorphologyWarning, nn
 from lmm_torch import functional as F
+from lmm_torch import nn
 
 
 def test_the_boundary_loss_weighs_by_scipys_distances():
@@ -23,11 +23,8 @@ def test_the_boundary_loss_weighs_by_scipys_distances():
 
 
 def test_doubtful_maps_for_a_loss():
-    square = torch.nn.functional.pad(torch.ones(1, 1, 30, 30), (2, 2, 2, 2))
     with pytest.raises(ValueError, match="channel axis"):
         nn.CLDiceLoss()(*torch.rand(2, 2, 16, 16))
-    with pytest.warns(MorphologyWarning, match="thicker"):
-        nn.CLDiceLoss()(square, square)
 
 
 LOSSES = [nn.BoundaryLoss, nn.CLDiceLoss, nn.HausdorffLoss, nn.SkeletonRecallLoss]
@@ -131,3 +128,50 @@ def test_what_is_no_class_is_refused(kind):
         kind()(logits, y)
     with pytest.raises(ValueError, match="softmax or a sigmoid"):
         kind(from_logits=True)(logits, one_hot(y))
+
+
+@pytest.mark.parametrize("size", [(70, 90), (30, 34, 38)], ids=str)
+def test_cldice_sees_a_target_of_any_thickness(size):
+    target = torch.zeros(1, 1, *size)
+    target[(..., *[slice(2, -2)] * len(size))] = 1
+    target[..., :9, :12] = 0
+    line = torch.zeros_like(target)
+    line[..., 12, 2:-2] = 0.9
+    guess = line * target
+    expected = monai.losses.SoftclDiceLoss(iter_=45, smooth_nr=1, smooth_dr=1)(guess, target)
+    assert expected > 0.5 > nn.CLDiceLoss(10)(guess, target)
+    close(nn.CLDiceLoss()(guess, target), expected, 1e-3)
+    close(nn.CLDiceLoss(10**6)(guess, target), expected, 1e-3)
+
+
+@pytest.mark.parametrize("iterations", [0, 1, 4, 7])
+def test_the_skeletons_gradient_is_that_of_its_steps(iterations, monkeypatch):
+    monkeypatch.setattr("lmm_torch.functional._skeleton._PIXELS_AT_A_TIME", 200)
+    x = torch.rand(2, 3, 12, 13, dtype=torch.float64).requires_grad_()
+    weights = torch.randn_like(x)
+    theirs = monai.losses.cldice.soft_skel(x, iterations)
+    ours = F.skeleton(x, iterations)
+    close(ours, theirs)
+    close(*(torch.autograd.grad(each, x, weights)[0] for each in (ours, theirs)))
+
+
+@kinds
+def test_include_background_is_heeded_with_one_hot_targets(kind):
+    logits, y = batch((23, 31))
+    probabilities = logits.softmax(1)
+    for include in (False, True):
+        loss = kind(include_background=include)
+        close(loss(probabilities, one_hot(y)), loss(probabilities, y), 1e-6)
+    close(kind()(probabilities, one_hot(y)), loss(probabilities, y), 1e-6)
+
+
+@pytest.mark.parametrize("kind", LOSSES[:3])
+def test_on_a_device_invalid_input_gives_nan_and_then_the_error(kind):
+    logits, y = batch((23, 31))
+    with on_a_device():
+        loss = kind(from_logits=True)(logits, y + 1)
+        assert loss.isnan()
+        assert not torch.autograd.grad(loss, logits)[0].any()
+        with pytest.raises(ValueError, match="class numbers from 0 to 3"):
+            kind(from_logits=True)(logits, y)
+        assert kind(from_logits=True)(logits, y).isfinite()
