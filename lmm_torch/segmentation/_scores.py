@@ -1,16 +1,22 @@
 """Scores of a segmentation against its label: of one picture, and pooled over many."""
 
 import math
+import statistics
 from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from skimage.morphology import skeletonize
 from torch import Tensor
 
 from .._checks import integer
+from .._operands import as_label_map
 from .._public import public
+
+# The counts grow with its square.
+MOST_CLASSES = 4096
 
 
 class Confusion:
@@ -29,8 +35,8 @@ class Confusion:
     """
 
     def __init__(self, classes: int) -> None:
-        classes = integer(classes, "classes", 2)
-        self.counts = torch.zeros(classes, classes, dtype=torch.int64)
+        classes = integer(classes, "classes", 2, MOST_CLASSES)
+        self.counts = torch.zeros(classes, classes, dtype=torch.int64, device="cpu")
 
     @classmethod
     def of(cls, counts: Tensor) -> Self:
@@ -109,6 +115,11 @@ def _check_shapes(label: Tensor, **others: Tensor) -> None:
             raise ValueError(f"{name} and label must have the same shape, got {shapes}")
 
 
+def _as_mask(values: Tensor, name: str) -> Tensor:
+    """On the CPU. Any whole number but 0 is true."""
+    return as_label_map(values.cpu(), name) != 0
+
+
 @public(reads_values=True, gives_a_map=False)
 def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
     """False and true positive rates, ``(T,)`` each, for a score and a bool label of one shape.
@@ -120,7 +131,7 @@ def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
     """
     _check_shapes(label, score=score)
     values = score.detach().cpu().to(torch.promote_types(score.dtype, torch.float32)).numpy()
-    truth = label.bool().cpu().numpy()
+    truth = _as_mask(label, "label").numpy()
     thresholds = np.unique(values)[::-1]
     rates = []
     for group in (np.sort(values[~truth]), np.sort(values[truth])):
@@ -157,9 +168,9 @@ def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Score
     """
     _check_shapes(label, score=score, mask=mask, region=region)
     score = score.cpu()
-    mask = mask.cpu().bool()
-    label = label.cpu().bool()
-    region = region.cpu().bool()
+    mask = _as_mask(mask, "mask")
+    label = _as_mask(label, "label")
+    region = _as_mask(region, "region")
     return {
         "whole_image": _measures(score, mask, label),
         "fov": _measures(score[region], mask[region], label[region]),
@@ -181,7 +192,7 @@ def mean_metrics(per_image: Iterable[Scores]) -> Scores:
 
     def mean(region: str, name: str) -> float:
         values = [scores[region][name] for scores in results]
-        return torch.tensor(values, dtype=torch.float64).nanmean().item()
+        return torch.tensor(values, dtype=torch.float64, device="cpu").nanmean().item()
 
     return {
         region: {name: mean(region, name) for name in measures}
@@ -191,9 +202,10 @@ def mean_metrics(per_image: Iterable[Scores]) -> Scores:
 
 @public(reads_values=True, gives_a_map=False)
 def cldice(mask: Tensor, label: Tensor) -> float:
-    """clDice, the Dice of centre lines, for bool ``(H, W)``; NaN if both are empty.
+    """clDice, the Dice of centre lines, for bool ``(..., H, W)``; NaN if both are empty.
 
-    It asks whether each one's skeleton lies in the other, so thin vessels count as wide ones do.
+    Of a batch it is the mean over the pictures that have one. It asks whether each one's skeleton
+    lies in the other, so thin vessels count as wide ones do.
 
     Source: Shit et al., CVPR 2021.
 
@@ -202,7 +214,16 @@ def cldice(mask: Tensor, label: Tensor) -> float:
         1.0
     """
     _check_shapes(label, mask=mask)
-    found, true = (x.bool().cpu().numpy() for x in (mask, label))
+    if not 2 <= mask.dim() <= 4:
+        raise ValueError(f"mask must be a picture or a batch of them, got {tuple(mask.shape)}")
+    shape = (mask.shape[:-2].numel(), *mask.shape[-2:])
+    found = _as_mask(mask, "mask").reshape(shape).numpy()
+    true = _as_mask(label, "label").reshape(shape).numpy()
+    scores = [score for score in map(_cldice, found, true) if not math.isnan(score)]
+    return statistics.fmean(scores) if scores else math.nan
+
+
+def _cldice(found: NDArray[np.bool_], true: NDArray[np.bool_]) -> float:
     if not (found.any() and true.any()):
         return 0.0 if found.any() or true.any() else math.nan
     precision = true[skeletonize(found)].mean()

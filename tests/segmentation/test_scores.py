@@ -128,3 +128,13 @@ def test_evaluate_is_the_commands_report_and_reads_labels_as_the_model_did(run, 
 
 def test_logits_are_cut_at_0():
     assert segmentation.evaluate(lambda image: image[:, :1] - 0.4, pictures())["f1"][1] == 1
+
+
+def test_cldice_of_a_batch_is_the_mean_over_its_pictures():
+    label = torch.zeros(3, 9, 20, dtype=torch.bool)
+    label[:2, 4] = True
+    mask = label.clone()
+    mask[1, :, 10:] = False
+    assert segmentation.cldice(mask, label) == pytest.approx((1 + 2 / 3) / 2)
+    with pytest.raises(TypeError, match="whole numbers"):
+        segmentation.cldice(mask * 0.9, label)
