@@ -244,7 +244,7 @@ def _groups(runs: pieces.Runs) -> tuple[Tensor, Tensor, Tensor]:
     images = runs.shape[0]
     low, high = map(int, values.aminmax()) if len(values) else (0, 0)
     if (high - low + 1) * images <= max(_DENSE_TABLE, len(values)):
-        distinct = torch.arange(low, high + 1, device=values.device)
+        distinct = low + torch.arange(high - low + 1, device=values.device)
         groups = values.long() - low
     else:
         distinct, groups = values.unique(return_inverse=True)

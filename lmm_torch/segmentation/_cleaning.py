@@ -42,7 +42,7 @@ def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tenso
 
 
 def _split(mask: Tensor, depth: float, dims: int) -> Tensor:
-    box = probes.box((3,) * dims)
+    box = probes.box((3,) * dims, device=mask.device)
     distance = F.distance_transform(mask, dims=dims).clamp(max=sum(mask.shape[-dims:]))
     # Lowered peaks that meet above the neck between them are one object.
     lowered = F.reconstruction(distance - depth, distance, box)
@@ -62,7 +62,7 @@ def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tens
     """
     dims = spatial_dims(mask, dims, least=2)
     objects = split(mask, depth, dims=dims)
-    box = probes.box((3,) * dims)
+    box = probes.box((3,) * dims, device=mask.device)
     return mask & (F.dilation(objects, box, M=math.inf, dtype=torch.int64) == objects)
 
 

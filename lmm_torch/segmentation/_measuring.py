@@ -110,7 +110,7 @@ class _Shapes:
         is_long = (self.areas > np.maximum(compact, _TINY_AREA))[self.objects] & layer
         if is_long.any():
             self._follow_centre_lines(F.reconstruction(torch.from_numpy(is_long), solid), radius)
-        rim = layer & ~F.erosion(solid, probes.diamond(1)).numpy()
+        rim = layer & ~F.erosion(solid, probes.diamond(1, device="cpu")).numpy()
         blobs = _Pixels.of(self.objects, rim & (self.lengths == 0)[self.objects])
         if len(blobs.numbers):
             self.lengths[blobs.numbers] = _blob_lengths(blobs, self.spacing)
@@ -140,10 +140,12 @@ def _spacing_of(pixel_size: float | Sequence[float]) -> Array:
 def _at_the_border(objects: Array, region: Tensor | None) -> Array:
     """The numbers of the objects that lie beside a pixel that does not count."""
     size = tuple(length - 2 for length in objects.shape)
-    inside = torch.ones(size, dtype=torch.bool) if region is None else region.cpu().bool()
+    inside = (
+        torch.ones(size, dtype=torch.bool, device="cpu") if region is None else region.cpu().bool()
+    )
     if inside.shape != size:
         raise ValueError(f"region must be {size} as the mask is, got {tuple(inside.shape)}")
-    deep = F.erosion(torch.nn.functional.pad(inside, (1, 1, 1, 1)), probes.box(3))
+    deep = F.erosion(torch.nn.functional.pad(inside, (1, 1, 1, 1)), probes.box(3, device="cpu"))
     return objects[~deep.numpy()]
 
 

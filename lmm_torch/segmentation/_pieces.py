@@ -169,7 +169,7 @@ def without_pinholes(mask: torch.Tensor) -> torch.Tensor:
 
     A net leaves such holes, and each would add a loop to a centre line. ``mask`` is ``(H, W)``.
     """
-    sides = probes.diamond(1)
+    sides = probes.diamond(1, device="cpu")
     holes = F.fill_holes(mask, sides) & ~mask
     if not holes.any():
         return mask
