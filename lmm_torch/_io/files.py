@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable
@@ -38,32 +39,54 @@ def _is_stream(path: Path) -> bool:
     return path.exists() and not (path.is_file() or path.is_dir())
 
 
+def _beside(target: Path, stack: contextlib.ExitStack) -> Path:
+    """A free name, whose file is removed at the end.
+
+    A file of ``tempfile`` would keep permissions for its owner alone, and on Windows so would
+    one in such a folder.
+    """
+    path = target.with_name(f".{secrets.token_hex(8)}.part")
+    stack.callback(path.unlink, missing_ok=True)
+    return path
+
+
+def _drafted(target: Path, content: bytes, stack: contextlib.ExitStack) -> Path:
+    if target.is_dir():
+        raise FileError(target, "it is a folder, and cannot be written as a file")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = _beside(target, stack)
+    with draft.open("xb") as file:
+        if target.is_file():
+            with contextlib.suppress(PermissionError):  # Some drives have no modes.
+                shutil.copymode(target, draft)
+        file.write(content)
+    return draft
+
+
 def write_files(contents: dict[Path, bytes]) -> None:
-    """Draft each file beside its target, and rename only once all are complete.
+    """All or none: each is drafted beside its target, and renamed in order once all are complete.
 
     A link is written through and a file keeps its mode. A pipe or a device cannot be replaced.
     """
-    drafts: dict[Path, Path] = {}
     path = Path()
     try:
-        with contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as scraps, contextlib.ExitStack() as undo:
+            drafts = {}
             for path, content in contents.items():
-                if _is_stream(path):
-                    continue
-                folder = path.resolve().parent
-                folder.mkdir(parents=True, exist_ok=True)
-                # A temporary file would be readable by its owner alone.
-                scratch = stack.enter_context(tempfile.TemporaryDirectory(".part", ".", folder))
-                drafts[path] = Path(scratch, "draft")
-                drafts[path].write_bytes(content)
-                if path.is_file():
-                    with contextlib.suppress(PermissionError):  # Some drives have no modes.
-                        shutil.copymode(path, drafts[path])
+                if not _is_stream(path):
+                    drafts[path] = _drafted(path.resolve(), content, scraps)
             for path, content in contents.items():
-                if path in drafts:
-                    drafts[path].replace(path.resolve())
-                else:
+                if path not in drafts:
                     path.write_bytes(content)
+                    continue
+                target = path.resolve()
+                if not target.exists():
+                    undo.callback(target.unlink, missing_ok=True)
+                elif len(contents) > 1:
+                    # A later rename may fail, as for a file that is open on Windows.
+                    undo.callback(target.replace(_beside(target, scraps)).replace, target)
+                drafts[path].replace(target)
+            undo.pop_all()
     except OSError as error:
         raise FileError(path, f"cannot be written ({cause_of(error)})") from error
 
