@@ -12,6 +12,7 @@ from pathlib import Path
 from .terminal import escaped
 
 PathLike = str | os.PathLike[str]
+_IS_A_FOLDER = "it is a folder, and cannot be written as a file"
 
 
 class FileError(ValueError):
@@ -52,7 +53,7 @@ def _beside(target: Path, stack: contextlib.ExitStack) -> Path:
 
 def _drafted(target: Path, content: bytes, stack: contextlib.ExitStack) -> Path:
     if target.is_dir():
-        raise FileError(target, "it is a folder, and cannot be written as a file")
+        raise FileError(target, _IS_A_FOLDER)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = _beside(target, stack)
     with draft.open("xb") as file:
@@ -130,6 +131,8 @@ class Results:
 
     def check(self, *targets: Path) -> None:
         for target in targets:
+            if target.is_dir():
+                raise FileError(target, _IS_A_FOLDER)
             if target.exists() and _identities(target) & self.inputs:
                 raise FileError(
                     target, "it is an input and is not overwritten; write somewhere else"

@@ -11,20 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import data
+from .. import data, labels
 from .._io.classes import Classes, asked_classes
 from .._io.decode import decode_file
 from .._io.files import FileError, Results, prepare_folder
 from .._io.images import encode_image
 from .._io.names import Missing, PairedFiles
 from .._io.progress import with_progress
-from ..segmentation import number_objects
+from ..segmentation import measure, number_objects
 from ..segmentation._cleaning import MaskSteps
 from ._batch import Faults, collect, unique_stems
 from ._flags import reading_of
+from ._measurements import Objects, Tables
 from ._overlays import numbered_overlay
 from ._sets import options_of
-from ._tables import Tables
 
 
 class _Labelled(NamedTuple):
@@ -92,11 +92,25 @@ def _of_files(paths: list[Path], arguments: Namespace, faults: Faults) -> Iterat
         yield _Labelled(own or label, label, classes, partial(read, own, label))
 
 
-def _instances(label: Path, mask: Tensor) -> Tensor:
-    """A number of its own for each value of the file, so that objects which touch stay apart."""
-    pixels = decode_file(label).pixels
-    _, values = np.unique(pixels[mask.numpy()], axis=0, return_inverse=True)
-    return torch.zeros(mask.shape, dtype=torch.int64).masked_scatter(mask, torch.tensor(values + 1))
+def _ids_in(label: Path, is_object: Tensor) -> Tensor:
+    """The file's own number of each object. Colours are numbered in their order."""
+    decoded = decode_file(label)
+    pixels = decoded.bands if decoded.indices is None else decoded.indices[..., None]
+    values = pixels[is_object.numpy()]
+    ids = values[:, 0].astype(np.int64)
+    if (values != ids[:, None]).any() or (ids <= 0).any():
+        ids = np.unique(values, axis=0, return_inverse=True)[1] + 1
+    return torch.zeros_like(is_object, dtype=torch.int64).masked_scatter(
+        is_object, torch.tensor(ids)
+    )
+
+
+def _instances(label: Path, given: Tensor, cleaned: Tensor, min_area: int) -> Tensor:
+    """Objects that touch stay apart, and a hole that was filled takes the nearest one's number."""
+    ids = _ids_in(label, given)
+    if (cleaned & ~given).any():
+        ids = labels.fill_nearest(ids)
+    return labels.remove_small(ids * cleaned, min_area)
 
 
 def _titles(classes: Classes) -> list[Any]:
@@ -110,16 +124,21 @@ def _titles(classes: Classes) -> list[Any]:
 def _add(item: _Labelled, target: Path, tables: Tables, arguments: Namespace) -> None:
     image, numbers, region = item.read()
     region = region & (numbers != item.classes.ignore_index)
-    mask = numbers * region
+    given = numbers * region
+    given = given.bool() if len(item.classes) == 2 else given
     steps = MaskSteps(None, arguments.min_area, arguments.max_hole, arguments.split)
-    mask = steps(mask.bool() if len(item.classes) == 2 else mask, region)
+    mask = steps(given, region)
     if arguments.instances:
-        mask = _instances(item.label, mask)
-    rows = tables.measure(item.path, mask, region)
+        mask = _instances(item.label, given, mask, arguments.min_area)
+    size = tables.pixel_size(item.path, item.label)
+    rows = measure(mask, (size.height, size.width), region, instances=arguments.instances)
+    found = Objects(rows, range(1, len(rows) + 1), size.unit)
     if arguments.instances:
-        rows = [row._replace(class_number=1) for row in rows]
-    picture = numbered_overlay(image, number_objects(mask), rows, region, item.classes.palette)
-    tables.add(item.path, rows, _titles(item.classes), {target: encode_image(picture, target)})
+        ids = [row.class_number for row in rows]
+        found = Objects([row._replace(class_number=1) for row in rows], ids, size.unit)
+    objects = number_objects(mask, instances=arguments.instances)
+    picture = numbered_overlay(image, objects, found, region, item.classes.palette)
+    tables.add(item.path, found, _titles(item.classes), {target: encode_image(picture, target)})
 
 
 def run(arguments: Namespace) -> int:
@@ -134,10 +153,10 @@ def run(arguments: Namespace) -> int:
     stems = unique_stems([item.path for item in items])
     targets = {path: arguments.out / f"{stem}_overlay.png" for path, stem in stems.items()}
     results = Results([*stems, *(item.label for item in items)], arguments.overwrite)
-    tables = Tables(arguments.out, results, stems, targets.values(), arguments.pixel_size)
+    tables = Tables(arguments.out, results, list(stems), arguments.pixel_size)
     prepare_folder(arguments.out)
-    for item in with_progress(items, "measure"):
-        with faults.guard(item.path):
-            _add(item, targets[item.path], tables, arguments)
-    tables.report()
+    with tables:
+        for item in with_progress(items, "measure"):
+            with faults.guard(item.path):
+                _add(item, targets[item.path], tables, arguments)
     return faults.finish()

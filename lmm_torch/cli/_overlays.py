@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import lip
 from .._images import as_rgb
 from .._io.classes import Colour
-from ..segmentation import Measurement
+from ._measurements import Objects
 
 _FOREGROUND = (0, 255, 128)
 _OUTLINE = (64, 160, 255)
@@ -68,15 +68,15 @@ def _anchors(objects: Tensor) -> list[list[int]]:
     return places[order[np.flatnonzero(np.diff(numbers[order], prepend=-1))]].tolist()
 
 
-def _with_numbers(picture: Tensor, objects: Tensor) -> Tensor:
+def _with_numbers(picture: Tensor, objects: Tensor, numbers: Sequence[int]) -> Tensor:
     canvas = Image.fromarray(picture.permute(1, 2, 0).numpy())
     size = min(max(max(objects.shape) // 50, 11), 48)
     font = ImageFont.load_default(size)
     pen = ImageDraw.Draw(canvas)
     areas = objects.flatten().bincount().tolist()
-    for number, (y, x) in enumerate(_anchors(objects), 1):
+    for number, area, (y, x) in zip(numbers, areas[1:], _anchors(objects), strict=True):
         half = int(font.getlength(str(number))) // 2 + 2
-        if areas[number] < 2 * size**2:
+        if area < 2 * size**2:
             y -= size  # It would hide its object.
         x = max(min(x, canvas.width - half), half)
         y = max(min(y, canvas.height - size // 2), size // 2)
@@ -87,11 +87,12 @@ def _with_numbers(picture: Tensor, objects: Tensor) -> Tensor:
 def numbered_overlay(
     image: Tensor,
     objects: Tensor,
-    rows: Sequence[Measurement],
+    measured: Objects,
     region: Tensor | None,
     palette: list[Colour],
 ) -> Tensor:
-    """Translucent, with each object's number in the table."""
+    """Translucent, with each object's number in the table. ``objects`` counts its rows from 1."""
+    rows = measured.rows
     picture = _as_bytes(image)
     if picture.max() < 128:  # Nothing could be checked on so dim a picture.
         picture *= 255 // max(int(picture.max()), 1)
@@ -107,4 +108,4 @@ def numbered_overlay(
     if len(rows) > _MOST_NUMBERS:
         warnings.warn(f"its overlay shows no numbers past {_MOST_NUMBERS:,} objects", stacklevel=1)
         return picture
-    return _with_numbers(picture, objects)
+    return _with_numbers(picture, objects, measured.numbers)

@@ -1,5 +1,7 @@
 """``lmm-torch segment``."""
 
+import contextlib
+import os
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,11 +13,11 @@ from .._io.figures import encode_legend
 from .._io.files import FileError, holds
 from .._io.images import encode_classes, stored_mask
 from .._io.tiff import encode_geotiff, georeference_of
-from ..segmentation import number_objects
+from ..segmentation import measure, number_objects
 from ._batch import Batch, Endings
+from ._measurements import OBJECTS, Objects, Tables
 from ._models import load_model
 from ._overlays import numbered_overlay, overlay
-from ._tables import OBJECTS, Tables
 
 _ENDINGS = ("_mask.png", "_score.png", "_overlay.png", "_mask.tif")
 
@@ -34,11 +36,12 @@ def _masks(path: Path, mask: Tensor, region: Tensor | None, classes: Classes) ->
 
 
 def _tables_for(batch: Batch, arguments: Namespace) -> Tables | None:
-    outdated = [batch.target(path, ending) for path in batch.paths for ending in _ENDINGS]
     if arguments.measure:
-        return Tables(arguments.out, batch.results, batch.paths, outdated, arguments.pixel_size)
+        return Tables(arguments.out, batch.results, batch.paths, arguments.pixel_size)
     table = arguments.out / OBJECTS
-    if arguments.overwrite and table.exists() and any(map(Path.exists, outdated)):
+    outdated = [batch.target(path, ending) for path in batch.paths for ending in _ENDINGS]
+    # Unlike Path.exists, this takes a name that is too long.
+    if arguments.overwrite and table.exists() and any(map(os.path.exists, outdated)):
         raise FileError(table, "it would no longer agree with the masks; add --measure")
     return None
 
@@ -73,14 +76,17 @@ def run(arguments: Namespace) -> int:
             files["_overlay.png"] = overlay(image, mask, region, classes.palette)
             batch.write(path, files)
             return
-        rows = tables.measure(path, mask, region)
+        size = tables.pixel_size(path)
+        rows = measure(mask, (size.height, size.width), region)
+        found = Objects(rows, range(1, len(rows) + 1), size.unit)
         objects = number_objects(mask)
-        files["_overlay.png"] = numbered_overlay(image, objects, rows, region, classes.palette)
-        tables.add(path, rows, classes.names or classes.mask_values, batch.encoded(path, files))
+        files["_overlay.png"] = numbered_overlay(image, objects, found, region, classes.palette)
+        titles = classes.names or classes.mask_values
+        earlier = [batch.target(path, ending) for ending in _ENDINGS]
+        tables.add(path, found, titles, batch.encoded(path, files), earlier)
 
-    status = batch.run(segment, _ENDINGS)
-    if tables is not None:
-        tables.report()
+    with tables or contextlib.nullcontext():
+        status = batch.run(segment, _ENDINGS)
     if model.class_count:
         batch.results.write(legend)
     return status

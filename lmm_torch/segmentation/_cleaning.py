@@ -118,4 +118,6 @@ class MaskSteps:
         if self.min_area or self.max_hole:
             mask = clean(mask, self.min_area, self.max_hole, dims=2)
             mask = mask if region is None else mask * region.to(mask.device)
-        return parted(mask, dims=2) if self.split else mask
+        if self.split:
+            mask = labels.remove_small(parted(mask, dims=2), self.min_area, dims=2)
+        return mask

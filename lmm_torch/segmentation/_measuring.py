@@ -1,5 +1,6 @@
 """Measure the objects of a mask."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -157,19 +158,45 @@ def _class_numbers(mask: Tensor) -> Array:
 
 
 @public(reads_values=True)
-def number_objects(mask: Tensor) -> Tensor:
+def number_objects(mask: Tensor, *, instances: bool = False) -> Tensor:
     """Each pixel's row in what ``measure`` gives, from 1, and 0 on the background.
 
     Examples:
         >>> segmentation.number_objects(torch.tensor([[2, 0, 1, 0, 1]]))
         tensor([[3, 0, 1, 0, 2]], dtype=torch.int32)
     """
-    return torch.from_numpy(numbered(_class_numbers(mask))[0]).to(mask.device)
+    objects, values = numbered(_class_numbers(mask))
+    if instances:
+        rows = np.unique(values, return_inverse=True)[1]
+        objects = np.pad(rows + 1, (1, 0)).astype(np.int32)[objects]
+    return torch.from_numpy(objects).to(mask.device)
+
+
+def _joined(parts: list[Measurement]) -> Measurement:
+    """One object of several connected components."""
+    area = sum(part.area for part in parts)
+    length = sum(part.length for part in parts)
+    max_width = max(part.max_width for part in parts)
+    return Measurement(
+        parts[0].class_number,
+        area,
+        length,
+        min(area / length, max_width),
+        max_width,
+        sum(part.ends for part in parts),
+        sum(part.x * part.area for part in parts) / area,
+        sum(part.y * part.area for part in parts) / area,
+        any(part.touches_border for part in parts),
+    )
 
 
 @public(reads_values=True, gives_a_map=False)
 def measure(
-    mask: Tensor, pixel_size: float | Sequence[float] = 1.0, region: Tensor | None = None
+    mask: Tensor,
+    pixel_size: float | Sequence[float] = 1.0,
+    region: Tensor | None = None,
+    *,
+    instances: bool = False,
 ) -> list[Measurement]:
     """The length, width and area of each object, by class and then from the top.
 
@@ -181,6 +208,7 @@ def measure(
         mask: bool or class numbers, ``(H, W)``.
         pixel_size: the side of a pixel, in any unit; or its height and its width.
         region: bool ``(H, W)``, the pixels that count.
+        instances: each value is one object, in however many parts, and is its ``class_number``.
 
     Examples:
         >>> mask = torch.zeros(20, 60, dtype=torch.bool)
@@ -208,4 +236,7 @@ def measure(
     mean_widths = np.minimum(mean_widths, max_widths)
     columns = [class_numbers, areas, lengths, mean_widths, max_widths, shapes.ends[1:]]
     columns += [x * steps[1], y * steps[0], touches[1:]]
-    return list(map(Measurement, *(column.tolist() for column in columns)))
+    rows = list(map(Measurement, *(column.tolist() for column in columns)))
+    if not instances:
+        return rows
+    return [_joined(list(parts)) for _, parts in itertools.groupby(rows, lambda row: row[0])]

@@ -2,6 +2,7 @@
 
 import csv
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torch
 from support import close
 
 from lmm_torch import data, models, segmentation
+from lmm_torch._io import files
 from lmm_torch.cli import _tables, main
 
 ANGLES = [0, 7, 15, 22.5, 30, 37, 45, 60, 80, 90, 110, 135, 160]
@@ -184,24 +186,112 @@ def test_a_second_folder_does_not_replace_the_firsts_rows(run, bright, tmp_path)
     assert "agree" in run("segment", tmp_path / "a.png", *bright[:2], "--overwrite")[2][0]
 
 
+def contents_of(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def areas_in(folder):
+    tables = [rows_of(folder / f"{name}.csv") for name in ("measurements", "summary")]
+    objects, summary = ({row["file"]: float(row["area"]) for row in rows} for rows in tables)
+    assert objects == summary
+    return objects
+
+
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError(28, "No space left on device")])
-def test_the_tables_agree_with_the_masks_after_a_fault(fault, run, bright, tmp_path, monkeypatch):
+@pytest.mark.parametrize("done", ["", "a"])
+def test_an_old_result_goes_only_for_its_successor(fault, done, run, bright, tmp_path, monkeypatch):
     for name in "abc":
         data.write_image(disc(9), tmp_path / f"in/{name}.png")
     run("segment", tmp_path / "in", *bright)
-    write_files = _tables.write_files
+    before = contents_of(tmp_path / "out")
+    for name in "abc":
+        data.write_image(disc(5), tmp_path / f"in/{name}.png")
+    drafted = files._drafted
 
-    def fail_after_one(files):
-        write_files(dict(list(files.items())[:1]))
-        if next(iter(files)).name != "a_mask.png":
+    def failing(target, *rest):
+        if target.name.endswith("_overlay.png") and target.name[0] not in done:
             raise fault
-        write_files(files)
+        return drafted(target, *rest)
 
-    monkeypatch.setattr(_tables, "write_files", fail_after_one)
+    monkeypatch.setattr(files, "_drafted", failing)
     assert run("segment", tmp_path / "in", *bright, "--overwrite")[0] != 0
-    assert [path.name for path in (tmp_path / "out").glob("*_mask.png")] == ["a_mask.png"]
+    after = contents_of(tmp_path / "out")
+    assert set(after) == set(before)
+    for name in "abc":
+        assert (after[f"{name}_mask.png"] != before[f"{name}_mask.png"]) == (name in done)
+        assert areas_in(tmp_path / "out")[f"{name}.png"] == disc(5 if name in done else 9).sum()
+
+
+@pytest.mark.parametrize("command", ["measure", "segment"])
+def test_a_name_that_is_too_long_fails_alone(command, run, bright, tmp_path):
+    flags = bright if command == "segment" else bright[1:2]
+    for name in ("a" * 244, "b"):
+        data.write_image(disc(9), tmp_path / f"in/{name}.png")
+    for _ in range(2):
+        status, _, messages = run(command, tmp_path / "in", *flags, "--overwrite")
+        assert (status, len(messages)) == (1, 1)
+        assert list(areas_in(tmp_path / "out")) == ["b.png"]
+        assert (tmp_path / "out/b_overlay.png").exists()
+
+
+def test_the_tables_never_run_ahead(run, tmp_path, monkeypatch):
+    for number in range(30):
+        data.write_image(torch.rand(20, 20) > 0.9, tmp_path / f"in/{number}.png")
+    replace = Path.replace
+    seen = []
+
+    def watching(draft, target):
+        # A kill could come at any of these moments.
+        found = replace(draft, target)
+        if (tmp_path / "out/summary.csv").exists():
+            listed = [row["file"][:-4].lstrip("'") for row in rows_of(tmp_path / "out/summary.csv")]
+            seen.append(all((tmp_path / f"out/{name}_overlay.png").exists() for name in listed))
+        return found
+
+    monkeypatch.setattr(Path, "replace", watching)
+    assert run("measure", tmp_path / "in", "--out", tmp_path / "out")[0] == 0
+    assert set(seen) == {True}
+    assert len(rows_of(tmp_path / "out/summary.csv")) == 30
+
+
+def test_an_instance_in_two_parts_is_one_row_with_its_own_number(run, tmp_path):
+    ids = np.zeros((40, 60), np.uint16)
+    ids[2:12, 2:12] = ids[2:12, 30:40] = 7
+    ids[20:34, 5:25] = 300
+    data.write_image(torch.from_numpy(ids), tmp_path / "a.png")
+    assert run("measure", tmp_path / "a.png", "--instances", "--out", tmp_path / "out")[0] == 0
+    rows = rows_of(tmp_path / "out/measurements.csv")
+    found = [(row["object"], float(row["area"]), float(row["x"])) for row in rows]
+    assert found == [("7", 200, 20.5), ("300", 280, 14.5)]
+
+
+def test_no_part_of_a_split_object_is_under_the_least_area(run, bright, tmp_path):
+    data.write_image(disc(12) | disc(5).roll(17, 1), tmp_path / "a.png")
+    for least, count in ((0, 2), (100, 1)):
+        run("segment", tmp_path / "a.png", *bright, "--split", "--min-area", least, "--overwrite")
+        areas = [float(row["area"]) for row in rows_of(tmp_path / "out/measurements.csv")]
+        assert len(areas) == count
+        assert min(areas) >= least
+
+
+@pytest.mark.parametrize(
+    ("options", "area", "unit"),
+    [
+        ({"ome": True, "metadata": {"PhysicalSizeX": 0.5, "PhysicalSizeY": 2.5}}, 1.25, "µm"),
+        ({"imagej": True, "resolution": (4, 2), "metadata": {"unit": "micron"}}, 0.125, "µm"),
+        ({"resolution": (20000, 20000), "resolutionunit": "CENTIMETER"}, 0.0005**2, "mm"),
+        ({"resolution": (300, 300), "resolutionunit": "INCH"}, 1, "px"),
+        ({"resolution": (118.11, 118.11), "resolutionunit": "CENTIMETER"}, 1, "px"),
+        ({"imagej": True, "resolution": (300, 300), "metadata": {"unit": "inch"}}, 1, "px"),
+    ],
+)
+def test_a_declared_pixel_size_is_used_unless_it_is_a_printers(options, area, unit, run, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", 255 * disc(9).byte().numpy(), **options)
+    assert run("measure", tmp_path / "a.tif", "--out", tmp_path / "out")[0] == 0
     for table in ("measurements", "summary"):
-        assert [row["file"] for row in rows_of(tmp_path / f"out/{table}.csv")] == ["a.png"]
+        (row,) = rows_of(tmp_path / f"out/{table}.csv")
+        assert float(row["area"]) == pytest.approx(area * int(disc(9).sum()), 1e-3)
+        assert row["unit"] == unit
 
 
 def test_the_overlay_is_translucent_and_numbered(run, bright, tmp_path):
@@ -258,3 +348,26 @@ def test_a_geotiffs_gaps_tags_and_pixel_size_are_kept(internal, bright, tmp_path
     assert text in (tmp_path / "out/a_mask.tif").read_bytes()
     with tifffile.TiffFile(tmp_path / "out/a_mask.tif") as tiff:
         assert np.array_equal(tiff.asarray() != tiff.pages.first.nodata, has_data)
+
+
+def test_files_are_written_all_or_none(tmp_path, monkeypatch):
+    first, new, last = (tmp_path / name for name in "abc")
+    first.write_bytes(b"old")
+    last.mkdir()
+    contents = dict.fromkeys([first, new, last], b"new")
+    with pytest.raises(files.FileError, match="c: it is a folder"):
+        files.Results(overwrite=True).write(contents)
+    last.rmdir()
+    replace = Path.replace
+
+    def locked(draft, target):
+        if target == last:
+            raise PermissionError(13, "Permission denied")
+        # On Windows a file keeps the permissions of the folder in which it was made.
+        assert draft.parent == tmp_path
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    with pytest.raises(files.FileError, match="c: cannot be written"):
+        files.write_files(contents)
+    assert contents_of(tmp_path) == {"a": b"old"}
