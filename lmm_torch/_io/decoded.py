@@ -30,6 +30,7 @@ class Decoded(NamedTuple):
     alpha_is_data: bool = False  # Such as infrared.
     nodata: float | None = None  # The value of pixels that hold no data, if the file declares it.
     valid: Array | None = None  # Bool (H, W), if the file has a mask of the pixels that hold data.
+    is_negative: bool = False  # Whether the lowest of ``measured`` is white.
 
     @property
     def bands(self) -> Array:

@@ -47,11 +47,35 @@ def _stored(dataset: Any) -> Array:
     return frame
 
 
+def _through_table(values: Array, table: Any, dataset: Any) -> Array:
+    """From 0 to 1. pydicom would wrap the index round in a table of bytes."""
+    count, first, bits = table.LUTDescriptor
+    count = count or 2**16
+    entries = table.LUTData
+    if isinstance(entries, bytes):
+        word = "<u2" if dataset.file_meta.TransferSyntaxUID.is_little_endian else ">u2"
+        entries = np.frombuffer(entries, word if len(entries) >= 2 * count else "u1")
+    places = (values.round() - first).clip(0, count - 1).astype(np.int64)
+    return np.ravel(entries)[places] / (2**bits - 1)
+
+
+def _whole_range(stored: Array, dataset: Any) -> tuple[Array, int]:
+    """With no window, all that the file could store is shown. It also gives the level of white."""
+    bits = dataset.BitsStored
+    if dataset.PixelRepresentation:
+        # No picture fills 32 bits. One that needs more than 16 is refused for its range.
+        bits = min(bits, 16)
+        stored = stored.astype(np.int64) + 2 ** (bits - 1)
+        if 0 <= stored.min() <= stored.max() < 2**16:
+            stored = stored.astype(np.uint16)
+    white = 2**bits - 1
+    return white - stored if (dataset.get("RescaleSlope") or 1) < 0 else stored, white
+
+
 def _windowed(measured: Array, dataset: Any) -> Array | None:
     """From 0 to 1, by the first window that the file declares (DICOM PS3.3, C.11.2), if any."""
     if dataset.get("VOILUTSequence"):
-        bits = dataset.VOILUTSequence[0].LUTDescriptor[2]
-        return pixels.apply_voi(measured.round().astype(np.int64), dataset) / (2**bits - 1)
+        return _through_table(measured, dataset.VOILUTSequence[0], dataset)
     if dataset.get("WindowWidth") and dataset.get("WindowCenter") is not None:
         centre, width = (float(np.ravel(x)[0]) for x in (dataset.WindowCenter, dataset.WindowWidth))
         shape = dataset.get("VOILUTFunction") or "LINEAR"
@@ -80,11 +104,13 @@ def decode_dicom(file: IO[bytes]) -> Decoded:
     if stored.ndim == 2:
         measured = upright(pixels.apply_modality_lut(stored, dataset))
         windowed = _windowed(measured.astype(np.float64), dataset)
+        if windowed is None and dataset.get("ModalityLUTSequence"):
+            windowed = measured / (2 ** dataset.ModalityLUTSequence[0].LUTDescriptor[2] - 1)
         if windowed is not None:
             stored = (windowed * 65535).round().astype(np.uint16)
             white = 65535
-        elif dataset.PixelRepresentation:
-            # With no window, the whole range that it could store is shown.
-            stored = (stored.astype(np.int32) + (white + 1) // 2).astype(np.uint16)
-    shown = upright(white - stored if kind == "MONOCHROME1" else stored)
-    return Decoded(shown, white, None, lossy, measured=measured)
+        else:
+            stored, white = _whole_range(stored, dataset)
+    is_negative = kind == "MONOCHROME1"
+    shown = upright(white - stored if is_negative else stored)
+    return Decoded(shown, white, None, lossy, measured=measured, is_negative=is_negative)

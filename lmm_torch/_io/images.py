@@ -255,6 +255,7 @@ def read_with_gaps(
     if value_range is not None:
         values = pixels if decoded.measured is None else decoded.measured
         pixels = _stretched(values, value_range, path)
+        pixels = 1 - pixels if decoded.is_negative else pixels
     if pixels.dtype.kind == "f":
         pixels = _from_floats(pixels, path)
     else:
