@@ -38,7 +38,7 @@ class _ReadConfig(ActionConfigFile):
         content, version = read_config(locate(name))
         if version == 1 and len(self.names) == 1:
             config["data.framing"] = RECOGNISED
-        super().__call__(parser, config, json.dumps(content, default=str))
+        super().__call__(parser, config, json.dumps(content, ensure_ascii=False, default=str))
 
 
 def _values(given: Any) -> Any:
