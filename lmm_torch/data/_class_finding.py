@@ -32,6 +32,8 @@ from ._label_file import are_objects, are_thin, count_pieces, open_label
 Asked = int | Sequence[Value | Sequence[Value]] | Classes | None
 Ignored = Value | Sequence[Value] | None
 _VOID = 255
+# One more number of 16 bits marks what is ignored.
+_MOST_CLASSES = 65535
 _GROUNDS = (0, "#000000", "#ffffff", TRANSPARENT)
 # Below this, values are class numbers, beside which 255 is void by custom.
 _SHADES_FROM = 50
@@ -222,20 +224,40 @@ def classes_of(
     ignored = as_values(ignore)
     if isinstance(asked, Classes):
         classes = Classes(asked.values, tuple(dict.fromkeys(asked.ignore + ignored)), asked.names)
+    elif isinstance(asked, Sequence) and tuple(asked) == BRIGHT_ON_BLACK:
+        classes = Classes(BRIGHT_ON_BLACK, ignored)
     elif isinstance(asked, Sequence):
         classes = Classes(tuple(_as_group(x) for x in asked if alone or x not in ignored), ignored)
     else:
         declared = sorted({survey.nodata for survey in surveys if survey.nodata is not None})
         ignored = tuple(dict.fromkeys([*ignored, *declared]))
-        count = None if asked is None else max(integer(asked, "classes", 1), 2)
+        count = None if asked is None else max(integer(asked, "classes", 1, _MOST_CLASSES), 2)
         classes = _found(surveys, count, ignored, alone)
     return classes.inverted() if invert else classes
 
 
-def warn_if_inverted(surveys: Sequence[Survey], classes: Classes) -> None:
+def _is_mostly_foreground(surveys: Sequence[Survey], classes: Classes) -> bool:
     if not surveys or len(classes) != 2:
+        return False
+    return all(s.counts[classes.foreground_in(s)].sum() > s.counts.sum() / 2 for s in surveys)
+
+
+def _refuse_black_on_white(surveys: Sequence[Survey], classes: Classes) -> None:
+    if classes.values != BRIGHT_ON_BLACK or not _is_mostly_foreground(surveys, classes):
         return
-    if all(s.counts[classes.foreground_in(s)].sum() > s.counts.sum() / 2 for s in surveys):
+    # A 1 beside 0 is a class number, and says which is the object.
+    with_black = [survey for survey in surveys if not classes.foreground_in(survey).all()]
+    if with_black and any(survey.used[-1] > 1 for survey in surveys):
+        raise FileError(
+            with_black[0].path,
+            "most of every label is white, so it is unclear which tone marks the objects. If black "
+            "does, pass invert=True (fit: --data.invert true; other commands: --invert-labels); if "
+            f"white does, give black,drawn as classes {_flags_for('black,drawn')}",
+        )
+
+
+def warn_if_inverted(surveys: Sequence[Survey], classes: Classes) -> None:
+    if _is_mostly_foreground(surveys, classes):
         value = "" if classes.are_tones else f" (value {classes.values[1]})"
         warnings.warn(
             f"the foreground{value} covers most of every label, such as {surveys[0].path}; if it "
@@ -341,5 +363,6 @@ def find_classes(
         _refuse_strokes_on_a_layer(surveys, found)
     if surveys and not invert:
         _refuse_unclear_ground(surveys, found)
+        _refuse_black_on_white(surveys, found)
     warn_if_inverted(surveys, found)
     return found

@@ -80,13 +80,17 @@ def test_two_tones(save):
         equal(data.read_label(save(pixels, name)), DRAWN)
 
 
-def test_black_on_white_warns_and_can_be_inverted(save):
+def test_black_on_white_is_refused_until_the_object_is_named(save):
     paths = [
         save(np.where(DRAWN, 0, 255).astype(np.uint8)),
         save(np.full((9, 9), 255, np.uint8), "b.png"),
     ]
-    with pytest.warns(UserWarning, match="covers most.*invert"):
-        data.find_classes(paths)
+    for given in (paths, [save(~DRAWN, "one_bit.png")]):
+        with pytest.raises(data.FileError, match="which tone marks the objects"):
+            data.find_classes(given)
+    equal(data.read_label(paths[0], data.find_classes(paths, ["black", "drawn"])), ~DRAWN)
+    with pytest.raises(ValueError, match="at most 65535"):
+        data.find_classes(paths, 10**9)
     classes = data.find_classes(paths, invert=True)
     equal(data.read_label(paths[0], classes), DRAWN)
     assert not data.read_label(paths[1], classes).any()
