@@ -10,10 +10,12 @@ import lmm_torch
 
 from .. import data, segmentation
 from .._checks import check_strength
+from .._images import intensities
 from .._io.classes import printable
 from .._io.files import FileError, Results, prepare_folder
 from .._io.terminal import say
 from ..data.transforms._lip import PAPER_STRENGTH
+from ..models import Framing
 from ..segmentation._evaluation import SURFACE_SCORES
 from ._batch import Faults
 from ._models import Model, load_model
@@ -22,6 +24,7 @@ from ._tables import as_csv, as_json
 
 _REGIONS = {"whole_image": "whole image", "fov": "field of view"}
 _PER_CLASS = ("iou", "precision", "recall", "f1")
+_FEW_VALUES = 8
 
 
 def _line(title: object, cells: Any, form: str = "") -> str:
@@ -76,6 +79,18 @@ def _model_and_set(arguments: Namespace) -> tuple[Model, data.SegmentationDatase
     return load_model(None, arguments, default), dataset
 
 
+def _refuse_a_mask(image: Tensor) -> None:
+    """For a model of retinas. A mask has a few values, or after JPEG is black and white."""
+    grey = intensities(image).mean(0)
+    is_white = grey > 7 / 8
+    is_two_toned = is_white.any() and (is_white | (grey < 1 / 8)).float().mean() > 0.97
+    if is_two_toned or len(grey[::4, ::4].unique()) <= _FEW_VALUES:
+        raise ValueError(
+            "it is a mask, and no photograph; evaluate runs a model on the pictures, so to compare "
+            "masks with labels use lmm_torch.metrics"
+        )
+
+
 def run(arguments: Namespace) -> int:
     strength = arguments.strength
     if strength is None and arguments.darken:
@@ -93,6 +108,8 @@ def run(arguments: Namespace) -> int:
     model.check_classes(dataset.classes)
 
     def lit(image: Tensor, region: Tensor) -> Tensor:
+        if arguments.model is None or model.settings.framing != Framing():
+            _refuse_a_mask(image)
         model.check_picture(image, region)
         return lmm_torch.vessels.darken(image, region, strength) if strength else image
 
