@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import re
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -67,9 +66,6 @@ def weight_shapes(state: dict[str, Any]) -> set[tuple[str, tuple[int, ...]]]:
     }
 
 
-_LINEAR = re.compile("Convolution|Conv\\d|Mkldnn|Addmm|Mm|Bmm|Linear|Norm")
-_SQUASHING = re.compile("Sigmoid|(?<!Log)Softmax|Tanh|Exp(?!and)|Clamp|Hardtanh|Hardsigmoid")
-_TRIAL_SIDE = 128
 # Smooth resizing overshoots by less.
 _SLACK = 1e-3
 
@@ -78,45 +74,12 @@ def _is_bounded(output: Tensor) -> Tensor:
     return ((output >= -_SLACK) & (output <= 1 + _SLACK)).all()
 
 
-def _is_squashed(output: Tensor, is_module: bool) -> bool:
-    """Follows the autograd graph back, through what only moves or scales the values."""
-    node = output.grad_fn
-    while node is not None:
-        if _SQUASHING.search(node.name()):
-            return True
-        if _LINEAR.search(node.name()):
-            return False
-        node = next((each for each, _ in node.next_functions if each is not None), None)
-    # A function may hand on a map of scores, and a graph that was cut shows nothing.
-    return not is_module or output.grad_fn is None
-
-
-def are_probabilities(
-    output: Tensor, images: Tensor, trial: Callable[[Tensor], Tensor], is_module: bool
-) -> bool:
-    """They lie in ``[0, 1]``, for noise as for the images, by a sigmoid or the like.
-
-    ``trial`` runs the net in a way that leaves no trace.
-    """
-    if not _is_bounded(output):
-        return False
-    size = [min(side, _TRIAL_SIDE) for side in images.shape[2:]]
-    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-        noise = torch.rand(1, images.shape[1], *size, device="cpu").to(images)
-        # Some nets take one size only, and some no gradients.
-        with contextlib.suppress(RuntimeError, AssertionError, ValueError, TypeError):
-            tried = trial(noise.requires_grad_().clone())
-            return bool(_is_bounded(tried)) and _is_squashed(tried, is_module)
-    return True
-
-
 def logits_from(probabilities: Tensor) -> Tensor:
     """For ``(N, classes, ...)``. A single one is that of the foreground."""
     probabilities = required(
         probabilities,
         ~(_is_bounded(probabilities) | probabilities.isnan().any()),
-        "the model's output was taken for probabilities, but has left [0, 1]; if it gives logits, "
-        "set its attribute gives_logits = True",
+        "the model has gives_logits = False, but its output has left [0, 1]",
     )
     probabilities = probabilities.float()
     if probabilities.shape[1] == 1:
@@ -127,7 +90,8 @@ def logits_from(probabilities: Tensor) -> Tensor:
 USUAL_MULTIPLE = 32
 _THUMBNAIL = 96
 _needs: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
-_give_logits: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+_give_logits: weakref.WeakSet[Any] = weakref.WeakSet()
+_LOUD = 1e4
 
 
 def unwrap(output: Any) -> Tensor:
@@ -210,29 +174,40 @@ def run_at_any_size(net: AnyNet, images: Tensor) -> Tensor:
     return run_padded(net, images, 1 if fits else USUAL_MULTIPLE)
 
 
-def gives_logits(net: AnyNet, images: Tensor, output: Tensor) -> bool:
-    """Or else probabilities. Ours say; others are judged once, by their first output."""
+def gives_logits(net: AnyNet, output: Tensor) -> bool:
+    """Or else probabilities. A net that does not say must show logits in its first output."""
     stated = contract_of(net).gives_logits
     if stated is not None:
         return stated
-    if net not in _give_logits:
-        _give_logits[net] = judged_as_logits(net, images, output)
-    return _give_logits[net]
+    if net not in _give_logits and _is_bounded(output):
+        raise ValueError(
+            "the model's output lies in [0, 1], so it may be probabilities or logits; set its "
+            "attribute gives_logits to False or True (fit: --model.gives_logits false)"
+        )
+    _give_logits.add(net)
+    return True
 
 
-def judged_as_logits(net: AnyNet, images: Tensor, output: Tensor) -> bool:
-    def trial(noise: Tensor) -> Tensor:
-        found = _stand_in(net)(pad_to_multiple(noise, USUAL_MULTIPLE))
-        return found if isinstance(found, Tensor) else unwrap(found)
-
-    return not are_probabilities(output, images, trial, isinstance(net, torch.nn.Module))
+@torch.no_grad()
+def try_for_logits(net: AnyNet, images: Tensor) -> None:
+    """An untrained net's logits often lie in ``[0, 1]``. Under loud noise, they leave it."""
+    if contract_of(net).gives_logits is not None or net in _give_logits:
+        return
+    # Some nets cannot be copied, and some refuse such input.
+    faults = (RuntimeError, AssertionError, ValueError, TypeError)
+    with contextlib.suppress(*faults), torch.random.fork_rng(devices=[]):
+        image = with_channels(images[:1], contract_of(net).in_channels or images.shape[1])
+        noise = _LOUD * torch.randn(image.shape, device="cpu").to(image)
+        output = run_at_any_size(_stand_in(net), noise)
+        if not _is_bounded(output.nan_to_num(0, 0, 0)):
+            _give_logits.add(net)
 
 
 def logits_of(net: AnyNet, images: Tensor) -> Tensor:
     """Float images ``(N, C, H, W)`` to logits. Two classes get one, that of the foreground."""
     images = with_channels(images, contract_of(net).in_channels or images.shape[1])
     output = run_at_any_size(net, images).float()
-    return one_for_two(output if gives_logits(net, images, output) else logits_from(output))
+    return one_for_two(output if gives_logits(net, output) else logits_from(output))
 
 
 def one_for_two(logits: Tensor) -> Tensor:

@@ -91,9 +91,13 @@ def own_net(config: Path) -> Module:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument("--net", type=Module, required=True)
     try:
-        described = json.dumps(read_config(str(config))[0]["model"]["net"], ensure_ascii=False)
-        return parser.instantiate(parser.parse_args(["--net", described])).net
+        model = read_config(str(config))[0]["model"]
+        described = json.dumps(model["net"], ensure_ascii=False)
+        net = parser.instantiate(parser.parse_args(["--net", described])).net
     except (KeyError, TypeError) as error:
         raise FileError(config, "it has no model.net to build") from error
     except ArgumentError as error:
         raise FileError(config, str(error)) from error
+    if model.get("gives_logits") is not None:
+        net.gives_logits = model["gives_logits"]
+    return net

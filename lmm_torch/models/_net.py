@@ -23,8 +23,8 @@ class Net(Module):
         reach: how many pixels away an output looks, which is a tile's margin; by default 256.
         largest_tile: the side of a tile beyond which it would need too much memory.
         takes_any_size: whether it needs no padding. Otherwise that is measured on thumbnails.
-        gives_logits: False for probabilities. If it is unsaid, an output that a sigmoid, a softmax
-            or the like keeps in ``[0, 1]`` is taken as those.
+        gives_logits: False for probabilities. If a net does not say, and its first output lies in
+            ``[0, 1]``, that is a ValueError.
         encoder: the pretrained part, which trains at ``encoder_learning_rate``.
         config: the arguments that build it again, as JSON values or as modules that have one too.
 

@@ -191,7 +191,7 @@ def export(trained: Trained, path: PathLike) -> float:
     channels = contract_of(net).in_channels or 3
     example = _pictures(channels, settings.zoom, *_TRACED)
     with torch.no_grad():
-        are_logits = gives_logits(net, example, run_at_any_size(net.eval(), example))
+        are_logits = gives_logits(net, run_at_any_size(net.eval(), example))
     model = _Probabilities(net, settings.zoom, are_logits).eval()
     graph = _traced(model, example)
     outputs = graph.graph.output[0].type.tensor_type.shape.dim[1].dim_value

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import AdaptiveAvgPool2d, Module
 
 from .._adapters.items import unpack_item
-from .._adapters.nets import USUAL_MULTIPLE, place_of, run_at_any_size, run_padded
+from .._adapters.nets import USUAL_MULTIPLE, contract_of, place_of, run_at_any_size, run_padded
 from .._checks import integer
 from .._conditions import required
 from .._images import check_batch, intensities
@@ -74,7 +74,6 @@ class WithFront(Net):
         True
     """
 
-    gives_logits = None
     good_light: Tensor
     mean: Tensor
     deviation: Tensor
@@ -89,6 +88,7 @@ class WithFront(Net):
     ) -> None:
         super().__init__()
         self.model = model
+        self.gives_logits = contract_of(model).gives_logits
         self.training = model.training
         self.in_channels = integer(in_channels, "in_channels", 1)
         self.pool = AdaptiveAvgPool2d(1)
@@ -140,8 +140,6 @@ class WithStem(Net):
         torch.Size([2, 5, 20, 30])
     """
 
-    gives_logits = None
-
     def __init__(
         self,
         backbone: Module,
@@ -155,6 +153,7 @@ class WithStem(Net):
         self.multiple = integer(multiple, "multiple", 1)
         self.stem = InvariantStem(in_channels, channels, regional=regional)
         self.backbone = backbone
+        self.gives_logits = contract_of(backbone).gives_logits
         self.config = {"backbone": backbone, "in_channels": in_channels, "channels": channels}
         self.config |= {"multiple": multiple, "regional": regional}
 

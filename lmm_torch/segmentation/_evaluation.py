@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from .. import metrics as contour_metrics
 from .._adapters.items import Item, class_numbers, unpack_item
-from .._adapters.nets import contract_of, judged_as_logits, logits_from, place_of, unwrap
+from .._adapters.nets import gives_logits, logits_from, place_of, unwrap
 from .._images import intensities
 from .._io.progress import with_progress
 from ..data import Classes, SegmentationDataset
@@ -56,7 +56,6 @@ class AnyModel:
         self.settings = Settings.of(model)
         self.class_count: int | None = None
         self.model = Segmenter(model) if isinstance(model, Trained) else model
-        self._gives_logits = contract_of(self.model).gives_logits
         self._region_argument = _region_argument(self.model)
 
     def _output(self, image: Tensor, region: Tensor | None) -> Any:
@@ -94,17 +93,13 @@ class AnyModel:
         batch_of_scores = output if _is_classified(output) else unwrap(output)
         if batch_of_scores.isnan().any():
             raise ValueError("the model's output holds NaN")
-        scores = self._as_logits(batch_of_scores, image)[0].float().cpu()
+        if not gives_logits(self.model, batch_of_scores):
+            batch_of_scores = logits_from(batch_of_scores)
+        scores = batch_of_scores[0].float().cpu()
         self.class_count = max(len(scores), 2)
         if len(scores) > 1:
             return Segmentation(scores.softmax(0)[1], scores.argmax(0))
         return Segmentation(scores[0], scores[0] > 0)
-
-    def _as_logits(self, output: Tensor, image: Tensor) -> Tensor:
-        if self._gives_logits is None:
-            batch = intensities(image)[None].to(*place_of(self.model, image))
-            self._gives_logits = judged_as_logits(self.model, batch, output)
-        return output if self._gives_logits else logits_from(output)
 
     @contextlib.contextmanager
     def evaluating(self) -> Iterator[None]:

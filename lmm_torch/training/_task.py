@@ -12,7 +12,7 @@ from torch.nn import Module
 from torch.utils.data import DistributedSampler
 
 from .._adapters.items import unpack_item
-from .._adapters.nets import contract_of, logits_of
+from .._adapters.nets import contract_of, logits_of, try_for_logits
 from .._images import intensities
 from ..data.transforms import Exposure
 from ..models import Net
@@ -125,6 +125,7 @@ class SegmentationTask(LightningModule):
         losses: further ones, such as ``nn.HausdorffLoss``. They get the net's probabilities and the
             pixels that count, so they need neither ``from_logits`` nor ``ignore_index``.
         loss_weights: one for each of those; by default 1.
+        gives_logits: false for a net that ends in a sigmoid or a softmax, and does not say so.
 
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)
@@ -149,6 +150,7 @@ class SegmentationTask(LightningModule):
         threshold_slack: float = 0.0,
         losses: list[ShapeLoss] | None = None,
         loss_weights: list[float] | None = None,
+        gives_logits: bool | None = None,
     ) -> None:
         super().__init__()
         for name, fraction in (("area", area), ("threshold", threshold)):
@@ -164,6 +166,8 @@ class SegmentationTask(LightningModule):
         self._losses = list(zip(losses, loss_weights, strict=True))
         if cldice:
             self._losses.append((CLDiceLoss(), cldice))
+        if gives_logits is not None:
+            net.gives_logits = gives_logits  # type: ignore[assignment]
         self.net = net
         self.threshold = threshold or 0.5
         self.area = area
@@ -184,6 +188,7 @@ class SegmentationTask(LightningModule):
 
     def forward(self, images: Tensor) -> Tensor:
         """Logits ``(N, H, W)`` for two classes, and ``(N, classes, H, W)`` for more."""
+        try_for_logits(self.net, images)
         return logits_of(self.net, images).squeeze(1)
 
     def setup(self, stage: str) -> None:
@@ -223,6 +228,7 @@ class SegmentationTask(LightningModule):
 
     def _logits(self, images: Tensor) -> Tensor:
         try:
+            try_for_logits(self.net, images)
             return logits_of(self.net, images)
         except ValueError as error:
             if "more than 1 value per channel" not in str(error):

@@ -190,16 +190,27 @@ class Squashed(torch.nn.Module):
 def test_probabilities_and_logits_give_one_mask_on_every_path(last, side):
     label = torch.rand(side, side) > 0.85
     image = label[None].float()
-    assert segmentation.evaluate(Squashed(last), [(image, label)])["f1"][1] == 1
-    assert torch.equal(segmentation.Segmenter(Squashed(last))(image).mask, label)
+    net = Squashed(last)
+    if last is not torch.positive:
+        with pytest.raises(ValueError, match="gives_logits"):
+            segmentation.evaluate(net, [(image, label)])
+        net.gives_logits = False
+    assert segmentation.evaluate(net, [(image, label)])["f1"][1] == 1
+    assert torch.equal(segmentation.Segmenter(net)(image).mask, label)
 
 
-def test_logits_that_happen_to_lie_between_0_and_1_stay_logits():
-    net = torch.nn.Conv2d(1, 1, 1)
-    torch.nn.init.constant_(net.weight, 0.1)
-    torch.nn.init.constant_(net.bias, 0.2)
+@pytest.mark.parametrize("last", [[], [torch.nn.Sigmoid(), torch.nn.Conv2d(1, 1, 1)]])
+def test_output_between_0_and_1_is_refused_until_the_net_says_what_it_is(last):
+    net = torch.nn.Sequential(torch.nn.Conv2d(1, 1, 1), *last)
+    for parameter in net.parameters():
+        torch.nn.init.constant_(parameter, 0.2)
     image = torch.rand(1, 32, 32)
-    close(segmentation.Segmenter(net)(image).score, (0.1 * image[0] + 0.2).sigmoid(), 1e-6)
+    with pytest.raises(ValueError, match="gives_logits"):
+        segmentation.Segmenter(net)(image)
+    output = net(image[None])[0, 0].detach()
+    for gives_logits, expected in ((True, output.sigmoid()), (False, output)):
+        net.gives_logits = gives_logits
+        close(segmentation.Segmenter(net)(image).score, expected, 1e-6)
 
 
 class Centring(torch.nn.Module):

@@ -209,3 +209,17 @@ def test_a_fill_that_the_user_chose_is_kept():
     rotation = v2.RandomRotation((30, 30), fill={tv_tensors.Mask: 2, "others": 0})
     _, targets = first_batch(Blocks(count=1), transform=rotation)
     assert targets[0, :, 0, 0].tolist() == [2, 1]
+
+
+def test_an_untrained_nets_logits_may_lie_between_0_and_1():
+    net = torch.nn.Conv2d(3, 1, 1)
+    for parameter in net.parameters():
+        torch.nn.init.constant_(parameter, 0.1)
+    images = torch.rand(2, 3, 32, 32)
+    expected = net(images)[:, 0]
+    torch.testing.assert_close(training.SegmentationTask(net)(images), expected)
+    squashed = torch.nn.Sequential(net, torch.nn.Sigmoid())
+    with pytest.raises(ValueError, match="--model.gives_logits false"):
+        training.SegmentationTask(squashed)(images)
+    task = training.SegmentationTask(squashed, gives_logits=False)
+    torch.testing.assert_close(task(images), expected)
