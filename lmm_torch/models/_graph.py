@@ -6,6 +6,7 @@ of its own.
 
 import copy
 import inspect
+import itertools
 import json
 import math
 import operator
@@ -19,6 +20,7 @@ from torch.nn.utils import parametrize
 
 from .. import light, nn
 from .._adapters.nets import USUAL_MULTIPLE, contract_of
+from .._kernels.dispatch import modes
 from ._net import check_size, register
 
 _TORCH_LAYERS = """
@@ -43,6 +45,8 @@ _KEPT_AS = {
     "learn_q": "q_logit",
 }
 _MOST_STEPS = 10_000
+# These arguments are grey levels, and no sizes.
+_LEVELS = ("M", "h", "padding_value", "temperature")
 
 
 def _named(home: Any, prefix: str, names: str) -> dict[str, Any]:
@@ -66,6 +70,9 @@ _FUNCTION_NAMES = {function: name for name, function in _FUNCTIONS.items()}
 
 
 class _Tracer(fx.Tracer):
+    # Or a step on a buffer would be computed at once, and leave a tensor that has no name.
+    proxy_buffer_attributes = True
+
     def is_leaf_module(self, module: Module, name: str) -> bool:
         is_known = parametrize.type_before_parametrizations(module) in _LAYER_NAMES
         return is_known or super().is_leaf_module(module, name)
@@ -108,6 +115,8 @@ def _encoded(value: Any, places: dict[fx.Node, int]) -> Any:
         return {"slice": _encoded([value.start, value.stop, value.step], places)}
     if isinstance(value, (list, tuple)):
         return [_encoded(each, places) for each in value]
+    if isinstance(value, dict):
+        raise ValueError("it returns or passes on a dict; return the logits alone")
     return {"ellipsis": None} if value is Ellipsis else value
 
 
@@ -128,6 +137,9 @@ def _step(node: fx.Node, places: dict[fx.Node, int]) -> dict[str, Any]:
         target = f"Tensor.{target}"
     elif target is getattr and arguments[1] == "shape":
         target, arguments = "Tensor.size", arguments[:1]
+    elif target is operator.getitem and isinstance(arguments[1], list):
+        # Lists come back as tuples, which index several axes unless they lie within another.
+        target, arguments = "operator.getitem", (arguments[0], (arguments[1],))
     elif node.op == "call_function":
         target = _FUNCTION_NAMES.get(target, target.__name__)
     kind = "function" if node.op in ("call_method", "call_function") else node.op
@@ -139,11 +151,38 @@ def _step(node: fx.Node, places: dict[fx.Node, int]) -> dict[str, Any]:
 
 def _plain_state(net: Module) -> dict[str, Tensor]:
     """With what parametrizations give in place of their own parameters."""
-    state = net.state_dict()
+    state = net.state_dict() | dict(net.named_buffers(remove_duplicate=False))
     for name, layer in net.named_modules():
-        for own in getattr(layer, "parametrizations", ()):
+        for own, chain in getattr(layer, "parametrizations", {}).items():
+            if any(parameter.requires_grad for parameter in chain.parameters()):
+                raise ValueError(
+                    f"{name}.{own} is parametrized, and would learn freely once it is loaded. To "
+                    "store it so, call torch.nn.utils.parametrize.remove_parametrizations first"
+                )
             state[f"{name}.{own}"] = getattr(layer, own).detach()
     return state
+
+
+def uncompiled(net: Module) -> Module:
+    """What ``torch.compile`` has wrapped, or else the net itself."""
+    inner = net._modules.get("_orig_mod")
+    return net if inner is None else inner
+
+
+def refuse_hooks(net: Module) -> None:
+    for name, part in net.named_modules():
+        if modes.has_forward_hooks(part):
+            raise ValueError(f"{name or 'it'} has a forward hook, which is code; remove that")
+
+
+def _traceable_copy(net: Module) -> Module:
+    """Tracing leaves constants on a net."""
+    net = copy.deepcopy(net).cpu().eval()
+    for part in list(net.modules()):
+        for name, child in list(part._modules.items()):
+            if child is not None:
+                part._modules[name] = uncompiled(child)
+    return torch.nn.Sequential(net) if _Tracer().is_leaf_module(net, "") else net
 
 
 @register
@@ -216,17 +255,14 @@ class Graph(Module):
         for layer in arguments["layers"].values():
             if {"device", "dtype"} & set(layer["arguments"]):
                 raise ValueError("a layer must not name a device or a dtype")
-            for value in layer["arguments"].values():
-                check_size([n for n in _numbers_in(value) if n != math.inf])
+            sizes = [value for name, value in layer["arguments"].items() if name not in _LEVELS]
+            check_size([n for n in _numbers_in(sizes) if n != math.inf])
         check_size(_numbers_in(list(arguments["stated"].values())))
 
     @classmethod
     def of(cls, net: Module) -> Self:
         """Trace a net as it is in eval mode, and check the copy against it on a small picture."""
-        # Tracing leaves constants on the net.
-        net = copy.deepcopy(net).cpu().eval()
-        if _Tracer().is_leaf_module(net, ""):
-            net = torch.nn.Sequential(net)
+        net = _traceable_copy(net)
         state = _plain_state(net)
         nodes = list(_Tracer().trace(net).nodes)
         places = {node: place for place, node in enumerate(nodes)}
@@ -235,20 +271,24 @@ class Graph(Module):
         if any(name not in state for name in used):
             raise ValueError("it uses a tensor that is neither a parameter nor a buffer")
         learnt = {name for name, each in net.named_parameters() if each.requires_grad}
-        contract = contract_of(net)
+        stated = {name: getattr(contract_of(net), name) for name in _STATED}
+        firsts = [getattr(net.get_submodule(name), "in_channels", None) for name in called]
+        if isinstance(net, torch.nn.Sequential):
+            # That of the layer which runs first, whatever order they were registered in.
+            stated["in_channels"] = next(filter(None, firsts), None)
         description = {
             "layers": {name: _described(net.get_submodule(name)) for name in called},
             "tensors": {
                 name: {"shape": state[name].shape, "learns": name in learnt} for name in used
             },
             "steps": [_step(node, places) for node in nodes],
-            "stated": {name: getattr(contract, name) for name in _STATED},
+            "stated": stated,
         }
         arguments = json.loads(json.dumps(description))
         cls.check_arguments(arguments)
         graph = cls(**arguments).eval()
         graph.load_state_dict({name: state[name] for name in graph.state_dict()})
-        _check_alike(graph, net.float())
+        _check_alike(graph, net.float(), [stated["in_channels"], *firsts])
         return graph
 
     def forward(self, image: Tensor) -> Any:
@@ -274,12 +314,26 @@ def _numbers_in(value: Any) -> list[float]:
     return [abs(value)] if isinstance(value, (int, float)) else []
 
 
+def _trial(net: Module, side: int, channels: list[int | None]) -> tuple[Tensor, Any]:
+    """The first random input that the net takes, pictures or else volumes, and its result."""
+    counts = dict.fromkeys(filter(None, [*channels[:2], 3, 1, *channels]))
+    errors = []
+    for size in ((side, side), (side // 2,) * 3):
+        for count, batch in itertools.product(counts, (2, 1)):
+            images = torch.rand(batch, count, *size, device="cpu")
+            try:
+                return images, net(images)
+            except (RuntimeError, ValueError, IndexError) as error:
+                errors.append(error)
+    raise ValueError(f"it fails on a picture of {side}x{side} in [0, 1] ({errors[0]})")
+
+
 @torch.no_grad()
-def _check_alike(graph: Graph, net: Module) -> None:
-    """A trace misses hooks, and a layer may have been changed in ways that it does not show."""
-    stated = graph.config["stated"]
-    firsts: list[Any] = [part.in_channels for part in net.modules() if hasattr(part, "in_channels")]
-    side = math.lcm(stated["multiple"], 2 * USUAL_MULTIPLE)
-    image = torch.rand(1, firsts[0] if firsts else 3, side, side, device="cpu")
-    if not torch.allclose(graph(image), net(image), 1e-3, 1e-4):
-        raise ValueError("a copy that is built from its layers gives another result")
+def _check_alike(graph: Graph, net: Module, channels: list[int | None]) -> None:
+    """A layer may have been changed in ways that it does not show."""
+    side = math.lcm(graph.config["stated"]["multiple"], 2 * USUAL_MULTIPLE)
+    images, expected = _trial(net, side, channels)
+    try:
+        torch.testing.assert_close(graph(images), expected, rtol=1e-3, atol=1e-4)
+    except AssertionError:
+        raise ValueError("a copy that is built from its layers gives another result") from None

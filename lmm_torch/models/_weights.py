@@ -19,7 +19,7 @@ from .._checks import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from ._framing import Framing
-from ._graph import Graph
+from ._graph import Graph, refuse_hooks, uncompiled
 from ._net import build, describe
 from ._trained import Settings, Trained
 from ._unet import SegmentationNet
@@ -50,9 +50,11 @@ def _stored(settings: Settings) -> dict[str, Any]:
 
 def _whole(net: Module) -> Module:
     """The net, or a copy that a file can describe."""
-    if describe(net):
-        return net
+    net = uncompiled(net)
     try:
+        refuse_hooks(net)
+        if describe(net):
+            return net
         with torch.random.fork_rng(devices=[]):
             return Graph.of(net)
     except Exception as error:  # Tracing a user's code raises all kinds of errors.

@@ -65,7 +65,7 @@ def test_one_call_hands_a_net_to_segment(tmp_path, run):
         lambda: nn.AsplundDistance(3, 3, 3, tolerance=0.2),
         lambda: nn.SMorph(3, 3, 3),
         lambda: nn.DilationTranspose(3, 3, 2, 2),
-        lambda: nn.parametrizations.turned(nn.BumpDetector(3, 4, 5, k=2), 4),
+        lambda: nn.parametrizations.turned(nn.BumpDetector(3, 4, 5, k=2), 4).requires_grad_(False),
         lambda: nn.HDome(3, 30),
         lambda: nn.Parabolic(3, "opening", 3.0),
     ],
@@ -122,7 +122,10 @@ def hooked():
         (lambda: Calls(lambda x: x if x.sum() > 0 else -x), "control flow"),
         (lambda: Calls(lambda x: x + torch.ones(1)), "neither a parameter nor a buffer"),
         (torch.nn.Softsign, "the layer Softsign"),
-        (hooked, "another result"),
+        (hooked, "it has a forward hook"),
+        (lambda: Sequential(Calls(abs), hooked()), "1 has a forward hook"),
+        (lambda: nn.parametrizations.paraboloid(nn.Erosion(3, 3, 7, M=1)), "is parametrized"),
+        (lambda: Sequential(Conv2d(3, 2, 1), Conv2d(3, 1, 1)), "it fails on a picture"),
     ],
 )
 def test_what_cannot_be_stored_whole_is_refused(build, cause, tmp_path):
@@ -152,3 +155,38 @@ def test_a_file_that_asks_for_more_is_refused(old, new, tmp_path):
     safetensors.torch.save_file(safetensors.torch.load(path.read_bytes()), path, metadata)
     with pytest.raises(data.FileError, match="damaged"):
         models.load(path)
+
+
+class HeadFirst(Module):
+    def __init__(self):
+        super().__init__()
+        self.head = Conv2d(8, 1, 1)
+        self.body = Conv2d(2, 8, 1)
+        self.register_buffer("mean", torch.rand(2))
+
+    def forward(self, image):
+        return self.head(self.body(image - self.mean.view(1, 2, 1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("build", "shape"),
+    [
+        (lambda: Calls(lambda x: x[[0]]), (2, 3, 8, 8)),
+        (lambda: Sequential(torch.nn.Conv3d(1, 2, 3), torch.nn.BatchNorm3d(2)), (2, 1, 5, 6, 7)),
+        (HeadFirst, (2, 2, 8, 8)),
+        (lambda: Sequential(HeadFirst()), (2, 2, 8, 8)),
+        (lambda: Sequential(nn.ToLIP(65536), nn.Dilation(3, 3, 3, M=65536)), (2, 3, 8, 8)),
+    ],
+)
+def test_other_ordinary_nets_are_stored(build, shape, tmp_path):
+    net, image = build().eval(), torch.rand(shape)
+    loaded = reloaded(net, tmp_path / "net.safetensors").net
+    close(loaded(image), net(image), 1e-5)
+    assert loaded.in_channels in (None, shape[1])
+
+
+@pytest.mark.slow
+def test_a_compiled_net_is_stored(tmp_path):
+    net, image = Conv2d(3, 1, 1), torch.rand(2, 3, 8, 8)
+    for compiled in (torch.compile(net), Sequential(torch.compile(net))):
+        close(reloaded(compiled, tmp_path / "net.safetensors").net(image), net(image), 1e-5)
