@@ -86,6 +86,13 @@ def test_a_model_of_format_4_keeps_its_weights_and_drops_no_pieces():
     close(net(outputs["image"]).detach(), outputs["logits"], 1e-4)
 
 
+def test_an_own_net_of_format_5_still_gives_its_probabilities():
+    outputs = safetensors.torch.load_file(STORED / "release_5/outputs.safetensors")
+    trained = models.load(STORED / "release_5/own_net.safetensors")
+    assert all(parameter.requires_grad for parameter in trained.net.parameters())
+    close(Segmenter(trained)(outputs["image"]).score, outputs["score"], 1e-5)
+
+
 def test_a_run_with_a_config_of_format_1_resumes(run, tmp_path):
     ((image, target),) = data.SyntheticVessels(1, 100)
     data.write_image(image, tmp_path / "set/images/a.png")

@@ -21,7 +21,7 @@ from torch.nn.utils import parametrize
 from .. import light, nn
 from .._adapters.nets import USUAL_MULTIPLE, contract_of
 from .._kernels.dispatch import modes
-from ._net import check_size, register
+from ._net import check_size, register, tie
 
 _TORCH_LAYERS = """
     Conv2d Conv3d ConvTranspose2d Linear BatchNorm2d BatchNorm3d GroupNorm InstanceNorm2d
@@ -44,6 +44,7 @@ _KEPT_AS = {
     "learn_support": "gate",
     "learn_q": "q_logit",
 }
+_RESIZING = ("avgpool2d", "getitem", "interpolate", "maxpool2d", "squeeze", "upsample")
 _MOST_STEPS = 10_000
 # These arguments are grey levels, and no sizes.
 _LEVELS = ("M", "h", "padding_value", "temperature")
@@ -204,12 +205,7 @@ class Graph(Module):
         stated: dict[str, Any],
     ) -> None:
         super().__init__()
-        self.config: dict[str, Any] = {
-            "layers": layers,
-            "tensors": tensors,
-            "steps": steps,
-            "stated": stated,
-        }
+        self._described: dict[str, Any] = {"layers": layers, "tensors": tensors, "steps": steps}
         for path, layer in layers.items():
             arguments = {name: _decoded(value, int) for name, value in layer["arguments"].items()}
             self._place(path, _LAYERS[layer["layer"]](**arguments))
@@ -220,6 +216,12 @@ class Graph(Module):
         self._last_use: dict[int, int] = {}
         for place, step in enumerate(steps):
             self._check(step, place)
+        if stated["gives_logits"] is None and self._ends_in_probabilities():
+            self.gives_logits = False
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self._described | {"stated": {name: getattr(self, name) for name in _STATED}}
 
     def _place(self, path: str, part: Module | Parameter) -> None:
         *parents, name = path.split(".")
@@ -236,8 +238,8 @@ class Graph(Module):
     def _check(self, step: dict[str, Any], place: int) -> None:
         targets = {
             "placeholder": [step["target"]] if place == 0 else [],
-            "call_module": self.config["layers"],
-            "get_attr": self.config["tensors"],
+            "call_module": self._described["layers"],
+            "get_attr": self._described["tensors"],
             "function": _FUNCTIONS,
             "output": ["output"],
         }
@@ -246,6 +248,20 @@ class Graph(Module):
         if step["target"] not in targets[step["kind"]] or any(n not in range(place) for n in used):
             raise ValueError(f"step {place} asks for something unknown")
         self._last_use |= dict.fromkeys(used, place)
+
+    def _ends_in_probabilities(self) -> bool:
+        """Whether a sigmoid or a softmax comes last, but for steps that only resize its result."""
+        steps = self._described["steps"]
+        step = steps[-1]
+        while step["args"] and isinstance(step["args"][0], dict) and "result" in step["args"][0]:
+            step = steps[step["args"][0]["result"]]
+            kind = step["target"]
+            if step["kind"] == "call_module":
+                kind = self._described["layers"][kind]["layer"]
+            name = kind.rpartition(".")[2].lower().replace("_", "")
+            if name not in _RESIZING:
+                return name in ("sigmoid", "softmax", "hardsigmoid")
+        return False
 
     @staticmethod
     def check_arguments(arguments: dict[str, Any]) -> None:
@@ -288,12 +304,13 @@ class Graph(Module):
         cls.check_arguments(arguments)
         graph = cls(**arguments).eval()
         graph.load_state_dict({name: state[name] for name in graph.state_dict()})
+        _learn_as(graph, net)
         _check_alike(graph, net.float(), [stated["in_channels"], *firsts])
         return graph
 
     def forward(self, image: Tensor) -> Any:
         results = {0: image}
-        for place, step in enumerate(self.config["steps"][1:], 1):
+        for place, step in enumerate(self._described["steps"][1:], 1):
             args = _decoded(step["args"], results.__getitem__)
             kwargs = {k: _decoded(v, results.__getitem__) for k, v in step["kwargs"].items()}
             if step["kind"] == "output":
@@ -306,6 +323,16 @@ class Graph(Module):
                 results[place] = _FUNCTIONS[step["target"]](*args, **kwargs)
             results = {n: x for n, x in results.items() if self._last_use.get(n, 0) > place}
         raise ValueError("this net has no last step")
+
+
+def _learn_as(graph: Graph, net: Module) -> None:
+    """Freeze and tie the graph's parameters as the net's are."""
+    own = dict(net.named_parameters(remove_duplicate=False))
+    firsts: dict[int, str] = {}
+    for name, parameter in list(graph.named_parameters()):
+        parameter.requires_grad_(name in own and own[name].requires_grad)
+        if name in own:
+            tie(graph, name, firsts.setdefault(id(own[name]), name))
 
 
 def _numbers_in(value: Any) -> list[float]:

@@ -104,6 +104,14 @@ def describe(module: Any) -> dict[str, Any] | None:
     return {"architecture": name, "arguments": arguments | parts}
 
 
+def tie(net: Module, name: str, first: str) -> None:
+    """Make the parameter ``name`` the same one as ``first``."""
+    if net.get_parameter(name).shape != net.get_parameter(first).shape:
+        raise ValueError(f"{name} cannot be tied to {first}")
+    owner, _, own = name.rpartition(".")
+    setattr(net.get_submodule(owner), own, net.get_parameter(first))
+
+
 class _Budget(TorchFunctionMode):
     """Ends the building of a net once its tensors hold too many numbers.
 

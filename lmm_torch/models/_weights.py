@@ -20,11 +20,11 @@ from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from ._framing import Framing
 from ._graph import Graph, refuse_hooks, uncompiled
-from ._net import build, describe
+from ._net import build, describe, tie
 from ._trained import Settings, Trained
 from ._unet import SegmentationNet
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _CUSTOM = "custom"
 SHIPPED = {"drive": "vessel_net", "fundus": "fundus_net", "morphological": "morphological_net"}
 
@@ -64,6 +64,16 @@ def _whole(net: Module) -> Module:
         ) from error
 
 
+def _learning_of(net: Module) -> dict[str, Any]:
+    """Whether each parameter learns, and the first name of each that has several."""
+    firsts = {id(parameter): name for name, parameter in net.named_parameters()}
+    named = list(net.named_parameters(remove_duplicate=False))
+    return {
+        "learns": {name: parameter.requires_grad for name, parameter in named},
+        "tied": {name: firsts[id(each)] for name, each in named if firsts[id(each)] != name},
+    }
+
+
 def save(trained: Trained | Module, path: PathLike, **settings: Any) -> None:
     """Write a net and its settings to one file, which ``load`` and the commands open.
 
@@ -87,7 +97,7 @@ def save(trained: Trained | Module, path: PathLike, **settings: Any) -> None:
     trained = Trained(trained.net, settings=trained.settings, **settings)
     net = trained.net
     config = describe(net) or {"architecture": _CUSTOM, "arguments": {}}
-    config |= _stored(trained.settings)
+    config |= _stored(trained.settings) | _learning_of(net)
     # Copies, since safetensors refuses weights that are tied.
     tensors = {key: value.cpu().contiguous().clone() for key, value in net.state_dict().items()}
     metadata = {
@@ -136,6 +146,8 @@ def _migrated(config: dict[str, Any], version: int) -> dict[str, Any]:
         config |= {"zoom": 1.0, "bits": None, "largest_side": None}
     if version <= 4:
         _migrate_arguments(config)
+    if version <= 5:
+        config |= {"learns": {}, "tied": {}}
     return config
 
 
@@ -169,6 +181,10 @@ def _build(config: dict[str, Any], tensors: dict[str, torch.Tensor], net: Module
     if net is None:
         with torch.random.fork_rng(devices=[]):
             net = build(config, sum(tensor.numel() for tensor in tensors.values()))
+        for name, first in config["tied"].items():
+            tie(net, name, first)
+        for name, learns in config["learns"].items():
+            net.get_parameter(name).requires_grad_(learns)
     net.load_state_dict(tensors)
     return Trained(net.eval(), settings=settings)
 

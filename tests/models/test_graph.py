@@ -190,3 +190,29 @@ def test_a_compiled_net_is_stored(tmp_path):
     net, image = Conv2d(3, 1, 1), torch.rand(2, 3, 8, 8)
     for compiled in (torch.compile(net), Sequential(torch.compile(net))):
         close(reloaded(compiled, tmp_path / "net.safetensors").net(image), net(image), 1e-5)
+
+
+def tied():
+    net = Sequential(Conv2d(3, 3, 1), Conv2d(3, 3, 1))
+    net[1].weight = net[0].weight
+    return net
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        tied,
+        lambda: Sequential(Conv2d(3, 3, 7).requires_grad_(False), Conv2d(3, 1, 1)),
+        lambda: Sequential(nn.Dilation.from_probe(torch.ones(7, 7) > 0, learnable=False)),
+        lambda: Sequential(light.ContrastStem(3, learnable=True)),
+        lambda: models.UNet(3, widths=(4, 4)).requires_grad_(False),
+    ],
+)
+def test_what_learnt_still_learns_and_nothing_else(build, tmp_path):
+    def learning(net):
+        return {name: each.requires_grad for name, each in net.named_parameters()}
+
+    net = build()
+    trained = reloaded(net, tmp_path / "net.safetensors")
+    assert learning(trained.net) == learning(net)
+    assert learning(reloaded(trained, tmp_path / "again.safetensors").net) == learning(net)
