@@ -30,3 +30,13 @@ def test_an_angiogram_is_inverted_and_it_is_said(build):
 
 def test_pythons_default_net_is_the_commands():
     assert vessels.NetSegmenter().settings == models.shipped("fundus").settings
+
+
+@pytest.mark.parametrize("flags", [[], ["--model=drive"], ["--model=probe"]], ids=str)
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+def test_evaluate_runs_no_model_of_retinas_on_masks(flags, suffix, run, folder):
+    for mask in (folder / "masks").iterdir():
+        data.write_image(data.read_image(mask), folder / f"found/{mask.stem}.{suffix}")
+    status, out, messages = run("evaluate", folder / "found", "--labels", folder / "labels", *flags)
+    assert (status, "mIoU" in out) == (1, False)
+    assert ["it is a mask" in message for message in messages] == [True] * 3

@@ -304,3 +304,29 @@ def test_infrared_that_is_tagged_as_alpha_changes_no_value(role, tmp_path):
     assert np.array_equal(data.read_image(tmp_path / "a.tif").movedim(0, 2), pixels)
     colours = data.read_image(tmp_path / "a.tif", keep_alpha=False)
     assert np.array_equal(colours.movedim(0, 2), pixels[..., :3])
+
+
+def test_dicom_is_shown_as_a_viewer_shows_it(tmp_path):
+    def shown(dataset, **options):
+        (tmp_path / "a.dcm").write_bytes(saved(dataset))
+        found = data.read_image(tmp_path / "a.dcm", **options).flatten()
+        return (found * 65535).round() if found.is_floating_point() else found
+
+    values = np.array([[0, 1000, 2000, 4095]], np.uint16)
+    table = pydicom.Dataset()
+    table.add_new("LUTDescriptor", "US", [4096, 0, 8])
+    for entries in (np.arange(4096, dtype="<u2") >> 4, (np.arange(4096) >> 4).astype("u1")):
+        table.add_new("LUTData", "OW", entries.tobytes())
+        found = shown(dicom(values, 12, VOILUTSequence=[table]))
+        assert found.tolist() == [0, 15934, 32125, 65535]
+    falling = pytest.approx((65535 * (1 - values[0] / 4095)).tolist(), abs=1)
+    assert shown(dicom(values, 12, RescaleSlope=-1, RescaleIntercept=0)).tolist() == falling
+    assert shown(dicom(values, 12, "MONOCHROME1"), value_range=(0, 4095)).tolist() == falling
+    wide = dicom(values.astype(np.int16), 16)
+    wide.update({"BitsAllocated": 32, "BitsStored": 32, "HighBit": 31})
+    wide.PixelData = np.array([-1000, 0, 1000, 3000], "<i4").tobytes()
+    assert shown(wide).tolist() == [31768, 32768, 33768, 35768]
+    wide.PixelData = np.array([-1, 0, 1, 4], "<i4").dot(10**6).astype("<i4").tobytes()
+    assert shown(wide, value_range=(-1e6, 4e6)).tolist() == [0, 13107, 26214, 65535]
+    with pytest.raises(data.FileError, match="value_range"):
+        shown(wide)
