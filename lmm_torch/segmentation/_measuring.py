@@ -13,7 +13,7 @@ from .. import functional as F
 from .. import labels, probes
 from .._operands import as_label_map
 from .._public import public
-from ._pieces import Array, centre_line, layers, numbered, without_pinholes
+from ._pieces import Array, centre_lines, layers, numbered, without_pinholes
 
 # Up to this many times the square on its width, an object is a blob, whatever its centre line.
 _COMPACT = 1.35
@@ -122,13 +122,9 @@ class _Shapes:
         places = np.flatnonzero(pieces)
         _, firsts = np.unique(pieces.ravel()[places], return_index=True)
         numbers = self.objects.ravel()[places[firsts]]
-        lines = _Pixels.of(pieces, F.thin(solid).numpy())
-        parts = (np.split(each, lines.starts[1:]) for each in (lines.rows, lines.columns))
-        for number, rows, columns in zip(numbers, *parts, strict=True):
-            pixels = set(zip(rows.tolist(), columns.tolist(), strict=True))
-            line = centre_line(pixels, radius, self.spacing)
-            if line is not None:
-                self.lengths[number], self.ends[number] = line
+        lengths, ends = centre_lines(F.thin(solid).numpy(), pieces, radius, self.spacing)
+        self.lengths[numbers] = lengths[1:]
+        self.ends[numbers] = ends[1:]
 
 
 def _spacing_of(pixel_size: float | Sequence[float]) -> Array:

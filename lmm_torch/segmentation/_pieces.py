@@ -1,9 +1,7 @@
 """The objects of a mask, and their lengths along the lines that thinning leaves."""
 
-import math
-from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,114 +9,40 @@ from numpy.typing import NDArray
 
 from .. import functional as F
 from .. import probes
+from .._kernels.connected import centre_lines as kernels
+from .._kernels.connected.launch import kernel
 
 Array = NDArray[Any]
-Pixel = tuple[int, int]
-Branch = list[Pixel]
-
-# A side branch within this many radii of its fork only leads into a corner or a bump.
-_SPUR = 1.7
-# Steps from pixel to pixel are up to 8% longer than the line, so it is taken in chords of so many.
-_CHORD = 5
-_RAY_STEP = 0.25
 
 
-class CentreLine(NamedTuple):
-    length: float
-    ends: int
+def centre_lines(thin: Array, pieces: Array, radius: Array, spacing: Array) -> tuple[Array, Array]:
+    """The length of each piece's centre line and its ends, by its number. A blob gets 0 for both.
 
-
-def _neighbours(pixel: Pixel, pixels: set[Pixel]) -> list[Pixel]:
-    """A corner counts only where no way leads there by two sides."""
-    row, column = pixel
-    found = [(row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)]
-    for other_row in (row - 1, row + 1):
-        for other_column in (column - 1, column + 1):
-            if (other_row, column) not in pixels and (row, other_column) not in pixels:
-                found.append((other_row, other_column))
-    return [each for each in found if each in pixels]
-
-
-def _branches(pixels: set[Pixel]) -> Iterator[Branch]:
-    """Each runs between two ends or forks, or is a whole ring."""
-    links = {pixel: _neighbours(pixel, pixels) for pixel in sorted(pixels)}
-    stops = [pixel for pixel, others in links.items() if len(others) != 2]
-    is_stop = set(stops)
-    for start in [*stops, *links]:
-        while links[start]:
-            branch = [start]
-            while len(branch) == 1 or (branch[-1] not in is_stop and links[branch[-1]]):
-                following = links[branch[-1]].pop()
-                links[following].remove(branch[-1])
-                branch.append(following)
-            yield branch
-
-
-def _length_of(branch: Branch, spacing: Array) -> float:
-    chords = math.ceil((len(branch) - 1) / _CHORD)
-    corners = np.array(branch)[np.linspace(0, len(branch) - 1, chords + 1).round().astype(int)]
-    return float(np.hypot(*(np.diff(corners, axis=0) * spacing).T).sum())
-
-
-def _meetings(branches: list[Branch]) -> Counter[Pixel]:
-    return Counter(pixel for branch in branches for pixel in (branch[0], branch[-1]))
-
-
-def _without_spurs(branches: list[Branch], radius: Array, spacing: Array) -> list[Branch]:
-    meetings = _meetings(branches)
-    spurs = set()
-    for branch in branches:
-        for tip, fork in ((branch[0], branch[-1]), (branch[-1], branch[0])):
-            if meetings[tip] == 1 and meetings[fork] > 2:
-                reach = _length_of(branch, spacing) + radius[tip]
-                if reach <= _SPUR * radius[fork] + 1.5:
-                    spurs |= set(branch) - {fork}
-    kept = {pixel for branch in branches for pixel in branch} - spurs
-    return _without_spurs(list(_branches(kept)), radius, spacing) if spurs else branches
-
-
-def _run_to_rim(start: Array, direction: Array, radius: Array) -> float:
-    """For how many pixels a ray stays in the mask, which has a margin of background."""
-    step = direction * _RAY_STEP
-    steps = 0
-    while radius[tuple((start + (steps + 1) * step).round().astype(int))] > 0:
-        steps += 1
-    return (steps + 0.5) * _RAY_STEP
-
-
-def _straightened(branch: Branch, radius: Array, spacing: Array) -> tuple[Branch, float]:
-    """Without its first pixels, which bend into a corner; and the way straight on to the rim."""
-    usual = float(np.median([radius[pixel] for pixel in branch]))
-    dropped = min(math.ceil(1.5 * usual), (len(branch) - 1) // 3)
-    branch = branch[dropped:]
-    inner = branch[min(math.ceil(2 * usual) + _CHORD, len(branch) - 1)]
-    start = np.array(branch[0], float)
-    direction = (start - inner) / np.hypot(*(start - inner))
-    return branch, _run_to_rim(start, direction, radius) * np.hypot(*(direction * spacing))
-
-
-def centre_line(pixels: set[Pixel], radius: Array, spacing: Array) -> CentreLine | None:
-    """From an object's thinned pixels, and the distance to the background. None for a blob.
-
-    ``spacing`` is the height and the width of a pixel, of which the smaller is 1.
+    It takes the thinned mask, which has a margin, and the distance to the background. ``spacing``
+    is the height and the width of a pixel, of which the smaller is 1.
     """
-    branches = _without_spurs(list(_branches(pixels)), radius, spacing)
-    if sum(_length_of(each, spacing) for each in branches) < 2 * max(
-        radius[pixel] for pixel in pixels
-    ):
-        return None
-    meetings = _meetings(branches)
-    length = 0.0
-    ends = 0
-    for branch in branches:
-        for is_end in (meetings[branch[0]] == 1, meetings[branch[-1]] == 1):
-            if is_end:
-                branch, beyond = _straightened(branch, radius, spacing)
-                length += beyond
-                ends += 1
-            branch = branch[::-1]
-        length += _length_of(branch, spacing)
-    return CentreLine(float(length), ends)
+    width = thin.shape[1]
+    count = int(pieces.max()) + 1
+    lines, pieces, radius = thin.flatten(), pieces.ravel(), radius.ravel()
+    spacing = np.array(spacing)
+    pixels = np.flatnonzero(lines)
+    widest = np.zeros(count, radius.dtype)
+    np.maximum.at(widest, pieces[pixels], radius[pixels])
+    while True:
+        path, starts, degrees = kernel(kernels.branches)(lines, pixels, width)
+        sizes = kernel(kernels.lengths)(path, starts[:-1], starts[1:], width, spacing)
+        spurs = path[kernel(kernels.spurs)(path, starts, degrees, sizes, radius)]
+        if not len(spurs):
+            break
+        lines[spurs] = False
+        pixels = pixels[lines[pixels]]
+    owners = pieces[path[starts[:-1]]]
+    is_long = np.bincount(owners, sizes, count) >= 2 * widest
+    ends = np.bincount(pieces[pixels[degrees[pixels] == 1]], minlength=count)
+    bounds = starts[:-1].copy(), starts[1:].copy()
+    beyond = kernel(kernels.straighten)(path, *bounds, degrees, radius, width, spacing)
+    sizes = kernel(kernels.lengths)(path, *bounds, width, spacing)
+    return np.bincount(owners, sizes + beyond, count) * is_long, ends * is_long
 
 
 # The neighbours that come later in the scan.

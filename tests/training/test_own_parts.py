@@ -219,7 +219,7 @@ def test_an_untrained_nets_logits_may_lie_between_0_and_1():
     expected = net(images)[:, 0]
     torch.testing.assert_close(training.SegmentationTask(net)(images), expected)
     squashed = torch.nn.Sequential(net, torch.nn.Sigmoid())
-    with pytest.raises(ValueError, match="--model.gives_logits false"):
+    with pytest.raises(ValueError, match="gives_logits false"):
         training.SegmentationTask(squashed)(images)
     task = training.SegmentationTask(squashed, gives_logits=False)
     torch.testing.assert_close(task(images), expected)
