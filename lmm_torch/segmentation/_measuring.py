@@ -226,9 +226,11 @@ def measure(
     areas = areas[1:] * steps.prod()
     lengths = shapes.lengths[1:] * unit
     mean_widths = areas / lengths
-    # A distance runs to the centre of a background pixel, so it is 1 for widths of both 1 and 2.
-    radii = shapes.radii[1:].astype(float)
-    max_widths = np.where(radii == 1, mean_widths.clip(unit, 2 * unit), (2 * radii - 0.5) * unit)
+    # A distance r runs to the centre of a background pixel, so the width is 2 r - 1 or 2 r. Where
+    # the object is as wide all along, its mean width tells which.
+    widest = 2 * shapes.radii[1:].astype(float) * unit
+    is_even = (mean_widths > widest - 1.05 * unit) | (widest == 2 * unit)
+    max_widths = np.where(is_even, mean_widths.clip(widest - unit, widest), widest - unit / 2)
     mean_widths = np.minimum(mean_widths, max_widths)
     columns = [class_numbers, areas, lengths, mean_widths, max_widths, shapes.ends[1:]]
     columns += [x * steps[1], y * steps[0], touches[1:]]

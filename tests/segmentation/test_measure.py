@@ -129,6 +129,14 @@ def test_objects_that_touch_are_measured_as_if_alone():
     assert segmentation.measure(classes) == alone
 
 
+@pytest.mark.parametrize("width", range(1, 9))
+def test_a_bar_has_its_true_width(width):
+    mask = torch.zeros(20, 70, dtype=torch.bool)
+    mask[5 : 5 + width, 5:65] = True
+    (found,) = segmentation.measure(mask)
+    assert (found.mean_width, found.max_width) == pytest.approx((width, width), 0.01)
+
+
 def test_pixels_that_are_not_square():
     (lying,) = segmentation.measure(bar(0, 120, 10), (0.5, 0.25))
     (standing,) = segmentation.measure(bar(90, 120, 10), (0.5, 0.25))
