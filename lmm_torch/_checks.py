@@ -15,6 +15,9 @@ from torch import Tensor
 
 from ._kernels.dispatch import modes
 
+_MOST_POINTS = 2**26
+_MOST_ORIENTATIONS = 1024
+
 
 def check_bound(M: float) -> None:
     if isinstance(M, bool) or not isinstance(M, numbers.Real) or not M > 0:
@@ -66,7 +69,18 @@ def kernel_shape(size: Any, name: str) -> tuple[int, ...]:
     axes = len(size) if isinstance(size, (tuple, list)) else 2
     if not 1 <= axes <= 3:
         raise ValueError(f"{name} must be an integer (2-D) or 1 to 3 integers, got {size!r}")
-    return per_axis(size, name, axes, 1)
+    shape = per_axis(size, name, axes, 1)
+    check_points(math.prod(shape), name)
+    return shape
+
+
+def check_points(points: int, name: str) -> None:
+    if points > _MOST_POINTS:
+        raise ValueError(f"{name} is too large: a probe's box may hold {_MOST_POINTS:,} points")
+
+
+def check_orientations(orientations: Any) -> int:
+    return integer(orientations, "orientations", 1, _MOST_ORIENTATIONS)
 
 
 def check_temperature(temperature: float) -> None:

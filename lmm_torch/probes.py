@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.types import Device
 
 from . import lip
-from ._checks import check_tensor, integer, kernel_shape, per_axis
+from ._checks import check_points, check_tensor, integer, kernel_shape, per_axis
 from ._heights import known_heights
 from ._operands import as_probe, float_dtypes, round_half_away, spacings_of
 from ._public import plain, public
@@ -53,6 +53,7 @@ def _offsets(
         raise ValueError(f"dims must be 1, 2 or 3, got {dims!r}")
     if not 0 <= radius < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {radius!r}")
+    check_points((2 * int(radius) + 1) ** dims, name)
     axis = torch.arange(-int(radius), int(radius) + 1, dtype=dtype, device=device)
     return [axis.view(-1, *[1] * later) for later in reversed(range(dims))]
 
@@ -136,6 +137,7 @@ def ellipsoid(radius: float, spacing: Sequence[float], *, device: Device = None)
     # A point at just that distance counts, however the two are rounded.
     radius *= 1 + 1e-6
     squares = [(_offsets(radius / step, 1)[0] * step) ** 2 for step in steps]
+    check_points(math.prod(map(len, squares)), "radius")
     total = functools.reduce(torch.add, torch.meshgrid(*squares, indexing="ij"))
     return _placed(total <= radius**2, device)
 
@@ -202,6 +204,7 @@ def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
     ahead = (length - 1) // 2
     x = round_half_away(behind * cos)
     y = round_half_away(behind * sin)
+    check_points((2 * abs(x) + 1) * (2 * abs(y) + 1), "length")
     rows = torch.arange(-abs(y), abs(y) + 1, device=device)[:, None]
     columns = torch.arange(-abs(x), abs(x) + 1, device=device)
     end = (round_half_away(ahead * cos), round_half_away(ahead * sin))
@@ -221,7 +224,7 @@ def hemisphere(radius: float, base: float = 0.0, dims: int = 2, *, device: Devic
         >>> probes.hemisphere(1, 10, dims=1)
         tensor([10., 11., 10.])
     """
-    left = radius**2 - _squared_distance(radius, dims)
+    left = -_squared_distance(radius, dims) + radius**2
     return _heights(left >= 0, base + left.sqrt(), device)
 
 
@@ -376,6 +379,7 @@ def vessel(
     )
     cos = math.cos(math.radians(angle))
     sin = math.sin(math.radians(angle))
+    check_points(4 * (length**2 + gap**2), "width or length")
     points = _segment(round_half_away((length - 1) * cos), round_half_away((length - 1) * sin))
     dx = round_half_away(gap * sin)
     dy = round_half_away(-gap * cos)

@@ -191,10 +191,11 @@ def reconstruct(
         front, limit = places
         front = checked = torch.minimum(front, limit)
         footprint = footprint.to(places.dtype)
-        steps = itertools.count(1) if iterations is None else range(iterations)
+        steps = itertools.count(1) if iterations is None else range(1, iterations + 1)
+        may_stop = iterations is None or modes.is_readable(front)
         for step in steps:
             front = select(front, footprint, window, Rank(), 1).clamp(front, limit)
-            if iterations is None and step % _STEPS_PER_CHECK == 0:
+            if may_stop and step % _STEPS_PER_CHECK == 0:
                 if torch.equal(front, checked):
                     break
                 checked = front

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import ModuleList, Parameter
 
 from .. import lip, nn, probes
-from .._checks import integer
+from .._checks import check_orientations, integer
 from .._images import check_batch
 from .._operands import round_half_away
 from .._public import public
@@ -58,7 +58,7 @@ class MorphologicalNet(Net):
         self.config = {
             "in_channels": in_channels,
             "widths": list(widths),
-            "orientations": integer(orientations, "orientations", 1),
+            "orientations": check_orientations(orientations),
         }
         mix = lip.luminance(torch.eye(3), 0) if in_channels == 3 else torch.ones(in_channels)
         self.blend = Parameter(mix.log())

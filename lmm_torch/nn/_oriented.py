@@ -12,7 +12,7 @@ from torch.nn import Module, Parameter
 
 from .. import _kernels, probes
 from .. import functional as F
-from .._checks import check_choice, check_tensor, integer, per_axis
+from .._checks import check_choice, check_orientations, check_tensor, integer, per_axis
 from .._conditions import grey_levels
 from .._kernels import isomorphism
 from .._kernels.residues import difference
@@ -38,7 +38,7 @@ class Turning(Morphology):
         rows, columns = per_axis(kernel_size, "kernel_size", 2, 1)
         if rows != columns or rows % 2 == 0:
             raise ValueError(f"a probe that turns needs one odd kernel_size, got {kernel_size}")
-        self.orientations = integer(orientations, "orientations", 1)
+        self.orientations = check_orientations(orientations)
         super().__init__(inputs, outputs, kernel_size, **options)
 
     def _default_support(self) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.utils import parametrize
 
-from .._checks import integer
+from .._checks import check_orientations
 from ._bank import check_support, unit_offsets
 from ._base import Morphology
 from ._layers import BumpDetector
@@ -139,7 +139,7 @@ def oriented_ridge(
         >>> sum(p.numel() for p in layer.parameters())
         4
     """
-    orientations = integer(orientations, "orientations", 1)
+    orientations = check_orientations(orientations)
     if len(layer.kernel_size) != 2 or layer.out_channels % orientations or not width > 0:
         raise ValueError(
             "a ridge needs a 2-D layer, orientations that divide out_channels, and width > 0; "
@@ -181,7 +181,7 @@ def turned(layer: _Layer, orientations: int, span: float = 360) -> _Layer:
         >>> layer.support[2, 0].sum(0).tolist()
         [0, 0, 5, 0, 0]
     """
-    orientations = integer(orientations, "orientations", 1)
+    orientations = check_orientations(orientations)
     side = layer.kernel_size[0]
     is_square = layer.kernel_size == (side, side) and side % 2 and layer.origin is None
     if not is_square or layer.out_channels % orientations or layer.gate is not None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import _kernels, lip, probes
-from .._checks import check_diameter, integer
+from .._checks import check_diameter, check_orientations
 from .._images import grey_levels, stack_like, with_regions
 from .._kernels import isomorphism
 from .._operands import round_half_away
@@ -134,7 +134,7 @@ class ProbeSegmenter(Module):
         self.widths_per_diameter = widths_per_diameter
         self.width_ratios = tuple(width_ratios)
         self.length_ratio = length_ratio
-        self.orientations = integer(orientations, "orientations", 1)
+        self.orientations = check_orientations(orientations)
         self.centre = centre
         self.sides = sides
         self.outliers = outliers

@@ -8,7 +8,7 @@ from skimage import morphology
 from support import INF, close, image
 
 from lmm_torch import functional as F
-from lmm_torch import lip, models, nn, probes, vessels
+from lmm_torch import lip, models, nn, probes, segmentation, vessels
 
 pytestmark = pytest.mark.usefixtures("backend")
 SELECTING = ["dilation", "erosion", "opening", "closing", "median", "lower_bound_map"]
@@ -170,3 +170,33 @@ def test_a_default_dtype_of_float64():
     finally:
         torch.set_default_dtype(torch.float32)
     close(found, expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: nn.Lift(1, 1, 3, orientations=10**7),
+        lambda: nn.OrientedDilation(1, 3, orientations=10**7),
+        lambda: models.OrientedNet(orientations=10**7),
+        lambda: models.MorphologicalNet(orientations=10**7),
+        lambda: nn.Dilation(1, 1, 10**5),
+        lambda: probes.box(10**5),
+        lambda: probes.ball(1000),
+        lambda: probes.hemisphere(1e200),
+        lambda: probes.ellipsoid(1e4, (1, 1, 1)),
+        lambda: probes.line(10**6, 45),
+        lambda: probes.vessel(10**8),
+        lambda: segmentation.Confusion(10**9),
+        lambda: F.skeleton_recall_loss(*torch.ones(2, 1, 1, 9, 9), radius=10**6),
+    ],
+)
+def test_a_size_past_its_limit_is_refused_with_that_limit(call):
+    with pytest.raises(ValueError, match=r"(at most|may hold) \d"):
+        call()
+
+
+def test_steps_beyond_the_last_change_are_not_taken():
+    mask = torch.rand(9, 9)
+    marker = mask * (mask > 0.9)
+    found = F.reconstruction(marker, mask, iterations=10**12)
+    assert torch.equal(found, F.reconstruction(marker, mask))
