@@ -5,6 +5,7 @@ import itertools
 import os
 import secrets
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -56,11 +57,12 @@ def _drafted(target: Path, content: bytes, stack: contextlib.ExitStack) -> Path:
         raise FileError(target, _IS_A_FOLDER)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = _beside(target, stack)
-    with draft.open("xb") as file:
-        if target.is_file():
-            with contextlib.suppress(PermissionError):  # Some drives have no modes.
-                shutil.copymode(target, draft)
-        file.write(content)
+    mode = target.stat().st_mode if target.is_file() else 0o666
+    draft.touch(mode | stat.S_IWUSR, exist_ok=False)  # What is private is never readable.
+    draft.write_bytes(content)
+    if target.is_file():
+        with contextlib.suppress(PermissionError):  # Some drives have no modes.
+            shutil.copymode(target, draft)
     return draft
 
 

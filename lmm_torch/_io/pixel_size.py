@@ -38,8 +38,10 @@ def _in_tiff(tiff: tifffile.TiffFile) -> PixelSize | None:
         return PixelSize(scale[0], scale[1], "map units", doubtful=True)
     stated = dict(re.findall(r'PhysicalSize([XY](?:Unit)?)="([^"]+)"', tiff.ome_metadata or ""))
     if {"X", "Y"} <= set(stated):
-        unit, other = (html.unescape(stated.get(f"{axis}Unit", "µm")) for axis in "XY")
-        return PixelSize(float(stated["X"]), float(stated["Y"]), unit) if unit == other else None
+        x_unit, y_unit = (html.unescape(stated.get(f"{axis}Unit", "µm")) for axis in "XY")
+        return (
+            PixelSize(float(stated["X"]), float(stated["Y"]), x_unit) if x_unit == y_unit else None
+        )
     across, down = page.resolution
     unit = (tiff.imagej_metadata or {}).get("unit")
     if unit in _OF_PRINT:

@@ -32,7 +32,7 @@ def test_the_shape_decides_or_dims_is_asked_for(operator):
     pictures = torch.stack([operator(picture) for picture in mask])
     close(operator(mask, dims=2), pictures)
     close(operator(mask[:3]), pictures[:3])
-    close(operator(mask[None])[0], pictures)
+    close(operator(mask[:, None])[:, 0], pictures)
     close(operator(mask[None, None])[0, 0], operator(mask, dims=3))
 
 

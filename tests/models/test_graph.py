@@ -215,4 +215,5 @@ def test_what_learnt_still_learns_and_nothing_else(build, tmp_path):
     net = build()
     trained = reloaded(net, tmp_path / "net.safetensors")
     assert learning(trained.net) == learning(net)
-    assert learning(reloaded(trained, tmp_path / "again.safetensors").net) == learning(net)
+    models.save(trained, tmp_path / "again.safetensors")
+    assert learning(models.load(tmp_path / "again.safetensors").net) == learning(net)

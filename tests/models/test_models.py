@@ -117,7 +117,7 @@ def test_classes_and_a_users_own_net_are_stored(tmp_path):
         ("SegmentationNet", {"radius": 10**5}),
         ("SegmentationNet", {"widths": [1], "radius": 1, "classes": 10**9}),
         ("MorphologicalNet", {"orientations": 10**8}),
-        ("MorphologicalNet", {"orientations": 4000, "widths": [300]}),
+        ("MorphologicalNet", {"orientations": 1000, "widths": [600]}),
         ("SegmentationNet", {"widths": [4000, 4000]}),
         ("SegmentationNet", {"widths": [1] * 40}),
     ],

@@ -88,7 +88,7 @@ def test_noise_gives_finite_sizes_that_add_up():
 @pytest.mark.parametrize(
     ("mask", "size", "cause"),
     [
-        (torch.rand(3, 3), 1, "bool or class"),
+        (torch.rand(3, 3), 1, "whole numbers"),
         (torch.ones(2, 3, 3).bool(), 1, "one picture"),
         (torch.ones(3, 3).bool(), 0, "positive"),
     ],

@@ -59,6 +59,7 @@ def test_robustness_shows_a_collapse_and_its_cure():
 
 def test_robustness_is_seeded_and_leaves_no_trace():
     net, images = torch.nn.Sequential(torch.nn.BatchNorm2d(3)), [image for image, _ in pictures()]
+    net.gives_logits = True
     state = torch.get_rng_state()
     runs = [segmentation.robustness(net, images, LIGHTS, seed=seed) for seed in (0, 0, 1)]
     assert runs[0] == runs[1] != runs[2]
@@ -70,11 +71,15 @@ def test_robustness_is_seeded_and_leaves_no_trace():
 
 @pytest.mark.filterwarnings("ignore:.*taken as ignore")
 def test_robustness_takes_any_output(shapes):
+    def squashed(x):
+        return bright(x).sigmoid()
+
+    squashed.gives_logits = False
     items = pictures()
-    assert segmentation.robustness(lambda x: bright(x).sigmoid(), items, [])[0].score == 1
+    assert segmentation.robustness(squashed, items, [])[0].score == 1
     assert segmentation.robustness(lambda x: {"out": bright(x)}, items, [])[0].score == 1
     (found,) = segmentation.robustness(
-        lambda x: x.mean((2, 3)), [(torch.eye(3).view(3, 3, 1, 1)[n], 0) for n in (0, 1)], []
+        lambda x: 9 * x.mean((2, 3)), [(torch.eye(3).view(3, 3, 1, 1)[n], 0) for n in (0, 1)], []
     )
     assert (found.measure, found.score) == ("accuracy", 0.5)
 

@@ -168,7 +168,9 @@ def test_a_net_that_needs_padding_or_enlarging_is_scored(build):
 def test_the_threshold_and_the_region_decide_the_mask():
     image = torch.linspace(0, 1, 12).expand(1, 4, 12)
     region = torch.arange(12).expand(4, 12) < 10
-    found = segmentation.Segmenter(models.Trained(torch.nn.Identity(), 0.6))(image, region)
+    net = torch.nn.Identity()
+    net.gives_logits = True
+    found = segmentation.Segmenter(models.Trained(net, 0.6))(image, region)
     close(found.score, image[0].sigmoid() * region, 1e-6)
     assert torch.equal(found.mask, (image[0].sigmoid() > 0.6) & region)
 

@@ -215,5 +215,6 @@ def test_a_config_may_hold_any_character(run, shapes, tmp_path):
     root = shapes.rename(tmp_path / "\U00020bb7\u7530 \U0001f52c")
     (tmp_path / "own.yaml").write_text(f'data:\n  root: "{root}"\n  patch_size: 32\n', "utf-8")
     flags = ["--trainer.max_steps=1", "--trainer.default_root_dir", tmp_path / "run"]
-    assert run("fit", "--config=tiny", "--config", tmp_path / "own.yaml", *flags)[0] == 0
+    flags += ["--data.framing=null"]
+    assert run("fit", "--config=tiny", "--config", tmp_path / "own.yaml", *flags)[::2] == (0, [])
     assert run("fit", "--config", tmp_path / "run/config.yaml", "--ckpt_path=last")[0] == 0
