@@ -12,6 +12,7 @@ from ._kernels.dispatch import modes
 _MARK = "_lmm_torch_heights"
 # Their other arguments only name a dtype or a device.
 _CASTS = (Tensor.to, Tensor.type_as)
+_FIELDS = torch.overrides.get_default_nowrap_functions()
 
 
 class Heights(Tensor):
@@ -25,6 +26,8 @@ class Heights(Tensor):
     ) -> Any:
         with torch._C.DisableTorchFunctionSubclass():
             result = func(*args, **(kwargs or {}))
+            if func in _FIELDS:
+                return result
             given = args[:1] if func in _CASTS else [*args, *(kwargs or {}).values()]
             operands = [x for each in given for x in (each if type(each) is list else [each])]
             floats = [x for x in operands if isinstance(x, Tensor) and x.is_floating_point()]
@@ -32,6 +35,11 @@ class Heights(Tensor):
             if is_alone and type(result) is Tensor and result.is_floating_point():
                 return result.as_subclass(cls)
         return result
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        twin = self.detach().clone().requires_grad_(self.requires_grad)
+        vars(twin).update(vars(self))  # So a Parameter stays one.
+        return twin
 
 
 torch.serialization.add_safe_globals([Heights])
@@ -62,6 +70,6 @@ def with_mark(b: Tensor) -> Tensor:
 
 def known_heights(b: Tensor) -> Tensor:
     """Marked, if it could be taken for a footprint."""
-    if not modes.is_eager(b):
+    if not (modes.is_eager(b) or torch.compiler.is_dynamo_compiling()):
         return with_mark(b)
     return b.as_subclass(Heights) if may_be_binary(b) else b

@@ -108,7 +108,7 @@ def spacings_of(
     if isinstance(given, numbers.Real):
         given = [given] * spatial_dims(f, dims, are_classes=are_classes)
     try:
-        is_each = any(np.ndim(entry) for entry in given)
+        is_each = any([isinstance(entry, (list, tuple, np.ndarray)) for entry in given])  # noqa: C419
         rows = [tuple(float(step + 0) for step in row) for row in (given if is_each else [given])]
     except (TypeError, ValueError):
         rows = [()]

@@ -31,6 +31,9 @@ def plain(value: Any) -> Any:
         return value
     with torch._C.DisableTorchFunctionSubclass():
         bare = value.view_as(value)  # The compiler cannot trace as_subclass(Tensor).
+    if torch.compiler.is_dynamo_compiling() and bare.is_floating_point():
+        # Torch 2.14 drops a view or a clone, and then fails to give the subclass to our operators.
+        bare = bare.neg().neg()
     return with_mark(bare) if isinstance(value, Heights) else bare
 
 

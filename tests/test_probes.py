@@ -1,3 +1,5 @@
+import copy
+import io
 import math
 
 import pytest
@@ -89,3 +91,20 @@ def test_plots_show_the_heights():
     assert len(plot.layer(nn.Dilation(2, 3, (5,))).axes[0].lines) == 6
     for layer in (nn.BumpDetector(1, 5, 3), nn.OpeningDifference(1, 2, (3, 3, 3))):
         assert plot.layer(layer).axes[0].images[0].get_array().count() == layer.support.sum()
+
+
+def stored(b):
+    torch.save(b, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [torch.clone, torch.Tensor.double, copy.deepcopy, stored, lambda b: torch.stack([b, b])[1]],
+)
+@pytest.mark.parametrize("ones", [[1.0, 1, 1], [0.0, 1, 0]])
+def test_heights_of_ones_and_zeros_stay_heights(change, ones):
+    b = change(probes.heights(torch.tensor(ones)))
+    found = F.dilation(torch.tensor([0.0, 0, 5, 0, 0]), b, M=math.inf)
+    assert type(found) is type(found[:3] + b) is torch.Tensor
+    assert found.tolist() == [1, 5 + ones[0], 6, 5 + ones[2], 1]

@@ -119,7 +119,10 @@ def select_grey(
         return clamp_to_black(select(void_above(image, M), bank, window, rank, sign), M)
     if modes.is_eager(image, bank):
         return _select_now(image, bank, window, rank, sign, M)
-    u, w = xi(void_above(image, M), M), xi(void_above(bank, M), M, precise=True)
+    if M != math.inf and not modes.is_exporting_onnx():
+        # Filling NaN with itself cuts its gradient, which the slope of xi would make NaN.
+        image = image.masked_fill(~(image <= M), math.nan)
+    u, w = xi(image, M), xi(void_above(bank, M), M, precise=True)
     return xi_inverse(select(u, w, window, rank, sign), M)
 
 

@@ -52,7 +52,11 @@ def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
     if f.dtype != torch.bool:
         is_beyond = (level < -SLACK) | (level > 1 + SLACK)
         level = required(level, is_beyond, "f must lie in [0, 1]; for a mask pass f > 0")
-    return soft_skeleton(level, iterations, dims).to(f.dtype)
+    found = soft_skeleton(level, iterations, dims)
+    if found.requires_grad:
+        # NaN then has a gradient of NaN, whichever way that is computed.
+        found = found * (1 + 0 * found.detach())
+    return found.to(f.dtype)
 
 
 def soft_skeleton(
@@ -162,8 +166,8 @@ class _Peeling(torch.autograd.Function):
             given = [level, rest, grad] if counts is None else [level, rest, grad, counts]
             split = [each.reshape(-1, *level.shape[-dims:]).chunk(parts) for each in given]
             flows = [
-                _gradient(*part[:3], None if counts is None else part[3], steps, dims)
-                for part in zip(*split, strict=True)
+                _gradient(first, left, flow, inside[0] if inside else None, steps, dims)
+                for first, left, flow, *inside in zip(*split, strict=True)
             ]
         return torch.cat(flows).view(level.shape), None, None, None
 

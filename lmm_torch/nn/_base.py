@@ -305,10 +305,12 @@ class Morphology(Tempered, WithBools):
     @property
     def probe(self) -> Tensor:
         """The probes' grey levels or factors, ``-inf`` outside the support, as ``weight`` lies."""
+        return known_heights(self._probe())
+
+    def _probe(self) -> Tensor:
         density, inside = self._densities()
         heights = heights_of(density, self.M) if self.law == "additive" else density.exp()
-        probe = heights.masked_fill(~inside, -math.inf)
-        return probe if probe.requires_grad else known_heights(probe)
+        return heights.masked_fill(~inside, -math.inf)
 
     def _arguments(self) -> dict[str, Any]:
         """The operator's own arguments, such as a rank."""
@@ -429,7 +431,8 @@ class Morphology(Tempered, WithBools):
         # Like a convolution, hand channels-last input on in the same layout.
         options["memory_format"] = torch.preserve_format
         options[TRUSTED] = True
-        return self._operate(f, self._split(plain(self.probe)), options).to(dtype)
+        probe = self._probe() if self._sees_its_weights() else plain(self.probe)
+        return self._operate(f, self._split(probe), options).to(dtype)
 
     def _shown(self) -> dict[str, Any]:
         defaults = inspect.signature(Morphology).parameters

@@ -49,7 +49,8 @@ class FirstInput:
         if not (f.is_floating_point() and f.numel()):
             return f
         if _is_compiled():
-            return f.masked_fill(torch.ops.lmm_torch.look(f.detach(), self.number, name), math.nan)
+            is_wrong = torch.ops.lmm_torch.look(f.detach(), self.number, name)
+            return f.masked_fill(is_wrong, math.nan)
         if not modes.is_eager(f):
             return with_bound(f, None, name)[0]
         is_an_image = self.look(f, name)

@@ -118,7 +118,8 @@ class Tempered(Module):
         temperature = self._signed_temperature()
         if temperature >= 0:
             return operate(temperature)
-        if not torch.is_grad_enabled() or torch.compiler.is_exporting():
+        only_infers = torch.compiler.is_exporting() and not self.training
+        if not torch.is_grad_enabled() or only_infers or modes.is_exporting_onnx():
             return operate(0.0)
         soft = operate(-temperature)
         with torch.no_grad():

@@ -1,6 +1,7 @@
 """Layers under compile, export, ONNX and torch.fx."""
 
 import io
+import math
 
 import onnxruntime
 import pytest
@@ -169,3 +170,29 @@ def test_a_layer_before_a_convolution_compiles_for_a_second_size(kind, M):
     compiled = torch.compile(net)
     for side in (16, 20):
         agree(compiled, net, image(2, 1, side, side, dtype=torch.float32), 2e-2)
+
+
+@pytest.mark.slow
+def test_a_compiled_layer_looks_at_its_first_input_alone():
+    torch.compiler.reset()
+    layer = torch.compile(nn.Dilation(1, 1, 3), backend="aot_eager", fullgraph=True)
+    image = torch.rand(1, 1, 6, 6)
+    with pytest.raises(ValueError, match="ToLIP"):
+        layer(image)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        layer(255 * image)
+        assert layer(image).isfinite().all()  # A page may be nearly white.
+
+
+@inductor
+@pytest.mark.slow
+@pytest.mark.parametrize("M", [None, math.inf])
+def test_a_compiled_layer_keeps_a_volumes_affine(M):
+    from monai.data import MetaTensor
+
+    torch.compiler.reset()
+    layer = nn.Dilation(1, 1, (3, 3, 3), M=M)
+    volumes = MetaTensor(255 * torch.rand(2, 1, 4, 5, 6), 2 * torch.eye(4))
+    found = torch.compile(layer)(volumes)
+    close(found.as_tensor(), layer(volumes.as_tensor()), 1e-4)
+    assert torch.equal(found.affine, volumes.affine)
