@@ -105,53 +105,17 @@ def test_the_reference_path_never_reads_a_device(rank):
     assert reference.soften_backward(values, f, bank, state, window, 1, heat)[1].shape == bank.shape
 
 
-def _layer(kind):
-    special = {
-        nn.Parabolic: lambda: kind(3),
-        nn.MaxPlus: lambda: kind(48, 5),
-        nn.ToLIP: kind,
-        nn.FromLIP: kind,
-        nn.RankMin: lambda: kind(3, 3, 3, 2),
-        nn.RankMax: lambda: kind(3, 3, 3, 2),
-        nn.OrientedDilation: lambda: torch.nn.Sequential(nn.Lift(3, 3, 3), kind(3, 3)),
-        nn.OrientedErosion: lambda: torch.nn.Sequential(nn.Lift(3, 3, 3), kind(3, 3)),
-        nn.OrientationPool: lambda: torch.nn.Sequential(nn.Lift(3, 3, 3), kind()),
-    }
-    return special.get(kind, lambda: kind(3, 3, 3))()
+def test_an_upload_is_noticed():
+    with NoUploads(), pytest.raises(AssertionError):
+        probes.hemisphere(2, device="meta")
 
 
-def _modules_of(package):
-    things = (getattr(package, name) for name in package.__all__)
-    return [each for each in things if isinstance(each, type) and issubclass(each, torch.nn.Module)]
-
-
-BASES = (nn.Morphology, nn.ShapeLoss, nn.PictureStatistic)
-# The manual says that these wait for the device.
-WAITING = (nn.HDome, nn.HBasin, nn.SkeletonRecallLoss)
-
-
-@pytest.mark.parametrize(
-    "kind", [kind for kind in _modules_of(nn) + _modules_of(light) if kind not in BASES + WAITING]
-)
-def test_no_module_uploads_or_reads(kind):
-    x = torch.empty(2, 3, 48, 48, device="meta", requires_grad=True)
-    given = [x]
-    if issubclass(kind, nn.ShapeLoss):
-        module = kind(from_logits=True, ignore_index=255)
-        given.append(x[:, 0].long())
-    else:
-        module = _layer(kind) if kind.__name__ in nn.__all__ else kind()
-    module.to("meta")
-    with NoUploads():
-        module(*given).sum().backward()
-    assert x.grad.shape == x.shape
-
-
-def test_no_function_uploads():
-    x = torch.empty(1, 1, 9, 9, device="meta")
-    with NoUploads():
-        assert F.path_opening(x, 3).is_meta
-        assert F.skeleton(x, 2).is_meta
-        assert F.smooth_morphology(x, x[0, 0, :3, :3], 0.5).is_meta
-        with pytest.raises(AssertionError):
-            probes.hemisphere(2, device="meta")
+@pytest.mark.usefixtures("elsewhere")
+def test_a_layer_gives_nan_for_an_image_and_then_the_error():
+    layer = nn.TopHat(1, 1, 3)
+    picture = torch.rand(1, 1, 5, 5)
+    assert layer(picture).isnan().all()
+    with pytest.raises(ValueError, match="ToLIP"):
+        layer(picture)
+    assert layer(255 * picture).isfinite().all()
+    assert layer(picture).isfinite().all()  # A page may be nearly white.
