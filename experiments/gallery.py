@@ -89,7 +89,7 @@ def cleaning() -> Figure:
     f = F.median(lip.from_image(green), probes.disc(2))
     rough = F.top_hat(f, probes.disc(12)) > 14
     mask = segmentation.clean(rough, min_area=200, max_hole=50)
-    widths = 2 * F.distance_transform(mask) * F.skeleton(mask, 12)
+    widths = (2 * F.distance_transform(mask) - 1) * F.skeleton(mask, 12)
     figure, axes = grid(1, 4, 2.9, 3.1)
     show(axes[0, 0], f, "the green channel")
     for ax, x in zip(axes[0, 1:3], (rough, mask), strict=True):

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import __version__, light, nn
+from .. import __version__, _table, nn
 from .. import functional as F
 from .._kernels.dispatch import guard
 from .._kernels.dispatch.backends import backend, implementation
@@ -29,7 +29,7 @@ _TIMED = (8, 16, 128, 128)
 _INTERPRETED = (1, 1, 8, 8)
 
 
-def _table(header: Sequence[str], rows: Any) -> list[Any]:
+def _printed(header: Sequence[str], rows: Any) -> list[Any]:
     """Rows are printed as they come, so that a crash leaves those before it."""
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     done = []
@@ -68,15 +68,63 @@ def _step(module: Callable[..., Tensor], f: Tensor, *learnt: Tensor) -> list[Ten
     return [result.detach(), *torch.autograd.grad(result, (f, *learnt), torch.ones_like(result))]
 
 
-def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
-    """Whole layers against the CPU. A near tie may fall otherwise, and move a gradient."""
+def _on_the_cpu(case: _table.Case) -> _table.Outcome:
+    # The tests hold this to the CPU's kernels, which would take minutes to compile.
+    with backend("reference"):
+        return _table.outcome_of(case)
+
+
+def _under_autocast(function: Any, args: Any, kwargs: Any) -> Any:
+    with torch.autocast(args[0].device.type):
+        return function(*args, **kwargs)
+
+
+def _fault_of(
+    entry: _table.Entry, case: _table.Case, device: torch.device, more: bool
+) -> str | None:
+    """With ``more``, also under autocast and channels-last."""
+    if case.refusal:
+        return _table.refusal_fault(case, device=device, may_be_late=True)
+    expected = _on_the_cpu(case)
+    runs: dict[str, Any] = {"": _table.call}
+    if more:
+        runs["channels-last "] = _table.channels_last
+    if more and not entry.convolves:
+        runs["under autocast "] = _under_autocast
+    for name, run in runs.items():
+        found = _table.outcome_of(case, run, device)
+        if fault := _table.difference(found, expected, entry.tolerance):
+            return name + fault
+    return None
+
+
+def _operator_rows(device: torch.device, only: Sequence[str]) -> Iterator[tuple[str, int, str]]:
+    """Each entry of the table of operators, against the CPU."""
+    for entry in _table.TABLE:
+        if only and not any(entry.name.startswith(start) for start in only):
+            continue
+        faults = []
+        cases = entry.cases()
+        for case in cases:
+            try:
+                fault = _fault_of(entry, case, device, more=case is cases[0])
+            except Exception as error:  # A driver raises all kinds of errors.
+                fault = f"raises {error!r:.200}"
+            if fault:
+                faults.append(f"{case.label}: {fault}")
+        yield entry.name, len(cases), " ".join("; ".join(faults).replace("|", "/").split()) or _FINE
+
+
+def _tile_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
+    """The table's inputs fit one tile. On these a near tie may fall otherwise, so means count."""
     f = torch.rand(2, 2, side, side) * 250
     layers = [
         nn.Dilation(2, 4, 3),
         nn.Erosion(2, 2, 2, stride=2, groups=1, M=math.inf),
         nn.Median(2, 2, 2),
+        nn.TopHat(2, 2, 3),
+        nn.Dilation(2, 2, 2, temperature=4.0),
     ]
-    layers += [nn.TopHat(2, 2, 3), nn.Dilation(2, 2, 2, temperature=4.0)]
     for layer in layers:
         with backend("reference"):
             expected = _step(layer, f, layer.weight)
@@ -87,12 +135,6 @@ def _layer_rows(device: torch.device, side: int) -> Iterator[tuple[str, str]]:
         ]
         worst = torch.stack(errors).max()
         yield repr(layer), _FINE if worst < 1e-2 else f"differs by {worst:.2%}"
-    stem = light.InvariantStem(1, radius=1, rates=(1,), learnable=False)
-    image = f[:, :1] / 250
-    with backend("reference"):
-        features = stem(image)
-    worst = (stem.to(device)(image.to(device)).cpu() - features).abs().max()
-    yield "a frozen stem", _FINE if worst < 1e-3 else f"differs by {worst:.2g}"
 
 
 def _milliseconds(call: Callable[[], Any], device: torch.device) -> str:
@@ -131,6 +173,9 @@ def _time_rows(device: torch.device, shape: Any, sides: Any) -> Iterator[tuple[A
 
 
 def run(arguments: Namespace) -> int:
+    for start in arguments.only:
+        if not any(entry.name.startswith(start) for entry in _table.TABLE):
+            raise ValueError(f"no operator's name starts with {start}; try labels or nn.TopHat")
     device = device_for(arguments.device)
     is_interpreted = device.type == "cpu"
     if is_interpreted and arguments.device != "cpu":
@@ -143,18 +188,23 @@ def run(arguments: Namespace) -> int:
         rows = []
         print(f"## lmm-torch check-gpu\n\n{_machine(device)}")
         if isinstance(chosen, guard.Guarded):
-            rows += _table(
+            rows += _printed(
                 ("kernel", "type", "kind", "result"), _kernel_rows(chosen.kernels, device)
             )
         else:
             print("\nTriton is not used on this device, so the operators run in plain torch.")
-        rows += _table(("layer", "result"), _layer_rows(device, 6 if is_interpreted else 150))
+        # Convolutions in TensorFloat-32 would be no measure of our operators.
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            rows += _printed(
+                ("operator", "cases", "result"), _operator_rows(device, arguments.only)
+            )
+        rows += _printed(("layer", "result"), _tile_rows(device, 6 if is_interpreted else 150))
         shape, sides = (_INTERPRETED, _SIDES[:1]) if is_interpreted else (_TIMED, _SIDES)
         print(f"\nMilliseconds for a dilation of {shape}; max_pool2d has no heights.")
         if is_interpreted:
             print("They come from Triton's interpreter, and say nothing of a GPU.")
         header = ("probe", "work", "logarithmic", "M=inf", "max_pool2d", "kornia")
-        _table(header, _time_rows(device, shape, sides))
+        _printed(header, _time_rows(device, shape, sides))
     failures = sum(row[-1] != _FINE for row in rows)
     print(f"\n{len(rows) - failures} of {len(rows)} checks passed.")
     return int(failures > 0)

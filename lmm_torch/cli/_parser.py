@@ -242,10 +242,17 @@ def make_parser() -> ArgumentParser:
 
     check = command(
         "check-gpu",
-        "check every GPU kernel, and time it beside kornia and max_pool2d",
+        "check every kernel and operator on a GPU, and time a dilation there",
         "Prints a report in Markdown, to paste into an issue. The status is 1 if a check fails.",
     )
     _flags.add_device(check)
+    check.add_argument(
+        "--only",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="of the operators, check those that start so, such as labels or nn.TopHat",
+    )
     fit = command(
         "fit",
         "train a net from a YAML config (needs the train extra)",

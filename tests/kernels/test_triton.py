@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import INF, close, image, probe, python, seeds, sprinkle, with_gradients
 
 import lmm_torch
+from lmm_torch import _table, lip, nn, probes
 from lmm_torch import functional as F
-from lmm_torch import lip, nn, probes
 from lmm_torch._kernels.dispatch import backends, guard
 from lmm_torch._kernels.terms import Rank
 from lmm_torch._kernels.window import Window
@@ -285,12 +285,14 @@ def test_a_layer_is_its_function(device, kind, M):
 
 @pytest.mark.slow
 def test_the_report_for_a_gpu(run, device, kernels, monkeypatch):
-    status, out, _ = run("check-gpu", "--device", device.type)
-    assert (status, out.splitlines()[-1]) == (0, "66 of 66 checks passed.")
+    words = ["check-gpu", "--device", device.type, "--only", "labels.expand", "nn.Gradient"]
+    status, out, _ = run(*words)
+    assert (status, out.splitlines()[-1]) == (0, "67 of 67 checks passed.")
     assert "max_pool2d" in out
     monkeypatch.setattr(guard, "fault_of", lambda *_: "is broken")
-    status, out, _ = run("check-gpu", "--device", device.type)
-    assert (status, out.count("is broken")) == (1, 60)
+    monkeypatch.setattr(_table, "difference", lambda *_: "differs")
+    status, out, _ = run(*words)
+    assert (status, out.count("is broken"), out.count("ordinary: differs")) == (1, 60, 2)
 
 
 @pytest.mark.slow
