@@ -248,7 +248,7 @@ def fit(
     engine = make_trainer(trainer or {}, run, [StopOnNaN(), best, LogPictures(), stopper])
     # In a distributed run every process comes here, and the first one keeps the folder.
     is_first = engine.is_global_zero
-    with run.claimed() if is_first else contextlib.nullcontext():
+    with run.naming_a_full_disk(), run.claimed() if is_first else contextlib.nullcontext():
         if is_first:
             run.check_start(resume)
         resumed = run.resume_point(resume)

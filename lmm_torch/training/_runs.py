@@ -1,7 +1,9 @@
 """A run's folder and its checkpoints, so that it resumes as itself and disturbs no other."""
 
 import contextlib
+import errno
 import io
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -168,3 +170,34 @@ class RunFolder:
         if target != usual:
             say(f"{usual} is kept as it is; this run's is {target}")
         return target
+
+    def _log_file(self) -> Path:
+        """The one that the logger wrote to last."""
+        logs = [*self.path.glob("events.out.tfevents.*"), *self.path.glob("hparams.yaml")]
+        return max(
+            logs, key=lambda log: (not log.stat().st_size, log.stat().st_mtime), default=self.path
+        )
+
+    @contextlib.contextmanager
+    def naming_a_full_disk(self) -> Iterator[None]:
+        """The logger's error names no file, and its thread would print a traceback first."""
+        usual_hook = threading.excepthook
+
+        def hook(failure: Any) -> None:
+            if not _is_out_of_space(failure.exc_value):
+                usual_hook(failure)
+
+        threading.excepthook = hook
+        try:
+            yield
+        except OSError as error:
+            if not _is_out_of_space(error):
+                raise
+            path = error.filename or self._log_file()
+            raise FileError(path, f"cannot be written ({cause_of(error)})") from error
+        finally:
+            threading.excepthook = usual_hook
+
+
+def _is_out_of_space(error: BaseException | None) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -218,3 +218,22 @@ def test_a_config_may_hold_any_character(run, shapes, tmp_path):
     flags += ["--data.framing=null"]
     assert run("fit", "--config=tiny", "--config", tmp_path / "own.yaml", *flags)[::2] == (0, [])
     assert run("fit", "--config", tmp_path / "run/config.yaml", "--ckpt_path=last")[0] == 0
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_disk_that_fills_under_the_log_gives_one_line_with_its_file(run, tmp_path, monkeypatch):
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    write = RecordWriter.write
+
+    def write_a_little(writer, record):
+        if len(record) > 1000:
+            raise OSError(28, "No space left on device")
+        write(writer, record)
+
+    monkeypatch.setattr(RecordWriter, "write", write_a_little)
+    flags = ["--trainer.max_steps=2", "--trainer.default_root_dir", tmp_path]
+    status, _, (message,) = run("fit", "--config=tiny", *flags)
+    assert status == 1
+    assert "events.out.tfevents" in message
+    assert "No space left" in message
