@@ -126,7 +126,7 @@ def expand(
 ) -> Tensor:
     """Give each pixel of the ground the nearest value, if that is within ``distance``.
 
-    It equals ``skimage.segmentation.expand_labels``.
+    It equals ``skimage.segmentation.expand_labels``, but for ties at a spacing such as 0.7.
 
     Examples:
         >>> labels.expand(torch.tensor([0, 0, 1, 2, 0, 0, 0, 3]))
@@ -339,8 +339,10 @@ def fill_holes(
         return y.clone()
     runs, owners, pixels = pieces.holes(given.volumes, given.dims, given.void)
     values: Any = runs.values
-    is_small = pixels * given.steps_of(runs.samples).prod(1) <= max_area * (1 + 1e-12)
-    filled = torch.where((values == 0) & is_small, owners, values)
+    is_hole = values == 0
+    if max_area < math.inf:
+        is_hole &= pixels * given.steps_of(runs.samples).prod(1) <= max_area * (1 + 1e-12)
+    filled = torch.where(is_hole, owners, values, out=owners)
     return runs.painted(filled, given.y.dtype).view(y.shape).to(y.dtype)
 
 

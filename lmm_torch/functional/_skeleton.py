@@ -21,9 +21,8 @@ from ._call import TRUSTED
 # By so much a probability may overshoot.
 SLACK = 1e-4
 _CLASSICAL: Any = {"M": math.inf, TRUSTED: True}
-# The backward pass takes a large batch in parts, since it works with a dozen maps.
-_PIXELS_AT_A_TIME = 1 << 19
-_MOST_PARTS = 8
+_PIXELS_AT_A_TIME = 1 << 16
+_MOST_PARTS = 4
 
 
 @public()
@@ -70,11 +69,26 @@ def soft_skeleton(
         iterations = min(iterations, sum(level.shape[-dims:]))  # By then the image is flat.
     if counts is not None:
         counts = counts.expand_as(level)
+    if not modes.is_eager(level):
+        return _skeleton_of(level, counts, iterations + 1, dims, whole)
+    # Each step works with a dozen maps, so a large batch is taken a few images at a time.
+    count = min(level.numel() // _PIXELS_AT_A_TIME + 1, _MOST_PARTS)
+    shape = (level.shape[:-dims].numel(), *level.shape[-dims:])
+    parts = level.reshape(shape).chunk(count)
+    masks = [None] * len(parts) if counts is None else counts.reshape(shape).chunk(count)
+    pairs = zip(parts, masks, strict=True)
+    found = [_skeleton_of(*pair, iterations + 1, dims, whole) for pair in pairs]
+    return (found[0] if len(found) == 1 else torch.cat(found)).view(level.shape)
+
+
+def _skeleton_of(
+    level: Tensor, counts: Tensor | None, steps: int, dims: int, whole: bool
+) -> Tensor:
     if modes.is_eager(level) and level.requires_grad and torch.is_grad_enabled():
-        rest, core = _Peeling.apply(level, counts, iterations + 1, dims)
+        rest, core = _Peeling.apply(level, counts, steps, dims)
     else:
-        rest, core = _peeled(level, counts, iterations + 1, dims)
-    if whole and not (modes.is_readable(core) and core.amax() <= 0.5):
+        rest, core = _peeled(level, counts, steps, dims)
+    if whole and not (modes.is_readable(core) and (core <= 0.5).all()):
         rest = rest * (1 - _ridges_of(core.detach(), counts, dims))
     return 1 - rest
 
@@ -129,10 +143,17 @@ def _gradient(
     for level in _levels_backwards(first.detach(), counts, steps, dims):
         level = level.detach().requires_grad_()
         with torch.enable_grad():
-            factor, eroded = _peeled_once(level, counts, dims)
+            eroded = _eroded(level, counts, dims)
+            opened = _dilated(eroded, dims)
+        factor = torch.sub(level, opened)
+        is_flat = factor <= 0
+        factor.neg_().add_(1)
         # The ridges of a pixel add up to 1 at most. So if one factor is 0, the others are 1.
-        others = (rest / factor).masked_fill_(factor == 0, 1).mul_(grad)
-        (flow,) = torch.autograd.grad((factor, eroded), level, (others, flow))
+        is_zero = factor == 0
+        others = torch.div(rest, factor, out=factor).masked_fill_(is_zero, 1)
+        pull = others.mul_(grad).masked_fill_(is_flat, 0)
+        flow = torch.autograd.grad((opened, eroded), level, (pull, flow))[0].sub_(pull)
+        del eroded, opened, factor, others, pull  # Before the next level is found.
     return flow
 
 
@@ -155,21 +176,14 @@ class _Peeling(torch.autograd.Function):
         steps, dims = ctx.numbers
         if grad is None:
             return None, None, None, None
+        is_recorded = torch.is_grad_enabled()
         with backend(ctx.backend):
-            if torch.is_grad_enabled() or not modes.is_eager(grad):
-                is_recorded = torch.is_grad_enabled()
-                with torch.enable_grad():
-                    again = _peeled(level, counts, steps, dims)[0]
-                (flow,) = torch.autograd.grad(again, level, grad, create_graph=is_recorded)
-                return flow, None, None, None
-            parts = min(math.ceil(level.numel() / _PIXELS_AT_A_TIME), _MOST_PARTS)
-            given = [level, rest, grad] if counts is None else [level, rest, grad, counts]
-            split = [each.reshape(-1, *level.shape[-dims:]).chunk(parts) for each in given]
-            flows = [
-                _gradient(first, left, flow, inside[0] if inside else None, steps, dims)
-                for first, left, flow, *inside in zip(*split, strict=True)
-            ]
-        return torch.cat(flows).view(level.shape), None, None, None
+            if not is_recorded and modes.is_eager(grad):
+                return _gradient(level, rest, grad, counts, steps, dims), None, None, None
+            with torch.enable_grad():
+                again = _peeled(level, counts, steps, dims)[0]
+            (flow,) = torch.autograd.grad(again, level, grad, create_graph=is_recorded)
+        return flow, None, None, None
 
 
 def _ridges_of(core: Tensor, counts: Tensor | None, dims: int) -> Tensor:

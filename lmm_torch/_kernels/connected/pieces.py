@@ -205,7 +205,7 @@ def _runs_of_values(rows: Array, with_ground: bool) -> tuple[Array, ...]:
         return parts[0]
     bounds, firsts, values = [], [np.zeros(1, np.int64)], []
     for top, part in sorted(parts.items()):
-        bounds.append(part[0] + top * rows.shape[1])
+        bounds.append(np.add(part[0], top * rows.shape[1], out=part[0]))
         firsts.append(part[1][1:] + firsts[-1][-1])
         values.append(part[2])
     return tuple(map(np.concatenate, (bounds, firsts, values)))
@@ -262,6 +262,22 @@ def pieces(volumes: Tensor, footprint: Tensor) -> Pieces:
     return Pieces(found, found.roots(footprint))
 
 
+def _nodes_of(found: Runs, is_object: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether each run is the first of its piece, and that piece's number from 0."""
+    roots = torch.where(is_object, found.roots(CORNERS).int(), found.roots(SIDES).int())
+    is_first = roots == torch.arange(len(roots), dtype=roots.dtype, device=roots.device)
+    return is_first, (is_first.cumsum(0, dtype=torch.int32) - 1).index_select(0, roots)
+
+
+def _enclosers(found: Runs, nodes: Tensor, is_object: Tensor, dims: int) -> list[Tensor]:
+    """As ``regions.enclosers``. Only the runs go through the host, which searches their graph."""
+    arrays = [each.numpy(force=True) for each in (found.bounds, found.firsts, nodes)]
+    starts, neighbours, areas = kernel(regions.graph)(*arrays, *found.shape[1:], dims)
+    objects = pad(is_object, (0, 1)).numpy(force=True)
+    searched = kernel(regions.enclosers)(starts, neighbours, objects, areas)
+    return [torch.from_numpy(each).to(nodes.device) for each in searched]
+
+
 def holes(volumes: Tensor, dims: int, void: int | None) -> tuple[Runs, Tensor, Tensor]:
     """All runs; for each the value of the piece that encloses it, or 0; and that hole's area.
 
@@ -272,14 +288,10 @@ def holes(volumes: Tensor, dims: int, void: int | None) -> tuple[Runs, Tensor, T
     if len(values) >= 2**31:
         raise ValueError(f"a map of {tuple(volumes.shape)} has too many runs to find its holes")
     is_object = (values != 0) & (values != (void or 0))
-    roots = torch.where(is_object, found.roots(CORNERS).int(), found.roots(SIDES).int())
-    is_first = roots == torch.arange(len(roots), dtype=roots.dtype, device=roots.device)
-    nodes = (is_first.cumsum(0, dtype=torch.int32) - 1)[roots]
-
-    # Only the runs go through the host, which searches the graph of their pieces.
-    arrays = [each.numpy(force=True) for each in (found.bounds, found.firsts, nodes)]
-    starts, neighbours, areas = kernel(regions.graph)(*arrays, *volumes.shape[1:], dims)
-    are_objects = pad(is_object[is_first], (0, 1)).numpy(force=True)
-    searched = kernel(regions.enclosers)(starts, neighbours, are_objects, areas)
-    owners, areas = (torch.from_numpy(each).to(nodes.device) for each in searched)
-    return found, pad(values[is_first], (0, 1))[owners][nodes], areas[nodes]
+    is_first, nodes = _nodes_of(found, is_object)
+    owners, areas = _enclosers(found, nodes, is_object[is_first], dims)
+    return (
+        found,
+        pad(values[is_first], (0, 1))[owners].index_select(0, nodes),
+        areas.index_select(0, nodes),
+    )

@@ -88,10 +88,10 @@ def enclosers(firsts: Any, neighbours: Any, is_object: Any, areas: Any) -> tuple
     depth-first search finds (Hopcroft and Tarjan, 1973).
     """
     outside = len(firsts) - 2
-    parents = np.full(outside + 1, outside)
-    times = np.full(outside + 1, -1)
-    lowest = np.zeros(outside + 1, np.int64)
-    order = np.full(outside + 1, outside)
+    parents = np.full(outside + 1, outside, np.int32)
+    times = np.full(outside + 1, -1, np.int32)
+    lowest = np.zeros(outside + 1, np.int32)
+    order = np.full(outside + 1, outside, np.int32)
     following = firsts.copy()
     below = areas.copy()
     times[outside] = 0
@@ -115,7 +115,7 @@ def enclosers(firsts: Any, neighbours: Any, is_object: Any, areas: Any) -> tuple
         else:
             lowest[node] = min(lowest[node], times[other])
 
-    owners = np.full(outside + 1, outside)
+    owners = np.full(outside + 1, outside, np.int32)
     holes = np.zeros(outside + 1, np.int64)
     for node in order[1:count]:
         parent = parents[node]

@@ -87,8 +87,16 @@ def find_equal(rows: Any, with_ground: bool) -> tuple[Any, Any, Any]:
                     found += int(changes[np.uint64(x)])
         starts[found] = len(given)
         if count + found > len(values):
-            bounds = np.concatenate((bounds, bounds))
-            values = np.concatenate((values, values))
+            # Doubling alone would leave several times a noisy map in freed blocks.
+            expected = (count + found) * (len(pixels) // (origin + len(given)) + 1)
+            room = min(max(expected, 2 * len(values)), len(pixels) + 1)
+            old_bounds, old_values = bounds, values
+            bounds = np.empty((room, 2), np.int64)
+            values = np.empty(room, rows.dtype)
+            for run in range(count):
+                bounds[run, 0] = old_bounds[run, 0]
+                bounds[run, 1] = old_bounds[run, 1]
+                values[run] = old_values[run]
         for run in range(found):
             at = np.uint64(count)
             values[at] = given[np.uint64(starts[run])]
