@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,7 +31,7 @@ import lmm_torch
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
 
-from . import connected, contests, label_maps, pictures, side_paths
+from . import connected, contests, label_maps, memory, pictures, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
@@ -415,6 +416,15 @@ def count_for_a_gpu() -> None:
     subprocess.run(command, env=environment, check=True)
 
 
+def on_a_gpu(arguments: Namespace) -> None:
+    if not torch.cuda.is_available():
+        raise ValueError(f"--device {arguments.device}: torch finds no GPU")
+    torch.cuda.set_device(torch.device(arguments.device).index or 0)
+    print(torch.cuda.get_device_name())
+    with lmm_torch.backend("triton"):
+        against_peers(rows_on(arguments.device), arguments.seconds, arguments.out)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__)
     parser.add_argument(
@@ -428,17 +438,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--seconds", type=float, default=0.6, help="per call and case")
     parser.add_argument("--device", default="cpu", help="cuda: time a GPU against kornia")
     parser.add_argument("--count", action="store_true", help="count a GPU's launches and bytes")
+    parser.add_argument("--memory", action="store_true", help="the peaks of the hungriest calls")
     arguments = parser.parse_args(argv)
+    if arguments.memory:
+        memory.report()
+        return
     if arguments.count:
         count_for_a_gpu()
         return
     if arguments.device != "cpu":
-        if not torch.cuda.is_available():
-            raise ValueError(f"--device {arguments.device}: torch finds no GPU")
-        torch.cuda.set_device(torch.device(arguments.device).index or 0)
-        print(torch.cuda.get_device_name())
-        with lmm_torch.backend("triton"):
-            against_peers(rows_on(arguments.device), arguments.seconds, arguments.out)
+        on_a_gpu(arguments)
         return
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
