@@ -78,7 +78,10 @@ def root_of(squares: Tensor) -> Tensor:
 
 
 def nearest_false(mask: Tensor, spacing: Steps) -> tuple[Tensor, Tensor]:
-    """Those squares, and that pixel's flat place in its image. Ties fall as in SciPy."""
+    """Those squares, and that pixel's flat place in its image.
+
+    Of equally near pixels it takes SciPy's, if the steps' squares are exact, as whole numbers are.
+    """
     size = mask.shape[-len(spacing) :]
     if size.numel() >= 2**31:
         raise ValueError(f"an image of {tuple(size)} is too large for indices")

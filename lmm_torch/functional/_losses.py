@@ -225,8 +225,8 @@ def cldice_loss(
     """One less the soft clDice of Shit et al. (CVPR 2021), as a mean over the batch.
 
     It asks how much of each one's soft skeleton lies within the other, so a gap in a thin line
-    costs as much as one in a thick line. It equals MONAI's ``SoftclDiceLoss``. Two empty maps give
-    about 0, and NaN gives NaN.
+    costs as much as one in a thick line. With ``iterations`` and ``include_background=True`` it
+    equals MONAI's ``SoftclDiceLoss``. Two empty maps give about 0, and NaN gives NaN.
 
     Args:
         probabilities: ``(N, C, *size)``, with 1 to 3 spatial axes.
@@ -282,8 +282,9 @@ def hausdorff_loss(
     """The mean squared error, weighted by the distances to both contours to the power ``alpha``.
 
     The prediction's contour is where it passes one half. A map that is empty or full has no
-    contour, and its distances count as 0. It equals MONAI's ``HausdorffDTLoss``. It grows with the
-    square of the picture's side, so give it a small weight.
+    contour, and its distances count as 0. It equals MONAI's ``HausdorffDTLoss`` at the same
+    ``include_background``. It grows with the square of the picture's side, so give it a small
+    weight.
 
     Source: Karimi and Salcudean, IEEE Transactions on Medical Imaging 39, 2020.
 
