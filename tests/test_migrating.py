@@ -63,8 +63,8 @@ def test_monai_removes_small_objects_by_the_cross(y):
     assert theirs(monai.transforms.RemoveSmallObjects(4), y).equal(y)
     y = (y == 1).long()
     expected = theirs(monai.transforms.RemoveSmallObjects(4), y)
-    close(labels.remove_small(y, 4, footprint=probes.diamond(1, y.dim())), expected)
-    assert not torch.equal(labels.remove_small(y, 4, dims=y.dim()), expected)
+    close(labels.remove_small(y, 5, footprint=probes.diamond(1, y.dim())), expected)
+    assert not torch.equal(labels.remove_small(y, 5, dims=y.dim()), expected)
 
 
 def test_monai_keeps_the_same_largest_components(y):
