@@ -56,7 +56,7 @@ def workplace(folder, shapes, tmp_path, monkeypatch):
         Path("HIPPOCAMPUS", split, kind).mkdir(parents=True)
         volume = (torch.arange(30.0) // 10).expand(20, 20, 30).numpy()
         nibabel.save(
-            nibabel.Nifti1Image(volume, torch.eye(4).numpy()),
+            nibabel.Nifti1Image(volume, torch.tensor([0.8, 0.8, 2.5, 1]).diag().numpy()),
             f"HIPPOCAMPUS/{split}/{kind}/a.nii.gz",
         )
     shutil.copytree(ROOT / "configs", "configs")
@@ -80,6 +80,9 @@ def test_page(page, run):
             if program == "lmm-torch" and words[0] not in ("check-gpu", "export"):
                 shortened = SHORT_FIT if words[0] == "fit" else []
                 assert run(*words, *shortened)[0] == 0, line
+    if page.name == "volumes.md":
+        found, given = map(nibabel.load, ("found/a.nii.gz", "HIPPOCAMPUS/test/images/a.nii.gz"))
+        assert (found.shape, found.affine) == (given.shape, pytest.approx(given.affine))
     for script in re.findall(r"experiments/\w+(?:\.py)?", text):
         assert (ROOT / script).exists()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
