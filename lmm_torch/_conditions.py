@@ -125,7 +125,8 @@ def required(values: Tensor, bad: Tensor, message: str, late: bool = False) -> T
             _raise_later(bad.any(), message)
         elif not (torch.compiler.is_exporting() or modes.is_transformed()):
             bad = torch.ops.lmm_torch.raise_later(bad.any(), message)
-    return torch.where(bad, values.new_full((), math.nan if holds_nan else 0), values)
+            return torch.where(bad, values.new_full((), math.nan if holds_nan else 0), values)
+    return values.masked_fill(bad, math.nan) if holds_nan else values
 
 
 def require_now(holds: Tensor, message: str) -> None:

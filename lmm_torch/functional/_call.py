@@ -93,7 +93,7 @@ _FIRST = Rank()
 _GEOMETRIC = frozenset({"origin", "padding", "padding_mode", "stride", "dilation_rate"})
 _PLAIN = {axes: Geometry(axes, None, "same", "ignore", 1, 1) for axes in (1, 2, 3)}
 _OPTIONS = tuple(Options.__annotations__)
-# A private option for our own probes, which hold heights and whose support needs no check.
+# A private option for our own probes, which hold heights and need no check.
 TRUSTED = "trusted"
 
 
@@ -272,8 +272,6 @@ class Call:
             )
 
     def _with_support(self, bank: Tensor, name: str, rank: int) -> Tensor:
-        if self.is_trusted:
-            return bank
         is_readable = may_read(bank)
         if rank == 1 and is_readable and bank.detach().amin().item() > -math.inf:
             return bank
@@ -289,6 +287,8 @@ class Call:
 
     def checked_banks(self, ranks: Sequence[int] = ()) -> list[Tensor]:
         """On the condition that they are valid. ``ranks`` holds a rank for each."""
+        if self.is_trusted:
+            return self.banks
         bound = math.inf if self.multiplies or self.is_flat else self.M
         ranks = ranks or [1] * len(self.banks)
         return [

@@ -431,7 +431,8 @@ class Morphology(Tempered, WithBools):
         # Like a convolution, hand channels-last input on in the same layout.
         options["memory_format"] = torch.preserve_format
         options[TRUSTED] = True
-        probe = self._probe() if self._sees_its_weights() else plain(self.probe)
+        is_own = self._sees_its_weights()
+        probe = self._probe() if is_own else grey_levels(plain(self.probe), self.M, "probe")
         return self._operate(f, self._split(probe), options).to(dtype)
 
     def _shown(self) -> dict[str, Any]:
