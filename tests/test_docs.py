@@ -83,6 +83,7 @@ def test_page(page, run):
     if page.name == "volumes.md":
         found, given = map(nibabel.load, ("found/a.nii.gz", "HIPPOCAMPUS/test/images/a.nii.gz"))
         assert (found.shape, found.affine) == (given.shape, pytest.approx(given.affine))
+        assert set(found.get_fdata().ravel()) <= {0, 1, 2}
     for script in re.findall(r"experiments/\w+(?:\.py)?", text):
         assert (ROOT / script).exists()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
