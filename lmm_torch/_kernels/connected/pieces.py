@@ -20,7 +20,7 @@ _OFFSETS = torch.stack(torch.meshgrid([torch.arange(-1, 2, device="cpu")] * 3, i
 # The footprints by which pixels connect through their sides, and through corners too.
 SIDES = _OFFSETS.abs().sum(0) <= 1
 CORNERS = torch.ones_like(SIDES)
-_RUNS_AT_A_TIME = 1 << 18
+_RUNS_AT_A_TIME = 1 << 16
 
 
 def _links(offsets: Array, longest: int) -> Array:
@@ -136,7 +136,7 @@ class Runs(NamedTuple):
         starts, stops = self.bounds.T.contiguous()
         links = _links(offsets_of(footprint), width + 2).tolist()
         # In noise most neighbours differ, and a list of them all would dwarf the map.
-        step = max(len(starts) // 16, _RUNS_AT_A_TIME)
+        step = max(len(starts) // 32, _RUNS_AT_A_TIME)
         for at in range(0, len(starts), step):
             part = slice(at, at + step)
             z, y, x = self.places(part)
@@ -182,15 +182,16 @@ def _runs_in_torch(volumes: Tensor, with_ground: bool, are_whole: bool) -> Runs:
     if are_whole:
         is_start[:, 1:] = rows[:, 1:] != rows[:, :-1]
     starts = is_start.flatten().nonzero()[:, 0]
-    stops = torch.cat([starts, starts.new_full((1,), rows.numel())])[1:]
-    bounds = torch.stack([starts, stops], 1)
+    bounds = pad(starts, (0, 2), value=rows.numel()).unfold(0, 2, 1)[:-1]
     values = rows.flatten()[starts]
     if not with_ground:
         bounds = bounds[values != 0]
         values = values[values != 0]
     origins = torch.arange(len(rows) + 1, device=rows.device) * rows.shape[1]
     firsts = torch.searchsorted(bounds[:, 0].contiguous(), origins)
-    return Runs(volumes.shape, bounds, firsts, None if values.dtype == torch.bool else values)
+    return Runs(
+        volumes.shape, bounds.contiguous(), firsts, None if values.dtype == torch.bool else values
+    )
 
 
 def _runs_of_values(rows: Array, with_ground: bool) -> tuple[Array, ...]:
