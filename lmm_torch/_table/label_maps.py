@@ -50,6 +50,7 @@ def _patterns(function: Any) -> Cases:
 def _skeleton(function: Any) -> Cases:
     yield Case("ordinary", function, image(), 2)
     yield Case("masks", function, mask(), 2)
+    yield Case("ties", function, class_map(_VOLUMES) / 2, 2)
     yield Case("NaN", function, with_value(image(), math.nan), 1)
     yield Case("up to 255", function, 255.0 * mask(), 2).refused("[0, 1]")
 
@@ -130,6 +131,8 @@ def _loss_cases(configured: Callable[..., Any]) -> Cases:
     yield Case("volumes", of_logits, torch.randn(2, 2, 5, 6, 7), class_map(_VOLUMES, 2))
     yield Case("empty classes", of_logits, logits, 0 * y)
     yield Case("ignored", configured(from_logits=True, ignore_index=99), logits, with_value(y, 99))
+    ties = class_map() / 2
+    yield Case("ignored ties", configured(ignore_index=99), ties, with_value(y.clamp(max=1), 99))
     yield Case("NaN", of_logits, with_value(logits, math.nan), y)
     yield Case("raw logits", plain, logits, y).refused("[0, 1]")
     yield Case("up to 255", plain, image(y.shape), 255 * y.clamp(max=1)).refused("[0, 1]")

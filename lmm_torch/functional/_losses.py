@@ -1,6 +1,7 @@
 """Losses that mind the shape of a mask."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import torch
@@ -10,6 +11,7 @@ from .. import probes
 from .._checks import check_tensor, integer
 from .._conditions import required
 from .._kernels import distances
+from .._kernels.dispatch import modes
 from .._operands import Spacing, Steps, by_spacing, check_implied, signed, spacings_of, void_in
 from .._public import public
 from ._basic import dilation
@@ -19,6 +21,10 @@ from ._skeleton import SLACK, soft_skeleton
 _SMOOTH = 1.0
 _TINY = 1e-4
 _ITERATIONS = 10
+# clDice takes so many pixels at a time.
+_CPU_PIXELS = 1 << 16
+_DEVICE_PIXELS = 1 << 22
+_MOST_PARTS = 4
 # More channels than this are more likely the rows of a picture.
 _MOST_SIGNALS = 4
 
@@ -154,19 +160,33 @@ def maps_of(
     return Maps.of(scores[:, first:], one_hot, counts)._replace(faults=tuple(faults))
 
 
-def _share_within(lines: Tensor, other: Tensor) -> Tensor:
-    """For each item, how much of one map's skeleton lies within the other map."""
-    within = (lines * other).flatten(1).sum(1)
-    return (within + _SMOOTH) / (lines.flatten(1).sum(1) + _SMOOTH)
+def _sums_of(lines: Tensor, other: Tensor) -> Tensor:
+    """For each map, how much of its skeleton lies within the other map, and how much there is."""
+    return torch.stack([(lines * other).flatten(1).sum(1), lines.flatten(1).sum(1)], 1)
+
+
+def _in_parts(maps: Maps) -> Iterator[tuple[Any, ...]]:
+    """Of all maps in a row. A dozen temporary copies of a large batch would not fit in memory."""
+    count = 1
+    if modes.is_eager(maps.probabilities):
+        pixels = _CPU_PIXELS if maps.probabilities.is_cpu else _DEVICE_PIXELS
+        count = min(maps.probabilities.numel() // pixels + 1, _MOST_PARTS)
+    given = [each for each in maps[:3] if each is not None]
+    shape = maps.probabilities.shape
+    return zip(*[each.expand(shape).flatten(0, 1).chunk(count) for each in given], strict=True)
 
 
 def cldice(maps: Maps, iterations: int | None) -> Tensor:
     steps = _ITERATIONS if iterations is None else integer(iterations, "iterations", 0)
-    target = maps.target.to(maps.probabilities.dtype)
-    true_lines = soft_skeleton(target, steps, maps.dims, maps.counts, whole=iterations is None)
-    recall = _share_within(true_lines, maps.probabilities)
-    lines = soft_skeleton(maps.probabilities, steps, maps.dims, maps.counts)
-    precision = _share_within(lines, maps.target)
+    sums = []
+    for probabilities, target, *masks in _in_parts(maps):
+        counts = masks[0] if masks else None
+        target = target.to(probabilities.dtype)
+        true_lines = soft_skeleton(target, steps, maps.dims, counts, whole=iterations is None)
+        lines = soft_skeleton(probabilities, steps, maps.dims, counts)
+        sums.append(torch.stack([_sums_of(lines, target), _sums_of(true_lines, probabilities)], 1))
+    totals = torch.cat(sums).unflatten(0, maps.target.shape[:2]).sum(1) + _SMOOTH
+    precision, recall = (totals[..., 0] / totals[..., 1]).unbind(1)
     return maps.checked((1 - 2 * precision * recall / (precision + recall + _TINY)).mean())
 
 

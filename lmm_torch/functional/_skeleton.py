@@ -10,7 +10,8 @@ from torch import Tensor
 from .. import probes
 from .._checks import check_tensor, integer
 from .._conditions import required
-from .._kernels import EXACT_IN_FLOAT32
+from .._kernels import EXACT_IN_FLOAT32, connected
+from .._kernels.connected.launch import has_kernels
 from .._kernels.dispatch import modes
 from .._kernels.dispatch.backends import backend, chosen
 from .._operands import spatial_dims
@@ -21,8 +22,6 @@ from ._call import TRUSTED
 # By so much a probability may overshoot.
 SLACK = 1e-4
 _CLASSICAL: Any = {"M": math.inf, TRUSTED: True}
-_PIXELS_AT_A_TIME = 1 << 16
-_MOST_PARTS = 4
 
 
 @public()
@@ -67,30 +66,15 @@ def soft_skeleton(
     """
     if not torch.compiler.is_exporting():
         iterations = min(iterations, sum(level.shape[-dims:]))  # By then the image is flat.
+    shape = level.shape
+    level = level.reshape(-1, *shape[-dims:])
     if counts is not None:
-        counts = counts.expand_as(level)
-    if not modes.is_eager(level):
-        return _skeleton_of(level, counts, iterations + 1, dims, whole)
-    # Each step works with a dozen maps, so a large batch is taken a few images at a time.
-    count = min(level.numel() // _PIXELS_AT_A_TIME + 1, _MOST_PARTS)
-    shape = (level.shape[:-dims].numel(), *level.shape[-dims:])
-    parts = level.reshape(shape).chunk(count)
-    masks = [None] * len(parts) if counts is None else counts.reshape(shape).chunk(count)
-    pairs = zip(parts, masks, strict=True)
-    found = [_skeleton_of(*pair, iterations + 1, dims, whole) for pair in pairs]
-    return (found[0] if len(found) == 1 else torch.cat(found)).view(level.shape)
-
-
-def _skeleton_of(
-    level: Tensor, counts: Tensor | None, steps: int, dims: int, whole: bool
-) -> Tensor:
-    if modes.is_eager(level) and level.requires_grad and torch.is_grad_enabled():
-        rest, core = _Peeling.apply(level, counts, steps, dims)
-    else:
-        rest, core = _peeled(level, counts, steps, dims)
+        counts = counts.expand(shape).reshape(level.shape)
+    peel: Any = _Peeling.apply if modes.is_eager(level) else _peeled
+    rest, core = peel(level, counts, iterations + 1, dims)
     if whole and not (modes.is_readable(core) and (core <= 0.5).all()):
         rest = rest * (1 - _ridges_of(core.detach(), counts, dims))
-    return 1 - rest
+    return (1 - rest).view(shape)
 
 
 def _outside_as(value: float, planes: Tensor, counts: Tensor | None) -> Tensor:
@@ -162,7 +146,12 @@ class _Peeling(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, level: Tensor, counts: Tensor | None, *numbers: int) -> Any:
-        rest, core = _peeled(level, counts, *numbers)
+        fits = 0 < level.numel() < len(level) * 2**29
+        ctx.has_kernel = fits and has_kernels(level) and not level.sum().isnan()
+        if ctx.has_kernel:
+            rest, core = connected.peeled(level, counts, numbers[0])
+        else:
+            rest, core = _peeled(level, counts, *numbers)
         ctx.numbers = numbers
         ctx.backend = chosen.get()
         ctx.save_for_backward(level, rest, counts)
@@ -178,6 +167,9 @@ class _Peeling(torch.autograd.Function):
             return None, None, None, None
         is_recorded = torch.is_grad_enabled()
         with backend(ctx.backend):
+            if not is_recorded and modes.is_eager(grad) and ctx.has_kernel:
+                weights = torch.where(rest == 0, 1, rest).mul_(grad)
+                return connected.peeled(level, counts, steps, weights)[0], None, None, None
             if not is_recorded and modes.is_eager(grad):
                 return _gradient(level, rest, grad, counts, steps, dims), None, None, None
             with torch.enable_grad():

@@ -144,9 +144,9 @@ def test_cldice_sees_a_target_of_any_thickness(size):
     close(nn.CLDiceLoss(10**6)(guess, target), expected, 1e-3)
 
 
+@pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("iterations", [0, 1, 4, 7])
-def test_the_skeletons_gradient_is_that_of_its_steps(iterations, monkeypatch):
-    monkeypatch.setattr("lmm_torch.functional._skeleton._PIXELS_AT_A_TIME", 200)
+def test_the_skeletons_gradient_is_that_of_its_steps(iterations):
     x = torch.rand(2, 3, 12, 13, dtype=torch.float64).requires_grad_()
     weights = torch.randn_like(x)
     theirs = monai.losses.cldice.soft_skel(x, iterations)
@@ -175,3 +175,12 @@ def test_on_a_device_invalid_input_gives_nan_and_then_the_error(kind):
         with pytest.raises(ValueError, match="class numbers from 0 to 3"):
             kind(from_logits=True)(logits, y)
         assert kind(from_logits=True)(logits, y).isfinite()
+
+
+def test_cldice_of_a_batch_that_is_taken_in_parts():
+    logits = torch.randn(3, 3, 120, 130, requires_grad=True)
+    y = torch.stack([random_map((120, 130), 3) for _ in range(3)])[:, None]
+    ours = nn.CLDiceLoss(3, from_logits=True, include_background=True)(logits, y)
+    theirs = monai.losses.SoftclDiceLoss(3, softmax=True, to_onehot_y=True)(logits, y)
+    close(ours, theirs, 1e-5)
+    close(*(1e3 * torch.autograd.grad(each, logits)[0] for each in (ours, theirs)), 1e-4)
