@@ -7,7 +7,7 @@ import importlib
 import pytest
 import torch
 from monai.data import MetaTensor, decollate_batch, list_data_collate
-from support import NoUploads, inductor, on_a_device
+from support import ROOT, NoUploads, inductor, on_a_device
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 from torchvision import tv_tensors
@@ -18,6 +18,8 @@ from lmm_torch._table.outcomes import call, changing, channels_last, mapped, ten
 
 PACKAGES = ["lip", "probes", "functional", "labels", "metrics", "nn", "nn.parametrizations"]
 PACKAGES += ["light", "models", "segmentation"]
+# These work on files, datasets, figures and single photographs, on the CPU.
+OTHER_PACKAGES = ["cli", "configs", "data", "plot", "training", "vessels"]
 NO_OPERATORS = {
     "bases and parts of other modules": "nn.parametrizations nn.Morphology nn.ShapeLoss models.Net "
     "models.PyramidDecoder",
@@ -87,6 +89,8 @@ def test_every_public_name_is_listed():
     exempt = set(" ".join(NO_OPERATORS.values()).split())
     assert public == listed | exempt
     assert not listed & exempt
+    packages = {each.stem for each in (ROOT / "lmm_torch").glob("[a-z]*") if each.stem != "py"}
+    assert packages == {*PACKAGES, *OTHER_PACKAGES} - {"nn.parametrizations"}
 
 
 def test_a_wrong_result_gradient_or_refusal_is_noticed():
