@@ -279,12 +279,12 @@ def keep_largest(
     count = integer(count, "count", 1)
     given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
     found = given.pieces_by(footprint)
-    places = torch.arange(len(found.roots), device=y.device)
-    firsts = places[found.roots == places]
+    is_first = found.roots == torch.arange(len(found.roots), device=y.device)
+    firsts = is_first.nonzero()[:, 0]
     firsts = firsts[found.areas()[firsts].argsort(descending=True, stable=True)]
     groups, order = _groups(found.runs)[0][firsts].sort(stable=True)
-    ranks = places[: len(groups)] - torch.searchsorted(groups, groups)
-    are_kept = torch.zeros_like(places, dtype=torch.bool)
+    ranks = torch.arange(len(groups), device=y.device) - torch.searchsorted(groups, groups)
+    are_kept = torch.zeros_like(is_first)
     are_kept[firsts[order]] = ranks < count
     return given.only(found.runs, are_kept[found.roots]).to(y.dtype)
 

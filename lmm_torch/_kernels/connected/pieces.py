@@ -53,19 +53,19 @@ def _roots_by_hooking(count: int, lists: list[Tensor]) -> Tensor:
     """Each root hooks onto its lowest neighbour, and pointers jump until all reach a root."""
     pairs = torch.cat(lists, 1)
     lists.clear()
-    parents = torch.arange(count, device=pairs.device)
+    parents = torch.arange(count, dtype=pairs.dtype, device=pairs.device)
     while pairs.shape[1]:
         low, high = pairs.aminmax(dim=0)
         # Rounding may let a slightly higher neighbour win, which does as well.
         lowest = low.new_empty(count, dtype=torch.float32)
-        lowest.scatter_reduce_(0, high, low.float(), "amin", include_self=False)
+        lowest.scatter_reduce_(0, high.long(), low.float(), "amin", include_self=False)
         wins = lowest[high] == low.float()
         parents[high[wins]] = low[wins]
         while not torch.equal(jumped := parents[parents], parents):
             parents = jumped
         pairs = parents[pairs]
         pairs = pairs[:, pairs[0] != pairs[1]]
-    return parents
+    return parents.long()
 
 
 class Runs(NamedTuple):
@@ -112,7 +112,7 @@ class Runs(NamedTuple):
         steps = values.new_zeros(self.shape.numel() + 1)
         steps[self.bounds[:, 0]] = values
         steps[self.bounds[:, 1]] -= values
-        return steps[:-1].cumsum(0, dtype=values.dtype).view(self.shape)
+        return steps[:-1].cumsum_(0).view(self.shape)
 
     def tally(self, groups: Tensor, count: int) -> Tensor:
         """As ``regions.tally``."""
@@ -158,7 +158,9 @@ class Runs(NamedTuple):
     def roots(self, footprint: Tensor) -> Tensor:
         """The first run of each run's piece. ``footprint`` is symmetric and has three axes."""
         if not has_kernels(self.bounds):
-            lists = [self.bounds.new_empty(2, 0), *self._joined(footprint)]
+            dtype = torch.int32 if len(self.bounds) < 2**31 else torch.int64
+            lists = [self.bounds.new_empty(2, 0, dtype=dtype)]
+            lists += [pairs.to(dtype) for pairs in self._joined(footprint)]
             return _roots_by_hooking(len(self.bounds), lists)
         arrays = (self.bounds.numpy(), self.firsts.numpy())
         points = footprint.numpy(force=True).tobytes(), footprint.shape
