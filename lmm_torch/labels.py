@@ -1,17 +1,10 @@
-"""Morphology on label maps, in which no class ever eats another.
+"""Morphology on label maps, in which no class ever overwrites another.
 
 A label map ``y`` is a tensor ``(..., *size)`` of integers, bools or whole floats, in which 0 is the
-ground. Its values may be classes or numbered objects, up to ``2**63 - 1``, and the cost does not
-grow with how many there are. Results keep its shape, dtype, device and class, and so the affine of
-MONAI's ``MetaTensor``. Every function takes these:
-
-- ``spacing``: the size of a pixel along each spatial axis, or such a row for each sample of the
-  first axis. Distances and areas are in its unit. By default it is 1.
-- ``distance``, where there is one: if it is not given, a pixel's direct neighbours are within it,
-  whatever the spacing.
-- ``dims``: how many of the last axes are spatial, if neither the shape nor ``spacing`` tells.
-- ``ignore_index``: a value that is neither an object nor the ground. It stays as it is, spreads
-  nowhere, and makes no contour. Nor does the border of the picture make one.
+background. Its values may be classes or numbered objects, up to ``2**63 - 1``, and the cost does
+not grow with how many there are. Results keep its shape, dtype, device and class, and so the affine
+of MONAI's ``MetaTensor``. Pixels of ``ignore_index`` spread nowhere and make no contour, and
+nor does the border of the image.
 """
 
 import math
@@ -23,7 +16,7 @@ from torch import Tensor
 
 from ._checks import check_tensor, integer
 from ._kernels import distances
-from ._kernels.connected import pieces
+from ._kernels.connected import components
 from ._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
 from ._public import check_eager, public
 from .functional._neighbourhood import as_volumes, check_mask, connectivity
@@ -86,10 +79,12 @@ class _Map(NamedTuple):
         limit = float(min(distance, distances.FURTHEST))
         return by_spacing(lambda y, steps: function(y, limit, steps, self.void), spacings, self.y)
 
-    def pieces_by(self, footprint: Tensor | None) -> pieces.Pieces:
-        return pieces.pieces(*as_volumes(self.y, connectivity(self.y, footprint, self.dims, "y")))
+    def components_by(self, footprint: Tensor | None) -> components.Components:
+        return components.components(
+            *as_volumes(self.y, connectivity(self.y, footprint, self.dims, "y"))
+        )
 
-    def only(self, runs: pieces.Runs, are_kept: Tensor) -> Tensor:
+    def only(self, runs: components.Runs, are_kept: Tensor) -> Tensor:
         values: Any = runs.values
         if self.void is not None:
             are_kept = are_kept | (values == self.void)
@@ -124,9 +119,26 @@ def expand(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Give each pixel of the ground the nearest value, if that is within ``distance``.
+    """Grow each object into the background, without overwriting another.
 
-    It equals ``skimage.segmentation.expand_labels``, but for ties at a spacing such as 0.7.
+    Each background pixel takes the nearest other value within ``distance``. It equals
+    ``skimage.segmentation.expand_labels``, but for ties at a spacing such as 0.7. See also
+    ``shrink``.
+
+    Args:
+        y: a label map ``(..., *size)``.
+        distance: in the spacing's unit. If it is not given, only a pixel's direct neighbours are
+            within reach.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that is neither an object nor background, and stays as it is.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> labels.expand(torch.tensor([0, 0, 1, 2, 0, 0, 0, 3]))
@@ -147,9 +159,25 @@ def boundary(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Whether another value lies within ``distance``: a bool band on both sides of each contour.
+    """Mark the pixels that have another value within ``distance``.
 
-    By default it equals ``skimage.segmentation.find_boundaries``. Its cost grows with the distance.
+    That is a band on both sides of each contour. By default it equals
+    ``skimage.segmentation.find_boundaries``. Its cost grows with the distance.
+
+    Args:
+        y: a label map ``(..., *size)``.
+        distance: in the spacing's unit. If it is not given, only a pixel's direct neighbours are
+            within reach.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that is neither an object nor background, and stays as it is.
+
+    Returns:
+        A bool mask with the shape of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> labels.boundary(torch.tensor([0, 0, 1, 1, 1, 2])).int()
@@ -168,7 +196,24 @@ def shrink(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Erode each value by a ball, so that what is within ``distance`` of another becomes ground.
+    """Erode each object by a ball.
+
+    Pixels within ``distance`` of another value become background. See also ``expand``.
+
+    Args:
+        y: a label map ``(..., *size)``.
+        distance: in the spacing's unit. If it is not given, only a pixel's direct neighbours are
+            within reach.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that is neither an object nor background, and stays as it is.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> labels.shrink(torch.tensor([0, 1, 1, 1, 2, 2, 2]))
@@ -187,9 +232,22 @@ def trimap(
     dims: int | None = None,
     ignore_index: int = 255,
 ) -> Tensor:
-    """Set the ``boundary`` to ``ignore_index``, so that a loss passes over doubtful contours.
+    """Set the ``boundary`` to ``ignore_index``, so that a loss skips uncertain contours.
 
-    A bool mask gives uint8.
+    Args:
+        y: a label map ``(..., *size)``.
+        distance: in the spacing's unit. If it is not given, only a pixel's direct neighbours are
+            within reach.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: the value that the band gets. Pixels that have it already make no contour.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``; uint8 for a bool mask.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: as for ``boundary``, or if the dtype cannot hold ``ignore_index``.
 
     Examples:
         >>> labels.trimap(torch.tensor([0, 0, 1, 1]))
@@ -212,10 +270,22 @@ def fill_nearest(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Give unknown pixels the value of the nearest known one. With none known, they stay.
+    """Give unknown pixels the value of the nearest known one. If none is known, they stay.
 
-    The unknown are those of the bool ``where``. Without it they are those of ``ignore_index``, and
-    without that the ground.
+    Args:
+        y: a label map ``(..., *size)``.
+        where: a bool mask of the unknown pixels, shaped as ``y``. By default they are those of
+            ``ignore_index``, or without that the background.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that never counts as known.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole, or ``where`` is not bool.
+        ValueError: if the spatial axes are unclear, or the shapes differ.
 
     Examples:
         >>> labels.fill_nearest(torch.tensor([0, 255, 255, 2]), ignore_index=255)
@@ -238,7 +308,7 @@ def fill_nearest(
     return by_spacing(filled, given.spacings, given.y, where, is_void).to(y.dtype)
 
 
-def _groups(runs: pieces.Runs) -> tuple[Tensor, Tensor, Tensor]:
+def _groups(runs: components.Runs) -> tuple[Tensor, Tensor, Tensor]:
     """Each run's group of one sample and value; and each group's two. A group may be empty."""
     values: Any = runs.values
     images = runs.shape[0]
@@ -268,9 +338,24 @@ def keep_largest(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Keep the ``count`` largest pieces of each value in each image. The rest become ground.
+    """Keep the largest connected components of each value, and make the rest background.
 
-    Pieces connect through corners, or by the bool ``footprint``. Of equal ones the first is kept.
+    Of equally large ones, the first in scan order is kept. See also ``remove_small``.
+
+    Args:
+        y: a label map ``(..., *size)``.
+        count: how many to keep, of each value in each image.
+        footprint: the bool neighbourhood by which pixels connect; by default through corners too.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that is neither an object nor background, and stays as it is.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> labels.keep_largest(torch.tensor([1, 0, 1, 1, 2, 0, 2]))
@@ -278,7 +363,7 @@ def keep_largest(
     """
     count = integer(count, "count", 1)
     given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
-    found = given.pieces_by(footprint)
+    found = given.components_by(footprint)
     is_first = found.roots == torch.arange(len(found.roots), device=y.device)
     firsts = is_first.nonzero()[:, 0]
     firsts = firsts[found.areas()[firsts].argsort(descending=True, stable=True)]
@@ -299,9 +384,22 @@ def remove_small(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Turn the pieces whose area or volume is under ``min_area`` into ground.
+    """Turn small connected components into background.
 
-    Pieces connect through corners, or by the bool ``footprint``.
+    Args:
+        y: a label map ``(..., *size)``.
+        min_area: the least area or volume that stays, in the spacing's unit.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        footprint: the bool neighbourhood by which pixels connect; by default through corners too.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that is neither an object nor background, and stays as it is.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> labels.remove_small(torch.tensor([1, 0, 1, 1, 2]), 2)
@@ -309,7 +407,7 @@ def remove_small(
     """
     _check_size(min_area, "min_area")
     given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
-    found = given.pieces_by(footprint)
+    found = given.components_by(footprint)
     areas = found.areas() * given.steps_of(found.runs.samples).prod(1)
     return given.only(found.runs, areas >= min_area * (1 - 1e-12)).to(y.dtype)
 
@@ -323,10 +421,24 @@ def fill_holes(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Give the ground that one piece encloses that piece's value; the innermost's, if several do.
+    """Fill the background that a connected component encloses with that component's value.
 
-    Pieces connect through corners, and the ground through sides. Other values within a hole stay,
-    and count towards its area, which may be ``max_area`` at most.
+    If several enclose it, the innermost fills it. Objects connect through corners, and the
+    background through sides. Other values within a hole stay, and count towards its area.
+
+    Args:
+        y: a label map ``(..., *size)``.
+        max_area: the largest area or volume of a hole that is filled, in the spacing's unit.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that is neither an object nor background, and stays as it is.
+
+    Returns:
+        A label map with the shape and the dtype of ``y``.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> ring = torch.tensor([[1, 1, 1, 1], [1, 0, 2, 1], [1, 1, 1, 1]])
@@ -337,7 +449,7 @@ def fill_holes(
     given = _Map.of(y, spacing, dims, ignore_index)
     if given.void == 0 or not y.numel():
         return y.clone()
-    runs, owners, pixels = pieces.holes(given.volumes, given.dims, given.void)
+    runs, owners, pixels = components.holes(given.volumes, given.dims, given.void)
     values: Any = runs.values
     is_hole = values == 0
     if max_area < math.inf:
@@ -350,15 +462,26 @@ def fill_holes(
 def regions(
     y: Tensor, spacing: Spacing = None, *, dims: int | None = None, ignore_index: int | None = None
 ) -> dict[str, Tensor]:
-    """A table with a row for each sample and value but 0, in that order.
+    """Measure each value but 0 in each image, as a table sorted by image and then by value.
 
-    For a row for each piece, give it what ``functional.label`` returns.
+    For a row for each connected component, give it what ``functional.label`` returns. The columns
+    equal those of ``skimage.measure.regionprops_table``.
+
+    Args:
+        y: a label map ``(..., *size)``.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: a value that gets no row.
 
     Returns:
-        The columns ``"sample"``, which counts over all the leading axes; ``"label"``; ``"area"``;
-        ``"centroid"``, ``(rows, dims)``, from the centre of the first pixel; and ``"bbox"``,
-        ``(rows, 2 dims)``, in pixels: the first on each axis, and then the one after the last. They
-        equal those of ``skimage.measure.regionprops_table``.
+        A dict of columns. ``"sample"`` counts the images over all leading axes, and ``"label"`` and
+        ``"area"`` have one number a row. ``"centroid"`` is ``(rows, dims)``, from the centre of the
+        first pixel. ``"bbox"`` is ``(rows, 2 dims)``, in pixels: the first on each axis, and then
+        the one after the last.
+
+    Raises:
+        TypeError: if ``y`` holds numbers that are not whole.
+        ValueError: if the spatial axes are unclear, or an argument is out of range.
 
     Examples:
         >>> table = labels.regions(torch.tensor([[5, 5, 0], [0, 0, 9]]))
@@ -366,7 +489,7 @@ def regions(
         ([5, 9], [2.0, 1.0], [[0.0, 0.5], [1.0, 2.0]])
     """
     given = _Map.of(y, spacing, dims, ignore_index)
-    runs = pieces.runs_of(given.volumes)
+    runs = components.runs_of(given.volumes)
     groups, samples, values = _groups(runs)
     table = runs.tally(groups, len(samples))
     is_listed = table[:, 0] > 0

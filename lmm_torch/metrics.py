@@ -1,11 +1,10 @@
 """Scores of a segmentation's contours, in two or three axes.
 
-Each takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the guess and the truth,
-and how many ``classes`` there are. It returns float32 ``(N, classes)`` on their device, with class
-0 first. ``spacing`` and ``dims`` are as in ``labels``, and distances are in the spacing's unit.
+Each takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the prediction and the
+target. It returns a score for each sample and class on their device, with class 0 first.
 
 A class's contour is its pixels that have a side on another class or on the border, as in MONAI.
-Where the truth is ``ignore_index``, neither map counts or has a contour. But if an ignored band
+Where the target is ``ignore_index``, neither map counts or has a contour. But if an ignored band
 hides all the contour of an object, as in PASCAL VOC, its inner rim is a contour in both maps.
 
 | a class with no contour in | distances | overlaps |
@@ -44,7 +43,7 @@ def _check_classes(y: Tensor, classes: int, name: str) -> None:
     if low < 0 or high >= classes:
         raise ValueError(
             f"{name} holds {low if low < 0 else high}, but classes={classes} allows 0 to "
-            f"{classes - 1}; name a value of the truth that is no class as ignore_index"
+            f"{classes - 1}; name a value of the target that is no class as ignore_index"
         )
 
 
@@ -129,10 +128,27 @@ def hausdorff_distance(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """How far one contour strays from the other, whichever way is further.
+    """The largest distance from either contour to the other.
 
-    It equals MONAI's ``compute_hausdorff_distance``. With ``percentile=95`` it is HD95, which takes
-    that percentile each way. ``directed`` measures only from the guess to the truth.
+    It equals MONAI's ``compute_hausdorff_distance``.
+
+    Args:
+        guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
+        truth: the target, of the same shape.
+        classes: the number of classes, the background included.
+        percentile: from 0 to 100, taken each way in place of the largest; 95 gives HD95.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        directed: measure only from the prediction to the target.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: the target's value where pixels do not count.
+
+    Returns:
+        float32 ``(N, classes)``, in the spacing's unit.
+
+    Raises:
+        TypeError: if a map holds numbers that are not whole.
+        ValueError: if the maps differ in shape or device, a value is no class, the spatial axes are
+            unclear, or an argument is out of range.
 
     Examples:
         >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
@@ -163,9 +179,26 @@ def average_surface_distance(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """The mean distance from the guess's contour to the truth's; if ``symmetric``, also back.
+    """The mean distance from the prediction's contour to the target's.
 
     It equals MONAI's ``compute_average_surface_distance``.
+
+    Args:
+        guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
+        truth: the target, of the same shape.
+        classes: the number of classes, the background included.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        symmetric: include the distances from the target to the prediction.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: the target's value where pixels do not count.
+
+    Returns:
+        float32 ``(N, classes)``, in the spacing's unit.
+
+    Raises:
+        TypeError: if a map holds numbers that are not whole.
+        ValueError: if the maps differ in shape or device, a value is no class, the spatial axes are
+            unclear, or an argument is out of range.
 
     Examples:
         >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
@@ -196,7 +229,24 @@ def surface_dice(
     """The share of both contours that lies within ``tolerance`` of the other.
 
     It counts the contours' pixels, and equals MONAI's ``compute_surface_dice``. Nikolov et al.
-    (2018) weigh them by area, which gives other values. There may be one tolerance for each class.
+    (2018) weigh them by area, which gives other values.
+
+    Args:
+        guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
+        truth: the target, of the same shape.
+        classes: the number of classes, the background included.
+        tolerance: a distance in the spacing's unit, or one for each class.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: the target's value where pixels do not count.
+
+    Returns:
+        float32 ``(N, classes)``, from 0 to 1.
+
+    Raises:
+        TypeError: if a map holds numbers that are not whole.
+        ValueError: if the maps differ in shape or device, a value is no class, the spatial axes are
+            unclear, or an argument is out of range.
 
     Examples:
         >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)
@@ -242,10 +292,27 @@ def boundary_iou(
     dims: int | None = None,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """The IoU of the parts of a class within ``distance`` of its outside (Cheng et al., CVPR 2021).
+    """The IoU of the parts of a class that lie within ``distance`` of its outside.
 
-    What lies beyond the border is outside. The distance is Euclidean, and by default 2% of the
-    picture's diagonal, but at least a pixel along each axis.
+    What lies beyond the border is outside. Source: Cheng et al., CVPR 2021.
+
+    Args:
+        guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
+        truth: the target, of the same shape.
+        classes: the number of classes, the background included.
+        distance: Euclidean. By default it is 2% of the image's diagonal, but at least a pixel along
+            each axis.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
+        ignore_index: the target's value where pixels do not count.
+
+    Returns:
+        float32 ``(N, classes)``, from 0 to 1.
+
+    Raises:
+        TypeError: if a map holds numbers that are not whole.
+        ValueError: if the maps differ in shape or device, a value is no class, the spatial axes are
+            unclear, or an argument is out of range.
 
     Examples:
         >>> truth = torch.zeros(1, 9, 9, dtype=torch.int64)

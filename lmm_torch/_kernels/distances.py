@@ -172,10 +172,10 @@ def grown(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
         keys = _keys(y.shape[-len(reach) :], tuple(reach), limit, spacing)
         barred = y.new_tensor(void or 0).numpy()[()]
         return _by_blocks(distance.grow, y, reach, keys, barred, empty(y, y.shape))
-    is_ground = y == 0
-    squares, nearest = from_nearest(y, is_ground | (y == (void or 0)), spacing)
+    is_background = y == 0
+    squares, nearest = from_nearest(y, is_background | (y == (void or 0)), spacing)
     is_reached = squares.isfinite() & (squares <= _bound_of(limit))
-    return torch.where(is_ground & is_reached, nearest, y)
+    return torch.where(is_background & is_reached, nearest, y)
 
 
 def _meet_in_torch(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._operands import Steps
 from . import distances
-from .connected import contours, pieces
+from .connected import components, contours
 from .connected.launch import has_kernels, kernel
 
 # It stands where pixels do not count, in both maps.
@@ -50,7 +50,7 @@ def sealed_off(counts: Tensor, seen: Tensor) -> Tensor:
 
     Both are ``(D, H, W)``. Such a component is of one class, with an ignored band all round it.
     """
-    found = pieces.pieces(counts[None], pieces.SIDES)
+    found = components.components(counts[None], components.SIDES)
     return found.runs.painted(~found.hold(seen), torch.bool)[0]
 
 
@@ -63,7 +63,7 @@ def _marked(points: Tensor, size: torch.Size) -> Tensor:
 def _with_rims(
     maps: list[Tensor], found: list[Contours], spatial: tuple[bool, ...], classes: int
 ) -> list[Contours]:
-    """Where an ignored band hides the truth's whole contour, its inner rim stands for that."""
+    """Where an ignored band hides the target's whole contour, its inner rim stands for that."""
     size = maps[1].shape
     sealed = sealed_off(maps[1] != VOID, _marked(found[1][0], size))
     if not sealed.any():
@@ -94,7 +94,7 @@ def _to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) 
 def surface_distances(
     guess: Tensor, truth: Tensor, classes: int, spacing: Steps, has_void: bool
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Each class of one image that has a contour, with its distances to the truth and back."""
+    """Each class of one image that has a contour, with its distances to the target and back."""
     size = distances.with_three(guess.shape, 1)
     steps = distances.with_three(spacing, 1.0)
     spatial = distances.with_three([True] * len(spacing), False)

@@ -101,7 +101,13 @@ def add_net_config(parser: Any) -> None:
 
 def add_tidying(parser: Any) -> None:
     add = parser.add_argument
-    add("--min-area", type=int, default=0, metavar="PIXELS", help="drop pieces smaller than this")
+    add(
+        "--min-area",
+        type=int,
+        default=0,
+        metavar="PIXELS",
+        help="drop connected components smaller than this",
+    )
     add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
     add("--split", action="store_true", help="part touching objects at their necks")
 

@@ -27,7 +27,7 @@ class Operator(NamedTuple):
     flags: tuple[str, ...] = ("M", "padding_mode")
     takes_mask: bool = False
     takes_marker: bool = False
-    # Its --marker is a mask of seeds. For a watershed, each piece is one.
+    # Its --marker is a mask of seeds. For a watershed, each component is one.
     takes_seeds: bool = False
 
 

@@ -27,17 +27,17 @@ from .._io.classes import (
 )
 from .._io.files import FileError, PathLike
 from .._io.progress import with_progress
-from ._label_file import are_objects, are_thin, count_pieces, open_label
+from ._label_file import are_objects, are_thin, count_components, open_label
 
 Asked = int | Sequence[Value | Sequence[Value]] | Classes | None
 Ignored = Value | Sequence[Value] | None
 _VOID = 255
 # One more number of 16 bits marks what is ignored.
 _MOST_CLASSES = 65535
-_GROUNDS = (0, "#000000", "#ffffff", TRANSPARENT)
+_BACKGROUNDS = (0, "#000000", "#ffffff", TRANSPARENT)
 # Below this, values are class numbers, beside which 255 is void by custom.
 _SHADES_FROM = 50
-# From this many values on, one piece each is no chance. Half as many do if files count them up.
+# From this many values on, one component each is no chance. Half as many do if files count them up.
 _MANY_OBJECTS = 12
 
 
@@ -126,17 +126,17 @@ def _by_number(
 
 
 def _refuse_instances(surveys: Sequence[Survey], values: int) -> None:
-    counted = [survey for survey in surveys if survey.pieces]
+    counted = [survey for survey in surveys if survey.components]
     objects = [len(survey.used) - 1 for survey in counted]
     counts_up = len(set(objects)) > 1 and all(s.used[-1] == len(s.used) - 1 for s in counted)
     is_many = values > (_MANY_OBJECTS // 2 if counts_up else _MANY_OBJECTS)
-    if counted and is_many and are_objects(sum(s.pieces for s in counted), sum(objects)):
+    if counted and is_many and are_objects(sum(s.components for s in counted), sum(objects)):
         raise FileError(
             counted[0].path,
-            f"the labels hold {values} values, and each is one piece, as instance labels are. If "
-            "each object has its own number, pass instances=True (fit: --data.instances true; "
-            "other commands: --instances) to make them one foreground. If they are classes, give "
-            f"their number (fit: --data.classes {values}; other commands: --classes {values})",
+            f"the labels hold {values} values, and each is one connected component, as instance "
+            "labels are. If each object has its own number, pass instances=True (fit: "
+            "--data.instances true; other commands: --instances) to make them one foreground. If "
+            f"they are classes, give their number {_flags_for(str(values))}",
         )
 
 
@@ -282,33 +282,34 @@ def _are_strokes(surveys: Sequence[Survey], unpainted: Sequence[Value]) -> bool:
     return painted < 0.1 or (painted < 0.5 and are_thin)
 
 
-def _refuse_unclear_ground(surveys: Sequence[Survey], classes: Classes) -> None:
-    """Of two values without 0 or white, the first is the ground unless that is doubtful."""
+def _refuse_unclear_background(surveys: Sequence[Survey], classes: Classes) -> None:
+    """Of two values without 0 or white, the first is the background unless that is doubtful."""
     if len(classes) != 2 or classes.are_tones:
         return
     first, second = (members(group) for group in classes.values)
     is_commoner = _share_of(surveys, second) > 0.5
-    if first[0] not in _GROUNDS and (is_commoner or _are_strokes(surveys, classes.ignore)):
+    if first[0] not in _BACKGROUNDS and (is_commoner or _are_strokes(surveys, classes.ignore)):
         listed = f"{first[0]},{second[0]}"
         listed = f"'{listed}'" if "#" in listed else listed
         raise FileError(
             surveys[0].path,
-            f"it is unclear whether {first[0]} or {second[0]} marks the objects. List the ground "
-            f"and then the objects as classes {_flags_for(listed)}, or the other way round",
+            f"it is unclear whether {first[0]} or {second[0]} marks the objects. List the "
+            f"background and then the objects as classes {_flags_for(listed)}, or the other way "
+            "round",
         )
 
 
 def _refuse_strokes_on_a_layer(surveys: Sequence[Survey], classes: Classes) -> None:
-    """Beside whole objects what is transparent is the ground, and beside strokes it is unknown."""
+    """Transparency is background beside whole objects, and unlabelled beside strokes."""
     if len(classes) < 3 or classes.values[0] != TRANSPARENT:
         return
     if _are_strokes(surveys, [TRANSPARENT]):
         colours = ",".join(map(str, classes.values[1:]))[:200]
         raise FileError(
             surveys[0].path,
-            "it may hold strokes on a transparent layer. If so, list the ground's colour and then "
-            f"the others as classes {_flags_for(repr(colours))}, in the right order. If what is "
-            f"transparent is the ground, give {len(classes)} as classes",
+            "it may hold strokes on a transparent layer. If so, list the background's colour and "
+            f"then the others as classes {_flags_for(repr(colours))}, in the right order. If what "
+            f"is transparent is the background, give {len(classes)} as classes",
         )
 
 
@@ -324,10 +325,10 @@ def _ignoring_the_unpainted(classes: Classes, paths: Iterable[PathLike | Tensor]
     return classes
 
 
-def _survey(path: PathLike | Tensor, counts_pieces: bool) -> Survey:
+def _survey(path: PathLike | Tensor, counts_components: bool) -> Survey:
     survey, codes, _ = open_label(path)
-    if counts_pieces and survey.edges == "exact" and len(survey.used) > 1:
-        survey = survey._replace(pieces=count_pieces(codes, survey.used))
+    if counts_components and survey.edges == "exact" and len(survey.used) > 1:
+        survey = survey._replace(components=count_components(codes, survey.used))
     if survey.edges == "exact" and (survey.used[0] == CLEAR or len(survey.used) == 3):
         is_thin = are_thin(codes != survey.used[survey.counts.argmax()])
         survey = survey._replace(is_thin=is_thin)
@@ -355,14 +356,14 @@ def find_classes(
     if not are_listed:
         for path in with_progress(paths, "labels"):
             with contextlib.suppress(FileError):
-                surveys.append(_survey(path, counts_pieces=classes is None))
+                surveys.append(_survey(path, counts_components=classes is None))
     found = classes_of(surveys, classes, ignore, invert, alone=False)
     if isinstance(classes, Sequence):
         return _ignoring_the_unpainted(found, paths)
     if surveys and classes is None:
         _refuse_strokes_on_a_layer(surveys, found)
     if surveys and not invert:
-        _refuse_unclear_ground(surveys, found)
+        _refuse_unclear_background(surveys, found)
         _refuse_black_on_white(surveys, found)
     warn_if_inverted(surveys, found)
     return found

@@ -71,32 +71,32 @@ def _solid(codes: Array, used: Array, counts: Array) -> Array:
 
 def _is_two_toned(rgb: Array, counts: Array, solid: Array) -> bool:
     """Whether blended values come from two tones only."""
-    ground = rgb[counts.argmax()]
-    apart = np.abs(rgb - ground).max(1)
+    background = rgb[counts.argmax()]
+    apart = np.abs(rgb - background).max(1)
     drawn = rgb[solid & (apart > _SAME_TONE)]
     if len(drawn) and np.ptp(drawn, axis=0).max() > _SAME_TONE:
         return False
     vivid = np.ptp(rgb, axis=1) > 128
     hues = np.bincount((rgb[vivid] > 128) @ [1, 2, 4], counts[vivid], 8)
-    allowed = 2 if np.ptp(ground) > 128 else 1
+    allowed = 2 if np.ptp(background) > 128 else 1
     return bool((hues > 0.1 * hues.sum()).sum() <= allowed)
 
 
-def count_pieces(codes: Array, used: Array) -> int:
-    """The connected pieces of all codes but the lowest."""
+def count_components(codes: Array, used: Array) -> int:
+    """The connected components of all codes but the lowest."""
     return skimage.measure.label(codes, int(used[0]), return_num=True)[1]
 
 
-def are_objects(pieces: int, values: int) -> bool:
-    """Whether nearly every value is one piece, as when each object has its own."""
-    return pieces <= 1.1 * values
+def are_objects(components: int, values: int) -> bool:
+    """Whether nearly every value is one connected component, as when each object has its own."""
+    return components <= 1.1 * values
 
 
 def are_thin(painted: Array) -> bool:
-    """Whether the pieces are about five times as long as wide, or more."""
+    """Whether the connected components are about five times as long as wide, or more."""
     rim = np.diff(painted, axis=0).sum() + np.diff(painted, axis=1).sum()
-    pieces = skimage.measure.label(painted, return_num=True)[1]
-    return bool(float(rim) ** 2 > 28 * pieces * painted.sum())
+    components = skimage.measure.label(painted, return_num=True)[1]
+    return bool(float(rim) ** 2 > 28 * components * painted.sum())
 
 
 def _is_a_photograph(codes: Array, used: Array, counts: Array, rgb: Array) -> bool:
@@ -160,7 +160,7 @@ def _edges(codes: Array, used: Array, counts: Array, lossy: bool) -> str:
     if not lossy:
         if solid.mean() > 0.5:
             return "exact"
-        if np.median(counts) > 2 and are_objects(count_pieces(codes, used), len(used) - 1):
+        if np.median(counts) > 2 and are_objects(count_components(codes, used), len(used) - 1):
             return "exact"
     if is_grey and tone[-1] < _WHITISH and _has_a_faint_line(codes, tone[-1]):
         return "blurred"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import connected, distances
-from .._kernels.connected.pieces import pieces
+from .._kernels.connected.components import components
 from .._operands import (
     Spacing,
     as_footprint,
@@ -32,10 +32,10 @@ def label(
     dtype: torch.dtype = torch.int64,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Number the connected pieces in scan order, from 1 in each image; the ground is 0.
+    """Number the connected components in scan order, from 1 in each image; the background is 0.
 
-    A mask gives what ``scipy.ndimage.label`` does with the same structure. In a label map a piece
-    is of one value, as in ``skimage.measure.label``.
+    A mask gives what ``scipy.ndimage.label`` does with the same structure. In a label map a
+    connected component is of one value, as in ``skimage.measure.label``.
 
     Source: Rosenfeld and Pfaltz, Journal of the ACM, 1966.
 
@@ -45,7 +45,7 @@ def label(
             default is 3 along each spatial axis.
         dims: how many of the last axes are spatial, if the shape leaves that open.
         dtype: ``torch.int64``, or ``torch.int32``, which is quicker to write.
-        ignore_index: a value that counts as ground.
+        ignore_index: a value that counts as background.
 
     Examples:
         >>> F.label(torch.tensor([True, True, False, True]))
@@ -60,7 +60,7 @@ def label(
         dims = spatial_dims(y, dims, are_classes=True)
     void = void_in(y, ignore_index)
     y = y if void is None else y * (y != void)
-    found = pieces(*as_volumes(y, connectivity(y, footprint, dims, "mask")))
+    found = components(*as_volumes(y, connectivity(y, footprint, dims, "mask")))
     return found.runs.painted(found.numbers(), dtype).view(y.shape)
 
 
@@ -145,10 +145,10 @@ def signed_distance(mask: Tensor, spacing: Spacing = None, *, dims: int | None =
 
 @public(reads_values=True)
 def thin(mask: Tensor, dims: int | None = None) -> Tensor:
-    """Peel a mask down to lines one pixel wide, with all its pieces, holes and tunnels.
+    """Thin a mask to lines one pixel wide, keeping its connected components, holes and tunnels.
 
-    Pieces connect through corners. The end of a line stays, and so does the wall of a cavity. What
-    lies beyond the border is false. It goes through the CPU.
+    Components connect through corners. The end of a line stays, and so does the wall of a cavity.
+    What lies beyond the border is false. It goes through the CPU.
 
     Source: Rosenfeld, Information and Control 29, 1975; in 3-D, Bertrand and Malandain, Pattern
     Recognition Letters 15, 1994.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_tensor, integer
 from .._kernels import connected
-from .._kernels.connected.pieces import pieces
+from .._kernels.connected.components import components
 from .._operands import signed
 from .._public import public
 from ._basic import dilation, erosion
@@ -20,8 +20,8 @@ _LEAST_CHANGES = 0.35
 
 
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
-    """The pieces of a mask that hold a seed."""
-    found = pieces(*as_volumes(mask, footprint))
+    """The connected components of a mask that hold a seed."""
+    found = components(*as_volumes(mask, footprint))
     are_seeded = found.hold(seeds.expand_as(mask))
     return found.runs.painted(are_seeded, torch.bool).view(mask.shape)
 
@@ -171,7 +171,7 @@ def _area_filter(
     if area <= 1 or not f.numel():
         return f.clone()
     if f.dtype == torch.bool:
-        found = pieces(volumes if sign > 0 else ~volumes, points)
+        found = components(volumes if sign > 0 else ~volumes, points)
         kept = found.runs.painted(found.areas() >= area, torch.bool).view(f.shape)
         return kept if sign > 0 else ~kept
     sources = connected.area_sources(volumes, points, area, sign)
@@ -190,7 +190,7 @@ def area_opening(
     """Level every peak of fewer than ``area`` pixels, whatever its shape (Vincent, 1993).
 
     It equals ``skimage.morphology.area_opening`` at the same connectivity. Of a mask, it
-    drops the small pieces.
+    drops the small connected components.
     It only compares values, so it gains ``(+) c`` with ``f``, and ``f (-) area_opening(f)`` is
     unchanged by exposure. Each output is one input value, which takes its gradient.
 

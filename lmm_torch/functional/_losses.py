@@ -1,4 +1,4 @@
-"""Losses that mind the shape of a mask."""
+"""Shape-aware losses."""
 
 import math
 from collections.abc import Iterator
@@ -242,7 +242,7 @@ def cldice_loss(
     iterations: int | None = None,
     **options: Unpack[LossOptions],
 ) -> Tensor:
-    """One less the soft clDice of Shit et al. (CVPR 2021), as a mean over the batch.
+    """One minus the soft clDice of Shit et al. (CVPR 2021), as a mean over the batch.
 
     It asks how much of each one's soft skeleton lies within the other, so a gap in a thin line
     costs as much as one in a thick line. With ``iterations`` and ``include_background=True`` it
@@ -327,7 +327,7 @@ def hausdorff_loss(
 def skeleton_recall_loss(
     probabilities: Tensor, target: Tensor, radius: int = 2, **options: Unpack[LossOptions]
 ) -> Tensor:
-    """One less the mean probability on a tube round the target's centre lines.
+    """One minus the mean probability on a tube round the target's centre lines.
 
     The mean is over the maps whose target is not empty. Only the target is thinned, which makes it
     cheaper than clDice; that goes through the CPU. It rewards recall alone.

@@ -1,4 +1,4 @@
-"""Take the shadows off a flat subject: find its bare ground, and from that the light."""
+"""Take the shadows off a flat subject: find its bare background, and from that the light."""
 
 import math
 from collections.abc import Callable
@@ -18,8 +18,10 @@ from ..nn import PictureStatistic
 from ._density import Correction
 from ._estimators import spatial_mean
 
-# The ground is what can be reached from the border without crossing a sharp edge. A shadow comes in
-# over the border or is soft, so it is ground; a printed figure is outlined all round, so it is not.
+# The background is what can be reached from the border without crossing a sharp edge. A shadow
+# comes in
+# over the border or is soft, so it is background; a printed figure is outlined all round, so it is
+# not.
 # Each step scans whole rows or columns, so a fixed number of them serves a picture of any size.
 # How often a way from the border may turn from a row to a column and back.
 _ROUNDS = 24
@@ -28,7 +30,7 @@ _LEAST_STEP = 0.05
 # Beside an edge, one side changes by less than this much of it.
 _CALM = 0.3
 _OUTLINE_STEP = 0.2
-# The densities at which the picture is cut into pieces.
+# The densities at which the picture is cut into components.
 _LEVELS = 14
 _LEVEL_STEP = 0.1
 # What has under a tenth of the light is black, and not in a shadow.
@@ -37,7 +39,7 @@ _DEEPEST = 2.3
 _TINT = (0.2, 0.4)
 # The light to aim for is a mean in which each place weighs by this power of its brightness.
 PREFERENCE = 8
-# In cells: how far from the ground a shadow's edge may lie.
+# In cells: how far from the background a shadow's edge may lie.
 _EDGE_REACH = 2
 _TINY = 1e-20
 
@@ -63,7 +65,7 @@ def _stretches(inside: Tensor, is_edge: Tensor | None) -> Tensor:
 
 
 def _spread(marks: Tensor, in_rows: Tensor, in_columns: Tensor) -> Tensor:
-    """Each connected piece gets its highest mark."""
+    """Each connected component gets its highest mark."""
     for _ in range(_ROUNDS):
         before = marks
         for stretches in (in_rows, in_columns):
@@ -74,8 +76,8 @@ def _spread(marks: Tensor, in_rows: Tensor, in_columns: Tensor) -> Tensor:
     return marks
 
 
-def _ground_of(cells: Tensor) -> Tensor:
-    """1 on the ground, and 0 elsewhere."""
+def _background_of(cells: Tensor) -> Tensor:
+    """1 on the background, and 0 elsewhere."""
     across = _steps(cells)
     down = _steps(cells.mT)
     border = max_pool2d(pad(torch.zeros_like(across), (1, 1, 1, 1), value=1), 3, 1)
@@ -95,20 +97,20 @@ def _ground_of(cells: Tensor) -> Tensor:
     return reached * ~(marks == 1).any(1, keepdim=True)
 
 
-def _before(cells: Tensor, ground: Tensor) -> tuple[Tensor, Tensor]:
-    """The last cell of ground in its row up to each cell, and the nearness of that, or 0."""
-    passed = ground.cumsum(-1).long()
-    places = torch.ones_like(ground).cumsum(-1)
-    slots = pad(torch.zeros_like(ground), (0, 1))
-    found = slots.scatter_add(-1, passed, places * ground).gather(-1, passed)
+def _before(cells: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
+    """The last cell of background in its row up to each cell, and the nearness of that, or 0."""
+    passed = background.cumsum(-1).long()
+    places = torch.ones_like(background).cumsum(-1)
+    slots = pad(torch.zeros_like(background), (0, 1))
+    found = slots.scatter_add(-1, passed, places * background).gather(-1, passed)
     levels = cells.gather(-1, (found - 1).clamp(min=0).long().expand_as(cells))
     return levels, found.sign() / (places - found + 0.5)
 
 
-def _bridged(cells: Tensor, ground: Tensor) -> tuple[Tensor, Tensor]:
+def _bridged(cells: Tensor, background: Tensor) -> tuple[Tensor, Tensor]:
     """Interpolates along the rows. The weight is high where both ends have the same light."""
-    left, to_left = _before(cells, ground)
-    right, to_right = (each.flip(-1) for each in _before(cells.flip(-1), ground.flip(-1)))
+    left, to_left = _before(cells, background)
+    right, to_right = (each.flip(-1) for each in _before(cells.flip(-1), background.flip(-1)))
     nearness = to_left + to_right
     bridge = (left * to_left + right * to_right) / (nearness + _TINY)
     discord = (left - right).abs().mean(1, keepdim=True) * (to_left * to_right).sign()
@@ -124,7 +126,7 @@ def _best_light(cells: Tensor, weights: Tensor | float = 1.0) -> Tensor:
 
 
 def _is_plain(cells: Tensor) -> Tensor:
-    """Whether a cell's tone could be that of the ground in some light."""
+    """Whether a cell's tone could be that of the background in some light."""
     shade = cells - _best_light(cells)
     depth = shade.mean(1, keepdim=True).abs()
     tint = shade.amax(1, keepdim=True) - shade.amin(1, keepdim=True)
@@ -136,10 +138,10 @@ def light_bounds(cells: Tensor) -> Tensor:
 
     ``cells`` is ``(N, C, h, w)``, the densities without their details. The result has ``3 C``.
     """
-    ground = _ground_of(cells.detach())
-    best = _best_light(cells, ground)
-    across, by_rows = _bridged(cells, ground)
-    down, by_columns = (each.mT for each in _bridged(cells.mT, ground.mT))
+    background = _background_of(cells.detach())
+    best = _best_light(cells, background)
+    across, by_rows = _bridged(cells, background)
+    down, by_columns = (each.mT for each in _bridged(cells.mT, background.mT))
     total = by_rows + by_columns + _TINY
     light = (across * by_rows + down * by_columns + best * _TINY) / total
     side = 2 * _EDGE_REACH + 1
@@ -176,7 +178,7 @@ def _without_details(density: Tensor, radius: int) -> Tensor:
 
 
 def _sign_of_details(density: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
-    """1, or -1 for a picture of bright print on a dark ground."""
+    """1, or -1 for a picture of bright print on a dark background."""
     grey = density.detach().mean(1, keepdim=True)
     details = grey - enlarged(smoothed(cell_means(grey, CELL), 2), CELL, grey)
     # Print lies far from the mean on one side only, and a shadow's edge as far on both.
@@ -194,7 +196,8 @@ def opened_light(
     """The light at each pixel of a flat subject with dark details, or with bright print.
 
     An opening takes out what is thin, and a reconstruction from the border finds the bare
-    ground. A figure that a sharp edge outlines all round gets the light of the ground beside it.
+    background. A figure that a sharp edge outlines all round gets the light of the background
+    beside it.
 
     Args:
         density: ``(N, C, H, W)``, as is the result.
@@ -212,7 +215,7 @@ def opened_light(
     sign = _sign_of_details(density, mean)
     own = sign * _without_details(sign * density, radius)
     least, most, best = bounds(cell_means(own, CELL)).chunk(3, 1)
-    # A patch of light within a shadow has no ground of its own, and must not be lit again.
+    # A patch of light within a shadow has no background of its own, and must not be lit again.
     ceiling = torch.maximum(own, best[..., :1, :1])
     light = torch.maximum(own, enlarged(least, CELL, own))
     return torch.minimum(torch.minimum(light, ceiling), enlarged(most, CELL, own))

@@ -47,7 +47,10 @@ _KERNEL_SIZE = 5
 
 
 class _Floor(Module):
-    """Keeps a variance above a share of the usual one in training, or emptiness would swell."""
+    """Puts a floor under a variance, so that noise in an empty image is not amplified.
+
+    The floor is a share of the usual variance in training.
+    """
 
     logs: Tensor
     batches: Tensor
@@ -245,7 +248,7 @@ class OrientedNet(FewLabelNet):
         }
         self.stem = _Stem(in_channels, len(channels))
         self.mean = AdaptiveAvgPool2d(1)
-        # The finest level is dear, and the coarsest sees far enough with one block.
+        # The finest level is slow, and the coarsest sees far enough with one block.
         blocks = [1, *[2] * (len(channels) - 2), 1]
         shapes = zip((0, *channels), channels, blocks, strict=False)
         self.levels = ModuleList(_Level(*shape, orientations) for shape in shapes)

@@ -74,7 +74,7 @@ class Morphology(Tempered, WithBools):
         in_channels: those of the input.
         out_channels: one for each probe.
         kernel_size: an int for a 2-D square, or 1 to 3 ints.
-        M: the level of black; ``math.inf`` for features inside a net. If it is unsaid it is 256,
+        M: the level of black; ``math.inf`` for features inside a net. If it is not given it is 256,
             and a picture that has not been through ``ToLIP`` is refused. It is one of the
             [functions' options][lmm_torch.functional], as are the next nine.
         law: under ``"multiplicative"``, ``weight`` holds the logarithms of the probe's factors.

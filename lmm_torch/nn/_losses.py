@@ -1,4 +1,4 @@
-"""Losses that mind the shape of a mask."""
+"""Shape-aware losses."""
 
 from typing import Unpack
 

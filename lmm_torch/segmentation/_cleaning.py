@@ -11,7 +11,7 @@ from .. import labels, probes
 from .._checks import check_tensor, integer
 from .._operands import spatial_dims
 from .._public import public
-from ._pieces import without_pinholes
+from ._objects import without_pinholes
 
 
 @public(reads_values=True)
@@ -68,14 +68,15 @@ def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tens
 
 @public(reads_values=True)
 def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | None = None) -> Tensor:
-    """Drop the small pieces of a mask, and then fill its small holes.
+    """Drop the small connected components of a mask, and then fill its small holes.
 
-    Pieces connect through corners, and holes only through sides. With more than two classes, a
-    piece that is dropped takes the nearest class around it, and only class 0 is filled.
+    Components connect through corners, and holes only through sides. With more than two classes, a
+    connected component that is dropped takes the nearest class around it, and only class 0 is
+    filled.
 
     Args:
         mask: bool or class numbers, ``(..., *size)``.
-        min_area: the fewest pixels of a piece that stays.
+        min_area: the fewest pixels of a connected component that stays.
         max_hole: the most pixels of a hole that is filled.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 

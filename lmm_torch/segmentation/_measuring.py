@@ -13,7 +13,7 @@ from .. import functional as F
 from .. import labels, probes
 from .._operands import as_label_map
 from .._public import public
-from ._pieces import Array, centre_lines, layers, numbered, without_pinholes
+from ._objects import Array, centre_lines, layers, numbered, without_pinholes
 
 # Up to this many times the square on its width, an object is a blob, whatever its centre line.
 _COMPACT = 1.35
@@ -118,11 +118,11 @@ class _Shapes:
 
     def _follow_centre_lines(self, solid: Tensor, radius: Array) -> None:
         # A line may run through a pinhole, where no object's number stands.
-        pieces = F.label(solid).numpy()
-        places = np.flatnonzero(pieces)
-        _, firsts = np.unique(pieces.ravel()[places], return_index=True)
+        components = F.label(solid).numpy()
+        places = np.flatnonzero(components)
+        _, firsts = np.unique(components.ravel()[places], return_index=True)
         numbers = self.objects.ravel()[places[firsts]]
-        lengths, ends = centre_lines(F.thin(solid).numpy(), pieces, radius, self.spacing)
+        lengths, ends = centre_lines(F.thin(solid).numpy(), components, radius, self.spacing)
         self.lengths[numbers] = lengths[1:]
         self.ends[numbers] = ends[1:]
 
@@ -196,9 +196,10 @@ def measure(
 ) -> list[Measurement]:
     """The length, width and area of each object, by class and then from the top.
 
-    An object is a piece of one class, connected through corners. Class 0 is the background. Objects
-    that touch are one; to part round ones, measure what ``split`` or ``parted`` gives. Pinholes,
-    which are far smaller than their object is thick, lessen its area and nothing else.
+    An object is a connected component of one class, connected through corners. Class 0 is the
+    background. Objects that touch are one; to part round ones, measure what ``split`` or ``parted``
+    gives. Pinholes, which are far smaller than their object is thick, lessen its area and nothing
+    else.
 
     Args:
         mask: bool or class numbers, ``(H, W)``.

@@ -96,7 +96,7 @@ def robustness(
             that count.
         dataset: well-lit items: ``(image, label)``, ``(image, {"label": ..., "fov": ...})`` as our
             datasets give, or images alone. Without labels, the model's own prediction in good light
-            is the truth.
+            is the target.
         lights: by default ``standard_lights()``.
         seed: fixes the noise and the shadows.
         ignore: as in ``evaluate``.

@@ -52,7 +52,7 @@ class Example(NamedTuple):
 
 
 def _are_strokes(label: Tensor, region: Tensor, ignore_index: int) -> bool:
-    """A whole object borders on its labelled ground, and a stroke on what nobody has labelled."""
+    """A whole object borders on labelled background, and a stroke on unlabelled pixels."""
     unlabelled = (label == ignore_index) & region
     if unlabelled.sum() <= (1 - _SPARSE) * region.sum():
         return False

@@ -78,13 +78,13 @@ def warp(example: Example, size: int, upright: bool, anchor: Anchor, blends: boo
 def partly_blank(example: Example) -> Example:
     """Beyond a random line there is only grain in the colour of class 0, if the patch has any."""
     image, (label, weight) = example
-    is_ground = (label == 0) & (weight > 0)
-    if not is_ground.any():
+    is_background = (label == 0) & (weight > 0)
+    if not is_background.any():
         return example
     rows, columns = (torch.linspace(-1, 1, n) for n in label.shape)
     angle = between(0, 2 * math.pi)
     is_blank = rows[:, None] * math.sin(angle) + columns * math.cos(angle) > between(-2.5, 0.2)
-    colour = image[:, is_ground].median(1).values.view(-1, 1, 1)
+    colour = image[:, is_background].median(1).values.view(-1, 1, 1)
     colour = (colour * (1 + between(0, 0.04) * torch.randn_like(label))).clamp(0, 1)
     target = Target(label.masked_fill(is_blank, 0), weight.masked_fill(is_blank, 1))
     return Example(torch.where(is_blank, colour, image), target)

@@ -20,10 +20,10 @@ _WIDEST = 20
 _BLUR = 0.16
 _HAT_SIDE = 3.5
 _REACH = 2.0
-# Strokes on objects must have this many times the top-hat of those on the ground.
+# Strokes on objects must have this many times the top-hat of those on the background.
 _STANDS_OUT = 1.5
 # In fractions of a stroke's contrast. The level rises by so much with each width from the stroke,
-# and a band below it is neither object nor ground.
+# and a band below it is neither object nor background.
 _RISE = 0.4
 _DOUBT = 0.1
 # A stroke is taken to have at least this much of the usual contrast, or it would grow into noise.
@@ -42,7 +42,7 @@ class GrowScribbles:
     """Completes scribbles of two classes, where the objects are thin and stand out by their tone.
 
     A stroke along an object says nothing of its width. So near each stroke, the pixels whose
-    top-hat is comparable to the stroke's become the object, and the others its ground. Whole
+    top-hat is comparable to the stroke's become the object, and the others its background. Whole
     labels, also of a part of a picture, stay as they are. So do scenes, wide objects, masked
     pixels, and pictures that are not kept in memory.
 

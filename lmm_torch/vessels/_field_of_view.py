@@ -247,7 +247,7 @@ def _convex_fill(region: NDArray[np.bool_], step: int, shape: tuple[int, int]) -
 
 
 def _apart_from_corners(small: NDArray[Any]) -> NDArray[np.bool_] | None:
-    """For a field that is not round: the largest piece that differs from even corners."""
+    """For a field that is not round: the largest component that differs from uniform corners."""
     rows, columns = small.shape[1:]
     side = max(min(rows, columns) // 20, 1)
     ends = np.r_[:side, -side:0]
@@ -259,8 +259,8 @@ def _apart_from_corners(small: NDArray[Any]) -> NDArray[np.bool_] | None:
     if not np.median(apart[ends][:, ends]) < threshold / 2:
         return None
     # The opening cuts off specks and lettering.
-    pieces, count = ndimage.label(ndimage.binary_opening(apart > threshold, iterations=2))
-    return pieces == np.bincount(pieces.ravel())[1:].argmax() + 1 if count else None
+    components, count = ndimage.label(ndimage.binary_opening(apart > threshold, iterations=2))
+    return components == np.bincount(components.ravel())[1:].argmax() + 1 if count else None
 
 
 def _region(small: NDArray[Any]) -> tuple[NDArray[np.bool_] | None, str | None]:

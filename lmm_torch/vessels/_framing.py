@@ -25,17 +25,17 @@ from ._polarity import may_be_retina, with_dark_vessels
 Mask = NDArray[np.bool_]
 
 
-def lowest_fraction(values: Tensor, fov: Tensor, area: float, piece_side: float) -> Mask:
-    """The lowest ``area`` of the field of view, without pieces under ``piece_side**2`` pixels."""
+def lowest_fraction(values: Tensor, fov: Tensor, area: float, component_side: float) -> Mask:
+    """The field of view's lowest ``area``, less components under ``component_side**2`` pixels."""
     heights: Any = values.detach().cpu().numpy()
     region = fov.cpu().numpy()
     inside = heights[region]
     count = min(round_half_away(area * len(inside)), len(inside) - 1)
     # Points tied at the threshold are all left out, so an even picture has no vessels.
     valleys = region & (heights < np.partition(inside, count)[count])
-    pieces, _ = ndimage.label(valleys, np.ones((3, 3)))
-    large = np.bincount(pieces.ravel()) >= round_half_away(piece_side**2)
-    return valleys & large[pieces]
+    components, _ = ndimage.label(valleys, np.ones((3, 3)))
+    large = np.bincount(components.ravel()) >= round_half_away(component_side**2)
+    return valleys & large[components]
 
 
 def fill_thin_holes(mask: Mask, fov: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def fill_thin_holes(mask: Mask, fov: Tensor) -> Tensor:
 
 # Resampling blurs, and a net is trained on a far wider range of scales than this.
 _NEGLIGIBLE_ZOOM = 0.05
-# As for the fixed probe, whose smallest piece is half a width across.
+# As for the fixed probe, whose smallest component is half a width across.
 _PIECES_PER_DIAMETER = 100
 _PICTURES_LOOKED_AT = 5
 
@@ -116,8 +116,8 @@ class FundusFraming(Framing):
     def mask(self, score: Tensor, region: Tensor, threshold: float) -> Tensor:
         if self.area is None:
             return score > threshold
-        piece_side = self._span(region) / _PIECES_PER_DIAMETER
-        return fill_thin_holes(lowest_fraction(-score, region, self.area, piece_side), region)
+        component_side = self._span(region) / _PIECES_PER_DIAMETER
+        return fill_thin_holes(lowest_fraction(-score, region, self.area, component_side), region)
 
     def suits(self, datasets: Iterable[Any]) -> bool:
         on_disk = [each for each in datasets if isinstance(each, SegmentationDataset)]

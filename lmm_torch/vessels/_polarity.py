@@ -25,21 +25,21 @@ def _line_energies(image: Tensor, fov: Tensor | None) -> tuple[float, float]:
     frame = Framing().frame(region)
     frame = frame._replace(size=zoomed_size(frame.size, zoom))
     green = intensities(frame.prepare(picture[len(picture) // 2, None], region))[0].float()
-    ground = F.rank_min(
+    background = F.rank_min(
         green, probes.box(5), 13, M=math.inf, dilation_rate=2, padding_mode="reflect"
     )
     inside = F.erosion(frame.enter(region[None].float())[0] > 0.99, probes.box(25))
     if not inside.any():
         return 0, 0
     # Spots of either kind are common, so only what holds a short line counts.
-    details = torch.stack([green - ground, ground - green])
+    details = torch.stack([green - background, background - green])
     lines = [F.erosion(details, probes.line(9, angle), M=math.inf) for angle in range(0, 180, 20)]
     bright, dark = torch.stack(lines).amax(0)[:, inside].clamp(min=0).square().mean(1).tolist()
     return bright, dark
 
 
 def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
-    """Whether the thin lines in a ``(C, H, W)`` picture are mostly brighter than their ground.
+    """Whether the thin lines in a ``(C, H, W)`` picture are mostly brighter than their background.
 
     The segmenters look for dark ones, so they take the negative of such a picture if it is grey.
     ``fov`` is bool ``(H, W)``, and is estimated if None.

@@ -87,7 +87,8 @@ class ProbeSegmenter(Module):
         sides: that of the other two.
         outliers: the fraction of a side's points that may be noise.
         area: the fraction of the field of view that is taken as vessel.
-        smallest_piece: pieces under ``(smallest_piece * first width)**2`` pixels are dropped.
+        smallest_piece: connected components under ``(smallest_piece * first width)**2`` pixels are
+            dropped.
         largest_change: a further width is refused if the mask would then differ from the first
             width's by more than this fraction of its area.
         fov_diameter: as in ``FundusFraming``.
@@ -180,14 +181,14 @@ class ProbeSegmenter(Module):
         if self.inverts:
             picture = with_dark_vessels(picture, fov)
         first_width = self._first_width(fov)
-        piece_side = self.smallest_piece * first_width
+        component_side = self.smallest_piece * first_width
         responses = self._responses(picture, fov, first_width)
         lowest, winner = next(responses)
-        mask = first_mask = lowest_fraction(lowest, fov, self.area, piece_side)
+        mask = first_mask = lowest_fraction(lowest, fov, self.area, component_side)
         for response, orientation in responses:
             better = response < lowest
             joined = torch.where(better, response, lowest)
-            new_mask = lowest_fraction(joined, fov, self.area, piece_side)
+            new_mask = lowest_fraction(joined, fov, self.area, component_side)
             if (new_mask != first_mask).sum() > self.largest_change * first_mask.sum():
                 break
             lowest = joined

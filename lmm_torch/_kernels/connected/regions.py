@@ -1,4 +1,4 @@
-"""Kernels on the runs of a label map: sums by region, and which piece encloses which."""
+"""Kernels on the runs of a label map: sums by region, and which component encloses which."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ def graph(
 ) -> tuple[Any, Any, Any]:
     """Where each node's neighbours start, those neighbours, and each node's area.
 
-    The runs cover every row, and ``nodes`` numbers their pieces. One more node is the outside.
+    The runs cover every row, and ``nodes`` numbers their components. One more node is the outside.
     Neighbours share a side, and may be listed more than once.
     """
     outside = nodes.max() + 1
@@ -82,7 +82,7 @@ def graph(
 
 
 def enclosers(firsts: Any, neighbours: Any, is_object: Any, areas: Any) -> tuple[Any, Any]:
-    """For each piece, the innermost object that cuts it off from the outside, and that hole's area.
+    """For each component, the innermost object that encloses it, and that hole's area.
 
     The last node is the outside, and encloses the rest. Such objects are the cut vertices that a
     depth-first search finds (Hopcroft and Tarjan, 1973).

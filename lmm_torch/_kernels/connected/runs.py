@@ -1,4 +1,4 @@
-"""Connected pieces by runs: rows are cut into runs, and a union-find joins those that touch.
+"""Connected components by runs: rows are cut into runs, and a union-find joins those that touch.
 
 A run is a row of ``bounds``: the flat places where it starts and stops. On a noisy mask, branches
 would take most of the time. So lists are written to always, and lengthened by a test's result.
@@ -60,7 +60,7 @@ def find(packed: Any, width: int) -> tuple[Any, Any]:
     return ends[:count].reshape(count // 2, 2), firsts
 
 
-def find_equal(rows: Any, with_ground: bool) -> tuple[Any, Any, Any]:
+def find_equal(rows: Any, with_background: bool) -> tuple[Any, Any, Any]:
     """As ``find``, for runs of equal value; and those values. Short rows are taken together."""
     height, width = rows.shape
     pixels = rows.reshape(-1)
@@ -78,7 +78,7 @@ def find_equal(rows: Any, with_ground: bool) -> tuple[Any, Any, Any]:
             changes[x] = given[x] != given[x + 1]
         changes[len(given) - 1 :] = 0
         for x in range(width - 1, len(given) - 1, width):
-            changes[np.uint64(x)] |= with_ground | (given[np.uint64(x)] != 0)
+            changes[np.uint64(x)] |= with_background | (given[np.uint64(x)] != 0)
         found = 1
         for word in range(len(words)):
             if words[word]:
@@ -102,14 +102,14 @@ def find_equal(rows: Any, with_ground: bool) -> tuple[Any, Any, Any]:
             values[at] = given[np.uint64(starts[run])]
             bounds[at, 0] = origin + starts[run]
             bounds[at, 1] = origin + starts[run + 1]
-            is_kept = int(with_ground | (values[at] != 0))
+            is_kept = int(with_background | (values[at] != 0))
             firsts[np.uint64(bounds[at, 0]) // np.uint64(width) + np.uint64(1)] += is_kept
             count += is_kept
     return bounds[:count], np.cumsum(firsts), values[:count]
 
 
 def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: int) -> Any:
-    """The first run of each run's piece.
+    """The first run of each run's component.
 
     Two rows are merged like sorted lists. So that this misses no pair, a link may be at most two
     pixels longer than the least gap between runs.
@@ -198,7 +198,7 @@ def join_equal(
 
 
 def number(roots: Any, firsts: Any, rows: int) -> Any:
-    """Each run's piece, counted from 1 in each image of so many rows."""
+    """Each run's component, counted from 1 in each image of so many rows."""
     numbers = np.empty(len(roots), np.int64)
     for row in range(0, len(firsts) - 1, max(rows, 1)):
         count = 0
@@ -210,7 +210,7 @@ def number(roots: Any, firsts: Any, rows: int) -> Any:
 
 
 def hold(bounds: Any, roots: Any, seeds: Any) -> Any:
-    """Whether each run's piece holds a seed."""
+    """Whether each run's component holds a seed."""
     seeded = np.zeros(len(roots), np.bool_)
     for run in range(len(roots)):
         stop = bounds[run, 1]

@@ -78,7 +78,7 @@ def peel(words: Any, pitch: int) -> None:
 
 
 # In a volume, a voxel's neighbours are the bits of one number. It is *simple* if they hold one
-# piece of the mask, and one of the background that touches a face. Removing it then changes no
+# component of the mask, and one of the background that touches a face. Removing it then changes no
 # topology.
 _REMOVABLE = 1
 _NEEDED = 2
@@ -111,7 +111,7 @@ def thin(
     A pixel that waits to be tried is 2. ``numbers`` starts as 0, and holds each one's neighbours.
     """
 
-    def piece_of(members: int, seed: int, adjacent: Any) -> int:
+    def component_of(members: int, seed: int, adjacent: Any) -> int:
         before = 0
         while seed != before:
             before = seed
@@ -125,8 +125,8 @@ def thin(
         is_an_end = ones & (ones - 1) == 0
         is_simple = (
             open_faces != 0
-            and piece_of(ones, ones & -ones, in_mask) == ones
-            and piece_of(~ones, open_faces & -open_faces, in_background) & faces == open_faces
+            and component_of(ones, ones & -ones, in_mask) == ones
+            and component_of(~ones, open_faces & -open_faces, in_background) & faces == open_faces
         )
         return _REMOVABLE if is_simple and not is_an_end else _NEEDED
 

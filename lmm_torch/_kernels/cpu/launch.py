@@ -30,7 +30,7 @@ if numba.config.DISABLE_JIT:
 REGISTER_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
 _log = logging.getLogger("lmm_torch")
 
-# A piece of a worker. It is inlined, so constant arguments cost nothing.
+# A component of a worker. It is inlined, so constant arguments cost nothing.
 INLINE = {"forceinline": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 inlined: Callable[[Callable[..., Any]], Any] = register_jitable(**INLINE)
 

@@ -63,13 +63,22 @@ def _select(
 
 
 def _soft_select(
-    image: Any, bank: Any, ranks: Any, heat: Any, window: list[int], k: int, sign: int, *_: Any
+    image: Any,
+    bank: Any,
+    ranks: Any,
+    temperature: Any,
+    window: list[int],
+    k: int,
+    sign: int,
+    *_: Any,
 ) -> tuple[Any, Any]:
     terms = list(_terms(image, bank, unpack(window), sign))
     highest = functools.reduce(op.Max, terms)
     pivot = op.Max(highest, _number(-_HUGE, image))
-    shares = (op.Exp(op.Div(op.Sub(term, pivot), heat)) for term in terms)
-    return _result(op.Add(highest, op.Mul(heat, op.Log(functools.reduce(op.Add, shares)))), sign)
+    shares = (op.Exp(op.Div(op.Sub(term, pivot), temperature)) for term in terms)
+    return _result(
+        op.Add(highest, op.Mul(temperature, op.Log(functools.reduce(op.Add, shares)))), sign
+    )
 
 
 TRANSLATIONS: dict[Any, Any] = {ops.select: _select, ops.soft_select: _soft_select}

@@ -148,7 +148,7 @@ def _has_boxes(source: Path, index: _Index) -> bool:
     if any(are_boxes):
         warnings.warn(
             f"{source}: {sum(are_boxes)} of its {len(are_boxes)} objects have no outline, so the "
-            "ground in their boxes is ignored",
+            "background in their boxes is ignored",
             stacklevel=1,
         )
     return any(are_boxes)

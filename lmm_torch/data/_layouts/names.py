@@ -92,9 +92,9 @@ def names_by_value(path: Path) -> dict[int, str]:
     columns = 0, 1
     if len(header) > 2 or _NAME_TITLES[0] in header[:1]:
         columns = _column(header, _VALUE_TITLES, path), _column(header, _NAME_TITLES, path)
-    # A further line above the table may be the ground's own, with its value spoilt.
-    has_ground = any(cell.strip() == "0" for _, row in rows for cell in row)
-    rows = rows[len(heads) if has_ground else min(len(heads), 1) :]
+    # A further line above the table may be the background's own, with its value spoilt.
+    has_background = any(cell.strip() == "0" for _, row in rows for cell in row)
+    rows = rows[len(heads) if has_background else min(len(heads), 1) :]
     names = {}
     for line, cells in rows:
         value, name = (cells[n].strip() if n < len(cells) else "" for n in columns)
@@ -109,7 +109,7 @@ def names_by_value(path: Path) -> dict[int, str]:
 
 
 def with_listed_names(classes: Classes, path: Path) -> Classes:
-    """The file has a line for each value from 0, or for each class. The ground's may be missing."""
+    """A line names each value from 0, or each class. The background's line may be missing."""
     names = read_names(path)
     if len(names) == len(classes) - 1 and not any(map(is_background, names)):
         names = [BACKGROUND, *names]
@@ -117,8 +117,8 @@ def with_listed_names(classes: Classes, path: Path) -> Classes:
     if by_value.names:
         return by_value
     if len(classes) == 2 == len(names):
-        ground_first = sorted(names, key=lambda name: not is_background(name))
-        return dataclasses.replace(classes, names=tuple(ground_first))
+        background_first = sorted(names, key=lambda name: not is_background(name))
+        return dataclasses.replace(classes, names=tuple(background_first))
     warnings.warn(
         f"{path}: its {len(names)} lines do not name the labels' values {classes.values!s:.200}, "
         "so the classes go by their numbers; write a line for each value from 0",
@@ -136,8 +136,8 @@ def listed_names(root: Path) -> list[str]:
 def with_background(names: Iterable[str]) -> list[str]:
     """Each name once, in its order, after the background."""
     names = list(dict.fromkeys(names))
-    ground = next(filter(is_background, names), BACKGROUND)
-    return [ground, *(name for name in names if not is_background(name) and name != IGNORE)]
+    background = next(filter(is_background, names), BACKGROUND)
+    return [background, *(name for name in names if not is_background(name) and name != IGNORE)]
 
 
 class ClassTable(NamedTuple):

@@ -15,18 +15,19 @@ from ._base import Range, between, bounds_of
 
 
 class RandomMaskFaults(v2.Transform):
-    """Grow, shrink and drop pieces of masks at random, as nnU-Net's cascade does.
+    """Grow, shrink and drop connected components of masks at random, as nnU-Net's cascade does.
 
     It changes each ``tv_tensors.Mask`` that it is given, or one bare integer tensor, so give it
-    only the mask that the net takes as input, and not the truth. Each piece draws its own fault,
-    and no class eats another.
+    only the mask that the net takes as input, and not the label. Each connected component draws its
+    own fault, and no class overwrites another.
 
     Args:
-        grow: the probability that a piece grows into the ground.
+        grow: the probability that a connected component grows into the background.
         shrink: that it is eroded instead.
         drop: that it is removed, if it is small.
-        distance: by how much pieces grow or shrink, or a range to draw from at each call.
-        largest_dropped: the share of its picture that a small piece covers at most.
+        distance: by how much connected components grow or shrink, or a range to draw from at each
+            call.
+        largest_dropped: the share of its picture that a small connected component covers at most.
         spacing: as in ``labels``, and so are ``dims`` and ``ignore_index``.
 
     Examples:
@@ -74,15 +75,15 @@ class RandomMaskFaults(v2.Transform):
         y = as_label_map(mask, "mask")
         dims = len(spacings_of(y, self.spacing, self.dims, are_classes=True)[0])
         void = void_in(y, self.ignore_index)
-        pieces = F.label(y, dims=dims, ignore_index=void).flatten(-dims)
-        areas = pieces.new_zeros(*pieces.shape[:-1], int(pieces.max()) + 1)
-        areas.scatter_add_(-1, pieces, torch.ones_like(pieces))
+        components = F.label(y, dims=dims, ignore_index=void).flatten(-dims)
+        areas = components.new_zeros(*components.shape[:-1], int(components.max()) + 1)
+        areas.scatter_add_(-1, components, torch.ones_like(components))
 
         def pixels_of(are_chosen: Tensor) -> Tensor:
-            return (are_chosen.gather(-1, pieces) & (pieces > 0)).view(y.shape)
+            return (are_chosen.gather(-1, components) & (components > 0)).view(y.shape)
 
         faults, drops = torch.rand(2, *areas.shape).to(y.device)
-        is_small = areas <= self.largest_dropped * pieces.shape[-1]
+        is_small = areas <= self.largest_dropped * components.shape[-1]
         y = y * ~pixels_of((drops < self.drop) & is_small)
         options: dict[str, Any] = {"spacing": self.spacing, "dims": dims, "ignore_index": void}
         grown = labels.expand(y * pixels_of(faults < self.grow), between(*self.distance), **options)

@@ -218,7 +218,7 @@ class RandomGrain(Sometimes):
     """Grain of a few pixels, from half as strong as the picture's own fine details to three times.
 
     A net that divides by the contrast is blind to exposure, but not to an object that stands out
-    less from the grain, as it does in the dark or on a rougher ground.
+    less from the grain, as it does in the dark or on a rougher background.
 
     Examples:
         >>> transforms.RandomGrain(p=0.5)(torch.rand(3, 20, 30)).shape

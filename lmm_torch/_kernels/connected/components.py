@@ -1,4 +1,4 @@
-"""Connected pieces of masks and of label maps, as runs along x in scan order.
+"""Connected components of masks and of label maps, as runs along x in scan order.
 
 Each step has a kernel in ``runs.py``, and is spelt here in plain torch for any other device.
 """
@@ -156,7 +156,7 @@ class Runs(NamedTuple):
                 yield pairs
 
     def roots(self, footprint: Tensor) -> Tensor:
-        """The first run of each run's piece. ``footprint`` is symmetric and has three axes."""
+        """The first run of each run's component. ``footprint`` is symmetric and has three axes."""
         if not has_kernels(self.bounds):
             dtype = torch.int32 if len(self.bounds) < 2**31 else torch.int64
             lists = [self.bounds.new_empty(2, 0, dtype=dtype)]
@@ -178,7 +178,7 @@ def _joins_rows(footprint: Tensor) -> bool:
     return len(row) > 1 and bool(row[len(row) // 2 + 1])
 
 
-def _runs_in_torch(volumes: Tensor, with_ground: bool, are_whole: bool) -> Runs:
+def _runs_in_torch(volumes: Tensor, with_background: bool, are_whole: bool) -> Runs:
     rows = volumes.flatten(0, 2)
     is_start = torch.ones_like(rows, dtype=torch.bool)
     if are_whole:
@@ -186,7 +186,7 @@ def _runs_in_torch(volumes: Tensor, with_ground: bool, are_whole: bool) -> Runs:
     starts = is_start.flatten().nonzero()[:, 0]
     bounds = pad(starts, (0, 2), value=rows.numel()).unfold(0, 2, 1)[:-1]
     values = rows.flatten()[starts]
-    if not with_ground:
+    if not with_background:
         bounds = bounds[values != 0]
         values = values[values != 0]
     origins = torch.arange(len(rows) + 1, device=rows.device) * rows.shape[1]
@@ -196,12 +196,12 @@ def _runs_in_torch(volumes: Tensor, with_ground: bool, are_whole: bool) -> Runs:
     )
 
 
-def _runs_of_values(rows: Array, with_ground: bool) -> tuple[Array, ...]:
+def _runs_of_values(rows: Array, with_background: bool) -> tuple[Array, ...]:
     """Reading a large map takes most of the time, so threads share its rows."""
     parts = {}
 
     def work(part: slice) -> None:
-        parts[part.start] = kernel(runs.find_equal)(rows[part], with_ground)
+        parts[part.start] = kernel(runs.find_equal)(rows[part], with_background)
 
     share(work, len(rows), rows.size)
     if len(parts) == 1:
@@ -214,22 +214,22 @@ def _runs_of_values(rows: Array, with_ground: bool) -> tuple[Array, ...]:
     return tuple(map(np.concatenate, (bounds, firsts, values)))
 
 
-def runs_of(volumes: Tensor, with_ground: bool = False, are_whole: bool = True) -> Runs:
+def runs_of(volumes: Tensor, with_background: bool = False, are_whole: bool = True) -> Runs:
     """Those of 0 are left out, unless asked for. If they are not whole, each is one pixel."""
-    if with_ground and volumes.dtype == torch.bool:
+    if with_background and volumes.dtype == torch.bool:
         volumes = volumes.byte()
     if not (are_whole and volumes.numel() and has_kernels(volumes)):
-        return _runs_in_torch(volumes, with_ground, are_whole)
+        return _runs_in_torch(volumes, with_background, are_whole)
     rows = volumes.flatten(0, 2).contiguous().numpy()
     if volumes.dtype == torch.bool:
         packed = np.packbits(rows, axis=1, bitorder="little")
         bounds, firsts = map(torch.from_numpy, kernel(runs.find)(packed, rows.shape[1]))
         return Runs(volumes.shape, bounds, firsts, None)
-    return Runs(volumes.shape, *map(torch.from_numpy, _runs_of_values(rows, with_ground)))
+    return Runs(volumes.shape, *map(torch.from_numpy, _runs_of_values(rows, with_background)))
 
 
-class Pieces(NamedTuple):
-    """Every method gives one entry for each run, which is that of its piece."""
+class Components(NamedTuple):
+    """Every method gives one entry for each run, which is that of its component."""
 
     runs: Runs
     roots: Tensor
@@ -259,14 +259,14 @@ class Pieces(NamedTuple):
         return torch.zeros_like(self.roots).index_add_(0, self.roots, within)[self.roots] > 0
 
 
-def pieces(volumes: Tensor, footprint: Tensor) -> Pieces:
+def components(volumes: Tensor, footprint: Tensor) -> Components:
     """Of a mask or a label map ``(N, D, H, W)``. ``footprint`` is symmetric and has three axes."""
     found = runs_of(volumes, are_whole=_joins_rows(footprint))
-    return Pieces(found, found.roots(footprint))
+    return Components(found, found.roots(footprint))
 
 
 def _nodes_of(found: Runs, is_object: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether each run is the first of its piece, and that piece's number from 0."""
+    """Whether each run is the first of its component, and that component's number from 0."""
     roots = torch.where(is_object, found.roots(CORNERS).int(), found.roots(SIDES).int())
     is_first = roots == torch.arange(len(roots), dtype=roots.dtype, device=roots.device)
     return is_first, (is_first.cumsum(0, dtype=torch.int32) - 1).index_select(0, roots)
@@ -282,11 +282,11 @@ def _enclosers(found: Runs, nodes: Tensor, is_object: Tensor, dims: int) -> list
 
 
 def holes(volumes: Tensor, dims: int, void: int | None) -> tuple[Runs, Tensor, Tensor]:
-    """All runs; for each the value of the piece that encloses it, or 0; and that hole's area.
+    """All runs; for each the value of the component that encloses it, or 0; and that hole's area.
 
-    Objects connect through corners, and the ground through sides.
+    Objects connect through corners, and the background through sides.
     """
-    found = runs_of(volumes, with_ground=True)
+    found = runs_of(volumes, with_background=True)
     values: Any = found.values
     if len(values) >= 2**31:
         raise ValueError(f"a map of {tuple(volumes.shape)} has too many runs to find its holes")

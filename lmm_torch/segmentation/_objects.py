@@ -15,19 +15,21 @@ from .._kernels.connected.launch import kernel
 Array = NDArray[Any]
 
 
-def centre_lines(thin: Array, pieces: Array, radius: Array, spacing: Array) -> tuple[Array, Array]:
-    """The length of each piece's centre line and its ends, by its number. A blob gets 0 for both.
+def centre_lines(
+    thin: Array, components: Array, radius: Array, spacing: Array
+) -> tuple[Array, Array]:
+    """By each component's number, its centre line's length and ends. A blob gets 0 for both.
 
     It takes the thinned mask, which has a margin, and the distance to the background. ``spacing``
     is the height and the width of a pixel, of which the smaller is 1.
     """
     width = thin.shape[1]
-    count = int(pieces.max()) + 1
-    lines, pieces, radius = thin.flatten(), pieces.ravel(), radius.ravel()
+    count = int(components.max()) + 1
+    lines, components, radius = thin.flatten(), components.ravel(), radius.ravel()
     spacing = np.array(spacing)
     pixels = np.flatnonzero(lines)
     widest = np.zeros(count, radius.dtype)
-    np.maximum.at(widest, pieces[pixels], radius[pixels])
+    np.maximum.at(widest, components[pixels], radius[pixels])
     while True:
         path, starts, degrees = kernel(kernels.branches)(lines, pixels, width)
         sizes = kernel(kernels.lengths)(path, starts[:-1], starts[1:], width, spacing)
@@ -36,9 +38,9 @@ def centre_lines(thin: Array, pieces: Array, radius: Array, spacing: Array) -> t
             break
         lines[spurs] = False
         pixels = pixels[lines[pixels]]
-    owners = pieces[path[starts[:-1]]]
+    owners = components[path[starts[:-1]]]
     is_long = np.bincount(owners, sizes, count) >= 2 * widest
-    ends = np.bincount(pieces[pixels[degrees[pixels] == 1]], minlength=count)
+    ends = np.bincount(components[pixels[degrees[pixels] == 1]], minlength=count)
     bounds = starts[:-1].copy(), starts[1:].copy()
     beyond = kernel(kernels.straighten)(path, *bounds, degrees, radius, width, spacing)
     sizes = kernel(kernels.lengths)(path, *bounds, width, spacing)
@@ -51,14 +53,14 @@ _LATER = ((0, 1), (1, -1), (1, 0), (1, 1))
 
 def numbered(classes: Array) -> tuple[Array, Array]:
     """Each pixel's object, from 1, by class and then from the top; and each object's class."""
-    pieces = F.label(torch.from_numpy(classes), dtype=torch.int32).numpy()
-    count = int(pieces.max(initial=0))
+    components = F.label(torch.from_numpy(classes), dtype=torch.int32).numpy()
+    count = int(components.max(initial=0))
     class_of = np.zeros(count + 1, np.int64)
-    class_of[pieces] = classes
+    class_of[components] = classes
     order = np.argsort(class_of[1:], kind="stable")
     number_of = np.zeros(count + 1, np.int32)
     number_of[order + 1] = np.arange(1, count + 1)
-    return number_of[pieces], class_of[1:][order]
+    return number_of[components], class_of[1:][order]
 
 
 def _touching(objects: Array) -> Array:
@@ -98,15 +100,15 @@ def without_pinholes(mask: torch.Tensor) -> torch.Tensor:
     if not holes.any():
         return mask
     gaps = F.label(~mask, sides).numpy().ravel()
-    pieces = F.label(mask).numpy().ravel()
-    radii = np.zeros(pieces.max() + 1, np.float32)
-    np.maximum.at(radii, pieces, F.distance_transform(mask).numpy().ravel())
+    components = F.label(mask).numpy().ravel()
+    radii = np.zeros(components.max() + 1, np.float32)
+    np.maximum.at(radii, components, F.distance_transform(mask).numpy().ravel())
 
-    # Above the first pixel of a hole lies its object, and above that of an object its ground.
+    # Above the first pixel of a hole lies its object, and above that of an object its background.
     width = mask.shape[1]
-    owners = pieces[_first_places(gaps) - width]
+    owners = components[_first_places(gaps) - width]
     is_pinhole = np.bincount(gaps) <= (radii[owners] / 2) ** 2
-    starts = _first_places(pieces)[1:]
+    starts = _first_places(components)[1:]
     is_pinhole[gaps[starts[starts >= width] - width]] = False
     return mask | (holes & torch.from_numpy(is_pinhole[gaps].reshape(mask.shape)))
 
