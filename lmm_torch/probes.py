@@ -158,29 +158,16 @@ def diamond(radius: int, dims: int = 2, *, device: Device = None) -> Tensor:
     return functools.reduce(torch.add, (offset.abs() for offset in offsets)) <= math.floor(radius)
 
 
-def _segment(x: int, y: int) -> list[tuple[int, int]]:
-    """The digital line from the origin to ``(x, y)``, one point per step of its longer axis."""
-    steps = max(abs(x), abs(y))
-    return [
-        (round_half_away(x * n / (steps or 1)), round_half_away(y * n / (steps or 1)))
-        for n in range(steps + 1)
-    ]
-
-
 def _on_segment(columns: Tensor, rows: Tensor, x: int, y: int) -> Tensor:
-    """Which of a grid's points are those of ``_segment``."""
+    """Which of a grid's points lie on the digital line from the origin to ``(x, y)``.
+
+    It has one point for each step along its longer axis, and halves round away from zero.
+    """
     if abs(y) > abs(x):
         return _on_segment(rows, columns, y, x)
     steps = columns if x >= 0 else -columns
     aside = (2 * abs(y) * steps + abs(x)) // max(2 * abs(x), 1)
     return (steps >= 0) & (steps <= abs(x)) & (rows == (aside if y >= 0 else -aside))
-
-
-def _draw(points: Sequence[tuple[int, int]], half_width: int, half_height: int) -> Tensor:
-    footprint = torch.zeros(2 * half_height + 1, 2 * half_width + 1, dtype=torch.bool, device="cpu")
-    x, y = torch.tensor(points, device="cpu").T
-    footprint[y + half_height, x + half_width] = True
-    return footprint
 
 
 def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
@@ -380,15 +367,15 @@ def vessel(
     cos = math.cos(math.radians(angle))
     sin = math.sin(math.radians(angle))
     check_points(4 * (length**2 + gap**2), "width or length")
-    points = _segment(round_half_away((length - 1) * cos), round_half_away((length - 1) * sin))
+    end = (round_half_away((length - 1) * cos), round_half_away((length - 1) * sin))
     dx = round_half_away(gap * sin)
     dy = round_half_away(-gap * cos)
     half = math.ceil(math.hypot(length - 1, gap)) + 1
+    offsets = torch.arange(-half, half + 1, device="cpu")
 
     def moved(way: int, height: float) -> Tensor:
-        return _heights(
-            _draw([(x + way * dx, y + way * dy) for x, y in points], half, half), height, device
-        )
+        support = _on_segment(offsets - way * dx, offsets[:, None] - way * dy, *end)
+        return _heights(support, height, device)
 
     return moved(1, sides), moved(0, centre), moved(-1, sides)
 
