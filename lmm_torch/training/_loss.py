@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from .._adapters.items import class_numbers, unpack_item
-from ..functional._losses import Maps
+from ..functional._losses import maps_of
 from ..nn import ShapeLoss
 
 _IGNORED = 255
@@ -137,11 +137,7 @@ def loss_of(logits: Tensor, target: Target, class_weights: Tensor | None, dice: 
 
 def shape_loss(loss: ShapeLoss, logits: Tensor, target: Target) -> Tensor:
     """Where pixels count. A label of two classes may blend."""
-    logits = logits.float()
-    label = target.label[:, None]
-    counts = target.weight[:, None] > 0.5
-    if logits.shape[1] == 1:
-        return loss.of_maps(Maps.of(logits.sigmoid(), label, counts))
-    first = int(not loss.include_background)
-    numbers = torch.arange(first, logits.shape[1], device=label.device).view(-1, 1, 1)
-    return loss.of_maps(Maps.of(logits.softmax(1)[:, first:], label == numbers, counts))
+    label = target.label if logits.shape[1] == 1 else target.label.round()
+    label = label.masked_fill(target.weight <= 0.5, -1)[:, None]
+    options: Any = {"ignore_index": -1, "include_background": loss.include_background}
+    return loss.of_maps(maps_of(logits, label, from_logits=True, **options))
