@@ -10,7 +10,7 @@ from ._oriented import OrientedNet
 from ._pretrained import PretrainedNet, PyramidDecoder
 from ._trained import Settings, Trained
 from ._unet import SegmentationNet, UNet
-from ._weights import load, load_settings, save, shipped, vessel_net
+from ._weights import load, load_settings, save, shipped
 from ._wrappers import WithFront, WithStem
 
 __all__ = [
@@ -33,5 +33,4 @@ __all__ = [
     "load_settings",
     "save",
     "shipped",
-    "vessel_net",
 ]

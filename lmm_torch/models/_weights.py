@@ -22,7 +22,6 @@ from ._framing import Framing
 from ._graph import Graph, refuse_hooks, uncompiled
 from ._net import build, describe, tie
 from ._trained import Settings, Trained
-from ._unet import SegmentationNet
 
 FORMAT_VERSION = 6
 _CUSTOM = "custom"
@@ -280,15 +279,3 @@ def shipped(name: str = "fundus") -> Trained:
     own = {"quick": name == "fundus", "dark_vessels": True}
     framing = Framing.named("fundus", **vars(trained.settings.framing) | own)
     return Trained(trained.net, settings=trained.settings, framing=framing)
-
-
-def vessel_net(pretrained: bool = False) -> Module:
-    """The ``SegmentationNet`` for retinal vessels: ``(N, 3, H, W)`` to logits ``(N, 1, H, W)``.
-
-    With ``pretrained`` it is the net of ``shipped("drive")``, in eval mode.
-
-    Examples:
-        >>> models.vessel_net(pretrained=True)(torch.rand(2, 3, 20, 30)).shape
-        torch.Size([2, 1, 20, 30])
-    """
-    return shipped("drive").net if pretrained else SegmentationNet()

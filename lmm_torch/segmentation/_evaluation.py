@@ -296,9 +296,7 @@ def _columns(scores: Scores) -> dict[str, float]:
     for region, measures in scores.items():
         for name, value in measures.items():
             columns[f"{region}_{name}"] = value
-    # Programs read the other columns by their places.
-    names = sorted(columns, key=lambda name: name.endswith("cldice"))
-    return {name: columns[name] for name in names}
+    return columns
 
 
 def _covered(per_image: list[Scores]) -> dict[str, dict[str, int]]:

@@ -40,7 +40,7 @@ def test_the_morphological_net_starts_from_the_fixed_probes():
 
 
 def test_shipped_nets_are_small_and_load_offline():
-    net = models.vessel_net(pretrained=True)
+    net = models.shipped("drive").net
     assert sum(parameter.numel() for parameter in net.parameters()) <= 300_000
     assert not net.training
     assert isinstance(models.shipped("morphological").net, models.MorphologicalNet)

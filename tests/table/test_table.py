@@ -27,7 +27,7 @@ NO_OPERATORS = {
     "segmentation.LightScore segmentation.Measurement segmentation.Segmentation "
     "segmentation.mean_metrics segmentation.standard_lights",
     "they read or write files": "models.export models.load models.load_settings models.save "
-    "models.shipped models.vessel_net",
+    "models.shipped",
     "they take a model": "nn.no_weight_decay nn.shift_probes segmentation.Segmenter "
     "segmentation.evaluate segmentation.robustness",
     "they keep running totals on the CPU": "segmentation.Confusion segmentation.Evaluation",
