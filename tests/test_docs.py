@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and public names are documented."""
 
+import csv
 import doctest
 import importlib
 import inspect
@@ -65,6 +66,37 @@ def workplace(folder, shapes, tmp_path, monkeypatch):
         shutil.copy(folder / "images/a.png", name)
 
 
+def files_here():
+    return {path: path.stat().st_mtime_ns for path in Path().rglob("*") if path.is_file()}
+
+
+def check_command(run, *words):
+    """It must succeed, and what it writes must open and lie where it was asked to."""
+    before = files_here()
+    status, out, _ = run(*words)
+    assert status == 0, words
+    written = [path for path, time in files_here().items() if before.get(path) != time]
+    for flag, value in itertools.pairwise(words):
+        if flag in ("--out", "--csv"):
+            assert any(Path(value) in (path, *path.parents) for path in written), words
+    for path in written:
+        if path.suffix == ".png":
+            assert data.read_image(path).numel(), path
+        elif path.suffix == ".csv":
+            header, *rows = csv.reader(path.read_text("utf-8-sig").splitlines())
+            assert all(len(row) == len(header) > 1 for row in rows), path
+    names = [path.name for path in written]
+    if words[0] == "fit":
+        assert "last.ckpt" in names, words
+    elif words[0] == "segment":
+        assert any(name.endswith("_mask.png") for name in names), words
+        assert ("measurements.csv" in names) == ("--measure" in words)
+    elif words[0] in ("evaluate", "robustness"):
+        assert re.search(r"\b[01]\.\d{3}", out), words
+    else:
+        assert written, words
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("workplace")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -79,7 +111,7 @@ def test_page(page, run):
             program, *words = shlex.split(line)
             if program == "lmm-torch" and words[0] not in ("check-gpu", "export"):
                 shortened = SHORT_FIT if words[0] == "fit" else []
-                assert run(*words, *shortened)[0] == 0, line
+                check_command(run, *words, *shortened)
     if page.name == "volumes.md":
         found, given = map(nibabel.load, ("found/a.nii.gz", "HIPPOCAMPUS/test/images/a.nii.gz"))
         assert (found.shape, found.affine) == (given.shape, pytest.approx(given.affine))
@@ -100,7 +132,7 @@ def test_each_help_is_short_and_its_example_works(command, run, capsys):
     assert len(text.splitlines()) <= 80
     (example,) = re.findall(r"example:\n  lmm-torch (.*)", text)
     if command not in NEED_MORE:
-        assert run(*example.split())[0] == 0
+        check_command(run, *example.split())
 
 
 @pytest.mark.usefixtures("workplace")

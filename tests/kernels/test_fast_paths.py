@@ -1,5 +1,8 @@
 """Each CPU mechanism gives the reference path's values and gradients."""
 
+import ctypes
+from unittest import mock
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -275,6 +278,21 @@ def test_flooding(seed, dtype, method):
     agree(lambda: [F.reconstruction(marker, mask, footprint, method=method)])
 
 
+def counts_levels(call):
+    """Whether the worker counted. It then leaves a ramp of zeros and ones in its scratch memory."""
+    run, found = cpu.run, []
+
+    def watched(worker, job, threads):
+        ctypes.memset(job.scratch, 255, threads * job.scratch_size)
+        run(worker, job, threads)
+        scratch = ctypes.string_at(job.scratch, threads * job.scratch_size)
+        found.append(bytes(256) + bytes([1] * 256) in scratch)
+
+    with mock.patch.object(cpu, "run", watched):
+        call()
+    return any(found)
+
+
 @pytest.mark.slow
 @through("ordered")
 @given(seeds, dtypes, st.sampled_from([0.3, 0.5, 1]), modes, st.sampled_from([255, 256, 9]))
@@ -284,6 +302,9 @@ def test_wide_ranks_by_histograms(seed, dtype, q, mode, span):
     f = torch.randint(span + 1, (2, 20, 75)).to(dtype) - 40 * (seed % 2)
     agree(lambda: [F.quantile(f, b, q, padding_mode=mode)])
     agree(lambda: [F.rank_max(f, b, 60, padding_mode=mode)])
+    if span == 9:
+        assert counts_levels(lambda: F.rank_max(f, b, 60, padding_mode=mode))
+        assert not counts_levels(lambda: F.rank_max(f / 7, b, 60, padding_mode=mode))
 
 
 @given(seeds, oddities, modes, st.sampled_from([F.dilation, F.erosion]))
