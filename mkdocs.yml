@@ -15,7 +15,6 @@ nav:
       - layers.md
       - oriented.md
       - masks.md
-      - volumes.md
       - migrating.md
       - paper.md
   - Evidence:

@@ -112,7 +112,7 @@ def test_page(page, run):
             if program == "lmm-torch" and words[0] not in ("check-gpu", "export"):
                 shortened = SHORT_FIT if words[0] == "fit" else []
                 check_command(run, *words, *shortened)
-    if page.name == "volumes.md":
+    if page.name == "masks.md":
         found, given = map(nibabel.load, ("found/a.nii.gz", "HIPPOCAMPUS/test/images/a.nii.gz"))
         assert (found.shape, found.affine) == (given.shape, pytest.approx(given.affine))
         assert set(found.get_fdata().ravel()) <= {0, 1, 2}

@@ -63,8 +63,8 @@ def fill_holes(
 
     Source: Soille, *Morphological Image Analysis*, 2003.
 
-    For a mask it equals ``scipy.ndimage.binary_fill_holes`` with the same structure, and goes
-    through the CPU. Grey levels gain ``(+) c`` with ``f``, and each output is one input value,
+    For a mask it equals ``scipy.ndimage.binary_fill_holes`` with the same structure, and stays on
+    its device. Grey levels gain ``(+) c`` with ``f``, and each output is one input value,
     which takes its gradient. A constant image stays as it is, and NaN is a ValueError.
 
     Args:
@@ -194,7 +194,7 @@ def area_opening(
     It only compares values, so it gains ``(+) c`` with ``f``, and ``f (-) area_opening(f)`` is
     unchanged by exposure. Each output is one input value, which takes its gradient.
 
-    It goes through the CPU. A constant grey image stays as it is, even if it is smaller than
+    Grey levels go through the CPU. A constant grey image stays as it is, even if it is smaller than
     ``area``. NaN is a ValueError.
 
     Args:
@@ -222,7 +222,7 @@ def area_closing(
     It only compares values, so it gains ``(+) c`` with ``f``, and ``area_closing(f) (-) f`` is
     unchanged by exposure. Each output is one input value, which takes its gradient.
 
-    It goes through the CPU. A constant grey image stays as it is, even if it is smaller than
+    Grey levels go through the CPU. A constant grey image stays as it is, even if it is smaller than
     ``area``. NaN is a ValueError.
 
     Args:
