@@ -303,7 +303,8 @@ def test_wide_ranks_by_histograms(seed, dtype, q, mode, span):
     agree(lambda: [F.quantile(f, b, q, padding_mode=mode)])
     agree(lambda: [F.rank_max(f, b, 60, padding_mode=mode)])
     if span == 9:
-        assert counts_levels(lambda: F.rank_max(f, b, 60, padding_mode=mode))
+        # A column's counts are signed bytes.
+        assert counts_levels(lambda: F.rank_max(f, b, 60, padding_mode=mode)) == (len(b) < 128)
         assert not counts_levels(lambda: F.rank_max(f / 7, b, 60, padding_mode=mode))
 
 
