@@ -160,7 +160,9 @@ def test_zero_is_not_negative(operator, M):
 
 
 @pytest.mark.slow
-def test_a_default_dtype_of_float64():
+def test_a_default_dtype_of_float64(monkeypatch):
+    # Autocast leaves float64 alone, so on some CPUs only the first run would be in 16 bits.
+    monkeypatch.setattr("lmm_torch.segmentation._segmenter.cpu_has_bfloat16", lambda: False)
     picture, fov = torch.rand(3, 60, 60), torch.ones(60, 60)
     expected = vessels.NetSegmenter(flips=False, fov_diameter=540)(picture, fov).score
     torch.set_default_dtype(torch.float64)
