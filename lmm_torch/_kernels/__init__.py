@@ -66,13 +66,13 @@ def soft_select(
 ) -> Tensor:
     """``select`` with a log-sum-exp; ``reference.soft`` explains it."""
     # A tensor, so that annealing does not compile a graph again.
-    as_tensor = (torch.ones((), dtype=image.dtype, device=image.device) * temperature).clamp(
+    softness = (torch.ones((), dtype=image.dtype, device=image.device) * temperature).clamp(
         min=_COLDEST
     )
     if modes.needs_portable(rank.k):
         pivot = portable.select(image, bank, window, rank, sign)
-        return reference.soften_around(pivot, image, bank, window, rank, sign, as_tensor)[0]
-    arguments = (image, bank, rank.per_probe, as_tensor, window.pack(), rank.k, sign, rank.quantile)
+        return reference.soften_around(pivot, image, bank, window, rank, sign, softness)[0]
+    arguments = (image, bank, rank.per_probe, softness, window.pack(), rank.k, sign, rank.quantile)
     if modes.is_traced() and not modes.is_transformed():
         return ops.soft_select(*arguments)[0]
     if torch.compiler.is_compiling():
