@@ -68,8 +68,12 @@ def with_mark(b: Tensor) -> Tensor:
     return b
 
 
-def known_heights(b: Tensor) -> Tensor:
-    """Marked, if it could be taken for a footprint."""
-    if not (modes.is_eager(b) or torch.compiler.is_dynamo_compiling()):
+def known_heights(b: Tensor, in_graphs: bool = False) -> Tensor:
+    """Marked, if it could be taken for a footprint. What learns never is.
+
+    The compiler handles a subclass badly at a graph's ends, so it gets one only with ``in_graphs``.
+    """
+    may_subclass = modes.is_eager(b) or (in_graphs and torch.compiler.is_dynamo_compiling())
+    if b.requires_grad or not may_subclass:
         return with_mark(b)
     return b.as_subclass(Heights) if may_be_binary(b) else b

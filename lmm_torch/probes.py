@@ -388,7 +388,7 @@ def heights(b: Tensor) -> Tensor:
         tensor([ 9., 10.,  9.])
     """
     check_tensor(b, "b")
-    return known_heights(plain(b).to(float_dtypes(b)[0], copy=True))
+    return known_heights(plain(b).to(float_dtypes(b)[0], copy=True), in_graphs=True)
 
 
 @public(reads_values=True, gives_a_map=False)
