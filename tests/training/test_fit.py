@@ -141,7 +141,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(fit, tmp_path, monkeypatch
 
     def full(path, content):
         if content.startswith(b"PK"):
-            assert path.parents[1] == tmp_path / "run"
+            assert path.parent == tmp_path / "run"
             write(path, content[:99])
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, content)
