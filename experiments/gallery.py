@@ -96,7 +96,7 @@ def cleaning() -> Figure:
         show(
             ax,
             x.float(),
-            f"{'cleaned' if x is mask else 'thresholded'}: {F.label(x).max()} pieces",
+            f"{'cleaned' if x is mask else 'thresholded'}: {F.label(x).max()} components",
             1,
         )
     show(
