@@ -233,7 +233,7 @@ def test_ids_beyond_int64_are_refused_and_the_rest_are_exact():
     with pytest.raises(ValueError, match="beyond int64"):
         labels.regions(y[:3])
     with pytest.raises(ValueError, match="beyond int64"):
-        labels.expand(y[[1, 3]], ignore_index=2**64 - 1)
+        labels.expand(y[1::2], ignore_index=2**64 - 1)
 
 
 @pytest.mark.parametrize("batch", [1, 2])
