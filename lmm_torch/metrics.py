@@ -34,8 +34,6 @@ __all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "su
 # Cheng et al. take this share of a picture's diagonal.
 _BAND = 0.02
 _MOST_CLASSES = 2**20
-# A distance that equals its tolerance counts, however the two are rounded.
-_SLACK = 1 + 1e-6
 
 
 def _check_classes(y: Tensor, classes: int, name: str) -> None:
@@ -263,7 +261,7 @@ def surface_dice(
     def score(there: Tensor, back: Tensor, number: int) -> float:
         both = torch.cat([there, back])
         limit = limits[number] if limits.dim() else limits
-        return int((both <= limit * _SLACK).count_nonzero()) / len(both)
+        return int((both <= limit * distances.SLACK).count_nonzero()) / len(both)
 
     return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
 

@@ -20,7 +20,7 @@ from .dispatch.backends import implementation
 from .memory import empty
 
 # A distance that equals its limit counts, however the two are rounded.
-_SLACK = 1 + 1e-6
+SLACK = 1 + 1e-6
 # Beyond so many pixels, a whole transform is quicker than trying every shift.
 _SHORT_REACH = 20
 _BLOCK = 2048
@@ -111,13 +111,13 @@ def from_nearest(y: Tensor, is_unknown: Tensor, spacing: Steps) -> tuple[Tensor,
 
 
 def _bound_of(limit: float) -> float:
-    return min(limit**2 * _SLACK, torch.finfo(torch.float32).max)
+    return min(limit**2 * SLACK, torch.finfo(torch.float32).max)
 
 
 def _reach(y: Tensor, limit: float, spacing: Steps) -> list[int]:
     size = y.shape[-len(spacing) :]
     pairs = zip(size, spacing, strict=True)
-    return [int(min(limit * _SLACK / step, length - 1)) for length, step in pairs]
+    return [int(min(limit * SLACK / step, length - 1)) for length, step in pairs]
 
 
 def with_three(numbers: Any, absent: float) -> tuple[Any, ...]:
@@ -161,7 +161,7 @@ def _keys(size: tuple[int, ...], reach: tuple[int, ...], limit: float, spacing: 
     for axis, each in enumerate(squares):
         names = np.arange(len(each)) * math.prod(map(len, shifts[:axis]))
         costs[axis, : len(each)] = np.rint(each * scale) * codes + names
-    last = math.floor(min(limit**2 * _SLACK, 2 * highest) * scale)
+    last = math.floor(min(limit**2 * SLACK, 2 * highest) * scale)
     return costs, costs.dtype.type((last + 1) * codes), offsets
 
 
