@@ -287,7 +287,8 @@ class Graph(Module):
         if any(name not in state for name in used):
             raise ValueError("it uses a tensor that is neither a parameter nor a buffer")
         learnt = {name for name, each in net.named_parameters() if each.requires_grad}
-        stated = {name: getattr(contract_of(net), name) for name in _STATED}
+        contract = contract_of(net)
+        stated = {name: getattr(contract, name) for name in _STATED}
         firsts = [getattr(net.get_submodule(name), "in_channels", None) for name in called]
         if isinstance(net, torch.nn.Sequential):
             # That of the layer which runs first, whatever order they were registered in.
