@@ -6,7 +6,15 @@ gradients and refusals with those of the eager CPU.
 
 from . import grey_levels, label_maps, modules  # noqa: F401  (they fill the table)
 from .entries import TABLE, Case, Entry
-from .outcomes import Outcome, call, channels_last, difference, outcome_of, refusal_fault
+from .outcomes import (
+    Outcome,
+    call,
+    channels_last,
+    difference,
+    outcome_of,
+    refusal_fault,
+    under_autocast,
+)
 
 __all__ = [
     "TABLE",
@@ -18,4 +26,5 @@ __all__ = [
     "difference",
     "outcome_of",
     "refusal_fault",
+    "under_autocast",
 ]

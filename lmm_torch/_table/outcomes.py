@@ -27,6 +27,12 @@ def call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     return function(*args, **kwargs)
 
 
+def under_autocast(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """In the device's own 16-bit type, which on the CPU is bfloat16."""
+    with torch.autocast(args[0].device.type):
+        return function(*args, **kwargs)
+
+
 def mapped(change: Callable[[Tensor], Any], value: Any) -> Any:
     """With each tensor changed, also within lists, tuples and dicts."""
     if isinstance(value, Tensor):

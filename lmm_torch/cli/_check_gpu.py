@@ -74,11 +74,6 @@ def _on_the_cpu(case: _table.Case) -> _table.Outcome:
         return _table.outcome_of(case)
 
 
-def _under_autocast(function: Any, args: Any, kwargs: Any) -> Any:
-    with torch.autocast(args[0].device.type):
-        return function(*args, **kwargs)
-
-
 def _fault_of(
     entry: _table.Entry, case: _table.Case, device: torch.device, more: bool
 ) -> str | None:
@@ -90,7 +85,7 @@ def _fault_of(
     if more:
         runs["channels-last "] = _table.channels_last
     if more and not entry.convolves:
-        runs["under autocast "] = _under_autocast
+        runs["under autocast "] = _table.under_autocast
     for name, run in runs.items():
         found = _table.outcome_of(case, run, device)
         if fault := _table.difference(found, expected, entry.tolerance):

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torchvision import tv_tensors
 
 import lmm_torch
-from lmm_torch._table import TABLE, difference, outcome_of, refusal_fault
+from lmm_torch._table import TABLE, difference, outcome_of, refusal_fault, under_autocast
 from lmm_torch._table.outcomes import call, changing, channels_last, mapped, tensors_in
 
 PACKAGES = ["lip", "probes", "functional", "labels", "metrics", "nn", "nn.parametrizations"]
@@ -243,11 +243,6 @@ def exported(function, args, kwargs):
 @entries(slow=True, where=lambda entry: not entry.reads_values)
 def test_export(entry):
     check(entry, exported)
-
-
-def under_autocast(function, args, kwargs):
-    with torch.autocast("cpu", torch.bfloat16):
-        return function(*args, **kwargs)
 
 
 @entries(slow=True, where=lambda entry: not entry.convolves)
