@@ -26,8 +26,8 @@ and ``stride`` change the size as in a convolution.
 | ``dtype`` | None | of the result; by default the wider float, or bool for two bools |
 | ``memory_format`` | contiguous | ``torch.preserve_format`` keeps channels-last |
 
-If ``M`` is not given and would change the result, a picture is refused: uint8, uint16, or on a CPU
-floats in ``[0, 1]``. Put it through ``lip.from_image``, or say ``M``.
+If ``M`` is not given and would change the result, a picture is refused: uint8, uint16, or floats in
+``[0, 1]``, which give NaN on a GPU. Put it through ``lip.from_image``, or say ``M``.
 
 The modes of ``pad`` are ``"replicate"``, ``"reflect"``, ``"circular"`` and ``"constant"``. A
 temperature is in grey levels, and moves a result by at most ``temperature * log(points)`` in
