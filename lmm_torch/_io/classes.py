@@ -66,9 +66,7 @@ class Survey(NamedTuple):
     # "exact"; "soft" for two tones that blend; "blurred" for more tones that do.
     edges: str
     palette: dict[int, int] | None  # The code of each index in use.
-    components: int = (
-        0  # The connected components of all codes but the lowest, if they were counted.
-    )
+    components: int = 0  # How many all codes but the lowest form, if they were counted.
     nodata: int | None = None  # As a TIFF declares it, if that value is in use.
     is_thin: bool = False  # Whether all but the commonest value is long and thin, if asked.
 
