@@ -88,7 +88,7 @@ class _Map(NamedTuple):
         values: Any = runs.values
         if self.void is not None:
             are_kept = are_kept | (values == self.void)
-        return runs.painted(values * are_kept, self.y.dtype).view(self.y.shape)
+        return components.paint(runs, values * are_kept, self.y.dtype).view(self.y.shape)
 
 
 def _check_size(size: float, name: str) -> None:
@@ -455,7 +455,7 @@ def fill_holes(
     if max_area < math.inf:
         is_hole &= pixels * given.steps_of(runs.samples).prod(1) <= max_area * (1 + 1e-12)
     filled = torch.where(is_hole, owners, values, out=owners)
-    return runs.painted(filled, given.y.dtype).view(y.shape).to(y.dtype)
+    return components.paint(runs, filled, given.y.dtype).view(y.shape).to(y.dtype)
 
 
 @public(reads_values=True, gives_a_map=False)
@@ -491,7 +491,7 @@ def regions(
     given = _Map.of(y, spacing, dims, ignore_index)
     runs = components.runs_of(given.volumes)
     groups, samples, values = _groups(runs)
-    table = runs.tally(groups, len(samples))
+    table = components.tally(runs, groups, len(samples))
     is_listed = table[:, 0] > 0
     if given.void is not None:
         is_listed &= values != given.void

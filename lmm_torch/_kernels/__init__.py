@@ -224,3 +224,12 @@ def lowest_bump(image: Tensor, parts: Tensor, ranks: tuple[int, ...]) -> tuple[T
         better = (response < lowest) | response.isnan()
         lowest, winner = torch.where(better, response, lowest), winner.masked_fill(better, n)
     return lowest, winner
+
+
+def select_centred(image: Tensor, footprint: Tensor, sign: int) -> Tensor:
+    shape = (1,) * (3 - footprint.dim()) + footprint.shape
+    margin = tuple([n // 2 for n in shape])
+    bank = torch.where(footprint, 0.0, -math.inf).to(image.dtype).view(1, 1, *shape)
+    planes = image.reshape(len(image), 1, *shape[: 3 - footprint.dim()], *image.shape[1:])
+    window = Window((1, 1, 1), (1, 1, 1), margin, margin)
+    return select(planes, bank, window, Rank(), sign).view(image.shape)

@@ -9,11 +9,11 @@ from .dispatch import modes
 from .dispatch.backends import implementation
 
 
-def _find_sources(lines: Tensor, weights: Tensor) -> Tensor:
+def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
     return implementation(lines).parabola_sources(lines, weights)[0]
 
 
-_sources = torch.library.custom_op("lmm_torch::parabola_sources", _find_sources, mutates_args=())
+_sources = torch.library.custom_op("lmm_torch::parabola_sources", parabola_sources, mutates_args=())
 
 
 @_sources.register_fake
@@ -38,7 +38,7 @@ def _filter_lines(u: Tensor, weight: Tensor, sign: int) -> Tensor:
         return sign * (sign * u[..., None, :] - weight[..., None] * squares).amax(-1)
     weights = weight.detach().expand(*u.shape[:-1], 1).reshape(-1)
     lines = u.detach().reshape(len(weights), u.shape[-1])
-    find = _find_sources if modes.is_eager(u, weight) else _sources
+    find = parabola_sources if modes.is_eager(u, weight) else _sources
     sources = find(lines if sign > 0 else -lines, weights).view(u.shape)
     distances = (sources - places).to(u.dtype)
     return torch.addcmul(u.gather(-1, sources), distances * distances, weight, value=-sign)

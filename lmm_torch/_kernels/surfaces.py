@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._operands import Steps
 from . import distances
-from .connected import components, contours
-from .connected.launch import has_kernels, kernel
+from .connected import components
+from .dispatch.backends import Primitive
 
 # It stands where pixels do not count, in both maps.
 VOID = -1
@@ -38,11 +38,9 @@ def _listed(y: Tensor, is_contour: Tensor, classes: int) -> Contours:
     return is_contour.nonzero()[order].int(), starts.tolist()
 
 
-def _contours(y: Tensor, spatial: tuple[bool, ...], classes: int) -> Contours:
-    if not has_kernels(y):
-        return _listed(y, _is_contour(y, spatial), classes)
-    found = kernel(contours.find)(y.contiguous().numpy(), np.array(spatial), classes, VOID)
-    return torch.from_numpy(found[0]), found[1].tolist()
+@Primitive
+def find_contours(y: Tensor, spatial: tuple[bool, ...], classes: int) -> Contours:
+    return _listed(y, _is_contour(y, spatial), classes)
 
 
 def sealed_off(counts: Tensor, seen: Tensor) -> Tensor:
@@ -51,7 +49,7 @@ def sealed_off(counts: Tensor, seen: Tensor) -> Tensor:
     Both are ``(D, H, W)``. Such a component is of one class, with an ignored band all round it.
     """
     found = components.components(counts[None], components.SIDES)
-    return found.runs.painted(~found.hold(seen), torch.bool)[0]
+    return components.paint(found.runs, ~components.are_seeded(found, seen), torch.bool)[0]
 
 
 def _marked(points: Tensor, size: torch.Size) -> Tensor:
@@ -73,22 +71,19 @@ def _with_rims(
     return [_listed(y, rims | _marked(points, size), classes) for y, (points, _) in pairs]
 
 
-def _by_transform(points: Tensor, targets: Tensor, steps: Steps) -> Tensor:
+@Primitive
+def to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
+    """Each point's distance to the nearest target. ``scratch`` has a float for each pixel."""
     low, high = torch.cat([points, targets]).aminmax(dim=0)
     is_far = torch.ones((high - low + 1).tolist(), dtype=torch.bool, device=points.device)
     is_far[tuple((targets - low).T)] = False
     return distances.squares_to_false(is_far, steps)[tuple((points - low).T)].sqrt()
 
 
-def _to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
-    found = scratch.new_full((len(points),), math.inf)
-    if not (len(points) and len(targets)):
-        return found
-    if has_kernels(points):
-        arrays = (points.numpy(), targets.numpy(), np.array(steps), scratch.numpy(), found.numpy())
-        if kernel(contours.search)(*arrays):
-            return found
-    return _by_transform(points, targets, steps)
+def _distances(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
+    if len(points) and len(targets):
+        return to_nearest(points, targets, steps, scratch)
+    return scratch.new_full((len(points),), math.inf)
 
 
 def surface_distances(
@@ -99,12 +94,12 @@ def surface_distances(
     steps = distances.with_three(spacing, 1.0)
     spatial = distances.with_three([True] * len(spacing), False)
     maps = [y.reshape(size) for y in (guess, truth)]
-    found = [_contours(y, spatial, classes) for y in maps]
+    found = [find_contours(y, spatial, classes) for y in maps]
     if has_void:
         found = _with_rims(maps, found, spatial, classes)
-    scratch = guess.new_empty(guess.numel() if has_kernels(guess) else 0, dtype=torch.float32)
+    scratch = guess.new_empty(guess.numel(), dtype=torch.float32)
     counts = sum(np.diff(starts[: classes + 1]) for _, starts in found)
     for number in np.flatnonzero(counts).tolist():
         ours, theirs = (points[starts[number] : starts[number + 1]] for points, starts in found)
-        there = _to_nearest(ours, theirs, steps, scratch)
-        yield number, there, _to_nearest(theirs, ours, steps, scratch)
+        there = _distances(ours, theirs, steps, scratch)
+        yield number, there, _distances(theirs, ours, steps, scratch)

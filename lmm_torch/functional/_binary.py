@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import connected, distances
-from .._kernels.connected.components import components
+from .._kernels.connected.components import components, number, paint
 from .._operands import (
     Spacing,
     as_footprint,
@@ -61,7 +61,7 @@ def label(
     void = void_in(y, ignore_index)
     y = y if void is None else y * (y != void)
     found = components(*as_volumes(y, connectivity(y, footprint, dims, "mask")))
-    return found.runs.painted(found.numbers(), dtype).view(y.shape)
+    return paint(found.runs, number(found), dtype).view(y.shape)
 
 
 @overload

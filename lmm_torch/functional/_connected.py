@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_tensor, integer
 from .._kernels import connected
-from .._kernels.connected.components import components
+from .._kernels.connected.components import are_seeded, components, paint
 from .._operands import signed
 from .._public import public
 from ._basic import dilation, erosion
@@ -22,8 +22,8 @@ _LEAST_CHANGES = 0.35
 def _seeded(mask: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
     """The connected components of a mask that hold a seed."""
     found = components(*as_volumes(mask, footprint))
-    are_seeded = found.hold(seeds.expand_as(mask))
-    return found.runs.painted(are_seeded, torch.bool).view(mask.shape)
+    are_kept = are_seeded(found, seeds.expand_as(mask))
+    return paint(found.runs, are_kept, torch.bool).view(mask.shape)
 
 
 def _rim(size: torch.Size, footprint: Tensor, device: torch.device) -> Tensor:
@@ -172,7 +172,7 @@ def _area_filter(
         return f.clone()
     if f.dtype == torch.bool:
         found = components(volumes if sign > 0 else ~volumes, points)
-        kept = found.runs.painted(found.areas() >= area, torch.bool).view(f.shape)
+        kept = paint(found.runs, found.areas() >= area, torch.bool).view(f.shape)
         return kept if sign > 0 else ~kept
     sources = connected.area_sources(volumes, points, area, sign)
     # torch cannot gather its wider unsigned types, but their bits are moved alike.

@@ -12,11 +12,12 @@ from .._checks import check_tensor, integer
 from .._conditions import required
 from .._kernels import distances
 from .._kernels.dispatch import modes
+from .._kernels.soft_skeleton import soft_skeleton
 from .._operands import Spacing, Steps, by_spacing, check_implied, signed, spacings_of, void_in
 from .._public import public
 from ._basic import dilation
 from ._binary import thin
-from ._skeleton import SLACK, soft_skeleton
+from ._skeleton import SLACK
 
 _SMOOTH = 1.0
 _TINY = 1e-4

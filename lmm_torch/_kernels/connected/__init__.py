@@ -1,6 +1,7 @@
 """Primitives that follow connections across a whole image: the max-tree, basins and skeletons.
 
-They run on the CPU whatever the tensors' device. Each image is ``(D, H, W)``.
+Their references are functions of NumPy arrays, so they go through the CPU from any device.
+Each image is ``(D, H, W)``.
 """
 
 import math
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..dispatch.backends import Primitive
 from ..memory import empty
-from . import basins, max_tree, skeleton, thinning
-from .launch import CPU, Array, kernel, offsets_of, share
+from . import basins, max_tree, thinning
+from .launch import CPU, Array, kernel, offsets_of
 
 
 def _rising_order(values: Array) -> Array:
@@ -22,6 +24,7 @@ def _rising_order(values: Array) -> Array:
     return np.argsort(values, kind="stable" if values.itemsize <= 2 else None)
 
 
+@Primitive
 def area_sources(f: Tensor, footprint: Tensor, area: int, sign: int) -> Tensor:
     """For each pixel of ``(N, D, H, W)``, where in its image its area opening's level comes from.
 
@@ -49,6 +52,7 @@ def _ranks(values: Array) -> tuple[Array, int]:
     return ranks.reshape(values.shape).astype(np.int32), len(distinct)
 
 
+@Primitive
 def watershed(f: Tensor, seeds: Tensor, footprint: Tensor) -> Tensor:
     """Both are ``(N, D, H, W)``. ``seeds`` is int64, and -1 where the flood may not go."""
     offsets = offsets_of(footprint)
@@ -100,43 +104,9 @@ def _thinned_volumes(volumes: Array) -> Array:
     return pixels[:, 1:-1, 1:-1, 1:-1] != 0
 
 
+@Primitive
 def thinned(mask: Tensor, dims: int) -> Tensor:
     """Over the last 2 or 3 axes of a bool tensor."""
     images = mask.numpy(force=True).reshape(-1, *mask.shape[-dims:])
     found = _thinned_planes(images) if dims == 2 else _thinned_volumes(images)
     return torch.from_numpy(found).reshape(mask.shape).to(mask.device)
-
-
-def peeled(
-    level: Tensor, counts: Tensor | None, steps: int, weights: Tensor | None = None
-) -> list[Tensor]:
-    """One minus the soft skeleton of ``(N, *size)``, and the last level. They hold no NaN.
-
-    With ``weights``, which are as in ``skeleton.peel``, it gives the image's gradient instead.
-    """
-    size = tuple(length + 2 for length in level.shape[1:])
-    inner = (slice(1, -1),) * len(size)
-    around = np.indices((3,) * len(size)).reshape(len(size), -1).T - 1
-    offsets = around @ [math.prod(size[axis + 1 :]) for axis in range(len(size))]
-    cross, rows = offsets[np.abs(around).sum(1) <= 1], offsets[around[:, -1] == 0]
-    images = level.numpy(force=True)
-    results = [empty(level, level.shape) for _ in range(2 if weights is None else 1)]
-
-    def work(part: slice) -> None:
-        kinds = np.full(size, skeleton.MARGIN, np.uint8)
-        own, rest = np.zeros((2, *size), images.dtype)
-        flow = np.zeros(0 if weights is None else size, images.dtype)
-        for n in range(len(images))[part]:
-            kinds[inner] = skeleton.COUNTS if counts is None else counts[n].numpy() == 0
-            own[inner] = images[n]
-            rest[inner] = 1 if weights is None else weights[n].numpy()
-            flow[...] = 0
-            flat = [each.reshape(-1) for each in (own, kinds, rest, flow)]
-            kernel(skeleton.peel)(*flat[:2], cross, rows, steps, *flat[2:])
-            if counts is not None:
-                own[kinds == skeleton.IGNORED] = 0
-            for result, found in zip(results, [flow] if flow.size else [rest, own], strict=True):
-                result[n].numpy()[...] = found[inner]
-
-    share(work, len(images), level.numel() * steps * 8)
-    return results

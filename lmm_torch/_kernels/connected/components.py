@@ -1,9 +1,8 @@
 """Connected components of masks and of label maps, as runs along x in scan order.
 
-Each step has a kernel in ``runs.py``, and is spelt here in plain torch for any other device.
+Each step is a primitive. The CPU's kernels for them are in ``cpu/components.py``.
 """
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..memory import empty
-from . import regions, runs
-from .launch import Array, has_kernels, kernel, offsets_of, share
+from ..dispatch.backends import Primitive
+from . import regions
+from .launch import Array, kernel, offsets_of
 
 _OFFSETS = torch.stack(torch.meshgrid([torch.arange(-1, 2, device="cpu")] * 3, indexing="ij"))
 # The footprints by which pixels connect through their sides, and through corners too.
@@ -23,7 +22,7 @@ CORNERS = torch.ones_like(SIDES)
 _RUNS_AT_A_TIME = 1 << 16
 
 
-def _links(offsets: Array, longest: int) -> Array:
+def links_of(offsets: Array, longest: int) -> Array:
     """The footprint's earlier half as stretches along x: rows of dz, dy, and first and last dx."""
     links: list[list[int]] = []
     for dz, dy, dx in offsets.tolist():
@@ -35,13 +34,6 @@ def _links(offsets: Array, longest: int) -> Array:
         else:
             links.append([dz, dy, dx, dx])
     return np.array(links, np.int64).reshape(-1, 4)
-
-
-@functools.lru_cache(maxsize=64)
-def _links_between_runs(points: bytes, shape: torch.Size, longest: int) -> Array:
-    """Finding them would take as long as joining a small mask's runs."""
-    offsets = offsets_of(torch.from_numpy(np.frombuffer(points, bool).reshape(shape).copy()))
-    return _links(offsets[(offsets != [0, 0, -1]).any(1)], longest)
 
 
 def _exact_floats(like: Tensor) -> torch.dtype:
@@ -71,13 +63,13 @@ def _roots_by_hooking(count: int, lists: list[Tensor]) -> Tensor:
 class Runs(NamedTuple):
     """Stretches of one value in a batch ``(N, D, H, W)``."""
 
-    shape: torch.Size
-    # The flat places where each starts and stops.
+    # The flat indices at which each starts and stops.
     bounds: Tensor
     # The first run of each row.
     firsts: Tensor
     # None for a mask.
     values: Tensor | None
+    shape: torch.Size
 
     @property
     def lengths(self) -> Tensor:
@@ -95,90 +87,10 @@ class Runs(NamedTuple):
         rows = starts // width
         return rows // height % depth, rows % height, starts - rows * width
 
-    def painted(self, values: Tensor, dtype: torch.dtype) -> Tensor:
-        """Each run's pixels get its value, and all others 0."""
-        if not has_kernels(values):
-            return self._painted_by_sums(values).to(dtype)
-        result = empty(values, self.shape, dtype)
-        rows = result.flatten(0, 2).numpy()
-        arrays = [each.numpy() for each in (self.bounds, self.firsts, values.to(dtype))]
-        share(
-            lambda part: kernel(runs.paint)(*arrays, rows[part], part.start), len(rows), rows.size
-        )
-        return result
 
-    def _painted_by_sums(self, values: Tensor) -> Tensor:
-        values = values.int() if values.itemsize < 4 else values
-        steps = values.new_zeros(self.shape.numel() + 1)
-        steps[self.bounds[:, 0]] = values
-        steps[self.bounds[:, 1]] -= values
-        return steps[:-1].cumsum_(0).view(self.shape)
-
-    def tally(self, groups: Tensor, count: int) -> Tensor:
-        """As ``regions.tally``."""
-        if has_kernels(groups):
-            arrays = (self.bounds.numpy(), self.firsts.numpy(), groups.numpy())
-            return torch.from_numpy(kernel(regions.tally)(*arrays, count, *self.shape[1:]))
-        z, y, x = self.places()
-        lengths = self.lengths
-        sums = torch.stack([torch.ones_like(z), 2 * z, 2 * y, 2 * x + lengths - 1], 1)
-        columns = [sums.new_zeros(count, 4).index_add_(0, groups, sums * lengths[:, None])]
-        for name, corner in (("amin", (z, y, x)), ("amax", (z + 1, y + 1, x + lengths))):
-            part = torch.stack(corner, 1).to(_exact_floats(groups))
-            box = part.new_zeros(count, 3)
-            box.scatter_reduce_(0, groups[:, None].expand_as(part), part, name, include_self=False)
-            columns.append(box.long())
-        return torch.cat(columns, 1)
-
-    def _joined(self, footprint: Tensor) -> Iterator[Tensor]:
-        """Lists ``(2, pairs)`` of the runs that are neighbours and of one value."""
-        height, width = self.shape[2:]
-        starts, stops = self.bounds.T.contiguous()
-        links = _links(offsets_of(footprint), width + 2).tolist()
-        # In noise most neighbours differ, and a list of them all would dwarf the map.
-        step = max(len(starts) // 32, _RUNS_AT_A_TIME)
-        for at in range(0, len(starts), step):
-            part = slice(at, at + step)
-            z, y, x = self.places(part)
-            for dz, dy, low, high in links:
-                origin = starts[part] - x + (dz * height + dy) * width
-                left = origin + (x + low).clamp(0, width)
-                right = origin + (x + stops[part] - starts[part] + high).clamp(0, width)
-                first = torch.searchsorted(stops, left, right=True)
-                is_inside = (z + dz >= 0) & (y + dy >= 0) & (y + dy < height) & (left < right)
-                counts = (torch.searchsorted(starts, right) - first) * is_inside
-                ours = torch.repeat_interleave(counts)
-                skipped = first - counts.cumsum(0) + counts
-                theirs = torch.arange(len(ours), device=ours.device) + skipped[ours]
-                pairs = torch.stack([ours + at, theirs])
-                if self.values is not None:
-                    pairs = pairs[:, self.values[pairs[0]] == self.values[pairs[1]]]
-                yield pairs
-
-    def roots(self, footprint: Tensor) -> Tensor:
-        """The first run of each run's component. ``footprint`` is symmetric and has three axes."""
-        if not has_kernels(self.bounds):
-            dtype = torch.int32 if len(self.bounds) < 2**31 else torch.int64
-            lists = [self.bounds.new_empty(2, 0, dtype=dtype)]
-            lists += [pairs.to(dtype) for pairs in self._joined(footprint)]
-            return _roots_by_hooking(len(self.bounds), lists)
-        arrays = (self.bounds.numpy(), self.firsts.numpy())
-        points = footprint.numpy(force=True).tobytes(), footprint.shape
-        if self.values is None:
-            links = _links_between_runs(*points, longest=3 if _joins_rows(footprint) else 2)
-            found = kernel(runs.join)(*arrays, links, *self.shape[1:])
-        else:
-            links = _links_between_runs(*points, longest=self.shape[3] + 2)
-            found = kernel(runs.join_equal)(*arrays, self.values.numpy(), links, *self.shape[1:])
-        return torch.from_numpy(found)
-
-
-def _joins_rows(footprint: Tensor) -> bool:
-    row = footprint.numpy(force=True)[footprint.shape[0] // 2, footprint.shape[1] // 2]
-    return len(row) > 1 and bool(row[len(row) // 2 + 1])
-
-
-def _runs_in_torch(volumes: Tensor, with_background: bool, are_whole: bool) -> Runs:
+@Primitive
+def find_runs(volumes: Tensor, with_background: bool, are_whole: bool) -> Runs:
+    """Runs of 0 are left out, unless asked for. If runs are not whole, each is one pixel."""
     rows = volumes.flatten(0, 2)
     is_start = torch.ones_like(rows, dtype=torch.bool)
     if are_whole:
@@ -191,83 +103,118 @@ def _runs_in_torch(volumes: Tensor, with_background: bool, are_whole: bool) -> R
         values = values[values != 0]
     origins = torch.arange(len(rows) + 1, device=rows.device) * rows.shape[1]
     firsts = torch.searchsorted(bounds[:, 0].contiguous(), origins)
-    return Runs(
-        volumes.shape, bounds.contiguous(), firsts, None if values.dtype == torch.bool else values
-    )
+    is_mask = values.dtype == torch.bool
+    return Runs(bounds.contiguous(), firsts, None if is_mask else values, volumes.shape)
 
 
-def _runs_of_values(rows: Array, with_background: bool) -> tuple[Array, ...]:
-    """Reading a large map takes most of the time, so threads share its rows."""
-    parts = {}
-
-    def work(part: slice) -> None:
-        parts[part.start] = kernel(runs.find_equal)(rows[part], with_background)
-
-    share(work, len(rows), rows.size)
-    if len(parts) == 1:
-        return parts[0]
-    bounds, firsts, values = [], [np.zeros(1, np.int64)], []
-    for top, part in sorted(parts.items()):
-        bounds.append(np.add(part[0], top * rows.shape[1], out=part[0]))
-        firsts.append(part[1][1:] + firsts[-1][-1])
-        values.append(part[2])
-    return tuple(map(np.concatenate, (bounds, firsts, values)))
-
-
-def runs_of(volumes: Tensor, with_background: bool = False, are_whole: bool = True) -> Runs:
-    """Those of 0 are left out, unless asked for. If they are not whole, each is one pixel."""
+def runs_of(volumes: Tensor, with_background: bool = False) -> Runs:
     if with_background and volumes.dtype == torch.bool:
         volumes = volumes.byte()
-    if not (are_whole and volumes.numel() and has_kernels(volumes)):
-        return _runs_in_torch(volumes, with_background, are_whole)
-    rows = volumes.flatten(0, 2).contiguous().numpy()
-    if volumes.dtype == torch.bool:
-        packed = np.packbits(rows, axis=1, bitorder="little")
-        bounds, firsts = map(torch.from_numpy, kernel(runs.find)(packed, rows.shape[1]))
-        return Runs(volumes.shape, bounds, firsts, None)
-    return Runs(volumes.shape, *map(torch.from_numpy, _runs_of_values(rows, with_background)))
+    return find_runs(volumes, with_background, True)
+
+
+@Primitive
+def paint(runs: Runs, values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each run's pixels get its value, and all others 0."""
+    values = values.int() if values.itemsize < 4 else values
+    steps = values.new_zeros(runs.shape.numel() + 1)
+    steps[runs.bounds[:, 0]] = values
+    steps[runs.bounds[:, 1]] -= values
+    return steps[:-1].cumsum_(0).view(runs.shape).to(dtype)
+
+
+@Primitive
+def tally(runs: Runs, groups: Tensor, count: int) -> Tensor:
+    """For each group of runs: its area, twice the sums of z, y and x, and its bounding box."""
+    z, y, x = runs.places()
+    lengths = runs.lengths
+    sums = torch.stack([torch.ones_like(z), 2 * z, 2 * y, 2 * x + lengths - 1], 1)
+    columns = [sums.new_zeros(count, 4).index_add_(0, groups, sums * lengths[:, None])]
+    for name, corner in (("amin", (z, y, x)), ("amax", (z + 1, y + 1, x + lengths))):
+        part = torch.stack(corner, 1).to(_exact_floats(groups))
+        box = part.new_zeros(count, 3)
+        box.scatter_reduce_(0, groups[:, None].expand_as(part), part, name, include_self=False)
+        columns.append(box.long())
+    return torch.cat(columns, 1)
+
+
+def _joined(runs: Runs, footprint: Tensor) -> Iterator[Tensor]:
+    """Lists ``(2, pairs)`` of the runs that are neighbours and of one value."""
+    height, width = runs.shape[2:]
+    starts, stops = runs.bounds.T.contiguous()
+    links = links_of(offsets_of(footprint), width + 2).tolist()
+    # In noise most neighbours differ, and a list of them all would dwarf the map.
+    step = max(len(starts) // 32, _RUNS_AT_A_TIME)
+    for at in range(0, len(starts), step):
+        part = slice(at, at + step)
+        z, y, x = runs.places(part)
+        for dz, dy, low, high in links:
+            origin = starts[part] - x + (dz * height + dy) * width
+            left = origin + (x + low).clamp(0, width)
+            right = origin + (x + stops[part] - starts[part] + high).clamp(0, width)
+            first = torch.searchsorted(stops, left, right=True)
+            is_inside = (z + dz >= 0) & (y + dy >= 0) & (y + dy < height) & (left < right)
+            counts = (torch.searchsorted(starts, right) - first) * is_inside
+            ours = torch.repeat_interleave(counts)
+            skipped = first - counts.cumsum(0) + counts
+            theirs = torch.arange(len(ours), device=ours.device) + skipped[ours]
+            pairs = torch.stack([ours + at, theirs])
+            if runs.values is not None:
+                pairs = pairs[:, runs.values[pairs[0]] == runs.values[pairs[1]]]
+            yield pairs
+
+
+@Primitive
+def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
+    """The first run of each run's component. ``footprint`` is symmetric and has three axes."""
+    dtype = torch.int32 if len(runs.bounds) < 2**31 else torch.int64
+    lists = [runs.bounds.new_empty(2, 0, dtype=dtype)]
+    lists += [pairs.to(dtype) for pairs in _joined(runs, footprint)]
+    return _roots_by_hooking(len(runs.bounds), lists)
+
+
+def joins_rows(footprint: Tensor) -> bool:
+    row = footprint.numpy(force=True)[footprint.shape[0] // 2, footprint.shape[1] // 2]
+    return len(row) > 1 and bool(row[len(row) // 2 + 1])
 
 
 class Components(NamedTuple):
-    """Every method gives one entry for each run, which is that of its component."""
+    """What is said of components has one entry for each run, which is that of its component."""
 
     runs: Runs
     roots: Tensor
 
-    def numbers(self) -> Tensor:
-        """From 1 in each image."""
-        rows = self.runs.shape[1:3].numel()
-        if has_kernels(self.roots):
-            arrays = (self.roots.numpy(), self.runs.firsts.numpy())
-            return torch.from_numpy(kernel(runs.number)(*arrays, rows))
-        is_root = self.roots == torch.arange(len(self.roots), device=self.roots.device)
-        before = is_root.cumsum(0) - is_root.long()
-        return before[self.roots] - before[self.runs.firsts[self.runs.samples * rows]] + 1
-
     def areas(self) -> Tensor:
         return torch.zeros_like(self.roots).index_add_(0, self.roots, self.runs.lengths)[self.roots]
 
-    def hold(self, seeds: Tensor) -> Tensor:
-        """Whether it holds one of the seeds, which are of the mask's shape."""
-        bounds = self.runs.bounds
-        pixels = seeds.to(bounds.device).contiguous().view(-1)
-        if has_kernels(bounds):
-            arrays = (bounds.numpy(), self.roots.numpy(), pixels.numpy())
-            return torch.from_numpy(kernel(runs.hold)(*arrays))
-        before = pad(pixels.cumsum(0), (1, 0))
-        within = before[bounds[:, 1]] - before[bounds[:, 0]]
-        return torch.zeros_like(self.roots).index_add_(0, self.roots, within)[self.roots] > 0
+
+@Primitive
+def number(found: Components) -> Tensor:
+    """From 1 in each image."""
+    runs, roots = found
+    is_root = roots == torch.arange(len(roots), device=roots.device)
+    before = is_root.cumsum(0) - is_root.long()
+    return before[roots] - before[runs.firsts[runs.samples * runs.shape[1:3].numel()]] + 1
+
+
+@Primitive
+def are_seeded(found: Components, seeds: Tensor) -> Tensor:
+    """Whether a component holds one of the seeds, which are of the mask's shape."""
+    runs, roots = found
+    before = pad(seeds.to(roots.device).flatten().cumsum(0), (1, 0))
+    within = before[runs.bounds[:, 1]] - before[runs.bounds[:, 0]]
+    return torch.zeros_like(roots).index_add_(0, roots, within)[roots] > 0
 
 
 def components(volumes: Tensor, footprint: Tensor) -> Components:
     """Of a mask or a label map ``(N, D, H, W)``. ``footprint`` is symmetric and has three axes."""
-    found = runs_of(volumes, are_whole=_joins_rows(footprint))
-    return Components(found, found.roots(footprint))
+    found = find_runs(volumes, False, joins_rows(footprint))
+    return Components(found, find_roots(found, footprint))
 
 
 def _nodes_of(found: Runs, is_object: Tensor) -> tuple[Tensor, Tensor]:
     """Whether each run is the first of its component, and that component's number from 0."""
-    roots = torch.where(is_object, found.roots(CORNERS).int(), found.roots(SIDES).int())
+    roots = torch.where(is_object, find_roots(found, CORNERS).int(), find_roots(found, SIDES).int())
     is_first = roots == torch.arange(len(roots), dtype=roots.dtype, device=roots.device)
     return is_first, (is_first.cumsum(0, dtype=torch.int32) - 1).index_select(0, roots)
 

@@ -14,12 +14,11 @@ from ..border import IGNORED, Border
 from ..memory import dense, empty
 from ..terms import NO_QUANTILE, OWN_QUANTILES, Grey, Rank, Weights
 from ..window import Window
-from . import forward, interleaved
+from . import components, distances, forward, interleaved, skeleton, surfaces
 from .choice import INDEXED, VALUES, Request
-from .distances import lower_squares
 from .flooding import flood
 from .heights import affine, from_weights
-from .launch import compiled, in_parallel, name_of, run
+from .launch import name_of, run
 from .max_plus import dense_winners
 from .parabolas import parabola_sources, parabola_values
 from .plan import Plan, plan_for
@@ -31,12 +30,11 @@ from .taps import Array
 from .weighted_mean import weighted_mean
 
 __all__ = [
-    "compiled",
+    "components",
     "dense_winners",
     "dilate_stacks",
+    "distances",
     "flood",
-    "in_parallel",
-    "lower_squares",
     "lowest_bump",
     "parabola_sources",
     "parabola_values",
@@ -45,8 +43,10 @@ __all__ = [
     "select_grey",
     "select_integers",
     "select_weights",
+    "skeleton",
     "soften",
     "soften_backward",
+    "surfaces",
     "weighted_mean",
 ]
 

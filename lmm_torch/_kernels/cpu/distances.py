@@ -1,7 +1,4 @@
-"""One axis of a squared distance transform, in place: an erosion by a parabola.
-
-Where distances are short, a block tries a few shifts and is done. Only the rest need bisection.
-"""
+"""The primitives on distances, by ``squares.py`` and the functions of ``connected/distance.py``."""
 
 import functools
 import math
@@ -11,117 +8,116 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, run
-from .parabolas import BLOCK, BUNDLE, Line, bisect, block_at, bundle_of, deliver, stage
-from .vectors import (
-    Vector,
-    advance,
-    any_lane,
-    broadcast,
-    lanes_between,
-    larger,
-    load,
-    pointer,
-    store,
-    take_ticket,
-)
+from ..._operands import Steps
+from .. import distances
+from ..connected import distance
+from ..connected.launch import share
+from ..distances import SLACK, bound_of, reach_of, with_three
+from ..memory import empty
+from .launch import compiled
+from .squares import lower_squares
 
-_NEAR = 10
-_PIXELS_PER_THREAD = 20_000
-
-Job = job_type(
-    "squares carried ramp scratch scratch_size lines bundle length stride pitch", "", "weight"
-)
+# Beyond so many pixels, a whole transform is quicker than trying every shift.
+_SHORT_REACH = 20
+_BLOCK = 2048
 
 
-@inlined
-def _near_block(line: Line, x: int, block: Vector) -> Any:
-    """The highest of the parabolas near a block, and whether no further one can be higher."""
-    best = load(line.heights, x, block)
-    inside = lanes_between(block, 0, line.length - x)
-    for shift in range(1, _NEAR + 1):
-        cost = line.weight * np.float32(shift * shift)
-        if not any_lane(inside & (best < -cost)):
-            return best, True
-        both = larger(load(line.heights, x - shift, block), load(line.heights, x + shift, block))
-        best = larger(both - cost, best)
-    return best, False
+def _lines(tensor: Tensor, axis: int) -> Tensor:
+    return tensor.view(-1, tensor.shape[axis], tensor.shape[axis:][1:].numel())
 
 
-@functools.cache
-def _worker_for(carries: bool) -> Any:
-    lowest = np.float32(-math.inf)
-    lanes = REGISTER_BYTES // lowest.itemsize
+def _sweep(mask: Tensor, step: float, squares: Tensor) -> None:
+    pixels = mask.view(torch.uint8).numpy()
+    result = squares.numpy()
+    images, _, lanes = mask.shape
+    sweep = compiled(distance.sweep)
 
-    def worker(job: Any) -> None:
-        register, register_of_places = broadcast(lowest, lanes), broadcast(np.int32(0), lanes)
-        block, block_of_places = broadcast(lowest, BLOCK), broadcast(np.int32(0), BLOCK)
-        counters = pointer(job.counters, np.int64(0))
-        scratch = job.scratch + take_ticket(advance(counters, 1)) * job.scratch_size
-        room = 4 * (job.bundle + 1) * job.pitch
-        staged = advance(pointer(scratch, lowest), BLOCK)
-        values = pointer(scratch + room, lowest)
-        given = pointer(scratch + 2 * room, np.int32(0))
-        taken = pointer(scratch + 3 * room, np.int32(0))
-        winners = pointer(scratch + 4 * room, np.int64(0))
-        while True:
-            start, count, _ = bundle_of(job, take_ticket(counters))
-            if start >= job.lines * job.length:
-                return
-            squares = advance(pointer(job.squares, lowest), start)
-            carried = advance(pointer(job.carried, np.int32(0)), start)
-            stage(job, squares, count, staged, np.float32(-1))
-            if carries:
-                stage(job, carried, count, given, 1)
-            for n in range(count):
-                at = n * job.pitch
-                ramp = pointer(job.ramp, lowest)
-                line = Line(advance(staged, at), job.length, np.float32(job.weight), ramp)
-                is_near = not carries
-                for x in range(0, job.length, BLOCK):
-                    if is_near:
-                        best, is_near = _near_block(line, x, block)
-                        store(values, at + x, best)
-                        if is_near:
-                            continue
-                        bisect(line, winners, register, register_of_places)
-                    elif not x:
-                        bisect(line, winners, register, register_of_places)
-                    first, last = winners[x // BLOCK + 1], winners[x // BLOCK + 2]
-                    best, places = block_at(line, x, first, last, block, block_of_places)
-                    store(values, at + x, best)
-                    if carries:
-                        store(taken, at + x, places)
-                if carries:
-                    for x in range(job.length):
-                        taken[at + x] = given[at + taken[at + x]]
-            deliver(job, values, count, squares, np.float32(-1))
-            if carries:
-                deliver(job, taken, count, carried, 1)
+    def by_images(part: slice) -> None:
+        sweep(pixels[part], step, result[part], 0, lanes)
 
-    return compile_worker(worker, Job, f"distances_{carries}")
+    def by_lanes(part: slice) -> None:
+        sweep(pixels, step, result, *(min(256 * n, lanes) for n in (part.start, part.stop)))
+
+    if images > 1:
+        share(by_images, images, pixels.size)
+    else:
+        share(by_lanes, math.ceil(lanes / 256), pixels.size)
 
 
-def lower_squares(squares: Tensor, weight: float, carried: Tensor | None = None) -> None:
-    """Along the middle of three axes. ``carried`` is int32, and is taken from the nearest pixel."""
-    images, length, stride = squares.shape
-    ramp = torch.arange(BLOCK, dtype=torch.float32, device="cpu")
-    threads = min(torch.get_num_threads(), 1 + squares.numel() // _PIXELS_PER_THREAD)
-    bundle = min(BUNDLE, images * stride)
-    pitch = (length // BLOCK + 2) * BLOCK + BUNDLE
-    scratch = squares.new_empty((threads, 5, (bundle + 1) * pitch))
-    scratch[:, 0] = -math.inf  # A shift reads beyond the start of a line.
-    job = Job(
-        squares=squares.data_ptr(),
-        carried=0 if carried is None else carried.data_ptr(),
-        ramp=ramp.data_ptr(),
-        scratch=scratch.data_ptr(),
-        scratch_size=scratch[0].nbytes,
-        lines=images * stride,
-        bundle=bundle,
-        length=length,
-        stride=stride,
-        pitch=pitch,
-        weight=weight,
-    )
-    run(_worker_for(carried is not None), job, threads)
+@distances.squares_to_false.kernel("cpu")
+def squares_to_false(mask: Tensor, spacing: Steps) -> Tensor:
+    squares = empty(mask, mask.shape, torch.float32)
+    if not mask.numel():
+        return squares
+    first, *others = range(-len(spacing), 0)
+    _sweep(_lines(mask.contiguous(), first), spacing[0], _lines(squares, first))
+    for axis in others:
+        lower_squares(_lines(squares, axis), spacing[axis] ** 2)
+    return squares
+
+
+@distances.carry_nearest.kernel("cpu")
+def carry_nearest(
+    squares: Tensor, places: Tensor, weight: float, axis: int
+) -> tuple[Tensor, Tensor]:
+    lower_squares(_lines(squares, axis), weight, _lines(places, axis))
+    return squares, places
+
+
+def _by_blocks(
+    function: Any, y: Tensor, reach: list[int], costs: Any, void: Any, result: Tensor
+) -> Tensor:
+    """A block is a plane of a volume, or some rows of a picture."""
+    depth, height, width = with_three(y.shape[-len(reach) :], 1)
+    reaches = with_three(reach, 0)
+    plane = height * width
+    block = plane if reaches[1] else plane * min(math.ceil(_BLOCK / plane), depth)
+    axes = (block, width, (plane, width, 1), reaches)
+    images = y.contiguous().view(-1, depth * plane).numpy()
+    out = result.view(images.shape).numpy()
+    blocks = len(images) * math.ceil(images.shape[1] / block)
+
+    def work(part: slice) -> None:
+        compiled(function)(images, axes, costs, void, out, part.start, min(part.stop, blocks))
+
+    share(work, blocks, images.size * (1 + sum(reach) // 2))
+    return result
+
+
+@functools.lru_cache(maxsize=32)
+def _keys(size: tuple[int, ...], reach: tuple[int, ...], limit: float, spacing: Steps) -> Any:
+    """For ``distance.grow``. Of equal squares the earlier pixel has the lower key, as in SciPy."""
+    shifts = [np.arange(-n, n + 1) for n in with_three(reach, 0)]
+    _, height, width = with_three(size, 1)
+    z, y, x = np.meshgrid(*shifts, indexing="ij")
+    codes = 1 << z.size.bit_length()
+    offsets = np.resize(((z * height + y) * width + x).ravel("F"), codes)
+    squares = [(n * step) ** 2 for n, step in zip(shifts, with_three(spacing, 1), strict=True)]
+    highest = sum(each.max() for each in squares) or 1
+    are_whole = all((each % 1 == 0).all() for each in squares) and (highest + 1) * codes < 2**24
+    scale = 1 if are_whole else 2.0 ** math.floor(math.log2(2**52 / codes / highest))
+    costs = np.zeros((3, max(map(len, shifts))), np.float32 if are_whole else np.float64)
+    for axis, each in enumerate(squares):
+        names = np.arange(len(each)) * math.prod(map(len, shifts[:axis]))
+        costs[axis, : len(each)] = np.rint(each * scale) * codes + names
+    last = math.floor(min(limit**2 * SLACK, 2 * highest) * scale)
+    return costs, costs.dtype.type((last + 1) * codes), offsets
+
+
+@distances.grown.kernel("cpu")
+def grown(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+    reach = reach_of(y, limit, spacing)
+    if max(reach) > _SHORT_REACH:
+        return distances.grown.reference(y, limit, spacing, void)
+    keys = _keys(y.shape[-len(reach) :], tuple(reach), limit, spacing)
+    barred = y.new_tensor(void or 0).numpy()[()]
+    return _by_blocks(distance.grow, y, reach, keys, barred, empty(y, y.shape))
+
+
+@distances.near_another.kernel("cpu")
+def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+    voids = y.new_tensor([] if void is None else [void]).numpy()
+    weights = with_three([step**2 for step in spacing], 1.0)
+    costs = (weights, np.float32(bound_of(limit)))
+    result = empty(y, y.shape, torch.bool)
+    return _by_blocks(distance.meet, y, reach_of(y, limit, spacing), costs, voids, result)

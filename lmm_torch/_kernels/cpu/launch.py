@@ -24,6 +24,8 @@ import torch
 from numba.core import caching, event
 from numba.extending import register_jitable
 
+from ..connected import launch as host
+
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
@@ -111,6 +113,7 @@ def _kind_of(value: Any) -> Any:
     return type(value) if type(value) in (bool, int, float) else numba.typeof(value)
 
 
+@host.compiled.kernel("cpu")
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A serial function of arrays, which calls none of ours, compiled for what it is given."""
@@ -182,6 +185,7 @@ def run(worker: Any, job: Any, threads: int) -> None:
             helper.result()
 
 
+@host.in_parallel.kernel("cpu")
 def in_parallel(work: Callable[[slice], None], count: int, threads: int) -> None:
     """Share ``range(count)`` out in slices. ``work`` should spend its time without the GIL."""
     step = max(count // (_SLICES_PER_THREAD * threads), 1)

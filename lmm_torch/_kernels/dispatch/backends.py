@@ -1,22 +1,24 @@
-"""The choice of back end.
+"""The registry that leads from a primitive to its kernel, and the choice of back end.
 
-Each has ``select``, ``scatter``, ``soften``, ``soften_backward`` and ``parabola_sources``, as
-``reference`` defines them. It may also have the shortcuts ``select_grey``, ``select_weights``,
-``lowest_bump``, ``parabola_values`` and ``flood``, as ``cpu`` does.
+A primitive is a function in plain torch, which defines its result and serves any device. A back end
+may register a kernel with the same signature. A kernel that has no quick way for some operands
+passes them to the primitive's ``reference``.
 """
 
 import functools
 import importlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
-from typing import Any
+from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
+import torch
 from torch import Tensor
 
 from .. import reference
+from . import modes
 from .guard import Guarded
 
 _NAMES = ("auto", "cpu", "reference", "triton")
@@ -94,3 +96,64 @@ def implementation(tensor: Tensor, name: str = "", cpu_only: bool = False) -> An
     if name == "cpu" or (name == "auto" and tensor.is_cpu):
         return _cpu(tensor, name == "cpu")
     return reference
+
+
+def serving(tensor: Tensor) -> str:
+    found = implementation(tensor)
+    return "reference" if found is reference else "triton" if isinstance(found, Guarded) else "cpu"
+
+
+def serving_the_host() -> str:
+    """The same for work that goes through the CPU, whatever the device of its tensors."""
+    name = chosen.get()
+    return (
+        "reference"
+        if name == "reference" or implementation(_HOST, cpu_only=True) is reference
+        else "cpu"
+    )
+
+
+_HOST = torch.empty(0, device="cpu")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class Primitive(Generic[_Arguments, _Result]):
+    """A decorator. The first argument, a tensor or a tuple that starts with one, has the device."""
+
+    def __init__(self, reference: Callable[_Arguments, _Result]) -> None:
+        self.reference = reference
+        self.kernels: dict[str, Callable[_Arguments, _Result]] = {}
+
+    def kernel(
+        self, backend: Literal["cpu", "triton"]
+    ) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+        """A decorator that registers a back end's kernel."""
+
+        def register(kernel: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+            self.kernels[backend] = kernel
+            return kernel
+
+        return register
+
+    def on(self, backend: str) -> Callable[_Arguments, _Result]:
+        return self.kernels.get(backend, self.reference)
+
+    def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        first: Any = args[0]
+        while isinstance(first, tuple):
+            first = first[0]
+        return self.on(serving(first))(*args, **kwargs)
+
+
+class Composite(Primitive[_Arguments, _Result]):
+    """A primitive whose reference can be compiled, exported and transformed, and then runs instead.
+
+    Its kernels see ordinary tensors only, and supply their own gradients.
+    """
+
+    def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        tensors = [each for each in args if isinstance(each, Tensor)]
+        if modes.is_eager(*tensors):
+            return self.on(serving(tensors[0]))(*args, **kwargs)
+        return self.reference(*args, **kwargs)
