@@ -10,7 +10,7 @@ from torchvision.transforms import v2
 
 from lmm_torch import light, lip, models, nn
 from lmm_torch._images import channels_last
-from lmm_torch.nn._turning import turn
+from lmm_torch._kernels.turning import turn
 
 
 class Gain(Module):

@@ -21,7 +21,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from lmm_torch import _kernels, light, models, nn, probes
-from lmm_torch._kernels import gpu, hats, reference
+from lmm_torch._kernels import gpu, hats
+from lmm_torch._kernels import primitives as reference
 from lmm_torch._kernels.dispatch import autograd, modes, ops
 from lmm_torch._kernels.window import Window
 

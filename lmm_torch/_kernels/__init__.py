@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from . import parabolic as parabolic  # It registers an operator for exported programs.
-from . import reference
+from . import primitives as reference
 from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
 from .dispatch.backends import implementation
 from .isomorphism import clamp_to_black, void_above, xi, xi_inverse
-from .reference import portable
+from .primitives import portable
 from .residues import bump
 from .terms import Rank, StackTaps, Weights
 from .window import Window

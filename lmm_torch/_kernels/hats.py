@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import reference
+from . import primitives as reference
 from .dispatch.backends import implementation
 from .isomorphism import xi, xi_inverse
 from .residues import difference, never_negative

@@ -18,6 +18,7 @@ from .._conditions import (
     require_now,
     strict_checks,
 )
+from .._first_input import FirstInput
 from .._heights import known_heights
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
@@ -27,7 +28,6 @@ from .._public import plain, public
 from ..functional._call import LAWS, TRUSTED, in_log_xi
 from ..functional._geometry import Geometry, Ints, check_padding_value
 from . import _bank, _direct
-from ._first_input import FirstInput
 from ._state import Tempered, WithBools
 
 _RESIDUES = (

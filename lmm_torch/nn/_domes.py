@@ -10,8 +10,8 @@ from .. import functional as F
 from .. import lip, probes
 from .._checks import check_bound, check_tensor, integer
 from .._conditions import DEFAULT_M
+from .._first_input import FirstInput
 from .._public import public
-from ._first_input import FirstInput
 from ._state import WithBools
 
 

@@ -16,13 +16,13 @@ from .._checks import check_choice, check_orientations, check_tensor, integer, p
 from .._conditions import grey_levels
 from .._kernels import isomorphism
 from .._kernels.residues import difference
+from .._kernels.turning import turn
 from .._operands import float_dtypes
 from .._public import public
 from ..functional._geometry import Ints
 from . import _stacks
 from ._bank import unit_offsets
 from ._base import Morphology
-from ._turning import turn
 
 
 class Turning(Morphology):

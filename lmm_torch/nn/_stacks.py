@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.terms import StackTaps
-from ._turning import turn
+from .._kernels.turning import turn
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,10 +14,10 @@ from torch.nn import Module
 from torch.nn.utils import parametrize
 
 from .._checks import check_orientations
+from .._kernels.turning import turn
 from ._bank import check_support, unit_offsets
 from ._base import Morphology
 from ._layers import BumpDetector
-from ._turning import turn
 
 __all__ = ["oriented_ridge", "paraboloid", "turned"]
 

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import light, lip, models, nn, probes, vessels
-from lmm_torch._kernels import reference
+from lmm_torch._kernels import primitives as reference
 from lmm_torch._kernels.terms import Grey, Rank
 from lmm_torch._kernels.window import Window
 

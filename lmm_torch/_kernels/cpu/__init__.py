@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import reference
+from .. import primitives as reference
 from ..border import IGNORED, Border
 from ..memory import dense, empty
 from ..terms import NO_QUANTILE, OWN_QUANTILES, Grey, Rank, Weights

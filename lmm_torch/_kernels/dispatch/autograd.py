@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import reference
+from .. import primitives as reference
 from ..terms import Grey
 from ..window import Window, unpack
 from . import modes, ops

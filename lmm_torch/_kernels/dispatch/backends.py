@@ -17,7 +17,7 @@ from typing import Any, Generic, Literal, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .. import reference
+from .. import primitives as reference
 from . import modes
 from .guard import Guarded
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import reference
+from .. import primitives as reference
 from ..terms import Grey, Rank, Weights
 from ..window import Window
 from .modes import is_capturing
