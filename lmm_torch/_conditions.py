@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -175,9 +176,9 @@ def wrong_scale(name: str, got: str = "floats in [0, 1]") -> str:
     )
 
 
-def refuse_bytes(f: Tensor, name: str) -> None:
-    if f.dtype in (torch.uint8, torch.uint16):
-        raise ValueError(wrong_scale(name, str(f.dtype).removeprefix("torch.")))
+def refuse_bytes(dtype: torch.dtype, name: str) -> None:
+    if dtype in (torch.uint8, torch.uint16):
+        raise ValueError(wrong_scale(name, str(dtype).removeprefix("torch.")))
 
 
 def is_like_an_image(f: Tensor) -> Tensor:
@@ -196,11 +197,57 @@ def may_be_an_image(f: Tensor) -> bool:
     return 0 <= pixels.item(0) <= 1 and 0 <= pixels.item(pixels.size // 2) <= 1
 
 
+def unless_an_image(values: Tensor, f: Tensor, name: str, excused: Tensor | None = None) -> Tensor:
+    """``values``, on the condition that ``f`` is no image in ``[0, 1]``, or is ``excused``."""
+    if not may_be_an_image(f):
+        return values
+    bad = is_like_an_image(f) if excused is None else is_like_an_image(f) & ~excused
+    return required(_able_to_fail(values, f.dtype), bad, wrong_scale(name))
+
+
 def with_bound(f: Tensor, M: float | None, name: str = "this operator") -> tuple[Tensor, float]:
     """``f`` and ``M``. If that is not given it is the default, and ``f`` must be no image."""
     if M is not None:
         return f, M
-    refuse_bytes(f, name)
-    if may_be_an_image(f):
-        f = required(f, is_like_an_image(f), wrong_scale(name))
-    return f, DEFAULT_M
+    refuse_bytes(f.dtype, name)
+    return unless_an_image(f, f, name), DEFAULT_M
+
+
+def _able_to_fail(probe: Tensor, result: torch.dtype) -> Tensor:
+    """A footprint on a device becomes heights, which can take NaN to a result of floats."""
+    if probe.dtype != torch.bool or not result.is_floating_point or probe.is_cpu or may_read(probe):
+        return probe
+    return torch.where(probe, 0.0, -math.inf)
+
+
+def _is_plainly_valid(probe: Tensor, outputs: int, rank: int, M: float) -> bool:
+    """NumPy settles most probes in less time than a small filter takes."""
+    if not modes.is_readable(probe):
+        return False
+    points = probe.numpy(force=True)
+    if points.dtype != bool:
+        if M != math.inf and not points.max() <= M:
+            return False
+        points = points != -math.inf
+    count = np.count_nonzero(points)
+    if outputs > 1:
+        is_whole = count == points.size
+        count = count // outputs if is_whole else points.reshape(outputs, -1).sum(1).min()
+    return bool(count >= rank)
+
+
+def with_support(
+    probe: Tensor, name: str, outputs: int, rank: int, M: float, result: torch.dtype
+) -> Tensor:
+    """A probe or a bank, on the condition that each has ``rank`` points and none is above ``M``."""
+    if _is_plainly_valid(probe, outputs, rank, M):
+        return probe
+    bank = probe if probe.dtype == torch.bool else grey_levels(probe, M, name)
+    bank = _able_to_fail(bank, result).reshape(outputs, -1)
+    points = (bank if bank.dtype == torch.bool else bank != -math.inf).sum(1, keepdim=True)
+    message = f"{name} has an empty support; it needs a point above -inf, or True"
+    bank = required(bank, points == 0, message)
+    if rank > 1:
+        most = f" ({int(points.min())}), got {rank}" if may_read(bank) else ""
+        bank = required(bank, points < rank, f"k must be 1 to the size of {name}'s support{most}")
+    return bank.reshape(probe.shape)

@@ -45,7 +45,7 @@ class FirstInput:
     def checked(self, f: Tensor, name: str) -> Tensor:
         if not self.is_due(f):
             return f
-        refuse_bytes(f, name)
+        refuse_bytes(f.dtype, name)
         if not (f.is_floating_point() and f.numel()):
             return f
         if _is_compiled():

@@ -58,6 +58,11 @@ def may_be_binary(b: Tensor) -> bool:
     return bool(is_binary(b))
 
 
+def is_unread(b: Tensor) -> bool:
+    """Whether it is integers that may be a footprint or heights, and Python may not look."""
+    return not (b.is_floating_point() or b.dtype == torch.bool or may_read(b))
+
+
 def is_marked(b: Tensor) -> bool:
     return hasattr(b, _MARK)
 

@@ -18,14 +18,18 @@ from ._public import check_eager, plain
 LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
 
 
-def float_dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:
+def promoted(dtypes: Sequence[torch.dtype]) -> tuple[torch.dtype, torch.dtype]:
     """The dtype to return, and the dtype to compute in."""
-    dtype = None
-    for operand in operands:
-        if isinstance(operand, Tensor) and operand.is_floating_point():
-            dtype = operand.dtype if dtype is None else torch.promote_types(dtype, operand.dtype)
-    dtype = dtype or torch.float32
-    return dtype, torch.float64 if dtype == torch.float64 else torch.float32
+    widest = None
+    for dtype in dtypes:
+        if dtype.is_floating_point and dtype != widest:
+            widest = dtype if widest is None else torch.promote_types(widest, dtype)
+    widest = widest or torch.float32
+    return widest, torch.float64 if widest == torch.float64 else torch.float32
+
+
+def float_dtypes(*operands: Tensor | float) -> tuple[torch.dtype, torch.dtype]:
+    return promoted([operand.dtype for operand in operands if isinstance(operand, Tensor)])
 
 
 def as_tensor(value: Any, dtype: torch.dtype | None = None) -> Tensor:

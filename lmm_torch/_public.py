@@ -15,7 +15,8 @@ from ._kernels.dispatch import modes
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-_ORDINARY = (Tensor, torch.nn.Parameter)
+# Most arguments, which need no second look.
+_ORDINARY = frozenset({Tensor, torch.nn.Parameter, int, float, str, type(None)})
 
 
 def _is_wrapper(value: Any) -> bool:
@@ -111,7 +112,7 @@ def public(
         def on_plain_tensors(*args: Any, **kwargs: Any) -> Any:
             given = [*args, *kwargs.values()]
             for value in given:
-                if type(value) is not Tensor and _is_wrapper(value):
+                if type(value) not in _ORDINARY and _is_wrapper(value):
                     break
             else:
                 return function(*args, **kwargs)

@@ -21,7 +21,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from lmm_torch._kernels import gpu
-from lmm_torch._kernels.terms import Grey, Rank
+from lmm_torch._kernels.terms import Grey, Probe, Rank, Selection
 from lmm_torch._kernels.window import Window
 
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90)}
@@ -42,18 +42,22 @@ def launches(dtype: torch.dtype, target: GPUTarget, side: int) -> dict[str, Any]
         seen[f"{function.__name__} {specialised}"] = function, types, kinds
 
     shapes = ((2, 1, 1, side, side), (1,) * 5, ())
-    image, bank, heat = (torch.empty(shape, dtype=dtype, device="meta") for shape in shapes)
+    image, bank, temperature = (torch.empty(shape, dtype=dtype, device="meta") for shape in shapes)
     window = Window((1,) * 3, (1,) * 3, (0,) * 3, (0,) * 3)
+    selection = Selection.of(image.shape, bank.shape, 3, window, 1)
+    probe = Probe(bank)
     with mock.patch.object(gpu.launch, "launch", record):
         for k, M, with_index in itertools.product((1, 2), (math.inf, 256), (False, True)):
-            _, index = gpu.select(image, bank, window, Rank(k), 1, with_index, M)
-        for grey in (None, Grey(image, bank, 256)):
-            gpu.scatter(image, index, image.shape, bank.shape, window, 1, grey)
+            found = gpu.selection.select(image, probe, selection._replace(M=M), Rank(k), with_index)
+        for grey in (None, Grey(image, probe, 256)):
+            gpu.selection.scatter(image, found.winners, None, grey, selection, (True, True))
         for k in (1, 2):
-            _, state = gpu.soften(image, bank, window, Rank(k), 1, heat)
-            gpu.soften_backward(image, image, bank, state, window, 1, heat)
-        gpu.lost_light(image, image, 256)
-        gpu.parabola_sources(image[0, 0, 0], image[0, 0, 0, 0])
+            _, state = gpu.selection.soften(image, bank, window, Rank(k), 1, temperature)
+            gpu.selection.soften_backward(image, image, bank, state, window, 1, temperature)
+        gpu.pointwise.logarithm(image, 256, 1)
+        gpu.pointwise.hat(image, image, 256)
+        gpu.pointwise.compress(image, 16)
+        gpu.parabolas.parabola_sources(image[0, 0, 0], image[0, 0, 0, 0])
     return seen
 
 

@@ -20,10 +20,10 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lmm_torch import _kernels, light, models, nn, probes
-from lmm_torch._kernels import gpu, hats
-from lmm_torch._kernels import primitives as reference
-from lmm_torch._kernels.dispatch import autograd, modes, ops
+from lmm_torch import light, models, nn, probes
+from lmm_torch._kernels import gpu
+from lmm_torch._kernels.dispatch import backends, modes, ops
+from lmm_torch._kernels.terms import Probe, Selection
 from lmm_torch._kernels.window import Window
 
 SHAPE = (8, 16, 128, 128)
@@ -71,17 +71,17 @@ class Counter(TorchDispatchMode):
 
 
 @contextlib.contextmanager
-def _as_on_a_gpu(backend: Any, counter: Counter) -> Iterator[None]:
+def _as_on_a_gpu(backend: str, counter: Counter) -> Iterator[None]:
     with contextlib.ExitStack() as patches:
-        for module in (_kernels, autograd, hats, ops):
-            patches.enter_context(mock.patch.object(module, "implementation", return_value=backend))
+        patches.enter_context(mock.patch.object(backends, "serving", return_value=backend))
+        patches.enter_context(mock.patch.object(gpu.guard, "is_sound", return_value=True))
         patches.enter_context(mock.patch.object(modes, "is_traced", return_value=False))
         patches.enter_context(mock.patch.object(modes, "is_eager", return_value=True))
         patches.enter_context(mock.patch.object(gpu.launch, "launch", counter.launch))
         yield
 
 
-def count(name: str, backend: Any) -> tuple[int, int, float, float]:
+def count(name: str, backend: str) -> tuple[int, int, float, float]:
     """Launches, those of Triton among them, and temporary MB: in all, and at the peak."""
     layer = LAYERS[name]().to("meta")
     counter = Counter()
@@ -103,7 +103,7 @@ def frozen_stem() -> int:
     stem = light.InvariantStem(learnable=False).to("meta")
     counter = Counter()
     image = torch.empty(8, 3, 128, 128, device="meta")
-    with _as_on_a_gpu(gpu, counter), counter:
+    with _as_on_a_gpu("triton", counter), counter:
         stem(image)
     return counter.launches
 
@@ -115,7 +115,7 @@ def fundus_view(side: int = 800) -> Counter:
     counter = Counter()
     with (
         mock.patch.multiple(Tensor, is_cpu=False, is_mps=True),
-        _as_on_a_gpu(reference, counter),
+        _as_on_a_gpu("reference", counter),
         torch.no_grad(),
         counter,
     ):
@@ -126,8 +126,8 @@ def fundus_view(side: int = 800) -> Counter:
 def visited_taps() -> str:
     """What the kernels list of a sparse probe. This needs Triton's interpreter."""
     b = probes.vessel(11, 30)[0]
-    window = Window((1,) * 3, (1,) * 3, (0,) * 3, (0,) * 3)
-    taps = gpu.taps.list_taps(b.view(1, 1, 1, *b.shape), (0, 0, 0), window, 1, 256)
+    selection = Selection.of(b.shape, b.shape, 2, Window.centred(b.shape), 1)._replace(M=256)
+    taps = gpu.taps.list_taps(Probe(b), selection, (0, 0, 0), b.dtype)
     listed = int(taps.counts[0, 0])
     support = int(b.isfinite().sum())
     return f"{listed} for a support of {support} in a box of {b.numel()}"
@@ -146,8 +146,8 @@ def machine_code(target: str) -> list[list[float]]:
 def report() -> None:
     rows = []
     for name in LAYERS:
-        ours = count(name, gpu)
-        plain = count(name, reference)
+        ours = count(name, "triton")
+        plain = count(name, "reference")
         pairs = (f"{ours[n]:.0f} / {plain[n]:.0f}" for n in (0, 2, 3))
         rows.append([name, ours[1], *pairs])
     print(f"Forward with backward on {SHAPE}, as Triton / reference:")
@@ -155,7 +155,7 @@ def report() -> None:
     _, registers, spilt, per_tap = zip(*machine_code("sm_80"), strict=True)
     view = fundus_view()
     totals = {
-        "launches, 3x3 LIP layer with backward": count("Dilation, 3", gpu)[0],
+        "launches, 3x3 LIP layer with backward": count("Dilation, 3", "triton")[0],
         "launches, frozen stem": frozen_stem(),
         "instructions per tap and output, inner tile": f"{max(per_tap):.1f}",
         "registers": f"{min(registers):.0f} to {max(registers):.0f}",

@@ -1,5 +1,7 @@
 """xi and its inverse on checked tensors, with no NaN in the gradients of infinite values.
 
+An optical density is ``xi / M``. Both are logarithms of the light, in different units.
+
 float32 images at M=256 take log and exp, since log1p and expm1 can be ten times slower. That errs
 by a unit in the last place of M, as grey levels near M do anyway; ``precise`` forbids it.
 exp2 is faster still, but its last bit depends on where in the tensor a value lies.
@@ -16,7 +18,6 @@ from .dispatch import modes
 from .memory import empty
 
 _M = 256
-_PER_LEVEL = -1 / _M
 
 
 def _buffer(like: Tensor) -> Tensor | None:
@@ -28,80 +29,98 @@ def _light(f: Tensor, out: Tensor | None = None) -> Tensor:
     return torch.sub(f.new_ones(()), f, alpha=1 / _M, out=out)
 
 
-class _FiniteXi(torch.autograd.Function):
+class _FiniteLogarithm(torch.autograd.Function):
     """Each pass in one buffer. Autograd's own temporaries would outlast a small filter."""
 
     @staticmethod
-    def forward(ctx: Any, f: Tensor) -> Tensor:
+    def forward(ctx: Any, f: Tensor, unit: float) -> Tensor:
         ctx.save_for_backward(f)
-        return _light(f, _buffer(f)).log_().mul_(-_M)
+        ctx.unit = unit
+        return _light(f, _buffer(f)).log_().mul_(-unit)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        (f,) = ctx.saved_tensors
         out = _buffer(grad)
-        return torch.div(grad, _light(ctx.saved_tensors[0], out), out=out)
+        light = torch.sub(f.new_full((), _M / ctx.unit), f, alpha=1 / ctx.unit, out=out)
+        return torch.div(grad, light, out=out), None
 
 
-class _FiniteXiInverse(torch.autograd.Function):
+class _FiniteExponential(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, u: Tensor) -> Tensor:
+    def forward(ctx: Any, u: Tensor, unit: float) -> Tensor:
         ctx.save_for_backward(u)
-        light = torch.mul(u, _PER_LEVEL, out=_buffer(u)).exp_()
+        ctx.unit = unit
+        light = torch.mul(u, -1 / unit, out=_buffer(u)).exp_()
         return torch.sub(u.new_full((), _M), light, alpha=_M, out=light)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor) -> Any:
         out = _buffer(grad)
-        return torch.mul(grad, torch.mul(ctx.saved_tensors[0], _PER_LEVEL, out=out).exp_(), out=out)
+        light = torch.mul(ctx.saved_tensors[0], -1 / ctx.unit, out=out).exp_()
+        return torch.addcmul(light.new_zeros(()), grad, light, value=_M / ctx.unit, out=out), None
 
 
-def _is_quick(tensor: Tensor, M: float, precise: bool) -> bool:
+def finite_logarithm(f: Tensor, unit: float) -> Tensor:
+    """Of ordinary float32 memory with no pixel from 256 on."""
+    if f.requires_grad and torch.is_grad_enabled():
+        return _FiniteLogarithm.apply(f, unit)
+    return _light(f).log_().mul_(-unit)
+
+
+def is_quick(tensor: Tensor, M: float, precise: bool = False) -> bool:
     return not precise and M == _M and tensor.dtype == torch.float32
 
 
-def xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
+def logarithm(f: Tensor, M: float, unit: float, precise: bool = False) -> Tensor:
+    """``-unit log(1 - f / M)``, or ``f`` if ``M`` is infinite."""
     if M == math.inf:
         return f
     # threshold changes no value here. Its backward pass drops the 0 * inf of a black pixel.
-    if not _is_quick(f, M, precise):
-        return threshold(f / -M, -1.0, -1.0).log1p() * -M
+    if not is_quick(f, M, precise):
+        return threshold(f / -M, -1.0, -1.0).log1p() * -unit
     if modes.is_plain(f) and f.numel() and f.detach().amax().item() < M:
-        return _FiniteXi.apply(f)
-    return threshold(_light(f), 0.0, 0.0).log() * -M
+        return finite_logarithm(f, unit)
+    return threshold(_light(f), 0.0, 0.0).log() * -unit
 
 
-def xi_of_number(level: float, M: float) -> float:
-    if not level or M == math.inf:
-        return level
-    return math.inf if level == M else -M * math.log1p(-level / M)
+def exponential(u: Tensor, M: float, unit: float, precise: bool = False) -> Tensor:
+    """The inverse of ``logarithm``."""
+    if M == math.inf:
+        return u
+    overflow = -unit * (math.log(torch.finfo(u.dtype).max) - max(math.log(M), 0))
+    if not is_quick(u, M, precise):
+        return (threshold(u, overflow, -math.inf) / -unit).expm1() * -M
+    if modes.is_plain(u) and u.numel() and u.detach().amin().item() > overflow:
+        return _FiniteExponential.apply(u, unit)
+    return M - M * (threshold(u, overflow, -math.inf) * (-1 / unit)).exp()
+
+
+def xi(f: Tensor, M: float, precise: bool = False) -> Tensor:
+    return logarithm(f, M, M, precise)
 
 
 def xi_inverse(u: Tensor, M: float, precise: bool = False) -> Tensor:
-    if M == math.inf:
-        return u
-    overflow = -M * (math.log(torch.finfo(u.dtype).max) - max(math.log(M), 0))
-    if not _is_quick(u, M, precise):
-        return (threshold(u, overflow, -math.inf) / -M).expm1() * -M
-    if modes.is_plain(u) and u.numel() and u.detach().amin().item() > overflow:
-        return _FiniteXiInverse.apply(u)
-    return M - M * (threshold(u, overflow, -math.inf) * _PER_LEVEL).exp()
+    return exponential(u, M, M, precise)
+
+
+def density(f: Tensor, M: float, precise: bool = False) -> Tensor:
+    return logarithm(f, M, 1, precise)
+
+
+def from_density(u: Tensor, M: float, precise: bool = False) -> Tensor:
+    return exponential(u, M, 1, precise)
+
+
+def density_of_number(level: float, M: float) -> float:
+    if not level or M == math.inf:
+        return level
+    return math.inf if level == M else -math.log1p(-level / M)
 
 
 def unit_of(M: float) -> float:
+    """A density of 1 in xi-space."""
     return 1.0 if M == math.inf else M
-
-
-def log_xi(f: Tensor, M: float) -> Tensor:
-    """Here LIP multiples are sums. It is scaled as xi is, so that one temperature suits both."""
-    return threshold(xi(f, M, precise=True), 0.0, 0.0).log() * unit_of(M)
-
-
-def log_xi_of_number(level: float, M: float) -> float:
-    return unit_of(M) * math.log(xi_of_number(level, M)) if level > 0 else -math.inf
-
-
-def log_xi_inverse(u: Tensor, M: float) -> Tensor:
-    return xi_inverse((u / unit_of(M)).exp(), M, precise=True)
 
 
 def clamp_to_black(grey: Tensor, M: float) -> Tensor:

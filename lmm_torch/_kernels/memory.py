@@ -1,4 +1,4 @@
-"""Allocate the kernels' results."""
+"""Allocate the kernels' results, and lay tensors out."""
 
 import ctypes
 import mmap
@@ -7,14 +7,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .dispatch import modes
+
 # Blocks this large often go back to the system, and touching one again costs a fault per page.
 _OFTEN_FRESH = 16 << 20
 _HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", None)
 
 
 def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
-    """``new_empty``, asking Linux for huge pages where the faults would outlast a small filter."""
-    tensor = like.new_empty(shape, dtype=dtype)
+    return with_huge_pages(
+        like.new_empty(shape) if dtype is None else like.new_empty(shape, dtype=dtype)
+    )
+
+
+def with_huge_pages(tensor: Tensor) -> Tensor:
+    """Ask Linux for those, where the faults in a new tensor would outlast a small filter."""
     if tensor.nbytes >= _OFTEN_FRESH and _HUGE_PAGES is not None:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         start = ctypes.c_void_p(tensor.data_ptr() + skipped)
@@ -26,3 +33,18 @@ def dense(tensor: Tensor) -> Tensor:
     """In the order and with the sign that its memory is read in."""
     is_ready = tensor.is_contiguous() and not tensor.is_neg()
     return tensor if is_ready else tensor.resolve_neg().contiguous()
+
+
+def is_channels_last(batch: Tensor) -> bool:
+    return batch.dim() >= 4 and batch.shape[1] > 1 and batch.stride(1) == 1
+
+
+def laid_out(batch: Tensor, channels_last: bool) -> Tensor:
+    """Contiguous, or contiguous with its second axis last."""
+    if not channels_last:
+        return batch.contiguous()
+    if modes.is_eager(batch):
+        # The other spelling gives a view, and an edit in place then slows the backward pass.
+        layout = torch.channels_last if batch.dim() == 4 else torch.channels_last_3d
+        return batch.contiguous(memory_format=layout)
+    return batch.movedim(1, -1).contiguous().movedim(-1, 1)

@@ -1,19 +1,34 @@
 """A dilation or an erosion by a parabola along one axis, however wide."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .dispatch import modes
-from .dispatch.backends import implementation
+from .dispatch.backends import Composite, Primitive
 
 
+@Primitive
 def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
-    return implementation(lines).parabola_sources(lines, weights)[0]
+    """For each point of ``(count, length)``, where ``line[y] - weight (x - y)**2`` is highest."""
+    places = torch.arange(lines.shape[1], dtype=lines.dtype, device=lines.device)
+    best = torch.full_like(lines, -math.inf)
+    found = torch.zeros_like(lines, dtype=torch.int64)
+    for place in range(lines.shape[1]):
+        term = lines[:, place, None] - weights[:, None] * (places - place).square()
+        wins = (term > best) | term.isnan()
+        best = torch.where(wins, term, best)
+        found.masked_fill_(wins, place)
+    return found
 
 
-_sources = torch.library.custom_op("lmm_torch::parabola_sources", parabola_sources, mutates_args=())
+def _find_sources(lines: Tensor, weights: Tensor) -> Tensor:
+    return parabola_sources(lines, weights)
+
+
+_sources = torch.library.custom_op("lmm_torch::parabola_sources", _find_sources, mutates_args=())
 
 
 @_sources.register_fake
@@ -44,16 +59,10 @@ def _filter_lines(u: Tensor, weight: Tensor, sign: int) -> Tensor:
     return torch.addcmul(u.gather(-1, sources), distances * distances, weight, value=-sign)
 
 
+@Composite
 def filter_along(u: Tensor, weight: Tensor, sign: int, axis: int) -> Tensor:
     """``sign max_y sign u[y] - weight (x - y)**2`` along an axis that is counted from the end.
 
     ``weight`` broadcasts to ``u``, and does not vary along that axis or a later one.
     """
-    learns = torch.is_grad_enabled() and (u.requires_grad or weight.requires_grad)
-    if modes.is_eager(u, weight) and not learns and u.numel():
-        shortcut = getattr(implementation(u), "parabola_values", None)
-        if shortcut is not None:
-            weights = weight.detach().expand(u.shape[:axis] + (1,) * -axis).reshape(-1)
-            lines = u.detach().reshape(len(weights), u.shape[axis], -1)
-            return shortcut(lines, weights, sign).view(u.shape)
     return _filter_lines(u.movedim(axis, -1).contiguous(), weight, sign).movedim(-1, axis)

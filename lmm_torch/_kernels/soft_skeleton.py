@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import EXACT_IN_FLOAT32, select_centred
 from .dispatch import modes
 from .dispatch.backends import Primitive, backend, chosen
+from .sliding import slide_centred
+from .terms import EXACT_IN_FLOAT32
 
 
 def soft_skeleton(
@@ -43,11 +44,11 @@ def _city_block(like: Tensor) -> Tensor:
 
 def _eroded(level: Tensor, counts: Tensor | None) -> Tensor:
     cross = _city_block(level) <= 1
-    return _outside_as(0, select_centred(_outside_as(1, level, counts), cross, -1), counts)
+    return _outside_as(0, slide_centred(_outside_as(1, level, counts), cross, -1), counts)
 
 
 def _dilated(level: Tensor) -> Tensor:
-    return select_centred(level, level.new_ones((3,) * (level.dim() - 1), dtype=torch.bool), 1)
+    return slide_centred(level, level.new_ones((3,) * (level.dim() - 1), dtype=torch.bool), 1)
 
 
 def _peeled_once(level: Tensor, counts: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """The geometry that every primitive shares.
 
-Primitives see images as ``(N, C, D, H, W)`` and banks as ``(out, C // groups, kd, kh, kw)``;
+Kernels see images as ``(N, C, D, H, W)`` and banks as ``(out, C // groups, kd, kh, kw)``;
 signals and pictures get leading axes of length 1. They slide a bank as a convolution does, without
 reflecting it, and ignore points outside the image.
 """
@@ -16,6 +16,15 @@ class Window(NamedTuple):
     rate: tuple[int, ...]
     before: tuple[int, ...]
     after: tuple[int, ...]
+
+    @staticmethod
+    def centred(kernel: Sequence[int], is_reflected: bool = False, rate: int = 1) -> "Window":
+        """For a probe of 1 to 3 axes about its centre, with an output for each pixel."""
+        sides = three_axes(kernel)
+        before = tuple([side // 2 * rate for side in sides])
+        after = tuple([(side - 1) // 2 * rate for side in sides])
+        margins = (after, before) if is_reflected else (before, after)
+        return Window((1, 1, 1), (rate,) * 3, *margins)
 
     def pack(self) -> list[int]:
         """Flatten to the list of ints that an operator schema can carry."""
@@ -42,6 +51,10 @@ class Window(NamedTuple):
         """The positions along one axis of a padded image that a tap visits."""
         start = tap * self.rate[axis]
         return slice(start, start + (outputs - 1) * self.stride[axis] + 1, self.stride[axis])
+
+
+def three_axes(size: Sequence[int]) -> tuple[int, ...]:
+    return (*(1,) * (3 - len(size)), *size)
 
 
 def unpack(packed: Sequence[int]) -> Window:

@@ -18,8 +18,7 @@ from torch import Tensor
 
 from .. import __version__, _table, nn
 from .. import functional as F
-from .._kernels.dispatch import guard
-from .._kernels.dispatch.backends import backend, implementation
+from .._kernels.dispatch.backends import backend, serving
 from ._device import device_for
 
 _FINE = "ok"
@@ -48,7 +47,9 @@ def _machine(device: torch.device) -> str:
     return f"{name}; {platform.platform()}; Python {platform.python_version()}; {', '.join(parts)}"
 
 
-def _kernel_rows(kernels: Any, device: torch.device) -> Iterator[tuple[str, ...]]:
+def _kernel_rows(device: torch.device) -> Iterator[tuple[str, ...]]:
+    from .._kernels.gpu import guard  # It needs Triton.
+
     for kind in guard.every_kind(device):
         traits = []
         if kind.is_ranked:
@@ -58,7 +59,7 @@ def _kernel_rows(kernels: Any, device: torch.device) -> Iterator[tuple[str, ...]
         if kind.is_wide:
             traits.append("64-bit")
         traits.append(f"M={kind.M:g}")
-        fault = " ".join((guard.fault_of(kernels, kind) or _FINE).split())
+        fault = " ".join((guard.fault_of(kind) or _FINE).split())
         yield kind.primitive, str(kind.dtype), ", ".join(traits), fault
 
 
@@ -179,13 +180,11 @@ def run(arguments: Namespace) -> int:
     if device.type == "cuda":
         torch.cuda.set_device(device.index or 0)
     with backend("triton" if is_interpreted else "auto"):
-        chosen = implementation(torch.empty(0, device=device))
+        has_triton = serving(torch.empty(0, device=device)) == "triton"
         rows = []
         print(f"## lmm-torch check-gpu\n\n{_machine(device)}")
-        if isinstance(chosen, guard.Guarded):
-            rows += _printed(
-                ("kernel", "type", "kind", "result"), _kernel_rows(chosen.kernels, device)
-            )
+        if has_triton:
+            rows += _printed(("kernel", "type", "kind", "result"), _kernel_rows(device))
         else:
             print("\nTriton is not used on this device, so the operators run in plain torch.")
         # Convolutions in TensorFloat-32 would be no measure of our operators.

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from .._checks import check_tensor, check_tolerance
-from .._conditions import required, with_bound
+from .._conditions import with_bound
 from .._kernels import isomorphism
 from .._kernels.residues import difference, never_negative
-from .._kernels.terms import PARTS, Rank
+from .._kernels.terms import PARTS, Probe, Rank
 from .._operands import grey_operands
 from .._public import public
-from ._call import Call, Options, Space
+from ._call import Call
+from ._operator import Gives, operator
+from ._plan import Options
 
 
 def _rank(points: Any, tolerance: float, upper: bool) -> Any:
@@ -28,24 +30,26 @@ def _rank(points: Any, tolerance: float, upper: bool) -> Any:
     return dropped // 2 + 1
 
 
-def _bound(call: Call, u: Tensor, w: Tensor, tolerance: float, upper: bool) -> Tensor:
+def _bound(call: Call, u: Tensor, w: Probe, tolerance: float, upper: bool) -> Tensor:
     check_tolerance(tolerance)
-    holes = w == -math.inf
+    heights = w.heights(math.inf, call.plan.working).reshape(call.plan.outputs, -1)
+    holes = heights == -math.inf
     # The whole box bounds the rank without reading the probe, which may be on a GPU.
-    k = _rank(math.prod(w.shape[1:]), tolerance, upper)
-    ranks = _rank((~holes).flatten(1).sum(1), tolerance, upper) if k > 1 else None
+    k = _rank(heights.shape[1], tolerance, upper)
+    ranks = _rank((~holes).sum(1), tolerance, upper) if k > 1 else None
     if upper:
-        return call.slide(u, (-w).masked_fill(holes, -math.inf), 1, Rank(k, ranks))
+        negated = (-heights).masked_fill(holes, -math.inf).reshape(w.values.shape)
+        return call.slide(u, Probe(negated).like(u), 1, Rank(k, ranks))
     return call.slide(u, w, -1, Rank(k, ranks))
 
 
-def _distance(call: Call, u: Tensor, w: Tensor, tolerance: float) -> Tensor:
+def _distance(call: Call, u: Tensor, w: Probe, tolerance: float) -> Tensor:
     upper = _bound(call, u, w, tolerance, True)
     lower = _bound(call, u, w, tolerance, False)
     return never_negative(difference(upper, lower))
 
 
-@public()
+@operator(Gives.TERM)
 def upper_bound_map(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -69,12 +73,12 @@ def upper_bound_map(
         >>> F.upper_bound_map(f, b, M=math.inf, padding="valid")
         tensor([1., 3.])
     """
-    call = Call(f, {"b": b}, options, Space.GREY)
+    call = Call(upper_bound_map, f, [b], options)
     u, w = call.enter()
     return call.leave(_bound(call, u, w, tolerance, True))
 
 
-@public()
+@operator(Gives.TERM)
 def lower_bound_map(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -98,12 +102,12 @@ def lower_bound_map(
         >>> F.lower_bound_map(f, b, M=math.inf, padding="valid")
         tensor([ 1., -1.])
     """
-    call = Call(f, {"b": b}, options, Space.GREY)
+    call = Call(lower_bound_map, f, [b], options)
     u, w = call.enter()
     return call.leave(_bound(call, u, w, tolerance, False))
 
 
-@public()
+@operator(Gives.RESIDUE)
 def asplund_distance(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -129,12 +133,12 @@ def asplund_distance(
         >>> F.asplund_distance(lip.add(f, 100), lip.add(b, 1), padding="valid").round()
         tensor([0., 4.])
     """
-    call = Call(f, {"b": b}, options)
+    call = Call(asplund_distance, f, [b], options)
     u, w = call.enter()
     return call.leave(_distance(call, u, w, tolerance))
 
 
-@public()
+@operator(Gives.LOG_RATIO)
 def multiplicative_asplund_distance(
     f: Tensor, b: Tensor, tolerance: float = 1.0, **options: Unpack[Options]
 ) -> Tensor:
@@ -161,17 +165,10 @@ def multiplicative_asplund_distance(
         >>> F.multiplicative_asplund_distance(lip.scale(b, 3), b, padding="valid").round(decimals=3)
         tensor([0.])
     """
-    call = Call(f, {"b": b}, options, Space.LOG_XI)
-    if call.border < 0:
-        raise ValueError(f"padding_value must be at least 0 for this map, got {call.border}")
+    call = Call(multiplicative_asplund_distance, f, [b], options)
+    if call.plan.level < 0:
+        raise ValueError(f"padding_value must be at least 0 for this map, got {call.plan.level}")
     u, w = call.enter()
-    bank = call.banks[0]
-    u = required(u, call.image < 0, "f must be at least 0 for the multiplicative Asplund map")
-    if not call.is_flat:
-        unfit = ((bank <= 0) & (bank != -math.inf)) | (bank == call.M)
-        w = required(
-            w, unfit, "b must lie strictly between 0 and M for the multiplicative Asplund map"
-        )
     return call.leave(_distance(call, u, w, tolerance))
 
 

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .._checks import check_quantile, integer
 from .._kernels.residues import bump, difference
-from .._kernels.terms import OWN_QUANTILES, PARTS, Rank, quantile_rank
-from .._public import public
-from . import _bytes
-from ._call import TRUSTED, Call, Options, Space
+from .._kernels.terms import OWN_QUANTILES, PARTS, Probe, Rank, quantile_rank
+from ._call import Call
+from ._operator import Gives, operator
+from ._plan import Options
 
 
-@public()
+@operator(Gives.TERM, slides_once=True)
 def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``max_h f(x - h) (+) b(h)``: spreads what is dark. An empty window gives ``-inf``.
 
@@ -32,13 +32,12 @@ def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.dilation(torch.tensor([0.0, 0, 128, 0, 0]), torch.tensor([0.0, 64, 0]))
         tensor([ 64., 128., 160., 128.,  64.])
     """
-    found = _bytes.flat_filter(f, b, _bytes.DILATION, options)
-    if found is not None:
-        return found
-    return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(), 1)
+    call = Call(dilation, f, [b], options)
+    u, w = call.enter()
+    return call.leave(call.dilate(u, w))
 
 
-@public()
+@operator(Gives.TERM, slides_once=True)
 def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``min_h f(x + h) (-) b(h)``: spreads what is bright. An empty window gives ``M``.
 
@@ -58,13 +57,12 @@ def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.erosion(f, b)
         tensor([0., 0., 0., 0., 0., 5., 0., 0.])
     """
-    found = _bytes.flat_filter(f, b, _bytes.EROSION, options)
-    if found is not None:
-        return found
-    return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(), -1)
+    call = Call(erosion, f, [b], options)
+    u, w = call.enter()
+    return call.leave(call.erode(u, w))
 
 
-@public()
+@operator(Gives.TERM, slides_once=True)
 def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor:
     """A dilation that takes the ``k``-th largest term; ``k=1`` is the dilation.
 
@@ -89,10 +87,13 @@ def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
         >>> F.rank_max(f, b, 2)
         tensor([0., 0., 0., 5., 5., 5., 5., 0.])
     """
-    return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(integer(k, "k", 1)), 1)
+    call = Call(rank_max, f, [b], options)
+    k = integer(k, "k", 1)
+    u, w = call.enter([k])
+    return call.leave(call.dilate(u, w, Rank(k)))
 
 
-@public()
+@operator(Gives.TERM, slides_once=True)
 def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor:
     """An erosion that takes the ``k``-th smallest term; ``k=1`` is the erosion.
 
@@ -117,18 +118,27 @@ def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
         >>> F.rank_min(f, b, 2)
         tensor([0., 0., 0., 5., 5., 5., 5., 5.])
     """
-    return Call(f, {"b": b}, options, Space.GREY).filter_once(Rank(integer(k, "k", 1)), -1)
+    call = Call(rank_min, f, [b], options)
+    k = integer(k, "k", 1)
+    u, w = call.enter([k])
+    return call.leave(call.erode(u, w, Rank(k)))
 
 
-def _learnt_quantile(call: Call, q: Tensor) -> Tensor:
-    bank = call.banks[0]
-    # Rounded up to a millionth, so that the last bit of a float32 decides no rank.
-    parts = ((q * 1e6).round().long() + 1).clamp(0, 10**6) * (PARTS // 10**6)
-    rank = Rank(math.prod(bank.shape[1:]), parts.repeat(len(bank)), OWN_QUANTILES)
-    return call.filter_once(rank, -1)
+def _quantile(call: Call, q: float | Tensor) -> Tensor:
+    u, w = call.enter()
+    outputs = call.plan.outputs
+    points = w.values.numel() // outputs
+    if isinstance(q, Tensor):
+        # Rounded up to a millionth, so that the last bit of a float32 decides no rank.
+        own = ((q * 1e6).round().long() + 1).clamp(0, 10**6) * (PARTS // 10**6)
+        rank = Rank(points, own.repeat(outputs), OWN_QUANTILES)
+    else:
+        parts = math.ceil(q * PARTS)
+        rank = Rank(quantile_rank(parts, points), None, parts)
+    return call.leave(call.erode(u, w, rank))
 
 
-@public()
+@operator(Gives.TERM, slides_once=True)
 def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tensor:
     """The ``q`` quantile of ``f(x + h) (-) b(h)``, over the points that the border leaves.
 
@@ -152,16 +162,13 @@ def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tens
         >>> F.quantile(torch.arange(7.0), probes.box([5]), 0.25)
         tensor([0., 1., 1., 2., 3., 4., 4.])
     """
-    if TRUSTED in options and isinstance(q, Tensor):
-        return _learnt_quantile(Call(f, {"b": b}, options, Space.GREY), q)
-    check_quantile(q)
-    call = Call(f, {"b": b}, options, Space.GREY)
-    parts = math.ceil(q * PARTS)
-    most = quantile_rank(parts, math.prod(call.banks[0].shape[1:]))
-    return call.filter_once(Rank(most, None, parts), -1)
+    is_learnt = isinstance(b, Probe) and isinstance(q, Tensor)
+    if not is_learnt:
+        check_quantile(q)
+    return _quantile(Call(quantile, f, [b], options), q)
 
 
-@public()
+@operator(Gives.TERM, slides_once=True)
 def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``quantile`` at one half: removes specks and keeps edges, right up to the border.
 
@@ -183,15 +190,10 @@ def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.median(torch.tensor([9.0, 0, 0, 0, 5, 5, 5]), probes.box([5]))
         tensor([0., 0., 0., 0., 5., 5., 5.])
     """
-
-    def general(image: Tensor) -> Tensor:
-        return quantile(image, b, 0.5, **options)
-
-    found = _bytes.small_median(f, b, options, general)
-    return general(f) if found is None else found
+    return _quantile(Call(median, f, [b], options), 0.5)
 
 
-@public()
+@operator(Gives.RESIDUE)
 def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``dilation (-) erosion``: the strength of edges, unchanged by exposure.
 
@@ -211,12 +213,12 @@ def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.gradient(lip.add(step, 200), probes.box([3])).round().int().tolist()
         [0, 128, 128, 0]
     """
-    call = Call(f, {"b": b}, options)
+    call = Call(gradient, f, [b], options)
     u, w = call.enter()
     return call.leave(difference(call.dilate(u, w), call.erode(u, w)))
 
 
-@public()
+@operator(Gives.RESIDUE, probes=("left", "centre", "right"))
 def bump_detector(
     f: Tensor, left: Tensor, centre: Tensor, right: Tensor, k: int = 1, **options: Unpack[Options]
 ) -> Tensor:
@@ -243,8 +245,8 @@ def bump_detector(
         >>> F.bump_detector(torch.tensor([1.0, 6, 1, 1, 1]), *heights, M=math.inf, padding="valid")
         tensor([ 0., 10.,  5.])
     """
-    call = Call(f, {"left": left, "centre": centre, "right": right}, options)
+    call = Call(bump_detector, f, [left, centre, right], options)
     k = integer(k, "k", 1)
     u, w_left, w_centre, w_right = call.enter((k, 1, k))
-    parts = call.erode(u, w_left, k), call.erode(u, w_centre), call.erode(u, w_right, k)
+    parts = call.erode(u, w_left, Rank(k)), call.erode(u, w_centre), call.erode(u, w_right, Rank(k))
     return call.leave(bump(*parts))

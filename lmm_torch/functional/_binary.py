@@ -1,13 +1,14 @@
 """Operators on masks: labelling, distances, patterns and skeletons."""
 
-import math
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
 
 from .._kernels import connected, distances
+from .._kernels.border import Border
 from .._kernels.connected.components import components, number, paint
+from .._kernels.sliding import slide_centred
 from .._operands import (
     Spacing,
     as_footprint,
@@ -18,8 +19,6 @@ from .._operands import (
     void_in,
 )
 from .._public import check_eager, public
-from ._basic import dilation, erosion
-from ._call import TRUSTED
 from ._neighbourhood import as_volumes, check_mask, connectivity
 
 
@@ -189,12 +188,14 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
     miss = as_footprint(miss, "miss")
     if hit.dim() != miss.dim():
         raise ValueError(f"hit and miss must have as many axes, got {hit.dim()} and {miss.dim()}")
-    pixels = mask.float()
+    if not 1 <= hit.dim() <= min(mask.dim(), 3) or not (hit.numel() and miss.numel()):
+        raise ValueError(
+            "hit and miss must have 1 to 3 axes, none of them empty, and no more than mask; got "
+            f"{tuple(hit.shape)} and {tuple(miss.shape)} for {tuple(mask.shape)}"
+        )
     if not mask.numel():
         return mask.clone()
-    outside: Any = {"M": math.inf, "padding_mode": "constant", TRUSTED: True}
-    # A dilation reflects its footprint, and a pattern must not be reflected.
-    origin = [(n - 1) // 2 for n in miss.shape]
-    lowest = erosion(pixels, hit, **outside)
-    highest = dilation(pixels, miss.flip(list(range(miss.dim()))), origin=origin, **outside)
-    return (lowest > 0) & (highest < 1)
+    pixels = mask.float()
+    lowest = slide_centred(pixels, hit.to(mask.device), -1, border=Border("constant"))
+    highest = slide_centred(pixels, miss.to(mask.device), 1, border=Border("constant"))
+    return ((lowest > 0) & (highest < 1)).contiguous()

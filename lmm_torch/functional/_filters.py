@@ -10,55 +10,47 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_tensor
-from .._kernels.dispatch import modes
-from .._kernels.residues import difference, never_negative
-from .._public import public
-from . import _bytes
-from ._call import Call, Options, Space
+from .._kernels import pointwise
+from .._kernels.residues import difference
+from .._kernels.terms import Probe
+from ._call import Call
+from ._operator import Gives, operator
+from ._plan import Options
 
 
-def _depthwise_call(
-    f: Tensor, probes: dict[str, Tensor], options: Options, space: Space = Space.XI
-) -> Call:
-    call = Call(f, probes, options, space)
-    if call.banks[0].shape[1] != 1:
-        raise ValueError(
-            "this operator is depthwise: groups must equal the number of channels, "
-            f"{call.image.shape[1]}, with a bank (out, 1, *size); got groups={options['groups']}"
-        )
-    return call
-
-
-def _open(call: Call, u: Tensor, w: Tensor) -> Tensor:
+def _open(call: Call, u: Tensor, w: Probe) -> Tensor:
     return call.dilate(call.erode(u, w, whole=True), w, whole=True)
 
 
-def _close(call: Call, u: Tensor, w: Tensor) -> Tensor:
+def _close(call: Call, u: Tensor, w: Probe) -> Tensor:
     return call.erode(call.dilate(u, w, whole=True), w, whole=True)
 
 
+def _kept(call: Call, u: Tensor) -> Tensor:
+    return call.plan.geometry.subsample(u, call.probes[0].values.shape)
+
+
 def _finish(call: Call, u: Tensor) -> Tensor:
-    kept = call.geometry.subsample(u, call.banks[0])
-    if kept is not u and modes.is_traced():
-        # Reshaping a strided view would tie the graph to sizes that the stride divides.
-        kept = kept.clone(memory_format=torch.contiguous_format)
-    return call.leave(kept)
+    return call.leave(_kept(call, u))
 
 
-def _per_output(u: Tensor, w: Tensor) -> Tensor:
-    copies = w.shape[0] // u.shape[1]
-    return u if copies == 1 else u.unsqueeze(2).expand(-1, -1, copies, -1, -1, -1).flatten(1, 2)
+def _per_output(call: Call, u: Tensor) -> Tensor:
+    copies = call.plan.copies
+    if copies == 1:
+        return u
+    axis = -call.plan.geometry.axes - 1
+    spread = u.unsqueeze(axis).expand(*u.shape[: axis + 1], copies, *u.shape[axis + 1 :])
+    return spread.flatten(axis - 1, axis)
 
 
 def _hat(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
-    residue = difference(upper, lower)
-    # Here the adjunction holds, so only rounding could make the residue negative.
-    if call.geometry.mode == "ignore" and not call.temperature:
-        residue = never_negative(residue)
-    return _finish(call, residue)
+    if call.plan.geometry.mode != "ignore" or call.temperature:
+        # The adjunction does not hold, so the residue may be negative.
+        return _finish(call, difference(upper, lower))
+    return call.as_asked(pointwise.hat(_kept(call, upper), _kept(call, lower), call.plan.space.M))
 
 
-@public()
+@operator(Gives.TERM, is_depthwise=True)
 def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """The dilation of the erosion: removes the peaks of ``f`` that ``b`` does not fit into.
 
@@ -78,14 +70,11 @@ def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.opening(f, b)
         tensor([0., 0., 0., 0., 5., 5., 5., 0.])
     """
-    found = _bytes.flat_filter(f, b, _bytes.OPENING, options)
-    if found is not None:
-        return found
-    call = _depthwise_call(f, {"b": b}, options, Space.GREY)
+    call = Call(opening, f, [b], options)
     return _finish(call, _open(call, *call.enter()))
 
 
-@public()
+@operator(Gives.TERM, is_depthwise=True)
 def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """The erosion of the dilation: fills the valleys of ``f`` that ``b`` does not fit into.
 
@@ -105,14 +94,11 @@ def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.closing(f, b)
         tensor([9., 9., 9., 9., 4., 4., 4., 9.])
     """
-    found = _bytes.flat_filter(f, b, _bytes.CLOSING, options)
-    if found is not None:
-        return found
-    call = _depthwise_call(f, {"b": b}, options, Space.GREY)
+    call = Call(closing, f, [b], options)
     return _finish(call, _close(call, *call.enter()))
 
 
-@public()
+@operator(Gives.RESIDUE, is_depthwise=True)
 def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``f (-) opening``: small dark details, whatever the exposure.
 
@@ -134,12 +120,12 @@ def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.top_hat(lip.add(f, 200), b).round().int().tolist()
         [0, 0, 9, 0, 0, 0, 0, 0]
     """
-    call = _depthwise_call(f, {"b": b}, options)
+    call = Call(top_hat, f, [b], options)
     u, w = call.enter()
-    return _hat(call, _per_output(u, w), _open(call, u, w))
+    return _hat(call, _per_output(call, u), _open(call, u, w))
 
 
-@public()
+@operator(Gives.RESIDUE, is_depthwise=True)
 def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``closing (-) f``: small bright details, whatever the exposure.
 
@@ -159,12 +145,12 @@ def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         >>> F.bottom_hat(lip.add(f, 200), b).round().int().tolist()
         [0, 0, 9, 0, 0, 0, 0, 0]
     """
-    call = _depthwise_call(f, {"b": b}, options)
+    call = Call(bottom_hat, f, [b], options)
     u, w = call.enter()
-    return _hat(call, _close(call, u, w), _per_output(u, w))
+    return _hat(call, _close(call, u, w), _per_output(call, u))
 
 
-@public()
+@operator(Gives.RESIDUE, is_depthwise=True, probes=("b", "b_ring"))
 def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[Options]) -> Tensor:
     """``opening(f, b) (-) opening(f, b_ring)``: peaks that one probe enters and not the other.
 
@@ -187,12 +173,12 @@ def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[O
         >>> F.opening_difference(f, b, probes.box([5]), M=math.inf)
         tensor([0., 0., 0., 0., 5., 5., 5., 0.])
     """
-    call = _depthwise_call(f, {"b": b, "b_ring": b_ring}, options)
+    call = Call(opening_difference, f, [b, b_ring], options)
     u, w, w_ring = call.enter()
     return _finish(call, difference(_open(call, u, w), _open(call, u, w_ring)))
 
 
-@public()
+@operator(Gives.TERM, is_depthwise=True, probes=())
 def alternating_sequential_filter(
     f: Tensor, probes: Sequence[Tensor], first: str = "opening", **options: Unpack[Options]
 ) -> Tensor:
@@ -217,9 +203,7 @@ def alternating_sequential_filter(
     check_choice(first, "first", ("opening", "closing"))
     if isinstance(probes, Tensor) or not len(probes):
         raise ValueError("probes must be a list of at least one probe")
-    call = _depthwise_call(
-        f, {f"probes[{n}]": b for n, b in enumerate(probes)}, options, Space.GREY
-    )
+    call = Call(alternating_sequential_filter, f, probes, options)
     u, *banks = call.enter()
     one, other = (_open, _close) if first == "opening" else (_close, _open)
     for w in banks:
@@ -227,7 +211,7 @@ def alternating_sequential_filter(
     return _finish(call, u)
 
 
-@public()
+@operator(Gives.RESIDUE, is_depthwise=True)
 def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """``(dilation (-) f) (-) (f (-) erosion)``: it changes sign at an edge, whatever the exposure.
 
@@ -248,9 +232,9 @@ def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
         tensor([ 0.,  8., -8.,  0.])
     """
     check_tensor(f, "f")
-    call = _depthwise_call(f.float() if f.dtype == torch.bool else f, {"b": b}, options)
+    call = Call(laplacian, f.float() if f.dtype == torch.bool else f, [b], options)
     u, w = call.enter()
-    own = _per_output(u, w)
+    own = _per_output(call, u)
     rise = difference(call.dilate(u, w, whole=True), own)
     fall = difference(own, call.erode(u, w, whole=True))
     return _finish(call, difference(rise, fall))

@@ -1,20 +1,20 @@
 """Geodesic reconstruction, and the filters built on it."""
 
-import math
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from .. import _kernels
 from .._checks import check_choice, check_tensor, integer
 from .._conditions import required
 from .._kernels.dispatch import modes
-from .._operands import as_footprint, check_implied, float_dtypes, signed, spatial_dims
+from .._kernels.reconstruction import reconstruct
+from .._operands import float_dtypes, signed, spatial_dims
 from .._public import public, reading_values
-from ._call import Call, Options, Space
 from ._filters import closing, opening
 from ._integers import check_dtype, kept_exact, within
+from ._neighbourhood import as_volumes, footprint_for
+from ._plan import Options
 
 
 @public()
@@ -60,8 +60,12 @@ def reconstruction(
         footprint = torch.ones(
             (3,) * spatial_dims(mask, dims), dtype=torch.bool, device=mask.device
         )
-    footprint = as_footprint(footprint, "footprint")
-    check_implied(dims, footprint.dim(), "footprint")
+    footprint = footprint_for(mask, footprint, dims, "mask").to(mask.device)
+    if not (footprint.numel() and mask.shape[-footprint.dim() :].numel()):
+        raise ValueError(
+            "footprint and mask must have at least one pixel along each spatial axis; got "
+            f"{tuple(footprint.shape)} and {tuple(mask.shape)}"
+        )
     operands = (marker, mask, footprint, 1 if method == "dilation" else -1, dtype)
     if iterations is None:
         return reading_values(_reconstructed, *operands, None)
@@ -79,7 +83,7 @@ def _reconstructed(
     if iterations is None and (modes.is_traced() or mask.is_meta):
         raise ValueError("iterations must be given to export a reconstruction")
     for operand in (marker, mask):
-        check_dtype(dtype, operand, True)
+        check_dtype(dtype, operand.dtype, True)
     marker = within(marker, dtype)
     mask = within(mask, dtype)
     if dtype is None:
@@ -90,12 +94,8 @@ def _reconstructed(
     pair = signed(torch.stack([marker.to(dtype), mask.to(dtype)]), "mask")
     if pair.is_floating_point():
         pair = required(pair, pair.isnan().any(), "marker and mask must not hold NaN")
-    # An empty batch gives the footprint its checks and its window, with no copy of the pixels.
-    call = Call(pair[:0].float(), {"footprint": footprint}, {"M": math.inf}, Space.GREY)
-    bank = call.banks[0]
-    window = call.geometry.window(call.image, bank, True, True)
-    planes = pair.reshape(2, math.prod(call.leading[1:]), *call.image.shape[1:])
-    result = _kernels.reconstruct(planes, bank.flip(2, 3, 4), window, sign, iterations)
+    volumes, points = as_volumes(pair, footprint)
+    result = reconstruct(volumes.unflatten(0, (2, len(volumes) // 2)), points, sign, iterations)
     result = required(result, ~footprint.any(), "footprint has an empty support; it needs a point")
     return result.view(mask.shape).to(dtype)
 

@@ -60,9 +60,11 @@ class Geometry:
             after.append((size - 1 - origin) * self.rate[axis])
         return tuple(before), tuple(after)
 
-    def window(self, image: Tensor, bank: Tensor, reflected: bool, whole: bool) -> Window:
-        """``whole`` keeps every pixel, whatever the padding and the stride."""
-        before, after = self.margins(bank.shape)
+    def window(
+        self, image: Sequence[int], probe: Sequence[int], reflected: bool, whole: bool
+    ) -> Window:
+        """From their shapes. ``whole`` keeps every pixel, whatever the padding and the stride."""
+        before, after = self.margins(probe)
         if self.padding is not None and not whole:
             self._check_fit(image, self.padding, before, after)
             before = after = self.padding
@@ -74,9 +76,13 @@ class Geometry:
         return Window(stride, ones + self.rate, zeros + before, zeros + after)
 
     def _check_fit(
-        self, image: Tensor, padding: Sequence[int], before: Sequence[int], after: Sequence[int]
+        self,
+        image: Sequence[int],
+        padding: Sequence[int],
+        before: Sequence[int],
+        after: Sequence[int],
     ) -> None:
-        size = image.shape[-self.axes :]
+        size = image[-self.axes :]
         extent = tuple([before[axis] + after[axis] + 1 for axis in range(self.axes)])
         for axis in range(self.axes):
             if size[axis] + 2 * padding[axis] < extent[axis]:
@@ -85,11 +91,13 @@ class Geometry:
                     f"padding={padding}; use padding='same' or a smaller probe"
                 )
 
-    def subsample(self, whole: Tensor, bank: Tensor) -> Tensor:
+    def subsample(self, whole: Tensor, probe: Sequence[int]) -> Tensor:
         """Keep the pixels on which the padding and the stride would have put the origin."""
-        before, after = self.margins(bank.shape)
+        if self.padding is None and max(self.stride) == 1:
+            return whole
+        before, after = self.margins(probe)
         if self.padding is not None:
-            self._check_fit(whole, self.padding, before, after)
+            self._check_fit(whole.shape, self.padding, before, after)
         cuts = []
         for axis in range(self.axes):
             start = 0

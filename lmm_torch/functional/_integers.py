@@ -1,13 +1,13 @@
 """Carry integers exactly through kernels that only know floats."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _kernels
 from .._conditions import above_black, check_grey_levels, may_read, required
+from .._kernels.reconstruction import places_of
+from .._kernels.terms import EXACT_IN_FLOAT32
 from .._operands import signed
 
 _EXACT_IN_FLOAT64 = 1 << 53
@@ -20,12 +20,12 @@ def _limits(dtype: torch.dtype) -> tuple[int, int]:
     return torch.iinfo(dtype).min, min(torch.iinfo(dtype).max, 2**63 - 1)
 
 
-def check_dtype(dtype: torch.dtype | None, f: Tensor, only_selects: bool) -> None:
+def check_dtype(dtype: torch.dtype | None, image: torch.dtype, only_selects: bool) -> None:
     if not (dtype is None or (isinstance(dtype, torch.dtype) and not dtype.is_complex)):
         raise TypeError(f"dtype must be a real torch.dtype, got {dtype!r}")
     if dtype is None or dtype.is_floating_point:
         return
-    if not only_selects or f.is_floating_point():
+    if not only_selects or image.is_floating_point:
         raise ValueError(
             f"dtype={dtype} needs an operator that only selects, an image of bools or integers, "
             "a bool footprint and no temperature"
@@ -67,32 +67,27 @@ def kept_exact(f: Tensor, dtype: torch.dtype) -> Tensor:
     )
 
 
-class Carrier(NamedTuple):
-    """The image and the border's value as floats. If they are places, ``ordered`` names them."""
+def as_floats(f: Tensor, border: float | None) -> tuple[Tensor, Tensor | None]:
+    """``border`` is the padding value, if it is used.
 
-    image: Tensor
-    border: float
-    ordered: Tensor | None
-
-
-def as_floats(f: Tensor, border: float | None) -> Carrier:
-    """``border`` is the padding value, if it is used."""
+    Integers that no float holds become their places in the order, which is then returned too.
+    """
     if border is not None and math.isfinite(border) and border != int(border):
         raise ValueError(f"padding_value must be a whole number for an integer dtype, got {border}")
     reach: float = max(map(abs, _limits(f.dtype)))
-    if reach > _kernels.EXACT_IN_FLOAT32 and f.numel() and may_read(f):
+    if reach > EXACT_IN_FLOAT32 and f.numel() and may_read(f):
         reach = max(abs(int(end)) for end in f.long().aminmax())
     reach = max(reach, abs(border) if border and math.isfinite(border) else 0)
-    if reach <= _kernels.EXACT_IN_FLOAT32:
-        return Carrier(f.float(), border or 0.0, None)
+    if reach <= EXACT_IN_FLOAT32:
+        return f.float(), None
     if reach <= _EXACT_IN_FLOAT64 and not f.is_mps:
-        return Carrier(f.double(), border or 0.0, None)
+        return f.double(), None
     if border is not None and math.isfinite(border):
         raise ValueError(
             f'"constant" padding cannot be exact for this {f.dtype} image; pad it first'
         )
-    ordered, places = _kernels.places_of(f.long(), 1)
-    return Carrier(places, border or 0.0, ordered)
+    ordered, places = places_of(f.long(), 1)
+    return places, ordered
 
 
 def as_integers(grey: Tensor, ordered: Tensor | None, dtype: torch.dtype) -> Tensor:

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _kernels
 from .._checks import check_tensor, integer
 from .._kernels.dispatch import modes
+from .._kernels.reconstruction import places_of
 from .._operands import signed, spatial_dims
 from .._public import public
 from ._basic import dilation
@@ -63,7 +63,7 @@ def _path_filter(f: Tensor, length: int, dims: int | None, sign: int) -> Tensor:
     if f.is_floating_point() and not learns:
         return sign * _opened(sign * f, length, dims)
     # Each value stands as its place in the order, so that a result names its own source.
-    ordered, places = _kernels.places_of(f if learns else signed(f, "f"), sign)
+    ordered, places = places_of(f if learns else signed(f, "f"), sign)
     if not learns:
         return ordered[_opened(places, length, dims).long()].to(f.dtype)
     sources = _opened(places.masked_fill(f.isnan(), math.nan), length, dims)

@@ -1,7 +1,6 @@
 """A front and a stem that exposure cannot reach."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,16 +17,12 @@ from torch.nn import (
 )
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .. import _kernels, lip, nn, probes
+from .. import lip, nn, probes
 from .._checks import check_fractions, integer, per_axis
-from .._images import check_batch, grey_of, pad_to_multiple
-from .._kernels import isomorphism
-from .._kernels.border import Border
-from .._kernels.dispatch import modes
-from .._kernels.terms import Rank, Weights
-from .._operands import LUMINANCE_WEIGHTS, float_dtypes, in_unit_range
+from .._images import check_batch, pad_to_multiple
+from .._kernels import pointwise
+from .._operands import LUMINANCE_WEIGHTS, in_unit_range
 from .._public import public
-from ..functional._geometry import Geometry
 from ._density import M, to_density
 from ._estimators import MEDIAN_SIDE
 
@@ -97,103 +92,24 @@ class InvariantFront(Module):
         return (offset - contrast * density).sigmoid().to(self.tone.dtype)
 
 
-# Each layer would enter xi-space and leave it again. Here all work on one logarithm of the light,
-# which is minus the density, so their weights are the heights and erosions become dilations.
-_M = 256
-_FIRST = Rank()
-
-
-def suits(image: Tensor, layers: Sequence[nn.Morphology]) -> bool:
-    """Whether the layers are as the stem built them, with nothing to learn or to record."""
-    if not modes.is_eager(image) or not image.numel() or len(layers) < 2:
-        return False
-    kinds = [nn.TopHat, nn.BottomHat, *[nn.RankMin] * (len(layers) - 2)]
-    learns = image.requires_grad or any(layer.weight.requires_grad for layer in layers)
-    return not (learns and torch.is_grad_enabled()) and all(
-        type(layer) is kind
-        and (layer.M, layer.temperature, layer.gate, layer.origin) == (_M, 0, None, None)
-        and layer.padding_mode == ("reflect" if kind is nn.RankMin else "ignore")
-        and (layer.weight.dtype, layer.weight.device) == (float_dtypes(image)[1], image.device)
-        and modes.is_eager(layer.weight)
-        and not modes.has_forward_hooks(layer)
-        for layer, kind in zip(layers, kinds, strict=True)
-    )
-
-
-def log_light(image: Tensor) -> Tensor:
-    """Of each channel, and of the luminance if there are several."""
+def _grey_planes(image: Tensor) -> Tensor:
+    """The grey levels of each channel, and of the luminance if there are several."""
     if image.is_floating_point():
-        x = in_unit_range(image)
-        offset = 1 / _M
-        slope = 1 - 1 / _M
+        f = torch.rsub(in_unit_range(image), M - 1, alpha=M - 1).contiguous()
     else:
-        x = lip.from_image(image)
-        offset = 1
-        slope = -1 / _M
-    channels = x.shape[1]
-    planes = channels + 1 if channels > 1 else 1
-    light = x.new_empty((len(x), planes, *x.shape[2:]))
-    torch.add(x.new_full((), offset), x, alpha=slope, out=light[:, :channels])
-    if channels == 3:
-        red, green, blue, grey = light.unbind(1)
-        weights = LUMINANCE_WEIGHTS
-        torch.lerp(red, green, weights[1] / (weights[0] + weights[1]), out=grey)
-        grey.lerp_(blue, weights[2])
-    elif channels > 1:
-        torch.mean(light[:, :channels], 1, out=light[:, -1])
-    return light.log_()
-
-
-def _slide(layer: nn.Morphology, v: Tensor, sign: int, rank: Rank = _FIRST) -> Tensor:
-    """``sign`` 1 is the layer's erosion, and -1 its dilation."""
-    shape = (len(layer.weight), 1, 1, *layer.kernel_size)
-    weights = Weights(layer.weight.detach(), layer.support, shape, math.inf, sign < 0)
-    geometry = Geometry(2, None, "same", layer.padding_mode, 1, layer.dilation_rate)
-    window = geometry.window(v, layer.weight, sign < 0, True)
-    v, window = Border(layer.padding_mode).extend(v, window)
-    found = _kernels.select_weights(v, weights, window, rank, sign, False)
-    return found[0] if found else _kernels.select(v, weights.bank(), window, rank, sign)
-
-
-def residues(v: Tensor, layers: Sequence[Any]) -> Tensor:
-    """The top-hats, the bottom-hats and the differences from the medians, in units of ``M``."""
-    top, bottom, *medians = layers
-    v = v[:, :, None]
-    found = v.new_empty((len(v), len(layers), *v.shape[1:]))
-    torch.sub(v, _slide(top, _slide(top, v, 1), -1), out=found[:, 0])
-    torch.sub(_slide(bottom, _slide(bottom, v, -1), 1), v, out=found[:, 1])
-    found[:, :2].expm1_().neg_()
-    for n, median in enumerate(medians, 2):
-        torch.sub(_slide(median, v, 1, Rank(median.k)), v, out=found[:, n])
-    return found.flatten(1, 3)
+        f = lip.from_image(image).contiguous()
+    if f.shape[1] == 3:
+        red, green, blue = f.split(1, 1)
+        shares = LUMINANCE_WEIGHTS
+        grey = torch.lerp(red, green, shares[1] / (shares[0] + shares[1])).lerp(blue, shares[2])
+        return torch.cat([f, grey], 1)
+    return f if f.shape[1] == 1 else torch.cat([f, f.mean(1, keepdim=True).clamp(max=M)], 1)
 
 
 # Residues are divided by this many grey levels, a usual contrast, and compressed beyond it.
 _CONTRAST = 16.0
 # Regions differ by about this much in xi-space.
 _TONE = 160.0
-
-
-def _gain(residues: Tensor, unit: float = 1) -> Tensor:
-    floor = residues.new_full((), (_CONTRAST / unit) ** 2)
-    return torch.addcmul(floor, residues, residues, value=1 / 16).rsqrt_()
-
-
-class _Compress(torch.autograd.Function):
-    """``x * _gain(x)``. Autograd's own dozen passes over it would outlast the morphology."""
-
-    @staticmethod
-    @public()
-    def forward(ctx: Any, residues: Tensor) -> Tensor:
-        ctx.save_for_backward(residues)
-        return _gain(residues).mul_(residues)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        gain = _gain(*ctx.saved_tensors)
-        if torch.is_grad_enabled() or not modes.is_eager(grad):
-            return gain**3 * grad * _CONTRAST**2
-        return torch.addcmul(grad.new_zeros(()), gain.pow_(3), grad, value=_CONTRAST**2, out=gain)
 
 
 class InvariantStem(Module):
@@ -282,33 +198,18 @@ class InvariantStem(Module):
         rates = [max(per_axis(m.dilation_rate, "rate", 2, 1)) for m in self.medians]
         return max([self.top_hat.kernel_size[0] - 1, *(MEDIAN_SIDE // 2 * n for n in rates)])
 
-    def _features(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The compressed residues, and the planes that they came from in xi-space."""
-        f = lip.from_image(image).contiguous()
-        if self.in_channels > 1:
-            f = torch.cat([f, grey_of(f).clamp(max=M)], 1)
-        u = isomorphism.xi(f, M)
-        hats = torch.cat([self.top_hat.in_xi_space(u), self.bottom_hat.in_xi_space(u)], 1)
+    def _residues(self, f: Tensor, u: Tensor) -> Tensor:
         medians: list[Any] = list(self.medians)
         differences = [u - median.in_xi_space(u) for median in medians]
-        residues = torch.cat([isomorphism.xi_inverse(hats, M), *differences], 1)
-        if modes.is_eager(residues):
-            return _Compress.apply(residues), u
-        return residues * _gain(residues), u
+        return torch.cat([self.top_hat(f), self.bottom_hat(f), *differences], 1)
 
     @public()
     def forward(self, image: Tensor) -> Tensor:
         check_batch(image, self.in_channels)
-        layers: list[Any] = [self.top_hat, self.bottom_hat, *self.medians]
-        if suits(image, layers):
-            planes = log_light(image)
-            features = residues(planes, layers)
-            features.mul_(_gain(features, M))
-            tone = _TONE / -M
-        else:
-            features, planes = self._features(image)
-            tone = _TONE
+        f = _grey_planes(image)
+        u = pointwise.logarithm(f, M, M)
+        features = pointwise.compress(self._residues(f, u), _CONTRAST)
         if self.level is not None:
-            colours = planes[:, : self.in_channels]
-            features = torch.cat([features, (colours - self.level(colours)) / tone], 1)
+            colours = u[:, : self.in_channels]
+            features = torch.cat([features, (colours - self.level(colours)) / _TONE], 1)
         return self.mix(features.to(self.top_hat.weight.dtype))

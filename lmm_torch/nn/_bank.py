@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from .._checks import check_tensor
 from .._conditions import require_now
 from .._kernels.dispatch import modes
+from .._kernels.terms import Probe
 from .._operands import as_heights, float_dtypes
 
 # ``ranks`` says how many points each of the operator's probes needs.
@@ -110,8 +112,18 @@ def stack_probes(parts: Sequence[Tensor], channel_axes: int) -> Tensor:
     return stack
 
 
-def summed(operator: Callable[[Tensor, Tensor], Tensor], u: Tensor, bank: Tensor) -> Tensor:
+def unstacked(stack: Probe) -> list[Probe]:
+    supports: Any = stack.support
+    return [Probe(*each) for each in zip(stack.values.unbind(), supports.unbind(), strict=True)]
+
+
+def summed(operator: Callable[[Tensor, Probe], Tensor], u: Tensor, probe: Probe) -> Tensor:
     """One input channel of each group at a time. The backward pass finds their winners anew."""
+    bank = probe.heights(math.inf, u.dtype)
+
+    def term_of(image: Tensor, heights: Tensor) -> Tensor:
+        return operator(image, Probe(heights))
+
     depth = bank.shape[1]
     channel_axis = 1 - bank.dim()
     inputs = u.unflatten(channel_axis, (u.shape[channel_axis] // depth, depth)).unbind(channel_axis)
@@ -119,10 +131,8 @@ def summed(operator: Callable[[Tensor, Tensor], Tensor], u: Tensor, bank: Tensor
     total = u.new_zeros(())
     for image, probes in zip(inputs, bank.split(1, 1), strict=True):
         if may_recompute and torch.is_grad_enabled():
-            term = checkpoint(
-                operator, image, probes, use_reentrant=False, preserve_rng_state=False
-            )
+            term = checkpoint(term_of, image, probes, use_reentrant=False, preserve_rng_state=False)
         else:
-            term = operator(image, probes)
+            term = term_of(image, probes)
         total = total + term
     return total

@@ -2,14 +2,13 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypedDict
 
 import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from .. import functional as F
 from .. import lip
 from .._checks import check_choice, check_tensor, integer, kernel_shape, per_axis, refuse_bias, warn
 from .._conditions import (
@@ -22,22 +21,16 @@ from .._first_input import FirstInput
 from .._heights import known_heights
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
-from .._kernels.terms import heights_of
+from .._kernels.terms import Probe
 from .._operands import as_probe, float_dtypes
 from .._public import plain, public
-from ..functional._call import LAWS, TRUSTED, in_log_xi
 from ..functional._geometry import Geometry, Ints, check_padding_value
-from . import _bank, _direct
-from ._state import Tempered, WithBools
-
-_RESIDUES = (
-    F.asplund_distance,
-    F.bottom_hat,
-    F.bump_detector,
-    F.gradient,
-    F.opening_difference,
-    F.top_hat,
-)
+from ..functional._integers import kept_exact
+from ..functional._operator import Gives, Kind, Operator
+from ..functional._plan import LAWS
+from ..functional._spaces import classical_space
+from . import _bank
+from ._state import Tempered
 
 
 class LayerOptions(TypedDict, total=False):
@@ -63,7 +56,7 @@ class LayerOptions(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
-class Morphology(Tempered, WithBools):
+class Morphology(Tempered):
     """The base of every layer: an operator of ``functional`` with a learnable bank of probes.
 
     Shapes: ``(N, in_channels, *size)`` or ``(in_channels, *size)`` to the same with
@@ -100,6 +93,7 @@ class Morphology(Tempered, WithBools):
         weight: optical densities ``xi(b) / M``, or just ``b`` if ``M`` is infinite, shaped
             ``(out_channels, in_channels // groups, *kernel_size)``. An operator with several probes
             stacks them along a first axis.
+        support: a buffer of that shape, which is 1 in the support and 0 outside.
 
     Examples:
         >>> layer = nn.Dilation.from_probe(probes.box([3]), learnable=False)
@@ -107,13 +101,9 @@ class Morphology(Tempered, WithBools):
         tensor([[0., 9., 9., 9., 0.]])
     """
 
-    _operator: ClassVar[Callable[..., Tensor]]
-    _parts: ClassVar[int] = 1
-    _bools = ("support",)
-    _depthwise: ClassVar[bool] = False
+    _operator: ClassVar[Operator[...]]
     _merges: ClassVar[tuple[str, ...]] = ()
     _may_pool: ClassVar[bool] = False
-    _selects: ClassVar[bool] = False
     _is_flat = False
     weight: Tensor
     support: Tensor
@@ -184,21 +174,30 @@ class Morphology(Tempered, WithBools):
         self.padding_value = padding_value
 
         shape = (out_channels, in_channels // self.groups, *self.kernel_size)
-        shape = shape if self._parts == 1 else (self._parts, *shape)
+        shape = shape if self._parts() == 1 else (self._parts(), *shape)
         support = self._default_support() if support is None else support
         _bank.check_support(support, shape, self._ranks(), self.out_channels)
         self._first_support = support.clone()
         self.weight = Parameter(torch.empty(shape, device=device, dtype=dtype))
-        self.support = torch.empty(shape, device=device, dtype=torch.bool)
+        # Not bool, since tools that average models do arithmetic on every buffer.
+        self.register_buffer("support", torch.empty_like(self.weight))
         gate = Parameter(torch.empty_like(self.weight)) if learn_support else None
         self.register_parameter("gate", gate)
         self.reset_parameters()
 
+    @classmethod
+    def _kind(cls) -> Kind:
+        return cls._operator.kind
+
+    @classmethod
+    def _parts(cls) -> int:
+        return len(cls._kind().probes)
+
     def _checked_groups(self, groups: int | None) -> int:
         if groups is None:
-            groups = self.in_channels if self._depthwise else 1
+            groups = self.in_channels if self._kind().is_depthwise else 1
         groups = integer(groups, "groups", 1)
-        if self._depthwise and groups != self.in_channels:
+        if self._kind().is_depthwise and groups != self.in_channels:
             name = type(self).__name__
             raise ValueError(
                 f"{name} is depthwise: groups must be {self.in_channels}, got {groups}"
@@ -215,14 +214,14 @@ class Morphology(Tempered, WithBools):
 
     def _ranks(self) -> tuple[int, ...]:
         """How many points each of the operator's probes needs."""
-        return (1,) * self._parts
+        return (1,) * self._parts()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw the weights again, and restore the support that the layer was built with."""
         _bank.fill(self.weight, len(self.kernel_size), self._init, self.M)
         self.support.copy_(self._first_support)
-        self.heat.fill_(self._temperature)
+        self.heat.fill_(self._encoded())
         if self.gate is not None:
             self.gate.fill_(1)
 
@@ -244,10 +243,10 @@ class Morphology(Tempered, WithBools):
         parts: list[Any] = [*b, *more] if isinstance(b, (list, tuple)) else [b, *more]
         with strict_checks():
             parts = [as_probe(part, "b") for part in parts]
-        if len(parts) == 1 < cls._parts:
+        if len(parts) == 1 < cls._parts():
             parts = list(parts[0])
-        if len(parts) != cls._parts:
-            raise ValueError(f"{cls.__name__} takes {cls._parts} probe(s), got {len(parts)}")
+        if len(parts) != cls._parts():
+            raise ValueError(f"{cls.__name__} takes {cls._parts()} probe(s), got {len(parts)}")
         groups = options.pop("groups", None)
         M = options.get("M") or DEFAULT_M
         is_bank = groups is not None or getattr(parts[0], "ndim", 0) > 3
@@ -258,12 +257,12 @@ class Morphology(Tempered, WithBools):
         elif channels is not None:
             groups = groups or max(channels // heights.shape[2], 1)
         elif groups is None:
-            groups = heights.shape[1] if cls._depthwise else 1
+            groups = heights.shape[1] if cls._kind().is_depthwise else 1
         if options.get("law") == "multiplicative":
             heights = _as_additive(heights, parts[0].dtype == torch.bool, M)
         require_now(heights < M, f"b must be below M={M:g} and free of NaN")
         out_channels, depth, *kernel = heights.shape[1:]
-        heights = heights[0] if cls._parts == 1 else heights
+        heights = heights[0] if cls._parts() == 1 else heights
         support = heights != -math.inf
         options = {
             "device": heights.device,
@@ -283,46 +282,61 @@ class Morphology(Tempered, WithBools):
         """The sum of the gates, a scalar. Added to a loss, it closes points that do not help."""
         if self.gate is None:
             raise RuntimeError("support_penalty needs a layer built with learn_support=True")
-        return (self.gate.relu() * self.support.to(self.gate.device)).sum()
+        return (self.gate.relu() * self.support).sum()
 
     def no_weight_decay(self) -> set[str]:
         """Decay would flatten a probe and close its gates. ``nn.no_weight_decay`` takes a model."""
         return {name for name, _ in self.named_parameters()}
 
-    def _densities(self) -> tuple[Tensor, Tensor]:
+    def _weights(self, for_gradient: bool = False) -> Probe:
         """The weights with their gates, and which of them are in the support."""
-        weight = self.weight
-        density = weight.to(float_dtypes(weight)[1])
-        # DataParallel and FSDP move only parameters and buffers.
-        support = self.support.to(weight.device)
         if self.gate is None:
-            return density, support
+            return Probe(self.weight, self.support)
+        density = self.weight.to(float_dtypes(self.weight)[1])
         gate = self.gate.to(density.dtype)
-        openness = _bank.openness(gate, support, self._ranks(), self.out_channels)
+        if for_gradient:
+            return Probe(density + _bank.leaky_log(gate), self.support)
+        openness = _bank.openness(gate, self.support > 0.5, self._ranks(), self.out_channels)
         inside = openness > 0
-        return density + openness.masked_fill(~inside, 1).log(), inside
+        return Probe(density + openness.masked_fill(~inside, 1).log(), inside.to(density.dtype))
 
     @property
     def probe(self) -> Tensor:
-        """The probes' grey levels or factors, ``-inf`` outside the support, as ``weight`` lies."""
-        return known_heights(self._probe())
+        """Grey levels or factors, shaped as ``weight``, and ``-inf`` outside the support."""
+        weights = self._weights()
+        density = weights.values.to(float_dtypes(weights.values)[1])
+        if self.law == "additive":
+            levels = isomorphism.from_density(density, self.M, precise=True)
+        else:
+            levels = density.exp()
+        return known_heights(Probe(levels, weights.support).heights(math.inf, levels.dtype))
 
-    def _probe(self) -> Tensor:
-        density, inside = self._densities()
-        heights = heights_of(density, self.M) if self.law == "additive" else density.exp()
-        return heights.masked_fill(~inside, -math.inf)
+    def _probes(self, for_gradient: bool = False) -> Probe:
+        """What the operator gets. A subclass may define its ``probe`` in a way of its own."""
+        if type(self).probe is Morphology.probe:
+            return self._weights(for_gradient)
+        probe = plain(self.probe)
+        probe = probe.to(float_dtypes(probe)[1])
+        inside = probe != -math.inf
+        if self.law == "additive":
+            heights = grey_levels(probe, self.M, "probe").masked_fill(~inside, 0)
+            density = isomorphism.density(heights, self.M, precise=True)
+        else:
+            density = probe.masked_fill(~inside, 1).log()
+        return Probe(density, inside.to(density.dtype))
 
     def _arguments(self) -> dict[str, Any]:
         """The operator's own arguments, such as a rank."""
         return {}
 
-    def _operands(self) -> dict[str, Any]:
-        """Those of its arguments that are no settings."""
-        return {}
+    def _operands(self, unit: float) -> dict[str, Any]:
+        """All its arguments beside the probes and options, where a density of 1 is ``unit``."""
+        return self._arguments()
 
     def _options(self) -> dict[str, Any]:
         return {
             "M": self.M,
+            "law": self.law,
             "stride": self.stride,
             "padding": self.padding,
             "dilation_rate": self.dilation_rate,
@@ -339,50 +353,51 @@ class Morphology(Tempered, WithBools):
     @public()
     def in_xi_space(self, u: Tensor) -> Tensor:
         """``xi(layer(xi_inverse(u)))``, so that a chain of layers takes one logarithm in all."""
-        is_own = type(self).forward is Morphology.forward and self._sees_its_weights()
-        is_own = is_own and self.law == "additive"
+        is_own = type(self).forward is Morphology.forward and self.law == "additive"
         if self.M == math.inf or not is_own or modes.has_forward_hooks(self):
             return lip.xi(self(lip.xi_inverse(u, self.M)), self.M)
-        return self._in_xi_space(u)
+        return self._classical(u, self.M)
 
-    def _sees_its_weights(self) -> bool:
-        """A subclass may give its probe in a way of its own."""
-        return type(self).probe is Morphology.probe
+    def _apply_operator(self, f: Tensor) -> Tensor:
+        options = self._options()
+        if self.merge == "sum" or self._straight_through:
+            return self._through_densities(f)
+        # Like a convolution, hand channels-last input on in the same layout.
+        options["memory_format"] = torch.preserve_format
+        options |= self._operands(isomorphism.unit_of(self.M))
+        found = self._operate(f, self._probes(), options)
+        # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
+        return found if found.dtype == f.dtype else found.to(float_dtypes(f, self.weight)[0])
 
-    def _in_xi_space(self, u: Tensor) -> Tensor:
-        options = {**self._arguments(), **self._operands(), **self._options(), "M": math.inf}
-        options[TRUSTED] = True
+    def _through_densities(self, f: Tensor) -> Tensor:
+        """A sum over channels is one of densities, and so is a hard result with a soft gradient."""
+        dtype, working = float_dtypes(f, self.weight)
+        space = classical_space(self._kind(), self.law, self.M)
+        u = space.enter(kept_exact(f, dtype).to(working))
+        return space.leave(self._classical(u, 1.0)).to(dtype)
+
+    def _classical(self, u: Tensor, unit: float) -> Tensor:
+        """On densities times ``unit``, or under the multiplicative law on their logarithms."""
+        space = classical_space(self._kind(), self.law, self.M)
+        options = self._options() | self._operands(unit)
+        options |= {"M": math.inf, "law": "additive"}
         if self.padding_mode == "constant":
-            is_additive = self.law == "additive"
-            enter = isomorphism.xi_of_number if is_additive else isomorphism.log_xi_of_number
-            options["padding_value"] = enter(self.padding_value, self.M)
+            options["padding_value"] = space.enter_level(self.padding_value) * unit
 
         def at(temperature: float) -> Tensor:
-            def operator(image: Tensor, bank: Tensor) -> Tensor:
-                return self._operate(
-                    image, self._split(bank), options | {"temperature": temperature}
-                )
+            def operator(image: Tensor, probe: Probe) -> Tensor:
+                scaled = {"temperature": temperature * unit / space.unit}
+                return self._operate(image, probe, options | scaled)
 
-            bank = self._bank(for_gradient=self.straight_through and temperature > 0)
-            return _bank.summed(operator, u, bank) if self.merge == "sum" else operator(u, bank)
+            density, support = self._probes(self.straight_through and temperature > 0)
+            probe = Probe(density if unit == 1 else density.to(u.dtype) * unit, support)
+            return _bank.summed(operator, u, probe) if self.merge == "sum" else operator(u, probe)
 
         return self._tempered(at) if options["temperature"] else at(0.0)
 
-    def _bank(self, for_gradient: bool) -> Tensor:
-        """The probes in xi-space."""
-        density, inside = self._densities()
-        if for_gradient and self.gate is not None:
-            density = self.weight.to(density.dtype) + _bank.leaky_log(self.gate)
-            inside = self.support.to(density.device)
-        bank = density if self.M == math.inf else density * self.M
-        return bank.masked_fill(~inside, -math.inf)
-
-    def _split(self, bank: Tensor) -> list[Tensor]:
-        """The probes that the operator takes."""
-        return [bank] if self._parts == 1 else list(bank.unbind())
-
-    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+    def _operate(self, f: Tensor, probe: Probe, options: dict[str, Any]) -> Tensor:
         operator = type(self)._operator
+        parts = [probe] if self._parts() == 1 else _bank.unstacked(probe)
         result = operator(f, *parts, **options)
         if self.gate is None or self.padding_mode != "ignore":
             return result
@@ -407,38 +422,13 @@ class Morphology(Tempered, WithBools):
 
     def _only_selects(self) -> bool:
         """Whether ``M`` makes no difference."""
-        return (
-            self._selects and self._is_flat and not (self.weight.requires_grad or self.temperature)
-        )
-
-    def _general(self, f: Tensor) -> Tensor:
-        # A model cast to 16 bits computes here in float32, but its next layer expects 16 bits.
-        dtype, working = float_dtypes(f, self.weight)
-        if self.law == "multiplicative":
-            found = self._in_xi_space(in_log_xi(grey_levels(f.to(working), self.M, "f"), self.M))
-            is_residue = type(self)._operator in _RESIDUES
-            leave = isomorphism.xi_inverse if is_residue else isomorphism.log_xi_inverse
-            return leave(found, self.M).to(dtype)
-        if type(self)._operator in _direct.HATS and self._sees_its_weights():
-            u = isomorphism.xi(grey_levels(f.to(working), self.M, "f"), self.M)
-            residue = self._in_xi_space(u)
-            return isomorphism.xi_inverse(residue, self.M).to(dtype)
-        # Outside xi-space, the slope of xi would be that at the soft result.
-        if self.merge == "sum" or (self.straight_through and self._sees_its_weights()):
-            total = self._in_xi_space(lip.xi(f.to(working), self.M))
-            return lip.xi_inverse(total, self.M).to(dtype)
-        options = {**self._arguments(), **self._operands(), **self._options()}
-        # Like a convolution, hand channels-last input on in the same layout.
-        options["memory_format"] = torch.preserve_format
-        options[TRUSTED] = True
-        is_own = self._sees_its_weights()
-        probe = self._probe() if is_own else grey_levels(plain(self.probe), self.M, "probe")
-        return self._operate(f, self._split(probe), options).to(dtype)
+        is_fixed = not (self.weight.requires_grad or self.temperature)
+        return self._kind().gives is Gives.TERM and self._is_flat and is_fixed
 
     def _shown(self) -> dict[str, Any]:
         defaults = inspect.signature(Morphology).parameters
         shown = {"kernel_size": self.kernel_size, **self._arguments(), "M": self.M}
-        for name, value in {**self._options(), "merge": self.merge, "law": self.law}.items():
+        for name, value in {**self._options(), "merge": self.merge}.items():
             if value != defaults[name].default:
                 shown[name] = value
         if self.groups == 1:
@@ -464,12 +454,7 @@ def _as_additive(factors: Tensor, is_flat: bool, M: float) -> Tensor:
 
 @public()
 def _run(layer: Morphology, f: Tensor) -> Tensor:
-    f = layer._checked_input(f)
-    if layer._sees_its_weights() and layer.merge != "sum" and layer.law == "additive":
-        found = _direct.result_of(layer, f)
-        if found is not None:
-            return found
-    return layer._general(f)
+    return layer._apply_operator(layer._checked_input(f))
 
 
 # torch.fx then records one call, instead of tracing the checks of shapes.

@@ -4,18 +4,18 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
+from torch.nn import Module, Parameter
 
 from .. import functional as F
 from .. import lip, probes
 from .._checks import check_bound, check_tensor, integer
-from .._conditions import DEFAULT_M
+from .._conditions import DEFAULT_M, strict_checks
 from .._first_input import FirstInput
+from .._operands import as_footprint
 from .._public import public
-from ._state import WithBools
 
 
-class HDome(WithBools):
+class HDome(Module):
     """``functional.h_dome`` with an ``h`` per channel, which is learnt and stays in ``(0, M)``.
 
     Shapes: grey levels ``(N, channels, *size)`` or ``(channels, *size)``, to the same.
@@ -34,7 +34,6 @@ class HDome(WithBools):
     """
 
     footprint: Tensor
-    _bools = ("footprint",)
     _operator = staticmethod(F.h_dome)
 
     def __init__(
@@ -54,7 +53,10 @@ class HDome(WithBools):
         height = h if M == math.inf else -M * math.log1p(-h / M)
         # The logarithm of xi(h), so that any rate suits any M.
         self.weight = Parameter(torch.full((self.channels,), math.log(height)))
-        self.footprint = probes.box(3) if footprint is None else footprint
+        with strict_checks():
+            points = probes.box(3) if footprint is None else as_footprint(footprint, "footprint")
+        # Not bool, since tools that average models do arithmetic on every buffer.
+        self.register_buffer("footprint", points.to(self.weight.dtype))
         self.M = M
 
     @property
@@ -72,7 +74,7 @@ class HDome(WithBools):
             raise ValueError(
                 f"f must be (N, {channels}, *size) with {axes} spatial axes, got {tuple(f.shape)}"
             )
-        return self._operator(f, self.h.view(-1, *(1,) * axes), self.footprint, self.M)
+        return self._operator(f, self.h.view(-1, *(1,) * axes), self.footprint > 0.5, self.M)
 
     def extra_repr(self) -> str:
         return f"{len(self.weight)}, M={self.M:g}"

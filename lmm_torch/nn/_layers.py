@@ -27,7 +27,6 @@ class Dilation(Morphology):
     """
 
     _operator = F.dilation
-    _selects = True
     _merges = ("max", "sum")
     _may_pool = True
 
@@ -49,7 +48,6 @@ class Erosion(Morphology):
     """
 
     _operator = F.erosion
-    _selects = True
     _merges = ("min", "sum")
     _may_pool = True
 
@@ -90,8 +88,6 @@ class Opening(Morphology):
     """
 
     _operator = F.opening
-    _selects = True
-    _depthwise = True
 
 
 class Closing(Morphology):
@@ -111,8 +107,6 @@ class Closing(Morphology):
     """
 
     _operator = F.closing
-    _selects = True
-    _depthwise = True
 
 
 class TopHat(Morphology):
@@ -133,7 +127,6 @@ class TopHat(Morphology):
     """
 
     _operator = F.top_hat
-    _depthwise = True
 
 
 class BottomHat(Morphology):
@@ -154,7 +147,6 @@ class BottomHat(Morphology):
     """
 
     _operator = F.bottom_hat
-    _depthwise = True
 
 
 class _Ranked(Morphology):
@@ -201,7 +193,6 @@ class RankMin(_Ranked):
     """
 
     _operator = F.rank_min
-    _selects = True
 
 
 class RankMax(_Ranked):
@@ -226,7 +217,6 @@ class RankMax(_Ranked):
     """
 
     _operator = F.rank_max
-    _selects = True
 
 
 class Median(Morphology):
@@ -247,7 +237,6 @@ class Median(Morphology):
     """
 
     _operator = F.median
-    _selects = True
 
 
 class AsplundDistance(Morphology):
@@ -315,7 +304,6 @@ class BumpDetector(_Ranked):
     """
 
     _operator = F.bump_detector
-    _parts = 3
 
     def _ranks(self) -> tuple[int, ...]:
         return self.k, 1, self.k
@@ -349,8 +337,6 @@ class OpeningDifference(Morphology):
     """
 
     _operator = F.opening_difference
-    _parts = 2
-    _depthwise = True
 
     def _default_support(self) -> Tensor:
         support = torch.ones(2, 1, 1, *self.kernel_size, dtype=torch.bool, device="cpu")

@@ -7,16 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from .. import _kernels
-from .. import functional as F
 from .._checks import check_tensor, integer, refuse_bias
-from .._conditions import grey_levels
-from .._kernels import isomorphism
-from .._kernels.dispatch import modes
-from .._kernels.terms import heights_of
+from .._kernels.products import max_plus
 from .._operands import float_dtypes
 from .._public import public
-from ..functional._call import TRUSTED
+from ..functional._integers import kept_exact
 from . import _bank
 from ._state import Tempered
 
@@ -70,7 +65,7 @@ class MaxPlus(Tempered):
     def reset_parameters(self) -> None:
         """Draw the weights again."""
         _bank.fill(self.weight.unsqueeze(-1), 1, "random", self.M)
-        self.heat.fill_(self._temperature)
+        self.heat.fill_(self._encoded())
 
     def forward(self, x: Tensor) -> Tensor:
         return _max_plus(self, x)
@@ -85,26 +80,10 @@ def _max_plus(layer: MaxPlus, x: Tensor) -> Tensor:
     if x.shape[-1:] != (layer.in_features,):
         raise ValueError(f"MaxPlus expected {layer.in_features} features, got {tuple(x.shape)}")
     dtype, working = float_dtypes(x, layer.weight)
-    if not layer.temperature and x.is_floating_point() and modes.is_plain(x):
-        items = x.reshape(-1, layer.in_features).to(working)
-        items = grey_levels(items, layer.M, "x")
-        unit = isomorphism.unit_of(layer.M)
-        found = _kernels.max_plus(isomorphism.xi(items, layer.M) / unit, layer.weight.to(working))
-        if found is not None:
-            grey = isomorphism.xi_inverse(found * unit, layer.M)
-            return grey.reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)
-    bank = heights_of(layer.weight.to(working), layer.M).unsqueeze(-1)
-    # The items lie along a signal, which is the axis that the kernels take many at a time of.
-    signal = x.reshape(-1, layer.in_features).T
-    if not signal.numel():
-        signal = signal.T.unsqueeze(-1)
-
-    def dilate(temperature: float) -> Tensor:
-        options: Any = {"M": layer.M, "groups": 1, "temperature": temperature, TRUSTED: True}
-        return F.dilation(signal, bank, **options)
-
-    found = layer._tempered(dilate)
-    return found.movedim(0, -1).reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)
+    items = kept_exact(x, dtype).reshape(-1, layer.in_features).to(working)
+    weights = layer.weight.to(working)
+    found = layer._tempered(lambda temperature: max_plus(items, weights, layer.M, temperature))
+    return found.reshape(*x.shape[:-1], layer.out_features).contiguous().to(dtype)
 
 
 # torch.fx then records one call, instead of tracing the checks of shapes.

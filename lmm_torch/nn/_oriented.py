@@ -10,27 +10,27 @@ import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from .. import _kernels, probes
-from .. import functional as F
+from .. import probes
 from .._checks import check_choice, check_orientations, check_tensor, integer, per_axis
 from .._conditions import grey_levels
 from .._kernels import isomorphism
-from .._kernels.residues import difference
-from .._kernels.turning import turn
+from .._kernels import orientations as primitives
 from .._operands import float_dtypes
 from .._public import public
 from ..functional._geometry import Ints
-from . import _stacks
+from ..functional._operator import Gives, Kind
 from ._bank import unit_offsets
 from ._base import Morphology
+
+_TURNING = Kind(Gives.RESIDUE, is_depthwise=True)
 
 
 class Turning(Morphology):
     """A layer with one round probe for each channel, which it uses at every orientation."""
 
-    _depthwise = True
     # How far a first probe falls to its rim, along its orientation and across it, at most.
     _first_depths: ClassVar[tuple[float, float]]
+    dilation_rate: int
 
     def __init__(
         self, inputs: int, outputs: int, kernel_size: Ints, orientations: int, **options: Any
@@ -52,28 +52,20 @@ class Turning(Morphology):
         along, across = self.weight.new_empty(2, len(self.weight), 1, 1, 1).uniform_(0.3, 1)
         self.weight -= self._first_depths[0] * along * x**2 + self._first_depths[1] * across * y**2
 
-    def _turned(self, bank: Tensor) -> Tensor:
-        """``(C * orientations, 1, side, side)``."""
-        heights, support = turn(bank[:, 0], bank[:, 0] != -math.inf, self.orientations)
-        return heights.masked_fill(~support, -math.inf).flatten(0, 1).unsqueeze(1)
+    @classmethod
+    def _kind(cls) -> Kind:
+        return _TURNING
 
     @property
     def turned_probes(self) -> Tensor:
         """``(C, orientations, side, side)``, in the units of ``probe``."""
-        bank = isomorphism.xi_inverse(self._turned(self._bank(False)), self.M)
-        return bank.view(-1, self.orientations, *self.kernel_size)
+        weight = self.weight.to(float_dtypes(self.weight)[1])
+        bank = primitives.turned_bank(weight, self.support, self.orientations)
+        return isomorphism.from_density(bank, self.M).view(-1, self.orientations, *self.kernel_size)
 
     def _shown(self) -> dict[str, Any]:
         shown = super()._shown() | {"orientations": self.orientations}
         return {name: value for name, value in shown.items() if name != "groups"}
-
-    def _taps(self, x: Tensor, sign: int, lifts: bool = False) -> Any:
-        """Those of the fused kernel, and their heights; None if it does not serve this call."""
-        if self.temperature or not _kernels.dilates_stacks(x, self.weight):
-            return None
-        rate: Any = self.dilation_rate
-        weight = self.weight.to(x.dtype)
-        return _stacks.in_the_plane(weight, self.support, self.orientations, -sign * rate, lifts)
 
     def _lifted(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -137,32 +129,6 @@ class Lift(Turning):
             in_channels, out_channels, kernel_size, orientations, dilation=rate, **options
         )
 
-    def _signs(self, like: Tensor) -> Tensor:
-        """The erosion of a picture is minus a dilation of its negative."""
-        parities = torch.arange(self.out_channels, device=like.device) % 2
-        return (2 * parities - 1).to(like.dtype)
-
-    def _spread(self, f: Tensor) -> Tensor:
-        """Each channel's input, ``(N, out_channels, 1, H, W)``."""
-        copies = self.out_channels // self.in_channels
-        return f[:, :, None].expand(-1, -1, copies, -1, -1).flatten(1, 2)[:, :, None]
-
-    def _fused(self, u: Tensor) -> Tensor | None:
-        plane = self._taps(u, 1, lifts=True)
-        if plane is None:
-            return None
-        own = self._spread(u / isomorphism.unit_of(self.M))
-        found = _kernels.dilate_stacks(own, self._signs(u), [plane])
-        return None if found is None else found - own
-
-    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
-        signs = self._signs(f).view(-1, 1, 1, 1)
-        own = self._spread(f) * signs
-        bank = self._turned(parts[0])
-        options = options | {"groups": self.out_channels}
-        found = F.dilation(own[:, :, 0], bank, **options)
-        return difference(found.unflatten(1, (self.out_channels, self.orientations)), own) * signs
-
     def _lifted(self, x: Tensor) -> Tensor:
         if x.dim() != 4:
             raise ValueError(f"Lift takes (N, {self.in_channels}, H, W), got {tuple(x.shape)}")
@@ -170,9 +136,18 @@ class Lift(Turning):
         x = grey_levels(x.to(float_dtypes(x, self.weight)[1]), self.M, "f")
         # Black has no density, so it counts as the darkest level that has one.
         darkest = self.M * (1 - 2.0**-16)
-        u = isomorphism.xi(x if self.M == math.inf else x.masked_fill(x == self.M, darkest), self.M)
-        found = self._fused(u)
-        return self._in_xi_space(u) / isomorphism.unit_of(self.M) if found is None else found
+        x = x if self.M == math.inf else x.masked_fill(x == self.M, darkest)
+        copies = self.out_channels // self.in_channels
+        u = isomorphism.density(x, self.M)[:, :, None].expand(-1, -1, copies, -1, -1)
+        u = u.flatten(1, 2)[:, :, None]
+        settings = (
+            self.weight.to(u.dtype),
+            self.support.to(u.dtype),
+            self.orientations,
+            self.dilation_rate,
+        )
+        unit = isomorphism.unit_of(self.M)
+        return self._tempered(lambda temperature: primitives.lift(u, *settings, temperature / unit))
 
 
 class _Oriented(Turning):
@@ -204,32 +179,6 @@ class _Oriented(Turning):
             self.across.uniform_(-1, -0.3)
             self.across[:, 1] = 0
 
-    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
-        bank = self._turned(parts[0])
-        across = self.across.to(bank.dtype)[:, None, :, None]
-        operator: Any = F.dilation if self._sign > 0 else F.erosion
-
-        def in_the_plane(x: Tensor) -> Tensor:
-            return operator(x.flatten(1, 2), bank, **options | {"groups": len(bank)}).view(x.shape)
-
-        def round_the_circle(x: Tensor) -> Tensor:
-            circular = {"dilation_rate": 1, "padding_mode": "circular"}
-            return operator(x.flatten(3), across, **options | circular).view(x.shape)
-
-        # In opposite orders, the two layers are each other's adjoint.
-        if self._sign > 0:
-            return round_the_circle(in_the_plane(f))
-        return in_the_plane(round_the_circle(f))
-
-    def _fused(self, x: Tensor) -> Tensor | None:
-        plane = self._taps(x, self._sign)
-        if plane is None:
-            return None
-        across = self.across.to(x.dtype)[:, None].expand(-1, self.orientations, -1)
-        circle = _stacks.round_the_circle(self.orientations, -self._sign), across
-        signs = x.new_full([self.in_channels], self._sign)
-        return _kernels.dilate_stacks(x, signs, [plane, circle][:: self._sign])
-
     def _lifted(self, x: Tensor) -> Tensor:
         if x.dim() != 5 or x.shape[1:3] != (self.in_channels, self.orientations):
             raise ValueError(
@@ -237,8 +186,11 @@ class _Oriented(Turning):
                 f"as Lift gives; got {tuple(x.shape)}"
             )
         x = x.to(float_dtypes(x, self.weight)[1])
-        found = self._fused(x)
-        return self._in_xi_space(x) if found is None else found
+        weight, support, across = (
+            each.to(x.dtype) for each in (self.weight, self.support, self.across)
+        )
+        settings = (weight, support, across, self._sign, self.dilation_rate)
+        return self._tempered(lambda temperature: primitives.oriented(x, *settings, temperature))
 
 
 class OrientedDilation(_Oriented):
@@ -304,16 +256,7 @@ def _pool(x: Tensor, mode: str) -> Tensor:
     check_tensor(x, "x")
     if x.dim() != 5:
         raise ValueError(f"OrientationPool takes (N, C, orientations, H, W), got {tuple(x.shape)}")
-    if mode == "mean":
-        return x.mean(2)
-    # The backward pass of amax takes several times as long.
-    if x.requires_grad and x.dtype == torch.float32 and _kernels.dilates_stacks(x):
-        step = _stacks.over_all(x.shape[2]), x.new_zeros(x.shape[1], 1, x.shape[2])
-        found = _kernels.dilate_stacks(x, x.new_ones(x.shape[1]), [step])
-        if found is not None:
-            return found.squeeze(2)
-    # Unlike amax, max gives a tie's whole gradient to the first, as the kernel does.
-    return x.max(2).values if x.requires_grad or torch.compiler.is_exporting() else x.amax(2)
+    return x.mean(2) if mode == "mean" else primitives.pool(x)
 
 
 torch.fx.wrap("_pool")

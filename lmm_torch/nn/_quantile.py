@@ -10,6 +10,7 @@ from torch.nn import Parameter
 from .. import functional as F
 from .._checks import check_quantile
 from .._kernels.dispatch import modes
+from .._kernels.terms import Probe
 from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 
@@ -39,7 +40,6 @@ class Quantile(Morphology):
     """
 
     _operator = F.quantile
-    _selects = True
     q_logit: Any
 
     def __init__(
@@ -94,15 +94,15 @@ class Quantile(Morphology):
     def _only_selects(self) -> bool:
         return self.q_logit is None and super()._only_selects()
 
-    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
+    def _operate(self, f: Tensor, probe: Probe, options: dict[str, Any]) -> Tensor:
         if self.q_logit is None:
-            return super()._operate(f, parts, options)
+            return super()._operate(f, probe, options)
         q = self.q_logit.float().sigmoid()
         step = 1 / self.weight[0].numel()
         around = torch.stack([q - step, q, q + step]).detach().clamp(0, 1)
 
         def at(quantile: Tensor) -> Tensor:
-            return Morphology._operate(self, f, parts, options | {"q": quantile})
+            return Morphology._operate(self, f, probe, options | {"q": quantile})
 
         if not q.requires_grad or modes.is_exporting_onnx():
             return at(around[1])

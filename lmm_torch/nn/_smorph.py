@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .. import functional as F
-from .._kernels.isomorphism import unit_of
+from .._kernels.terms import Probe
 from ..functional._geometry import Ints
 from ._base import LayerOptions, Morphology
 
@@ -69,14 +69,12 @@ class SMorph(Morphology):
         hardness = self.hardness.to(torch.promote_types(self.hardness.dtype, torch.float32))
         return hardness.clamp(-_HARDEST, _HARDEST).sinh()
 
-    def _densities(self) -> tuple[Tensor, Tensor]:
-        density, inside = super()._densities()
-        sign = self.alpha.tanh().view(-1, *[1] * (density.dim() - 1))
-        return density * sign, inside
+    def _weights(self, for_gradient: bool = False) -> Probe:
+        sign = self.alpha.tanh().view(-1, *[1] * (self.weight.dim() - 1))
+        return Probe(self.weight * sign, self.support)
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"temperature": 0.0}
 
-    def _operands(self) -> dict[str, Any]:
-        unit = unit_of(self.M)
+    def _operands(self, unit: float) -> dict[str, Any]:
         return {"alpha": self.alpha / unit, "unit": unit}

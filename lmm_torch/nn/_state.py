@@ -1,9 +1,8 @@
 """What gives a layer's ``weight`` its meaning, and the stored form of that."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,38 +11,6 @@ from torch.nn import Module
 
 from .._checks import check_bound, check_temperature
 from .._kernels.dispatch import modes
-
-
-class WithBools(Module):
-    """The attributes in ``_bools`` are moved, stored and loaded as buffers are.
-
-    They are none at other times, since ``AveragedModel`` does arithmetic on every buffer.
-    """
-
-    _bools: ClassVar[tuple[str, ...]] = ()
-
-    @contextlib.contextmanager
-    def _as_buffers(self) -> Iterator[None]:
-        for name in self._bools:
-            self._buffers[name] = vars(self).pop(name)
-        try:
-            yield
-        finally:
-            for name in self._bools:
-                vars(self)[name] = self._buffers.pop(name)
-
-    def _apply(self, *arguments: Any, **keywords: Any) -> Self:
-        with self._as_buffers():
-            return super()._apply(*arguments, **keywords)
-
-    def _save_to_state_dict(self, *arguments: Any) -> None:
-        with self._as_buffers():
-            super()._save_to_state_dict(*arguments)
-
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        with self._as_buffers():
-            super()._load_from_state_dict(*arguments)
-
 
 # It is stored as a tensor, so that safetensors can hold it: the version, then ``M`` and the
 # temperature. It is float32, since Apple's GPUs have nothing wider, and two more pairs hold what
@@ -74,9 +41,8 @@ def _unpack(state: Tensor) -> tuple[int, float, float]:
 class Tempered(Module):
     """A module with an ``M`` and a temperature.
 
-    The temperature is a number, since it decides which kernel runs. The buffer ``heat`` mirrors it
-    for the tools that average models, which know only tensors. A change to either moves the other.
-    Inside, a temperature that acts on the gradient alone is negative.
+    The temperature is a number, since it decides which kernel runs. Tools that average models know
+    only tensors, so the buffer ``heat`` mirrors it, and a change to either moves the other.
     """
 
     heat: Tensor
@@ -84,7 +50,6 @@ class Tempered(Module):
     def __init__(self, M: float, temperature: float, device: Any) -> None:
         super().__init__()
         check_bound(M)
-        check_temperature(temperature)
         self.M = M
         self.register_buffer("heat", torch.zeros((), device=device))
         self.temperature = temperature
@@ -92,68 +57,77 @@ class Tempered(Module):
     @property
     def temperature(self) -> float:
         """Above 0, a log-sum-exp replaces each maximum."""
-        return abs(self._signed_temperature())
+        self._follow_buffer()
+        return self._temperature
 
     @temperature.setter
     def temperature(self, temperature: float) -> None:
-        self._set_signed_temperature(temperature)
+        self._set_temperature(temperature, straight_through=False)
 
     @property
     def straight_through(self) -> bool:
         """Whether the temperature acts on the gradient alone, while the result stays hard."""
-        return self._signed_temperature() < 0
+        self._follow_buffer()
+        return self._straight_through
 
-    def _signed_temperature(self) -> float:
-        if not torch.compiler.is_compiling():
-            self._follow_heat()
-        return self._temperature
-
-    def _set_signed_temperature(self, temperature: float) -> None:
+    def _set_temperature(self, temperature: float, straight_through: bool) -> None:
+        check_temperature(temperature)
         self._temperature = temperature
-        self.heat = torch.full_like(self.heat, temperature)
-        self._heat_version: int | None = None
+        self._straight_through = straight_through and temperature > 0
+        self.heat = torch.full_like(self.heat, self._encoded())
+        self._buffer_version: int | None = None
+
+    def _encoded(self) -> float:
+        """Both settings as one number that can be averaged, for the buffer and the stored state."""
+        return -self._temperature if self._straight_through else self._temperature
 
     def _tempered(self, operate: Callable[[float], Tensor]) -> Tensor:
         """``operate`` takes a temperature."""
-        temperature = self._signed_temperature()
-        if temperature >= 0:
+        temperature = self.temperature
+        if not self._straight_through:
             return operate(temperature)
         only_infers = torch.compiler.is_exporting() and not self.training
         if not torch.is_grad_enabled() or only_infers or modes.is_exporting_onnx():
             return operate(0.0)
-        soft = operate(-temperature)
+        soft = operate(temperature)
         with torch.no_grad():
             hard = operate(0.0)
         return hard + (soft - soft.detach()).nan_to_num(0.0)
 
-    def _follow_heat(self) -> None:
-        heat = self._buffers["heat"]
-        if heat is None or heat.is_meta or not modes.is_eager(heat):
+    def _follow_buffer(self) -> None:
+        if torch.compiler.is_compiling():
             return
-        if not heat.is_cpu:
+        mirror = self.heat
+        if not modes.is_eager(mirror) or mirror.is_meta:
+            return
+        if not mirror.is_cpu:
             # Reading it makes the host wait, so that needs a write, and never slows training.
-            version = modes.version_of(heat)
-            if not version or version == self._heat_version:
+            version = modes.version_of(mirror)
+            if not version or version == self._buffer_version:
                 return
             if self.training and torch.is_grad_enabled():
                 return
-            self._heat_version = version
-        value = heat.item()
-        if not math.isclose(value, self._temperature, rel_tol=torch.finfo(heat.dtype).eps):
-            self._temperature = value
+            self._buffer_version = version
+        value = mirror.item()
+        own = self._encoded()
+        if value != own and not math.isclose(value, own, rel_tol=torch.finfo(mirror.dtype).eps):
+            self._temperature = abs(value)
+            self._straight_through = value < 0
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
-        self._follow_heat()  # Compiled code cannot do so itself.
+        self._follow_buffer()  # Compiled code cannot do so itself.
         return self
 
     def get_extra_state(self) -> Tensor:
         """The format's version, ``M`` and the temperature."""
-        return _pack(self.M, self._signed_temperature())
+        self._follow_buffer()
+        return _pack(self.M, self._encoded())
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take the stored temperature; ``_load_from_state_dict`` has checked the rest."""
-        self._set_signed_temperature(_unpack(state)[2])
+        encoded = _unpack(state)[2]
+        self._set_temperature(abs(encoded), straight_through=encoded < 0)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         state = state_dict.get(prefix + "_extra_state")

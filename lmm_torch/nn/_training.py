@@ -75,7 +75,7 @@ def anneal_temperature(
         if isinstance(layer, Tempered):
             usual_start, usual_end = _usual_temperatures(layer)
             temperature = _between(start or usual_start, end or usual_end, progress)
-            layer._set_signed_temperature(temperature if given else -temperature)
+            layer._set_temperature(temperature, straight_through=not given)
             highest = max(highest, temperature)
     return highest
 

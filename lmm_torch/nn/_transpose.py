@@ -1,6 +1,5 @@
 """Morphological unpooling."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,49 +9,13 @@ from torch.nn.functional import pad
 
 from .. import functional as F
 from .._checks import per_axis
-from .._kernels.dispatch import modes
-from .._kernels.memory import empty
+from .._kernels.memory import is_channels_last, laid_out
+from .._kernels.stamps import by_phase, stamp
+from .._kernels.terms import Probe
 from .._public import public
+from ..functional._call import Call
 from ..functional._geometry import Ints
 from ._base import Morphology
-from ._direct import layout_of
-
-
-def _by_phase(bank: Tensor, stride: Sequence[int], rate: Sequence[int]) -> Tensor:
-    """``(out, *stride, in, *small)``: the taps that reach each phase of the output."""
-    axes = len(stride)
-    for axis in range(-axes, 0):
-        later = (0, 0) * (-axis - 1)
-        length = rate[axis] * (bank.shape[axis] - 1) + 1
-        bank = pad(bank.unsqueeze(axis), (*later, 0, rate[axis] - 1), value=-math.inf)
-        bank = bank.flatten(axis - 1, axis).narrow(axis, 0, length)
-        bank = pad(bank, (*later, 0, -length % stride[axis]), value=-math.inf)
-    for axis, step in enumerate(stride):
-        bank = bank.unflatten(2 + 2 * axis, (-1, step)).movedim(3 + 2 * axis, 1 + axis)
-    return bank
-
-
-def _is_ordinary(values: Tensor, M: float) -> bool:
-    if not modes.is_plain(values) or not values.numel():
-        return False
-    lowest, highest = values.detach().aminmax()
-    return bool(lowest > -math.inf) and bool(highest < M)
-
-
-def _side_by_side(f: Tensor, stamps: Tensor, M: float) -> Tensor:
-    """Stamps ``(out, *stride)`` that do not overlap are one sum, along whole rows of the output."""
-    axes = stamps.dim() - 1
-    rows = f.repeat_interleave(len(stamps) // f.shape[-axes - 1], -axes - 1)
-    rows = rows.repeat_interleave(stamps.shape[-1], -1)
-    stamps = stamps.tile(f.shape[-1])
-    for axis in range(axes - 1):
-        rows = rows.unsqueeze(-2 - 2 * axis)
-        stamps = stamps.unsqueeze(-3 - 2 * axis)
-    sums = empty(rows, torch.broadcast_tensors(rows, stamps)[0].shape).copy_(stamps)
-    sums = sums.add_(rows) if M == math.inf else sums.addcmul_(rows, 1 - stamps / M).clamp_(max=M)
-    for axis in range(axes - 1):
-        sums = sums.flatten(-3 - axis, -2 - axis)
-    return sums
 
 
 class DilationTranspose(Morphology):
@@ -141,28 +104,15 @@ class DilationTranspose(Morphology):
             extra.append(output_size[axis] - (span - 2 * padding[axis]))
         return extra
 
-    def _operate(self, f: Tensor, parts: list[Tensor], options: dict[str, Any]) -> Tensor:
-        """Every stamp whole. Each phase of the output is a small dilation of the input."""
+    def _operate(self, f: Tensor, probe: Probe, options: dict[str, Any]) -> Tensor:
+        """Every stamp whole."""
+        shared: Any = {name: options[name] for name in ("M", "groups", "temperature")}
+        call = Call(F.dilation, f, [probe], shared)
+        u, w = call.enter()
         stride = self._per_axis(self.stride, "stride", 1)
-        axes = len(stride)
-        phases = _by_phase(parts[0], stride, self._per_axis(self.dilation_rate, "dilation", 1))
-        are_apart = phases.shape[axes + 1 :].numel() == 1 and f.dim() - axes in (1, 2)
-        if are_apart and _is_ordinary(f, options["M"]) and _is_ordinary(phases, options["M"]):
-            return _side_by_side(f, phases.flatten(axes), options["M"])
-        bank = phases.flatten(0, axes)
-        is_empty = bank.isneginf().flatten(1).all(1).view(-1, *[1] * axes)
-        bank = bank.masked_fill(is_empty.unsqueeze(1), 0)
-        whole: dict[str, Any] = {
-            "stride": 1,
-            "dilation_rate": 1,
-            "padding": tuple(n - 1 for n in bank.shape[2:]),
-        }
-        stamped = F.dilation(f, bank, **options | whole)
-        stamped = stamped.masked_fill(stamped.isneginf() | is_empty, 0)
-        stamped = stamped.unflatten(-axes - 1, phases.shape[: axes + 1])
-        for axis in range(-axes, 0):
-            stamped = stamped.movedim(-axes + axis, axis).flatten(axis - 1, axis)
-        return stamped
+        rate = self._per_axis(self.dilation_rate, "dilation", 1)
+        phases = by_phase(w.heights(call.ceiling, u.dtype), stride, rate)
+        return call.plan.space.leave(stamp(u, phases, call.ceiling, call.temperature))
 
     def forward(self, f: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
         extra: Sequence[int] = self._per_axis(self.output_padding, "output_padding", 0)
@@ -179,7 +129,7 @@ class DilationTranspose(Morphology):
 def _enlarge(layer: DilationTranspose, f: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     f = layer._checked_input(f)
     f = f if f.is_floating_point() else f.float()
-    whole = layer._general(f)
+    whole = layer._apply_operator(f)
     stride = layer._per_axis(layer.stride, "stride", 1)
     rate = layer._per_axis(layer.dilation_rate, "dilation", 1)
     growth = []
@@ -191,7 +141,7 @@ def _enlarge(layer: DilationTranspose, f: Tensor, margins: list[tuple[int, int]]
             raise ValueError(f"the padding leaves nothing of an input of {tuple(f.shape)}")
         growth += [before - reach, length - whole.shape[axis] - (before - reach)]
     found = pad(whole, growth) if any(growth) else whole
-    return found.contiguous(memory_format=layout_of(f))
+    return laid_out(found, is_channels_last(f))
 
 
 # torch.fx then records one call, instead of tracing the checks of shapes.

@@ -6,7 +6,7 @@ half-sides of the kernel.
 """
 
 import math
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -69,20 +69,17 @@ class _OrientedRidge(Module):
 
 
 class _Turned(Module):
+    support: Tensor
+
     def __init__(self, support: Tensor, orientations: int, span: float) -> None:
         super().__init__()
-        self.support = support
+        self.register_buffer("support", support, persistent=False)
         self.orientations = orientations
         self.span = span
 
-    def _apply(self, change: Any, recurse: bool = True) -> Any:
-        # It is no buffer, since tools that average models do arithmetic on those.
-        self.support = self.support.to(change(self.support).device)
-        return super()._apply(change, recurse)
-
     def copies(self, first: Tensor) -> list[Tensor]:
         """The heights and the support, as the layer's bank."""
-        found = turn(first, self.support.to(first.device), self.orientations, self.span)
+        found = turn(first, self.support > 0.5, self.orientations, self.span)
         return [each.transpose(-4, -3).flatten(-5, -4) for each in found]
 
     def forward(self, first: Tensor) -> Tensor:
@@ -103,6 +100,12 @@ def _turned_support(support: Tensor, angles: Tensor) -> Tensor:
     inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
     places = (inside * (rows * width + columns)).expand_as(support).flatten(-2)
     return support.flatten(-2).gather(-1, places).view_as(support) & inside
+
+
+def _set_support(layer: Morphology, support: Tensor) -> None:
+    check_support(support, support.shape, layer._ranks(), layer.out_channels)
+    layer._first_support = support
+    layer.support = support.to(layer.support.dtype).contiguous()
 
 
 def paraboloid(layer: _Layer) -> _Layer:
@@ -152,12 +155,12 @@ def oriented_ridge(
     first[..., 1] += 0.1 * torch.randn_like(first[..., 1])
     if isinstance(layer, BumpDetector):
         first[..., 3] = math.pi / 2  # Its three parts are columns, and the ridge runs along them.
-    if not layer.support.all():
-        turns = torch.arange(outputs, device=layer.support.device) % orientations
-        turned = _turned_support(layer.support, turns * (math.pi / orientations))
-        is_box = layer.support.flatten(-2).all(-1)[..., None, None]
-        check_support(turned | is_box, turned.shape, layer._ranks(), outputs)
-        layer.support = layer._first_support = turned | is_box
+    support = layer.support > 0.5
+    if not support.all():
+        turns = torch.arange(outputs, device=support.device) % orientations
+        turned = _turned_support(support, turns * (math.pi / orientations))
+        is_box = support.flatten(-2).all(-1)[..., None, None]
+        _set_support(layer, turned | is_box)
     ridge = _OrientedRidge(layer.kernel_size, orientations, first)
     parametrize.register_parametrization(layer, "weight", ridge)
     return layer
@@ -178,7 +181,7 @@ def turned(layer: _Layer, orientations: int, span: float = 360) -> _Layer:
         >>> lines = probes.line(5, 0).float().log()
         >>> bank = torch.nn.functional.pad(lines, (0, 0, 2, 2), value=-math.inf).expand(4, 1, 5, 5)
         >>> layer = nn.parametrizations.turned(nn.Opening.from_probe(bank, groups=1), 4, span=180)
-        >>> layer.support[2, 0].sum(0).tolist()
+        >>> layer.support[2, 0].sum(0).int().tolist()
         [0, 0, 5, 0, 0]
     """
     orientations = check_orientations(orientations)
@@ -193,7 +196,6 @@ def turned(layer: _Layer, orientations: int, span: float = 360) -> _Layer:
         raise ValueError(f"span must be above 0 and at most 360 degrees, got {span}")
     turning = _Turned(layer.support[..., ::orientations, :, :, :].clone(), orientations, span)
     support = turning.copies(turning.right_inverse(layer.weight.detach()))[1]
-    check_support(support, support.shape, layer._ranks(), layer.out_channels)
-    layer.support = layer._first_support = support
+    _set_support(layer, support)
     parametrize.register_parametrization(layer, "weight", turning)
     return layer

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .. import _kernels, lip, probes
+from .. import lip, probes
 from .._checks import check_diameter, check_orientations
 from .._images import grey_levels, stack_like, with_regions
 from .._kernels import isomorphism
+from .._kernels.bumps import lowest_bump
 from .._operands import round_half_away
 from ._field_of_view import estimate_fov, fit_circle
 from ._framing import fill_thin_holes, lowest_fraction
@@ -46,7 +47,7 @@ def probe_set(
 
 def lowest_response(u: Tensor, bank: ProbeSet) -> tuple[Tensor, Tensor]:
     """For ``u`` in xi-space, ``(H, W)``: the least bump response and its orientation's number."""
-    return _kernels.lowest_bump(u, bank.parts.to(u.dtype).to(u.device), bank.ranks)
+    return lowest_bump(u, bank.parts.to(u.dtype).to(u.device), bank.ranks)
 
 
 _NARROWEST = 3

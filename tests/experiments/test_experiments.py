@@ -125,14 +125,14 @@ def test_counts_on_a_gpu():
     pytest.importorskip("triton")
     from benchmark import counts
 
-    small, large = (counts.count(name, counts.gpu) for name in ("Dilation, 3", "Dilation, 15"))
+    small, large = (counts.count(name, "triton") for name in ("Dilation, 3", "Dilation, 15"))
     assert small[:2] == large[:2]
     assert small[0] <= 8
-    assert counts.count("TopHat, 7", counts.gpu)[0] <= 20
+    assert counts.count("TopHat, 7", "triton")[0] <= 20
     assert counts.frozen_stem() <= 40
     # Bytes grow with the pixels, of which a real view has 25 times as many.
     assert counts.fundus_view(160).allocated * 25 < 4e9
-    assert large[2] < 20 < counts.count("Dilation, 3", counts.reference)[2]
+    assert large[2] < 20 < counts.count("Dilation, 3", "reference")[2]
 
 
 @pytest.mark.filterwarnings("ignore")

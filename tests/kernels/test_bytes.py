@@ -9,7 +9,7 @@ from support import INF
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import probes
-from lmm_torch._kernels import cpu
+from lmm_torch._kernels.cpu import selection as cpu
 
 dtypes = pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.bool])
 
@@ -23,8 +23,8 @@ def picture(dtype, *shape):
 @pytest.fixture
 def calls(monkeypatch):
     made = []
-    select = cpu.select_integers
-    monkeypatch.setattr(cpu, "select_integers", lambda *given: made.append(1) or select(*given))
+    select = cpu._on_integer_lanes
+    monkeypatch.setattr(cpu, "_on_integer_lanes", lambda *given: made.append(1) or select(*given))
     return made
 
 

@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import light, lip, models, nn, probes, vessels
-from lmm_torch._kernels import primitives as reference
-from lmm_torch._kernels.terms import Grey, Rank
+from lmm_torch._kernels import primitives
+from lmm_torch._kernels.terms import Grey, Probe, Rank, Selection
 from lmm_torch._kernels.window import Window
 
 NAN = float("nan")
@@ -97,12 +97,14 @@ def test_a_segmenter_takes_its_tiles_to_the_net():
 def test_the_reference_path_never_reads_a_device(rank):
     # Meta tensors have no values and are not on the CPU, so a host sync or a stray tensor raises.
     f, bank = torch.empty(2, 2, 1, 5, 6, device="meta"), torch.empty(4, 1, 1, 3, 3, device="meta")
-    window, heat = Window((1, 1, 1), (1, 1, 1), (0, 1, 1), (0, 1, 1)), f.new_ones(())
-    for grey in (None, Grey(f, bank, 256)):
-        values, index = reference.select(f, bank, window, rank, -1, True, 256 if grey else INF)
-        assert reference.scatter(values, index, f.shape, bank.shape, window, 1, grey)[0].is_meta
-    _, state = reference.soften(f, bank, window, rank, 1, heat)
-    assert reference.soften_backward(values, f, bank, state, window, 1, heat)[1].shape == bank.shape
+    window, temperature = Window.centred((3, 3)), f.new_ones(())
+    for M, grey in ((INF, None), (256, Grey(f, Probe(bank), 256))):
+        selection = Selection.of(f.shape, bank.shape, 3, window, -1)._replace(M=M)
+        values, index, *_ = primitives.select(f, Probe(bank), selection, rank, True)
+        assert primitives.scatter(values, index, None, grey, selection, (True, True))[0].is_meta
+    _, state = primitives.soften(f, bank, window, rank, 1, temperature)
+    to_bank = primitives.soften_backward(values, f, bank, state, window, 1, temperature)[1]
+    assert to_bank.shape == bank.shape
 
 
 def test_an_upload_is_noticed():

@@ -12,8 +12,8 @@ from support import INF, close, image, probe, seeds, sprinkle, with_gradients
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import nn, probes
-from lmm_torch._kernels import cpu
-from lmm_torch._kernels.cpu import choice, interleaved, launch, plan
+from lmm_torch._kernels.cpu import choice, flooding, interleaved, launch, plan
+from lmm_torch._kernels.cpu import selection as cpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmm_torch.MorphologyWarning")
 NAN = float("nan")
@@ -54,8 +54,8 @@ def _watch(paths, monkeypatch):
     spy(cpu, "pull", lambda kind, *_: f"pull {kind}")
     spy(interleaved, "select", lambda *_: "interleaved")
     spy(plan, "mode_for", lambda *args: "doubling" if choice.mode_for(*args)[1].doublings else "")
-    for name in ("push", "flood", "select_grey"):
-        spy(cpu, name, lambda *_, name=name: name)
+    spy(cpu, "push", lambda *_: "push")
+    spy(flooding, "flood", lambda *_: "flood")
     RAN.clear()
     yield
     assert set(paths) <= set(RAN)
@@ -115,7 +115,7 @@ def test_doubling_of_flat_probes(threads, seed, dtype, width, odd, operator, sha
 
 
 @pytest.mark.slow
-@through("select_grey")
+@through("rank")
 @given(
     seeds, dtypes, widths, operators, st.integers(1, 6), st.sampled_from([(), (256, -INF), (NAN,)])
 )
@@ -234,7 +234,7 @@ def test_channels_last_and_small_maps(threads, seed, dtype, channels, M, odd):
     assert operator(f, bank, **options).is_contiguous()
 
 
-@through("select_grey", "pull hard", "push")
+@through("pull hard", "push")
 @settings(max_examples=80)
 @given(seeds, dtypes, widths, operators, st.sampled_from([1, 1, 3]), st.sampled_from([2, 5]))
 def test_gradients_on_grey_levels(threads, seed, dtype, width, operator, k, side):

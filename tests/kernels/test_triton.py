@@ -1,6 +1,5 @@
 """The Triton kernels: interpreted on tiny cases, or with ``--device cuda`` on a GPU."""
 
-import gc
 import warnings
 
 import oracle
@@ -11,13 +10,14 @@ from hypothesis import strategies as st
 from support import INF, close, image, probe, python, seeds, sprinkle, with_gradients
 
 import lmm_torch
-from lmm_torch import _table, lip, nn, probes
+from lmm_torch import _table, light, lip, nn, probes
 from lmm_torch import functional as F
-from lmm_torch._kernels.dispatch import backends, guard
-from lmm_torch._kernels.terms import Rank
+from lmm_torch._kernels.dispatch import backends
+from lmm_torch._kernels.terms import Probe, Rank, Selection
 from lmm_torch._kernels.window import Window
 
 pytest.importorskip("triton")
+guard = pytest.importorskip("lmm_torch._kernels.gpu.guard")
 NAN = float("nan")
 OWN = {"rank_min": {"k": 2}, "asplund_distance": {"tolerance": 0.7}, "quantile": {"q": 0.7}}
 
@@ -37,9 +37,9 @@ def on_triton(device):
 
 @pytest.fixture
 def kernels():
-    from lmm_torch._kernels import gpu
+    from lmm_torch._kernels.gpu import selection
 
-    return gpu
+    return selection
 
 
 @pytest.fixture
@@ -120,9 +120,6 @@ def test_several_blocks_share_few_sums_and_repeat_exactly(on_triton, kernels, mo
 
 
 def test_offsets_past_two_to_the_31(kernels, device):
-    from lmm_torch._kernels.terms import Rank
-    from lmm_torch._kernels.window import Window
-
     # Only the two pages that are touched take memory on a CPU.
     try:
         far = torch.empty(2**31 + 9, device=device)
@@ -132,7 +129,8 @@ def test_offsets_past_two_to_the_31(kernels, device):
         torch.tensor([[1.0, 5, 2], [9, 3, 4]]).view(2, 1, 1, 1, 3)
     )
     window = Window((1,) * 3, (1,) * 3, (0,) * 3, (0,) * 3)
-    values, _ = kernels.select(f, f.new_zeros(1, 1, 1, 1, 2), window, Rank(), 1, False)
+    selection = Selection.of(f.shape, (1, 1, 1, 1, 2), 3, window, 1)
+    values = kernels.select(f, Probe(f.new_zeros(2)), selection, Rank(), False).values
     assert values.flatten().tolist() == [5, 5, 9, 4]
 
 
@@ -238,10 +236,10 @@ def test_kernels_with_64_bit_offsets_get_a_trial_of_their_own(device, kernels, m
 def test_the_trial_finds_a_fault_beyond_the_first_tile(device, kernels, monkeypatch):
     real = kernels.tiling
     kind = guard.Kind("select", device, torch.float32)
-    assert guard.fault_of(kernels, kind) is None
+    assert guard.fault_of(kind) is None
     monkeypatch.setattr(kernels, "tiling", lambda *given: real(*given)._replace(tiles=1))
     monkeypatch.setattr(torch.Tensor, "new_empty", torch.Tensor.new_zeros)
-    assert guard.fault_of(kernels, kind) == "differs from the reference"
+    assert guard.fault_of(kind) == "differs from the reference"
 
 
 @pytest.mark.slow
@@ -278,7 +276,7 @@ def test_a_layer_is_its_function(device, kind, M):
     with lmm_torch.backend("triton"):
         result = layer.to(device)(f.to(device))
         found = [result, *torch.autograd.grad(result, (f, layer.weight), upstream.to(device))]
-    assert "SelectedByWeights" in result.grad_fn.name()
+    assert "WithGradients" in result.grad_fn.name()
     for ours, theirs in zip(found, expected, strict=True):
         close(ours.cpu(), theirs)
 
@@ -287,12 +285,12 @@ def test_a_layer_is_its_function(device, kind, M):
 def test_the_report_for_a_gpu(run, device, kernels, monkeypatch):
     words = ["check-gpu", "--device", device.type, "--only", "labels.expand", "nn.Gradient"]
     status, out, _ = run(*words)
-    assert (status, out.splitlines()[-1]) == (0, "67 of 67 checks passed.")
+    assert (status, out.splitlines()[-1]) == (0, "70 of 70 checks passed.")
     assert "max_pool2d" in out
     monkeypatch.setattr(guard, "fault_of", lambda *_: "is broken")
     monkeypatch.setattr(_table, "difference", lambda *_: "differs")
     status, out, _ = run(*words)
-    assert (status, out.count("is broken"), out.count("ordinary: differs")) == (1, 60, 2)
+    assert (status, out.count("is broken"), out.count("ordinary: differs")) == (1, 63, 2)
 
 
 @pytest.mark.slow
@@ -352,18 +350,19 @@ def test_a_hat_agrees_with_the_cpu_to_its_second_derivative(kind, outputs, devic
     assert black.grad.isfinite().all()
 
 
-def test_nothing_is_kept_for_a_graph(device, monkeypatch):
-    from lmm_torch._kernels import gpu
-    from lmm_torch._kernels.dispatch import ops
+@pytest.mark.slow
+def test_the_stem_agrees_with_the_cpu_to_its_second_derivative(device):
+    stem = light.InvariantStem(1, radius=1, rates=(1,))
+    picture = torch.rand(1, 1, 4, 5)
 
-    image, bank = 100 * torch.rand(2, 1, 1, 1, 3, 3, device=device)
-    window = Window((1, 1, 1), (1, 1, 1), (0, 1, 1), (0, 1, 1))
+    def derivatives(picture):
+        result = stem(picture.requires_grad_())
+        (quick,) = torch.autograd.grad(result.square().sum(), picture, retain_graph=True)
+        (first,) = torch.autograd.grad(result.square().sum(), picture, create_graph=True)
+        (second,) = torch.autograd.grad(first.square().sum(), picture)
+        return [each.detach().cpu() for each in (result, quick, first, second)]
+
+    expected = derivatives(picture.clone())
+    stem.to(device)
     with lmm_torch.backend("triton"):
-        F.dilation(image.clone().requires_grad_(), bank[0, 0]).sum().backward()
-        gc.collect()
-        before = len(gpu._taps_of)
-        results = [ops.select(image, bank, None, window.pack(), 1, 1, True)]
-        monkeypatch.setattr(gpu, "is_capturing", lambda _: True)
-        results.append(gpu.select(image, bank, window, Rank(), 1, True))
-    assert len(gpu._taps_of) == before
-    assert torch.equal(results[0][1], results[1][1])
+        torch.testing.assert_close(derivatives(picture.to(device)), expected, rtol=1e-3, atol=1e-2)

@@ -62,7 +62,7 @@ def test_a_saved_net_comes_back_whole(tmp_path, widths, pointwise):
     assert (loaded.settings.threshold, loaded.settings.framing.diameter) == (0.3, 200)
     close(loaded.net(image), net(image), 0)
     content = (tmp_path / "net").read_bytes()
-    for damaged in (content[:-300], content[:-300] + bytes(300)):
+    for damaged in (content[:-300], content[:-300] + b"\1" * 300):
         (tmp_path / "net").write_bytes(damaged)
         with pytest.raises(data.FileError, match="net: damaged"):
             models.load(tmp_path / "net")

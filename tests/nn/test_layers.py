@@ -34,7 +34,7 @@ LAYERS = {
 @pytest.mark.parametrize("M", [256, INF])
 def test_from_probe_is_the_function(kind, M):
     operator, own = LAYERS[kind]
-    f, parts = image(2, 3, 8, 9), [probe(3 + n, 4) for n in range(kind._parts)]
+    f, parts = image(2, 3, 8, 9), [probe(3 + n, 4) for n in range(kind._parts())]
     layer = kind.from_probe(*parts, channels=3, M=M, learnable=False, **own)
     close(layer(f), operator(f, *parts, M=M, **own))
     assert not any(parameter.requires_grad for parameter in layer.parameters())

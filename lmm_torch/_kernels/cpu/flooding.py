@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import reconstruction
 from ..memory import empty
 from ..window import Window
 from .launch import compile_worker, inlined, job_type, name_of, run
@@ -106,8 +107,9 @@ def _worker_for(dtype: str) -> Any:
     return compile_worker(worker, _Job, f"flood_{dtype}")
 
 
-def flood(pair: Tensor, footprint: Tensor, window: Window, sign: int) -> Tensor:
-    """The values of ``_kernels.reconstruct``, for any real dtype."""
+def flood(pair: Tensor, footprint: Tensor, sign: int) -> Tensor:
+    """Without gradients, for any real dtype."""
+    window = Window.centred(footprint.shape, is_reflected=True)
     values = pair
     if pair.dtype not in (torch.float32, torch.float64):
         values = pair.float() if pair.is_floating_point() else pair.long()
@@ -121,13 +123,13 @@ def flood(pair: Tensor, footprint: Tensor, window: Window, sign: int) -> Tensor:
     margins = [max(sides) for sides in zip(window.before, window.after, strict=True)]
     padded = empty(
         values,
-        (*values.shape[:3], *(n + 2 * m for n, m in zip(values.shape[3:], margins, strict=True))),
+        (*values.shape[:2], *(n + 2 * m for n, m in zip(values.shape[2:], margins, strict=True))),
     )
     inner = padded.fill_(-torch.inf if is_float else torch.iinfo(torch.int64).min)
-    for axis, margin in enumerate(margins, 3):
+    for axis, margin in enumerate(margins, 2):
         inner = inner.narrow(axis, margin, values.shape[axis])
-    (front, limit), steps = inner.copy_(turned(values)), padded.stride()[3:]
-    points = np.argwhere(footprint[0, 0].numpy(force=True) != -np.inf)
+    (front, limit), steps = inner.copy_(turned(values)), padded.stride()[2:]
+    points = np.argwhere(np.flip(footprint.numpy(force=True)))
     offsets = np.sort((points - window.before) @ steps).astype(np.int64)
     size, edge = padded[0].numel(), int(np.dot(margins, steps))
     # Each pixel enters the heap at most twice. Pages that are never reached cost nothing.
@@ -148,3 +150,13 @@ def flood(pair: Tensor, footprint: Tensor, window: Window, sign: int) -> Tensor:
     torch.minimum(front, limit, out=front)
     run(_worker_for(name_of(values.dtype)), job, 1)
     return turned(front).to(pair.dtype).contiguous()
+
+
+@reconstruction.reconstruct.kernel("cpu")
+def reconstruct(pair: Tensor, footprint: Tensor, sign: int, iterations: int | None) -> Tensor:
+    if iterations is not None:
+        return reconstruction.reconstruct.reference(pair, footprint, sign, iterations)
+    if not (torch.is_grad_enabled() and pair.requires_grad):
+        return flood(pair, footprint, sign)
+    ordered, places = reconstruction.places_of(pair, sign)
+    return reconstruction.values_at(ordered, flood(places, footprint, 1))

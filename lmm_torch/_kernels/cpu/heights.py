@@ -37,30 +37,44 @@ def _from_weights(growth: Array, support: Array, box: int, is_reflected: bool, M
     for start in range(0, len(growth), box):
         for at in range(start, start + box):
             height = growth[at] * -M if M < np.inf else growth[at]
-            is_there = support[at] and height != -np.inf
+            is_there = support[at] > 0.5 and height != -np.inf
             bank[2 * start + box - 1 - at if is_reflected else at] = height if is_there else -np.inf
             if is_there:
                 slopes[at] = M - height if M < np.inf else 1
     return bank, slopes
 
 
+def _by_tap(scales: Array, heights: Array, bank: Array, sign: int, M: Any, tables: Array) -> bool:
+    taps, channels = tables.shape[1:]
+    is_usual = True
+    for channel in range(channels):
+        has_point = False
+        for tap in range(taps):
+            at = channel * taps + tap
+            tables[0, tap, channel] = scales[at] * sign
+            tables[1, tap, channel] = heights[at]
+            has_point |= bank[at] > -np.inf
+            is_usual &= bank[at] < M
+        is_usual &= has_point
+    return is_usual
+
+
 @functools.cache
 def _compiled(function: Any, dtype: np.dtype[Any]) -> Any:
     real, flag, whole = numba.from_dtype(dtype), numba.boolean, numba.int64
-    reals, flags = (numba.types.Array(kind, 1, "C", readonly=True) for kind in (real, flag))
-    types = (
-        (reals, whole, real, real, flag)
-        if function is _terms
-        else (reals, flags, whole, flag, real)
-    )
-    return compiled_for(function, types)
+    reals = numba.types.Array(real, 1, "C", readonly=True)
+    types = {
+        _terms: (reals, whole, real, real, flag),
+        _from_weights: (reals, reals, whole, flag, real),
+        _by_tap: (reals, reals, reals, whole, real, numba.types.Array(real, 3, "C")),
+    }
+    return compiled_for(function, types[function])
 
 
 def affine(heights: Array, sign: int, M: float) -> tuple[Array, Array]:
-    """``_kernels.affine``, bit for bit."""
+    """``terms.affine``, bit for bit."""
     found, _, _ = _compiled(_terms, heights.dtype)(heights.ravel(), sign, M, 1 / M, False)
-    scales, shifted = found.reshape(2, *heights.shape)
-    return scales, shifted
+    return found[0].reshape(heights.shape), found[1].reshape(heights.shape)
 
 
 def listed(bank: Array, sign: int, M: float) -> tuple[Array, float, bool]:
@@ -71,7 +85,17 @@ def listed(bank: Array, sign: int, M: float) -> tuple[Array, float, bool]:
 def from_weights(
     growth: Array, support: Array, shape: tuple[int, ...], is_reflected: bool, M: float
 ) -> tuple[Array, Array]:
-    """``Weights.bank``, and each height's derivative in its weight."""
+    """``Probe.heights`` as they slide, and each height's derivative in its weight."""
     run = _compiled(_from_weights, growth.dtype)
     bank, slopes = run(growth.ravel(), support.ravel(), math.prod(shape[2:]), is_reflected, M)
     return bank.reshape(shape), slopes.reshape(shape)
+
+
+def fill_by_tap(tables: Array, bank: Array, sign: int, M: float) -> bool:
+    """Write the signed scales and the heights of a depthwise bank into ``(2, taps, channels)``.
+
+    Tell whether each probe has a point, and all lie below ``M``.
+    """
+    heights = bank.ravel()
+    terms = _compiled(_terms, bank.dtype)(heights, sign, M, 1 / M, False)[0]
+    return _compiled(_by_tap, bank.dtype)(terms[0], terms[1], heights, sign, M, tables)

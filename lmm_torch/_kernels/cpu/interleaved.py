@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import empty
+from ..memory import with_huge_pages
+from ..terms import Selection
 from ..window import Window, ceil_div
-from .heights import affine
+from .heights import fill_by_tap
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, per_axis, run
 from .reach import reach_tables
 from .taps import Array
@@ -45,7 +46,8 @@ _FEWEST_CHANNELS, _MOST_TAPS = 8, 127
 _NARROW = 20
 _PIXELS_PER_TASK = 400
 _VALUES_PER_THREAD = 30_000
-_MOST_REGISTERS, _CACHE_LINE = 4, 64
+_MOST_REGISTERS = 4
+_NO_INDEX = torch.empty(0, dtype=torch.int8, device="cpu")
 
 _Job = job_type(
     integers="""
@@ -57,12 +59,16 @@ _Job = job_type(
 )
 
 
-def suits(image: Tensor, bank: Tensor) -> bool:
-    channels = image.shape[1]
-    if channels < _FEWEST_CHANNELS or bank.shape[:2] != (channels, 1):
+def suits(image: Tensor, selection: Selection) -> bool:
+    _, channels, *size = selection.image_shape
+    outputs, depth, *kernel = selection.bank_shape
+    if channels < _FEWEST_CHANNELS or (outputs, depth) != (channels, 1):
         return False
-    is_interleaved = image.stride(1) == 1 or (image.shape[4] < _NARROW and channels >= 16)
-    return is_interleaved and 0 < bank.numel() <= _MOST_TAPS * channels and image.numel() > 0
+    if selection.border.mode != "ignore" or not (
+        0 < math.prod(kernel) <= _MOST_TAPS and image.numel()
+    ):
+        return False
+    return image.stride(-selection.axes - 1) == 1 or (size[2] < _NARROW and channels >= 16)
 
 
 def _tables(
@@ -178,29 +184,38 @@ def _run(job: Any, like: Tensor, backward: bool) -> None:
     run(_worker_for(name_of(like.dtype), backward, lanes), job, threads)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Zeros that start on a cache line, as NumPy's own do not."""
-    size = math.prod(shape) * dtype.itemsize
-    block = np.zeros(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, block, -block.ctypes.data % _CACHE_LINE)
-
-
-def _by_tap(numbers: Array) -> Array:
-    """``(channels, ...)`` as ``(taps, channels)``."""
-    table = _aligned((numbers.size // len(numbers), len(numbers)), numbers.dtype)
-    table[:] = numbers.reshape(len(numbers), -1).T
-    return table
-
-
 def _last(tensor: Tensor) -> Tensor:
-    return tensor.resolve_neg().permute(0, 2, 3, 4, 1).contiguous()
+    """With its channels last in memory."""
+    is_ready = tensor.is_contiguous(memory_format=torch.channels_last_3d) and not tensor.is_neg()
+    return (
+        tensor
+        if is_ready
+        else tensor.resolve_neg().contiguous(memory_format=torch.channels_last_3d)
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _strides(shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
+    """Those of channels-last maps of so many axes, with or without a batch axis."""
+    channels, *size = shape[-axes - 1 :]
+    spatial = [channels * math.prod(size[axis + 1 :]) for axis in range(axes)]
+    return (channels * math.prod(size), 1, *spatial)[-len(shape) :]
+
+
+def _empty(like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None) -> Tensor:
+    return with_huge_pages(like.new_empty_strided(shape, _strides(shape, axes), dtype=dtype))
+
+
+@functools.cache
+def _just_below(M: float, dtype: Any) -> float:
+    return float(np.nextafter(dtype.type(M), dtype.type(0)))
 
 
 @functools.lru_cache(maxsize=64)
 def _template(
     shape: tuple[int, ...], kernel: tuple[int, ...], window: Window, backward: bool
 ) -> tuple[Any, tuple[int, ...], list[Array]]:
-    """A job, the channels-last shape of the side that it walks, and the tables that it reads."""
+    """A job, the shape of the side that it walks, and the tables that it reads."""
     batch, channels, *size = shape
     tables, outputs = _tables(size, kernel, window, backward), window.output_size(size, kernel)
     walked, others = (size, outputs) if backward else (outputs, size)
@@ -212,35 +227,31 @@ def _template(
         rows_per_task=ceil_div(_PIXELS_PER_TASK, walked[2]),
         others=math.prod(others),
     )
-    return job, (batch, *walked, channels), tables
+    return job, (batch, channels, *walked), tables
 
 
 def select(
-    image: Tensor, bank: Tensor, window: Window, sign: int, with_index: bool, M: float
+    image: Tensor, heights: Array, selection: Selection, with_index: bool
 ) -> tuple[Tensor, Tensor] | None:
-    """As ``reference.select``; None if a pixel is black or not finite, or a probe is unusual."""
-    heights = bank.numpy(force=True)
-    has_holes = heights.min() == -math.inf
-    if not heights.max() < M or (has_holes and heights.max((1, 2, 3, 4)).min() == -math.inf):
-        return None
-    scales, heights = affine(heights, sign, M)
-    scales, heights, pixels = _by_tap(scales * sign), _by_tap(heights), _last(image.detach())
-    template, shape, _held = _template(image.shape, bank.shape[2:], window, False)
-    values = empty(image, shape)
-    index = empty(image, shape if with_index else (0, *shape[1:]), torch.int8)
+    """The values and the index; None if a pixel is black or not finite, or a probe is unusual."""
+    sign, M = selection.sign, selection.M
+    kernel = selection.bank_shape[2:]
+    template, shape, _held = _template(selection.image_shape, kernel, selection.window, False)
     job = _Job.from_buffer_copy(template)
-    job.ceiling = M
-    job.image, job.values = pixels.data_ptr(), values.data_ptr()
-    job.index = index.data_ptr() if with_index else 0
-    job.heights, job.scales, job.sign = heights.ctypes.data, scales.ctypes.data, sign
-    job.limit = np.nextafter(heights.dtype.type(M), heights.dtype.type(0))
+    # Unlike NumPy's, torch's memory starts on a cache line.
+    tables = image.new_empty((2, job.taps, job.channels))
+    if not fill_by_tap(tables.numpy(), heights, sign, M):
+        return None
+    is_ready = image.stride() == _strides(image.shape, selection.axes) and not image.is_neg()
+    pixels = image if is_ready else _last(image.detach().reshape(selection.image_shape))
+    values = _empty(image, selection.result_shape, selection.axes)
+    index = _empty(image, shape, dtype=torch.int8) if with_index else _NO_INDEX
+    job.image, job.values, job.index = pixels.data_ptr(), values.data_ptr(), index.data_ptr()
+    job.scales = tables.data_ptr()
+    job.heights = job.scales + heights.nbytes
+    job.sign, job.ceiling, job.limit = sign, M, _just_below(M, heights.dtype)
     _run(job, values, False)
-    # Detached, so that autograd does not take the result for a view.
-    return (
-        None
-        if job.unusual
-        else (values.permute(0, 4, 1, 2, 3).detach(), index.permute(0, 4, 1, 2, 3))
-    )
+    return None if job.unusual else (values, index)
 
 
 def collect(
@@ -256,19 +267,17 @@ def collect(
     """As ``push``, for an index of this module's ``select``."""
     template, shape, _held = _template(tuple(image_shape), scales.shape[2:], window, True)
     job = _Job.from_buffer_copy(template)
-    by_tap = _by_tap(scales)
+    by_tap = grad.new_empty((job.taps, job.channels))
+    by_tap.numpy()[:] = scales.reshape(job.channels, -1).T
     taps = _last(index)
     # The gradient of a sum is one number for all items, and need not be written out for each.
     job.grad_step = int(grad.stride(0) != 0)
     flow = _last(grad if job.grad_step else grad[:1])
     pixels = None if image is None else _last(image)
-    to_image = empty(grad, shape) if needs[0] else None
-    sums = _aligned((ceil_div(job.rows, job.rows_per_task), *by_tap.shape), scales.dtype)
+    to_image = _empty(grad, shape) if needs[0] else None
+    sums = grad.new_zeros((ceil_div(job.rows, job.rows_per_task), job.taps, job.channels))
     job.image, job.values = (0 if x is None else x.data_ptr() for x in (pixels, to_image))
     job.index, job.grad, job.ceiling = taps.data_ptr(), flow.data_ptr(), M
-    job.scales, job.sums = by_tap.ctypes.data, sums.ctypes.data
+    job.scales, job.sums = by_tap.data_ptr(), sums.data_ptr()
     _run(job, grad, True)
-    return (
-        None if to_image is None else to_image.permute(0, 4, 1, 2, 3),
-        sums.sum(0, np.float64).T.reshape(scales.shape),
-    )
+    return to_image, sums.numpy().sum(0, np.float64).T.reshape(scales.shape)

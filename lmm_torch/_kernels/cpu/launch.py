@@ -23,6 +23,7 @@ import numpy as np
 import torch
 from numba.core import caching, event
 from numba.extending import register_jitable
+from torch import Tensor
 
 from ..connected import launch as host
 
@@ -149,7 +150,9 @@ _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _Counters = ctypes.c_int64 * 2
 _openmp = _find_openmp()
 _pools = threading.local()
+_callable = functools.lru_cache(maxsize=256)(_Worker)
 _SLICES_PER_THREAD = 4
+_KEPT_SCRATCH = 1 << 18
 
 
 def _forget_threads() -> None:
@@ -170,11 +173,14 @@ def run(worker: Any, job: Any, threads: int) -> None:
     if threads > 1 and _openmp is not None:
         _openmp(worker.address, address, threads, 0)
         return
-    call = _Worker(worker.address)
+    call = _callable(worker.address)
+    if threads == 1:
+        call(address)
+        return
     helpers = []
     # Once the main thread has ended no pool starts work, and this thread then takes every task.
     with contextlib.suppress(RuntimeError):
-        if threads > 1 and not hasattr(_pools, "pool"):
+        if not hasattr(_pools, "pool"):
             _pools.pool = futures.ThreadPoolExecutor(os.cpu_count(), "lmm_torch")
         for _ in range(threads - 1):
             helpers.append(_pools.pool.submit(call, address))
@@ -183,6 +189,17 @@ def run(worker: Any, job: Any, threads: int) -> None:
     finally:
         for helper in helpers:
             helper.result()
+
+
+def scratch_of(size: int) -> tuple[Tensor, int]:
+    """So many bytes for one call, and their address. Each thread keeps a small block for reuse."""
+    if size > _KEPT_SCRATCH:
+        block = torch.empty(size, dtype=torch.uint8, device="cpu")
+        return block, block.data_ptr()
+    if not hasattr(_pools, "scratch"):
+        block = torch.empty(_KEPT_SCRATCH, dtype=torch.uint8, device="cpu")
+        _pools.scratch = block, block.data_ptr()
+    return _pools.scratch
 
 
 @host.in_parallel.kernel("cpu")

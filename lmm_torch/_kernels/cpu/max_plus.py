@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._conditions import check_grey_levels
+from .. import products
+from ..isomorphism import density, from_density
 from ..memory import dense
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
 from .vectors import (
@@ -80,7 +83,7 @@ def _worker_for(dtype: str, lanes: int) -> Any:
     return compile_worker(worker, Job, f"dense_{dtype}_{lanes}")
 
 
-def dense_winners(items: Tensor, weights: Tensor) -> Tensor | None:
+def _dense_winners(items: Tensor, weights: Tensor) -> Tensor | None:
     """``(items[:, None] + weights).argmax(2)``; None for few inputs, or an unusual result."""
     lanes = 4 * REGISTER_BYTES // items.itemsize
     if items.shape[1] < lanes:
@@ -99,3 +102,13 @@ def dense_winners(items: Tensor, weights: Tensor) -> Tensor | None:
     threads = min(torch.get_num_threads(), 1 + len(items) * weights.numel() // _TERMS_PER_THREAD)
     run(_worker_for(name_of(items.dtype), lanes), job, threads)
     return None if job.unusual else winners
+
+
+@products.max_plus.kernel("cpu")
+def max_plus(items: Tensor, weights: Tensor, M: float, temperature: float) -> Tensor:
+    check_grey_levels(items, M, "x")
+    densities = density(items, M)
+    winners = None if temperature else _dense_winners(densities, weights)
+    if winners is None:
+        return products.max_plus.reference(items, weights, M, temperature)
+    return from_density(densities.gather(1, winners) + weights.gather(1, winners.T).T, M)

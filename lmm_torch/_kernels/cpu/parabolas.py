@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import parabolic
 from ..memory import dense, empty
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
 from .vectors import (
@@ -240,13 +241,16 @@ def _envelope(lines: Tensor, weights: Tensor, sign: int, results: Tensor) -> Ten
     return results
 
 
-def parabola_sources(lines: Tensor, weights: Tensor) -> tuple[Tensor]:
-    return (_envelope(lines[..., None], weights, 1, empty(lines, lines.shape, torch.int64)),)
+@parabolic.parabola_sources.kernel("cpu")
+def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
+    return _envelope(lines[..., None], weights, 1, empty(lines, lines.shape, torch.int64))
 
 
-def parabola_values(lines: Tensor, weights: Tensor, sign: int) -> Tensor:
-    """A dilation (``sign`` 1) or an erosion (-1) along the middle of three axes, with no gradient.
-
-    There is one weight for each entry of the first axis.
-    """
-    return _envelope(lines, weights, sign, empty(lines, lines.shape))
+@parabolic.filter_along.kernel("cpu")
+def filter_along(u: Tensor, weight: Tensor, sign: int, axis: int) -> Tensor:
+    learns = torch.is_grad_enabled() and (u.requires_grad or weight.requires_grad)
+    if learns or not u.numel():
+        return parabolic.filter_along.reference(u, weight, sign, axis)
+    weights = weight.detach().expand(u.shape[:axis] + (1,) * -axis).reshape(-1)
+    lines = u.detach().reshape(len(weights), u.shape[axis], -1)
+    return _envelope(lines, weights, sign, empty(lines, lines.shape)).view(u.shape)

@@ -4,6 +4,7 @@ A task is one stack. Its planes lie in scratch memory with margins of -inf, so a
 and a plane of any width is one long row. One index names the taps of both steps.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -11,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..dispatch import modes
 from ..memory import dense, empty
-from ..terms import StackTaps
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
 from .vectors import (
     Pointer,
@@ -52,6 +53,17 @@ Job = job_type(
     """,
     "",
 )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StackTaps:
+    """Where each plane of a result looks in a stack of planes.
+
+    ``table`` is ``(outputs, taps, 3)``: a plane, and the steps down and to the right. Each output
+    has a tap that takes no step.
+    """
+
+    table: NDArray[np.int64]
 
 
 @inlined
@@ -286,13 +298,14 @@ class _Dilated(torch.autograd.Function):
 
 
 def dilate_stacks(
-    image: Tensor, signs: Tensor, steps: tuple[StackTaps, ...], heights: Sequence[Tensor]
+    image: Tensor, signs: Tensor, pairs: Sequence[tuple[StackTaps, Tensor]]
 ) -> Tensor | None:
     """``signs * dilation(signs * image)``; None unless all is finite.
 
-    The image is ``(N, C, planes, H, W)``, and each step has heights ``(C, outputs, taps)``. Of two
-    steps, one must not move within a plane.
+    The image is ``(N, C, planes, H, W)``, and each step is its taps and their heights
+    ``(C, outputs, taps)``. Of two steps, one must not move within a plane.
     """
+    steps, heights = zip(*pairs, strict=True)
     layout = _layout(image.shape, steps)
     if not image.numel() or layout.sources.shape[1] > _MOST_TAPS:
         return None

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
+from .. import smooth
 from ..memory import dense, empty
 from ..window import Window
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, per_axis, run
@@ -194,11 +195,17 @@ class _WeightedMean(torch.autograd.Function):
         return to_u, sums[:, :-1].reshape(saved["bank"].shape), sums[:, -1], None
 
 
-def weighted_mean(u: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Tensor | None:
-    """None if the window has a stride, or an operand or the result is not finite."""
-    if u.dtype != torch.float32 or window.stride != (1, 1, 1) or not u.numel():
-        return None
-    if not (u.detach().sum() + alpha.detach().sum()).isfinite() or not bank.max() < math.inf:
-        return None
-    means = _WeightedMean.apply(u, bank, alpha, window)
-    return means if means.detach().sum().isfinite() else None
+def _is_finite(*tensors: Tensor) -> bool:
+    return all(tensor.detach().sum().isfinite() for tensor in tensors)
+
+
+@smooth.weighted_mean.kernel("cpu")
+def weighted_mean(
+    u: Tensor, bank: Tensor, alpha: Tensor, window: Window, unit: float, is_bounded: bool
+) -> Tensor:
+    suits = u.dtype == torch.float32 and window.stride == (1, 1, 1) and u.numel() > 0
+    if suits and _is_finite(u, alpha) and bank.max() < math.inf:
+        means = _WeightedMean.apply(u, bank, alpha, window)
+        if _is_finite(means):
+            return means
+    return smooth.weighted_mean.reference(u, bank, alpha, window, unit, is_bounded)

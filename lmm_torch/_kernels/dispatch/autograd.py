@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import primitives as reference
-from ..terms import Grey
-from ..window import Window, unpack
+from .. import primitives
+from ..primitives.selection import gather, grey_factors, to_probe
+from ..terms import Grey, Probe, Selected, Selection
+from ..window import unpack
 from . import modes, ops
-from .backends import chosen, implementation
+from .backends import chosen, run_on
 
 
 class Whole(list[int]):
@@ -59,77 +60,63 @@ class Select(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, image: Tensor, bank: Tensor, *_: Any) -> Any:
         (index,) = ctx.saved_tensors
-        return reference.gather(image, bank, index, unpack(ctx.window), ctx.sign), None
+        return gather(image, bank, index, unpack(ctx.window), ctx.sign), None
 
 
-class Selected(torch.autograd.Function):
-    """Gives gradients to what a back end has already selected, on ordinary tensors.
+class WithGradients(torch.autograd.Function):
+    """One node from an image and a probe to what a kernel has already selected from them.
 
-    That skips the dispatcher, which outlasts a small filter.
+    That skips torch's dispatcher, which outlasts a small filter.
     """
 
     @staticmethod
     def forward(
-        ctx: Any, image: Tensor, bank: Tensor, found: ops.Pair, window: Window, sign: int, M: float
+        ctx: Any, image: Tensor, values: Tensor, probe: Probe, selection: Selection, found: Selected
     ) -> Tensor:
-        ctx.shapes, ctx.window, ctx.sign, ctx.M = (image.shape, bank.shape), window, sign, M
-        ctx.settings = _scatter_settings(image.shape, bank.shape, window.pack(), sign)
-        ctx.save_for_backward(found[1], *(() if M == math.inf else (image, bank)))
-        return found[0]
+        ctx.shapes = image.shape, values.shape
+        ctx.selection = selection
+        ctx.support = probe.support
+        ctx.taps = found.taps
+        ctx.backend = chosen.get()
+        is_classical = selection.M == math.inf or selection.is_flat
+        ctx.save_for_backward(found.winners, *(() if is_classical else (image, values)))
+        return found.values
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         index, *operands = ctx.saved_tensors
-        grey = Grey(operands[0], operands[1], ctx.M) if operands else None
+        selection = ctx.selection
+        grad = grad.reshape(index.shape)
+        grey = None
+        if operands:
+            image = operands[0].reshape(selection.image_shape)
+            grey = Grey(image, Probe(operands[1], ctx.support), selection.M)
+        needs = ctx.needs_input_grad[:2]
+        to_image: Any
+        to_values: Any
         if not torch.is_grad_enabled() and modes.is_eager(grad):
-            grads = implementation(grad, ctx.settings[-1]).scatter(
-                grad, index, *ctx.shapes, ctx.window, ctx.sign, grey, ctx.needs_input_grad[:2]
-            )
+            operands = [grad, index, ctx.taps, grey, selection, needs]
+            to_image, to_values = run_on(ctx.backend, primitives.scatter, *operands)
         else:
-            grads = _recorded_scatter(grad, index, grey, ctx.settings)
-        return *grads, None, None, None, None
+            to_image, to_values = _recorded_scatter(grad, index, grey, selection, ctx.backend)
+        to_image = to_image.reshape(ctx.shapes[0]) if needs[0] else None
+        to_values = to_values.reshape(ctx.shapes[1]) if needs[1] else None
+        return to_image, to_values, None, None, None
 
 
-def _recorded_scatter(grad: Tensor, index: Tensor, grey: Grey | None, settings: Any) -> Any:
+def _recorded_scatter(
+    grad: Tensor, index: Tensor, grey: Grey | None, selection: Selection, backend: str
+) -> Any:
     """``scatter`` in operations that can be differentiated again, or vmapped."""
+    shapes = selection.image_shape, selection.bank_shape
+    settings = (*_scatter_settings(*shapes, selection.window.pack(), selection.sign)[:-1], backend)
     if grey is None:
-        return Scatter.apply(grad, index.int(), *settings)
-    factors = reference.grey_factors(grey, index, unpack(settings[3]), settings[4])
-    return [Scatter.apply(grad * factors[n], index.int(), *settings)[n] for n in (0, 1)]
-
-
-class SelectedByWeights(torch.autograd.Function):
-    """``Selected`` for a layer: one node from its input and its weight to its result.
-
-    ``found`` is the result in the caller's shape, the index, and the back end's backward pass.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, f: Tensor, weight: Tensor, found: Any, asked: Any) -> Tensor:
-        ctx.scatter, ctx.asked, ctx.shape, ctx.backend = found[2], asked, f.shape, chosen.get()
-        ctx.version = weight._version
-        ctx.save_for_backward(found[1], None if asked[1].M == math.inf else f)
-        return found[0]
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        (index, f), (shape, weights, window, sign) = ctx.saved_tensors, ctx.asked
-        grad, image = grad.reshape(index.shape), None if f is None else f.reshape(shape)
-        if not torch.is_grad_enabled() and modes.is_eager(grad):
-            to_image, to_weight = ctx.scatter(grad, index, image, ctx.needs_input_grad[:2])
-        else:
-            if image is not None and weights.weight._version != ctx.version:
-                raise RuntimeError("a layer's weight was changed in place before its backward pass")
-            grey = None if image is None else Grey(image, weights.bank(), weights.M)
-            settings = _scatter_settings(shape, weights.shape, window.pack(), sign)
-            to_image, to_bank = _recorded_scatter(grad, index, grey, (*settings[:-1], ctx.backend))
-            to_weight = weights.gradient(to_bank)
-        return (
-            None if to_image is None else to_image.reshape(ctx.shape),
-            None if to_weight is None else to_weight.reshape(weights.weight.shape),
-            None,
-            None,
-        )
+        to_image, to_bank = Scatter.apply(grad, index.int(), *settings)
+    else:
+        per_pixel, per_height = grey_factors(grey, index, selection)
+        to_image = Scatter.apply(grad * per_pixel, index.int(), *settings)[0]
+        to_bank = Scatter.apply(grad * per_height, index.int(), *settings)[1]
+    return to_image, to_probe(to_bank, grey, selection)
 
 
 class Scatter(torch.autograd.Function):
@@ -150,7 +137,7 @@ class Scatter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, image: Tensor, bank: Tensor) -> Any:
         (index,), (window, sign) = ctx.saved_tensors, ctx.settings[3:5]
-        return reference.gather(image, bank, index, unpack(window), sign), *[None] * 7
+        return gather(image, bank, index, unpack(window), sign), *[None] * 7
 
     @staticmethod
     def jvp(ctx: Any, grad: Tensor, *_: Any) -> Any:

@@ -14,12 +14,9 @@ from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
-import torch
 from torch import Tensor
 
-from .. import primitives as reference
 from . import modes
-from .guard import Guarded
 
 _NAMES = ("auto", "cpu", "reference", "triton")
 chosen: ContextVar[str] = ContextVar("lmm_torch_backend", default="auto")
@@ -61,61 +58,65 @@ def _is_gpu(tensor: Tensor) -> bool:
     return tensor.is_cuda
 
 
-def _cpu(tensor: Tensor, insist: bool) -> ModuleType:
-    if not tensor.is_cpu:
-        raise RuntimeError(f'backend "cpu" cannot run a tensor on {tensor.device}; use "auto"')
+def _cpu(insist: bool) -> str:
     if isinstance(cpu := _load("cpu"), ModuleType):
-        return cpu
+        return "cpu"
     if insist:
         raise RuntimeError(f'backend "cpu" needs Numba, which failed to load: {cpu}')
     warnings.warn(f"Numba failed to load ({cpu}); using the slow reference path", stacklevel=1)
-    return reference
+    return "reference"
 
 
-def _triton(tensor: Tensor, insist: bool) -> Any:
+def _triton(tensor: Tensor, insist: bool) -> str:
     if isinstance(gpu := _load("gpu"), Exception):
         if insist:
             raise RuntimeError(f'backend "triton" needs Triton, which failed to load: {gpu}')
         if not isinstance(gpu, ModuleNotFoundError):
             warnings.warn(f"Triton failed to load ({gpu}); using the reference path", stacklevel=1)
-        return reference
+        return "reference"
     if not (tensor.is_cuda or (tensor.is_cpu and gpu.IS_INTERPRETED)):
         raise RuntimeError(
             f'backend "triton" cannot run a tensor on {tensor.device}; it takes CUDA and ROCm '
             "tensors, and CPU ones if TRITON_INTERPRET=1 is set before its first use"
         )
-    return Guarded(gpu, insist)
-
-
-def implementation(tensor: Tensor, name: str = "", cpu_only: bool = False) -> Any:
-    """The back end that serves this tensor. ``cpu_only`` is for what Triton has no kernel for."""
-    name = name or chosen.get()
-    name = "auto" if cpu_only and name == "triton" else name
-    if name == "triton" or (name == "auto" and _is_gpu(tensor)):
-        return _triton(tensor, name == "triton")
-    if name == "cpu" or (name == "auto" and tensor.is_cpu):
-        return _cpu(tensor, name == "cpu")
-    return reference
+    return "triton"
 
 
 def serving(tensor: Tensor) -> str:
-    found = implementation(tensor)
-    return "reference" if found is reference else "triton" if isinstance(found, Guarded) else "cpu"
+    """The back end that serves this tensor. It is loaded, and so has registered its kernels."""
+    name = chosen.get()
+    if name == "triton" or (name == "auto" and _is_gpu(tensor)):
+        return _triton(tensor, name == "triton")
+    if name != "reference" and tensor.is_cpu:
+        return _cpu(name == "cpu")
+    if name == "cpu":
+        raise RuntimeError(f'backend "cpu" cannot run a tensor on {tensor.device}; use "auto"')
+    return "reference"
 
 
 def serving_the_host() -> str:
     """The same for work that goes through the CPU, whatever the device of its tensors."""
     name = chosen.get()
-    return (
-        "reference"
-        if name == "reference" or implementation(_HOST, cpu_only=True) is reference
-        else "cpu"
-    )
+    return name if name == "reference" else _cpu(name == "cpu")
 
 
-_HOST = torch.empty(0, device="cpu")
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+
+def run_on(name: str, function: Callable[..., _Result], *args: Any) -> _Result:
+    """For a backward pass, which may run outside the block that chose the back end."""
+    token = chosen.set(name or chosen.get())
+    try:
+        return function(*args)
+    finally:
+        chosen.reset(token)
+
+
+def first_tensor(arguments: Any) -> Tensor:
+    while isinstance(arguments, tuple):
+        arguments = arguments[0]
+    return arguments
 
 
 class Primitive(Generic[_Arguments, _Result]):
@@ -140,10 +141,7 @@ class Primitive(Generic[_Arguments, _Result]):
         return self.kernels.get(backend, self.reference)
 
     def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        first: Any = args[0]
-        while isinstance(first, tuple):
-            first = first[0]
-        return self.on(serving(first))(*args, **kwargs)
+        return self.kernels.get(serving(first_tensor(args)), self.reference)(*args, **kwargs)
 
 
 class Composite(Primitive[_Arguments, _Result]):

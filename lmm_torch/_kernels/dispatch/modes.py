@@ -62,18 +62,16 @@ def is_readable(tensor: Tensor) -> bool:
         not is_traced()
         and tensor.is_cpu
         and not torch._C._are_functorch_transforms_active()
-        and not isinstance(tensor, torch._subclasses.FakeTensor)
+        and type(tensor) is not torch._subclasses.FakeTensor
     )
 
 
 def is_eager(*tensors: Tensor) -> bool:
     """Whether they are ordinary memory on any device, so that kernels may skip the dispatcher."""
-    return (
-        not is_traced()
-        and not is_transformed()
-        # This is false for fake and distributed tensors, and the batches of vectorised gradients.
-        and not any(map(torch._C._dispatch_isTensorSubclassLike, tensors))
-    )
+    if is_traced() or is_transformed():
+        return False
+    # This finds fake and distributed tensors, and the batches of vectorised gradients.
+    return not any(map(torch._C._dispatch_isTensorSubclassLike, tensors))
 
 
 def is_plain(tensor: Tensor) -> bool:

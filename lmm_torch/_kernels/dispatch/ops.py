@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..terms import NO_QUANTILE, Rank
+from .. import primitives
+from ..terms import NO_QUANTILE, Probe, Rank, Selection
 from ..window import unpack
 from . import modes
-from .backends import implementation
+from .backends import run_on
 
 _library = torch.library.Library("lmm_torch", "DEF")
 NO_FORWARD_MODE = "an exported or compiled lmm_torch operator has no jvp; use the module itself"
@@ -63,13 +64,11 @@ def _select(
     quantile: int = NO_QUANTILE,
 ) -> Pair:
     rank = Rank(k, ranks, quantile)
-    values, index = implementation(image).select(
-        image, bank, unpack(window), rank, sign, with_index
-    )
+    selection = Selection.of(image.shape, bank.shape, 3, unpack(window), sign)
+    values, index, *_ = primitives.select_floats(image, Probe(bank), selection, rank, with_index)
     index = index if with_index else index.new_empty((0, *values.shape[1:]))
     # A graph was promised this layout and type, whatever a kernel prefers.
-    # The alias drops what a back end has tied to the index, which would outlive a CUDA graph.
-    return values.contiguous(), index.int().contiguous().detach()
+    return values.contiguous(), index.int().contiguous()
 
 
 def _select_fake(
@@ -104,8 +103,10 @@ def _scatter(
 ) -> Pair:
     if index.shape != grad.shape:
         raise RuntimeError("this selection ran without indices, so it has no gradient")
-    shapes = _scatter_shapes(grad, size, probe, fan_out)
-    grads = implementation(grad, backend).scatter(grad, index, *shapes, unpack(window), sign)
+    selection = Selection.of(*_scatter_shapes(grad, size, probe, fan_out), 3, unpack(window), sign)
+    grads: Any = run_on(
+        backend, primitives.scatter, grad, index, None, None, selection, (True, True)
+    )
     return grads[0].contiguous(), grads[1].contiguous()
 
 
@@ -127,7 +128,7 @@ def _soft_select(
     quantile: int,
 ) -> Pair:
     rank = Rank(k, ranks, quantile)
-    found = implementation(image).soften(image, bank, unpack(window), rank, sign, temperature)
+    found = primitives.soften(image, bank, unpack(window), rank, sign, temperature)
     return found[0].contiguous(), found[1].contiguous()
 
 
@@ -148,8 +149,8 @@ def _soft_scatter(
     sign: int,
     backend: str,
 ) -> Pair:
-    chosen = implementation(grad, backend)
-    grads = chosen.soften_backward(grad, image, bank, state, unpack(window), sign, temperature)
+    operands = (grad, image, bank, state, unpack(window), sign, temperature)
+    grads = run_on(backend, primitives.soften_backward, *operands)
     return grads[0].contiguous(), grads[1].contiguous()
 
 

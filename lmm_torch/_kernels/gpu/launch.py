@@ -3,7 +3,8 @@
 import contextlib
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,17 @@ IS_INTERPRETED = bool(triton.knobs.runtime.interpret)
 # NaN cannot be such a constant, since Triton compares them to see whether they have changed.
 INF = tl.constexpr(math.inf)
 THREADS = 128
+is_forced_wide = ContextVar("lmm_torch_wide", default=False)
+
+
+@contextlib.contextmanager
+def wide_offsets() -> Iterator[None]:
+    """Take the kernels with 64-bit offsets whatever the size, so that small inputs can try them."""
+    token = is_forced_wide.set(True)
+    try:
+        yield
+    finally:
+        is_forced_wide.reset(token)
 
 
 def options(is_nvidia: bool) -> dict[str, Any]:

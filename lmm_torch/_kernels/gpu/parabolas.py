@@ -1,12 +1,16 @@
 """The highest of a line's parabolas. Each thread tries them all, so that none waits for another."""
 
+from collections.abc import Iterator
+
 import torch
 import triton.language as tl
 from torch import Tensor
 
+from .. import parabolic
 from ..memory import dense
 from ..window import ceil_div
 from . import launch
+from .guard import FLOATS, Kind, drawn_image, guarded
 from .launch import INF, THREADS, kernel
 from .tiles import Number
 
@@ -36,10 +40,17 @@ def _sources(
     tl.store(found + row * length + at, source, mask=at < length)
 
 
-def parabola_sources(lines: Tensor, weights: Tensor) -> tuple[Tensor]:
+def _examples(kind: Kind) -> Iterator[tuple[Tensor, Tensor]]:
+    for shape in ((32, 9), (3, 260)):
+        lines = drawn_image(kind, *shape)
+        yield lines, lines.new_full(shape[:1], 0.125)
+
+
+@guarded(parabolic.parabola_sources, _examples, [{"dtype": dtype} for dtype in FLOATS])
+def parabola_sources(lines: Tensor, weights: Tensor) -> Tensor:
     count, length = lines.shape
     found = lines.new_empty(lines.shape, dtype=torch.int64)
     blocks = ceil_div(length, THREADS)
     arguments = (dense(lines), dense(weights), found, length, blocks)
     launch.launch(_sources, count * blocks, lines.device, *arguments, BLOCK=THREADS)
-    return (found,)
+    return found

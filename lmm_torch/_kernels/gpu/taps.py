@@ -13,8 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..memory import dense
-from ..terms import Weights
-from ..window import Window
+from ..terms import Probe, Selection
 from . import launch
 from .launch import INF, THREADS, kernel
 from .tiles import Number
@@ -27,7 +26,7 @@ class Taps(NamedTuple):
     """``terms`` holds a signed scale and a height for each slot.
 
     ``counts`` holds each list's length, and how many of its heights are NaN or infinite. ``growth``
-    is that of the ``Weights`` which the taps came from, if any did.
+    is that of the weights which the taps came from, if any did.
     """
 
     places: Tensor
@@ -76,7 +75,7 @@ def _list_taps(
             scale = tl.where(sign > 0, light, inverse)
             height = tl.where(height > black, float("nan"), tl.where(height == black, INF, height))
             height = tl.where(sign > 0, height, height * scale)
-        inside = tl.load(support + source, mask=live & (is_weight != 0), other=1) != 0
+        inside = tl.load(support + source, mask=live & (is_weight != 0), other=1.0) > 0.5
         kept = live & inside & (height != -INF)
         slot = listed + tl.cumsum(kept.to(tl.int32)) - 1
         row = own * box + slot
@@ -97,17 +96,16 @@ def _list_taps(
     tl.store(counts + 2 * own + 1, unusual)
 
 
-def list_taps(
-    bank: Tensor | Weights, steps: Sequence[int], window: Window, sign: int, M: float
-) -> Taps:
+def list_taps(probe: Probe, selection: Selection, steps: Sequence[int], dtype: torch.dtype) -> Taps:
     """``steps`` are the image's strides along its spatial axes."""
-    if isinstance(bank, Weights):
-        values = growth = bank.growth().contiguous()
-        support, is_reflected = bank.support.contiguous(), bank.is_reflected
+    _, shape, _, _, window, sign, is_reflected, _, M, _ = selection
+    if probe.support is None:
+        values = support = dense(probe.heights(M, dtype).detach())
+        growth = None
     else:
-        values, growth, is_reflected = dense(bank), None, False
-        support = values.new_empty([0], dtype=torch.bool)
-    lists, box = bank.shape[0] * bank.shape[1], math.prod(bank.shape[2:])
+        values = growth = probe.growth(M).contiguous()
+        support = probe.support.contiguous()
+    lists, box = shape[0] * shape[1], math.prod(shape[2:])
     tables = (
         values.new_empty((lists, box, COLUMNS.value), dtype=torch.int64),
         values.new_empty((lists, box, 2)),
@@ -118,7 +116,7 @@ def list_taps(
         lists,
         values.device,
         *(values, support, *tables, int(growth is not None), int(is_reflected), sign),
-        *(*bank.shape[1:], *window.rate, *(step * values.itemsize for step in steps)),
+        *(*shape[1:], *window.rate, *(step * values.itemsize for step in steps)),
         M=float(M),
         BLOCK=THREADS,
     )

@@ -66,7 +66,7 @@ def _rows(padded: Tensor, bank: Tensor, window: Window) -> Iterator[tuple[Tensor
 
 
 def select(image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int) -> Tensor:
-    """The values of ``reference.select``."""
+    """The values of ``selection.select``."""
     margins, k = window.torch_padding(), rank.k
     best = []
     for pixels, heights in _rows(pad(image * sign, margins, value=-math.inf), bank, window):

@@ -1,4 +1,4 @@
-"""The primitives in plain torch: any device, and memory bounded by a chunk.
+"""The selection in plain torch: any device, and memory bounded by a chunk.
 
 The host never waits for the device, except on MPS, where it reads the bank.
 
@@ -20,7 +20,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..terms import Grey, Rank, affine, as_terms, per_height
+from ..border import IGNORED
+from ..dispatch.backends import Primitive
+from ..isomorphism import clamp_to_black, void_above
+from ..terms import Grey, Probe, Rank, Selected, Selection, affine, as_terms, per_height
 from ..window import Window
 from . import portable
 
@@ -83,7 +86,58 @@ def _is_one_flat_probe(known: Any, channels: int) -> bool:
     return bool(heights.size and not heights.any())
 
 
+def on_floats(image: Tensor, selection: Selection, keeps_M: bool) -> tuple[Tensor, Selection]:
+    """An image of floats in five axes, with its border made real, and the selection that is left.
+
+    Unless it ``keeps_M``, one under a footprint becomes classical.
+    """
+    image = image.reshape(selection.image_shape)
+    image = image if image.is_floating_point() else image.float()
+    M = selection.M
+    if selection.is_flat and not keeps_M:
+        image, M = void_above(image, M), math.inf
+    image, window = selection.border.extend(image, selection.window)
+    return image, selection.over(image, window)._replace(border=IGNORED, M=M, is_flat=False)
+
+
+def as_asked(values: Tensor, dtype: torch.dtype, selection: Selection, keeps_M: bool) -> Tensor:
+    """The way back from ``on_floats``. An empty window gives an end of an integer's range."""
+    if values.shape != selection.result_shape:
+        values = values.reshape(selection.result_shape)
+    if dtype == torch.bool:
+        return values > 0
+    if not dtype.is_floating_point:
+        return values.clamp(0, torch.iinfo(dtype).max).to(dtype)
+    return clamp_to_black(values, selection.M) if selection.is_flat and not keeps_M else values
+
+
+@Primitive
 def select(
+    image: Tensor, probe: Probe, selection: Selection, rank: Rank, with_index: bool
+) -> Selected:
+    """The term of that rank in each window and, if asked, the tap that it came from.
+
+    The image is floats, or under a footprint also bool, uint8 or uint16. A pixel above ``M`` gives
+    NaN. With an index the border must be ignored.
+    """
+    keeps_M = not with_index  # Only the gradient tells a black pixel from an infinite one.
+    floats, rest = on_floats(image, selection, keeps_M)
+    values, index, taps, _ = select_floats(floats, probe, rest, rank, with_index)
+    # Detached, so that autograd does not take it for a view.
+    return Selected(as_asked(values, image.dtype, selection, keeps_M).detach(), index, taps)
+
+
+@Primitive
+def select_floats(
+    image: Tensor, probe: Probe, selection: Selection, rank: Rank, with_index: bool
+) -> Selected:
+    """``select`` after ``on_floats``. It is all that a back end needs a kernel for."""
+    bank = selection.as_bank(probe.heights(selection.M, image.dtype)).detach()
+    settings = (selection.window, rank, selection.sign, with_index, selection.M)
+    return Selected(*by_unfolding(image.detach(), bank, *settings))
+
+
+def by_unfolding(
     image: Tensor,
     bank: Tensor,
     window: Window,
@@ -92,10 +146,7 @@ def select(
     with_index: bool,
     M: float = math.inf,
 ) -> tuple[Tensor, Tensor]:
-    """Return the selected terms and, if asked, the taps they came from.
-
-    With a finite ``M``, image, bank and result are grey levels, and the terms are ``affine``'s.
-    """
+    """With a finite ``M`` all are grey levels, and the terms are those of ``affine``."""
     scales = None
     if M != math.inf:
         image, (scales, bank) = as_terms(image, M), affine(bank, sign, M)
@@ -169,38 +220,49 @@ def _add_up(flow: Tensor, places: Tensor, shape: Sequence[int]) -> Tensor:
     )
 
 
-def grey_factors(grey: Grey, index: Tensor, window: Window, sign: int) -> tuple[Tensor, Tensor]:
+def grey_factors(grey: Grey, index: Tensor, selection: Selection) -> tuple[Tensor, Tensor]:
     """Each output's derivative in its pixel, and ``sign`` times that in its height."""
-    pixel, tap = _sources(index, grey.image.shape, grey.bank.shape, window)
-    scales, _ = affine(grey.bank, sign, grey.M)
-    light = 1 - grey.image.flatten()[pixel].masked_fill(index < 0, 0) / grey.M
+    image, probe, M = grey
+    sign = selection.sign
+    pixel, tap = _sources(index, selection.image_shape, selection.bank_shape, selection.window)
+    scales, _ = affine(selection.as_bank(probe.heights(M, image.dtype)), sign, M)
+    light = 1 - image.flatten()[pixel].masked_fill(index < 0, 0) / M
     return scales.flatten()[tap], light * sign * per_height(scales, sign).flatten()[tap]
 
 
+def to_probe(to_bank: Tensor, grey: Grey | None, selection: Selection) -> Tensor:
+    """The gradient of a probe's values, in five axes, from that of the bank that slid."""
+    to_heights = selection.as_bank(to_bank)
+    if grey is None:
+        return to_heights
+    probe = grey.probe
+    return probe.gradient(to_heights.reshape(probe.values.shape), grey.M).view(to_bank.shape)
+
+
+@Primitive
 def scatter(
     grad: Tensor,
     index: Tensor,
-    image_shape: Sequence[int],
-    bank_shape: Sequence[int],
-    window: Window,
-    sign: int,
-    grey: Grey | None = None,
-    needs: tuple[bool, bool] = (True, True),
+    taps: Any,
+    grey: Grey | None,
+    selection: Selection,
+    needs: tuple[bool, bool],
 ) -> tuple[Tensor | None, Tensor | None]:
     """Send each output's gradient to the pixel and the tap that it was selected from.
 
-    ``grey`` is for a selection that had a finite ``M``. ``needs`` says which results are wanted.
+    Tensors have five axes. ``taps`` is what ``select`` gave, or None. ``grey`` is for a selection
+    on grey levels, and ``needs`` says which of the two gradients are wanted.
     """
-    pixel, tap = _sources(index, image_shape, bank_shape, window)
+    pixel, tap = _sources(index, selection.image_shape, selection.bank_shape, selection.window)
     to_pixel = to_tap = grad.masked_fill(index < 0, 0)
     if grey is not None:
-        to_pixel, to_tap = (to_pixel * each for each in grey_factors(grey, index, window, sign))
-    to_image = _add_up(to_pixel, pixel, image_shape) if needs[0] else None
+        to_pixel, to_tap = (to_pixel * each for each in grey_factors(grey, index, selection))
+    to_image = _add_up(to_pixel, pixel, selection.image_shape) if needs[0] else None
     if not needs[1]:
         return to_image, None
     # A tap sums over every pixel, which float32 does badly. Apple's GPUs have nothing wider.
-    to_bank = _add_up(to_tap if grad.is_mps else to_tap.double(), tap, bank_shape)
-    return to_image, (to_bank * sign).to(grad.dtype)
+    to_bank = _add_up(to_tap if grad.is_mps else to_tap.double(), tap, selection.bank_shape)
+    return to_image, to_probe((to_bank * selection.sign).to(grad.dtype), grey, selection)
 
 
 def gather(image: Tensor, bank: Tensor, index: Tensor, window: Window, sign: int) -> Tensor:

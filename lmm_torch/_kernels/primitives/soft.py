@@ -19,9 +19,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..dispatch.backends import Primitive
 from ..terms import Rank
 from ..window import Window
-from .selection import points_of, select
+from .selection import by_unfolding, points_of
 
 
 def _by_group(output: Tensor, groups: int) -> Tensor:
@@ -77,14 +78,16 @@ def soften_around(
     return (pivot + temperature * total.log()) * sign + 0.0, torch.stack([pivot, total, *more])
 
 
+@Primitive
 def soften(
     image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the soft result and its state. ``temperature`` is a tensor of one number."""
-    pivot, _ = select(image, bank, window, rank, sign, False)
+    pivot, _ = by_unfolding(image, bank, window, rank, sign, False)
     return soften_around(pivot, image, bank, window, rank, sign, temperature)
 
 
+@Primitive
 def soften_backward(
     grad: Tensor,
     image: Tensor,

@@ -1,4 +1,4 @@
-"""The short way through the layers on orientations: their taps, for one fused kernel."""
+"""The primitives on orientations: their taps, for the fused kernel of ``stacks.py``."""
 
 import functools
 
@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.terms import StackTaps
-from .._kernels.turning import turn
+from .. import orientations
+from ..turning import turn
+from .stacks import StackTaps, dilate_stacks
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,7 +34,7 @@ def _in_the_plane(points: bytes, side: int, count: int, step: int, lifts: bool) 
     return StackTaps(np.concatenate([planes, offsets * step], -1))
 
 
-def in_the_plane(
+def _turned_step(
     weight: Tensor, support: Tensor, count: int, step: int, lifts: bool = False
 ) -> tuple[StackTaps, Tensor] | None:
     """Taps and heights of turned probes; None unless these share a support that holds its centre.
@@ -41,7 +42,7 @@ def in_the_plane(
     A tap lies at ``step`` times its offset. If it ``lifts``, all look at one plane.
     """
     side = weight.shape[-1]
-    supports = support.numpy().reshape(len(weight), -1)
+    supports = support.numpy().reshape(len(weight), -1) > 0.5
     if not (supports == supports[0]).all() or not supports[0, side * side // 2]:
         return None
     probe = supports[0].tobytes(), side, count
@@ -55,10 +56,52 @@ def _between_planes(planes: np.ndarray) -> StackTaps:
 
 
 @functools.lru_cache(maxsize=64)
-def round_the_circle(count: int, step: int) -> StackTaps:
+def _round_the_circle(count: int, step: int) -> StackTaps:
     return _between_planes((np.arange(count)[:, None] + step * np.arange(-1, 2)) % count)
 
 
 @functools.lru_cache(maxsize=64)
-def over_all(count: int) -> StackTaps:
+def _over_all(count: int) -> StackTaps:
     return _between_planes(np.arange(count)[None])
+
+
+@orientations.lift.kernel("cpu")
+def lift(
+    u: Tensor, weight: Tensor, support: Tensor, count: int, rate: int, temperature: float
+) -> Tensor:
+    plane = None if temperature else _turned_step(weight, support, count, -rate, lifts=True)
+    found = None if plane is None else dilate_stacks(u, orientations.lifting_signs(u), [plane])
+    if found is None:
+        return orientations.lift.reference(u, weight, support, count, rate, temperature)
+    return found - u
+
+
+@orientations.oriented.kernel("cpu")
+def oriented(
+    x: Tensor,
+    weight: Tensor,
+    support: Tensor,
+    across: Tensor,
+    sign: int,
+    rate: int,
+    temperature: float,
+) -> Tensor:
+    count = x.shape[2]
+    plane = None if temperature else _turned_step(weight, support, count, -sign * rate)
+    if plane is not None:
+        circle = _round_the_circle(count, -sign), across[:, None].expand(-1, count, -1)
+        found = dilate_stacks(x, x.new_full([x.shape[1]], sign), [plane, circle][::sign])
+        if found is not None:
+            return found
+    return orientations.oriented.reference(x, weight, support, across, sign, rate, temperature)
+
+
+@orientations.pool.kernel("cpu")
+def pool(x: Tensor) -> Tensor:
+    # The backward pass of max takes several times as long.
+    if x.requires_grad and x.dtype == torch.float32:
+        step = _over_all(x.shape[2]), x.new_zeros(x.shape[1], 1, x.shape[2])
+        found = dilate_stacks(x, x.new_ones(x.shape[1]), [step])
+        if found is not None:
+            return found.squeeze(2)
+    return orientations.pool.reference(x)

@@ -1,4 +1,4 @@
-"""A layer's short way, and the stem's without gradients, give what the general ways do."""
+"""A layer hands its weights to the kernels, and gets what its function gives for its probe."""
 
 import pytest
 import torch
@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from support import INF, close, image, seeds
 
 from lmm_torch import light, lip, nn
-from lmm_torch.light import _invariant
 
 
 def by_its_function(layer, f):
@@ -32,7 +31,6 @@ def test_a_layer_is_its_function(seed, kind, M, channels):
     f = image(2, width, *(3, 4, 30)[-axes:])
     f = (f.movedim(1, -1).contiguous().movedim(-1, 1) if seed % 2 else f).requires_grad_()
     ours, theirs = layer(f), by_its_function(layer, f)
-    assert "SelectedByWeights" in ours.grad_fn.name()
     close(ours, theirs, 0)
     upstream, learnt = torch.randn_like(ours), (f, layer.weight)
     expected = torch.autograd.grad(theirs, learnt, upstream, create_graph=True)
@@ -56,24 +54,42 @@ def test_a_result_may_be_changed_in_place_and_a_frozen_weight_too():
 
 @pytest.mark.parametrize("channels", [1, 3, 5])
 @pytest.mark.parametrize("spread", [0, 0.05])
-def test_the_stem_without_gradients(backend, monkeypatch, channels, spread):
+def test_the_stem_without_gradients(backend, channels, spread):
     stem = light.InvariantStem(channels, radius=2, rates=(1, 6), regional=True).double()
     for weight in stem.parameters():
         weight.data += spread * torch.randn_like(weight)
     picture = torch.rand(2, channels, 11, 14, dtype=torch.float64)
     expected = stem(picture)
-    monkeypatch.setattr(stem, "_features", None)
     close(stem.requires_grad_(False)(picture), expected)
 
 
-def test_a_watched_or_warm_layer_of_the_stem_is_called():
-    stem, f = light.InvariantStem(1, learnable=False), torch.rand(1, 1, 5, 5)
-    layers = [stem.top_hat, stem.bottom_hat, *stem.medians]
-    assert _invariant.suits(f, layers)
-    with stem.top_hat.register_forward_hook(lambda *_: None):
-        assert not _invariant.suits(f, layers)
-    nn.set_temperature(stem, 1.0)
-    assert not _invariant.suits(f, layers)
+def test_a_result_is_no_view_and_one_node_from_its_weight():
+    layer = nn.Dilation(16, 16, 3, groups=16)
+    for layout in (torch.contiguous_format, torch.channels_last):
+        result = layer(image(2, 16, 24, 24).float().contiguous(memory_format=layout))
+        assert result._base is None
+        assert result.grad_fn.next_functions[1][0].variable is layer.weight
+
+
+def test_a_remembered_plan_follows_a_change_of_options():
+    layer, f = nn.Dilation(1, 1, 3, M=INF, stride=[1, 1]), image(1, 1, 6, 6).float()
+    whole = layer(f)
+    layer.stride[1] = 2
+    close(layer(f), whole[..., ::2], 0)
+    layer.stride = 2
+    close(layer(f), whole[..., ::2, ::2], 0)
+    layer.stride = 2.0
+    with pytest.raises(ValueError, match="stride"):
+        layer(f)
+
+
+def test_supports_are_buffers_so_that_an_ensemble_keeps_each_its_own():
+    supports = torch.eye(3).bool(), torch.eye(3).bool().flip(0)
+    layers = [nn.Dilation(1, 1, 3, M=INF, support=support) for support in supports]
+    f = image(1, 1, 5, 5).float()
+    state = torch.func.stack_module_state(layers)
+    found = torch.vmap(lambda *state: torch.func.functional_call(layers[0], state, f))(*state)
+    close(found.detach(), torch.stack([layer(f) for layer in layers]).detach(), 1e-5)
 
 
 @pytest.mark.parametrize("kind", [nn.TopHat, nn.Erosion, nn.BumpDetector])
