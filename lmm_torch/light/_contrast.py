@@ -140,6 +140,13 @@ class ContrastStem(Module):
         self.in_channels = integer(in_channels, "in_channels", 1)
         self.floor = floor
         self.regional = regional
+        self.config = {
+            "in_channels": in_channels,
+            "denoise": denoise,
+            "floor": floor,
+            "learnable": learnable,
+            "regional": regional,
+        }
         self.denoise = Denoise() if denoise else Identity()
         self.mean = AdaptiveAvgPool2d(1)
         self.contrast = PictureStatistic(usual_contrast)

@@ -1,7 +1,7 @@
 """Estimate a picture's noise, and take it out before a logarithm turns it into texture."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -234,6 +234,11 @@ class Denoise(Correction):
         super().__init__()
         self.mean = AdaptiveAvgPool2d(1)
         self.typical = PictureStatistic(typical_powers)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {}
 
     def _correct(self, light: Tensor) -> Tensor:
         bands = split(light, self.mean)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -258,6 +259,11 @@ class Deshadow(Correction):
         self.reach = reach_of(self.radius)
         self.mean = AdaptiveAvgPool2d(1)
         self.bounds = PictureStatistic(light_bounds, is_map=True)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {"radius": self.radius}
 
     def estimate(self, density: Tensor) -> Tensor:
         """The density of the light at each pixel. A subclass may find it in another way."""

@@ -119,6 +119,16 @@ class Relight(Module):
         self.register_buffer("reference", torch.full((self.channels,), 128.0))
         self.mean = AdaptiveAvgPool2d(1)
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {
+            "channels": self.channels,
+            "local": self.local,
+            "scale": self.scale,
+            "bits": self.bits,
+        }
+
     @classmethod
     @torch.no_grad()
     def calibrate(

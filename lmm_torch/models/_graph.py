@@ -15,13 +15,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, fx
-from torch.nn import Identity, Module, Parameter, functional
+from torch.nn import Module, Parameter, functional
 from torch.nn.utils import parametrize
 
 from .. import light, nn
 from .._adapters.nets import USUAL_MULTIPLE, contract_of
 from .._kernels.dispatch import modes
-from ._net import check_size, register, tie
+from ._net import check_size, register, tie, ties_among
 
 _TORCH_LAYERS = """
     Conv2d Conv3d ConvTranspose2d Linear BatchNorm2d BatchNorm3d GroupNorm InstanceNorm2d
@@ -37,13 +37,6 @@ _METHODS = """
     reshape sigmoid softmax split sqrt square squeeze sum tanh transpose unflatten unsqueeze
 """
 _STATED = ("in_channels", "reach", "multiple", "takes_any_size", "largest_tile", "gives_logits")
-# Where a layer keeps an argument under another name.
-_KEPT_AS = {
-    "channels": "in_channels",
-    "dilation": "dilation_rate",
-    "learn_support": "gate",
-    "learn_q": "q_logit",
-}
 _RESIZING = ("avgpool2d", "getitem", "interpolate", "maxpool2d", "squeeze", "upsample")
 _MOST_STEPS = 10_000
 # These arguments are grey levels, and no sizes.
@@ -79,34 +72,23 @@ class _Tracer(fx.Tracer):
         return is_known or super().is_leaf_module(module, name)
 
 
-def _argument_names(kind: type) -> list[str]:
-    """Those that it passes on to its base class too."""
-    names = []
-    for base in kind.__mro__[: kind.__mro__.index(Module)]:
-        if "__init__" in vars(base):
-            parameters = list(inspect.signature(base).parameters.values())
-            names += [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-            if not any(p.kind == p.VAR_KEYWORD for p in parameters):
-                break
-    return names
+def _torch_arguments(layer: Module, kind: type) -> dict[str, Any]:
+    """Torch's layers have no ``config``, but keep each argument as an attribute of its name."""
+    names = [name for name in inspect.signature(kind).parameters if hasattr(layer, name)]
+    kept = {name: getattr(layer, name) for name in names}
+    if "bias" in kept:
+        kept["bias"] = kept["bias"] is not None
+    return kept
 
 
 def _described(layer: Module) -> dict[str, Any]:
     kind = parametrize.type_before_parametrizations(layer)
-    if kind not in _LAYER_NAMES:
+    name = _LAYER_NAMES.get(kind, "")
+    if name.startswith("torch."):
+        return {"layer": name, "arguments": _torch_arguments(layer, kind)}
+    if not (name and hasattr(layer, "config")):
         raise ValueError(f"a model file cannot name the layer {kind.__name__}")
-    names = _argument_names(kind)
-    arguments = {}
-    for name in names:
-        kept_as = name if hasattr(layer, name) else _KEPT_AS.get(name, name)
-        if not hasattr(layer, kept_as) or (kept_as != name and kept_as in names):
-            continue
-        value = getattr(layer, kept_as)
-        if name in ("bias", "denoise", "learn_support", "learn_q"):
-            arguments[name] = value is not None and not isinstance(value, Identity)
-        elif not isinstance(value, (Tensor, Module)):
-            arguments[name] = value
-    return {"layer": _LAYER_NAMES[kind], "arguments": getattr(layer, "config", arguments)}
+    return {"layer": name, "arguments": layer.config}
 
 
 def _encoded(value: Any, places: dict[fx.Node, int]) -> Any:
@@ -329,11 +311,11 @@ class Graph(Module):
 def _learn_as(graph: Graph, net: Module) -> None:
     """Freeze and tie the graph's parameters as the net's are."""
     own = dict(net.named_parameters(remove_duplicate=False))
-    firsts: dict[int, str] = {}
-    for name, parameter in list(graph.named_parameters()):
-        parameter.requires_grad_(name in own and own[name].requires_grad)
-        if name in own:
-            tie(graph, name, firsts.setdefault(id(own[name]), name))
+    names = [name for name, _ in graph.named_parameters()]
+    for name in names:
+        graph.get_parameter(name).requires_grad_(name in own and own[name].requires_grad)
+    for name, first in ties_among({name: own[name] for name in names if name in own}).items():
+        tie(graph, name, first)
 
 
 def _numbers_in(value: Any) -> list[float]:

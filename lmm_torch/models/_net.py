@@ -1,7 +1,7 @@
 """What is asked of a net, and the registry of those that a model file may name."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -102,6 +102,14 @@ def describe(module: Any) -> dict[str, Any] | None:
     if not arguments or None in parts.values():
         return None
     return {"architecture": name, "arguments": arguments | parts}
+
+
+def ties_among(parameters: Mapping[str, Tensor]) -> dict[str, str]:
+    """For each later name of a parameter that has several, its first name."""
+    firsts: dict[int, str] = {}
+    for name, parameter in parameters.items():
+        firsts.setdefault(id(parameter), name)
+    return {name: firsts[id(each)] for name, each in parameters.items() if firsts[id(each)] != name}
 
 
 def tie(net: Module, name: str, first: str) -> None:

@@ -20,7 +20,7 @@ from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
 from ._framing import Framing
 from ._graph import Graph, refuse_hooks, uncompiled
-from ._net import build, describe, tie
+from ._net import build, describe, tie, ties_among
 from ._trained import Settings, Trained
 
 FORMAT_VERSION = 6
@@ -65,12 +65,9 @@ def _whole(net: Module) -> Module:
 
 def _learning_of(net: Module) -> dict[str, Any]:
     """Whether each parameter learns, and the first name of each that has several."""
-    firsts = {id(parameter): name for name, parameter in net.named_parameters()}
-    named = list(net.named_parameters(remove_duplicate=False))
-    return {
-        "learns": {name: parameter.requires_grad for name, parameter in named},
-        "tied": {name: firsts[id(each)] for name, each in named if firsts[id(each)] != name},
-    }
+    named = dict(net.named_parameters(remove_duplicate=False))
+    learns = {name: parameter.requires_grad for name, parameter in named.items()}
+    return {"learns": learns, "tied": ties_among(named)}
 
 
 def save(trained: Trained | Module, path: PathLike, **settings: Any) -> None:

@@ -425,6 +425,19 @@ class Morphology(Tempered):
         is_fixed = not (self.weight.requires_grad or self.temperature)
         return self._kind().gives is Gives.TERM and self._is_flat and is_fixed
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {
+            "in_channels": self.in_channels,
+            "out_channels": self.out_channels,
+            "kernel_size": self.kernel_size,
+            **self._arguments(),
+            **self._options(),
+            "merge": self.merge,
+            "learn_support": self.gate is not None,
+        }
+
     def _shown(self) -> dict[str, Any]:
         defaults = inspect.signature(Morphology).parameters
         shown = {"kernel_size": self.kernel_size, **self._arguments(), "M": self.M}

@@ -1,6 +1,7 @@
 """Layers that learn how high a peak, or how deep a valley, counts."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,6 +59,12 @@ class HDome(Module):
         # Not bool, since tools that average models do arithmetic on every buffer.
         self.register_buffer("footprint", points.to(self.weight.dtype))
         self.M = M
+        self._first_h = h
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {"channels": self.channels, "h": self._first_h, "M": self.M}
 
     @property
     def h(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Shape-aware losses."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch import Tensor
 from torch.nn import Module
@@ -56,9 +56,17 @@ class ShapeLoss(Module):
         options = (self.from_logits, self.ignore_index, self.include_background, self.dims)
         return self.of_maps(_losses.maps_of(probabilities, target, *options), spacing)
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name[0] != "_" and name != "training"
+        }
+
     def extra_repr(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        del shown["training"]
+        shown = self.config
         return ", ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
 
 

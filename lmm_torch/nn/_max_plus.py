@@ -67,6 +67,16 @@ class MaxPlus(Tempered):
         _bank.fill(self.weight.unsqueeze(-1), 1, "random", self.M)
         self.heat.fill_(self._encoded())
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {
+            "in_features": self.in_features,
+            "out_features": self.out_features,
+            "M": self.M,
+            "temperature": self.temperature,
+        }
+
     def forward(self, x: Tensor) -> Tensor:
         return _max_plus(self, x)
 

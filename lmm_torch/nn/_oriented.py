@@ -63,6 +63,16 @@ class Turning(Morphology):
         bank = primitives.turned_bank(weight, self.support, self.orientations)
         return isomorphism.from_density(bank, self.M).view(-1, self.orientations, *self.kernel_size)
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {
+            "kernel_size": self.kernel_size,
+            "orientations": self.orientations,
+            "dilation": self.dilation_rate,
+            "temperature": self.temperature,
+        }
+
     def _shown(self) -> dict[str, Any]:
         shown = super()._shown() | {"orientations": self.orientations}
         return {name: value for name, value in shown.items() if name != "groups"}
@@ -129,6 +139,15 @@ class Lift(Turning):
             in_channels, out_channels, kernel_size, orientations, dilation=rate, **options
         )
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return super().config | {
+            "in_channels": self.in_channels,
+            "out_channels": self.out_channels,
+            "M": self.M,
+        }
+
     def _lifted(self, x: Tensor) -> Tensor:
         if x.dim() != 4:
             raise ValueError(f"Lift takes (N, {self.in_channels}, H, W), got {tuple(x.shape)}")
@@ -178,6 +197,11 @@ class _Oriented(Turning):
         if hasattr(self, "across"):
             self.across.uniform_(-1, -0.3)
             self.across[:, 1] = 0
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return super().config | {"channels": self.in_channels}
 
     def _lifted(self, x: Tensor) -> Tensor:
         if x.dim() != 5 or x.shape[1:3] != (self.in_channels, self.orientations):
@@ -243,6 +267,11 @@ class OrientationPool(Module):
         super().__init__()
         check_choice(mode, "mode", ("max", "mean"))
         self.mode = mode
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {"mode": self.mode}
 
     def forward(self, x: Tensor) -> Tensor:
         return _pool(x, self.mode)

@@ -1,6 +1,7 @@
 """Layers of unbounded reach, with one weight for each channel."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,6 +57,16 @@ class Parabolic(Module):
         self.operator = operator
         self.dims = integer(dims, "dims", 1)
         self.M = M
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {
+            "channels": self.channels,
+            "operator": self.operator,
+            "dims": self.dims,
+            "M": self.M,
+        }
 
     @property
     def width(self) -> Tensor:

@@ -87,6 +87,11 @@ class Quantile(Morphology):
     def _arguments(self) -> dict[str, Any]:
         return {"q": self._q}
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return super().config | {"learn_q": self.q_logit is not None}
+
     def _shown(self) -> dict[str, Any]:
         learnt = {} if self.q_logit is None else {"q": round(self.q, 3), "learn_q": True}
         return super()._shown() | learnt

@@ -1,5 +1,7 @@
 """The layers that enter and leave the LIP grey scale."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import Module
@@ -37,6 +39,11 @@ class _Conversion(Module):
         super().__init__()
         check_bound(M)
         self.M = M
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return {"M": self.M}
 
     def extra_repr(self) -> str:
         return f"M={self.M}"

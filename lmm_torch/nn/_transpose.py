@@ -120,6 +120,11 @@ class DilationTranspose(Morphology):
             extra = self._output_padding_for(f, output_size)
         return _enlarge(self, f, self._margins(extra))
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """The arguments that build it again, as a model file stores them."""
+        return super().config | {"output_padding": self.output_padding}
+
     def _shown(self) -> dict[str, Any]:
         sizes = {"stride": self.stride, "padding": self.padding}
         return super()._shown() | sizes | {"output_padding": self.output_padding}

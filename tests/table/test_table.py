@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import json
 
 import pytest
 import torch
@@ -319,3 +320,19 @@ def test_tv_tensors(entry, kind):
         return result
 
     check(entry, run)
+
+
+_MODULES = [entry for entry in TABLE if entry.name.split(".")[0] in ("nn", "light")]
+
+
+@pytest.mark.parametrize("entry", _MODULES, ids=lambda entry: entry.name)
+def test_a_modules_config_builds_it_again(entry):
+    for case in entry.cases():
+        module = case.function
+        if not hasattr(module, "config") or case.refusal:
+            continue
+        again = type(module)(**json.loads(json.dumps(module.config)))
+        again.load_state_dict(module.state_dict())
+        expected = outcome_of(case)
+        case.function = again.train(module.training)
+        assert difference(outcome_of(case), expected, entry.tolerance) is None
