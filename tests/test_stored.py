@@ -133,3 +133,11 @@ def test_older_keys_become_the_arguments_that_they_set(run, tmp_path):
     assert (parts[0]["diameter"], parts[1]) == (100, {"warp": 0.3, "focus": 0.1, "blank": 0})
     assert list(parts[2].values()) == [0.2, 0.4, 0.5, 0.6, 0]
     assert config["model"]["net"]["init_args"]["pointwise"]
+
+
+def test_a_config_of_format_2_may_name_the_older_net(run, shapes, tmp_path):
+    config = tmp_path / "old.yaml"
+    config.write_text("format_version: 2\nmodel:\n  net: lmm_torch.models.MorphologicalUNet\n")
+    config_of_a_run(run, config, tmp_path / "run", "--data.root", shapes)
+    net = models.load(tmp_path / "run/model.safetensors").net
+    assert (type(net).__name__, net.config["classes"]) == ("MorphologicalUNet", 3)

@@ -219,7 +219,7 @@ def _small_net(kind: Any) -> torch.nn.Module:
     return kind(**arguments.get(kind.__name__, {})).eval()
 
 
-_NETS = "MorphologicalNet MorphologicalUNet OrientedNet SegmentationNet UNet WithFront WithStem"
+_NETS = "MorphologicalNet OrientedNet SegmentationNet UNet WithFront WithStem"
 
 
 @cases_of("models", f"{_NETS} FineNet PretrainedNet", convolves=True, tolerance=1e-2)

@@ -14,7 +14,7 @@ from torch.nn import Module
 
 from .._io.files import FileError
 from .._io.text import MEGABYTE, read_text, read_yaml
-from ._config_migration import migrate
+from ._config_migration import follow_moved_classes, migrate
 
 FORMAT_VERSION = 2
 
@@ -62,7 +62,7 @@ def read_config(path: str) -> tuple[dict[str, Any], int]:
         )
     if version == 1:
         migrate(config, path)
-    return config, version
+    return follow_moved_classes(config), version
 
 
 def locate(given: str) -> str:

@@ -1,4 +1,4 @@
-"""Bring a config of format 1 to the present one. Nothing else knows its spellings."""
+"""Bring an older config up to date. Nothing else knows its spellings."""
 
 import contextlib
 import math
@@ -21,7 +21,10 @@ _SHIPPED_NETS = {
     "fundus_net": "fundus",
     "morphological_net": "morphological",
 }
+_OLD_UNET = "lmm_torch.models._morphological_unet.MorphologicalUNet"
 _CLASS_PATHS = {
+    "lmm_torch.models.MorphologicalUNet": _OLD_UNET,
+    "MorphologicalUNet": _OLD_UNET,
     "lmm_torch.data.FundusDataset": "lmm_torch.data.SegmentationDataset",
     "lmm_torch.models.InvariantFront": "lmm_torch.light.InvariantFront",
     "lmm_torch.models.InvariantStem": "lmm_torch.light.InvariantStem",
@@ -37,6 +40,15 @@ _PARTS = {
 }
 
 
+def follow_moved_classes(section: Any) -> Any:
+    """In a config of any format. A class is named by ``class_path``, or by a bare string."""
+    if isinstance(section, list):
+        return [follow_moved_classes(part) for part in section]
+    if isinstance(section, dict):
+        return {key: follow_moved_classes(part) for key, part in section.items()}
+    return _CLASS_PATHS.get(section, section) if isinstance(section, str) else section
+
+
 def _migrate_classes(section: Any) -> None:
     if isinstance(section, list):
         for part in section:
@@ -44,8 +56,6 @@ def _migrate_classes(section: Any) -> None:
     if not isinstance(section, dict):
         return
     class_path = str(section.get("class_path", "lmm_torch."))
-    if class_path in _CLASS_PATHS:
-        section["class_path"] = _CLASS_PATHS[class_path]
     arguments = section.get("init_args")
     if class_path.startswith("lmm_torch.") and isinstance(arguments, dict):
         arguments.pop("least_cover", None)

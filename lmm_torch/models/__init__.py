@@ -3,7 +3,6 @@
 from ._fine import FineNet
 from ._framing import Framing
 from ._morphological import MorphologicalNet
-from ._morphological_unet import MorphologicalUNet
 from ._net import Net
 from ._onnx import export
 from ._oriented import OrientedNet
@@ -17,7 +16,6 @@ __all__ = [
     "FineNet",
     "Framing",
     "MorphologicalNet",
-    "MorphologicalUNet",
     "Net",
     "OrientedNet",
     "PretrainedNet",

@@ -1,4 +1,4 @@
-"""A U-Net in which only morphology looks at a neighbour."""
+"""A U-Net in which only morphology looks at a neighbour. It is here to open older files."""
 
 import itertools
 import math
@@ -129,8 +129,6 @@ class MorphologicalUNet(FewLabelNet):
     in the picture, so the output does not change under ``f (+) c``. Dilations then filter, pool and
     enlarge. Between them, the channels of each pixel are mixed.
 
-    No recipe takes it, since ``OrientedNet`` scores higher, but model files may hold it.
-
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
     ``(N, classes, H, W)``.
 
@@ -140,12 +138,6 @@ class MorphologicalUNet(FewLabelNet):
             of the colours.
         channels: those at each level.
         object_width: in pixels, which the stem's median must span. ``fit`` measures it.
-
-    Examples:
-        >>> net = models.MorphologicalUNet(classes=4)
-        >>> net(torch.rand(2, 3, 20, 30)).shape
-        torch.Size([2, 4, 20, 30])
-        >>> plot.save(plot.net(net), "probes.png")
     """
 
     largest_tile = 640

@@ -18,6 +18,7 @@ from .._adapters.nets import weight_shapes
 from .._checks import check_choice
 from .._io.classes import Classes
 from .._io.files import FileError, NeedsItsNet, PathLike, cause_of, write_file
+from . import _morphological_unet  # noqa: F401  (it registers a net that older files hold)
 from ._framing import Framing
 from ._graph import Graph, refuse_hooks, uncompiled
 from ._net import build, describe, tie, ties_among

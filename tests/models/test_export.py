@@ -10,6 +10,7 @@ from scipy import ndimage
 from support import ROOT, close
 
 from lmm_torch import data, models, nn, segmentation, vessels
+from lmm_torch.models._morphological_unet import MorphologicalUNet
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -84,7 +85,7 @@ def test_the_model_is_not_replaced(run, tmp_path):
     [
         lambda: models.FineNet("test_resnet", pretrained=False, object_width=3),
         lambda: models.OrientedNet(channels=(4, 4), object_width=6),
-        lambda: models.MorphologicalUNet(channels=(4, 4)),
+        lambda: MorphologicalUNet(channels=(4, 4)),
         lambda: models.PretrainedNet("test_resnet", 3, pretrained=False, zoom=2, stride=32),
         lambda: models.SegmentationNet(classes=3, widths=(4, 4), regional=True),
     ],

@@ -7,14 +7,15 @@ from support import ROOT, close
 
 from lmm_torch import data, lip, models, nn, plot, segmentation, training
 from lmm_torch.light._estimators import median_contrast
+from lmm_torch.models._morphological_unet import MorphologicalUNet
 
 pytestmark = pytest.mark.filterwarnings("ignore", "error::lmm_torch.MorphologyWarning")
 NETS = {
     "morphological": models.OrientedNet,
     "fine": lambda **more: models.FineNet("test_resnet", pretrained=False, **more),
 }
-every = pytest.mark.parametrize("build", [*NETS.values(), models.MorphologicalUNet])
-morphological = pytest.mark.parametrize("build", [models.OrientedNet, models.MorphologicalUNet])
+every = pytest.mark.parametrize("build", [*NETS.values(), MorphologicalUNet])
+morphological = pytest.mark.parametrize("build", [models.OrientedNet, MorphologicalUNet])
 
 
 def stirred(net):
