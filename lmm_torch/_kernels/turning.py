@@ -6,28 +6,28 @@ import torch
 from torch import Tensor
 
 
-def _sources(side: int, angles: Tensor) -> Tensor:
-    """``(angles, side, side, 2)``: the row and the column that each turned point comes from."""
-    offsets = torch.arange(side, device=angles.device) - side // 2
-    y, x = offsets[:, None], offsets
+def _sources(size: torch.Size, angles: Tensor) -> tuple[Tensor, Tensor]:
+    """``(angles, *size)`` each: the row and the column that each turned point comes from."""
+    y, x = (torch.arange(side, device=angles.device) - side // 2 for side in size)
     cos, sin = (part.view(-1, 1, 1) for part in (angles.cos(), angles.sin()))
-    return torch.stack([y * cos + x * sin, x * cos - y * sin], -1) + side // 2
+    y = y[:, None]
+    return y * cos + x * sin + size[0] // 2, x * cos - y * sin + size[1] // 2
 
 
-def _taps_at(rows: Tensor, columns: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """Their flat places, and whether those are within the box."""
-    is_inside = (rows >= 0) & (rows < side) & (columns >= 0) & (columns < side)
-    return ((rows * side + columns) * is_inside).long(), is_inside
+def _taps_at(rows: Tensor, columns: Tensor, size: torch.Size) -> tuple[Tensor, Tensor]:
+    """Their flat indices, and whether those are within the box."""
+    is_inside = (rows >= 0) & (rows < size[0]) & (columns >= 0) & (columns < size[1])
+    return ((rows * size[1] + columns) * is_inside).long(), is_inside
 
 
-def _turned_by(heights: Tensor, support: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
-    """Each point blends those of its four sources that are in the support."""
-    side = heights.shape[-1]
-    rows, columns = _sources(side, angles).unbind(-1)
+def turned_by(heights: Tensor, support: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
+    """To ``(..., angles, H, W)``. A point blends those of its four sources that are present."""
+    size = heights.shape[-2:]
+    rows, columns = _sources(size, angles)
     corners = torch.arange(4, device=angles.device).view(4, 1, 1, 1)
     near_rows = rows.floor() + corners // 2
     near_columns = columns.floor() + corners % 2
-    places, is_inside = _taps_at(near_rows, near_columns, side)
+    places, is_inside = _taps_at(near_rows, near_columns, size)
     gaps = torch.stack([rows - near_rows, columns - near_columns]).abs()
     present = support.flatten(-2)[..., places] & is_inside
     shares = (1 - gaps[0]) * (1 - gaps[1]) * present
@@ -44,7 +44,7 @@ def turn(heights: Tensor, support: Tensor, count: int, span: float = 360) -> tup
     """
     parts = math.gcd(count, 4) if span == 360 else 1
     steps = torch.arange(count // parts, device=heights.device)
-    first = _turned_by(heights, support, steps * (math.radians(span) / count))
+    first = turned_by(heights, support, steps * (math.radians(span) / count))
     whole = [torch.cat([_quarters(x, n * 4 // parts) for n in range(parts)], -3) for x in first]
     return whole[0].to(heights.dtype), whole[1]
 

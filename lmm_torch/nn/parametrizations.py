@@ -14,7 +14,7 @@ from torch.nn import Module
 from torch.nn.utils import parametrize
 
 from .._checks import check_orientations
-from .._kernels.turning import turn
+from .._kernels.turning import turn, turned_by
 from ._bank import check_support, unit_offsets
 from ._base import Morphology
 from ._layers import BumpDetector
@@ -89,17 +89,16 @@ class _Turned(Module):
         return weight[..., :: self.orientations, :, :, :].clone()
 
 
-def _turned_support(support: Tensor, angles: Tensor) -> Tensor:
-    """``(..., out, in, H, W)``, with an angle for each output. Points that leave the box go."""
-    height, width = support.shape[-2:]
-    y = torch.arange(height, device=support.device)[:, None] - height // 2
-    x = torch.arange(width, device=support.device) - width // 2
-    cos, sin = (part.view(-1, 1, 1, 1) for part in (angles.cos(), angles.sin()))
-    columns = (x * cos + y * sin).round().long() + width // 2
-    rows = (y * cos - x * sin).round().long() + height // 2
-    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    places = (inside * (rows * width + columns)).expand_as(support).flatten(-2)
-    return support.flatten(-2).gather(-1, places).view_as(support) & inside
+def _turned_support(support: Tensor, orientations: int) -> Tensor:
+    """``(..., out, in, H, W)``, turned as the ridges are. Points that leave the box go."""
+    turned = torch.empty_like(support)
+    for n in range(orientations):
+        copies = support[..., n::orientations, :, :, :]
+        angle = torch.full((1,), -n * math.pi / orientations, device=support.device)
+        turned[..., n::orientations, :, :, :] = turned_by(copies.float(), copies, angle)[1].squeeze(
+            -3
+        )
+    return turned
 
 
 def _set_support(layer: Morphology, support: Tensor) -> None:
@@ -157,8 +156,7 @@ def oriented_ridge(
         first[..., 3] = math.pi / 2  # Its three parts are columns, and the ridge runs along them.
     support = layer.support > 0.5
     if not support.all():
-        turns = torch.arange(outputs, device=support.device) % orientations
-        turned = _turned_support(support, turns * (math.pi / orientations))
+        turned = _turned_support(support, orientations)
         is_box = support.flatten(-2).all(-1)[..., None, None]
         _set_support(layer, turned | is_box)
     ridge = _OrientedRidge(layer.kernel_size, orientations, first)
