@@ -108,8 +108,10 @@ def find_equal(rows: Any, with_background: bool) -> tuple[Any, Any, Any]:
     return bounds[:count], np.cumsum(firsts), values[:count]
 
 
-def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: int) -> Any:
-    """The first run of each run's component.
+def join(
+    bounds: Any, firsts: Any, values: Any, links: Any, depth: int, height: int, width: int
+) -> Any:
+    """The first run of each run's component. ``values`` is empty for a mask.
 
     Two rows are merged like sorted lists. So that this misses no pair, a link may be at most two
     pixels longer than the least gap between runs.
@@ -141,6 +143,8 @@ def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: i
                 stop = ends[np.uint64(2 * run + 1)] + shift + high
                 near_stop = ends[np.uint64(2 * near + 1)]
                 touches = int(start < near_stop) & int(ends[np.uint64(2 * near)] < stop)
+                if len(values):
+                    touches &= int(values[np.uint64(run)] == values[np.uint64(near)])
                 ours = parents[np.uint64(run)]
                 theirs = parents[np.uint64(near)]
                 adopts = touches & int(ours == run)
@@ -155,43 +159,6 @@ def join(bounds: Any, firsts: Any, links: Any, depth: int, height: int, width: i
                 ours = root_of(clashes[clash, 0])
                 theirs = root_of(clashes[clash, 1])
                 parents[max(ours, theirs)] = min(ours, theirs)
-    for run in range(len(parents)):
-        parents[run] = parents[np.uint64(parents[run])]
-    return parents
-
-
-def join_equal(
-    bounds: Any, firsts: Any, values: Any, links: Any, depth: int, height: int, width: int
-) -> Any:
-    """As ``join``, for runs of equal value. There may be no gap between runs."""
-    parents = np.arange(len(bounds))
-
-    def root_of(run: int) -> int:
-        while parents[np.uint64(run)] != run:
-            parents[np.uint64(run)] = parents[np.uint64(parents[np.uint64(run)])]
-            run = parents[np.uint64(run)]
-        return run
-
-    for row in range(len(firsts) - 1):
-        z = row // height % depth
-        y = row % height
-        for link in range(len(links)):
-            dz, dy, low, high = links[link, 0], links[link, 1], links[link, 2], links[link, 3]
-            if z + dz < 0 or not 0 <= y + dy < height:
-                continue
-            other = row + dz * height + dy
-            shift = (other - row) * width
-            first, last = firsts[other], firsts[other + 1]
-            for run in range(firsts[row], firsts[row + 1]):
-                while first < last and bounds[first, 1] <= bounds[run, 0] + shift + low:
-                    first += 1
-                near = first
-                while near < last and bounds[near, 0] < bounds[run, 1] + shift + high:
-                    if values[near] == values[run] and parents[near] != parents[run]:
-                        ours = root_of(run)
-                        theirs = root_of(near)
-                        parents[max(ours, theirs)] = min(ours, theirs)
-                    near += 1
     for run in range(len(parents)):
         parents[run] = parents[np.uint64(parents[run])]
     return parents

@@ -13,6 +13,8 @@ from ..connected.launch import Array, offsets_of, share
 from ..memory import empty
 from .launch import compiled
 
+_NO_VALUES = np.empty(0, np.uint8)
+
 
 def _runs_of_values(rows: Array, with_background: bool) -> tuple[Array, ...]:
     """Reading a large map takes most of the time, so threads share its rows."""
@@ -54,15 +56,13 @@ def _links_between_runs(points: bytes, shape: torch.Size, longest: int) -> Array
 
 @components.find_roots.kernel("cpu")
 def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
-    arrays = (runs.bounds.numpy(), runs.firsts.numpy())
+    # Only the whole runs of a mask have gaps between them.
+    have_gaps = runs.values is None and joins_rows(footprint)
     points = footprint.numpy(force=True).tobytes(), footprint.shape
-    if runs.values is None:
-        links = _links_between_runs(*points, longest=3 if joins_rows(footprint) else 2)
-        found = compiled(kernels.join)(*arrays, links, *runs.shape[1:])
-    else:
-        links = _links_between_runs(*points, longest=runs.shape[3] + 2)
-        found = compiled(kernels.join_equal)(*arrays, runs.values.numpy(), links, *runs.shape[1:])
-    return torch.from_numpy(found)
+    links = _links_between_runs(*points, longest=3 if have_gaps else 2)
+    values = _NO_VALUES if runs.values is None else runs.values.numpy()
+    arrays = (runs.bounds.numpy(), runs.firsts.numpy(), values, links)
+    return torch.from_numpy(compiled(kernels.join)(*arrays, *runs.shape[1:]))
 
 
 @components.number.kernel("cpu")
