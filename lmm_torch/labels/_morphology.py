@@ -1,11 +1,4 @@
-"""Morphology on label maps, in which no class ever overwrites another.
-
-A label map ``y`` is a tensor ``(..., *size)`` of integers, bools or whole floats, in which 0 is the
-background. Its values may be classes or numbered objects, up to ``2**63 - 1``, and the cost does
-not grow with how many there are. Results keep its shape, dtype, device and class, and so the affine
-of MONAI's ``MetaTensor``. Pixels of ``ignore_index`` spread nowhere and make no contour, and
-nor does the border of the image.
-"""
+"""Grow, shrink, clean and measure label maps."""
 
 import math
 import numbers
@@ -14,24 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import check_tensor, integer
-from ._kernels import distances
-from ._kernels.connected import components
-from ._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
-from ._public import check_eager, public
-from .functional._neighbourhood import as_volumes, check_mask, connectivity
-
-__all__ = [
-    "boundary",
-    "expand",
-    "fill_holes",
-    "fill_nearest",
-    "keep_largest",
-    "regions",
-    "remove_small",
-    "shrink",
-    "trimap",
-]
+from .._checks import check_tensor, integer
+from .._kernels import distances
+from .._kernels.connected import components
+from .._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
+from .._public import check_eager, public
+from ..functional._neighbourhood import as_volumes, check_mask, connectivity
 
 # Up to so many pairs of a sample and a value, a table of them all is quicker than sorting.
 _DENSE_TABLE = 1 << 16

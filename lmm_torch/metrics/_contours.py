@@ -1,92 +1,21 @@
-"""Scores of a segmentation's contours, in two or three axes.
-
-Each takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the prediction and the
-target. It returns a score for each sample and class on their device, with class 0 first.
-
-A class's contour is its pixels that have a side on another class or on the border, as in MONAI.
-Where the target is ``ignore_index``, neither map counts or has a contour. But if an ignored band
-hides all the contour of an object, as in PASCAL VOC, its inner rim is a contour in both maps.
-
-| a class with no contour in | distances | overlaps |
-|---|---|---|
-| one of the maps | ``inf`` | 0 |
-| both | NaN | NaN |
-
-So ``nanmean`` passes over a class that is rightly absent, and never over one that was missed.
-"""
+"""Distances and overlaps of contours."""
 
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._checks import integer
-from ._kernels import distances
-from ._kernels.surfaces import VOID, sealed_off, surface_distances
-from ._operands import Spacing, Steps, as_label_map, spacings_of, void_in
-from ._public import check_eager, public
-
-__all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
+from .._kernels import distances
+from .._kernels.surfaces import VOID, sealed_off, surface_distances
+from .._operands import Spacing, Steps
+from .._public import public
+from ._maps import checked_pairs
 
 # Cheng et al. take this share of a picture's diagonal.
 _BAND = 0.02
-_MOST_CLASSES = 2**20
-
-
-def _check_classes(y: Tensor, classes: int, name: str) -> None:
-    low, high = map(int, y.aminmax())
-    if low < 0 or high >= classes:
-        raise ValueError(
-            f"{name} holds {low if low < 0 else high}, but classes={classes} allows 0 to "
-            f"{classes - 1}; name a value of the target that is no class as ignore_index"
-        )
-
-
-def _images(
-    guess: Tensor,
-    truth: Tensor,
-    classes: int,
-    spacing: Spacing,
-    dims: int | None,
-    ignore_index: int | None,
-) -> Iterator[tuple[Tensor, Tensor, Steps, bool]]:
-    """Each checked pair, with ``VOID`` where it does not count; and whether there is any such."""
-    integer(classes, "classes", 1, _MOST_CLASSES)
-    guess = as_label_map(guess, "guess")
-    truth = as_label_map(truth, "truth")
-    if guess.shape != truth.shape or guess.device != truth.device:
-        raise ValueError(
-            "guess and truth must be class numbers of one shape on one device, got "
-            f"{tuple(guess.shape)} on {guess.device} and {tuple(truth.shape)} on {truth.device}"
-        )
-    check_eager(truth)
-    spacings = spacings_of(truth, spacing, dims, are_classes=True)
-    size = truth.shape[-len(spacings[0]) :]
-    leading = truth.shape[: -len(size)]
-    if leading[1:] not in ((), (1,)):
-        raise ValueError(
-            f"the maps must be class numbers (N, *size) or (N, 1, *size), but {tuple(truth.shape)} "
-            f"has {len(size)} spatial axes here; of one-hot maps pass the argmax, and give the "
-            "spacing a number for each spatial axis"
-        )
-    count = leading.numel()
-    if not size.numel():
-        raise ValueError(f"the maps must not be empty, got {tuple(truth.shape)}")
-    void = void_in(truth, ignore_index)
-    pairs = zip(guess.reshape(count, *size), truth.reshape(count, *size), strict=True)
-    for number, pair in enumerate(pairs):
-        maps = [y.byte() if y.dtype == torch.bool else y for y in pair]
-        is_void = None if void is None else maps[1] == void
-        if is_void is not None and not is_void.view(torch.uint8).amax():
-            is_void = None
-        for y, name in zip(maps, ("guess", "truth"), strict=True):
-            _check_classes(y if is_void is None else y.masked_fill(is_void, 0), classes, name)
-        if is_void is not None:
-            maps = [y.to(torch.int32, copy=True).masked_fill_(is_void, VOID) for y in maps]
-        yield maps[0], maps[1], spacings[number * len(spacings) // count], is_void is not None
 
 
 def _scores(
@@ -98,7 +27,7 @@ def _scores(
 ) -> Tensor:
     """``score`` takes the distances both ways, and the class."""
     found = []
-    for ours, theirs, steps, has_void in _images(guess, truth, classes, *options):
+    for ours, theirs, steps, has_void in checked_pairs(guess, truth, classes, *options):
         found.append([math.nan] * classes)
         for number, there, back in surface_distances(ours, theirs, classes, steps, has_void):
             found[-1][number] = score(there, back, number)
@@ -321,7 +250,7 @@ def boundary_iou(
     if distance is not None and not (isinstance(distance, numbers.Real) and distance > 0):
         raise ValueError(f"distance must be None or a positive number, got {distance!r}")
     found = [torch.empty(0, classes, device=getattr(truth, "device", None))]
-    for *pair, steps, has_void in _images(guess, truth, classes, spacing, dims, ignore_index):
+    for *pair, steps, has_void in checked_pairs(guess, truth, classes, spacing, dims, ignore_index):
         diagonal = math.hypot(*(n * step for n, step in zip(pair[0].shape, steps, strict=True)))
         width = min(distance or max(_BAND * diagonal, *steps), distances.FURTHEST)
         bands = [_band_of(y, width, steps, classes) for y in pair]

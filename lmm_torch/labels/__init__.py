@@ -1,0 +1,32 @@
+"""Morphology on label maps, in which no class ever overwrites another.
+
+A label map ``y`` is a tensor ``(..., *size)`` of integers, bools or whole floats, in which 0 is the
+background. Its values may be classes or numbered objects, up to ``2**63 - 1``, and the cost does
+not grow with how many there are. Results keep its shape, dtype, device and class, and so the affine
+of MONAI's ``MetaTensor``. Pixels of ``ignore_index`` spread nowhere and make no contour, and
+nor does the border of the image.
+"""
+
+from ._morphology import (
+    boundary,
+    expand,
+    fill_holes,
+    fill_nearest,
+    keep_largest,
+    regions,
+    remove_small,
+    shrink,
+    trimap,
+)
+
+__all__ = [
+    "boundary",
+    "expand",
+    "fill_holes",
+    "fill_nearest",
+    "keep_largest",
+    "regions",
+    "remove_small",
+    "shrink",
+    "trimap",
+]

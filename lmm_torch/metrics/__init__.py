@@ -1,0 +1,20 @@
+"""Scores of a segmentation's contours, in two or three axes.
+
+Each takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the prediction and the
+target. It returns a score for each sample and class on their device, with class 0 first.
+
+A class's contour is its pixels that have a side on another class or on the border, as in MONAI.
+Where the target is ``ignore_index``, neither map counts or has a contour. But if an ignored band
+hides all the contour of an object, as in PASCAL VOC, its inner rim is a contour in both maps.
+
+| a class with no contour in | distances | overlaps |
+|---|---|---|
+| one of the maps | ``inf`` | 0 |
+| both | NaN | NaN |
+
+So ``nanmean`` passes over a class that is rightly absent, and never over one that was missed.
+"""
+
+from ._contours import average_surface_distance, boundary_iou, hausdorff_distance, surface_dice
+
+__all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
