@@ -19,7 +19,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lmm_torch import data, models, segmentation
+from lmm_torch import data, metrics, models, segmentation
 
 IGNORE = 255
 NORMALIZE = v2.Normalize((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
@@ -113,7 +113,7 @@ def best_threshold(net: torch.nn.Module, pairs: list[tuple[Tensor, Tensor]]) -> 
     label = label[label != IGNORE]
 
     def f1(threshold: float) -> float:
-        pixels = segmentation.Confusion(2)
+        pixels = metrics.Confusion(2)
         pixels.add(score > threshold, label)
         return pixels.f1[1].nan_to_num().item()
 

@@ -98,7 +98,7 @@ def _banded() -> torch.Tensor:
     return y
 
 
-_METRICS = "average_surface_distance boundary_iou hausdorff_distance surface_dice"
+_METRICS = "average_surface_distance boundary_iou cldice hausdorff_distance surface_dice"
 
 
 @cases_of("metrics", _METRICS, reads_values=True, gives_a_map=False)
@@ -107,7 +107,8 @@ def _metrics(function: Any) -> Cases:
     options = {"tolerance": 0.65} if function.__name__ == "surface_dice" else {}
     yield Case("ordinary", function, class_map(), y, 3)
     yield Case("volumes", function, class_map(_VOLUMES), class_map(_VOLUMES), 3)
-    yield Case("odd spacings", function, y.roll(1, 2), y, 3, spacing=_EACH_SAMPLE, **options)
+    if function.__name__ != "cldice":
+        yield Case("odd spacings", function, y.roll(1, 2), y, 3, spacing=_EACH_SAMPLE, **options)
     yield Case("empty classes", function, y.clamp(max=1), y, 4)
     yield Case("ignored", function, class_map(), with_value(y, 99), 3, ignore_index=99)
     yield Case("an ignored band", function, 0 * y, _banded(), 2, ignore_index=99)
@@ -163,11 +164,19 @@ def _cleaning(function: Any) -> Cases:
     return _label_maps(function, 3, 2)
 
 
-@cases_of("segmentation", "parted split", reads_values=True)
+@cases_of("labels", "parted split", reads_values=True)
 def _splitting(function: Any) -> Cases:
     yield Case("ordinary", function, mask())
     yield Case("volumes", function, mask(_VOLUMES))
     yield Case("volumes or channels", function, mask(_VOLUMES)[:, 0]).refused("pass dims")
+
+
+@cases_of("labels", "measure", reads_values=True, gives_a_map=False)
+def _measuring_batches(function: Any) -> Cases:
+    yield Case("ordinary", function, class_map())
+    yield Case("odd spacings", function, class_map(), _EACH_SAMPLE, mask()[0, 0])
+    yield Case("no pictures", function, class_map()[:0])
+    yield Case("another region", function, class_map(), None, mask()[..., 1:]).refused("region")
 
 
 @cases_of("segmentation", "measure number_objects", reads_values=True, gives_a_map=False)
@@ -178,14 +187,10 @@ def _measuring(function: Any) -> Cases:
     yield Case("probabilities", function, image((5, 6))).refused("whole numbers")
 
 
-@cases_of("segmentation", "cldice metrics roc_curve", reads_values=True, gives_a_map=False)
+@cases_of("metrics", "binary_scores roc_curve", reads_values=True, gives_a_map=False)
 def _scores(function: Any) -> Cases:
     score, found, true = grey((2, 9, 11)), mask()[:, 0], mask()[:, 0]
-    if function.__name__ == "cldice":
-        yield Case("ordinary", function, found[0], true[0])
-        yield Case("a batch", function, found[:, None], true[:, None])
-        yield Case("probabilities", function, score[0] / 255, true[0]).refused("whole numbers")
-    elif function.__name__ == "metrics":
+    if function.__name__ == "binary_scores":
         yield Case("ordinary", function, score[0], found[0], true[0], true[1])
         blurred = Case("probabilities", function, score[0], score[0] / 255, true[0], true[1])
         yield blurred.refused("whole numbers")

@@ -12,7 +12,7 @@ from .._io.figures import encode_figure
 from .._io.files import Results, prepare_folder
 from .._io.progress import with_progress
 from .._io.terminal import say
-from ..segmentation import Confusion
+from ..metrics import Confusion
 
 
 def _dice(first: Tensor, second: Tensor) -> float:

@@ -7,6 +7,7 @@ of MONAI's ``MetaTensor``. Pixels of ``ignore_index`` spread nowhere and make no
 nor does the border of the image.
 """
 
+from ._measuring import measure
 from ._morphology import (
     boundary,
     expand,
@@ -18,6 +19,7 @@ from ._morphology import (
     shrink,
     trimap,
 )
+from ._splitting import parted, split
 
 __all__ = [
     "boundary",
@@ -25,8 +27,11 @@ __all__ = [
     "fill_holes",
     "fill_nearest",
     "keep_largest",
+    "measure",
+    "parted",
     "regions",
     "remove_small",
     "shrink",
+    "split",
     "trimap",
 ]

@@ -15,6 +15,18 @@ hides all the contour of an object, as in PASCAL VOC, its inner rim is a contour
 So ``nanmean`` passes over a class that is rightly absent, and never over one that was missed.
 """
 
+from ._centre_lines import cldice
 from ._contours import average_surface_distance, boundary_iou, hausdorff_distance, surface_dice
+from ._pixels import Confusion, binary_scores, mean_scores, roc_curve
 
-__all__ = ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
+__all__ = [
+    "Confusion",
+    "average_surface_distance",
+    "binary_scores",
+    "boundary_iou",
+    "cldice",
+    "hausdorff_distance",
+    "mean_scores",
+    "roc_curve",
+    "surface_dice",
+]

@@ -15,14 +15,16 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.functional import pad
 
-from .. import metrics as contour_metrics
+from .. import metrics
 from .._adapters.items import Item, class_numbers, unpack_item
 from .._adapters.nets import gives_logits, logits_from, place_of, unwrap
 from .._images import intensities
 from .._io.progress import with_progress
 from ..data import Classes, SegmentationDataset
+from ..metrics import Confusion
+from ..metrics._centre_lines import cldice_of
+from ..metrics._pixels import Scores
 from ..models import Settings, Trained
-from ._scores import Confusion, Scores, cldice, mean_metrics, metrics
 from ._segmenter import Segmentation, Segmenter
 
 
@@ -257,7 +259,7 @@ class Evaluation:
         """As ``evaluate`` returns it."""
         report: dict[str, Any] = {"images": len(self.rows)}
         if self._two_class and len(self.pooled.counts) == 2:
-            report |= mean_metrics(self._two_class)
+            report |= metrics.mean_scores(self._two_class)
             report["covered"] = _covered(self._two_class)
         report["miou"] = self.pooled.miou
         report["pixel_accuracy"] = self.pooled.pixel_accuracy
@@ -283,10 +285,10 @@ def _contour_scores(
     """``(scores, classes)``, in the order of ``SURFACE_SCORES``."""
     maps = (mask.cpu(), label.long().masked_fill(~counted, -1), classes)
     found = (
-        contour_metrics.hausdorff_distance(*maps, 95, ignore_index=-1),
-        contour_metrics.average_surface_distance(*maps, ignore_index=-1),
-        contour_metrics.surface_dice(*maps, tolerance, ignore_index=-1),
-        contour_metrics.boundary_iou(*maps, ignore_index=-1),
+        metrics.hausdorff_distance(*maps, 95, ignore_index=-1),
+        metrics.average_surface_distance(*maps, ignore_index=-1),
+        metrics.surface_dice(*maps, tolerance, ignore_index=-1),
+        metrics.boundary_iou(*maps, ignore_index=-1),
     )
     return torch.cat(found)
 
@@ -312,9 +314,11 @@ def _covered(per_image: list[Scores]) -> dict[str, dict[str, int]]:
 
 
 def _in_detail(found: Segmentation, truth: Tensor, known: Tensor, counted: Tensor) -> Scores:
-    scores = metrics(found.score[known], found.mask[known], truth[known], counted[known])
+    scores = metrics.binary_scores(
+        found.score[known], found.mask[known], truth[known], counted[known]
+    )
     for measures, inside in zip(scores.values(), (known, counted), strict=True):
-        measures["cldice"] = cldice(found.mask.bool() & inside, truth & inside)
+        measures["cldice"] = cldice_of(found.mask.bool() & inside, truth & inside)
     return scores
 
 

@@ -15,9 +15,10 @@ from .._adapters.items import unpack_item
 from .._adapters.nets import contract_of, logits_of, try_for_logits
 from .._images import intensities
 from ..data.transforms import Exposure
+from ..metrics import Confusion
 from ..models import Net
 from ..nn import CLDiceLoss, MaxPlus, Morphology, ShapeLoss
-from ..segmentation import Confusion, Evaluation, Segmentation, Segmenter
+from ..segmentation import Evaluation, Segmentation, Segmenter
 from ._loss import Target, TargetReader, loss_of, shape_loss
 from ._runs import CHECKPOINT_VERSION, check_resumable, header_of
 

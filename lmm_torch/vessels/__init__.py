@@ -1,7 +1,10 @@
 """Retinal vessel segmentation: the field of view, two segmenters, darkening and metrics."""
 
 from ..data.transforms._lip import Circle
-from ..segmentation import Segmentation, mean_metrics, metrics, roc_curve
+from ..metrics import binary_scores as metrics
+from ..metrics import mean_scores as mean_metrics
+from ..metrics import roc_curve
+from ..segmentation import Segmentation
 from ._darkening import darken
 from ._field_of_view import estimate_fov, fit_circle
 from ._framing import FundusFraming, NetSegmenter

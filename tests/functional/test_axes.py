@@ -6,10 +6,10 @@ from scipy import ndimage
 from support import INF, close
 
 from lmm_torch import functional as F
-from lmm_torch import segmentation
+from lmm_torch import labels, segmentation
 
 ON_MASKS = [F.label, F.distance_transform, F.signed_distance, F.thin, F.fill_holes]
-ON_MASKS += [F.regional_maxima, F.regional_minima, segmentation.split, segmentation.parted]
+ON_MASKS += [F.regional_maxima, F.regional_minima, labels.split, labels.parted]
 OPERATORS = {operator.__name__: operator for operator in ON_MASKS} | {
     "area_opening": lambda m, **o: F.area_opening(m, 9, **o),
     "area_closing": lambda m, **o: F.area_closing(m, 9, **o),

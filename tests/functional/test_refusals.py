@@ -8,7 +8,7 @@ from skimage import morphology
 from support import INF, close, image
 
 from lmm_torch import functional as F
-from lmm_torch import lip, models, nn, probes, segmentation, vessels
+from lmm_torch import lip, metrics, models, nn, probes, vessels
 
 pytestmark = pytest.mark.usefixtures("backend")
 SELECTING = ["dilation", "erosion", "opening", "closing", "median", "lower_bound_map"]
@@ -188,7 +188,7 @@ def test_a_default_dtype_of_float64(monkeypatch):
         lambda: probes.ellipsoid(1e4, (1, 1, 1)),
         lambda: probes.line(10**6, 45),
         lambda: probes.vessel(10**8),
-        lambda: segmentation.Confusion(10**9),
+        lambda: metrics.Confusion(10**9),
         lambda: F.skeleton_recall_loss(*torch.ones(2, 1, 1, 9, 9), radius=10**6),
     ],
 )

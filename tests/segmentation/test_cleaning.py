@@ -3,17 +3,17 @@
 import torch
 
 from lmm_torch import functional as F
-from lmm_torch import segmentation
+from lmm_torch import labels, segmentation
 
 
 def test_touching_discs_are_split_and_an_ellipse_is_not():
     rows, columns = torch.meshgrid(torch.arange(50.0), torch.arange(110.0), indexing="ij")
     left, right = (torch.hypot(rows - 25, columns - x) < 12 for x in (16, 36))
     ellipse = torch.hypot((rows - 25 - (columns - 80) / 3) / 9, (columns - 80) / 22) < 1
-    objects = segmentation.split(left | right | ellipse)
+    objects = labels.split(left | right | ellipse)
     assert objects.max() == 3
     assert len(objects[ellipse].unique()) == len(objects[left & ~right].unique()) == 1
-    assert F.label(segmentation.parted(left | right | ellipse)).max() == 3
+    assert F.label(labels.parted(left | right | ellipse)).max() == 3
 
 
 def test_a_speck_takes_the_class_around_it():

@@ -10,7 +10,7 @@ import tifffile
 import torch
 from support import close
 
-from lmm_torch import data, models, segmentation
+from lmm_torch import data, labels, models, segmentation
 from lmm_torch._io import files
 from lmm_torch.cli import _tables, main
 
@@ -112,7 +112,7 @@ def test_pinholes_change_only_the_area():
     holed = disc(30)
     holed[[90, 100, 112], [95, 108, 92]] = False
     assert segmentation.measure(holed)[0].max_width == near(60)
-    assert torch.equal(segmentation.split(holed), holed.long())
+    assert torch.equal(labels.split(holed), holed.long())
     (ring,) = segmentation.measure(disc(30) & ~disc(15))
     assert (ring.length, ring.max_width) == (near(45 * math.pi), near(15))
 
@@ -379,3 +379,15 @@ def test_files_are_written_all_or_none(tmp_path, monkeypatch):
     with pytest.raises(files.FileError, match="c: cannot be written"):
         files.write_files(contents)
     assert contents_of(tmp_path) == {"a": b"old"}
+
+
+def test_a_batch_is_measured_as_its_pictures_are():
+    y = torch.zeros(3, 20, 50, dtype=torch.int64)
+    y[0, 5:10, 5:45] = 2
+    y[2, 3:7, 3:7] = y[2, 12:15, 0:30] = 1
+    table = labels.measure(y, [(1, 1), (1, 1), (2, 0.5)])
+    assert table["sample"].tolist() == [0, 2, 2]
+    assert table["area"].tolist() == [200, 16, 90]
+    assert table["centroid"].tolist() == [[7, 24.5], [9, 2.25], [26, 7.25]]
+    assert table["touches_border"].tolist() == [False, False, True]
+    assert list(labels.measure(y[:0])) == list(table)

@@ -6,7 +6,7 @@ import torch
 from support import close
 from torchmetrics.functional import classification
 
-from lmm_torch import data, light, models, segmentation
+from lmm_torch import data, light, metrics, models, segmentation
 from lmm_torch.data import transforms
 
 LIGHTS = [
@@ -19,7 +19,7 @@ def test_confusion_is_torchmetrics():
     given, true, confusion = (
         torch.randint(4, (2, 9, 9)),
         torch.randint(5, (2, 9, 9)),
-        segmentation.Confusion(4),
+        metrics.Confusion(4),
     )
     for pair in zip(given, true, true != 4, strict=True):
         confusion.add(*pair)
@@ -34,9 +34,9 @@ def test_confusion_is_torchmetrics():
 def test_cldice_minds_the_course_and_not_the_width():
     thin, wide, half = torch.zeros(3, 21, 100, dtype=torch.bool)
     thin[10], wide[9:12], half[10, :50] = True, True, True
-    assert segmentation.cldice(wide, thin) > 0.98
-    assert segmentation.cldice(half, thin) == pytest.approx(2 / 3)
-    assert math.isnan(segmentation.cldice(thin & False, thin & False))
+    assert metrics.cldice(wide, thin, 2)[0, 1].item() > 0.98
+    assert metrics.cldice(half, thin, 2)[0, 1].item() == pytest.approx(2 / 3)
+    assert math.isnan(metrics.cldice(thin & False, thin & False, 2)[0, 1].item())
 
 
 def bright(image):
@@ -140,6 +140,8 @@ def test_cldice_of_a_batch_is_the_mean_over_its_pictures():
     label[:2, 4] = True
     mask = label.clone()
     mask[1, :, 10:] = False
-    assert segmentation.cldice(mask, label) == pytest.approx((1 + 2 / 3) / 2)
+    assert metrics.cldice(mask, label, 2, dims=2)[:, 1].nanmean().item() == pytest.approx(
+        (1 + 2 / 3) / 2
+    )
     with pytest.raises(TypeError, match="whole numbers"):
-        segmentation.cldice(mask * 0.9, label)
+        metrics.cldice(mask * 0.9, label, 2, dims=2)

@@ -26,12 +26,12 @@ NO_OPERATORS = {
     "models.PyramidDecoder",
     "records": "models.Framing models.Settings models.Trained segmentation.Light "
     "segmentation.LightScore segmentation.Measurement segmentation.Segmentation "
-    "segmentation.mean_metrics segmentation.standard_lights",
+    "metrics.mean_scores segmentation.standard_lights",
     "they read or write files": "models.export models.load models.load_settings models.save "
     "models.shipped",
     "they take a model": "nn.no_weight_decay nn.shift_probes segmentation.Segmenter "
     "segmentation.evaluate segmentation.robustness",
-    "they keep running totals on the CPU": "segmentation.Confusion segmentation.Evaluation",
+    "they keep running totals on the CPU": "metrics.Confusion segmentation.Evaluation",
 }
 INTEGERS = [torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32, torch.uint32]
 INTEGERS += [torch.uint64]

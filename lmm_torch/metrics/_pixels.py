@@ -1,19 +1,15 @@
-"""Scores of a segmentation against its label: of one picture, and pooled over many."""
+"""Scores that count pixels: of one picture, and pooled over many."""
 
-import math
-import statistics
 from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from skimage.morphology import skeletonize
 from torch import Tensor
 
 from .._checks import integer
 from .._operands import as_label_map
-from .._public import public
+from .._public import plain, public
 
 # The counts grow with its square.
 MOST_CLASSES = 4096
@@ -28,7 +24,7 @@ class Confusion:
         counts: int64 ``(classes, classes)``, with a row for each true class.
 
     Examples:
-        >>> pixels = segmentation.Confusion(3)
+        >>> pixels = metrics.Confusion(3)
         >>> pixels.add(torch.tensor([0, 1, 1, 2]), torch.tensor([0, 1, 2, 2]))
         >>> pixels.iou.tolist()
         [1.0, 0.5, 0.5]
@@ -51,9 +47,9 @@ class Confusion:
             shapes = f"{tuple(prediction.shape)} and {tuple(label.shape)}"
             raise ValueError(f"prediction and label must have the same shape, got {shapes}")
         classes = len(self.counts)
-        given, true = (x.as_subclass(Tensor).cpu() for x in (prediction, label))
+        given, true = (plain(x).cpu() for x in (prediction, label))
         if counted is not None:
-            counted = counted.as_subclass(Tensor).cpu().bool()
+            counted = plain(counted).cpu().bool()
             given = given[counted]
             true = true[counted]
         for name, numbers in (("prediction", given), ("label", true)):
@@ -126,7 +122,7 @@ def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
 
     Examples:
         >>> score, label = torch.tensor([[0.1, 0.6, 0.9]]), torch.tensor([[False, False, True]])
-        >>> torch.trapezoid(*segmentation.roc_curve(score, label)[::-1]).item()
+        >>> torch.trapezoid(*metrics.roc_curve(score, label)[::-1]).item()
         1.0
     """
     _check_shapes(label, score=score)
@@ -154,7 +150,7 @@ def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
 
 
 @public(reads_values=True, gives_a_map=False)
-def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Scores:
+def binary_scores(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Scores:
     """AUC, accuracy, sensitivity, specificity and F1 of one picture; all four are ``(H, W)``.
 
     They are given under ``"whole_image"``, as in the paper, and under ``"fov"``, which is harder.
@@ -162,7 +158,7 @@ def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Score
 
     Examples:
         >>> score, label = torch.tensor([[0.1, 0.6, 0.9]]), torch.tensor([[False, False, True]])
-        >>> scores = segmentation.metrics(score, score > 0.5, label, torch.ones(1, 3))
+        >>> scores = metrics.binary_scores(score, score > 0.5, label, torch.ones(1, 3))
         >>> scores["fov"]["specificity"]
         0.5
     """
@@ -177,13 +173,13 @@ def metrics(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Score
     }
 
 
-def mean_metrics(per_image: Iterable[Scores]) -> Scores:
-    """Average results of ``metrics`` over pictures, leaving out those that are undefined.
+def mean_scores(per_image: Iterable[Scores]) -> Scores:
+    """Average results of ``binary_scores`` over pictures, leaving out those that are undefined.
 
     Examples:
         >>> score, label = torch.tensor([[0.1, 0.6, 0.9]]), torch.tensor([[False, False, True]])
-        >>> scores = segmentation.metrics(score, score > 0.5, label, torch.ones(1, 3))
-        >>> segmentation.mean_metrics([scores, scores])["fov"]["auc"]
+        >>> scores = metrics.binary_scores(score, score > 0.5, label, torch.ones(1, 3))
+        >>> metrics.mean_scores([scores, scores])["fov"]["auc"]
         1.0
     """
     results = list(per_image)
@@ -198,34 +194,3 @@ def mean_metrics(per_image: Iterable[Scores]) -> Scores:
         region: {name: mean(region, name) for name in measures}
         for region, measures in results[0].items()
     }
-
-
-@public(reads_values=True, gives_a_map=False)
-def cldice(mask: Tensor, label: Tensor) -> float:
-    """clDice, the Dice of centre lines, for bool ``(..., H, W)``; NaN if both are empty.
-
-    Of a batch it is the mean over the pictures that have one. It asks whether each one's skeleton
-    lies in the other, so thin vessels count as wide ones do.
-
-    Source: Shit et al., CVPR 2021.
-
-    Examples:
-        >>> segmentation.cldice(torch.eye(5).bool(), torch.eye(5).bool())
-        1.0
-    """
-    _check_shapes(label, mask=mask)
-    if not 2 <= mask.dim() <= 4:
-        raise ValueError(f"mask must be a picture or a batch of them, got {tuple(mask.shape)}")
-    shape = (mask.shape[:-2].numel(), *mask.shape[-2:])
-    found = _as_mask(mask, "mask").reshape(shape).numpy()
-    true = _as_mask(label, "label").reshape(shape).numpy()
-    scores = [score for score in map(_cldice, found, true) if not math.isnan(score)]
-    return statistics.fmean(scores) if scores else math.nan
-
-
-def _cldice(found: NDArray[np.bool_], true: NDArray[np.bool_]) -> float:
-    if not (found.any() and true.any()):
-        return 0.0 if found.any() or true.any() else math.nan
-    precision = true[skeletonize(found)].mean()
-    recall = found[skeletonize(true)].mean()
-    return float(2 * precision * recall / (precision + recall)) if precision + recall else 0.0
