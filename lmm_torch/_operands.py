@@ -1,4 +1,4 @@
-"""How operands are read: numbers, spatial axes, footprints and the range of an image."""
+"""How operands are read: numbers, dtypes, spatial axes and label maps."""
 
 import math
 import numbers
@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from ._checks import check_bound, check_dims, check_tensor
-from ._conditions import grey_levels, may_read, required
-from ._heights import is_binary, is_marked, may_be_binary
-from ._kernels.dispatch import modes
-from ._public import check_eager, plain
+from ._conditions import grey_levels, required
+from ._public import check_eager
 
 LUMINANCE_WEIGHTS = (0.299, 0.587, 0.114)
 
@@ -179,71 +177,3 @@ def void_in(y: Tensor, ignore_index: int | None) -> int | None:
         return int(ignore_index) if ignore_index in (0, 1) else None
     limits = torch.iinfo(y.dtype)
     return int(ignore_index) if limits.min <= ignore_index <= limits.max else None
-
-
-def _checked_floats(b: Tensor, name: str) -> Tensor:
-    if b.requires_grad or isinstance(b, torch.nn.Parameter) or is_marked(b) or not may_be_binary(b):
-        return b
-    return required(
-        b,
-        is_binary(b),
-        f"{name} holds only ones and zeros, as floats. For a footprint pass {name}.bool(), and "
-        f"for heights probes.heights({name})",
-    )
-
-
-def as_probe(b: Tensor, name: str, one: float = 0.0) -> Tensor:
-    """Integers of 0 and 1 become a footprint. Such floats are refused.
-
-    Where integers cannot be read, they become floats, and such a footprint has the height ``one``.
-    """
-    check_tensor(b, name)
-    b = plain(b)
-    if b.dtype == torch.bool or not b.numel():
-        return b
-    if b.is_floating_point():
-        return _checked_floats(b, name)
-    if may_read(b):
-        return b.bool() if is_binary(b) else b
-    return torch.where(is_binary(b), torch.where(b == 1, one, -math.inf), b.float())
-
-
-def as_footprint(b: Tensor, name: str) -> Tensor:
-    """For an operator that takes no heights."""
-    check_tensor(b, name)
-    if b.dtype == torch.bool:
-        return b
-    message = f"{name} must be bool, or integers of 0 and 1; pass {name}.bool()"
-    is_other = (b != 0) & (b != 1)
-    if b.is_floating_point() or (may_read(b) and is_other.any()):
-        raise TypeError(message)
-    return required(b != 0, is_other, message)
-
-
-# One 8-bit step admits all that lies below M, such as black in less light.
-_SLACK = 1 / 255
-_OVERSHOOT = 0.4
-_MEAN_OVERSHOOT = 0.04
-
-
-def _is_in_range(image: Tensor) -> bool:
-    if not modes.is_readable(image) or not image.numel():
-        return False
-    low, high = image.detach().aminmax()
-    return -_SLACK <= low.item() and high.item() <= 1 + _SLACK
-
-
-def in_unit_range(image: Tensor) -> Tensor:
-    """In the type to compute in, with any overshoot clamped. Standardised input is refused."""
-    image = image.to(float_dtypes(image)[1])
-    if not _is_in_range(image):
-        clamped = image.clamp(0, 1)
-        beyond = (image - clamped).detach().abs()
-        # Resampling overshoots a little, along edges only. Standardising moves whole areas.
-        is_moved = beyond.mean() > _MEAN_OVERSHOOT
-        overshoots = beyond > _SLACK
-        is_far = torch.where(is_moved, overshoots, beyond > _OVERSHOOT)
-        advice = "divide by its white level, and do not standardise it"
-        image = torch.where(overshoots.any(), clamped, image)
-        image = required(image, is_far, f"a float image must lie in [0, 1]; {advice}")
-    return image

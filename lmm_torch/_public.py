@@ -9,8 +9,7 @@ import torch
 import wrapt
 from torch import Tensor
 
-from ._conditions import is_strict
-from ._heights import Heights, with_mark
+from ._conditions import Heights, is_strict, with_mark
 from ._kernels.dispatch import modes
 
 _Arguments = ParamSpec("_Arguments")

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ._checks import check_bound, check_tensor
-from ._conditions import required
+from ._conditions import in_unit_range, required
 from ._kernels import isomorphism
-from ._operands import LUMINANCE_WEIGHTS, as_tensor, float_dtypes, grey_operands, in_unit_range
+from ._operands import LUMINANCE_WEIGHTS, as_tensor, float_dtypes, grey_operands
 from ._public import public
 
 __all__ = [

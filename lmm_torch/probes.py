@@ -17,8 +17,8 @@ from torch.types import Device
 
 from . import lip
 from ._checks import check_points, check_tensor, integer, kernel_shape, per_axis
-from ._heights import known_heights
-from ._operands import as_probe, float_dtypes, round_half_away, spacings_of
+from ._conditions import as_probe, known_heights
+from ._operands import float_dtypes, round_half_away, spacings_of
 from ._public import plain, public
 
 __all__ = [

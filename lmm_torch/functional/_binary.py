@@ -5,19 +5,12 @@ from typing import Literal, overload
 import torch
 from torch import Tensor
 
+from .._conditions import as_footprint
 from .._kernels import connected, distances
 from .._kernels.border import Border
 from .._kernels.connected.components import components, number, paint
 from .._kernels.sliding import slide_centred
-from .._operands import (
-    Spacing,
-    as_footprint,
-    as_label_map,
-    by_spacing,
-    spacings_of,
-    spatial_dims,
-    void_in,
-)
+from .._operands import Spacing, as_label_map, by_spacing, spacings_of, spatial_dims, void_in
 from .._public import check_eager, public
 from ._neighbourhood import as_volumes, check_mask, connectivity
 

@@ -8,12 +8,18 @@ import torch
 from torch import Tensor
 
 from .._checks import check_temperature, check_tensor
-from .._conditions import unless_an_image, with_support
-from .._heights import is_binary, is_unread
+from .._conditions import (
+    as_footprint,
+    as_probe,
+    is_binary,
+    is_unread,
+    unless_an_image,
+    with_support,
+)
 from .._kernels.memory import laid_out
 from .._kernels.sliding import slide
 from .._kernels.terms import FIRST, Probe, Rank
-from .._operands import as_footprint, as_probe
+from .._public import plain
 from ._integers import as_floats, as_integers, integer_levels, kept_exact, within
 from ._operator import Gives, Kind, Operator
 from ._plan import Options, plan_for
@@ -22,6 +28,7 @@ from ._plan import Options, plan_for
 def _read_probe(b: Tensor, name: str, f: Tensor, kind: Kind, options: Options) -> Probe:
     """Integers of 0 and 1 are a footprint. Where they cannot be read, the call must tell."""
     check_tensor(b, name)
+    b = plain(b)  # One that came in a list may still be of another class.
     if b.dtype == torch.bool:
         return Probe(b)
     if not is_unread(b):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._conditions import above_black, check_grey_levels, may_read, required
+from .._conditions import above_black, check_grey_levels, known_range, required
 from .._kernels.reconstruction import places_of
 from .._kernels.terms import EXACT_IN_FLOAT32
 from .._operands import signed
@@ -48,9 +48,7 @@ def integer_levels(f: Tensor, M: float) -> Tensor:
     """``f``, on the condition that none is above ``M``. As floats they may be mere places."""
     if _limits(f.dtype)[1] <= M:
         return f
-    if may_read(f):
-        check_grey_levels(signed(f, "f"), M, "f")
-        return f
+    check_grey_levels(signed(f, "f"), M, "f")  # Where it can, that names the value.
     return required(f, f.long() > math.floor(M), above_black("f"))
 
 
@@ -75,8 +73,8 @@ def as_floats(f: Tensor, border: float | None) -> tuple[Tensor, Tensor | None]:
     if border is not None and math.isfinite(border) and border != int(border):
         raise ValueError(f"padding_value must be a whole number for an integer dtype, got {border}")
     reach: float = max(map(abs, _limits(f.dtype)))
-    if reach > EXACT_IN_FLOAT32 and f.numel() and may_read(f):
-        reach = max(abs(int(end)) for end in f.long().aminmax())
+    if reach > EXACT_IN_FLOAT32:
+        reach = max(map(abs, known_range(f.long()) or [reach]))
     reach = max(reach, abs(border) if border and math.isfinite(border) else 0)
     if reach <= EXACT_IN_FLOAT32:
         return f.float(), None

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import check_tensor
-from .._operands import as_footprint, check_implied, spatial_dims
+from .._conditions import as_footprint
+from .._operands import check_implied, spatial_dims
 from .._public import check_eager
 
 

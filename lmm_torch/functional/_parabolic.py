@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import check_tensor
-from .._conditions import may_read, required, with_bound
+from .._conditions import refuse, required, with_bound
 from .._kernels import isomorphism
 from .._kernels.parabolic import filter_along
 from .._operands import grey_operands, spatial_dims
@@ -40,10 +40,10 @@ def _filter(
         # A paraboloid is the dilation of one parabola for each axis.
         for axis in range(-1, -dims - 1, -1):
             u = filter_along(u, weight, sign, axis)
-    if u.numel() and (u.is_cpu or may_read(u)):
-        # One NaN has reached every pixel by now, and so the first. On a device it just stays.
+    if u.numel():
+        # One NaN has reached every pixel by now, and so the first.
         first: Any = (..., *[0] * dims)
-        required(u[first], u[first].isnan(), "f must not hold NaN")
+        refuse(lambda: u[first].isnan(), u, "f must not hold NaN")
     return isomorphism.xi_inverse(u.contiguous(), M).to(dtype)
 
 

@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn import Module
 
 from .. import lip
+from .._conditions import in_unit_range
 from .._images import batch_of, intensities
 from .._kernels import isomorphism
-from .._operands import in_unit_range
 from .._public import public
 
 M = 256

@@ -19,9 +19,10 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from .. import lip, nn, probes
 from .._checks import check_fractions, integer, per_axis
+from .._conditions import in_unit_range
 from .._images import check_batch, pad_to_multiple
 from .._kernels import pointwise
-from .._operands import LUMINANCE_WEIGHTS, in_unit_range
+from .._operands import LUMINANCE_WEIGHTS
 from .._public import public
 from ._density import M, to_density
 from ._estimators import MEDIAN_SIDE

@@ -13,16 +13,17 @@ from .. import lip
 from .._checks import check_choice, check_tensor, integer, kernel_shape, per_axis, refuse_bias, warn
 from .._conditions import (
     DEFAULT_M,
+    FirstInput,
+    as_probe,
     grey_levels,
+    known_heights,
     require_now,
     strict_checks,
 )
-from .._first_input import FirstInput
-from .._heights import known_heights
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
 from .._kernels.terms import Probe
-from .._operands import as_probe, float_dtypes
+from .._operands import float_dtypes
 from .._public import plain, public
 from ..functional._geometry import Geometry, Ints, check_padding_value
 from ..functional._integers import kept_exact
@@ -242,7 +243,7 @@ class Morphology(Tempered):
         """
         parts: list[Any] = [*b, *more] if isinstance(b, (list, tuple)) else [b, *more]
         with strict_checks():
-            parts = [as_probe(part, "b") for part in parts]
+            parts = [as_probe(plain(part), "b") for part in parts]
         if len(parts) == 1 < cls._parts():
             parts = list(parts[0])
         if len(parts) != cls._parts():

@@ -10,9 +10,7 @@ from torch.nn import Module, Parameter
 from .. import functional as F
 from .. import lip, probes
 from .._checks import check_bound, check_tensor, integer
-from .._conditions import DEFAULT_M, strict_checks
-from .._first_input import FirstInput
-from .._operands import as_footprint
+from .._conditions import DEFAULT_M, FirstInput, as_footprint, strict_checks
 from .._public import public
 
 

@@ -9,8 +9,7 @@ from torch.nn import Module, Parameter
 
 from .. import functional as F
 from .._checks import check_bound, check_choice, check_tensor, integer
-from .._conditions import DEFAULT_M
-from .._first_input import FirstInput
+from .._conditions import DEFAULT_M, FirstInput
 from .._operands import float_dtypes
 from .._public import public
 

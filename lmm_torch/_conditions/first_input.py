@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import warn
-from ._conditions import Answer, is_like_an_image, may_read, refuse_bytes, with_bound, wrong_scale
-from ._kernels.dispatch import modes
+from .._checks import warn
+from .._kernels.dispatch import modes
+from .core import Answer, may_read
+from .levels import is_like_an_image, refuse_bytes, with_bound, wrong_scale
 
 # A picture's grey levels pass this, and features after a normalisation do not.
 _LARGEST_FEATURE = 16

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._conditions import may_read
-from ._kernels.dispatch import modes
+from .._kernels.dispatch import modes
+from .core import may_read
 
 _MARK = "_lmm_torch_heights"
 # Their other arguments only name a dtype or a device.
