@@ -35,13 +35,19 @@ _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
 
 @public()
 def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
-    """``1 - f/M``, the fraction of light that a grey level lets through. Same shape as ``f``.
+    """``1 - f/M``, the fraction of light that a grey level lets through.
 
     Source: equation 5 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, a tensor or a number.
         M: the level of black.
+
+    Returns:
+        Floats of the shape of ``f``.
+
+    Raises:
+        ValueError: if a grey level is above ``M``, or ``M`` is not positive.
 
     Examples:
         >>> lip.transmittance(192)
@@ -53,13 +59,19 @@ def transmittance(f: Tensor | float, M: float = 256) -> Tensor:
 
 @public()
 def xi(f: Tensor | float, M: float = 256) -> Tensor:
-    """``-M log(1 - f/M)``, which turns LIP sums into ordinary sums. Same shape as ``f``.
+    """``-M log(1 - f/M)``, which turns LIP sums into ordinary sums.
 
     Source: section 2.3 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, a tensor or a number.
         M: the level of black.
+
+    Returns:
+        Floats of the shape of ``f``.
+
+    Raises:
+        ValueError: if a grey level is above ``M``, or ``M`` is not positive.
 
     Examples:
         >>> lip.xi(192) / lip.xi(128)
@@ -71,13 +83,19 @@ def xi(f: Tensor | float, M: float = 256) -> Tensor:
 
 @public()
 def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
-    """``M (1 - exp(-u/M))``, from xi-space back to grey levels. Same shape as ``u``.
+    """``M (1 - exp(-u/M))``, from xi-space back to grey levels.
 
     Source: section 2.3 of Noyel, arXiv:2309.02007.
 
     Args:
         u: values in xi-space, a tensor or a number.
         M: the level of black.
+
+    Returns:
+        Grey levels of the shape of ``u``.
+
+    Raises:
+        ValueError: if ``M`` is not positive.
 
     Examples:
         >>> lip.xi_inverse(2 * lip.xi(128)).round()
@@ -92,7 +110,7 @@ def xi_inverse(u: Tensor | float, M: float = 256) -> Tensor:
 def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     """``f + g - f g / M``: two filters stacked, or a change of exposure by ``g``.
 
-    ``-inf`` absorbs everything, and ``M`` everything else. Shapes broadcast.
+    ``-inf`` absorbs everything, and ``M`` everything else.
 
     Source: equation 6 of Noyel, arXiv:2309.02007.
 
@@ -100,6 +118,12 @@ def add(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
         f: grey levels, a tensor or a number.
         g: the same.
         M: the level of black.
+
+    Returns:
+        Grey levels of the broadcast shape.
+
+    Raises:
+        ValueError: if a grey level is above ``M``, or ``M`` is not positive.
 
     Examples:
         >>> lip.add(128, 128)  # Half of half the light.
@@ -121,7 +145,6 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
     """``(f - g) / (1 - g/M)``, which undoes ``add``.
 
     It is ``M`` where ``f = M`` or ``g = -inf``, else ``-inf`` where ``f = -inf`` or ``g = M``.
-    Shapes broadcast.
 
     Source: equation 8 of Noyel, arXiv:2309.02007.
 
@@ -129,6 +152,12 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
         f: grey levels, a tensor or a number.
         g: the same.
         M: the level of black.
+
+    Returns:
+        Grey levels of the broadcast shape.
+
+    Raises:
+        ValueError: if a grey level is above ``M``, or ``M`` is not positive.
 
     Examples:
         >>> lip.subtract(192, 128)
@@ -147,13 +176,19 @@ def subtract(f: Tensor | float, g: Tensor | float, M: float = 256) -> Tensor:
 
 @public()
 def negate(f: Tensor | float, M: float = 256) -> Tensor:
-    """``-f / (1 - f/M)``, the opposite for ``add``; swaps ``M`` and ``-inf``. Shape of ``f``.
+    """``-f / (1 - f/M)``, the opposite for ``add``; swaps ``M`` and ``-inf``.
 
     Source: equation 7 of Noyel, arXiv:2309.02007.
 
     Args:
         f: grey levels, a tensor or a number.
         M: the level of black.
+
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        ValueError: if a grey level is above ``M``, or ``M`` is not positive.
 
     Examples:
         >>> lip.negate(128)  # Twice the light.
@@ -164,7 +199,7 @@ def negate(f: Tensor | float, M: float = 256) -> Tensor:
 
 @public()
 def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
-    """``M - M (1 - f/M)**factor``: a filter ``factor`` times as thick. Shapes broadcast.
+    """``M - M (1 - f/M)**factor``: a filter ``factor`` times as thick.
 
     Source: section 2.2 of Noyel, arXiv:2309.02007.
 
@@ -172,6 +207,12 @@ def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
         f: grey levels, a tensor or a number.
         factor: a tensor or a number.
         M: the level of black.
+
+    Returns:
+        Grey levels of the broadcast shape.
+
+    Raises:
+        ValueError: if a grey level is above ``M``, or ``M`` is not positive.
 
     Examples:
         >>> lip.scale(128, 3).round()
@@ -191,10 +232,20 @@ def scale(f: Tensor | float, factor: Tensor | float, M: float = 256) -> Tensor:
 def luminance(image: Tensor, dim: int = -3, keepdim: bool = False) -> Tensor:
     """``0.299 R + 0.587 G + 0.114 B``, in the units of ``image``: intensities or grey levels.
 
-    Shapes: ``(..., 3, H, W)`` to ``(..., H, W)``, or ``(..., 1, H, W)`` with ``keepdim``.
-    ``dim`` is the colour axis. Integers give float32, so call ``from_image`` first.
+    Integers give float32, so call ``from_image`` first.
 
     Source: the weights of ITU-R BT.601.
+
+    Args:
+        image: ``(..., 3, H, W)``.
+        dim: the colour axis.
+        keepdim: keep that axis, with a length of 1.
+
+    Returns:
+        ``(..., H, W)``, or ``(..., 1, H, W)`` with ``keepdim``.
+
+    Raises:
+        ValueError: if that axis does not have 3 channels.
 
     Examples:
         >>> lip.luminance(torch.tensor([100.0, 0, 0]).view(3, 1, 1))
@@ -222,13 +273,22 @@ def _darkest(M: float) -> float:
 @public()
 def from_image(image: Tensor, M: float = 256) -> Tensor:
     """Put an image on the LIP scale: white becomes 0 and intensity 0 becomes ``M - 1``.
-
-    ``image`` is uint8, uint16, bool, or float in ``[0, 1]``, of any shape, which the result keeps.
     The result is float64 for float64 and float32 otherwise, since levels near ``M`` need the bits.
     ``M=math.inf`` uses the range of ``M=256``, and an ``M`` under 2 shrinks that range to fit.
     The overshoot of resampling is clamped, and standardised input is refused.
 
     Source: the grey scale in section 2.2 of Noyel, arXiv:2309.02007.
+
+    Args:
+        image: uint8, uint16, bool, or float in ``[0, 1]``, of any shape.
+        M: the level of black.
+
+    Returns:
+        Grey levels of the image's shape.
+
+    Raises:
+        TypeError: if the image has another dtype.
+        ValueError: if a float image lies far outside ``[0, 1]``, as a standardised one does.
 
     Examples:
         >>> lip.from_image(torch.tensor([0, 55, 255], dtype=torch.uint8))
@@ -248,7 +308,7 @@ def from_image(image: Tensor, M: float = 256) -> Tensor:
 def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Tensor:
     """Undo ``from_image``, clipping to the range of ``dtype``: uint8, uint16 or a float type.
 
-    The result has the shape of ``f``. Integers are rounded, with halves going up.
+    Integers are rounded, with halves going up.
 
     Source: the grey scale in section 2.2 of Noyel, arXiv:2309.02007.
 
@@ -256,6 +316,12 @@ def to_image(f: Tensor, dtype: torch.dtype = torch.uint8, M: float = 256) -> Ten
         f: grey levels.
         dtype: of the image.
         M: the level of black.
+
+    Returns:
+        An image of the shape of ``f``.
+
+    Raises:
+        ValueError: if ``dtype`` is none of those.
 
     Examples:
         >>> lip.to_image(torch.tensor([255.0, 200, -30])).tolist()

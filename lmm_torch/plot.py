@@ -65,6 +65,16 @@ def _draw(bank: Any, ax: Axes | None, columns: int | None = None) -> Figure:
 def probe(b: Tensor, ax: Axes | None = None) -> Figure:
     """Draw a probe of 1 to 3 axes on ``ax`` or a new figure; a volume is shown slice by slice.
 
+    Args:
+        b: heights or a bool footprint.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: if ``b`` does not have 1 to 3 axes.
+
     Examples:
         >>> plot.save(plot.probe(probes.hemisphere(5)), "probe.png")
     """
@@ -79,6 +89,16 @@ def layer(module: Morphology, ax: Axes | None = None) -> Figure:
 
     The parts of a probe share a tile unless they overlap. A probe that turns gets a row, with a
     column for each orientation.
+
+    Args:
+        module: a layer of ``nn`` that has probes.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        TypeError: if the module is no such layer.
 
     Examples:
         >>> plot.save(plot.layer(nn.TopHat(1, 4, 5)), "layer.png")
@@ -97,6 +117,15 @@ def layer(module: Morphology, ax: Axes | None = None) -> Figure:
 
 def net(module: Module) -> Figure:
     """Draw the probes of every morphological layer in a net, each under its name.
+
+    Args:
+        module: any module.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: if it holds no layer with probes.
 
     Examples:
         >>> plot.save(plot.net(models.OrientedNet(channels=(4, 8))), "net.png")
@@ -117,6 +146,13 @@ def net(module: Module) -> Figure:
 def robustness(results: Mapping[str, Sequence[Any]], ax: Axes | None = None) -> Figure:
     """Draw score against stops, a curve for each name's result of ``segmentation.robustness``.
 
+    Args:
+        results: for each model's name, what ``segmentation.robustness`` gave.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
     Examples:
         >>> rows = segmentation.robustness(lambda x: x > 0.5, [torch.rand(1, 16, 16)])
         >>> plot.save(plot.robustness({"threshold": rows}), "curve.png")
@@ -135,6 +171,14 @@ def robustness(results: Mapping[str, Sequence[Any]], ax: Axes | None = None) -> 
 
 def save(figure: Figure, path: PathLike, dpi: float = 100) -> None:
     """Write a figure in the suffix's format, whole or not at all, making its folder if need be.
+
+    Args:
+        figure: a Matplotlib figure.
+        path: the file, whose suffix names the format.
+        dpi: dots per inch.
+
+    Raises:
+        FileError: if the file cannot be written.
 
     Examples:
         >>> plot.save(plot.probe(probes.disc(3)), "figures/disc.svg")

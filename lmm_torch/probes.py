@@ -81,6 +81,12 @@ def box(size: int | Sequence[int], *, device: Device = None) -> Tensor:
         size: an int, or one for each of 1 to 3 axes.
         device: where to put it.
 
+    Returns:
+        A bool tensor of that size, all true.
+
+    Raises:
+        ValueError: if a side is below 1, or there are more than 3 axes or ``2**26`` points.
+
     Examples:
         >>> probes.box((1, 3))
         tensor([[True, True, True]])
@@ -95,6 +101,13 @@ def disc(radius: float, dims: int = 2, *, device: Device = None) -> Tensor:
         radius: of the support, in pixels.
         dims: its number of axes, 1 to 3.
         device: where to put it.
+
+    Returns:
+        A bool footprint with odd sides, about its centre.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
 
     Examples:
         >>> probes.disc(2).sum(1).tolist()
@@ -112,6 +125,13 @@ def ball(radius: float, *, device: Device = None) -> Tensor:
         radius: of the support, in pixels.
         device: where to put it.
 
+    Returns:
+        A bool footprint with odd sides, about its centre.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
+
     Examples:
         >>> probes.ball(1).sum((1, 2)).tolist()
         [1, 5, 1]
@@ -126,6 +146,13 @@ def ellipsoid(radius: float, spacing: Sequence[float], *, device: Device = None)
         radius: in the unit of ``spacing``.
         spacing: the size of a pixel along each of 1 to 3 axes.
         device: where to put it.
+
+    Returns:
+        A bool footprint with odd sides, about its centre.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
 
     Examples:
         >>> probes.ellipsoid(2, (2, 1)).sum(1).tolist()
@@ -149,6 +176,13 @@ def diamond(radius: int, dims: int = 2, *, device: Device = None) -> Tensor:
         radius: of the support, in pixels.
         dims: its number of axes, 1 to 3.
         device: where to put it.
+
+    Returns:
+        A bool footprint with odd sides, about its centre.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
 
     Examples:
         >>> probes.diamond(3).sum(1).tolist()
@@ -181,6 +215,12 @@ def line(length: int, angle: float = 0.0, *, device: Device = None) -> Tensor:
         angle: in degrees.
         device: where to put it.
 
+    Returns:
+        A bool footprint ``(rows, columns)``.
+
+    Raises:
+        ValueError: if ``length`` is below 1 or too large.
+
     Examples:
         >>> probes.line(3, 45).int().tolist()
         [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
@@ -207,6 +247,13 @@ def hemisphere(radius: float, base: float = 0.0, dims: int = 2, *, device: Devic
         dims: its number of axes, 1 to 3.
         device: where to put it.
 
+    Returns:
+        Heights with ``dims`` odd sides, and ``-inf`` outside the support.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
+
     Examples:
         >>> probes.hemisphere(1, 10, dims=1)
         tensor([10., 11., 10.])
@@ -226,6 +273,13 @@ def paraboloid(
         top: the height at the centre.
         dims: its number of axes, 1 to 3.
         device: where to put it.
+
+    Returns:
+        Heights with ``dims`` odd sides, and ``-inf`` outside the support.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
 
     Examples:
         >>> probes.paraboloid(2, dims=1)
@@ -256,6 +310,13 @@ def gaussian(
         dims: its number of axes, 1 to 3.
         device: where to put it.
 
+    Returns:
+        Heights with ``dims`` odd sides, and ``-inf`` outside the support.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
+
     Examples:
         >>> probes.gaussian(1, 100, radius=1, dims=1).round()
         tensor([ 61., 100.,  61.])
@@ -280,6 +341,13 @@ def ring(
         height: in grey levels.
         dims: its number of axes, 1 to 3.
         device: where to put it.
+
+    Returns:
+        Heights with ``dims`` odd sides, and ``-inf`` outside the support.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
 
     Examples:
         >>> probes.ring(2, 2, 7, dims=1)
@@ -319,6 +387,13 @@ def gaussian_with_ring(
         dims: its number of axes, 1 to 3.
         device: where to put it.
 
+    Returns:
+        Heights with ``dims`` odd sides, and ``-inf`` outside the support.
+
+    Raises:
+        ValueError: if a size is negative or not finite, or the probe would have more than ``2**26``
+            points.
+
     Examples:
         >>> probes.gaussian_with_ring(0.3, 2, 2, 9, dims=1)
         tensor([0., -inf, 9., -inf, 0.])
@@ -354,6 +429,12 @@ def vessel(
         sides: that of the others.
         device: where to put it.
 
+    Returns:
+        Three squares of heights, with ``-inf`` outside their supports.
+
+    Raises:
+        ValueError: if ``width`` is below 3, or ``length`` is below 1.
+
     Examples:
         >>> [int(part.isfinite().sum()) for part in probes.vessel(7, length=4)]
         [4, 4, 4]
@@ -383,6 +464,15 @@ def vessel(
 def heights(b: Tensor) -> Tensor:
     """A copy of ``b`` whose ones and zeros are heights. Unmarked, they might mean a footprint.
 
+    Args:
+        b: a probe or a bank.
+
+    Returns:
+        Floats of the same shape.
+
+    Raises:
+        TypeError: if ``b`` is no tensor.
+
     Examples:
         >>> F.dilation(torch.tensor([0.0, 9, 0]), probes.heights(torch.eye(3)[1]), M=math.inf)
         tensor([ 9., 10.,  9.])
@@ -400,6 +490,12 @@ def from_image(f: Tensor, mask: Tensor) -> Tensor:
     Args:
         f: grey levels.
         mask: true on the points to keep.
+
+    Returns:
+        Heights, with ``-inf`` outside the mask.
+
+    Raises:
+        ValueError: if the shapes differ, or the mask is empty.
 
     Examples:
         >>> probes.from_image(torch.arange(5.0), torch.tensor([0, 1, 0, 1, 0]).bool())
@@ -433,6 +529,12 @@ def reflect(
         dims: how many of its last axes are spatial.
         origin: the index in ``b`` of offset 0; by default its centre.
 
+    Returns:
+        A probe of the same kind.
+
+    Raises:
+        ValueError: if ``dims`` or ``origin`` does not fit ``b``.
+
     Examples:
         >>> probes.reflect(torch.tensor([1.0, 2, 3]))
         tensor([3., 2., 1.])
@@ -460,6 +562,12 @@ def negate(b: Tensor, M: float = 256) -> Tensor:
     Args:
         b: a probe, a footprint or a bank.
         M: the level of black.
+
+    Returns:
+        Heights of the shape of ``b``.
+
+    Raises:
+        ValueError: if a height is above ``M``.
 
     Examples:
         >>> probes.negate(torch.tensor([128.0, -math.inf]))

@@ -156,6 +156,10 @@ class Classes:
             for two tones, parted halfway in each file.
         ignore: the values of pixels that are neither learnt from nor scored.
         names: one per class, if the set gives them.
+
+    Raises:
+        ValueError: if there are fewer than 2 classes, a value is listed twice, or the names are not
+            as many.
     """
 
     values: tuple[Group, ...] = BRIGHT_ON_BLACK

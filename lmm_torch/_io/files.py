@@ -17,7 +17,12 @@ _IS_A_FOLDER = "it is a folder, and cannot be written as a file"
 
 
 class FileError(ValueError):
-    """A file or folder that cannot be used. The message is one line: its name, then the cause."""
+    """A file or folder that cannot be used. The message is one line: its name, then the cause.
+
+    Args:
+        path: the file or the folder.
+        cause: what is wrong with it.
+    """
 
     def __init__(self, path: PathLike, cause: str) -> None:
         super().__init__(path, cause)

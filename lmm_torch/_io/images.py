@@ -215,8 +215,6 @@ def read_image(
 ) -> Tensor:
     """Read an upright image ``(bands, H, W)``: uint8, uint16, or float32 in ``[0, 1]``.
 
-    Raises ``FileError`` for a file that is damaged, has several pages, or exceeds ``MAX_PIXELS``.
-
     Args:
         path: a file in any format of the manual's page on files.
         bits: how many bits of a 16-bit file hold data, which are stretched to the full range with
@@ -226,6 +224,14 @@ def read_image(
             then float32, and what lies beyond them is clipped.
         keep_alpha: take an alpha channel as one more band. By default, only one of a TIFF that is
             no transparency but data, such as infrared.
+
+    Returns:
+        The image, ``(bands, H, W)``.
+
+    Raises:
+        ValueError: if ``bits`` or ``value_range`` is invalid.
+        FileError: if the file is damaged, has several pages, exceeds ``MAX_PIXELS``, or its range
+            of values is unclear.
 
     Examples:
         >>> data.read_image("photo.png").shape
@@ -268,6 +274,13 @@ def write_image(image: Tensor, path: PathLike) -> None:
     """Write ``(H, W)``, ``(1, H, W)`` or ``(3, H, W)`` in the suffix's format, whole or not at all.
 
     Any format takes bool and uint8, PNG and TIFF take uint16, and TIFF takes floats.
+
+    Args:
+        image: the picture or the mask.
+        path: the file, whose suffix names the format.
+
+    Raises:
+        FileError: if that format cannot hold the dtype, or the file cannot be written.
 
     Examples:
         >>> data.write_image(torch.eye(2).bool(), "mask.png")

@@ -75,6 +75,15 @@ def _visible(folder: PathLike) -> list[Path]:
 def list_images(folder: PathLike) -> list[Path]:
     """The image files directly inside a folder, sorted; hidden files and litter are left out.
 
+    Args:
+        folder: its sub-folders are not searched.
+
+    Returns:
+        Their paths.
+
+    Raises:
+        FileError: if the folder cannot be listed.
+
     Examples:
         >>> [path.name for path in data.list_images("my_data/val/images")]
         ['0.png', '1.png']

@@ -344,7 +344,20 @@ def find_classes(
     """The classes of a set of label files, so that ``read_label`` numbers them all alike.
 
     Files that cannot be read are passed over here, and raise when they are read.
-    The other arguments are those of ``read_label``.
+
+    Args:
+        paths: the label files, or labels that are in memory.
+        classes: as in ``read_label``.
+        ignore: as in ``read_label``.
+        invert: as in ``read_label``.
+
+    Returns:
+        The ``Classes``.
+
+    Raises:
+        ValueError: if the labels do not fit ``classes``.
+        FileError: if it is unclear what the values mean; the message says which argument settles
+            it.
 
     Examples:
         >>> data.write_image(torch.tensor([[0, 1, 2, 9]], dtype=torch.uint8), "label.png")

@@ -66,6 +66,10 @@ class SegmentationDataset(VisionDataset):
         has_masks: whether the fields of view come from files.
         layout: its key in ``LAYOUTS``.
         relatives: gives the other splits of its set, whose labels share in deciding the classes.
+
+    Raises:
+        FileError: if a file is damaged or does not fit the others, or the classes of the labels are
+            unclear.
     """
 
     layout = ""

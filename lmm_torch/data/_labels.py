@@ -37,6 +37,13 @@ def read_label(
         invert: swap two classes, as for labels drawn in black on white.
         size: ``(H, W)``, if any other size is to be a ``FileError``.
 
+    Returns:
+        int64 class numbers ``(H, W)``.
+
+    Raises:
+        ValueError: if the values do not fit ``classes``.
+        FileError: if the file is damaged, has another size, or its classes blend into each other.
+
     Examples:
         >>> data.write_image(torch.tensor([[0, 1, 2, 9]], dtype=torch.uint8), "label.png")
         >>> data.read_label("label.png", ignore=9).tolist()
@@ -52,8 +59,17 @@ def read_label(
 def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
     """Read a two-class label or a mask as bool ``(H, W)``: true where it is drawn.
 
-    That is the brighter of two tones, a colour on white, or whatever is not transparent. A file
-    with more classes is a ``FileError``, as is one of another ``size``, if that is given.
+    That is the brighter of two tones, a colour on white, or whatever is not transparent.
+
+    Args:
+        path: the file.
+        size: ``(H, W)``, if the mask must have that size.
+
+    Returns:
+        bool ``(H, W)``.
+
+    Raises:
+        FileError: if the file is damaged, has another size, or holds more than two classes.
 
     Examples:
         >>> data.write_image(torch.tensor([[0, 255]], dtype=torch.uint8), "mask.png")
@@ -83,7 +99,20 @@ def read_with_region(
 ) -> tuple[Tensor, Tensor | None]:
     """An image ``(C, H, W)``, and the pixels that count: those of ``mask``, or else the framing's.
 
-    A TIFF's nodata never counts. The other arguments are those of ``read_image``.
+    A TIFF's nodata never counts.
+
+    Args:
+        path: the picture.
+        mask: a file of the pixels that count, or None.
+        framing: finds those pixels if there is no mask.
+        bits: as in ``read_image``.
+        **reading: its ``value_range`` and ``keep_alpha``.
+
+    Returns:
+        The image, and bool ``(H, W)``, or None if every pixel counts.
+
+    Raises:
+        FileError: if a file is damaged, or the mask is empty or of another size.
 
     Examples:
         >>> image, region = data.read_with_region("photo.png", None, vessels.FundusFraming())

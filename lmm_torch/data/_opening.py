@@ -58,6 +58,13 @@ def find_splits(root: PathLike, layout: str | None = None) -> dict[str, Path]:
     Each is the split's folder, or the root if a file lists the split. Give it to ``open_dataset``
     with its name.
 
+    Args:
+        root: the folder.
+        layout: a key of ``LAYOUTS``. By default it is recognised.
+
+    Returns:
+        A dict from each split's name to its path.
+
     Examples:
         >>> list(data.find_splits("my_data"))
         ['train', 'val']
@@ -106,9 +113,19 @@ def open_dataset(
 ) -> SegmentationDataset:
     """Open a labelled set in any of ``LAYOUTS``, which the manual's page on files describes.
 
-    If ``root`` holds splits, ``split`` picks ``"train"``, ``"val"`` or ``"test"``; any other set
-    comes whole. ``layout`` names one, in place of the one that is recognised. The rest is as in
-    ``SegmentationDataset``.
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, if the root holds splits. Any other set comes
+            whole.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        layout: a key of ``LAYOUTS``. By default it is recognised.
+        **options: as in ``SegmentationDataset``.
+
+    Returns:
+        A ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder holds no known layout, or has no such split.
 
     Examples:
         >>> image, target = data.open_dataset("my_data", "train")[0]

@@ -22,6 +22,12 @@ class SyntheticVessels(VisionDataset):
     Items are as in ``SegmentationDataset``, with uint8 ``(3, size, size)`` images, and depend on
     ``seed``.
 
+    Args:
+        count: the number of pictures.
+        size: their side in pixels.
+        seed: fixes what is drawn.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+
     Examples:
         >>> data.SyntheticVessels(size=64)[0][0].shape
         torch.Size([3, 64, 64])

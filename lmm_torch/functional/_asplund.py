@@ -68,6 +68,12 @@ def upper_bound_map(
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, ``tolerance`` is not in ``(0, 1]``, or an option is invalid. If ``M`` matters and
+            is not given, also for an image that has not been put on the LIP scale.
+
     Examples:
         >>> f, b = torch.tensor([1.0, 3, 1, 1]), torch.tensor([0.0, 2, 0])
         >>> F.upper_bound_map(f, b, M=math.inf, padding="valid")
@@ -96,6 +102,12 @@ def lower_bound_map(
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, ``tolerance`` is not in ``(0, 1]``, or an option is invalid. If ``M`` matters and
+            is not given, also for an image that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([1.0, 3, 1, 1]), torch.tensor([0.0, 2, 0])
@@ -127,6 +139,12 @@ def asplund_distance(
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, ``tolerance`` is not in ``(0, 1]``, or an option is invalid. If ``M`` matters and
+            is not given, also for an image that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([1.0, 3, 1, 1]), torch.tensor([0.0, 2, 0])
@@ -160,6 +178,13 @@ def multiplicative_asplund_distance(
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, ``f`` is negative, a height is not between 0 and ``M``, or an option is invalid.
+            If ``M`` matters and is not given, also for an image that has not been put on the LIP
+            scale.
+
     Examples:
         >>> b = torch.tensor([10.0, 60, 20])
         >>> F.multiplicative_asplund_distance(lip.scale(b, 3), b, padding="valid").round(decimals=3)
@@ -188,6 +213,10 @@ def asplund_metric(
 
     Returns:
         The broadcast shape without ``dim``.
+
+    Raises:
+        ValueError: if the shapes do not broadcast, a grey level is above ``M``, or ``dim`` names no
+            axis with points.
 
     Examples:
         >>> g = torch.tensor([10.0, 60, 20])

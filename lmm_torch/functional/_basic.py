@@ -28,6 +28,12 @@ def dilation(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
+
     Examples:
         >>> F.dilation(torch.tensor([0.0, 0, 128, 0, 0]), torch.tensor([0.0, 64, 0]))
         tensor([ 64., 128., 160., 128.,  64.])
@@ -51,6 +57,12 @@ def erosion(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
@@ -82,6 +94,12 @@ def rank_max(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty or has fewer than ``k`` points, or an option is invalid. If ``M`` matters and is
+            not given, also for an image that has not been put on the LIP scale.
+
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
         >>> F.rank_max(f, b, 2)
@@ -112,6 +130,12 @@ def rank_min(f: Tensor, b: Tensor, k: int, **options: Unpack[Options]) -> Tensor
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty or has fewer than ``k`` points, or an option is invalid. If ``M`` matters and is
+            not given, also for an image that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
@@ -158,6 +182,12 @@ def quantile(f: Tensor, b: Tensor, q: float, **options: Unpack[Options]) -> Tens
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, ``q`` is not from 0 to 1, or an option is invalid. If ``M`` matters and is not
+            given, also for an image that has not been put on the LIP scale.
+
     Examples:
         >>> F.quantile(torch.arange(7.0), probes.box([5]), 0.25)
         tensor([0., 1., 1., 2., 3., 4., 4.])
@@ -186,6 +216,12 @@ def median(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
+
     Examples:
         >>> F.median(torch.tensor([9.0, 0, 0, 0, 5, 5, 5]), probes.box([5]))
         tensor([0., 0., 0., 0., 5., 5., 5.])
@@ -207,6 +243,12 @@ def gradient(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> step = torch.tensor([0.0, 0, 128, 128])
@@ -239,6 +281,12 @@ def bump_detector(
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty or has fewer than ``k`` points, or an option is invalid. If ``M`` matters and is
+            not given, also for an image that has not been put on the LIP scale.
 
     Examples:
         >>> heights = torch.where(torch.eye(3).bool(), torch.tensor([0.0, 5, 0]), -math.inf)

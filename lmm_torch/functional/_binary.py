@@ -39,6 +39,14 @@ def label(
         dtype: ``torch.int64``, or ``torch.int32``, which is quicker to write.
         ignore_index: a value that counts as background.
 
+    Returns:
+        The numbers, in the shape of the mask.
+
+    Raises:
+        TypeError: if the mask holds numbers that are not whole.
+        ValueError: if the footprint is not symmetric, ``dtype`` is another one, or the spatial axes
+            are unclear.
+
     Examples:
         >>> F.label(torch.tensor([True, True, False, True]))
         tensor([1, 1, 0, 2])
@@ -92,6 +100,10 @@ def distance_transform(
     Returns:
         float32 of the mask's shape.
 
+    Raises:
+        TypeError: if the mask is not bool.
+        ValueError: if the spacing is invalid, or the spatial axes are unclear.
+
     Examples:
         >>> F.distance_transform(torch.tensor([False, True, True, True, False]), [0.5])
         tensor([0.0000, 0.5000, 1.0000, 0.5000, 0.0000])
@@ -125,6 +137,13 @@ def signed_distance(mask: Tensor, spacing: Spacing = None, *, dims: int | None =
         spacing: as in ``distance_transform``.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
+    Returns:
+        float32 of the mask's shape.
+
+    Raises:
+        TypeError: if the mask is not bool.
+        ValueError: if the spacing is invalid, or the spatial axes are unclear.
+
     Examples:
         >>> F.signed_distance(torch.tensor([False, False, True, True]), [1])
         tensor([ 2.,  1., -1., -2.])
@@ -149,6 +168,13 @@ def thin(mask: Tensor, dims: int | None = None) -> Tensor:
         mask: bool ``(..., *size)``, as is the result.
         dims: how many of the last axes are spatial, 2 or 3.
 
+    Returns:
+        A bool mask of the same shape.
+
+    Raises:
+        TypeError: if the mask is not bool.
+        ValueError: if the spatial axes are unclear, or there are not 2 or 3 of them.
+
     Examples:
         >>> F.thin(torch.ones(3, 7, dtype=torch.bool)).sum(1).tolist()
         [0, 7, 0]
@@ -170,6 +196,13 @@ def hit_or_miss(mask: Tensor, hit: Tensor, miss: Tensor) -> Tensor:
         mask: bool ``(..., *size)``, as is the result.
         hit: a bool footprint of 1 to 3 axes.
         miss: another, of as many axes.
+
+    Returns:
+        A bool mask of the same shape.
+
+    Raises:
+        TypeError: if the mask or a footprint is not bool.
+        ValueError: if the footprints' axes differ, or are more than the mask's.
 
     Examples:
         >>> alone = torch.tensor([False, True, False])

@@ -68,12 +68,20 @@ def fill_holes(
     which takes its gradient. A constant image stays as it is, and NaN is a ValueError.
 
     Args:
-        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        f: bool or grey levels, ``(..., *size)``.
         footprint: how the valleys connect, as in ``reconstruction``. With the default, a hole leaks
             through a corner; ``probes.diamond(1)`` is SciPy's default, which does not.
         dims: how many of the last axes are spatial, if the shape leaves that open.
         grey: integers are grey levels. Otherwise, those that could be a label map are refused if a
             value other than 0 would be raised.
+
+    Returns:
+        A tensor of the shape and the dtype of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, it may be a label map that would lose a class, or the
+            spatial axes are unclear.
 
     Examples:
         >>> F.fill_holes(torch.tensor([1.0, 5, 0, 3, 2]))
@@ -122,15 +130,23 @@ def regional_maxima(
     """True on each plateau whose neighbours are all lower, also at the border.
 
     It equals ``skimage.morphology.local_maxima``, so a constant image has none. It does not change
-    under ``f (+) c``, and goes through the CPU. NaN is a ValueError.
+    under ``f (+) c``, and goes through the CPU.
 
     Source: Soille, *Morphological Image Analysis*, 2003.
 
     Args:
-        f: ``(..., *size)``. The result is bool, of that shape.
+        f: ``(..., *size)``.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
             default is 3 along each spatial axis.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A bool mask of the shape of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, the footprint is not symmetric, or the spatial axes are
+            unclear.
 
     Examples:
         >>> F.regional_maxima(torch.tensor([2, 2, 1, 3, 3, 4])).int().tolist()
@@ -146,15 +162,23 @@ def regional_minima(
     """True on each plateau whose neighbours are all higher, also at the border.
 
     It equals ``skimage.morphology.local_minima``, so a constant image has none. It does not change
-    under ``f (+) c``, and goes through the CPU. NaN is a ValueError.
+    under ``f (+) c``, and goes through the CPU.
 
     Source: Soille, *Morphological Image Analysis*, 2003.
 
     Args:
-        f: ``(..., *size)``. The result is bool, of that shape.
+        f: ``(..., *size)``.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
             default is 3 along each spatial axis.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A bool mask of the shape of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, the footprint is not symmetric, or the spatial axes are
+            unclear.
 
     Examples:
         >>> F.regional_minima(torch.tensor([2, 2, 1, 3, 3, 4])).int().tolist()
@@ -195,14 +219,22 @@ def area_opening(
     unchanged by exposure. Each output is one input value, which takes its gradient.
 
     Grey levels go through the CPU. A constant grey image stays as it is, even if it is smaller than
-    ``area``. NaN is a ValueError.
+    ``area``.
 
     Args:
-        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        f: bool or grey levels, ``(..., *size)``.
         area: the fewest pixels that a peak must have to stay.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
             default is 3 along each spatial axis.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A tensor of the shape and the dtype of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, ``area`` is negative, the footprint is not symmetric, or the
+            spatial axes are unclear.
 
     Examples:
         >>> F.area_opening(torch.tensor([0.0, 9, 1, 5, 7, 0]), 2)
@@ -223,14 +255,22 @@ def area_closing(
     unchanged by exposure. Each output is one input value, which takes its gradient.
 
     Grey levels go through the CPU. A constant grey image stays as it is, even if it is smaller than
-    ``area``. NaN is a ValueError.
+    ``area``.
 
     Args:
-        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        f: bool or grey levels, ``(..., *size)``.
         area: the fewest pixels that a valley must have to stay.
         footprint: the bool neighbourhood, with 1 to 3 axes, symmetric about its centre. The
             default is 3 along each spatial axis.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A tensor of the shape and the dtype of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, ``area`` is negative, the footprint is not symmetric, or the
+            spatial axes are unclear.
 
     Examples:
         >>> F.area_closing(torch.tensor([9.0, 0, 8, 4, 2, 9]), 2)
@@ -265,6 +305,11 @@ def watershed(
 
     Returns:
         int64 of that shape, and 0 where no marker reaches.
+
+    Raises:
+        TypeError: if the markers are not integers, or the mask is not bool.
+        ValueError: if ``f`` holds NaN, a marker is negative, the shapes differ, or the spatial axes
+            are unclear.
 
     Examples:
         >>> F.watershed(torch.tensor([0.0, 1, 5, 3, 2]), torch.tensor([1, 0, 0, 0, 2]))

@@ -54,7 +54,7 @@ def h_dome(
     """``f (-) reconstruction(f (-) h, f)``: the tops of the peaks, up to ``h`` (Vincent, 1993).
 
     It does not change under ``f (+) c``, and has gradients in ``f`` and in ``h``. A constant image
-    gives ``h`` everywhere, and a pixel at ``M`` gives 0. NaN is a ValueError.
+    gives ``h`` everywhere, and a pixel at ``M`` gives 0.
 
     Args:
         f: grey levels, ``(..., *size)``, which is also the result's shape.
@@ -62,6 +62,14 @@ def h_dome(
         footprint: as in ``reconstruction``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``h`` is out of range or does
+            not broadcast, or the spatial axes are unclear.
 
     Examples:
         >>> F.h_dome(torch.tensor([0.0, 9, 1, 2, 0]), 3, M=math.inf)
@@ -82,7 +90,7 @@ def h_basin(
     """``reconstruction(f (+) h, f) (-) f``: the floors of the valleys, up to ``h`` (Vincent, 1993).
 
     It does not change under ``f (+) c``, and has gradients in ``f`` and in ``h``. A constant image
-    gives ``h`` everywhere, and a pixel at ``M`` gives 0. NaN is a ValueError.
+    gives ``h`` everywhere, and a pixel at ``M`` gives 0.
 
     Args:
         f: grey levels, ``(..., *size)``, which is also the result's shape.
@@ -90,6 +98,14 @@ def h_basin(
         footprint: as in ``reconstruction``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``h`` is out of range or does
+            not broadcast, or the spatial axes are unclear.
 
     Examples:
         >>> F.h_basin(torch.tensor([9.0, 0, 8, 7, 9]), 3, M=math.inf)
@@ -144,11 +160,19 @@ def h_maxima(
     Source: Soille, *Morphological Image Analysis*, 2003.
 
     Args:
-        f: grey levels, ``(..., *size)``, with no NaN. The result is bool, of that shape.
+        f: grey levels, ``(..., *size)``, with no NaN.
         h: a LIP difference, above 0 and below ``M``.
         footprint: as in ``regional_maxima``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A bool mask of the shape of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``h`` is out of range, or the
+            spatial axes are unclear.
 
     Examples:
         >>> F.h_maxima(torch.tensor([0, 9, 1, 4, 2, 3, 0]), 3, M=math.inf).int().tolist()
@@ -175,11 +199,19 @@ def h_minima(
     Source: Soille, *Morphological Image Analysis*, 2003.
 
     Args:
-        f: grey levels, ``(..., *size)``, with no NaN. The result is bool, of that shape.
+        f: grey levels, ``(..., *size)``, with no NaN.
         h: a LIP difference, above 0 and below ``M``.
         footprint: as in ``regional_minima``.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A bool mask of the shape of ``f``.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``h`` is out of range, or the
+            spatial axes are unclear.
 
     Examples:
         >>> F.h_minima(torch.tensor([9, 0, 8, 5, 7, 6, 9]), 3, M=math.inf).int().tolist()

@@ -65,6 +65,12 @@ def opening(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
+
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
         >>> F.opening(f, b)
@@ -88,6 +94,12 @@ def closing(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([9.0, 9, 0, 9, 4, 4, 4, 9]), probes.box([3])
@@ -115,6 +127,12 @@ def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
+
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
         >>> F.top_hat(lip.add(f, 200), b).round().int().tolist()
@@ -139,6 +157,12 @@ def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([9.0, 9, 0, 9, 4, 4, 4, 9]), probes.box([3])
@@ -168,6 +192,12 @@ def opening_difference(f: Tensor, b: Tensor, b_ring: Tensor, **options: Unpack[O
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
+
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
         >>> F.opening_difference(f, b, probes.box([5]), M=math.inf)
@@ -194,6 +224,12 @@ def alternating_sequential_filter(
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> f = torch.tensor([4.0, 4, 9, 4, 4, 4, 0, 4, 4])
@@ -226,6 +262,12 @@ def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
 
     Returns:
         Floats ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> F.laplacian(torch.tensor([0.0, 0, 8, 8]), probes.box([3]), M=math.inf)

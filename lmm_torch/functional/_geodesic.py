@@ -45,6 +45,14 @@ def reconstruction(
         dtype: of the result; an integer one keeps integer images exact.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
+    Returns:
+        A tensor of the mask's shape: floats, or bool for two masks, unless ``dtype`` is given.
+
+    Raises:
+        TypeError: if the footprint is not bool.
+        ValueError: if the shapes differ, a value is NaN, the footprint is empty, the spatial axes
+            are unclear, or an export has no ``iterations``.
+
     Examples:
         >>> mask = torch.tensor([5.0, 7, 3, 8, 0, 9])
         >>> F.reconstruction(torch.tensor([0.0, 6, 0, 0, 0, 0]), mask)
@@ -160,6 +168,12 @@ def opening_by_reconstruction(
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
 
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
+
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 9, 0, 5, 5, 5, 0]), probes.box([3])
         >>> F.opening_by_reconstruction(f, b)
@@ -191,6 +205,12 @@ def closing_by_reconstruction(
 
     Returns:
         ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, or an option is invalid. If ``M`` matters and is not given, also for an image
+            that has not been put on the LIP scale.
 
     Examples:
         >>> f, b = torch.tensor([9.0, 9, 0, 9, 4, 4, 4, 9]), probes.box([3])

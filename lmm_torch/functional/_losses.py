@@ -256,6 +256,13 @@ def cldice_loss(
             is thinned all the way, however thick it is.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
+
     Examples:
         >>> line = torch.zeros(1, 1, 5, 40)
         >>> line[..., 2, :] = 1
@@ -281,6 +288,13 @@ def boundary_loss(
         target: the same, and true above one half; or class numbers ``(N, *size)``.
         spacing: as in ``distance_transform``.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
 
     Examples:
         >>> target = torch.tensor([[[0.0, 0, 1, 1]]])
@@ -316,6 +330,13 @@ def hausdorff_loss(
         spacing: as in ``distance_transform``.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
+
     Examples:
         >>> target = torch.tensor([[[0.0, 0, 0, 1]]])
         >>> F.hausdorff_loss(torch.tensor([[[1.0, 0, 0, 1]]]), target)
@@ -340,6 +361,13 @@ def skeleton_recall_loss(
         target: the same, or class numbers ``(N, *size)``.
         radius: of the tube, in steps along the axes. It stays within the target.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
 
     Examples:
         >>> line = torch.zeros(1, 1, 5, 40)

@@ -62,6 +62,13 @@ def parabolic_dilation(
         dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``width`` is not positive or
+            does not broadcast, or the spatial axes are unclear.
+
     Examples:
         >>> F.parabolic_dilation(torch.tensor([0.0, 0, 5, 0]), 1, dims=1, M=math.inf)
         tensor([1., 4., 5., 4.])
@@ -83,6 +90,13 @@ def parabolic_erosion(
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
         dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
+
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``width`` is not positive or
+            does not broadcast, or the spatial axes are unclear.
 
     Examples:
         >>> F.parabolic_erosion(torch.tensor([9.0, 9, 1, 9]), 1, dims=1, M=math.inf)
@@ -106,6 +120,13 @@ def parabolic_opening(
         dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``width`` is not positive or
+            does not broadcast, or the spatial axes are unclear.
+
     Examples:
         >>> F.parabolic_opening(torch.tensor([1.0, 1, 9, 1]), 1, dims=1, M=math.inf)
         tensor([1., 1., 2., 1.])
@@ -127,6 +148,13 @@ def parabolic_closing(
             learn and that broadcasts to ``f``, with one value for all the pixels of an image.
         dims: how many of the last axes are spatial, if the shape leaves that open.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
+
+    Returns:
+        Grey levels of the shape of ``f``.
+
+    Raises:
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, ``width`` is not positive or
+            does not broadcast, or the spatial axes are unclear.
 
     Examples:
         >>> F.parabolic_closing(torch.tensor([9.0, 9, 1, 9]), 1, dims=1, M=math.inf)

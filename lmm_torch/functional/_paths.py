@@ -82,9 +82,16 @@ def path_opening(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     Source: Heijmans, Buckley and Talbot, Journal of Mathematical Imaging and Vision 22, 2005.
 
     Args:
-        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        f: bool or grey levels, ``(..., *size)``.
         length: in pixels.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A tensor of the shape and the dtype of ``f``.
+
+    Raises:
+        ValueError: if no path of ``length`` pixels fits in the image, or the spatial axes are
+            unclear.
 
     Examples:
         >>> F.path_opening(torch.tensor([1.0, 9, 1, 5, 7, 6]), 3, dims=1)
@@ -105,9 +112,16 @@ def path_closing(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     Source: Heijmans, Buckley and Talbot, Journal of Mathematical Imaging and Vision 22, 2005.
 
     Args:
-        f: bool or grey levels, ``(..., *size)``. The result has its shape and dtype.
+        f: bool or grey levels, ``(..., *size)``.
         length: in pixels.
         dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A tensor of the shape and the dtype of ``f``.
+
+    Raises:
+        ValueError: if no path of ``length`` pixels fits in the image, or the spatial axes are
+            unclear.
 
     Examples:
         >>> F.path_closing(torch.tensor([9.0, 1, 9, 5, 3, 4]), 3, dims=1)

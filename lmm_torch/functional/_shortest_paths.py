@@ -100,6 +100,14 @@ def geodesic_distance(
         M: the level of black, by default 256; with ``math.inf`` a step costs its change of ``f``.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
+    Returns:
+        Floats of the broadcast shape.
+
+    Raises:
+        TypeError: if ``seeds`` is not bool.
+        ValueError: if ``f`` holds NaN, a grey level is above ``M``, the shapes do not broadcast,
+            ``weight`` is negative, or the spatial axes are unclear.
+
     Examples:
         >>> f = torch.tensor([0.0, 0, 50, 50])
         >>> F.geodesic_distance(f, torch.tensor([True, False, False, False]), M=math.inf)

@@ -22,9 +22,15 @@ def skeleton(f: Tensor, iterations: int, dims: int | None = None) -> Tensor:
     at each step. Unlike a thinning, it may break a line where its width changes.
 
     Args:
-        f: bool, or floats in ``[0, 1]``, ``(..., *size)``. The result has its shape and dtype.
+        f: bool, or floats in ``[0, 1]``, ``(..., *size)``.
         iterations: the erosions; at least half the width of the thickest structure.
         dims: how many of the last axes are spatial, from 1 to 3.
+
+    Returns:
+        A tensor of the shape and the dtype of ``f``.
+
+    Raises:
+        ValueError: if ``f`` is not in ``[0, 1]``, or the spatial axes are unclear.
 
     Examples:
         >>> F.skeleton(torch.tensor([0.0, 1, 1, 1, 1, 1, 0]), 3, dims=1)

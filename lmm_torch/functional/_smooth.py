@@ -39,6 +39,16 @@ def smooth_morphology(
             rises with the range of ``f``.
         **options: the [shared options][lmm_torch.functional], but for ``temperature``.
 
+    Returns:
+        ``(..., *size)``; with ``groups``, ``(N, out, *size)``.
+
+    Raises:
+        TypeError: if an operand is no real tensor, or an option is unknown.
+        ValueError: if the shapes do not fit, a grey level or a height is above ``M``, a support is
+            empty, ``alpha`` has another length, a temperature is given, or an option is invalid. If
+            ``M`` matters and is not given, also for an image that has not been put on the LIP
+            scale.
+
     Examples:
         >>> f, b = torch.tensor([0.0, 0, 3, 0, 0]), probes.box([3])
         >>> [round(F.smooth_morphology(f, b, a, M=math.inf)[1].item()) for a in (-9, 0, 9)]

@@ -26,6 +26,10 @@ def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tenso
     Returns:
         int64 of the mask's shape, from 1 in each image, and 0 on the background.
 
+    Raises:
+        TypeError: if the mask is not bool.
+        ValueError: if the spatial axes are unclear.
+
     Examples:
         >>> pair = torch.nn.functional.pad(probes.disc(6).repeat(1, 2), (1, 1, 1, 1))
         >>> int(F.label(pair).max()), int(labels.split(pair).max())
@@ -52,6 +56,18 @@ def _split(mask: Tensor, depth: float, dims: int) -> Tensor:
 @public(reads_values=True)
 def parted(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
     """The mask with a gap of one pixel between the objects that ``split`` finds.
+
+    Args:
+        mask: bool ``(..., *size)``.
+        depth: as in ``split``.
+        dims: how many of the last axes are spatial, if the shape leaves that open.
+
+    Returns:
+        A bool mask of the same shape.
+
+    Raises:
+        TypeError: if the mask is not bool.
+        ValueError: if the spatial axes are unclear.
 
     Examples:
         >>> pair = torch.nn.functional.pad(probes.disc(6).repeat(1, 2), (1, 1, 1, 1))

@@ -53,6 +53,10 @@ class ContrastFront(Module):
         floor: the least contrast to divide by, as a density.
         learnable: whether the lines' probes and the curve train.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
+
     Examples:
         >>> front, image = light.ContrastFront(denoise=False, floor=0), torch.rand(1, 3, 20, 30)
         >>> harder = lip.to_image(lip.scale(lip.from_image(0.5 + image / 2), 2), torch.float32)
@@ -118,6 +122,10 @@ class ContrastStem(Module):
         floor: as in ``ContrastFront``.
         learnable: whether the lines' probes train.
         regional: keep the tone and colour of wide regions, which scenes need.
+
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> light.ContrastStem()(torch.rand(2, 3, 20, 30)).shape

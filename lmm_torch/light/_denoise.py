@@ -186,6 +186,12 @@ def noise_level(image: Tensor) -> Tensor:
     Args:
         image: ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or float in ``[0, 1]``.
 
+    Returns:
+        ``(N, 2)``: the luma, and then the chroma.
+
+    Raises:
+        ValueError: if the image has another shape, or a float image lies far outside ``[0, 1]``.
+
     Examples:
         >>> light.noise_level(0.5 + 0.05 * torch.randn(1, 1, 200, 200)).round(decimals=2)
         tensor([[0.0500, 0.0000]])
@@ -220,6 +226,9 @@ class Denoise(Correction):
 
     Shapes: ``(N, C, H, W)`` or ``(C, H, W)``, uint8, uint16 or float in ``[0, 1]``, to floats in
     ``[0, 1]`` of that shape.
+
+    Raises:
+        ValueError: if the image has another shape, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> noisy = 0.5 + 0.05 * torch.randn(3, 64, 64)

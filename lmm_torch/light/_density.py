@@ -40,7 +40,14 @@ def from_transmittance(light: Tensor, black: float = BLACK) -> Tensor:
 def to_density(image: Tensor) -> Tensor:
     """Minus the logarithm of the light, ``xi(f) / M``: 0 at white, and 0.69 more for each stop.
 
-    The image is uint8, uint16 or float in ``[0, 1]``, of any shape.
+    Args:
+        image: uint8, uint16 or float in ``[0, 1]``, of any shape.
+
+    Returns:
+        Floats of that shape.
+
+    Raises:
+        ValueError: if a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> light.to_density(torch.tensor([255, 127], dtype=torch.uint8)).abs()
@@ -53,6 +60,12 @@ def to_density(image: Tensor) -> Tensor:
 @public()
 def from_density(density: Tensor) -> Tensor:
     """Undo ``to_density``. The result is a float image, clipped to ``[0, 1]``.
+
+    Args:
+        density: floats of any shape.
+
+    Returns:
+        An image of that shape.
 
     Examples:
         >>> light.from_density(light.to_density(torch.tensor([0.25])))

@@ -207,6 +207,9 @@ def opened_light(
             that is run in tiles.
         mean: as in ``mean_light``.
 
+    Returns:
+        Densities ``(N, C, H, W)``.
+
     Examples:
         >>> density = torch.zeros(1, 1, 40, 40)
         >>> density[..., 10] = 1
@@ -241,6 +244,10 @@ class Deshadow(Correction):
 
     Args:
         radius: details up to twice as wide are always kept, and so are shadows that thin.
+
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> page = torch.full((1, 64, 64), 0.8)

@@ -42,6 +42,9 @@ def mean_light(
         mean: averages over a picture. A module passes its ``AdaptiveAvgPool2d(1)``, which still
             sees the whole picture when that is run in tiles.
 
+    Returns:
+        Densities ``(N, C, 1, 1)``.
+
     Examples:
         >>> level = light.mean_light(light.to_density(torch.tensor([[[[0.2, 0.6]]]])))
         >>> light.from_density(level)
@@ -84,6 +87,12 @@ def median_light(density: Tensor, scale: int, region: Tensor | None = None) -> T
         scale: the filter's width in pixels. Details under half as wide are no part of the light.
         region: bool ``(N, 1, H, W)``, the pixels that count. Where too few do, the light is taken
             as 0, so subtract ``mean_light`` first.
+
+    Returns:
+        Densities ``(N, C, H, W)``.
+
+    Raises:
+        ValueError: if ``scale`` is too large for the picture.
 
     Examples:
         >>> density = torch.zeros(1, 1, 20, 20)

@@ -48,6 +48,10 @@ class InvariantFront(Module):
         cell: the median filter takes 5x5 squares of this many pixels across.
         learnable: whether the filter's probe, ``local`` and the curve train.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
+
     Examples:
         >>> front, image = light.InvariantFront(), torch.rand(1, 3, 20, 30)
         >>> darker = lip.to_image(lip.add(lip.from_image(0.5 + image / 2), 128), torch.float32)
@@ -133,6 +137,10 @@ class InvariantStem(Module):
         learnable: whether the probes train.
         regional: add each channel's LIP difference from its mean over the image. That keeps the
             tone and colour of wide regions, which scenes need and thin structures do not.
+
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> light.InvariantStem(3, 8)(torch.rand(2, 3, 20, 30)).shape

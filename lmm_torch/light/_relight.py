@@ -54,6 +54,13 @@ def measure_levels(
         estimate: takes densities and their region to ``(N, C, 1, 1)``.
         channels: turn grey pictures into colour or back, so that they have this many.
 
+    Returns:
+        Densities ``(pictures, C)``.
+
+    Raises:
+        ValueError: if there is no picture with a pixel that counts, or images and regions are not
+            as many.
+
     Examples:
         >>> light.measure_levels(torch.rand(4, 3, 8, 8)).shape
         torch.Size([4, 3])
@@ -99,6 +106,10 @@ class Relight(Module):
 
     Attributes:
         reference: per channel, the grey level of the training images' light; mid-grey at first.
+
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> relight = light.Relight.calibrate(torch.full((1, 3, 8, 8), 0.6))

@@ -20,8 +20,14 @@ class Confusion:
 
     A score is NaN where it is undefined, as for a class that is neither present nor predicted.
 
+    Args:
+        classes: their number, from 2 to 4,096.
+
     Attributes:
         counts: int64 ``(classes, classes)``, with a row for each true class.
+
+    Raises:
+        ValueError: if ``add`` gets maps of different shapes, or a value that is no class.
 
     Examples:
         >>> pixels = metrics.Confusion(3)
@@ -120,6 +126,17 @@ def _as_mask(values: Tensor, name: str) -> Tensor:
 def roc_curve(score: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
     """False and true positive rates, ``(T,)`` each, for a score and a bool label of one shape.
 
+    Args:
+        score: of any shape, higher on the foreground.
+        label: the target mask, of that shape.
+
+    Returns:
+        The two rates, from the highest threshold to the lowest.
+
+    Raises:
+        TypeError: if the label holds numbers that are not whole.
+        ValueError: if the shapes differ.
+
     Examples:
         >>> score, label = torch.tensor([[0.1, 0.6, 0.9]]), torch.tensor([[False, False, True]])
         >>> torch.trapezoid(*metrics.roc_curve(score, label)[::-1]).item()
@@ -151,10 +168,23 @@ def _measures(score: Tensor, mask: Tensor, label: Tensor) -> dict[str, float]:
 
 @public(reads_values=True, gives_a_map=False)
 def binary_scores(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) -> Scores:
-    """AUC, accuracy, sensitivity, specificity and F1 of one picture; all four are ``(H, W)``.
+    """AUC, accuracy, sensitivity, specificity and F1 of one picture.
 
     They are given under ``"whole_image"``, as in the paper, and under ``"fov"``, which is harder.
     A measure that is undefined, such as sensitivity with an empty label, is NaN.
+
+    Args:
+        score: ``(H, W)``, higher on the foreground.
+        mask: the prediction, of that shape.
+        label: the target, of that shape.
+        region: the pixels that count under ``"fov"``.
+
+    Returns:
+        For each of those two keys, a dict of the five scores.
+
+    Raises:
+        TypeError: if a mask holds numbers that are not whole.
+        ValueError: if the shapes differ.
 
     Examples:
         >>> score, label = torch.tensor([[0.1, 0.6, 0.9]]), torch.tensor([[False, False, True]])
@@ -175,6 +205,15 @@ def binary_scores(score: Tensor, mask: Tensor, label: Tensor, region: Tensor) ->
 
 def mean_scores(per_image: Iterable[Scores]) -> Scores:
     """Average results of ``binary_scores`` over pictures, leaving out those that are undefined.
+
+    Args:
+        per_image: what ``binary_scores`` gave for each picture.
+
+    Returns:
+        The means, under the same keys.
+
+    Raises:
+        ValueError: if there is no result.
 
     Examples:
         >>> score, label = torch.tensor([[0.1, 0.6, 0.9]]), torch.tensor([[False, False, True]])

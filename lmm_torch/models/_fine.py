@@ -43,6 +43,12 @@ class FineNet(FewLabelNet):
         object_width: in pixels. Under 5, the encoder sees the picture enlarged. ``fit`` measures
             it.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``; or if timm has no such encoder,
+            or its weights cannot be downloaded.
+        FileError: if a file of weights does not fit the encoder.
+
     Examples:
         >>> models.FineNet(pretrained=False)(torch.rand(2, 3, 40, 50)).shape
         torch.Size([2, 1, 40, 50])

@@ -43,6 +43,10 @@ class MorphologicalNet(Net):
         widths: of the vessel probes, in pixels.
         orientations: how many angles share the full turn.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
+
     Examples:
         >>> models.MorphologicalNet(widths=(5,), orientations=4)(torch.rand(2, 3, 20, 30)).shape
         torch.Size([2, 1, 20, 30])

@@ -178,8 +178,16 @@ def export(trained: Trained, path: PathLike) -> float:
     The light modules and the zoom are inside, and the metadata holds ``class_names`` as JSON and
     ``threshold``. What the file cannot hold gets a warning. It needs the ``export`` extra.
 
+    Args:
+        trained: a net, or a ``Trained``.
+        path: the file to write.
+
     Returns:
         The largest difference from torch's probabilities.
+
+    Raises:
+        ValueError: if the net cannot be traced at any size, or the graph disagrees with torch.
+        FileError: if the file cannot be written.
 
     Examples:
         >>> models.export(models.Trained(torch.nn.Conv2d(3, 1, 1)), "net.onnx") < 1e-5

@@ -216,6 +216,10 @@ class OrientedNet(FewLabelNet):
         per_picture: normalise the pooled features over each picture, and not as in training. That
             finds objects which stand out less than any did there. In tiles it takes twice as long.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
+
     Examples:
         >>> net = models.OrientedNet(classes=4)
         >>> net(torch.rand(2, 3, 20, 30)).shape

@@ -108,6 +108,12 @@ class PretrainedNet(Net):
         licence: that of the encoder's weights, which a model file keeps. timm knows that of its
             own. One that is not known to be permissive gets a warning.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``; or if timm has no such encoder,
+            or its weights cannot be downloaded.
+        FileError: if a file of weights does not fit the encoder.
+
     Examples:
         >>> models.PretrainedNet(classes=5, pretrained=False)(torch.rand(2, 3, 40, 50)).shape
         torch.Size([2, 5, 40, 50])

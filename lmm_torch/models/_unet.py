@@ -53,9 +53,16 @@ class UNet(Net):
 
     Shapes: ``(N, in_channels, H, W)`` to logits ``(N, classes, H, W)``, for any ``H`` and ``W``.
 
-    With ``pointwise`` the finest level works on each pixel alone, which about halves the time.
-
     Source: Ronneberger et al., MICCAI 2015.
+
+    Args:
+        in_channels: those of the input.
+        classes: the number of logits; 1 for two classes.
+        widths: the channels at each level of the U-Net.
+        pointwise: the finest level works on each pixel alone, which about halves the time.
+
+    Raises:
+        ValueError: if ``widths`` is empty.
 
     Examples:
         >>> models.UNet(3, classes=5)(torch.rand(2, 3, 20, 30)).shape
@@ -131,12 +138,24 @@ class SegmentationNet(Net):
     """A stem and a ``UNet``, whose output does not change with exposure.
 
     Shapes: an image ``(N, in_channels, H, W)``, uint8, uint16 or float in ``[0, 1]``, to logits
-    ``(N, classes, H, W)``. ``widths`` and ``pointwise`` go to the U-Net.
+    ``(N, classes, H, W)``.
 
-    The ``stem`` is ``"exposure"`` for an ``InvariantStem``, which takes ``radius`` and ``rates``;
-    ``"contrast"`` for a ``ContrastStem``; ``"auto"`` for the second with two classes and the first
-    with more; or any module with ``out_channels`` and ``reach``. Both of ours
-    take ``learnable`` and ``regional``.
+    Args:
+        in_channels: those of the input.
+        classes: the number of logits; 1 for two classes.
+        widths: the channels at each level of the U-Net.
+        radius: as in ``light.InvariantStem``.
+        rates: as in ``light.InvariantStem``.
+        learnable: whether the stem's probes train.
+        regional: keep the tone and colour of wide regions, which scenes need.
+        pointwise: the finest level works on each pixel alone, which about halves the time.
+        stem: ``"exposure"`` for an ``InvariantStem``; ``"contrast"`` for a ``ContrastStem``;
+            ``"auto"`` for the second with two classes and the first with more; or any module with
+            ``out_channels`` and ``reach``.
+
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> models.SegmentationNet(classes=5, regional=True)(torch.rand(2, 3, 20, 30)).shape

@@ -83,6 +83,10 @@ def save(trained: Trained | Module, path: PathLike, **settings: Any) -> None:
         path: the file.
         **settings: fields of ``Settings``, such as ``threshold``.
 
+    Raises:
+        ValueError: if your own net cannot be stored whole.
+        FileError: if the file cannot be written.
+
     Examples:
         >>> mine = torch.nn.Sequential(nn.ToLIP(), nn.TopHat(1, 4, 5), torch.nn.Conv2d(4, 1, 1))
         >>> models.save(mine, "net.safetensors", threshold=0.4)
@@ -217,6 +221,15 @@ def _blaming(path: Path) -> Iterator[None]:
 def load_settings(path: PathLike) -> Settings:
     """The settings alone of a model file, also if its net is a user's own.
 
+    Args:
+        path: the model file.
+
+    Returns:
+        Its ``Settings``.
+
+    Raises:
+        FileError: if the file is missing, damaged, or from a newer release.
+
     Examples:
         >>> models.save(models.Trained(torch.nn.Conv2d(3, 1, 1), 0.4), "net.safetensors")
         >>> models.load_settings("net.safetensors").threshold
@@ -232,6 +245,17 @@ def load(path: PathLike, net: Module | None = None) -> Trained:
     """Read what ``save`` or ``lmm-torch fit`` wrote. The net is in eval mode.
 
     A file never runs code, so if it holds only the weights of your own net, pass that as ``net``.
+
+    Args:
+        path: the model file.
+        net: your own net, built as it was, if the file holds only its weights.
+
+    Returns:
+        A ``Trained``: the net and its settings.
+
+    Raises:
+        FileError: if the file is missing, damaged, or from a newer release; or if it needs ``net``,
+            or does not fit it.
 
     Examples:
         >>> models.save(models.Trained(models.SegmentationNet(), 0.4), "net.safetensors")
@@ -265,6 +289,12 @@ def shipped(name: str = "fundus") -> Trained:
     Args:
         name: ``"fundus"``, trained on HRF and CHASE_DB1; or ``"drive"`` or ``"morphological"``,
             trained on DRIVE and so for research and education only.
+
+    Returns:
+        A ``Trained``, whose net is in eval mode.
+
+    Raises:
+        ValueError: if there is no net of that name.
 
     Examples:
         >>> models.shipped("fundus").settings.framing.diameter

@@ -67,6 +67,11 @@ class WithFront(Net):
             per channel, or None for nothing.
         in_channels: those of the image.
 
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``; or if ``well_lit`` holds no
+            picture that is not black.
+
     Examples:
         >>> model, images = torch.nn.Conv2d(3, 5, 1), torch.rand(4, 3, 20, 30)
         >>> robust = models.WithFront(model, images, normalize=None)
@@ -134,6 +139,10 @@ class WithStem(Net):
         channels: those that the backbone takes.
         multiple: the backbone's input is padded to a multiple of this.
         regional: as in ``InvariantStem``.
+
+    Raises:
+        ValueError: if an argument is out of range, the image has another shape or number of
+            channels, or a float image lies far outside ``[0, 1]``.
 
     Examples:
         >>> models.WithStem(torch.nn.Conv2d(3, 5, 1))(torch.rand(2, 3, 20, 30)).shape

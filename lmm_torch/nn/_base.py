@@ -96,6 +96,10 @@ class Morphology(Tempered):
             stacks them along a first axis.
         support: a buffer of that shape, which is 1 in the support and 0 outside.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> layer = nn.Dilation.from_probe(probes.box([3]), learnable=False)
         >>> layer(torch.tensor([[0.0, 0, 9, 0, 0]]))

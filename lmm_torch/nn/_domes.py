@@ -27,6 +27,10 @@ class HDome(Module):
         footprint: the bool neighbourhood, whose axes are the spatial ones; by default 3x3.
         M: the level of black, by default 256; ``math.inf`` gives the classical operator.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.HDome(3, h=20)(torch.rand(2, 3, 8, 8) * 255).shape
         torch.Size([2, 3, 8, 8])
@@ -89,6 +93,16 @@ class HBasin(HDome):
     """``functional.h_basin`` with a learnt ``h``; the rest is as in ``HDome``.
 
     Source: Vincent, IEEE Transactions on Image Processing, 1993.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        channels: those of the image.
+        h: the depth that each starts at.
+        footprint: as in ``HDome``.
+        M: as in ``HDome``.
 
     Examples:
         >>> nn.HBasin(3, h=20)(torch.rand(2, 3, 8, 8) * 255).shape

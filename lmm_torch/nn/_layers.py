@@ -16,10 +16,19 @@ class Dilation(Morphology):
 
     It spreads what is dark. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels, *size)``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equation 9 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.Dilation(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -37,10 +46,19 @@ class Erosion(Morphology):
     It spreads what is bright. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels,
     *size)``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equation 10 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.Erosion(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -58,10 +76,19 @@ class Gradient(Morphology):
     It finds edges, whatever the exposure. Shapes: ``(N, in_channels, *size)`` to ``(N,
     out_channels, *size)``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equations 9, 10 and 28 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.Gradient(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -77,10 +104,19 @@ class Opening(Morphology):
     It removes small dark details. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels,
     *size)``. It is depthwise, so ``out_channels`` is a multiple of ``in_channels``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equation 11 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.Opening(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -96,10 +132,19 @@ class Closing(Morphology):
     It removes small bright details. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels,
     *size)``. It is depthwise, so ``out_channels`` is a multiple of ``in_channels``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equation 12 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.Closing(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -116,10 +161,19 @@ class TopHat(Morphology):
     ``(N, out_channels, *size)``. It is depthwise, so ``out_channels`` is a multiple of
     ``in_channels``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equation 40 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.TopHat(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -136,10 +190,19 @@ class BottomHat(Morphology):
     ``(N, out_channels, *size)``. It is depthwise, so ``out_channels`` is a multiple of
     ``in_channels``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: the dual of equation 40 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.BottomHat(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -187,6 +250,10 @@ class RankMin(_Ranked):
         *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.RankMin(2, 4, 3, k=2)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -211,6 +278,10 @@ class RankMax(_Ranked):
         *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.RankMax(2, 4, 3, k=2)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -225,11 +296,20 @@ class Median(Morphology):
     With ``groups=in_channels`` it filters each channel alone. Shapes: ``(N, in_channels,
     *size)`` to ``(N, out_channels, *size)``.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: Maragos and Schafer, IEEE Trans. ASSP, 1987, on the terms of equation 18 of Noyel,
     arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.Median(2, 4, 3, groups=2)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -254,6 +334,10 @@ class AsplundDistance(Morphology):
         tolerance: the fraction of the support that is kept.
         *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
 
     Examples:
         >>> nn.AsplundDistance(2, 4, 3, tolerance=0.8)(255 * torch.rand(1, 2, 9, 9)).shape
@@ -298,6 +382,10 @@ class BumpDetector(_Ranked):
         *as_in_conv: the stride, the padding and so on, in ``Conv2d``'s order.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.BumpDetector(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])
@@ -326,10 +414,19 @@ class OpeningDifference(Morphology):
 
     ``weight`` and ``probe`` stack ``b`` and ``b_ring``. By default these are the box and its rim.
 
-    It takes ``in_channels``, ``out_channels`` and ``kernel_size`` as ``Conv2d`` does, and the
-    [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
+    Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
+    ``stride``.
 
     Source: equation 38 of Noyel, arXiv:2309.02007.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
 
     Examples:
         >>> nn.OpeningDifference(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape

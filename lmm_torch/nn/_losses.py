@@ -28,6 +28,10 @@ class ShapeLoss(Module):
             does with a map for each channel, and does not with class numbers.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
+
     Examples:
         >>> logits, y = torch.randn(2, 3, 8, 8), torch.full((2, 8, 8), 255)
         >>> nn.HausdorffLoss(from_logits=True, ignore_index=255)(logits, y)
@@ -73,6 +77,15 @@ class ShapeLoss(Module):
 class CLDiceLoss(ShapeLoss):
     """[cldice_loss][lmm_torch.functional.cldice_loss] as a ``ShapeLoss``.
 
+    Args:
+        iterations: the erosions of the soft skeleton. By default the prediction takes 10, and the
+            target as many as it needs.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
+
     Examples:
         >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
         >>> nn.CLDiceLoss(from_logits=True)(logits, y).round(decimals=2)
@@ -90,6 +103,14 @@ class CLDiceLoss(ShapeLoss):
 class BoundaryLoss(ShapeLoss):
     """[boundary_loss][lmm_torch.functional.boundary_loss] as a ``ShapeLoss``.
 
+    Args:
+        spacing: the size of a pixel along each spatial axis.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
+
     Examples:
         >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
         >>> nn.BoundaryLoss(from_logits=True)(logits, y).round(decimals=2)
@@ -106,6 +127,15 @@ class BoundaryLoss(ShapeLoss):
 
 class HausdorffLoss(ShapeLoss):
     """[hausdorff_loss][lmm_torch.functional.hausdorff_loss] as a ``ShapeLoss``.
+
+    Args:
+        alpha: the power of the distances; a higher one charges far errors more.
+        spacing: the size of a pixel along each spatial axis.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
 
     Examples:
         >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]
@@ -126,6 +156,14 @@ class HausdorffLoss(ShapeLoss):
 
 class SkeletonRecallLoss(ShapeLoss):
     """[skeleton_recall_loss][lmm_torch.functional.skeleton_recall_loss] as a ``ShapeLoss``.
+
+    Args:
+        radius: of the tube round the centre lines, in pixels.
+        **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
+
+    Raises:
+        ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
+            label is no class.
 
     Examples:
         >>> logits, y = torch.zeros(1, 2, 9, 9), torch.eye(9).long()[None]

@@ -37,6 +37,9 @@ class MaxPlus(Tempered):
     Attributes:
         weight: ``(out_features, in_features)``, in the units of ``Morphology``'s.
 
+    Raises:
+        ValueError: if the input has another number of features, or a level above ``M``.
+
     Examples:
         >>> nn.MaxPlus(5, 3)(torch.rand(2, 7, 5)).shape
         torch.Size([2, 7, 3])

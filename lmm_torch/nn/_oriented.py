@@ -113,6 +113,10 @@ class Lift(Turning):
         dilation: the step between a probe's points.
         M: as in ``Morphology``, and so are ``temperature``, ``device`` and ``dtype``.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.Lift(1, 4, 7, orientations=8)(255 * torch.rand(2, 1, 9, 9)).shape
         torch.Size([2, 4, 8, 9, 9])
@@ -234,6 +238,9 @@ class OrientedDilation(_Oriented):
         dilation: the step between a probe's points in the plane.
         temperature: as in ``Morphology``, and so are ``device`` and ``dtype``.
 
+    Raises:
+        ValueError: if ``kernel_size`` is not odd, or the input has other channels or orientations.
+
     Examples:
         >>> nn.OrientedDilation(4, 5, orientations=8)(torch.rand(2, 4, 8, 9, 9)).shape
         torch.Size([2, 4, 8, 9, 9])
@@ -244,6 +251,16 @@ class OrientedDilation(_Oriented):
 
 class OrientedErosion(_Oriented):
     """The adjoint of ``OrientedDilation``, with the same arguments and shapes.
+
+    Raises:
+        ValueError: if ``kernel_size`` is not odd, or the input has other channels or orientations.
+
+    Args:
+        channels: one probe for each.
+        kernel_size: odd. The support is the disc within that square.
+        orientations: those of the input.
+        dilation: the step between a probe's points in the plane.
+        temperature: as in ``Morphology``, and so are ``device`` and ``dtype``.
 
     Examples:
         >>> nn.OrientedErosion(4, 5, orientations=8)(torch.rand(2, 4, 8, 9, 9)).shape
@@ -257,6 +274,12 @@ class OrientationPool(Module):
     """Back to the plane, by the ``"max"`` or the ``"mean"`` over the orientations.
 
     Shapes: ``(N, C, orientations, H, W)`` to ``(N, C, H, W)``.
+
+    Args:
+        mode: ``"max"`` or ``"mean"``.
+
+    Raises:
+        ValueError: if the mode is another one, or the input does not have five axes.
 
     Examples:
         >>> nn.OrientationPool()(torch.rand(2, 4, 8, 9, 9)).shape

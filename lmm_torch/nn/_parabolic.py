@@ -31,6 +31,10 @@ class Parabolic(Module):
     Attributes:
         weight: the logarithms of the widths.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.Parabolic(3, "opening")(torch.rand(2, 3, 8, 8) * 255).shape
         torch.Size([2, 3, 8, 8])

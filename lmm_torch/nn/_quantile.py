@@ -34,6 +34,10 @@ class Quantile(Morphology):
             terms, and the gradient is the slope from the rank below it to the one above.
         **options: the [shared options][lmm_torch.nn.Morphology], such as ``M`` and ``stride``.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.Quantile(2, 4, 3, q=0.2)(255 * torch.rand(1, 2, 9, 9)).shape
         torch.Size([1, 4, 9, 9])

@@ -55,6 +55,9 @@ class ToLIP(_Conversion):
     Args:
         M: the level of black.
 
+    Raises:
+        ValueError: if a float image lies far outside ``[0, 1]``.
+
     Examples:
         >>> nn.ToLIP()(torch.tensor([0.0, 1.0]))
         tensor([255.,   0.])
@@ -69,6 +72,9 @@ class FromLIP(_Conversion):
 
     Args:
         M: the level of black.
+
+    Raises:
+        ValueError: if ``M`` is not positive.
 
     Examples:
         >>> nn.FromLIP()(torch.tensor([255.0, 0.0]))

@@ -29,8 +29,17 @@ class SMorph(Morphology):
 
     Source: Hermary et al., Journal of Mathematical Imaging and Vision 64, 2022.
 
+    Args:
+        in_channels: those of the input, which is in grey levels.
+        out_channels: one for each probe.
+        kernel_size: an int for a 2-D square, or 1 to 3 ints.
+
     Attributes:
         hardness: ``asinh(alpha)``, one per output channel, which is what learns.
+
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
 
     Examples:
         >>> nn.SMorph(2, 4, 3)(255 * torch.rand(1, 2, 9, 9)).shape

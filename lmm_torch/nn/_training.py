@@ -26,6 +26,13 @@ _FOR_OPENINGS_OF_FEATURES = (0.4, 0.02)
 def set_temperature(model: Module, temperature: float) -> None:
     """Give every morphological layer in ``model`` this temperature; 0 makes them hard.
 
+    Args:
+        model: any module, whose morphological layers are found.
+        temperature: in grey levels, or in the units of the features if ``M`` is infinite.
+
+    Raises:
+        ValueError: if the temperature is negative or not finite.
+
     Examples:
         >>> layer = nn.Erosion(1, 1, 3)
         >>> nn.set_temperature(layer, 4.0)
@@ -58,8 +65,17 @@ def anneal_temperature(
     features of about 1. They act on the gradient alone: every tap learns, while the results stay
     hard, so the loss can reach 0. With a ``start`` or an ``end``, the results are soft too.
 
+    Args:
+        model: any module, whose morphological layers are found.
+        progress: the fraction of the training that is done.
+        start: the temperature at a progress of 0.
+        end: the one just before 1.
+
     Returns:
         The temperature that was set; if the layers' differ, the highest.
+
+    Raises:
+        ValueError: if ``start`` or ``end`` is not above 0, or ``progress`` is negative.
 
     Examples:
         >>> nn.anneal_temperature(nn.Erosion(1, 1, 3), 0.5, start=16, end=1)
@@ -100,6 +116,9 @@ def shift_probes(layer: Morphology, loss: Callable[[], Tensor]) -> None:
         layer: one whose probes are not parametrized.
         loss: gives a scalar, on the same data each time. It is called about ten times a probe.
 
+    Raises:
+        ValueError: if the layer's weight is parametrized.
+
     Examples:
         >>> layer = nn.Dilation.from_probe(probes.heights(torch.tensor([0.0, -9, -9])), M=math.inf)
         >>> f = torch.rand(1, 20)
@@ -132,6 +151,12 @@ def no_weight_decay(model: Module) -> set[str]:
 
     Decay pulls a probe towards a flat box, and closes its gates. timm's ``create_optimizer_v2``
     asks a model for a method of this name.
+
+    Args:
+        model: any module, whose morphological layers are found.
+
+    Returns:
+        Their names, as in ``named_parameters``.
 
     Examples:
         >>> nn.no_weight_decay(torch.nn.Sequential(torch.nn.Conv2d(1, 1, 1), nn.Dilation(1, 1, 3)))

@@ -41,6 +41,10 @@ class DilationTranspose(Morphology):
         dilation: the step between a probe's points.
         **options: the [shared options][lmm_torch.nn.Morphology] that are not about the border.
 
+    Raises:
+        ValueError: if an argument is invalid, or the input has other channels, holds a level above
+            ``M``, or without ``M`` is an image that has not been through ``ToLIP``.
+
     Examples:
         >>> nn.DilationTranspose(1, 1, (2,), stride=2, init="flat")(torch.tensor([[3.0, 7]])).data
         tensor([[3., 3., 7., 7.]])

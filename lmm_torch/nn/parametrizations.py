@@ -112,6 +112,12 @@ def paraboloid(layer: _Layer) -> _Layer:
 
     The parameters are ``(out, in // groups, 1 + axes)``: the top, then a curvature per axis.
 
+    Args:
+        layer: any layer with probes.
+
+    Returns:
+        The layer, changed in place.
+
     Examples:
         >>> layer = nn.parametrizations.paraboloid(nn.Dilation(1, 1, 9))
         >>> sum(p.numel() for p in layer.parameters())
@@ -135,6 +141,13 @@ def oriented_ridge(
         orientations: how many turned copies each ridge has.
         height: its first height, as a density.
         width: its first sigma, in half-sides.
+
+    Returns:
+        The layer, changed in place.
+
+    Raises:
+        ValueError: if the layer is not 2-D, ``orientations`` does not divide its outputs, or
+            ``width`` is not positive.
 
     Examples:
         >>> layer = nn.parametrizations.oriented_ridge(nn.TopHat(1, 8, 9), orientations=8)
@@ -174,6 +187,13 @@ def turned(layer: _Layer, orientations: int, span: float = 360) -> _Layer:
         layer: one with square probes of an odd side, and no gates.
         orientations: how many copies each probe has.
         span: the degrees that they divide, anticlockwise; 180 suits a symmetric probe.
+
+    Returns:
+        The layer, changed in place.
+
+    Raises:
+        ValueError: if the layer is not as described, ``orientations`` does not divide its outputs,
+            or ``span`` is not in ``(0, 360]``.
 
     Examples:
         >>> lines = probes.line(5, 0).float().log()

@@ -25,6 +25,13 @@ def clean(mask: Tensor, min_area: int = 0, max_hole: int = 0, *, dims: int | Non
         max_hole: the most pixels of a hole that is filled.
         dims: how many of the last axes are spatial, if the shape leaves that open.
 
+    Returns:
+        A map of the same shape and dtype.
+
+    Raises:
+        TypeError: if the mask holds numbers that are not whole.
+        ValueError: if a size is negative, or the spatial axes are unclear.
+
     Examples:
         >>> ring = torch.tensor([[1, 1, 1, 0, 0], [1, 0, 1, 0, 1], [1, 1, 1, 0, 0]])
         >>> segmentation.clean(ring, min_area=2, max_hole=1)[1]

@@ -203,6 +203,9 @@ class Evaluation:
     Attributes:
         pooled: the ``Confusion`` of all the pixels so far.
         rows: each picture's own scores.
+
+    Raises:
+        ValueError: if a label holds a class that the model does not have.
     """
 
     def __init__(self, detailed: bool = True, surface: float | None = None) -> None:
@@ -356,6 +359,10 @@ def evaluate(
         pictures each mean is over. What is undefined is NaN. ``surface`` adds ``hd95``, ``asd``,
         ``surface_dice`` and ``boundary_iou`` by class, as means over the pictures. ``missed``
         counts the pictures that have a class in only one map, which the mean distances omit.
+
+    Raises:
+        ValueError: if the dataset is empty, a label is missing or holds a class that the model
+            lacks, or the model's output holds NaN.
 
     Examples:
         >>> label = torch.eye(4).bool()

@@ -60,6 +60,17 @@ def _one_picture(mask: Tensor) -> Tensor:
 def number_objects(mask: Tensor, *, instances: bool = False) -> Tensor:
     """Each pixel's row in what ``measure`` gives, from 1, and 0 on the background.
 
+    Args:
+        mask: bool or class numbers, ``(H, W)``.
+        instances: as in ``measure``.
+
+    Returns:
+        int32 ``(H, W)``.
+
+    Raises:
+        TypeError: if the mask holds numbers that are not whole.
+        ValueError: if the mask is not one picture.
+
     Examples:
         >>> segmentation.number_objects(torch.tensor([[2, 0, 1, 0, 1]]))
         tensor([[3, 0, 1, 0, 2]], dtype=torch.int32)
@@ -109,6 +120,14 @@ def measure(
         pixel_size: the side of a pixel, in any unit; or its height and its width.
         region: bool ``(H, W)``, the pixels that count.
         instances: each value is one object, in however many parts, and is its ``class_number``.
+
+    Returns:
+        A ``Measurement`` for each object. For a batch, see ``labels.measure``.
+
+    Raises:
+        TypeError: if the mask holds numbers that are not whole.
+        ValueError: if the mask is not one picture, ``pixel_size`` is not positive, or ``region``
+            has another size.
 
     Examples:
         >>> mask = torch.zeros(20, 60, dtype=torch.bool)

@@ -34,6 +34,9 @@ def _dark_jpeg(quality: int) -> v2.Transform:
 def standard_lights() -> list[Light]:
     """What ``robustness`` tests by default; the manual's page on robust models lists them.
 
+    Returns:
+        The ``Light`` of each kind and strength.
+
     Examples:
         >>> segmentation.standard_lights()[0][:2]
         ('exposure', -6)
@@ -104,6 +107,10 @@ def robustness(
 
     Returns:
         The result in good light, and then one for each of ``lights``.
+
+    Raises:
+        ValueError: if the dataset is empty, only some items have labels, or the model's output
+            holds NaN.
 
     Examples:
         >>> dark = segmentation.Light("exposure", -4, transforms.CameraExposure(-4))

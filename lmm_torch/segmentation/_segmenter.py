@@ -126,6 +126,10 @@ class Segmenter(Module):
         split: part touching objects of two classes, as ``parted`` does.
         invert: segment each picture's negative, or never. By default the framing decides.
 
+    Raises:
+        ValueError: if an argument is out of range, the image does not suit the net, or the net's
+            output holds NaN or may be probabilities.
+
     Examples:
         >>> segmenter = segmentation.Segmenter(models.SegmentationNet(classes=4))
         >>> segmenter(torch.rand(3, 20, 30)).mask.shape

@@ -93,6 +93,11 @@ class SegmentationData(LightningDataModule):
         may_spawn: whether the main script can be imported again, so that workers may be started
             by default where processes are not forked.
 
+    Raises:
+        ValueError: if no data is named, an argument is out of range, the pictures differ in their
+            bands, or the labels hold one class only.
+        FileError: if a folder holds no known layout, or a file cannot be used.
+
     Examples:
         >>> patches = training.SegmentationData("my_data", patch_size=32, batch_size=4)
         >>> patches.setup("fit")

@@ -217,9 +217,7 @@ def fit(
     resume: PathLike | None = None,
     config: Callable[[Module], str] | None = None,
 ) -> models.Trained:
-    """Fit a net to its data and train it, as ``lmm-torch fit`` does. It returns the best epoch.
-
-    On Ctrl-C or SIGTERM it finishes the step, saves a checkpoint, and raises ``Stopped``.
+    """Fit a net to its data and train it, as ``lmm-torch fit`` does.
 
     Args:
         net: a net; or what builds one from ``classes`` and ``in_channels``, such as its class.
@@ -234,6 +232,15 @@ def fit(
             ``net``, unless it is a user's own.
         resume: a checkpoint, or ``"last"`` for the folder's.
         config: gives the text of the run's ``config.yaml``, from the net that was built.
+
+    Returns:
+        A ``models.Trained`` of the best epoch.
+
+    Raises:
+        ValueError: if an argument is invalid, or the loss becomes NaN.
+        FileError: if the folder holds another run, or the checkpoint does not fit the data.
+        Stopped: if Ctrl-C or SIGTERM ends the run, once the step is finished and a checkpoint is
+            saved.
 
     Examples:
         >>> patches = training.SegmentationData("my_data", patch_size=32)

@@ -107,6 +107,9 @@ class PatchSampler:
             class as often. Small defects would otherwise seldom be seen.
         blank: the fraction of which much or all is painted over as class 0. A net that has seen
             only crowded pictures may otherwise take emptiness for an object.
+
+    Raises:
+        ValueError: if an argument is out of range.
     """
 
     def __init__(self, warp: float = 0.7, focus: float = 0.0, blank: float = 0.0) -> None:

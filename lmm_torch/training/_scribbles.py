@@ -50,6 +50,9 @@ class GrowScribbles:
         level: the fraction of a stroke's contrast that the pixels next to it must have.
         ground: the weight with which the pixels that are still unlabelled count as background.
             Scribbles show the classes in like shares, while thin objects are rare.
+
+    Raises:
+        ValueError: if an argument is out of range.
     """
 
     def __init__(self, level: float = 0.3, ground: float = 0.2) -> None:

@@ -128,6 +128,10 @@ class SegmentationTask(LightningModule):
         loss_weights: one for each of those; by default 1.
         gives_logits: false for a net that ends in a sigmoid or a softmax, and does not say so.
 
+    Raises:
+        ValueError: if an argument is out of range, or the net's classes are not those of the
+            labels.
+
     Examples:
         >>> task = training.SegmentationTask(models.SegmentationNet(classes=3), dice=0.5)
         >>> task(torch.rand(2, 3, 20, 30)).shape

@@ -16,10 +16,18 @@ def darken(image: Tensor, fov: Tensor | None = None, strength: float = PAPER_STR
     Each channel becomes ``255 - floor((255 - I) (+) c)``, where ``c = strength (1 - exp(-4 r /
     R))``. A uint16 image is floored to its own levels, and a float one is not floored.
 
-    Shapes: ``image`` is ``(C, H, W)`` or ``(N, C, H, W)``, and the result has its shape and dtype.
-    ``fov`` is ``(H, W)`` or ``(N, H, W)``, and is estimated if None.
-
     Source: section 4.2 of Noyel, arXiv:2309.02007.
+
+    Args:
+        image: ``(C, H, W)`` or ``(N, C, H, W)``.
+        fov: the field of view, bool ``(H, W)`` or ``(N, H, W)``. By default it is estimated.
+        strength: what ``c`` tends to, far from the centre.
+
+    Returns:
+        An image of the same shape and dtype.
+
+    Raises:
+        ValueError: if ``strength`` is not from 0 to below 256, or the field of view is empty.
 
     Examples:
         >>> image = data.read_image("photo.png")

@@ -42,6 +42,15 @@ def fit_circle(fov: Tensor) -> Circle:
     Stretches where the frame cuts the disc are left out. Without a round rim, it is the circle
     whose diameter is the longer side of the region.
 
+    Args:
+        fov: bool ``(H, W)``.
+
+    Returns:
+        A ``Circle``.
+
+    Raises:
+        ValueError: if the field of view is empty, or has another number of axes.
+
     Examples:
         >>> [round(value) for value in vessels.fit_circle(probes.disc(40))]
         [40, 40, 40]
@@ -308,8 +317,16 @@ def estimate_fov(image: Tensor) -> Tensor:
     """Find a fundus camera's disc from the edge and the shape of its rim, in any light.
 
     A doubtful fit gives a warning. So does a picture with no round rim, whose field is what stands
-    out from even corners, or else all of it. An all-black picture is a ValueError.
-    Shapes: ``(C, H, W)`` or ``(N, C, H, W)`` to bool ``(H, W)`` or ``(N, H, W)``.
+    out from even corners, or else all of it.
+
+    Args:
+        image: ``(C, H, W)`` or ``(N, C, H, W)``, uint8, uint16 or float in ``[0, 1]``.
+
+    Returns:
+        bool ``(H, W)`` or ``(N, H, W)``.
+
+    Raises:
+        ValueError: if the picture is all black.
 
     Examples:
         >>> image = data.read_image("photo.png")

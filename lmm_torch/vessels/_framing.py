@@ -78,6 +78,9 @@ class FundusFraming(Framing):
         quick: a segmenter averages over a picture and its half turn alone, and computes in
             bfloat16 on a CPU that has instructions for it.
         dark_vessels: the net knows only those, so a grey picture with bright ones is inverted.
+
+    Raises:
+        ValueError: if an argument is out of range, or the picture is all black.
     """
 
     name: ClassVar[str] = "fundus"
@@ -135,6 +138,14 @@ class NetSegmenter(Segmenter):
     the input's size. With ``flips`` it averages over mirror images.
 
     Shapes: as for ``Segmenter``, whose region is here the field of view.
+
+    Args:
+        trained: a model for retinas; by default the shipped one.
+        flips: average over mirror images.
+        **options: those of ``segmentation.Segmenter``.
+
+    Raises:
+        ValueError: if an argument is out of range, or the picture is all black.
 
     Examples:
         >>> image = data.read_image("photo.png")

@@ -42,7 +42,13 @@ def are_bright(image: Tensor, fov: Tensor | None = None) -> bool:
     """Whether the thin lines in a ``(C, H, W)`` picture are mostly brighter than their background.
 
     The segmenters look for dark ones, so they take the negative of such a picture if it is grey.
-    ``fov`` is bool ``(H, W)``, and is estimated if None.
+
+    Args:
+        image: ``(C, H, W)``, uint8, uint16 or float in ``[0, 1]``.
+        fov: the field of view, bool ``(H, W)``. By default it is estimated.
+
+    Returns:
+        True or False.
 
     Examples:
         >>> image = data.read_image("photo.png")
@@ -74,6 +80,13 @@ def with_dark_vessels(picture: Tensor, region: Tensor) -> Tensor:
 
 def may_be_retina(image: Tensor, fov: Tensor | None = None) -> bool:
     """Whether a ``(C, H, W)`` picture has a round field of view, and is grey or mostly red there.
+
+    Args:
+        image: ``(C, H, W)``, uint8, uint16 or float in ``[0, 1]``.
+        fov: the field of view, bool ``(H, W)``. By default it is estimated.
+
+    Returns:
+        True or False.
 
     Examples:
         >>> vessels.may_be_retina(data.read_image("photo.png"))

@@ -95,6 +95,10 @@ class ProbeSegmenter(Module):
         fov_diameter: as in ``FundusFraming``.
         inverts: segment the negative of a grey picture whose vessels are bright.
 
+    Raises:
+        ValueError: if an argument is out of range, the field of view would need probes that are too
+            narrow or too wide, or the picture is all black.
+
     Examples:
         >>> image = data.read_image("photo.png")
         >>> vessels.ProbeSegmenter()(image).mask.shape

@@ -40,6 +40,16 @@ class Cityscapes(WithSplits):
 
     It reads ``labelTrainIds`` where those have been made, and else ``labelIds``, as the benchmark's
     19 classes. CVAT's ``label_colors.txt`` names others.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod

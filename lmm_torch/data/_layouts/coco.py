@@ -180,6 +180,16 @@ class COCO(Annotated):
     """Polygons and run-length masks in COCO's JSON; see ``SegmentationDataset``.
 
     The file lies beside its pictures, or in ``annotations/`` with its split in its name.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod

@@ -35,6 +35,17 @@ class DRIVE(_WithObservers):
 
     ``root`` holds ``test/`` and ``training/``, or is one of them. Only the test split has
     ``observer=2``.
+
+    Args:
+        root: the folder.
+        split: ``"test"`` or ``"training"``.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        observer: whose labels to read, 1 or 2.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     def __init__(
@@ -65,7 +76,18 @@ class DRIVE(_WithObservers):
 
 
 class STARE(_WithObservers):
-    """STARE, gzipped or not. Observer 1 is ``ah`` and 2 is ``vk``; see ``SegmentationDataset``."""
+    """STARE, gzipped or not. Observer 1 is ``ah`` and 2 is ``vk``; see ``SegmentationDataset``.
+
+    Args:
+        root: the folder.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        observer: whose labels to read, 1 or 2.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
+    """
 
     IMAGE_NAME = r"im\d{4}"
 
@@ -81,7 +103,18 @@ class STARE(_WithObservers):
 
 
 class CHASE_DB1(_WithObservers):
-    """CHASE_DB1, with ``observer`` 1 or 2. Items are as in ``SegmentationDataset``."""
+    """CHASE_DB1, with ``observer`` 1 or 2. Items are as in ``SegmentationDataset``.
+
+    Args:
+        root: the folder.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        observer: whose labels to read, 1 or 2.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
+    """
 
     IMAGE_NAME = r"image_\d\d[lr]"
 
@@ -95,7 +128,17 @@ class CHASE_DB1(_WithObservers):
 
 
 class HRF(_FundusSet):
-    """HRF: ``images/``, ``manual1/`` and ``mask/``. Items are as in ``SegmentationDataset``."""
+    """HRF: ``images/``, ``manual1/`` and ``mask/``. Items are as in ``SegmentationDataset``.
+
+    Args:
+        root: the folder.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
+    """
 
     @classmethod
     def recognises(cls, root: Path) -> bool:

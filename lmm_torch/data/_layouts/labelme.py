@@ -124,6 +124,16 @@ class LabelMe(Annotated):
 
     ``labels.txt`` gives the classes' order, which is otherwise alphabetical. What is labelled
     ``__ignore__`` does not count.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod

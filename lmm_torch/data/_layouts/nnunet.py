@@ -40,6 +40,16 @@ class NnUNet(WithSplits):
     """``imagesTr/x_0000.png`` with ``labelsTr/x.png``; see ``SegmentationDataset``.
 
     ``x_0001.png`` and so on are further bands. ``dataset.json`` names the classes.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod

@@ -43,6 +43,16 @@ class PlainFolder(SegmentationDataset):
     sub-folders. It may also be a ``train/`` beside its ``trainannot/``. Given the folder of
     ``labels``, ``root`` is the folder of images.
 
+    Args:
+        root: the folder.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        labels: the folder of the labels, if ``root`` is that of the images.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
+
     Examples:
         >>> len(data.PlainFolder("my_data/val/images", labels="my_data/val/labels"))
         2
@@ -95,6 +105,16 @@ class PerClass(Annotated):
     """``images/x.png`` with ``labels/<class name>/x.png``; see ``SegmentationDataset``.
 
     A picture needs no file for a class that it does not show.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod

@@ -90,6 +90,16 @@ class VOC(Annotated):
 
     ``labelmap.txt`` or ``class_names.txt`` names the classes, and ``ImageSets/Segmentation/`` lists
     the splits. The index 255 does not count, and nor does a class called ``ignored``.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     has_void = True

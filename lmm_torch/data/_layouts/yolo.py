@@ -220,6 +220,16 @@ class YOLO(Annotated):
     """``images/x.jpg`` with its polygons in ``labels/x.txt``; see ``SegmentationDataset``.
 
     An empty or a missing file is a picture with no object. ``data.yaml`` gives names and splits.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod
@@ -286,6 +296,16 @@ class YOLOMasks(WithSplits):
     """``images/`` with the label images that ``data.yaml`` names as its ``masks_dir``.
 
     See ``SegmentationDataset``. Their values are the numbers of its ``names``; 255 does not count.
+
+    Args:
+        root: the folder.
+        split: ``"train"``, ``"val"`` or ``"test"``, where a file lists the splits.
+        transforms: takes and returns image and target, as ``torchvision.transforms.v2`` does.
+        **options: as in ``SegmentationDataset``.
+
+    Raises:
+        FileError: if the folder is not in this layout, or when an item is read, if one of its files
+            is damaged or does not fit the others.
     """
 
     @classmethod

@@ -41,6 +41,9 @@ class CameraExposure(_InLinearLight):
         electrons: what a pixel collects at white, which sets the shot noise. None for no noise.
         read_noise: its deviation, in electrons.
 
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
         >>> transforms.CameraExposure(-2, electrons=None)(grey)[0].tolist()
@@ -85,6 +88,9 @@ class HardShadow(_InLinearLight):
         extent: how far across the picture it reaches, from 0 to 1.
         angle: the side that it falls on, in degrees: 0 is the right and 90 the bottom.
 
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
         >>> transforms.HardShadow(2, extent=0.5, angle=0)(grey)[0].tolist()
@@ -114,6 +120,9 @@ class Haze(_InLinearLight):
     Args:
         amount: the fraction of the light that the veil replaces, from 0 to below 1.
 
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> transforms.Haze(0.5)(torch.tensor([[[0, 255]]], dtype=torch.uint8)).tolist()
         [[[137, 225]]]
@@ -139,6 +148,9 @@ class ColourCast(_InLinearLight):
     Args:
         warmth: stops by which red gains on blue; negative is bluish.
         tint: stops by which green gains on the other two; negative is purplish.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
@@ -172,6 +184,9 @@ class JPEG(ImageTransform):
 
     Args:
         quality: from 1 to 100.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
@@ -209,6 +224,9 @@ class LowLight(ImageTransform):
         noise: its deviation at that mean and before the blur, in 8-bit levels.
         cast: the deviation of each channel's gain, in stops.
         quality: of the JPEG.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> dark = transforms.LowLight(10, cast=0)(torch.full((3, 32, 32), 200, dtype=torch.uint8))

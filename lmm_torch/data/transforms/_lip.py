@@ -13,7 +13,13 @@ PAPER_STRENGTH = 230.0
 
 
 class Circle(NamedTuple):
-    """A circle in pixels: ``x`` counts columns and ``y`` rows."""
+    """A circle in pixels: ``x`` counts columns and ``y`` rows.
+
+    Args:
+        x: the centre's column.
+        y: its row.
+        radius: in pixels.
+    """
 
     x: float
     y: float
@@ -64,6 +70,9 @@ class Exposure(_Lighting):
             otherwise rounded to their nearest level.
         noise: the deviation of sensor noise at white, in 8-bit levels; it is 0.3 of that at black.
 
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
         >>> transforms.Exposure(192)(grey)[0].tolist()
@@ -82,10 +91,17 @@ class Exposure(_Lighting):
 class RadialDarkening(_Lighting):
     """The paper's ``c = strength (1 - exp(-4 r / R))``. The rest is as in ``Exposure``.
 
-    ``circle`` gives the centre and ``R``. By default it is the largest circle in the picture;
-    ``vessels.darken`` fits it to a field of view.
-
     Source: section 4.2 of Noyel, arXiv:2309.02007.
+
+    Args:
+        strength: the largest ``c``, in grey levels.
+        circle: its centre and ``R``. By default it is the largest circle in the picture;
+            ``vessels.darken`` fits it to a field of view.
+        rounding: as in ``Exposure``.
+        noise: as in ``Exposure``.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)
@@ -114,7 +130,14 @@ class RadialDarkening(_Lighting):
 class LinearDrift(_Lighting):
     """``c`` rises evenly from 0 on one side to ``strength`` on the other; see ``Exposure``.
 
-    ``angle`` is where it rises to, in degrees: 0 is to the right and 90 is down.
+    Args:
+        strength: the largest ``c``, in grey levels.
+        angle: where it rises to, in degrees: 0 is to the right and 90 is down.
+        rounding: as in ``Exposure``.
+        noise: as in ``Exposure``.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> grey = torch.full((3, 1, 2), 200, dtype=torch.uint8)

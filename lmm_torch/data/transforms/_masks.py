@@ -30,6 +30,9 @@ class RandomMaskFaults(v2.Transform):
         largest_dropped: the share of its picture that a small connected component covers at most.
         spacing: as in ``labels``, and so are ``dims`` and ``ignore_index``.
 
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> coarse = torch.zeros(9, 9, dtype=torch.int64)
         >>> coarse[4, 4] = 2

@@ -58,6 +58,12 @@ def _spoil_red(image: Tensor) -> Tensor:
 class RandomCamera(Sometimes):
     """Other colours, contrast and sharpness, with probability ``p``.
 
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> transforms.RandomCamera(p=0.5)(torch.rand(3, 20, 30)).shape
         torch.Size([3, 20, 30])
@@ -90,6 +96,12 @@ class RandomCamera(Sometimes):
 class RandomLighting(Sometimes):
     """Less light by a LIP sum, even or drifting, then perhaps noise, and 8-bit rounding.
 
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> transforms.RandomLighting(p=0.5)(torch.rand(3, 20, 30)).shape
         torch.Size([3, 20, 30])
@@ -105,6 +117,12 @@ class RandomLighting(Sometimes):
 
 class RandomSpots(Sometimes):
     """Dark and bright spots of any size that belong to no class, such as lesions or dirt.
+
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> transforms.RandomSpots(p=0.5)(torch.rand(3, 20, 30)).shape
@@ -128,6 +146,12 @@ class RandomSpots(Sometimes):
 
 class RandomFaults(Sometimes):
     """Bad light, then a lens, a sensor that may be coarser than the picture, and JPEG.
+
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> transforms.RandomFaults(p=0.5)(torch.rand(3, 20, 30)).shape
@@ -161,6 +185,9 @@ class Augmentation(Sometimes):
         faults: that of ``RandomFaults``.
         spots: that of ``RandomSpots``.
         low_light: that of ``LowLight``, which then takes the place of faults and lighting.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> transforms.Augmentation(faults=0.5)(torch.rand(3, 20, 30)).shape
@@ -202,6 +229,12 @@ class Augmentation(Sometimes):
 class RandomTone(Sometimes):
     """Colour jitter for any number of channels: brightness, contrast, saturation and gamma.
 
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
+
     Examples:
         >>> transforms.RandomTone(p=0.5)(torch.rand(5, 20, 30)).shape
         torch.Size([5, 20, 30])
@@ -219,6 +252,12 @@ class RandomGrain(Sometimes):
 
     A net that divides by the contrast is blind to exposure, but not to an object that stands out
     less from the grain, as it does in the dark or on a rougher background.
+
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> transforms.RandomGrain(p=0.5)(torch.rand(3, 20, 30)).shape
@@ -247,6 +286,9 @@ class RandomNight(Sometimes):
     Args:
         p: the probability of a change.
         low_light: the fraction of the changes that end in ``LowLight``, which is far darker.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> transforms.RandomNight(p=0.5)(torch.rand(3, 20, 30)).shape
@@ -299,6 +341,12 @@ class RandomShadow(Sometimes):
 
     A net that has seen few pictures takes any edge for a crack or a vessel. This shows it edges
     that belong to no class.
+
+    Args:
+        p: the probability of a change.
+
+    Raises:
+        ValueError: if an argument is out of range.
 
     Examples:
         >>> transforms.RandomShadow(p=0.5)(torch.rand(3, 20, 30)).shape
