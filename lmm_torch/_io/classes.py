@@ -63,7 +63,7 @@ class Survey(NamedTuple):
     path: PathLike
     used: Array  # The codes, rising.
     counts: Array
-    # "exact"; "soft" for two tones that blend; "blurred" for more tones that do.
+    # "exact"; "soft" for two tones that blend; "blurred" if it is unlike either.
     edges: str
     palette: dict[int, int] | None  # The code of each index in use.
     components: int = 0  # How many all codes but the lowest form, if they were counted.

@@ -152,9 +152,9 @@ def _in_use(survey: Survey, ignore: tuple[Value, ...]) -> list[int]:
     if survey.edges == "blurred":
         raise FileError(
             survey.path,
-            "more than two classes blend into each other, as after JPEG or smooth resizing, or "
-            "in a photograph; save the labels exactly and alone, or list the classes' values as "
-            "classes",
+            "its values are neither clearly classes nor two tones with soft edges. Classes may "
+            "blend after JPEG or smooth resizing, or it may be a photograph; save the labels "
+            "exactly and alone, or list the classes' values as classes",
         )
     return survey.used[~survey.among(ignore)].tolist()
 

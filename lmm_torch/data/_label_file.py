@@ -1,4 +1,8 @@
-"""Open a label file, and judge whether its edges are exact or blended."""
+"""Open a label file, and tell whether its values are classes or two tones with soft edges.
+
+Rules that the manual states choose between those two readings. The thresholds on a file's pixels
+choose nothing: they can only find it unlike the reading, and it is then refused.
+"""
 
 import numpy as np
 import skimage.measure
@@ -16,6 +20,11 @@ _SAME_TONE = 40
 # A mask whose edges are soft has its foreground at least this bright.
 _WHITISH = 200
 _NOISE = 12
+# Values that span less than this, or are no more than so many, are classes.
+_LEAST_SPAN = 64
+_FEW_VALUES = 4
+# Up to so many colours, or greys of which none is white, are classes too.
+_MOST_LISTED = 32
 
 
 def _census(codes: Array) -> tuple[Array, Array]:
@@ -131,41 +140,66 @@ def _has_a_faint_line(codes: Array, top: float) -> bool:
     return bool(apart.sum() >= 16)
 
 
-def _are_few_exact_tones(codes: Array, used: Array, counts: Array, tone: Array) -> bool:
-    if len(used) > 32:
-        return False
-    level = (tone - tone.min()) / max(np.ptp(tone), 1)
-    # Small numbers beside one high value are classes and an ignore value.
-    is_spread = len(used) > 4 and used[-1] < COLOUR and level[-2] > 0.15
-    middle_tones = counts[np.abs(level - 0.5) < 0.35].sum()
-    if not is_spread or middle_tones > 0.4 * counts.sum():
+def _tell_of_classes(used: Array, tone: Array, span: float) -> bool:
+    """Whether the values alone cannot be the steps of an edge from black to white."""
+    if span < _LEAST_SPAN or len(used) <= _FEW_VALUES:
         return True
-    return tone[-1] < _WHITISH or _is_drawn(codes, used)
+    if len(used) > _MOST_LISTED:
+        return False
+    # Small numbers beside one high value are classes and an ignore value.
+    are_small = tone[-2] - tone[0] <= 0.15 * np.ptp(tone)
+    return bool(used[-1] >= COLOUR or are_small or tone[-1] < _WHITISH)
 
 
-def _edges(codes: Array, used: Array, counts: Array, lossy: bool) -> str:
+def _has_a_middle_class(codes: Array, used: Array, tone: Array) -> bool:
+    """Whether a middle tone fills a square of 3x3, or no pixel lies on a slope between others."""
+    tones = tone.astype(np.float32)[np.searchsorted(used, codes)]
+    highest = ndimage.grey_dilation(tones, 3)
+    lowest = ndimage.grey_erosion(tones, 3)
+    is_middle = (tones > tone.min() + _SAME_TONE) & (tones < tone.max() - _SAME_TONE)
+    is_slope = (lowest < tones) & (tones < highest)
+    return bool((is_middle & (lowest == highest)).any() or not is_slope.any())
+
+
+def _look_like_classes(codes: Array, used: Array, counts: Array, least_solid: float) -> bool:
+    if _solid(codes, used, counts).mean() > least_solid:
+        return True
+    if np.median(counts) > 2 and are_objects(count_components(codes, used), len(used) - 1):
+        return True
+    return len(used) <= _MOST_LISTED and _is_drawn(codes, used)
+
+
+def _look_like_two_tones(codes: Array, used: Array, counts: Array, rgb: Array) -> bool:
+    top = rgb[-1].mean()
+    if used[-1] < COLOUR and top < _WHITISH and _has_a_faint_line(codes, top):
+        return False
+    if np.ptp(rgb, axis=0).max() < _LEAST_SPAN:
+        return False
+    is_two_toned = _is_two_toned(rgb, counts, _solid(codes, used, counts))
+    return is_two_toned and not _is_a_photograph(codes, used, counts, rgb)
+
+
+def _edges(codes: Array, used: Array, counts: Array, lossy: bool, has_palette: bool) -> str:
+    """As in ``Survey``."""
+    if len(used) < 3:
+        return "exact"
     rgb = rgb_of(used)
     if 255 < used[-1] < COLOUR:
         rgb = rgb * (1 / 257)
     tone = rgb.mean(1)
     span = np.ptp(rgb, axis=0).max()
-    is_grey = used[-1] < COLOUR
-    if len(used) < 3 or (span < 64 and not lossy):
-        return "exact"
-    if is_grey and tone[1] >= max(tone[-1] - 8, _WHITISH):
+    is_black_and_whites = used[-1] < COLOUR and tone[1] >= max(tone[-1] - 8, _WHITISH)
+    if is_black_and_whites and (lossy or span >= _LEAST_SPAN):
         return "soft"  # Such as 0, 254 and 255.
-    if not lossy and _are_few_exact_tones(codes, used, counts, tone):
-        return "exact"
-    solid = _solid(codes, used, counts)
     if not lossy:
-        if solid.mean() > 0.5:
+        if _tell_of_classes(used, tone, span):
             return "exact"
-        if np.median(counts) > 2 and are_objects(count_components(codes, used), len(used) - 1):
-            return "exact"
-    if is_grey and tone[-1] < _WHITISH and _has_a_faint_line(codes, tone[-1]):
-        return "blurred"
-    is_soft = span >= 64 and _is_two_toned(rgb, counts, solid)
-    return "soft" if is_soft and not _is_a_photograph(codes, used, counts, rgb) else "blurred"
+        looks_exact = _look_like_classes(codes, used, counts, 0.2 if has_palette else 0.5)
+        if _has_a_middle_class(codes, used, tone):
+            return "exact" if looks_exact or len(used) <= _MOST_LISTED else "blurred"
+        if looks_exact:
+            return "blurred"
+    return "soft" if _look_like_two_tones(codes, used, counts, rgb) else "blurred"
 
 
 def open_label(path: PathLike | Tensor, size: tuple[int, ...] | None = None) -> LabelFile:
@@ -201,9 +235,7 @@ def _opened(path: PathLike | Tensor) -> LabelFile:
         table = np.zeros(int(indices.max()) + 1, np.int64)
         table[indices] = codes
         palette = {int(index): int(table[index]) for index in _census(indices)[0]}
-    edges = _edges(codes, used, counts, decoded.lossy)
-    if palette is not None and edges == "blurred" and _solid(codes, used, counts).mean() > 0.2:
-        edges = "exact"
+    edges = _edges(codes, used, counts, decoded.lossy, palette is not None)
     # In labels, a nodata of 0 is how GIS tools spell the background.
     is_void = decoded.nodata and decoded.nodata in (palette or used.tolist())
     nodata = int(decoded.nodata or 0) if is_void else None

@@ -249,3 +249,22 @@ def test_a_photograph_with_strokes_is_no_label(name, suffix, tmp_path):
     Image.fromarray(pixels).save(tmp_path / f"a.{suffix}")
     with pytest.raises(data.FileError, match="photograph"):
         data.find_classes([tmp_path / f"a.{suffix}"])
+
+
+@pytest.mark.parametrize("factor", [2, 4])
+def test_a_mask_that_was_shrunk_by_averaging_has_two_tones(save, factor):
+    large = ndimage.gaussian_filter(np.random.default_rng(0).random((256, 384)), 9) > 0.503
+    shares = large.reshape(256 // factor, factor, -1, factor).mean((1, 3))
+    found = data.read_mask(save((shares * 255).round().astype(np.uint8))).numpy()
+    np.testing.assert_array_equal(found[shares != 0.5], (shares > 0.5)[shares != 0.5])
+
+
+def test_thin_classes_that_could_be_soft_edges_are_refused_and_never_merged(save):
+    numbers = DRAWN * np.uint8(4)
+    for number in (1, 2, 3):
+        numbers[22:60, 10 * number] = number  # Each line ends on the brightest class.
+    tones = [0, 64, 128, 191, 255]
+    path = save(np.array(tones, np.uint8)[numbers])
+    with pytest.raises(data.FileError, match="list the classes"):
+        data.find_classes([path])
+    equal(data.read_label(path, tones), numbers)
