@@ -85,7 +85,7 @@ def simple_corrections(well_lit: list[Tensor]) -> dict[str, Module]:
 class TurnedConvolution(Module):
     """In place of a ``Lift`` or an ``OrientedDilation``: a linear filter that turns, and a ReLU.
 
-    It starts as the mean under that layer's first probe, which for a ``Lift`` is less the pixel.
+    It starts as the mean under that layer's first probe; for a ``Lift``, minus the pixel.
     """
 
     def __init__(self, layer: Any) -> None:

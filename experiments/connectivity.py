@@ -1,7 +1,7 @@
 """What does the clDice loss do to vessels? One small net on DRIVE, trained with it and without.
 
-The threshold comes from two held-out training images, and the scores from the test images. Pieces
-connect through corners. Each finished run is kept in the output folder.
+The threshold comes from two held-out training images, and the scores from the test images.
+Components connect through corners. Each finished run is kept in the output folder.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ CLEANINGS = {"": 0, ", min_area=30": 30}
 
 
 def one_run(weight: float, seed: int, arguments: Any) -> list[list[float]]:
-    """F1, clDice and pieces per picture, for each cleaning."""
+    """F1, clDice and components per picture, for each cleaning."""
     lightning.seed_everything(seed, verbose=False)
     net = models.SegmentationNet(widths=(16, 32, 48), learnable=False)
     task = training.SegmentationTask(net, dice=1.0, cldice=weight)
@@ -48,11 +48,11 @@ def one_run(weight: float, seed: int, arguments: Any) -> list[list[float]]:
             (mask[None].float(), target) for mask, (_, target) in zip(masks, test, strict=True)
         ]
         scores = segmentation.evaluate(lambda x: x > 0.5, items)["fov"]
-        rows.append([scores["f1"], scores["cldice"], pieces(masks)])
+        rows.append([scores["f1"], scores["cldice"], components(masks)])
     return rows
 
 
-def pieces(masks: list[Tensor]) -> float:
+def components(masks: list[Tensor]) -> float:
     return float(np.mean([int(F.label(mask).max()) for mask in masks]))
 
 
@@ -82,9 +82,10 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
             axes[0, 0].plot(scores[:, 2], scores[:, 0], "o", label=name + ending)
     labels = [target["label"].data for _, target in data.open_dataset(arguments.root)]
     print_table(
-        ["loss", "F1", "clDice", "pieces"], [*rows, ["the labels", "", "", f"{pieces(labels):.0f}"]]
+        ["loss", "F1", "clDice", "components"],
+        [*rows, ["the labels", "", "", f"{components(labels):.0f}"]],
     )
-    axes[0, 0].set(xlabel="pieces per picture", ylabel="F1 in the field of view")
+    axes[0, 0].set(xlabel="components per picture", ylabel="F1 in the field of view")
     axes[0, 0].legend()
     save(figure, arguments.out / "connectivity.png")
     return results

@@ -68,13 +68,13 @@ def pairs_of(root: Path, split: str, darken: bool = False) -> list[Pair]:
 
 
 def scribbled(label: Tensor) -> Tensor:
-    """Strokes along the objects' middle lines, and across the ground, each on 1% of the pixels."""
+    """Strokes along the centre lines and across the background, each on 1% of the pixels."""
     mask = label.bool()
     strokes = torch.full_like(label, _peer.IGNORE)
     rows, columns = torch.meshgrid(*map(torch.arange, label.shape), indexing="ij")
     # A person keeps clear of the rim.
-    ground = F.distance_transform(~mask) > 2
-    hatching = ((rows + columns) % 32 == 0) & ground
+    background = F.distance_transform(~mask) > 2
+    hatching = ((rows + columns) % 32 == 0) & background
     squares = rows // 32 * label.shape[1] + columns // 32
     for number, lines in enumerate((hatching, F.thin(mask))):
         left = SCRIBBLED / 2 * label.numel()

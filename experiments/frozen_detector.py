@@ -1,7 +1,7 @@
 """Relight before a public model that never saw our data: DETR, on MFNet's streets at night.
 
-Nothing is trained or tuned. DETR gives boxes, so each connected piece of a label becomes its box
-too. The score is the mean IoU of cars, people and bikes, over the pixels of those boxes.
+Nothing is trained or tuned. DETR gives boxes, so each connected component of a label becomes its
+box too. The score is the mean IoU of cars, people and bikes, over the pixels of those boxes.
 """
 
 from collections.abc import Callable, Sequence

@@ -54,7 +54,7 @@ def connected(f: Tensor) -> Figure:
     mask = f > 160
     cross = probes.diamond(1)
     corner = torch.tensor([[0, 0, 0], [0, 1, 1], [0, 1, 1]]).bool()
-    pieces = F.label(mask)
+    components = F.label(mask)
     bright = {
         "area top-hat": lip.subtract(f, opened),
         "h_dome": F.h_dome(f, 100),
@@ -62,7 +62,7 @@ def connected(f: Tensor) -> Figure:
         "laplacian, 0 as grey": F.laplacian(f, cross).clamp(-60, 60) + 60,
         "regional_maxima of an opening": F.regional_maxima(F.opening(f, probes.disc(4))),
         "a mask": mask,
-        "label": (pieces * 0.618 % 1 + 0.3) * mask,
+        "label": (components * 0.618 % 1 + 0.3) * mask,
         "distance_transform": F.distance_transform(mask),
         "hit_or_miss, top left corners": F.dilation(
             F.hit_or_miss(mask, corner, corner.flip(0, 1) & ~corner), cross

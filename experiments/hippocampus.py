@@ -61,15 +61,15 @@ def train(net: Any, dataset: Any, steps: int, rate: float, weight: float, furthe
 @torch.no_grad()
 def scores(net: Any, dataset: Any) -> list[float]:
     """Dice, HD95 and surface Dice; then the Hausdorff distance before and after cleaning."""
-    truth = torch.cat([item["label"] for item in dataset]).long()
-    guess = torch.cat([net(item["image"][None]).argmax(1) for item in dataset])
-    cleaned = labels.keep_largest(guess, dims=3)
+    target = torch.cat([item["label"] for item in dataset]).long()
+    prediction = torch.cat([net(item["image"][None]).argmax(1) for item in dataset])
+    cleaned = labels.keep_largest(prediction, dims=3)
     found = [
-        monai.metrics.compute_dice(guess[:, None], truth[:, None], num_classes=3),
-        metrics.hausdorff_distance(guess, truth, 3, 95, dims=3),
-        metrics.surface_dice(guess, truth, 3, 1, dims=3),
-        metrics.hausdorff_distance(guess, truth, 3, dims=3),
-        metrics.hausdorff_distance(cleaned, truth, 3, dims=3),
+        monai.metrics.compute_dice(prediction[:, None], target[:, None], num_classes=3),
+        metrics.hausdorff_distance(prediction, target, 3, 95, dims=3),
+        metrics.surface_dice(prediction, target, 3, 1, dims=3),
+        metrics.hausdorff_distance(prediction, target, 3, dims=3),
+        metrics.hausdorff_distance(cleaned, target, 3, dims=3),
     ]
     return [float(score[:, 1:].nanmean()) for score in found]
 

@@ -32,10 +32,10 @@ def opencv_divided(image: Tensor) -> Tensor:
     return (image / opencv_background(image).clamp(min=1 / 255)).clamp(max=1)
 
 
-def matched_psnr(found: Tensor, truth: Tensor) -> float:
-    ours, theirs = (image.flatten(2).median(2).values[..., None, None] for image in (found, truth))
+def matched_psnr(found: Tensor, target: Tensor) -> float:
+    ours, theirs = (image.flatten(2).median(2).values[..., None, None] for image in (found, target))
     matched = (found * theirs / ours).clamp(0, 1)
-    return -10 * (matched - truth).square().mean().log10().item()
+    return -10 * (matched - target).square().mean().log10().item()
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, list[float]]:
     for name, correct in corrections.items():
         pairs = zip(shadowed, clean, strict=True)
         scores = [
-            matched_psnr(correct(page[None] / 255), truth[None] / 255) for page, truth in pairs
+            matched_psnr(correct(page[None] / 255), target[None] / 255) for page, target in pairs
         ]
         results[name] = [float(np.mean(scores)), float(np.mean(scores[1::2]))]
     rows = [[name, *row] for name, row in results.items()]

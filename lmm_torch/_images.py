@@ -94,7 +94,7 @@ def grey_levels(image: Tensor) -> Tensor:
 def pad_to_multiple(planes: Tensor, multiple: int, mode: str = "replicate") -> Tensor:
     """Grow the right and the bottom."""
     height, width = planes.shape[-2:]
-    # Spelt so that a tracer sees that the new sides are multiples.
+    # Written so that a tracer sees that the new sides are multiples.
     rows = ceil_div(height, multiple) * multiple
     columns = ceil_div(width, multiple) * multiple
     return pad(planes, (0, columns - width, 0, rows - height), mode)

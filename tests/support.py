@@ -60,7 +60,7 @@ def python(*words, cwd=None, **environment):
 
 
 def draw_shapes(folder, count, size=(40, 52)):
-    """Grey ground, a red disc of class 1 and a blue box of class 2, in varying light."""
+    """Grey background, a red disc of class 1 and a blue box of class 2, in varying light."""
     from lmm_torch import data
 
     rows, columns = torch.meshgrid(*map(torch.arange, size), indexing="ij")

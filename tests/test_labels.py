@@ -126,10 +126,10 @@ def test_large_pieces_stay(size, scale):
     largest, large = y.numpy().copy(), y.numpy().copy()
     for n, spacing in enumerate(spacings(size)):
         for value in (1, 2):
-            pieces, count = ndimage.label(y[n] == value, np.ones((3,) * len(size)))
-            areas = np.bincount(pieces.ravel(), minlength=count + 1)[1:]
-            largest[n][np.isin(pieces, np.argsort(-areas, kind="stable")[2:] + 1)] = 0
-            large[n][np.isin(pieces, np.flatnonzero(areas * math.prod(spacing) < 5) + 1)] = 0
+            components, count = ndimage.label(y[n] == value, np.ones((3,) * len(size)))
+            areas = np.bincount(components.ravel(), minlength=count + 1)[1:]
+            largest[n][np.isin(components, np.argsort(-areas, kind="stable")[2:] + 1)] = 0
+            large[n][np.isin(components, np.flatnonzero(areas * math.prod(spacing) < 5) + 1)] = 0
     y = y * scale
     equal(labels.keep_largest(y, 2, dims=len(size), ignore_index=3 * scale), largest * scale)
     equal(labels.remove_small(y, 5, spacings(size), ignore_index=3 * scale), large * scale)

@@ -26,65 +26,75 @@ def one_hot(y):
 
 @sizes
 def test_three_equal_monais(size):
-    guess, truth, spacing = pair(size)
-    maps = (one_hot(guess), one_hot(truth))
+    prediction, target, spacing = pair(size)
+    maps = (one_hot(prediction), one_hot(target))
     options = {"include_background": True, "spacing": spacing}
     for asked in ({}, {"percentile": 95}, {"percentile": 40, "directed": True}):
         expected = monai.metrics.compute_hausdorff_distance(*maps, **options, **asked)
-        close(metrics.hausdorff_distance(guess, truth, 4, spacing=spacing, **asked), expected, 1e-5)
+        close(
+            metrics.hausdorff_distance(prediction, target, 4, spacing=spacing, **asked),
+            expected,
+            1e-5,
+        )
     for asked in ({}, {"symmetric": True}):
         expected = monai.metrics.compute_average_surface_distance(*maps, **options, **asked)
-        close(metrics.average_surface_distance(guess, truth, 4, spacing, **asked), expected, 1e-5)
+        close(
+            metrics.average_surface_distance(prediction, target, 4, spacing, **asked),
+            expected,
+            1e-5,
+        )
     expected = monai.metrics.compute_surface_dice(*maps, [0, 1, 2, 2.6], **options)
-    close(metrics.surface_dice(guess, truth, 4, [0, 1, 2, 2.6], spacing), expected, 1e-6)
+    close(metrics.surface_dice(prediction, target, 4, [0, 1, 2, 2.6], spacing), expected, 1e-6)
 
 
 def test_contours_that_lie_far_apart():
-    truth = torch.zeros(1, 20, 50, 50).long()
-    truth[:, :, :3] = 1
-    found = metrics.hausdorff_distance(truth.flip(2), truth, 2, dims=3)
+    target = torch.zeros(1, 20, 50, 50).long()
+    target[:, :, :3] = 1
+    found = metrics.hausdorff_distance(target.flip(2), target, 2, dims=3)
     assert found[0, 1] == 47
 
 
 @sizes
 def test_boundary_iou_by_its_definition(size):
-    guess, truth, spacing = pair(size)
-    found = metrics.boundary_iou(guess, truth, 4, 2, spacing)
+    prediction, target, spacing = pair(size)
+    found = metrics.boundary_iou(prediction, target, 4, 2, spacing)
     for n, number in np.ndindex(2, 4):
-        padded = [np.pad(y[n] == number, 1) for y in (guess, truth)]
+        padded = [np.pad(y[n] == number, 1) for y in (prediction, target)]
         ours, theirs = (m & (ndimage.distance_transform_edt(m, spacing[n]) <= 2) for m in padded)
         assert found[n, number] == pytest.approx((ours & theirs).sum() / (ours | theirs).sum())
 
 
 @pytest.mark.parametrize("name", metrics.__all__)
 def test_an_absent_class_is_never_perfect(name):
-    truth = torch.zeros(1, 12, 12).byte()
-    guess = truth.clone()
-    truth[:, 2:4, 2:4] = 1
-    guess[:, 8:, 8:] = 2
+    target = torch.zeros(1, 12, 12).byte()
+    prediction = target.clone()
+    target[:, 2:4, 2:4] = 1
+    prediction[:, 8:, 8:] = 2
     worst = math.inf if "distance" in name else 0
-    close(getattr(metrics, name)(guess, truth, 4)[0, 1:], torch.tensor([worst, worst, math.nan]))
+    close(
+        getattr(metrics, name)(prediction, target, 4)[0, 1:], torch.tensor([worst, worst, math.nan])
+    )
 
 
 @pytest.mark.parametrize("name", metrics.__all__)
 def test_what_is_ignored_is_no_contour(name):
-    truth = torch.zeros(1, 20, 20).long()
-    truth[:, 10:] = 1
-    guess = truth.roll(2, 1)
-    guess[:, :2] = 0
-    clean = getattr(metrics, name)(guess, truth, 2)
-    truth[:, 15:17, 8:11] = 255
-    guess[:, 15:17, 8:11] = torch.randint(2, (2, 3))
-    close(getattr(metrics, name)(guess, truth, 2, ignore_index=255), clean)
+    target = torch.zeros(1, 20, 20).long()
+    target[:, 10:] = 1
+    prediction = target.roll(2, 1)
+    prediction[:, :2] = 0
+    clean = getattr(metrics, name)(prediction, target, 2)
+    target[:, 15:17, 8:11] = 255
+    prediction[:, 15:17, 8:11] = torch.randint(2, (2, 3))
+    close(getattr(metrics, name)(prediction, target, 2, ignore_index=255), clean)
 
 
 @pytest.mark.parametrize("name", metrics.__all__)
 def test_bad_maps(name):
     score = getattr(metrics, name)
     y = random_map((9, 9))[None]
-    with pytest.raises(ValueError, match="guess holds 7, but classes=4"):
+    with pytest.raises(ValueError, match="prediction holds 7, but classes=4"):
         score(y * 0 + 7, y, 4)
-    with pytest.raises(ValueError, match="truth holds -1"):
+    with pytest.raises(ValueError, match="target holds -1"):
         score(y, y * 0 - 1, 4)
     close(score(y.float(), y.roll(1, 1).float(), 4), score(y, y.roll(1, 1), 4))
     with pytest.raises(TypeError, match="whole numbers"):
@@ -107,25 +117,25 @@ def test_no_axis_is_scored_as_further_samples(name, shape, spacing):
 
 
 def test_a_distance_that_equals_its_tolerance_counts():
-    truth = torch.zeros(1, 12, 12).long()
-    truth[:, 3:8, 3:8] = 1
+    target = torch.zeros(1, 12, 12).long()
+    target[:, 3:8, 3:8] = 1
     for step in (0.65, 0.7, 0.1, 1.3):
-        assert metrics.surface_dice(truth.roll(1, 2), truth, 2, step, (step, step))[0, 1] == 1
+        assert metrics.surface_dice(target.roll(1, 2), target, 2, step, (step, step))[0, 1] == 1
 
 
 @pytest.mark.parametrize("name", metrics.__all__)
 def test_a_band_round_an_object_hides_no_error(name):
     objects = torch.zeros(1, 30, 60).long()
     objects[:, 10:20, 10:20] = objects[:, 10:20, 40:50] = 1
-    truth = objects.clone()
-    truth[0][ndimage.binary_dilation(objects[0], iterations=5) & (objects[0] == 0).numpy()] = 255
+    target = objects.clone()
+    target[0][ndimage.binary_dilation(objects[0], iterations=5) & (objects[0] == 0).numpy()] = 255
 
-    def score(guess):
-        return getattr(metrics, name)(guess, truth, 2, ignore_index=255)[0, 1].item()
+    def score(prediction):
+        return getattr(metrics, name)(prediction, target, 2, ignore_index=255)[0, 1].item()
 
     best, worst = (0, math.inf) if "distance" in name else (1, 0)
     assert score(objects * 0) == worst
-    assert score(objects) == score((truth > 0).long()) == best
+    assert score(objects) == score((target > 0).long()) == best
     one_missed = objects * (torch.arange(60) < 30)
     # With no band, the same contours count.
     assert score(one_missed) == pytest.approx(getattr(metrics, name)(one_missed, objects, 2)[0, 1])

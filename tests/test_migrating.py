@@ -51,12 +51,12 @@ def test_kervadecs_inner_distances_are_one_less(y):
 def test_skeleton_recall_thins_each_class_by_itself():
     y = torch.zeros(1, 30, 60).long()
     y[:, 4:15, 3:57], y[:, 15:26, 3:57] = 1, 2
-    guess = torch.zeros(1, 3, 30, 60)
-    guess[:, 1, 7:12], guess[:, 2, 18:23] = 1, 1
+    prediction = torch.zeros(1, 3, 30, 60)
+    prediction[:, 1, 7:12], prediction[:, 2, 18:23] = 1, 1
     union = skimage.morphology.skeletonize((y[0] > 0).numpy())
     tubes = ndimage.binary_dilation(union, iterations=2) * y[0].numpy()
-    assert np.mean([guess[0, n].numpy()[tubes == n].mean() for n in (1, 2)]) < 0.2
-    assert 1 - nn.SkeletonRecallLoss()(guess, y) > 0.8
+    assert np.mean([prediction[0, n].numpy()[tubes == n].mean() for n in (1, 2)]) < 0.2
+    assert 1 - nn.SkeletonRecallLoss()(prediction, y) > 0.8
 
 
 def test_monai_removes_small_objects_by_the_cross(y):

@@ -111,7 +111,7 @@ def against(name: str, diplib: bool) -> Iterator[Contest]:
                 case, partial(ours, x, box), {"": partial(_scipy, name, x.numpy(), box.numpy())}
             )
             continue
-        # DIPlib numbers pieces otherwise, has another border rule, and halves Laplacians.
+        # DIPlib numbers components otherwise, has another border rule, and halves Laplacians.
         oracle = (
             partial(_scipy, name, x.numpy(), box.numpy())
             if name in ("label", "hit_or_miss", "laplacian")

@@ -23,16 +23,16 @@ _SAMPLES = 4
 
 
 class Scene(NamedTuple):
-    """A batch of labels, and a guess at them."""
+    """A batch of labels, and a prediction at them."""
 
     name: str
-    truth: Tensor
-    guess: Tensor
+    target: Tensor
+    prediction: Tensor
     classes: int
 
     @property
     def dims(self) -> int:
-        return self.truth.dim() - 1
+        return self.target.dim() - 1
 
     def one_hot(self, y: Tensor) -> Tensor:
         return y[:, None] == torch.arange(self.classes).view(-1, *[1] * self.dims)
@@ -49,14 +49,14 @@ def _warped(y: Tensor, pixels: float, grain: int) -> Tensor:
     return grid_sample(y[:, None].float(), grid, "nearest", "border", False)[:, 0].long()
 
 
-def _scene(name: str, truth: Tensor, classes: int) -> Scene:
-    """The guess is off by a pixel or two, and has a stray speck of each class, as a net's has."""
-    guess = _warped(truth, 1.5, 8)
-    for image in guess:
+def _scene(name: str, target: Tensor, classes: int) -> Scene:
+    """Like a net's prediction: off by a pixel or two, with a stray speck of each class."""
+    prediction = _warped(target, 1.5, 8)
+    for image in prediction:
         for number in range(1, classes):
             corner = [int(torch.randint(n - 2, ())) for n in image.shape]
             image[tuple(slice(at, at + 2) for at in corner)] = number
-    return Scene(name, truth, guess, classes)
+    return Scene(name, target, prediction, classes)
 
 
 def _organs() -> Tensor:
@@ -77,11 +77,11 @@ def scenes(hippocampus: Path | None, camvid: Path | None) -> list[Scene]:
         import nibabel
 
         paths = sorted((hippocampus / "train/labels").iterdir())[:_SAMPLES]
-        truth = torch.zeros(_SAMPLES, 48, 64, 48, dtype=torch.int64)
-        for path, padded in zip(paths, truth, strict=True):
+        target = torch.zeros(_SAMPLES, 48, 64, 48, dtype=torch.int64)
+        for path, padded in zip(paths, target, strict=True):
             volume: Any = nibabel.load(path)
             padded[tuple(map(slice, volume.shape))] = torch.from_numpy(volume.get_fdata())
-        found.append(_scene("Hippocampus", truth, 3))
+        found.append(_scene("Hippocampus", target, 3))
     if camvid:
         paths = data.list_images(camvid / "val/labels")[::25][:_SAMPLES]
         found.append(_scene("CamVid", torch.cat([data.read_image(p) for p in paths]).long(), 12))
@@ -93,8 +93,8 @@ def surface(name: str, *roots: Path | None) -> Iterator[Contest]:
 
     warnings.filterwarnings("ignore", module="monai")
     for scene in scenes(*roots):
-        maps = (scene.guess, scene.truth, scene.classes)
-        planes = (scene.one_hot(scene.guess), scene.one_hot(scene.truth))
+        maps = (scene.prediction, scene.target, scene.classes)
+        planes = (scene.one_hot(scene.prediction), scene.one_hot(scene.target))
         if name == "HD95":
             ours = partial(metrics.hausdorff_distance, *maps, 95, dims=scene.dims)
             peer = partial(monai.metrics.compute_hausdorff_distance, *planes, percentile=95)
@@ -116,7 +116,7 @@ def hausdorff_loss(*roots: Path | None) -> Iterator[Contest]:
     ours = nn.HausdorffLoss(from_logits=True)
     peer = monai.losses.HausdorffDTLoss(include_background=False, to_onehot_y=True, softmax=True)
     for scene in scenes(*roots):
-        given = ((6.0 * scene.one_hot(scene.guess)).requires_grad_(), scene.truth[:, None])
+        given = ((6.0 * scene.one_hot(scene.prediction)).requires_grad_(), scene.target[:, None])
         yield Contest(scene.name, partial(_step, ours, *given), {"": partial(_step, peer, *given)})
 
 
@@ -126,8 +126,8 @@ def _each(function: Any, y: Tensor, *arguments: Any, **options: Any) -> list[Any
 
 def expand(*roots: Path | None) -> Iterator[Contest]:
     for scene in scenes(*roots):
-        theirs = partial(_each, skimage.segmentation.expand_labels, scene.truth, 3)
-        ours = partial(labels.expand, scene.truth, 3, dims=scene.dims)
+        theirs = partial(_each, skimage.segmentation.expand_labels, scene.target, 3)
+        ours = partial(labels.expand, scene.target, 3, dims=scene.dims)
         yield Contest(scene.name, ours, {"": theirs})
 
 
@@ -136,7 +136,7 @@ def expand_by_one(*roots: Path | None) -> Iterator[Contest]:
     import fastmorph
 
     for scene in scenes(*roots):
-        y = scene.truth.byte()
+        y = scene.target.byte()
         ours = partial(labels.expand, y, math.sqrt(scene.dims), dims=scene.dims)
         theirs = partial(_each, fastmorph.dilate, y, parallel=torch.get_num_threads())
         yield Contest(scene.name, ours, {"": theirs}, ours, ours)
@@ -147,21 +147,21 @@ def keep_largest(*roots: Path | None) -> Iterator[Contest]:
 
     def theirs(scene: Scene) -> Tensor:
         keep = monai.transforms.KeepLargestConnectedComponent(range(1, scene.classes), False)
-        return torch.cat([keep(image[None].clone()) for image in scene.guess])
+        return torch.cat([keep(image[None].clone()) for image in scene.prediction])
 
     for scene in scenes(*roots):
-        ours = partial(labels.keep_largest, scene.guess, dims=scene.dims)
-        # Of two equal pieces, MONAI keeps either.
+        ours = partial(labels.keep_largest, scene.prediction, dims=scene.dims)
+        # Of two equal components, MONAI keeps either.
         yield Contest(scene.name, ours, {"": partial(theirs, scene)}, ours, ours)
 
 
 def regions(*roots: Path | None) -> Iterator[Contest]:
     def ours(scene: Scene) -> Tensor:
-        return labels.regions(scene.truth, dims=scene.dims)["area"]
+        return labels.regions(scene.target, dims=scene.dims)["area"]
 
     def theirs(scene: Scene) -> Any:
         columns = ("label", "area", "centroid", "bbox")
-        tables = _each(skimage.measure.regionprops_table, scene.truth, properties=columns)
+        tables = _each(skimage.measure.regionprops_table, scene.target, properties=columns)
         return np.concatenate([table["area"] for table in tables])
 
     for scene in scenes(*roots):
@@ -169,7 +169,7 @@ def regions(*roots: Path | None) -> Iterator[Contest]:
 
 
 def geodesic() -> Iterator[Contest]:
-    """MCP charges a pixel's own cost and not its change, so only the tests check ours."""
+    """MCP counts a pixel's own cost and not its change, so only the tests check ours."""
 
     def theirs(costs: Any, seed: tuple[int, ...]) -> Any:
         return skimage.graph.MCP_Geometric(costs).find_costs([seed])
@@ -196,7 +196,7 @@ def label_of_masks(hrf: Path) -> Iterator[Contest]:
     cv2.setNumThreads(torch.get_num_threads())
     for name, mask in _vessels(hrf).items():
         ours = partial(F.label, mask, dtype=torch.int32)
-        # OpenCV numbers its pieces in another order.
+        # OpenCV numbers its components in another order.
         theirs = partial(cv2.connectedComponents, mask.byte().numpy())
         yield Contest(name, ours, {"": theirs}, ours, ours)
 
@@ -215,7 +215,7 @@ def volumes(peer: str, *roots: Path | None) -> Iterator[Contest]:
     import cc3d
     import edt
 
-    inside = scenes(*roots)[-1].guess[0] > 0
+    inside = scenes(*roots)[-1].prediction[0] > 0
     if peer == "cc3d":
         ours = partial(F.label, inside, dims=3, dtype=torch.int32)
         theirs = partial(cc3d.connected_components, inside.numpy(), out_dtype=np.uint32)

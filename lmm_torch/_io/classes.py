@@ -44,7 +44,7 @@ def value_of(code: int, as_colour: bool) -> Value:
     return f"#{code * _GREY:06x}" if as_colour else code
 
 
-def spelt(codes: Iterable[int]) -> str:
+def codes_as_text(codes: Iterable[int]) -> str:
     """For a message."""
     return ", ".join(str(value_of(code, as_colour=False)) for code in codes)
 
@@ -153,7 +153,7 @@ class Classes:
         values: what the files hold for class 0, 1, ...: a number (a grey level or a palette
             index), a colour ``"#rrggbb"``, ``"transparent"``, ``"other"`` for all that is not
             listed, or a tuple of several. ``("black", "drawn")`` and ``("white", "drawn")`` stand
-            for two tones, parted halfway in each file.
+            for two tones, divided halfway in each file.
         ignore: the values of pixels that are neither learnt from nor scored.
         names: one per class, if the set gives them.
 
@@ -300,8 +300,8 @@ class Classes:
         if unknown and other is None:
             raise FileError(
                 survey.path,
-                f"it holds {spelt(unknown[:5])}, which is none of the {len(self)} classes; name it "
-                "as ignore, or give other classes",
+                f"it holds {codes_as_text(unknown[:5])}, which is none of the {len(self)} "
+                "classes; name it as ignore, or give other classes",
             )
         numbers = np.array([by_code.get(code, other or 0) for code in used.tolist()], np.uint16)
         numbers[ignored] = self.ignore_index

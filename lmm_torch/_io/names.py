@@ -73,7 +73,7 @@ def _visible(folder: PathLike) -> list[Path]:
 
 
 def list_images(folder: PathLike) -> list[Path]:
-    """The image files directly inside a folder, sorted; hidden files and litter are left out.
+    """The image files directly inside a folder, sorted; hidden and system files are left out.
 
     Args:
         folder: its sub-folders are not searched.

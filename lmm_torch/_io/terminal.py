@@ -4,7 +4,7 @@ import sys
 
 
 def _is_shown(character: str) -> bool:
-    # Persian and emoji are spelt with joiners.
+    # Persian and emoji are written with joiners.
     return character.isprintable() or character in "\u200c\u200d"
 
 
@@ -14,7 +14,7 @@ def escaped(text: object) -> str:
 
 
 def say(*lines: object, out: bool = False) -> None:
-    """On stderr, or with ``out`` on stdout. What its encoding lacks is spelt out."""
+    """On stderr, or with ``out`` on stdout. What its encoding lacks is escaped."""
     file = sys.stdout if out else sys.stderr
     encoding = file.encoding or "utf-8"
     for line in lines:

@@ -30,7 +30,7 @@ def _light(f: Tensor, out: Tensor | None = None) -> Tensor:
 
 
 class _FiniteLogarithm(torch.autograd.Function):
-    """Each pass in one buffer. Autograd's own temporaries would outlast a small filter."""
+    """Each pass in one buffer. Autograd's own temporaries would take longer than a small filter."""
 
     @staticmethod
     def forward(ctx: Any, f: Tensor, unit: float) -> Tensor:

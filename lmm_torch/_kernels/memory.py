@@ -21,7 +21,7 @@ def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) 
 
 
 def with_huge_pages(tensor: Tensor) -> Tensor:
-    """Ask Linux for those, where the faults in a new tensor would outlast a small filter."""
+    """Ask Linux for those, where the faults in a new tensor take longer than a small filter."""
     if tensor.nbytes >= _OFTEN_FRESH and _HUGE_PAGES is not None:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         start = ctypes.c_void_p(tensor.data_ptr() + skipped)

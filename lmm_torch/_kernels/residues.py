@@ -15,7 +15,7 @@ def difference(upper: Tensor, lower: Tensor) -> Tensor:
 
 
 def never_negative(residue: Tensor) -> Tensor:
-    # relu would keep its result for the backward pass, which a user's in-place edit then spoils.
+    # relu would keep its result for the backward pass, which a user's in-place edit then corrupts.
     return torch.nn.functional.threshold(residue, 0.0, 0.0)
 
 

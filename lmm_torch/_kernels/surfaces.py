@@ -87,17 +87,17 @@ def _distances(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -
 
 
 def surface_distances(
-    guess: Tensor, truth: Tensor, classes: int, spacing: Steps, has_void: bool
+    prediction: Tensor, target: Tensor, classes: int, spacing: Steps, has_void: bool
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """Each class of one image that has a contour, with its distances to the target and back."""
-    size = distances.with_three(guess.shape, 1)
+    size = distances.with_three(prediction.shape, 1)
     steps = distances.with_three(spacing, 1.0)
     spatial = distances.with_three([True] * len(spacing), False)
-    maps = [y.reshape(size) for y in (guess, truth)]
+    maps = [y.reshape(size) for y in (prediction, target)]
     found = [find_contours(y, spatial, classes) for y in maps]
     if has_void:
         found = _with_rims(maps, found, spatial, classes)
-    scratch = guess.new_empty(guess.numel(), dtype=torch.float32)
+    scratch = prediction.new_empty(prediction.numel(), dtype=torch.float32)
     counts = sum(np.diff(starts[: classes + 1]) for _, starts in found)
     for number in np.flatnonzero(counts).tolist():
         ours, theirs = (points[starts[number] : starts[number + 1]] for points, starts in found)

@@ -109,7 +109,7 @@ def add_tidying(parser: Any) -> None:
         help="drop connected components smaller than this",
     )
     add("--max-hole", type=int, default=0, metavar="PIXELS", help="fill holes up to this size")
-    add("--split", action="store_true", help="part touching objects at their necks")
+    add("--split", action="store_true", help="separate touching objects at their necks")
 
 
 def _lengths(text: str) -> list[float]:

@@ -28,7 +28,7 @@ _WIDTH = 100
 _EXAMPLES = {
     "demo": ("", "--out lmm-demo"),
     "segment": ("IMAGE_OR_FOLDER... --out DIR", "photos --model fundus --out masks"),
-    "measure": ("MASK_OR_FOLDER... --out DIR", "my_data/val --out truth"),
+    "measure": ("MASK_OR_FOLDER... --out DIR", "my_data/val --out measured"),
     "evaluate": ("ROOT", "DRIVE_ROOT --model drive --csv scores.csv"),
     "inspect": ("ROOT", "my_data --out results"),
     "robustness": ("ROOT", "photos --model probe --relight --out results"),

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._io.classes import Classes, LabelFile, spelt
+from .._io.classes import Classes, LabelFile, codes_as_text
 from .._io.files import FileError, PathLike
 from .._io.images import Bits, read_with_gaps
 from ..models import Framing
@@ -79,7 +79,7 @@ def read_mask(path: PathLike, size: tuple[int, ...] | None = None) -> Tensor:
     file = open_label(path, size)
     survey = file.survey._replace(palette=None)
     if survey.edges == "blurred" or (survey.edges == "exact" and len(survey.used) > 2):
-        named = spelt(survey.used[:6].tolist())
+        named = codes_as_text(survey.used[:6].tolist())
         if len(survey.used) > 6:
             named += ", ..."
         raise FileError(

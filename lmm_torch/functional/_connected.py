@@ -215,7 +215,7 @@ def area_opening(
 
     It equals ``skimage.morphology.area_opening`` at the same connectivity. Of a mask, it
     drops the small connected components.
-    It only compares values, so it gains ``(+) c`` with ``f``, and ``f (-) area_opening(f)`` is
+    It only compares values, so it commutes with ``(+) c``, and ``f (-) area_opening(f)`` is
     unchanged by exposure. Each output is one input value, which takes its gradient.
 
     Grey levels go through the CPU. A constant grey image stays as it is, even if it is smaller than
@@ -251,7 +251,7 @@ def area_closing(
 
     It equals ``skimage.morphology.area_closing`` at the same connectivity. Of a mask, it
     fills the small gaps, also those at the border.
-    It only compares values, so it gains ``(+) c`` with ``f``, and ``area_closing(f) (-) f`` is
+    It only compares values, so it commutes with ``(+) c``, and ``area_closing(f) (-) f`` is
     unchanged by exposure. Each output is one input value, which takes its gradient.
 
     Grey levels go through the CPU. A constant grey image stays as it is, even if it is smaller than

@@ -30,7 +30,7 @@ def reconstruction(
 ) -> Tensor:
     """Dilate ``marker`` under ``mask``, or erode it above ``mask``, until nothing changes.
 
-    It only compares values, so it is the same for every ``M`` and gains ``(+) c`` with its inputs.
+    It only compares values, so it is the same for every ``M`` and commutes with ``(+) c``.
     Each output is one input value, which takes its gradient; memory does not grow with the steps.
 
     Source: Vincent, IEEE Transactions on Image Processing, 1993.

@@ -278,7 +278,7 @@ def boundary_loss(
 ) -> Tensor:
     """The mean of the probabilities times the target's ``signed_distance``.
 
-    It charges a wrong pixel by how far it lies from the contour, and is negative for a good
+    It penalises a wrong pixel by how far it lies from the contour, and is negative for a good
     prediction. A map whose target is empty or full has no contour, and counts as 0.
 
     Source: Kervadec et al., Medical Imaging with Deep Learning, 2019.
@@ -326,7 +326,7 @@ def hausdorff_loss(
     Args:
         probabilities: ``(N, C, *size)``, with 1 to 3 spatial axes.
         target: the same, or class numbers ``(N, *size)``.
-        alpha: higher charges far errors more.
+        alpha: higher penalises far errors more.
         spacing: as in ``distance_transform``.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 

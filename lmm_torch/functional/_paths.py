@@ -75,8 +75,8 @@ def path_opening(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     """Level every peak that no path of ``length`` pixels runs through.
 
     A path keeps to one of 4 orientations, or 13 in a volume, and may bend by 45 degrees to either
-    side at each step. It lies within the image. The operator only compares values, so it gains
-    ``(+) c`` with ``f``, and each output is one input value, which takes its gradient. Time and
+    side at each step. It lies within the image. The operator only compares values, so it commutes
+    with ``(+) c``, and each output is one input value, which takes its gradient. Time and
     memory grow with ``length``.
 
     Source: Heijmans, Buckley and Talbot, Journal of Mathematical Imaging and Vision 22, 2005.
@@ -105,8 +105,8 @@ def path_closing(f: Tensor, length: int, dims: int | None = None) -> Tensor:
     """Fill every valley that no path of ``length`` pixels runs through.
 
     A path keeps to one of 4 orientations, or 13 in a volume, and may bend by 45 degrees to either
-    side at each step. It lies within the image. The operator only compares values, so it gains
-    ``(+) c`` with ``f``, and each output is one input value, which takes its gradient. Time and
+    side at each step. It lies within the image. The operator only compares values, so it commutes
+    with ``(+) c``, and each output is one input value, which takes its gradient. Time and
     memory grow with ``length``.
 
     Source: Heijmans, Buckley and Talbot, Journal of Mathematical Imaging and Vision 22, 2005.

@@ -14,7 +14,7 @@ from ._objects import without_pinholes
 
 @public(reads_values=True)
 def split(mask: Tensor, depth: float = 1.0, *, dims: int | None = None) -> Tensor:
-    """Number the objects of a mask, and part those that touch by a watershed at their necks.
+    """Number the objects of a mask, and separate those that touch by a watershed at their necks.
 
     A pinhole in a picture makes no neck.
 

@@ -167,8 +167,8 @@ def reach_of(radius: int) -> int:
 
 def _without_details(density: Tensor, radius: int) -> Tensor:
     device = density.device
-    calm = F.median(density, probes.box(3, device=device), M=math.inf)
-    light = F.opening(calm, probes.disc(radius, device=device), M=math.inf)
+    denoised = F.median(density, probes.box(3, device=device), M=math.inf)
+    light = F.opening(denoised, probes.disc(radius, device=device), M=math.inf)
     light = F.closing(light, probes.disc(radius // 2, device=device), M=math.inf)
     # The probes leave terraces on a rough surface. They are smoothed, except beside an edge.
     nearby = probes.box(2 * _SMOOTHING + 1, device=device)

@@ -1,6 +1,6 @@
 """Estimators of the light and of the contrast.
 
-All take densities. Under ``(+) c`` the first kind gains ``c``, and the second does not change.
+All take densities. Under ``(+) c`` the first kind darkens by ``c``, and the second does not change.
 """
 
 import math

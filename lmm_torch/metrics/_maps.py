@@ -32,11 +32,11 @@ def checked_pairs(
 ) -> Iterator[tuple[Tensor, Tensor, Steps, bool]]:
     """Each checked pair, with ``VOID`` where it does not count; and whether there is any such."""
     integer(classes, "classes", 1, _MOST_CLASSES)
-    guess = as_label_map(guess, "guess")
-    truth = as_label_map(truth, "truth")
+    guess = as_label_map(guess, "the prediction")
+    truth = as_label_map(truth, "the target")
     if guess.shape != truth.shape or guess.device != truth.device:
         raise ValueError(
-            "guess and truth must be class numbers of one shape on one device, got "
+            "the prediction and the target must be of one shape on one device, got "
             f"{tuple(guess.shape)} on {guess.device} and {tuple(truth.shape)} on {truth.device}"
         )
     check_eager(truth)
@@ -59,7 +59,7 @@ def checked_pairs(
         is_void = None if void is None else maps[1] == void
         if is_void is not None and not is_void.view(torch.uint8).amax():
             is_void = None
-        for y, name in zip(maps, ("guess", "truth"), strict=True):
+        for y, name in zip(maps, ("the prediction", "the target"), strict=True):
             _check_classes(y if is_void is None else y.masked_fill(is_void, 0), classes, name)
         if is_void is not None:
             maps = [y.to(torch.int32, copy=True).masked_fill_(is_void, VOID) for y in maps]

@@ -74,8 +74,8 @@ class ProbeStem(Module):
         density = to_density(image).to(self.blend.dtype)
         density = density - self.mean(density)
         grey = (density * self.blend.view(-1, 1, 1)).sum(1, keepdim=True)
-        calm = self.calm(grey)
-        residues = torch.cat([calm - self.light(calm), grey - calm, grey], 1)
+        denoised = self.calm(grey)
+        residues = torch.cat([denoised - self.light(denoised), grey - denoised, grey], 1)
         if self.colours:
             residues = torch.cat([residues, density - density.mean(1, keepdim=True)], 1)
         units = (self.contrast(cell_contrasts(residues)).square() + _FLOOR**2).sqrt()

@@ -45,7 +45,7 @@ class Net(Module):
         """Before it trains, ``fit`` tells a net the objects' width in pixels."""
 
 
-# Objects are rare, so a net that starts by doubting them learns sooner.
+# Objects are rare, so a net that starts by predicting background learns sooner.
 RARE = -2.0
 
 

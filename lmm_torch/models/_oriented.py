@@ -69,7 +69,7 @@ class _Floor(Module):
 
 
 class _Stem(Module):
-    """A pyramid of densities less their median, each level over its usual contrast.
+    """A pyramid of densities minus their median, each level over its usual contrast.
 
     Exposure adds a constant to the densities, which the median takes away.
     """
@@ -83,8 +83,8 @@ class _Stem(Module):
 
     def _contrasts(self, residues: Tensor, level: int) -> Tensor:
         """Those of its finest details, in cells of the coarsest level's size."""
-        calm = residues if level else smoothed(residues)
-        details = (calm - smoothed(calm, 3)).abs()
+        denoised = residues if level else smoothed(residues)
+        details = (denoised - smoothed(denoised, 3)).abs()
         return pooled(details, 2 ** (self.levels - 1 - level))
 
     def _units(self, pyramid: list[Tensor]) -> Tensor:
@@ -194,7 +194,7 @@ class _Level(Module):
 class OrientedNet(FewLabelNet):
     """A net for any subject, whose only learned filters are dilations by probes that turn.
 
-    Its stem takes densities less their median, at several sizes and each over its usual contrast,
+    Its stem takes densities minus their median, at several sizes and each over its usual contrast,
     so the output does not change under ``f (+) c``. ``Lift`` turns each size to orientations, and
     ``OrientedDilation`` filters them from fine to coarse. The strongest orientations are then
     mixed, from coarse to fine. Objects from 4.5 pixels wide are seen at half the size.

@@ -69,15 +69,15 @@ def unit_offsets(kernel_size: Sequence[int], device: torch.device | None = None)
 
 
 def _likings(weight: Tensor, axes: int, M: float) -> Tensor:
-    """Without a liking for some inputs, all outputs of a group would start as the same maximum."""
-    liking = weight.new_empty(weight.shape[:-axes]).uniform_(0, _CHANNEL_SPREAD)
-    liking -= liking.amax(-1, keepdim=True)
+    """Without an offset for each input, all outputs of a group would start as the same maximum."""
+    offsets = weight.new_empty(weight.shape[:-axes]).uniform_(0, _CHANNEL_SPREAD)
+    offsets -= offsets.amax(-1, keepdim=True)
     if M == math.inf:
         # The maximum of many features is much the same everywhere, so each output starts on one.
-        outputs, inputs = (torch.arange(n, device=weight.device) for n in liking.shape[-2:])
+        outputs, inputs = (torch.arange(n, device=weight.device) for n in offsets.shape[-2:])
         is_own = outputs[:, None] % len(inputs) == inputs
-        liking = torch.where(is_own, 0, _FEATURE_SPREAD * (liking / _CHANNEL_SPREAD - 0.5))
-    return liking.view(*liking.shape, *[1] * axes)
+        offsets = torch.where(is_own, 0, _FEATURE_SPREAD * (offsets / _CHANNEL_SPREAD - 0.5))
+    return offsets.view(*offsets.shape, *[1] * axes)
 
 
 def fill(weight: Tensor, axes: int, name: str, M: float) -> None:

@@ -129,7 +129,7 @@ class HausdorffLoss(ShapeLoss):
     """[hausdorff_loss][lmm_torch.functional.hausdorff_loss] as a ``ShapeLoss``.
 
     Args:
-        alpha: the power of the distances; a higher one charges far errors more.
+        alpha: the power of the distances; a higher one penalises far errors more.
         spacing: the size of a pixel along each spatial axis.
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 

@@ -98,7 +98,7 @@ class Lift(Turning):
     """From a picture's grey levels to features by orientation, which exposure does not change.
 
     Each channel has one logarithmic probe. An even channel is the erosion by each turned copy,
-    and an odd one the dilation, less the pixel itself. The results are densities, ``xi / M``.
+    and an odd one the dilation, minus the pixel itself. The results are densities, ``xi / M``.
 
     Shapes: ``(N, in_channels, H, W)`` to ``(N, out_channels, orientations, H, W)``.
 

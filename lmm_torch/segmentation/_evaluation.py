@@ -316,12 +316,12 @@ def _covered(per_image: list[Scores]) -> dict[str, dict[str, int]]:
     }
 
 
-def _in_detail(found: Segmentation, truth: Tensor, known: Tensor, counted: Tensor) -> Scores:
+def _in_detail(found: Segmentation, target: Tensor, known: Tensor, counted: Tensor) -> Scores:
     scores = metrics.binary_scores(
-        found.score[known], found.mask[known], truth[known], counted[known]
+        found.score[known], found.mask[known], target[known], counted[known]
     )
     for measures, inside in zip(scores.values(), (known, counted), strict=True):
-        measures["cldice"] = cldice_of(found.mask.bool() & inside, truth & inside)
+        measures["cldice"] = cldice_of(found.mask.bool() & inside, target & inside)
     return scores
 
 

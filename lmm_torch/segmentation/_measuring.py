@@ -111,7 +111,7 @@ def measure(
     """The length, width and area of each object, by class and then from the top.
 
     An object is a connected component of one class, connected through corners. Class 0 is the
-    background. Objects that touch are one; to part round ones, measure what ``labels.split``
+    background. Objects that touch are one; to separate round ones, measure what ``labels.split``
     gives. Pinholes, which are far smaller than their object is thick, lessen its area and nothing
     else.
 

@@ -127,17 +127,19 @@ def robustness(
         for number, (_, read) in enumerate(with_progress(pictures, "robustness", progress)):
             image, label, region = read()
             well_lit = predict(image, region)
-            truth = well_lit.mask.long() if label is None else label
-            truth = truth[0] if truth.shape == (1,) else truth
+            target = well_lit.mask.long() if label is None else label
+            target = target[0] if target.shape == (1,) else target
             against.add("well-lit prediction" if label is None else "labels")
             for light, evaluation in zip(lights, evaluations, strict=True):
                 torch.default_generator.manual_seed(_seed_for(seed, number, light.kind))
                 found = well_lit if light is _GOOD else predict(light.change(image.cpu()), region)
-                evaluation.add(found, truth, truth != pictures.ignore, region, predict.class_count)
+                evaluation.add(
+                    found, target, target != pictures.ignore, region, predict.class_count
+                )
     if len(against) != 1:
         raise ValueError("dataset must hold at least one picture, and labels for all or for none")
     reports = [evaluation.report() for evaluation in evaluations]
-    if not truth.dim():
+    if not target.dim():
         measure = "accuracy"
         scores = [report["pixel_accuracy"] for report in reports]
     elif all("fov" in report for report in reports):

@@ -79,8 +79,8 @@ class Segmentation(NamedTuple):
 def _logits(net: AnyNet, image: Tensor, view: View, tile: Tile) -> Tensor:
     """For the tile's window, mirrored back."""
     device, dtype = place_of(net, image)
-    piece = intensities(image[(..., *tile.window)].to(device)).to(dtype)
-    return logits_of(net, piece[None].flip(view))[0].flip(view)
+    patch = intensities(image[(..., *tile.window)].to(device)).to(dtype)
+    return logits_of(net, patch[None].flip(view))[0].flip(view)
 
 
 def _probabilities(
@@ -123,7 +123,7 @@ class Segmenter(Module):
         threshold: for two classes, in place of the model's own rule for its mask.
         min_area: as in ``clean``.
         max_hole: as in ``clean``.
-        split: part touching objects of two classes, as ``parted`` does.
+        split: separate touching objects of two classes, as ``parted`` does.
         invert: segment each picture's negative, or never. By default the framing decides.
 
     Raises:

@@ -84,10 +84,10 @@ class TargetReader:
             label = class_numbers(label)
             known = (label >= 0) & (label < classes)
             # Beside two classes, 255 is as likely to be the foreground.
-            strangers = ~known if classes == 2 else ~known & (label != _IGNORED)
-            if strangers.any():
+            unknown = ~known if classes == 2 else ~known & (label != _IGNORED)
+            if unknown.any():
                 raise ValueError(
-                    f"a label holds {int(label[strangers][0])}, but the net has {classes} classes; "
+                    f"a label holds {int(label[unknown][0])}, but the net has {classes} classes; "
                     "give class numbers, or use SegmentationData, which finds the classes and "
                     "takes ignore"
                 )

@@ -106,7 +106,7 @@ class PatchSampler:
         focus: the fraction that are cut around a pixel of a class other than the commonest, each
             class as often. Small defects would otherwise seldom be seen.
         blank: the fraction of which much or all is painted over as class 0. A net that has seen
-            only crowded pictures may otherwise take emptiness for an object.
+            only crowded pictures may otherwise find objects in an empty picture.
 
     Raises:
         ValueError: if an argument is out of range.

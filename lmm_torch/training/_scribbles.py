@@ -33,9 +33,9 @@ _FAINTEST = 0.7
 def _top_hat(image: Tensor, objects: Objects) -> Tensor:
     density = grey_of(to_density(image))[0].float()
     heights = density if objects.are_dark else -density
-    calm = torch.from_numpy(ndimage.gaussian_filter(heights.numpy(), _BLUR * objects.width))
+    denoised = torch.from_numpy(ndimage.gaussian_filter(heights.numpy(), _BLUR * objects.width))
     side = 2 * round(_HAT_SIDE * objects.width / 2) + 1
-    return F.top_hat(calm, probes.box(side), M=math.inf)
+    return F.top_hat(denoised, probes.box(side), M=math.inf)
 
 
 class GrowScribbles:

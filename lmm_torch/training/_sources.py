@@ -14,7 +14,7 @@ from ..data import PlainFolder, SegmentationDataset, SyntheticVessels, find_spli
 from ..data._datasets import ReadingOptions
 
 SYNTHETIC = "synthetic"
-# A fraction of a large set would make validation outlast training.
+# A fraction of a large set would make validation take longer than training.
 _MOST_HELD_OUT = 100
 # Up to so many pictures, a fraction that rounds to none holds none out.
 _TOO_FEW_TO_SPARE = 5

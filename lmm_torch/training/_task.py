@@ -367,7 +367,7 @@ class SegmentationTask(LightningModule):
         learnt = [parameter for parameter in self.net.parameters() if parameter.requires_grad]
         groups = self._parameter_groups(learnt)
         # Lightning cannot clip the gradients of a fused optimiser in mixed precision. In float16 it
-        # would put off the NaN until a spoilt net has been saved.
+        # would put off the NaN until a broken net has been saved.
         fused = self.device.type == "cpu" and not self.trainer.gradient_clip_val
         fused = fused and all(parameter.dtype == torch.float32 for parameter in learnt)
         optimizer = torch.optim.AdamW(

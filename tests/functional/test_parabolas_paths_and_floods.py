@@ -155,9 +155,9 @@ def test_h_extrema_are_scikit_images(h, size):
 
 
 def test_a_peak_of_exactly_h_counts_at_every_exposure():
-    for ground in range(0, 250, 2):
-        peak = ground + 128 - Fraction(ground * 128, 256)
-        f = torch.tensor([255, ground, int(peak), ground, int(peak) - 1, ground])
+    for background in range(0, 250, 2):
+        peak = background + 128 - Fraction(background * 128, 256)
+        f = torch.tensor([255, background, int(peak), background, int(peak) - 1, background])
         assert F.h_maxima(f, 128).tolist()[2:] == [True, False, False, False]
 
 
@@ -175,9 +175,9 @@ def test_the_watershed_is_scikit_images(size, connectivity, backend):
 
 
 def topology(mask):
-    pieces = ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
+    components = ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
     cavities = ndimage.label(~np.pad(mask, 1))[1]
-    return pieces, cavities, skimage.measure.euler_number(mask, mask.ndim)
+    return components, cavities, skimage.measure.euler_number(mask, mask.ndim)
 
 
 @pytest.mark.parametrize("size", [(40, 50), (9, 10, 11)], ids=len)

@@ -45,10 +45,10 @@ def test_a_soft_shadow_in_the_middle_goes():
 
 
 def test_a_wider_radius_keeps_wider_cracks():
-    ground = torch.full((1, 240, 240), 0.6)
-    ground[..., 100:126] = 0.2
-    assert light.Deshadow()(ground).min() > 0.5
-    close(light.Deshadow(radius=16)(ground), ground, 0.01)
+    background = torch.full((1, 240, 240), 0.6)
+    background[..., 100:126] = 0.2
+    assert light.Deshadow()(background).min() > 0.5
+    close(light.Deshadow(radius=16)(background), background, 0.01)
     with pytest.raises(ValueError, match="at most"):
         light.Deshadow(radius=10_000)
 

@@ -33,8 +33,8 @@ sizes = pytest.mark.parametrize("size", [(23, 31), (7, 11, 13)], ids=str)
 
 
 def batch(size):
-    y, guess = (torch.stack([random_map(size) for _ in range(2)]) for _ in range(2))
-    return (3 * one_hot(guess) + torch.randn(2, 4, *size)).requires_grad_(), y
+    y, prediction = (torch.stack([random_map(size) for _ in range(2)]) for _ in range(2))
+    return (3 * one_hot(prediction) + torch.randn(2, 4, *size)).requires_grad_(), y
 
 
 def one_hot(y):
@@ -137,11 +137,11 @@ def test_cldice_sees_a_target_of_any_thickness(size):
     target[..., :9, :12] = 0
     line = torch.zeros_like(target)
     line[..., 12, 2:-2] = 0.9
-    guess = line * target
-    expected = monai.losses.SoftclDiceLoss(iter_=45, smooth_nr=1, smooth_dr=1)(guess, target)
-    assert expected > 0.5 > nn.CLDiceLoss(10)(guess, target)
-    close(nn.CLDiceLoss()(guess, target), expected, 1e-3)
-    close(nn.CLDiceLoss(10**6)(guess, target), expected, 1e-3)
+    prediction = line * target
+    expected = monai.losses.SoftclDiceLoss(iter_=45, smooth_nr=1, smooth_dr=1)(prediction, target)
+    assert expected > 0.5 > nn.CLDiceLoss(10)(prediction, target)
+    close(nn.CLDiceLoss()(prediction, target), expected, 1e-3)
+    close(nn.CLDiceLoss(10**6)(prediction, target), expected, 1e-3)
 
 
 @pytest.mark.usefixtures("backend")

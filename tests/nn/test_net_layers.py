@@ -205,17 +205,17 @@ def test_compile_and_onnx(build):
 
 
 @pytest.mark.parametrize("M", [256, INF])
-@pytest.mark.parametrize("spoilt", [None, -INF, float("nan")])
-def test_a_wide_dense_layer_gives_the_broadcast_sum(M, spoilt):
+@pytest.mark.parametrize("damaged", [None, -INF, float("nan")])
+def test_a_wide_dense_layer_gives_the_broadcast_sum(M, damaged):
     layer = nn.MaxPlus(150, 37, M=M).double()
     x = (200 * torch.rand(2, 3, 150)).double()
-    if spoilt is not None:
-        x[0, 1, 7:] = spoilt
+    if damaged is not None:
+        x[0, 1, 7:] = damaged
     x.requires_grad_()
     unit = 1 if M == INF else M
     expected = lip.xi_inverse((lip.xi(x, M)[..., None, :] + unit * layer.weight).amax(-1), M)
     close(layer(x), expected)
-    if spoilt is None:
+    if damaged is None:
         grads = [torch.autograd.grad(y.sum(), (x, layer.weight)) for y in (layer(x), expected)]
         close(grads[0][0], grads[1][0])
         close(grads[0][1], grads[1][1])

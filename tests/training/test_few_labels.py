@@ -139,9 +139,9 @@ def test_patches_are_cut_where_the_scribbles_are_and_keep_their_class(warp):
 def scribbled_lines(tone):
     """Lines 7 pixels wide, a stroke along the middle of each, and strokes between them."""
     columns = torch.arange(200).expand(120, 200) % 50
-    truth = (columns - 25).abs() <= 3
-    image = torch.where(truth, tone, 0.6)[None] + 0.02 * torch.rand(1, 120, 200)
-    return image, torch.where(columns % 25 == 0, truth.long(), 255), truth
+    target = (columns - 25).abs() <= 3
+    image = torch.where(target, tone, 0.6)[None] + 0.02 * torch.rand(1, 120, 200)
+    return image, torch.where(columns % 25 == 0, target.long(), 255), target
 
 
 def seen_in_training(root, image, label):
@@ -154,9 +154,9 @@ def seen_in_training(root, image, label):
 
 @pytest.mark.parametrize("tone", [0.3, 0.9])
 def test_scribbles_grow_to_the_rim(tone, tmp_path):
-    image, label, truth = scribbled_lines(tone)
+    image, label, target = scribbled_lines(tone)
     (numbers, weights), summary = seen_in_training(tmp_path, image, label)
-    assert torch.equal(numbers.bool(), truth)
+    assert torch.equal(numbers.bool(), target)
     assert weights[:, 17:21].min() == 1
     assert "were grown" in summary
 
@@ -177,21 +177,21 @@ def test_where_f1_is_flat_the_threshold_is_far_from_both_ends(slack, expected):
 
 
 def test_beside_a_corner_that_is_labelled_in_full_nothing_counts(tmp_path):
-    image, _, truth = scribbled_lines(0.3)
-    label = torch.full(truth.shape, 255)
-    label[:50, :85] = truth[:50, :85]
+    image, _, target = scribbled_lines(0.3)
+    label = torch.full(target.shape, 255)
+    label[:50, :85] = target[:50, :85]
     (_, weights), summary = seen_in_training(tmp_path, image, label)
     assert torch.equal(weights.bool(), label != 255)
     assert "were grown" not in summary
 
 
 def test_scribbles_do_not_grow_into_masked_pixels(tmp_path):
-    image, label, truth = scribbled_lines(0.3)
+    image, label, target = scribbled_lines(0.3)
     region = torch.ones(120, 200, dtype=torch.bool)
     region[40:80, 60:140] = False
     data.write_image(region, tmp_path / "masks/a.png")
     (numbers, weights), _ = seen_in_training(tmp_path, image, label)
-    assert torch.equal(numbers.bool()[region], truth[region])
+    assert torch.equal(numbers.bool()[region], target[region])
     assert not weights[~region].any()
 
 

@@ -68,15 +68,15 @@ def test_metrics_by_counting():
     )
     found = vessels.metrics(score, score > 2, label, fov)
     for region, inside in (("whole_image", torch.ones_like(fov)), ("fov", fov)):
-        s, truth = score[inside].numpy(), label[inside].numpy()
-        pairs = truth.sum() * (~truth).sum()
+        s, target = score[inside].numpy(), label[inside].numpy()
+        pairs = target.sum() * (~target).sum()
         assert found[region] == pytest.approx(
             {
-                "auc": stats.mannwhitneyu(s[truth], s[~truth]).statistic / pairs,
-                "accuracy": ((s > 2) == truth).mean(),
-                "sensitivity": (s[truth] > 2).mean(),
-                "specificity": (s[~truth] <= 2).mean(),
-                "f1": dice(s > 2, truth),
+                "auc": stats.mannwhitneyu(s[target], s[~target]).statistic / pairs,
+                "accuracy": ((s > 2) == target).mean(),
+                "sensitivity": (s[target] > 2).mean(),
+                "specificity": (s[~target] <= 2).mean(),
+                "f1": dice(s > 2, target),
             }
         )
     undefined = vessels.metrics(score, score > 2, torch.zeros_like(label), fov)

@@ -1,4 +1,4 @@
-"""A bank's arithmetic, compiled, since a dozen NumPy calls would outlast a small filter."""
+"""A bank's arithmetic, compiled, since a dozen NumPy calls take longer than a small filter."""
 
 import functools
 import math

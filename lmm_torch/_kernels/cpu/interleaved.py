@@ -92,11 +92,11 @@ def _inspect(job: Any, row: int, zeros: Vector) -> None:
     start = pixels * row // job.rows * job.channels
     stop = pixels * (row + 1) // job.rows * job.channels
     # Any NaN or infinite pixel turns the first to NaN.
-    spoilt, highest, image = zeros, zeros, pointer(job.image, zeros)
+    nan_flags, highest, image = zeros, zeros, pointer(job.image, zeros)
     for at in range(start, stop, lanes):
         values = load(image, min(at, stop - lanes), zeros)
-        spoilt, highest = multiply_add(values, zeros, spoilt), larger(values, highest)
-    if any_lane(above_or_nan(highest + spoilt, fill(zeros, job.limit))):
+        nan_flags, highest = multiply_add(values, zeros, nan_flags), larger(values, highest)
+    if any_lane(above_or_nan(highest + nan_flags, fill(zeros, job.limit))):
         job.unusual = 1
 
 

@@ -108,7 +108,7 @@ def compiled_for(function: Callable[..., Any], signature: tuple[Any, ...]) -> An
 
 
 def _kind_of(value: Any) -> Any:
-    """A key for its type. ``numba.typeof``, or a hash of what it gives, outlasts a small kernel."""
+    """A key for its type. Hashing what ``numba.typeof`` gives takes longer than a small kernel."""
     if isinstance(value, np.ndarray) and value.flags.carray:
         return value.dtype, value.ndim
     return type(value) if type(value) in (bool, int, float) else numba.typeof(value)

@@ -1,4 +1,4 @@
-"""Pointwise steps in few passes, where autograd's own would outlast the morphology."""
+"""Pointwise steps in few passes, where autograd's own would take longer than the morphology."""
 
 import math
 from typing import Any

@@ -69,17 +69,17 @@ class StackTaps:
 @inlined
 def _stage(job: Any, task: int, target: Pointer, sign: Any, bottom: Vector) -> None:
     zeros = fill(bottom, 0)
-    spoilt = zeros
+    nan_flags = zeros
     for plane in range(job.inputs):
         for y in range(job.height):
             source = ((task * job.inputs + plane) * job.height + y) * job.width
             for x in range(0, job.width, lanes_of(bottom)):
                 inside = lanes_between(bottom, 0, job.width - x)
                 pixels = load_where(inside, pointer(job.image, bottom), source + x, zeros)
-                spoilt = multiply_add(pixels, zeros, spoilt)
+                nan_flags = multiply_add(pixels, zeros, nan_flags)
                 at = plane * job.plane + y * job.pitch + x
                 store(target, at, choose(inside, pixels * sign, bottom))
-    if any_lane(above_or_nan(spoilt, zeros)):
+    if any_lane(above_or_nan(nan_flags, zeros)):
         job.unusual = 1
 
 

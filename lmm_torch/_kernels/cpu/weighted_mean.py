@@ -53,7 +53,7 @@ Job = job_type(
 
 @inlined
 def _weighed(terms: Vector, pivot: Vector, alpha: Any, zeros: Vector) -> tuple[Vector, Vector]:
-    """Each term less the pivot, and its weight."""
+    """Each term minus the pivot, and its weight."""
     gaps = terms - pivot
     exponents = larger(gaps * alpha, fill(zeros, _FAINTEST))
     weights = power_of_two(exponents, fill(zeros, _PER_DOUBLING))

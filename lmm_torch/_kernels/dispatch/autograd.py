@@ -66,7 +66,7 @@ class Select(torch.autograd.Function):
 class WithGradients(torch.autograd.Function):
     """One node from an image and a probe to what a kernel has already selected from them.
 
-    That skips torch's dispatcher, which outlasts a small filter.
+    That skips torch's dispatcher, which takes longer than a small filter.
     """
 
     @staticmethod

@@ -52,12 +52,12 @@ def translating_extremes() -> Iterator[None]:
 
 
 def needs_portable(k: int) -> bool:
-    """Whether the k-th largest must be spelt in operations that ONNX has."""
+    """Whether the k-th largest must be written in operations that ONNX has."""
     return is_exporting_onnx() and not (k == 1 and _translates_extremes.get())
 
 
 def is_readable(tensor: Tensor) -> bool:
-    """Whether Python can branch on the values, with no device sync and no trace to spoil."""
+    """Whether Python can branch on the values, with no device sync and no trace to break."""
     return (
         not is_traced()
         and tensor.is_cpu

@@ -29,13 +29,13 @@ def _soft_flow(
     apart: Number,
     reached: tl.tensor,
     term: tl.tensor,
-    heat: Number,
+    softness: Number,
     RANKED: tl.constexpr,
 ) -> tl.tensor:
     """The part of an output's gradient that a term takes."""
     gap = term - tl.load(state, mask=reached, other=INF)
-    cooled = tl.where(gap <= 0, gap / heat, -INF)
-    weight, hit = tl.exp(cooled), reached & (cooled > -80)
+    scaled = tl.where(gap <= 0, gap / softness, -INF)
+    weight, hit = tl.exp(scaled), reached & (scaled > -80)
     if RANKED:
         weight = tl.where(gap == 0, tl.load(state + 2 * apart, mask=hit, other=0.0), weight)
     weight = weight / tl.load(state + apart, mask=hit, other=1.0)
@@ -91,7 +91,7 @@ def to_pixels(
         tl.zeros((BLOCK,), grad.dtype.element_ty),
     )
     if SOFT:
-        pixel, heat = tl.load(image + own) * sign.to(total.dtype), tl.load(temperature)
+        pixel, softness = tl.load(image + own) * sign.to(total.dtype), tl.load(temperature)
     for member in range(fan_out):
         channel = source // depth * fan_out + member
         taps = channel * depth + source % depth
@@ -107,7 +107,7 @@ def to_pixels(
             reached = in_z & in_y & in_x
             if SOFT:
                 term, apart = pixel + tl.load(terms + 2 * row + 1), plane * batch * channels
-                total += _soft_flow(grad + at, record + at, apart, reached, term, heat, RANKED)
+                total += _soft_flow(grad + at, record + at, apart, reached, term, softness, RANKED)
             else:
                 number = tl.load(entry + NUMBER).to(tl.int32)
                 hit = tl.load(record + at, mask=reached, other=-1) == number
@@ -180,9 +180,9 @@ def to_taps(
             if SOFT:
                 live &= (z >= 0) & (z < size_z) & (y >= 0) & (y < size_y) & (x >= 0) & (x < size_x)
                 pixel = tl.load(under, mask=live, other=0.0) * sign.to(dtype)
-                term, heat = pixel + tl.load(terms + 2 * row + 1), tl.load(temperature)
+                term, softness = pixel + tl.load(terms + 2 * row + 1), tl.load(temperature)
                 apart = batch.to(INT) * channels * outputs_z * outputs_y * outputs_x
-                total += _soft_flow(grad + at, record + at, apart, live, term, heat, RANKED)
+                total += _soft_flow(grad + at, record + at, apart, live, term, softness, RANKED)
             else:
                 hit = tl.load(record + at, mask=live, other=-1) == taps % depth * box + tap
                 flow = tl.load(grad + at, mask=hit, other=0.0)

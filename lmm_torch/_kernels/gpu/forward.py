@@ -61,7 +61,7 @@ def _sweep(
     place: tl.tuple,
     probe: tl.tuple,
     level: tl.tensor,
-    heat: tl.tensor,
+    softness: tl.tensor,
     GOAL: tl.constexpr,
     M: tl.constexpr,
 ) -> tl.tuple:
@@ -107,8 +107,8 @@ def _sweep(
                 last = tl.where(is_first, tl.load(entry + NUMBER).to(tl.int32), last)
             else:
                 gap = term - level
-                cooled = tl.where(gap < 0, gap / heat, -INF)
-                first += tl.where(cooled > -80, tl.exp(cooled), 0.0)
+                scaled = tl.where(gap < 0, gap / softness, -INF)
+                first += tl.where(scaled > -80, tl.exp(scaled), 0.0)
                 count += (gap > 0).to(tl.int32)
                 last += (gap == 0).to(tl.int32)
     return first, second, count, last
@@ -249,16 +249,16 @@ def select(
         pivot = tl.where(points < 0, float("nan"), pivot)
     result = pivot
     if SOFT:
-        heat = tl.load(temperature)
+        softness = tl.load(temperature)
         apart = batch.to(INT) * channels * outputs_z * outputs_y * outputs_x
-        weight, _, above, tied = _sweep(place, probe, pivot, heat, WEIGH, M)
+        weight, _, above, tied = _sweep(place, probe, pivot, softness, WEIGH, M)
         kept = tl.maximum(tied, 1).to(zeros.dtype)
         if RANKED:
             kept = tl.maximum(above + tied + 1 - rank, 1).to(zeros.dtype)
             tl.store(state + 2 * apart + at, kept / tl.maximum(tied, 1).to(zeros.dtype), mask=live)
         tl.store(state + at, pivot, mask=live)
         tl.store(state + apart + at, weight + kept, mask=live)
-        result = pivot + heat * tl.log(weight + kept)
+        result = pivot + softness * tl.log(weight + kept)
     result = tl.where(result == 0, zeros, result * sign.to(zeros.dtype))
     if M != INF:
         black = tl.full((), M, zeros.dtype)

@@ -28,7 +28,7 @@ _NAME_TITLES = ("class", "class name", "name", "label")
 
 
 def class_name(given: object) -> str:
-    """Spelt one way, so that a stray space or macOS's accents make no second class."""
+    """Written one way, so that a stray space or macOS's accents make no second class."""
     name = " ".join(unicodedata.normalize("NFC", str(given)).split())
     if not name or not isinstance(given, (str, int)):
         raise ValueError(f"{given!r:.40} is not the name of a class")
@@ -92,7 +92,7 @@ def names_by_value(path: Path) -> dict[int, str]:
     columns = 0, 1
     if len(header) > 2 or _NAME_TITLES[0] in header[:1]:
         columns = _column(header, _VALUE_TITLES, path), _column(header, _NAME_TITLES, path)
-    # A further line above the table may be the background's own, with its value spoilt.
+    # A further line above the table may be the background's own, with its value damaged.
     has_background = any(cell.strip() == "0" for _, row in rows for cell in row)
     rows = rows[len(heads) if has_background else min(len(heads), 1) :]
     names = {}

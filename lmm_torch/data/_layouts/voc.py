@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._io.classes import CLEAR, code_of, spelt
+from ..._io.classes import CLEAR, code_of, codes_as_text
 from ..._io.decoded import Array
 from ..._io.files import FileError
 from ..._io.names import Listed, mirrored, stem_of
@@ -175,6 +175,6 @@ class VOC(Annotated):
                 table = self._by_index
         unknown = [code for code in used if code not in table]
         if unknown:
-            cause = f"it holds {spelt(unknown[:5])}, which the set's list of classes lacks"
+            cause = f"it holds {codes_as_text(unknown[:5])}, which the set's list of classes lacks"
             raise FileError(survey.path, cause)
         return np.array([table[code] for code in used], np.int32)[np.searchsorted(used, codes)]

@@ -146,8 +146,8 @@ class ColourCast(_InLinearLight):
     """A wrong white balance. Grey pictures pass unchanged.
 
     Args:
-        warmth: stops by which red gains on blue; negative is bluish.
-        tint: stops by which green gains on the other two; negative is purplish.
+        warmth: stops by which red is raised over blue; negative is bluish.
+        tint: stops by which green is raised over the other two; negative is purplish.
 
     Raises:
         ValueError: if an argument is out of range.
