@@ -1,7 +1,8 @@
-"""Scores of a segmentation's contours, in two or three axes.
+"""Scores of a segmentation, in two or three axes.
 
-Each takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the prediction and the
-target. It returns a score for each sample and class on their device, with class 0 first.
+``Confusion``, ``binary_scores``, ``mean_scores`` and ``roc_curve`` count pixels. Each of the others
+takes two maps of class numbers ``(N, *size)`` or ``(N, 1, *size)``, the prediction and the target.
+It returns a score for each sample and class on their device, with class 0 first.
 
 A class's contour is its pixels that have a side on another class or on the border, as in MONAI.
 Where the target is ``ignore_index``, neither map counts or has a contour. But if an ignored band

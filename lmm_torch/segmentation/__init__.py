@@ -1,4 +1,4 @@
-"""Any net on any picture: applying it, and scoring it."""
+"""Any net on any picture: applying it, and reporting on what it finds."""
 
 from ._cleaning import clean
 from ._evaluation import Evaluation, evaluate
