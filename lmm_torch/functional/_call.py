@@ -148,6 +148,10 @@ class Call:
         plan = self.plan
         is_channels_last = plan.keeps_layout and plan.is_batch_of_maps and self.f.stride(1) == 1
         grey = laid_out(grey, is_channels_last)
+        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+            # In torch 2.14, inductor fails on a view of changing size that a convolution saves.
+            # It would drop a clone.
+            grey = grey.neg().neg() if grey.is_floating_point() else grey
         if grey.dtype == plan.dtype:
             return grey
         if plan.dtype == torch.bool and self.ordered is None:
