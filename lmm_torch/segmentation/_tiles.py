@@ -2,11 +2,13 @@
 
 import contextlib
 import ctypes
+import functools
 import itertools
 import math
 import platform
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -187,20 +189,20 @@ class WholePictureStatistics:
         """For one forward pass, each statistic returns what it is for the whole picture."""
         calls = itertools.count()
 
-        def replace(module: Module, inputs: tuple[Tensor], _: Tensor) -> Tensor:
+        def replace(module: Module, planes: Tensor) -> Tensor:
             call = next(calls)
             if call >= len(self.known):
-                raise _Reached(module, inputs[0])
+                raise _Reached(module, planes)
             known = self.known[call]
             if isinstance(module, PictureStatistic) and module.is_map:
-                return _under_window(
-                    known, inputs[0], tile, self.view, self.size, self.scales[call]
-                )
+                return _under_window(known, planes, tile, self.view, self.size, self.scales[call])
             return known
 
-        with contextlib.ExitStack() as hooks:
+        # A hook would let each tile compute the statistic first, and that may be an encoder.
+        with contextlib.ExitStack() as replaced:
             for module in self.modules:
-                hooks.enter_context(module.register_forward_hook(replace))
+                forward = functools.partial(replace, module)
+                replaced.enter_context(mock.patch.object(module, "forward", forward))
             yield
 
 
