@@ -204,6 +204,7 @@ def _of_densities(function: Any) -> Cases:
 def _small_net(kind: Any) -> torch.nn.Module:
     arguments: dict[str, Any] = {
         "FineNet": {"pretrained": False},
+        "FoundationNet": {"encoder": "test_vit", "pretrained": False, "width": 4},
         "MorphologicalNet": {"widths": (3,), "orientations": 2},
         "OrientedNet": {"channels": (2, 2), "orientations": 4},
         "PretrainedNet": {"pretrained": False},
@@ -222,7 +223,7 @@ def _small_net(kind: Any) -> torch.nn.Module:
 _NETS = "MorphologicalNet OrientedNet SegmentationNet UNet WithFront WithStem"
 
 
-@cases_of("models", f"{_NETS} FineNet PretrainedNet", convolves=True, tolerance=1e-2)
+@cases_of("models", f"{_NETS} FineNet FoundationNet PretrainedNet", convolves=True, tolerance=1e-2)
 def _nets(kind: Any) -> Cases:
     net = _small_net(kind)
     yield Case("ordinary", net, image(_PICTURES))

@@ -1,6 +1,7 @@
 """Segmentation nets and their files. They take images, not grey levels."""
 
 from ._fine import FineNet
+from ._foundation import FoundationNet
 from ._framing import Framing
 from ._morphological import MorphologicalNet
 from ._net import Net
@@ -14,6 +15,7 @@ from ._wrappers import WithFront, WithStem
 
 __all__ = [
     "FineNet",
+    "FoundationNet",
     "Framing",
     "MorphologicalNet",
     "Net",

@@ -44,6 +44,9 @@ class Net(Module):
     def adapt_to(self, object_width: float) -> None:
         """Before it trains, ``fit`` tells a net the objects' width in pixels."""
 
+    def adapt_to_pictures(self, side: float) -> None:
+        """And before that the side of a square as large as the median picture."""
+
 
 # Objects are rare, so a net that starts by predicting background learns sooner.
 RARE = -2.0

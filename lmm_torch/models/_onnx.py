@@ -27,8 +27,10 @@ from .._checks import require_extra
 from .._images import resize_by_nearest
 from .._io.files import PathLike, cause_of, write_file
 from .._kernels.dispatch import modes
+from ._foundation import FoundationNet
 from ._trained import Settings, Trained
 
+_Size = tuple[int, int, int]
 # Batch, height and width: the traced ones, and those that the file is then tried on.
 _TRACED = (2, 150, 170)
 _TRIED = ((1, 128, 96), (3, 77, 141))
@@ -95,6 +97,16 @@ def _pictures(channels: int, zoom: float, count: int, *size: int) -> Tensor:
     grain = torch.rand(count, 1, height, width, generator=generator)
     scene = 0.2 + 0.7 * interpolate(blotches, (height, width), mode="bilinear") + 0.1 * grain
     return scene * torch.linspace(0.3, 1, width)
+
+
+def _sizes_for(net: Module) -> tuple[_Size, list[_Size]]:
+    """A tracer that saw one window would take it that there is always one."""
+    windows = [part.window for part in net.modules() if isinstance(part, FoundationNet)]
+    if not windows:
+        return _TRACED, list(_TRIED)
+    count, height, width = _TRACED
+    side = max(windows)
+    return (count, side + height, side + width), [*_TRIED, (1, side + 21, side // 4)]
 
 
 def _traced(model: Module, example: Tensor) -> Any:
@@ -197,7 +209,8 @@ def export(trained: Trained, path: PathLike) -> float:
     settings = trained.settings
     net = copy.deepcopy(trained.net).to("cpu", torch.float32).requires_grad_(False)
     channels = contract_of(net).in_channels or 3
-    example = _pictures(channels, settings.zoom, *_TRACED)
+    traced, tried = _sizes_for(net)
+    example = _pictures(channels, settings.zoom, *traced)
     with torch.no_grad():
         are_logits = gives_logits(net, run_at_any_size(net.eval(), example))
     model = _Probabilities(net, settings.zoom, are_logits).eval()
@@ -217,7 +230,7 @@ def export(trained: Trained, path: PathLike) -> float:
         session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
     except Exception as error:  # The runtime's errors share no base.
         raise ValueError(f"the ONNX graph does not load: {cause_of(error):.300}") from error
-    images = (_pictures(channels, settings.zoom, *shape) for shape in _TRIED)
+    images = (_pictures(channels, settings.zoom, *shape) for shape in tried)
     difference = max(_difference(session, model, image) for image in images)
     write_file(path, content)
     for step in _left_out(settings):

@@ -47,17 +47,17 @@ def _check_name(name: str) -> None:
 def _create(name: str, **options: Any) -> Any:
     for sizing in _ANY_SIZE:
         with contextlib.suppress(TypeError):
-            return _timm().create_model(name, features_only=True, **sizing, **options)
-    return _timm().create_model(name, features_only=True, **options)
+            return _timm().create_model(name, **sizing, **options)
+    return _timm().create_model(name, **options)
 
 
 def _sketch(name: str) -> Any:
     """The encoder without weights, and where timm allows it without memory."""
     _check_name(name)
     with contextlib.suppress(RuntimeError, NotImplementedError), torch.device("meta"):
-        return _create(name)
+        return _create(name, features_only=True)
     try:
-        return _create(name)
+        return _create(name, features_only=True)
     except RuntimeError as error:
         raise ValueError(f"{name} cannot be an encoder: {error}") from error
 
@@ -141,8 +141,8 @@ def _from_file(name: str, path: str, **options: Any) -> Any:
     return made
 
 
-def encoder(name: str, pretrained: bool | str, in_channels: int, stride: int) -> Any:
-    options: dict[str, Any] = {"in_chans": in_channels, "out_indices": _levels_of(name, stride)}
+def _with_weights(name: str, pretrained: bool | str, instead: str, **options: Any) -> Any:
+    """``instead`` is the recipe to suggest if there is no network."""
     if isinstance(pretrained, str):
         return _from_file(name, pretrained, **options)
     try:
@@ -154,5 +154,22 @@ def encoder(name: str, pretrained: bool | str, in_channels: int, stride: int) ->
         raise ValueError(
             f"the weights of {name} could not be loaded ({cause}). "
             "They come from huggingface.co. With no network, give their file as pretrained "
-            "(--model.net.init_args.pretrained FILE), or train from nothing with --config general"
+            "(--model.net.init_args.pretrained FILE), or train from nothing with "
+            f"--config {instead}"
         ) from error
+
+
+def encoder(name: str, pretrained: bool | str, in_channels: int, stride: int) -> Any:
+    options: dict[str, Any] = {"in_chans": in_channels, "out_indices": _levels_of(name, stride)}
+    return _with_weights(name, pretrained, "general", features_only=True, **options)
+
+
+def transformer(name: str, pretrained: bool | str) -> Any:
+    """A plain vision transformer that takes pictures of any size, without its classifier."""
+    sketch = getattr(_sketch(name), "model", None)
+    if not getattr(sketch, "dynamic_img_size", False):
+        raise ValueError(
+            f"{name} is no plain vision transformer that takes pictures of any size, as "
+            "vit_base_patch14_reg4_dinov2.lvd142m is; PretrainedNet takes other encoders"
+        )
+    return _with_weights(name, pretrained, "morphological", num_classes=0)
