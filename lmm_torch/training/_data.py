@@ -1,6 +1,7 @@
 """Patches to train on, and whole images to validate on."""
 
 import multiprocessing
+import statistics
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -20,7 +21,7 @@ from .._io.names import some_of
 from ..data import Classes, SegmentationDataset, find_classes
 from ..data._datasets import ReadingOptions
 from ..data.transforms import Augmentation
-from ..models import Framing, Settings
+from ..models import FoundationNet, Framing, Settings
 from . import _report, _sources
 from ._examples import Examples
 from ._objects import Objects, objects_in
@@ -28,6 +29,7 @@ from ._patches import LateLoader, Patches, ResumableSampler, WholePictures, adap
 from ._report import left_out
 from ._sampler import InOrderOf, PatchSampler
 from ._scribbles import GrowScribbles
+from ._views import ViewPatches, collate_views
 from ._workers import start_worker, workers_for
 
 _PATCH_SIZE = 96
@@ -56,7 +58,8 @@ class SegmentationData(LightningDataModule):
         ignore: one or several label values that are no class.
         invert: swap two classes, as for labels drawn in black on white.
         instances: make every value but 0 one foreground, for labels that number each object.
-        upright: whether pictures have a top and a bottom, and so are never turned over.
+        upright: whether pictures have a top and a bottom, and so are never turned over. With
+            None, those of more than two classes are taken to have them, as scenes do.
         validation_images: which training images to hold out: a count or a fraction, used unless
             there is a validation set; or patterns of names, such as ``["patient7_*"]``.
             Of up to five pictures, a fraction may round to none, and a single one is never held
@@ -69,7 +72,8 @@ class SegmentationData(LightningDataModule):
         seed: fixes the split and every patch.
         num_workers: DataLoader workers. By default there are none on a CPU, and up to 8 beside a
             GPU. Where processes are not forked, as on macOS and Windows, a script must ask.
-        memory: the gigabytes of pictures to keep in memory. The rest are read as needed.
+        memory: the gigabytes of pictures to keep in memory. The rest are read as needed. For a
+            ``FoundationNet``, at least half of it holds the views that have been encoded.
         val_root: one or several validation sets. By default a ``val/`` in or beside the root.
         images: a folder of training images, in place of ``root``.
         labels: the folder of their labels.
@@ -124,7 +128,7 @@ class SegmentationData(LightningDataModule):
         ignore: int | str | list[int | str] | None = None,
         invert: bool = False,
         instances: bool = False,
-        upright: bool = False,
+        upright: bool | None = False,
         validation_images: int | float | list[str] = 2,
         patch_size: int | None = None,
         batch_size: int = 8,
@@ -291,6 +295,15 @@ class SegmentationData(LightningDataModule):
         return self._training.pixels[:-1] / self._training.pixels[:-1].sum()
 
     @property
+    def _is_upright(self) -> bool:
+        return len(self.classes) > 2 if self.upright is None else self.upright
+
+    @property
+    def picture_side(self) -> float:
+        """That of a square as large as the median training picture. Call ``setup`` first."""
+        return statistics.median(self._training.sides)
+
+    @property
     def holds_out(self) -> bool:
         """Whether validation has pictures of its own. Call ``setup`` first."""
         return self._validation is not self._training
@@ -308,7 +321,7 @@ class SegmentationData(LightningDataModule):
         return Settings(
             framing=self.framing,
             classes=self.classes,
-            upright=self.upright,
+            upright=self._is_upright,
             reading=self.reading,
             zoom=zoom,
             bits=self._bits or self._depth.known,
@@ -328,6 +341,9 @@ class SegmentationData(LightningDataModule):
                 f"Depth:      the files declare none, so all are read as {self._depth.known} bits, "
                 "and the model keeps that; --bits gives another"
             )
+        if self.upright is None:
+            turns = "never turned over" if self._is_upright else "turned every way"
+            lines.append(f"Turns:      the pictures are {turns}; --data.upright says otherwise")
         repeats = [source.name for source in self._offered.repeats]
         if repeats:
             lines.append(
@@ -362,6 +378,14 @@ class SegmentationData(LightningDataModule):
         done = self.trainer.fit_loop.epoch_loop.batch_progress.current.completed
         return done * self.batch_size if done < self.trainer.num_training_batches else 0
 
+    def _memory_for_views(self) -> float:
+        """At least half, since a picture is far quicker to read again than a view is to encode."""
+        memory = self.memory * 2**30
+        sets = {self._training, self._offered}
+        for examples in sets:
+            examples.shrink_to(memory / 4)
+        return memory - sum(examples.bytes_held for examples in sets)
+
     def train_dataloader(self) -> DataLoader[Any]:
         processes = self.trainer.world_size if self.trainer else 1
         rank = self.trainer.global_rank if self.trainer else 0
@@ -370,13 +394,15 @@ class SegmentationData(LightningDataModule):
         steps = [adapted(step, self.classes.ignore_index) for step in steps]
         sampler = self.sampler
         sampler = sampler if isinstance(sampler, PatchSampler) else InOrderOf(sampler, self.seed)
-        return LateLoader(
-            Patches(self._training, sampler, steps, self.upright, self.ease_in, self.seed),
-            self.batch_size,
-            sampler=ResumableSampler(count, processes, rank, self._patches_done),
-            collate_fn=collate,
-            **self._loading(),
-        )
+        patches = Patches(self._training, sampler, steps, self._is_upright, self.ease_in, self.seed)
+        numbers = ResumableSampler(count, processes, rank, self._patches_done)
+        net = getattr(self.trainer and self.trainer.lightning_module, "net", None)
+        if isinstance(net, FoundationNet) and self.patch_size:
+            views = ViewPatches(patches, net, self.trainer, self._memory_for_views())
+            # No workers, since each would encode and keep the same views.
+            return LateLoader(views, self.batch_size, sampler=numbers, collate_fn=collate_views)
+        loading = self._loading()
+        return LateLoader(patches, self.batch_size, sampler=numbers, collate_fn=collate, **loading)
 
     def _loading(self) -> dict[str, Any]:
         workers = self.num_workers or 0

@@ -68,6 +68,7 @@ class Examples(Sequence[Example]):
     Attributes:
         sizes: how many files have each ``(H, W)``.
         pixels: how many pixels each class has, and last how many do not count.
+        sides: for each picture as the net sees it, the side of a square of its area.
         ignored_pixels: how many of those have a label value that is no class.
         bytes_held: those in memory.
         overflow: how many pictures did not fit there.
@@ -98,6 +99,7 @@ class Examples(Sequence[Example]):
         self.zoom = zoom
         self.patch_size = patch_size
         self.sizes: Counter[tuple[int, ...]] = Counter()
+        self.sides: list[float] = []
         self.pixels = torch.zeros(len(classes) + 1, dtype=torch.int64)
         self.kept: dict[int, Example] = {}
         self.bytes_held = 0
@@ -143,7 +145,9 @@ class Examples(Sequence[Example]):
         uncounted = len(self.classes)
         numbers = label.masked_fill(~region, uncounted).clamp_(max=uncounted)
         self.pixels += numbers.flatten().bincount(minlength=uncounted + 1)
-        self._note_anchors(index, numbers, self._frame(region))
+        frame = self._frame(region)
+        self.sides.append(math.sqrt(math.prod(frame.size)))
+        self._note_anchors(index, numbers, frame)
 
     def _keep(
         self, index: int, image: Tensor, label: Tensor, region: Tensor, memory: float
@@ -156,6 +160,12 @@ class Examples(Sequence[Example]):
                 self.bytes_held += cost
                 return
         self.overflow += 1
+
+    def shrink_to(self, memory: float) -> None:
+        """Let go of pictures, which are then read as needed. Grown scribbles cannot be."""
+        for index in sorted(self.kept.keys() - self.scribbled):
+            if self.bytes_held > memory:
+                self.bytes_held -= sum(tensor.nbytes for tensor in self.kept.pop(index).tensors)
 
     @property
     def are_sparse(self) -> bool:

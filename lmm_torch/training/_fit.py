@@ -83,9 +83,8 @@ class StartingPoint:
         net = _rebuilt(self.net, classes, in_channels)
         state = net.state_dict()
         stored = self.net.state_dict()
-        fitting = {
-            name: value for name, value in stored.items() if value.shape == state[name].shape
-        }
+        shared = stored.keys() & state.keys()
+        fitting = {name: stored[name] for name in shared if stored[name].shape == state[name].shape}
         net.load_state_dict(state | fitting)
         if len(fitting) < len(state):
             print(
@@ -153,7 +152,10 @@ def _task_for(data: SegmentationData, task: dict[str, Any]) -> dict[str, Any]:
 
 def _adapt(net: Module, data: SegmentationData) -> list[str]:
     """Returns lines for the summary."""
-    if not isinstance(net, models.Net) or type(net).adapt_to is models.Net.adapt_to:
+    if not isinstance(net, models.Net):
+        return []
+    net.adapt_to_pictures(data.picture_side)
+    if type(net).adapt_to is models.Net.adapt_to:
         return []
     objects = data.measure_objects()
     if objects is None:

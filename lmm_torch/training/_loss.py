@@ -46,6 +46,14 @@ class Batch(NamedTuple):
     targets: Tensor
 
 
+class EncodedBatch(NamedTuple):
+    """With the features that a net's frozen encoder gives for the images."""
+
+    image: Tensor
+    targets: Tensor
+    features: Tensor
+
+
 def _is_one_hot(planes: Tensor) -> bool:
     return bool(((planes.sum(1) - 1).abs() < 1e-3).all())
 
@@ -73,7 +81,7 @@ class TargetReader:
 
     def __call__(self, batch: Any, classes: int) -> Target:
         """As floats ``(N, H, W)``."""
-        if isinstance(batch, Batch):
+        if isinstance(batch, (Batch, EncodedBatch)):
             return Target(*batch.targets.float().unbind(1))
         _, label, region = unpack_item(batch)
         if label is None:

@@ -1,5 +1,6 @@
 """The stream of augmented patches, and the whole pictures of validation."""
 
+import contextlib
 import copy
 import dataclasses
 import importlib
@@ -101,6 +102,14 @@ def _in_colour(example: Example) -> Example:
     return Example(with_channels(image, 3) if len(image) == 1 else image, target)
 
 
+@contextlib.contextmanager
+def seeded(*numbers: int) -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        seed = np.random.SeedSequence(numbers).generate_state(1)[0]
+        torch.default_generator.manual_seed(int(seed))
+        yield
+
+
 @dataclasses.dataclass
 class Patches(Dataset[Example]):
     """A patch depends on its number alone, so workers, processes and resumed runs all agree."""
@@ -112,17 +121,15 @@ class Patches(Dataset[Example]):
     ease_in: int
     seed: int
 
-    def _draw(self, number: int) -> Example:
+    def _strength(self, number: int) -> float:
+        return min((number + 1) / max(self.ease_in, 1), 1)
+
+    def changed(self, example: Example, transforms: list[Any], number: int, draws: Any) -> Example:
         examples = self.examples
-        strength = min((number + 1) / max(self.ease_in, 1), 1)
-        # Stored runs resume with their random numbers in this order.
-        place = self.sampler._choose(examples, number, strength)
-        draws = torch.rand(2)
-        example = self.sampler._cut(examples, place, self.upright)
-        for transform in self.transforms:
+        for transform in transforms:
             if isinstance(transform, Augmentation):
                 image, target = _in_colour(example)
-                example = Example(transform.vary(image, strength, draws), target)
+                example = Example(transform.vary(image, self._strength(number), draws), target)
             elif isinstance(transform, ImageTransform):  # These never move a pixel.
                 image, target = example.as_floats()
                 example = Example(transform(image), target)
@@ -130,11 +137,16 @@ class Patches(Dataset[Example]):
                 example = transformed(example, transform, examples.classes, examples.are_bytes)
         return _in_colour(example)
 
+    def draw(self, number: int, size: int) -> Example:
+        # Stored runs resume with their random numbers in this order.
+        place = self.sampler._choose(self.examples, number, self._strength(number))
+        draws = torch.rand(2)
+        example = self.sampler._cut(self.examples, place, self.upright, size)
+        return self.changed(example, self.transforms, number, draws)
+
     def __getitem__(self, number: int) -> Example:
-        with torch.random.fork_rng(devices=[]):
-            seed = np.random.SeedSequence([self.seed, number]).generate_state(1)[0]
-            torch.default_generator.manual_seed(int(seed))
-            return self._draw(number)
+        with seeded(self.seed, number):
+            return self.draw(number, self.examples.patch_size)
 
 
 def collate(examples: list[Example]) -> Batch:

@@ -134,9 +134,10 @@ class PatchSampler:
             anchor = row, column
         return Place(index, anchor, (torch.rand(1) / strength).item() < self.warp)
 
-    def _cut(self, examples: Examples, place: Place, upright: bool) -> Example:
+    def _cut(self, examples: Examples, place: Place, upright: bool, size: int) -> Example:
+        """``size`` is the patch's side, or the picture's if that is less; 0 for all of it."""
         example = examples[place.picture]
-        size = examples.patch_size
+        size = min(size, *example.image.shape[1:])
         if not size:
             return example
         if place.is_warped:

@@ -12,14 +12,14 @@ from torch.nn import Module
 from torch.utils.data import DistributedSampler
 
 from .._adapters.items import unpack_item
-from .._adapters.nets import contract_of, logits_of, try_for_logits
-from .._images import intensities
+from .._adapters.nets import contract_of, logits_of, one_for_two, try_for_logits
+from .._images import intensities, with_channels
 from ..data.transforms import Exposure
 from ..metrics import Confusion
-from ..models import Net
+from ..models import FoundationNet, Net
 from ..nn import CLDiceLoss, MaxPlus, Morphology, ShapeLoss
 from ..segmentation import Evaluation, Segmentation, Segmenter
-from ._loss import Target, TargetReader, loss_of, shape_loss
+from ._loss import EncodedBatch, Target, TargetReader, loss_of, shape_loss
 from ._runs import CHECKPOINT_VERSION, check_resumable, header_of
 
 LIGHTS = ("", "_dim")
@@ -87,6 +87,7 @@ def _scores_of(counts: Tensor, threshold: float | None, slack: float = 0.0) -> d
 
 
 _WARM_UP = 0.03
+_BRANCH_WEIGHT = 0.5
 _WEIGHT_POWERS = {"balanced": 0.5, "mild": 0.25}
 # In theory all of the class weights' bias should go. CamVid's validation frames prefer this much.
 _BIAS_REMOVED = 0.75
@@ -243,11 +244,22 @@ class SegmentationTask(LightningModule):
                 "which a batch norm cannot train on; raise batch_size or patch_size"
             ) from error
 
+    def _outputs(self, images: Tensor, batch: Any) -> list[Tensor]:
+        """The logits, and then those of any branch that has a loss of its own."""
+        if not isinstance(self.net, FoundationNet):
+            return [self._logits(images)]
+        features = batch.features if isinstance(batch, EncodedBatch) else None
+        found = self.net.with_branches(with_channels(images, self.net.in_channels), features)
+        return [one_for_two(logits.float()) for logits in found]
+
     def training_step(self, batch: Any, _: int) -> Tensor:
         images = unpack_item(batch).image
-        logits = self._logits(images if images.is_floating_point() else intensities(images))
+        images = images if images.is_floating_point() else intensities(images)
+        logits, *branches = self._outputs(images, batch)
         target = self._target(batch, max(logits.shape[1], 2))
         loss = loss_of(logits, target, self._weights, self.dice)
+        for branch in branches:
+            loss = loss + _BRANCH_WEIGHT * loss_of(branch, target, self._weights, self.dice)
         for further, weight in self._losses:
             loss = loss + weight * shape_loss(further, logits, target)
         self.log(
