@@ -116,12 +116,24 @@ class TurnedConvolution(Module):
         return found.relu()
 
 
+def _swap_dilations(net: Module) -> None:
+    for parent in list(net.modules()):
+        for name, layer in parent.named_children():
+            if isinstance(layer, nn.Morphology):
+                setattr(parent, name, TurnedConvolution(layer))
+
+
 class ConvolutionalNet(models.OrientedNet):
     """With a convolution of the same shape in place of each learned dilation."""
 
     def __init__(self) -> None:
         super().__init__()
-        for parent in list(self.modules()):
-            for name, layer in parent.named_children():
-                if isinstance(layer, nn.Morphology):
-                    setattr(parent, name, TurnedConvolution(layer))
+        _swap_dilations(self)
+
+
+class ConvolutionalFoundationNet(models.FoundationNet):
+    """The same in its branch for detail."""
+
+    def __init__(self, classes: int = 1) -> None:
+        super().__init__(classes=classes)
+        _swap_dilations(self)

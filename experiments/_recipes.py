@@ -20,6 +20,16 @@ FOR_EXPOSURE_ALONE = {
     "data.transform.init_args.low_light": 0,
 }
 
+# The recipe `foundation` and its controls, each as a recipe and what is changed in it.
+FOUNDATION: dict[str, tuple[str, dict[str, Any]]] = {
+    "foundation": ("foundation", {}),
+    "encoder_alone": ("foundation", {"model.net.init_args.detail": "false"}),
+    "foundation_convolutions": (
+        "foundation",
+        {"model.net": json.dumps({"class_path": "_controls.ConvolutionalFoundationNet"})},
+    ),
+}
+
 
 class ProcessTimer(Timer):
     steps = 0

@@ -23,7 +23,7 @@ import torch
 from _common import add_training_flags, launch, make_parser, print_table, with_spread
 from _forest import Forest
 from _nets import fingerprint, remembered
-from _recipes import ProcessTimer, train
+from _recipes import FOUNDATION, ProcessTimer, train
 from torch import Tensor
 
 from lmm_torch import data, models, segmentation, vessels
@@ -50,6 +50,7 @@ TASKS = {
 IN_FLOAT32 = {"trainer.precision": "32-true"}
 CONTROL = {"model.net": json.dumps({"class_path": "_controls.ConvolutionalNet"})}
 RECIPES: dict[str, tuple[str, dict[str, Any]]] = {
+    **FOUNDATION,
     "fine": ("fine", {}),
     "morphological": ("morphological", IN_FLOAT32),
     "convolutions": ("morphological", IN_FLOAT32 | CONTROL),
@@ -130,7 +131,7 @@ def segmenter_of(method: str, pairs: list[Pair], seed: int, arguments: Any) -> C
 
 
 def one_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
-    """The scores, and then a recipe's steps."""
+    """The scores, the count of objects over the labels', and then a recipe's steps."""
     if method == "equal_steps":
         steps = int(kept_run(name, "convolutions", seed, arguments)[-1])
         arguments = copy.copy(arguments)
@@ -139,7 +140,9 @@ def one_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
     learnt, tests = pictures_for(name, seed, arguments)
     segmenter = segmenter_of(method, learnt, seed, arguments)
     scores = [segmentation.evaluate(segmenter, pairs)["f1"][1] for pairs in tests]
-    return [*scores, ProcessTimer.steps if method in RECIPES else math.nan]
+    found = sum(int(F.label(segmenter(image).mask).max()) for image, _ in tests[0])
+    labelled = sum(int(F.label(label.bool()).max()) for _, label in tests[0])
+    return [*scores, found / labelled, ProcessTimer.steps if method in RECIPES else math.nan]
 
 
 def kept_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
@@ -169,9 +172,9 @@ def main(argv: Sequence[str] | None = None) -> dict[tuple[str, str], Any]:
         rows = []
         for method in arguments.methods:
             runs = np.array([kept_run(name, method, seed, arguments) for seed in arguments.seeds])
-            results[name, method] = runs[:, :-1].mean(0)
+            results[name, method] = runs[:, :-2].mean(0)
             rows.append([method, *with_spread(runs[:, :-1].tolist()), runs[:, -1].mean()])
-        print_table([name, *TASKS[name].tests, "steps"], rows, 0)
+        print_table([name, *TASKS[name].tests, "count", "steps"], rows, 0)
     return results
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from _common import add_training_flags, launch, make_parser, print_table, with_spread
 from _nets import fingerprint, remembered
-from _recipes import FOR_EXPOSURE_ALONE, train
+from _recipes import FOR_EXPOSURE_ALONE, FOUNDATION, train
 
 from lmm_torch import data, segmentation
 
@@ -38,6 +38,7 @@ def control(part: str, name: str) -> dict[str, str]:
 
 # Each is a recipe, and what is changed in it.
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    **FOUNDATION,
     "ours": ("pretrained", {}),
     "no_front": ("pretrained", {"model.net.init_args.front": "null"}),
     "contrast_front": ("pretrained", {"model.net.init_args.front": "contrast"}),
