@@ -98,7 +98,7 @@ class TurnedConvolution(Module):
         shares[:, self.side**2 // 2] -= int(self.lifts)
         self.weight = Parameter(shares)
         units = torch.eye(self.side**2).view(-1, self.side, self.side)
-        turned, support = turn(units, layer.support[0, 0], layer.orientations)
+        turned, support = turn(units, layer.support[0, 0].bool(), layer.orientations)
         self.register_buffer("turning", (turned * support).flatten(1))
         if not self.lifts:
             self.across = Parameter(layer.across.detach().softmax(1))
