@@ -32,9 +32,10 @@ def test_drive_oriented(run, folder, tmp_path):
     assert (trained.settings.framing.diameter, trained.net.config["per_picture"]) == (540, False)
 
 
-def test_pretrained_long(run, shapes, tmp_path):
+def test_pretrained_with_all_its_stages(run, shapes, tmp_path):
     flags = (f"--data.root={shapes}", "--model.net.init_args.pretrained=false")
-    net = fit(run, tmp_path / "run", ["pretrained", "pretrained_long"], *flags).net
+    flags += ("--model.net.init_args.stride=32", "--model.net.init_args.zoom=2")
+    net = fit(run, tmp_path / "run", ["pretrained"], *flags).net
     assert (net.zoom, net.multiple) == (2, 32)
 
 
