@@ -37,7 +37,7 @@ _EXAMPLES = {
     "apply": ("OPERATOR IMAGE --out FILE", "top_hat photo.png --probe disc:8 --out details.png"),
     "export": ("MODEL --out FILE", "runs/fine/model.safetensors --out model.onnx"),
     "check-gpu": ("", "--device cuda"),
-    "fit": ("--config FILE --data.root FOLDER", "--config pretrained --data.root my_data"),
+    "fit": ("--config FILE --data.root FOLDER", "--config foundation --data.root my_data"),
 }
 
 
