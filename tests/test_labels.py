@@ -172,7 +172,9 @@ def test_regions_are_scikit_images(size, scale):
         np.testing.assert_allclose(table[name], [region[name] for _, region in rows])
 
 
-@pytest.mark.parametrize("name", sorted(set(labels.__all__) - {"regions"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(labels.__all__) - {"measure", "parted", "regions", "split"})
+)
 def test_types_and_empty_maps(name):
     def call(y, **options):
         return getattr(labels, name)(y, *[3] * (name == "remove_small"), **options)

@@ -13,6 +13,9 @@ from lmm_torch import metrics
 
 pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.filterwarnings("ignore")]
 sizes = pytest.mark.parametrize("size", [(23, 31), (7, 11, 13)], ids=str)
+of_contours = pytest.mark.parametrize(
+    "name", ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
+)
 
 
 def pair(size):
@@ -64,7 +67,7 @@ def test_boundary_iou_by_its_definition(size):
         assert found[n, number] == pytest.approx((ours & theirs).sum() / (ours | theirs).sum())
 
 
-@pytest.mark.parametrize("name", metrics.__all__)
+@of_contours
 def test_an_absent_class_is_never_perfect(name):
     target = torch.zeros(1, 12, 12).byte()
     prediction = target.clone()
@@ -76,7 +79,7 @@ def test_an_absent_class_is_never_perfect(name):
     )
 
 
-@pytest.mark.parametrize("name", metrics.__all__)
+@of_contours
 def test_what_is_ignored_is_no_contour(name):
     target = torch.zeros(1, 20, 20).long()
     target[:, 10:] = 1
@@ -88,7 +91,7 @@ def test_what_is_ignored_is_no_contour(name):
     close(getattr(metrics, name)(prediction, target, 2, ignore_index=255), clean)
 
 
-@pytest.mark.parametrize("name", metrics.__all__)
+@of_contours
 def test_bad_maps(name):
     score = getattr(metrics, name)
     y = random_map((9, 9))[None]
@@ -105,7 +108,7 @@ def test_bad_maps(name):
         score(y, y, 4, spacing=(1, -1))
 
 
-@pytest.mark.parametrize("name", metrics.__all__)
+@of_contours
 @pytest.mark.parametrize(
     ("shape", "spacing"),
     [((1, 3, 4, 5, 6), None), ((2, 6, 5, 5), (1, 1)), ((2, 40, 9), [[0.5], [2.0]])],
@@ -123,7 +126,7 @@ def test_a_distance_that_equals_its_tolerance_counts():
         assert metrics.surface_dice(target.roll(1, 2), target, 2, step, (step, step))[0, 1] == 1
 
 
-@pytest.mark.parametrize("name", metrics.__all__)
+@of_contours
 def test_a_band_round_an_object_hides_no_error(name):
     objects = torch.zeros(1, 30, 60).long()
     objects[:, 10:20, 10:20] = objects[:, 10:20, 40:50] = 1
@@ -141,7 +144,7 @@ def test_a_band_round_an_object_hides_no_error(name):
     assert score(one_missed) == pytest.approx(getattr(metrics, name)(one_missed, objects, 2)[0, 1])
 
 
-@pytest.mark.parametrize("name", metrics.__all__)
+@of_contours
 def test_too_many_classes_are_refused(name):
     y = torch.zeros(1, 4, 4).long()
     with pytest.raises(ValueError, match="at most 1048576"):

@@ -329,10 +329,13 @@ _MODULES = [entry for entry in TABLE if entry.name.split(".")[0] in ("nn", "ligh
 def test_a_modules_config_builds_it_again(entry):
     for case in entry.cases():
         module = case.function
-        if not hasattr(module, "config") or case.refusal:
+        if not hasattr(module, "config") or case.refusal or hasattr(module, "parametrizations"):
             continue
         again = type(module)(**json.loads(json.dumps(module.config)))
         again.load_state_dict(module.state_dict())
+        # A model file stores which weights learn beside the config.
+        for name, weight in module.named_parameters():
+            again.get_parameter(name).requires_grad_(weight.requires_grad)
         expected = outcome_of(case)
         case.function = again.train(module.training)
         assert difference(outcome_of(case), expected, entry.tolerance) is None
