@@ -45,16 +45,20 @@ def in_windows(function: Callable[[Tensor], Tensor], cells: Tensor) -> Tensor:
         return function(cells)
     down, across = (_axis(length, cells) for length in cells.shape[-2:])
 
-    def of_rows(rows: Tensor) -> Tensor:
-        """``(N, C, side, W)``, one row of windows."""
-        windows = rows.index_select(3, across.cells).unflatten(3, (across.windows, across.side))
-        found = function(windows.movedim(3, 1).flatten(0, 1))
-        found = found.unflatten(0, (-1, across.windows)).movedim(1, 3).flatten(3)
+    def along(axis: int, each: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Cuts one axis into windows, and lays the results of ``each`` end to end."""
+        cut = (down, across)[axis - 2]
+        if not is_open:
+            # One at a time bounds the memory, but a graph of open size can hold no loop.
+            windows = (x.index_select(axis, own) for own in cut.cells.split(cut.side))
+            return torch.cat([each(window) for window in windows], axis)
+        batch = x.index_select(axis, cut.cells).unflatten(axis, (cut.windows, cut.side))
+        found = each(batch.movedim(axis, 1).flatten(0, 1))
+        return found.unflatten(0, (-1, cut.windows)).movedim(1, axis).flatten(axis, axis + 1)
+
+    def of_row(row: Tensor) -> Tensor:
+        found = along(3, function, row)
         return found @ across.shares.T.to(found.dtype)
 
-    rows = cells.index_select(2, down.cells).unflatten(2, (down.windows, down.side))
-    rows = rows.movedim(2, 1).flatten(0, 1)
-    # One row at a time bounds the memory, but a graph of open size can hold no loop.
-    found = of_rows(rows) if is_open else torch.cat([of_rows(row) for row in rows.split(1)])
-    found = found.unflatten(0, (-1, down.windows)).movedim(1, 2).flatten(2, 3)
+    found = along(2, of_row, cells)
     return down.shares.to(found.dtype) @ found

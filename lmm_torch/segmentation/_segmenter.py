@@ -23,6 +23,7 @@ from .._kernels.dispatch.modes import cpu_has_bfloat16
 from ..models import Framing, SegmentationNet, Trained
 from ._cleaning import MaskSteps
 from ._tiles import (
+    RELEASED_FROM,
     Box,
     Seams,
     Tile,
@@ -56,8 +57,6 @@ def folded(net: AnyNet) -> AnyNet:
 TILE = 1024
 # From this many pixels on, folding a net saves more time than it takes.
 _FOLDED_FROM = 500_000
-# From this many pixels on, memory matters more than the time to touch it anew for each tile.
-_RELEASED_FROM = 6_000_000
 _SEAMS_MAY_SHOW = (
     "this net gives each tile another result, so seams may show; ask for no tile size, or let the "
     "net take its statistics through nn.PictureStatistic"
@@ -96,7 +95,7 @@ def _probabilities(
         tile = tiles[number]
         with statistics.applied(tile):
             logits = run(tile)
-        if image.shape[1:].numel() >= _RELEASED_FROM:
+        if image.shape[1:].numel() >= RELEASED_FROM:
             release_freed_memory()
         return probabilities_of(logits[(..., *tile.within(tile.kept))]), seams.join(number, logits)
 

@@ -24,6 +24,8 @@ View = tuple[int, ...]
 AXES = (-2, -1)
 # For a net that does not state its reach. What lies further off weighs little in common backbones.
 _USUAL_MARGIN = 256
+# From this many pixels on, memory matters more than the time to touch it anew for each tile.
+RELEASED_FROM = 6_000_000
 
 
 class Tile(NamedTuple):
@@ -152,6 +154,8 @@ class WholePictureStatistics:
             pairs = zip(first.planes.shape[-2:], _lengths(self.tiles[0]), strict=True)
             self.scales.append([cells / pixels for cells, pixels in pairs])
             self.known.append(self._measure(first))
+            if math.prod(self.size) >= RELEASED_FROM:
+                release_freed_memory()
 
     def _place(self, tile: Tile) -> list[int]:
         """Sorts tiles in the reading order of the mirrored picture."""
@@ -178,11 +182,13 @@ class WholePictureStatistics:
     def _measure(self, first: _Reached) -> Tensor:
         if isinstance(first.module, AdaptiveAvgPool2d):
             return _mean_of(self._parts(first))
-        rows: dict[int, list[Tensor]] = {}
-        for tile, part in zip(self.tiles, self._parts(first), strict=True):
-            rows.setdefault(tile.kept[0].start, []).append(part)
-        whole = torch.cat([torch.cat(row, -1) for row in rows.values()], -2)
-        return first.module.forward(whole)
+        return first.module.forward(self._whole(first))
+
+    def _whole(self, first: _Reached) -> Tensor:
+        """Each row is joined at once, since a part keeps its whole window alive."""
+        parts = zip(self.tiles, self._parts(first), strict=True)
+        rows = itertools.groupby(parts, lambda pair: pair[0].kept[0].start)
+        return torch.cat([torch.cat([part for _, part in row], -1) for _, row in rows], -2)
 
     @contextlib.contextmanager
     def applied(self, tile: Tile) -> Iterator[None]:
