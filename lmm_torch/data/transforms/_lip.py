@@ -15,7 +15,7 @@ PAPER_STRENGTH = 230.0
 class Circle(NamedTuple):
     """A circle in pixels: ``x`` counts columns and ``y`` rows.
 
-    Args:
+    Attributes:
         x: the centre's column.
         y: its row.
         radius: in pixels.
