@@ -54,7 +54,7 @@ class Counter(TorchDispatchMode):
             with self:
                 return getattr(ops, f"_{func._opname}")(*args)
         result = func(*args, **(kwargs or {}))
-        if func.is_view or "_unsafe_view" in str(func):
+        if func.is_view or "_unsafe_view" in str(func) or "promote_types" in str(func):
             return result
         if "empty" not in str(func):
             self.launches += 1
