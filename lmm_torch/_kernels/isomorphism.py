@@ -81,6 +81,8 @@ def logarithm(f: Tensor, M: float, unit: float, precise: bool = False) -> Tensor
         return threshold(f / -M, -1.0, -1.0).log1p() * -unit
     if modes.is_plain(f) and f.numel() and f.detach().amax().item() < M:
         return finite_logarithm(f, unit)
+    if not torch.is_grad_enabled():
+        return threshold(_light(f), 0.0, 0.0, inplace=True).log_().mul_(-unit)
     return threshold(_light(f), 0.0, 0.0).log().mul_(-unit)
 
 
@@ -93,7 +95,8 @@ def exponential(u: Tensor, M: float, unit: float, precise: bool = False) -> Tens
         return (threshold(u, overflow, -math.inf) / -unit).expm1() * -M
     if modes.is_plain(u) and u.numel() and u.detach().amin().item() > overflow:
         return _FiniteExponential.apply(u, unit)
-    return M - M * (threshold(u, overflow, -math.inf) * (-1 / unit)).exp_()
+    light = threshold(u, overflow, -math.inf).mul_(-1 / unit).exp_()
+    return torch.rsub(light, M, alpha=M)
 
 
 def xi(f: Tensor, M: float, precise: bool = False) -> Tensor:

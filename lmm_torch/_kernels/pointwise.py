@@ -28,4 +28,5 @@ def gain_of(x: Tensor, knee: float) -> Tensor:
 @Composite
 def compress(x: Tensor, knee: float) -> Tensor:
     """``x / knee`` near 0, and never beyond 4 in size."""
-    return x * gain_of(x, knee)
+    gain = gain_of(x, knee)
+    return x * gain if torch.is_grad_enabled() else gain.mul_(x)
