@@ -83,7 +83,7 @@ def logarithm(f: Tensor, M: float, unit: float, precise: bool = False) -> Tensor
         return finite_logarithm(f, unit)
     if not torch.is_grad_enabled():
         return threshold(_light(f), 0.0, 0.0, inplace=True).log_().mul_(-unit)
-    return threshold(_light(f), 0.0, 0.0).log().mul_(-unit)
+    return threshold(_light(f), 0.0, 0.0).log() * -unit
 
 
 def exponential(u: Tensor, M: float, unit: float, precise: bool = False) -> Tensor:
@@ -95,8 +95,9 @@ def exponential(u: Tensor, M: float, unit: float, precise: bool = False) -> Tens
         return (threshold(u, overflow, -math.inf) / -unit).expm1() * -M
     if modes.is_plain(u) and u.numel() and u.detach().amin().item() > overflow:
         return _FiniteExponential.apply(u, unit)
-    light = threshold(u, overflow, -math.inf).mul_(-1 / unit).exp_()
-    return torch.rsub(light, M, alpha=M)
+    if not torch.is_grad_enabled():
+        return torch.rsub(threshold(u, overflow, -math.inf).mul_(-1 / unit).exp_(), M, alpha=M)
+    return M - M * (threshold(u, overflow, -math.inf) * (-1 / unit)).exp()
 
 
 def xi(f: Tensor, M: float, precise: bool = False) -> Tensor:

@@ -11,7 +11,8 @@ def difference(upper: Tensor, lower: Tensor) -> Tensor:
     gap = upper - lower
     if modes.is_readable(gap) and not gap.detach().sum().isnan():
         return gap
-    return gap.masked_fill_((upper == lower) & upper.isinf(), 0)
+    fill = gap.masked_fill if torch.is_grad_enabled() else gap.masked_fill_
+    return fill((upper == lower) & upper.isinf(), 0)
 
 
 def never_negative(residue: Tensor) -> Tensor:
