@@ -38,6 +38,10 @@ class Example(NamedTuple):
     def tensors(self) -> tuple[Tensor, ...]:
         return self.image, *self.target
 
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in self.tensors)
+
     def as_floats(self, rows: slice = _WHOLE, columns: slice = _WHOLE) -> "Example":
         image = self.image[:, rows, columns]
         if not image.is_floating_point():
@@ -154,7 +158,7 @@ class Examples(Sequence[Example]):
     ) -> None:
         if not self.overflow:
             example = self._framed(image, label, region)
-            cost = sum(tensor.nbytes for tensor in example.tensors)
+            cost = example.nbytes
             if self.bytes_held + cost <= memory:
                 self.kept[index] = example
                 self.bytes_held += cost
@@ -165,7 +169,7 @@ class Examples(Sequence[Example]):
         """Let go of pictures, which are then read as needed. Grown scribbles cannot be."""
         for index in sorted(self.kept.keys() - self.scribbled):
             if self.bytes_held > memory:
-                self.bytes_held -= sum(tensor.nbytes for tensor in self.kept.pop(index).tensors)
+                self.bytes_held -= self.kept.pop(index).nbytes
 
     @property
     def are_sparse(self) -> bool:
