@@ -109,12 +109,12 @@ class ViewPatches(Dataset[View]):
         examples = self.patches.examples
         cell = self.net.cell
         label, weight = view.example.target
-        is_wanted = weight > 0.5
+        places: Any = ()
         if chance(self.patches.sampler.focus):
-            is_wanted &= label.round() != int(examples.pixels[:-1].argmax())
-        elif not examples.are_sparse:
-            is_wanted.zero_()
-        places = is_wanted.nonzero()
+            commonest = int(examples.pixels[:-1].argmax())
+            places = ((weight > 0.5) & (label.round() != commonest)).nonzero()
+        elif examples.are_sparse:
+            places = (weight > 0.5).nonzero()
         if not len(places):
             return [between(0, length / cell) for length in label.shape]
         place = places[pick(range(len(places)))].tolist()
