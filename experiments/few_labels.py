@@ -148,6 +148,7 @@ def one_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
 def kept_run(name: str, method: str, seed: int, arguments: Any) -> list[float]:
     root = getattr(arguments, TASKS[name].flag)
     key = f"{fingerprint(root)} {arguments.seconds:g} {arguments.precision} {arguments.tuning}"
+    key += " with counts"  # A row without them would be read as other columns.
     record = arguments.out / "few_labels" / f"{name}_{method}_{seed}.json"
     return remembered(record, key, partial(one_run, name, method, seed, arguments))
 
