@@ -266,7 +266,7 @@ def test_true_as_255(entry):
 
 def has_small_integers(case):
     integers = [x for x in case.args if getattr(x, "dtype", None) == torch.int64]
-    return bool(integers) and all(0 <= x.min() <= x.max() < 128 for x in integers)
+    return bool(integers) and all(((x >= 0) & (x < 128)).all() for x in integers)
 
 
 @entries(slow=True)
@@ -308,7 +308,8 @@ def test_meta_tensors(entry, within):
             assert not any(isinstance(x, MetaTensor) for x in tensors_in(result))
         return result
 
-    check(entry, run, within, late=within is on_a_device)
+    # MONAI cannot collate an empty batch.
+    check(entry, run, within, late=within is on_a_device, only=lambda case: len(case.args[0]))
 
 
 @entries(slow=True)
