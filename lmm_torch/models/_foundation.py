@@ -19,6 +19,9 @@ from ._net import RARE, FewLabelNet, register
 from ._oriented import OrientedNet
 from ._windows import WINDOW, in_windows
 
+_SMALL_ENCODER = "vit_small_patch14_reg4_dinov2.lvd142m"
+# Among many classes the score rests on the encoder, and pays for three times its cost.
+_LARGER_ENCODER = "vit_base_patch14_reg4_dinov2.lvd142m"
 # They share their factors with the other grids of a tile.
 _CELLS = (4, 6, 8, 12, 16)
 _USUAL_CELL = 8
@@ -107,8 +110,9 @@ class FoundationNet(FewLabelNet):
     Args:
         in_channels: those of the image.
         classes: the number of logits; 1 for two classes.
-        encoder: a plain vision transformer from ``timm.list_models()``. The default is DINOv2's
-            smallest, of 88 MB, under the Apache licence.
+        encoder: a plain vision transformer from ``timm.list_models()``. The default is DINOv2,
+            under the Apache licence: its ViT-S, of 88 MB, for two classes, and its ViT-B, of 346
+            MB, for more.
         pretrained: as in ``PretrainedNet``, as is ``licence``.
         cell: the side of the square of pixels that becomes one token. Half of it takes about five
             times as long. By default it is 8; ``fit`` chooses from 4 to 16 by the pictures' size.
@@ -134,7 +138,7 @@ class FoundationNet(FewLabelNet):
         self,
         in_channels: int = 3,
         classes: int = 1,
-        encoder: str = "vit_small_patch14_reg4_dinov2.lvd142m",
+        encoder: str | None = None,
         pretrained: bool | str = True,
         *,
         cell: int | None = None,
@@ -149,6 +153,8 @@ class FoundationNet(FewLabelNet):
         integer(width, "width", 1)
         if cell is not None:
             integer(cell, "cell", 2, 64)
+        if encoder is None:
+            encoder = _SMALL_ENCODER if classes <= 2 else _LARGER_ENCODER
         self.encoder = _Encoder(encoder, pretrained, in_channels)
         if pretrained:
             licence = licence or _timm.licence_of(self.encoder.transformer)
