@@ -219,7 +219,8 @@ class FoundationNet(FewLabelNet):
     @property
     def reach(self) -> int:
         """How many pixels away an output looks, the picture's statistics and its meaning aside."""
-        return max(3 * self.cell, Denoise.reach, self.detail.reach if self.detail else 0)
+        reach = max(3 * self.cell, Denoise.reach, self.detail.reach if self.detail else 0)
+        return reach + (2 * self.cell if self.classes > 2 else 0)
 
     @property
     def largest_tile(self) -> int:
@@ -267,6 +268,11 @@ class FoundationNet(FewLabelNet):
         size = [length * self.cell for length in x.shape[-2:]]
         return interpolate(maps, size, mode="bilinear")[..., :height, :width]
 
+    def _finer_than_cells(self, maps: Tensor) -> Tensor:
+        """So details move a contour, and the noise of a dark area cannot change its class."""
+        means = interpolate(cell_means(maps, self.cell), scale_factor=self.cell, mode="bilinear")
+        return maps - means[..., : maps.shape[-2], : maps.shape[-1]]
+
     def with_branches(self, image: Tensor, features: Tensor | None = None) -> list[Tensor]:
         """The logits, and then those of each branch that has its own.
 
@@ -291,6 +297,8 @@ class FoundationNet(FewLabelNet):
             fine = self.detail(image)
             both = torch.cat([coarse[:, -_MAPS:], fine[:, -_MAPS:]], 1)
             correction = self.join(both)
+            if self.classes > 2:
+                correction = self._finer_than_cells(correction)
         branches = [maps[:, :-_MAPS] for maps in (coarse, fine) if maps.shape[1] > _MAPS]
         return [torch.stack(branches).mean(0) + correction, *branches]
 
