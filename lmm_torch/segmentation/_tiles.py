@@ -119,12 +119,14 @@ def _under_window(
 
 
 def _mean_of(parts: Iterator[Tensor]) -> Tensor:
-    sums = []
-    pixels = 0
+    first = next(parts)
+    total = first.sum(AXES, keepdim=True)
+    pixels = first.shape[-2:].numel()
     for part in parts:
-        sums.append(part.sum(AXES, keepdim=True))
+        # In place, since a small tensor kept from each tile would pin the heap that the tile freed.
+        total += part.sum(AXES, keepdim=True)
         pixels += part.shape[-2:].numel()
-    return torch.stack(sums).sum(0) / pixels
+    return total / pixels
 
 
 class WholePictureStatistics:
