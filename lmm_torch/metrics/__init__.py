@@ -16,8 +16,8 @@ hides all the contour of an object, as in PASCAL VOC, its inner rim is a contour
 So ``nanmean`` passes over a class that is rightly absent, and never over one that was missed.
 """
 
-from ._centre_lines import cldice
 from ._contours import average_surface_distance, boundary_iou, hausdorff_distance, surface_dice
+from ._overlaps import cldice
 from ._pixels import Confusion, binary_scores, mean_scores, roc_curve
 
 __all__ = [

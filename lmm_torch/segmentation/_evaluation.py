@@ -22,7 +22,7 @@ from .._images import intensities
 from .._io.progress import with_progress
 from ..data import Classes, SegmentationDataset
 from ..metrics import Confusion
-from ..metrics._centre_lines import cldice_of
+from ..metrics._overlaps import cldice_of
 from ..metrics._pixels import Scores
 from ..models import Settings, Trained
 from ._segmenter import Segmentation, Segmenter
