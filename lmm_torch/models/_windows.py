@@ -38,6 +38,29 @@ def _axis(length: int, like: Tensor) -> _Axis:
     return _Axis(count, side, cells, weights / weights.sum(1, keepdim=True))
 
 
+def _one_by_one(cut: _Axis, axis: int, each: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Blends ``each`` of the windows along one axis, in the memory of one and of the result."""
+    total: Any = None
+    shares = cut.shares.sum(0).view(cut.windows, cut.side, *[1] * (3 - axis))
+    for own, share in zip(cut.cells.split(cut.side), shares, strict=True):
+        found = each(x.index_select(axis, own))
+        if total is None:
+            shape = list(found.shape)
+            shape[axis] = x.shape[axis]
+            total = found.new_zeros(shape)
+        total.index_add_(axis, own, found * share.to(found.dtype))
+    return total
+
+
+def _all_at_once(cut: _Axis, axis: int, each: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The same for a graph of open size, which can hold no loop."""
+    batch = x.index_select(axis, cut.cells).unflatten(axis, (cut.windows, cut.side))
+    found = each(batch.movedim(axis, 1).flatten(0, 1))
+    found = found.unflatten(0, (-1, cut.windows)).movedim(1, axis).flatten(axis, axis + 1)
+    shares = cut.shares.to(found.dtype)
+    return shares @ found if axis == 2 else found @ shares.T
+
+
 def in_windows(function: Callable[[Tensor], Tensor], cells: Tensor) -> Tensor:
     """``function`` takes ``(N, C, h, w)`` to any number of channels at that size."""
     is_open = torch.compiler.is_exporting()
@@ -46,19 +69,7 @@ def in_windows(function: Callable[[Tensor], Tensor], cells: Tensor) -> Tensor:
     down, across = (_axis(length, cells) for length in cells.shape[-2:])
 
     def along(axis: int, each: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        """Cuts one axis into windows, and lays the results of ``each`` end to end."""
-        cut = (down, across)[axis - 2]
-        if not is_open:
-            # One at a time bounds the memory, but a graph of open size can hold no loop.
-            windows = (x.index_select(axis, own) for own in cut.cells.split(cut.side))
-            return torch.cat([each(window) for window in windows], axis)
-        batch = x.index_select(axis, cut.cells).unflatten(axis, (cut.windows, cut.side))
-        found = each(batch.movedim(axis, 1).flatten(0, 1))
-        return found.unflatten(0, (-1, cut.windows)).movedim(1, axis).flatten(axis, axis + 1)
+        blend = _all_at_once if is_open else _one_by_one
+        return blend((down, across)[axis - 2], axis, each, x)
 
-    def of_row(row: Tensor) -> Tensor:
-        found = along(3, function, row)
-        return found @ across.shares.T.to(found.dtype)
-
-    found = along(2, of_row, cells)
-    return down.shares.to(found.dtype) @ found
+    return along(2, lambda row: along(3, function, row), cells)

@@ -23,7 +23,6 @@ from .._kernels.dispatch.modes import cpu_has_bfloat16
 from ..models import Framing, SegmentationNet, Trained
 from ._cleaning import MaskSteps
 from ._tiles import (
-    RELEASED_FROM,
     Box,
     Seams,
     Tile,
@@ -95,8 +94,7 @@ def _probabilities(
         tile = tiles[number]
         with statistics.applied(tile):
             logits = run(tile)
-        if image.shape[1:].numel() >= RELEASED_FROM:
-            release_freed_memory()
+        release_freed_memory(image.shape[1:])
         return probabilities_of(logits[(..., *tile.within(tile.kept))]), seams.join(number, logits)
 
     return map(in_tile, range(len(tiles)))

@@ -25,7 +25,7 @@ AXES = (-2, -1)
 # For a net that does not state its reach. What lies further off weighs little in common backbones.
 _USUAL_MARGIN = 256
 # From this many pixels on, memory matters more than the time to touch it anew for each tile.
-RELEASED_FROM = 6_000_000
+_RELEASED_FROM = 6_000_000
 
 
 class Tile(NamedTuple):
@@ -156,8 +156,7 @@ class WholePictureStatistics:
             pairs = zip(first.planes.shape[-2:], _lengths(self.tiles[0]), strict=True)
             self.scales.append([cells / pixels for cells, pixels in pairs])
             self.known.append(self._measure(first))
-            if math.prod(self.size) >= RELEASED_FROM:
-                release_freed_memory()
+            release_freed_memory(self.size)
 
     def _place(self, tile: Tile) -> list[int]:
         """Sorts tiles in the reading order of the mirrored picture."""
@@ -176,6 +175,7 @@ class WholePictureStatistics:
         scales = self.scales[-1]
         yield _own_part(first.planes, self.tiles[0], self.view, scales)
         for tile in self.tiles[1:]:
+            release_freed_memory(self.size)
             reached = self._reach_next(tile)
             if reached is None:
                 raise ValueError("the net takes other statistics on some tiles; pass tile=None")
@@ -184,7 +184,9 @@ class WholePictureStatistics:
     def _measure(self, first: _Reached) -> Tensor:
         if isinstance(first.module, AdaptiveAvgPool2d):
             return _mean_of(self._parts(first))
-        return first.module.forward(self._whole(first))
+        whole = self._whole(first)
+        release_freed_memory(self.size)
+        return first.module.forward(whole)
 
     def _whole(self, first: _Reached) -> Tensor:
         """Each row is joined at once, since a part keeps its whole window alive."""
@@ -269,7 +271,7 @@ class Seams:
         return True
 
 
-def release_freed_memory() -> None:
+def release_freed_memory(size: Sequence[int]) -> None:
     """glibc holds on to what one tile has freed, though a tile of another shape cannot use it."""
-    if platform.libc_ver()[0] == "glibc":
+    if math.prod(size) >= _RELEASED_FROM and platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
