@@ -224,7 +224,8 @@ class FoundationNet(FewLabelNet):
 
     @property
     def largest_tile(self) -> int:
-        return 512
+        # The larger encoder's weights leave less of 2 GB.
+        return 512 if self.classes <= 2 else 320
 
     def _cells(self, image: Tensor) -> Tensor:
         """The relit picture, with each cell's pixels as its channels."""
