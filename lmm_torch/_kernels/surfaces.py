@@ -58,6 +58,13 @@ def _marked(points: Tensor, size: torch.Size) -> Tensor:
     return marks
 
 
+def sealed_in(target: Tensor) -> Tensor:
+    """The objects of one image whose whole contour an ignored band hides."""
+    volume = target.reshape(distances.with_three(target.shape, 1))
+    spatial = distances.with_three([True] * target.dim(), False)
+    return sealed_off(volume != VOID, _is_contour(volume, spatial)).view(target.shape)
+
+
 def _with_rims(
     maps: list[Tensor], found: list[Contours], spatial: tuple[bool, ...], classes: int
 ) -> list[Contours]:
@@ -80,16 +87,17 @@ def to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -
     return distances.squares_to_false(is_far, steps)[tuple((points - low).T)].sqrt()
 
 
-def _distances(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
+def distances_between(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
     if len(points) and len(targets):
         return to_nearest(points, targets, steps, scratch)
     return scratch.new_full((len(points),), math.inf)
 
 
 def surface_distances(
-    prediction: Tensor, target: Tensor, classes: int, spacing: Steps, has_void: bool
+    prediction: Tensor, target: Tensor, scored: range, spacing: Steps, has_void: bool
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """Each class of one image that has a contour, with its distances to the target and back."""
+    classes = scored.stop
     size = distances.with_three(prediction.shape, 1)
     steps = distances.with_three(spacing, 1.0)
     spatial = distances.with_three([True] * len(spacing), False)
@@ -98,8 +106,8 @@ def surface_distances(
     if has_void:
         found = _with_rims(maps, found, spatial, classes)
     scratch = prediction.new_empty(prediction.numel(), dtype=torch.float32)
-    counts = sum(np.diff(starts[: classes + 1]) for _, starts in found)
-    for number in np.flatnonzero(counts).tolist():
+    counts = np.add(*(np.diff(starts[: classes + 1]) for _, starts in found))
+    for number in (np.flatnonzero(counts[scored.start :]) + scored.start).tolist():
         ours, theirs = (points[starts[number] : starts[number + 1]] for points, starts in found)
-        there = _distances(ours, theirs, steps, scratch)
-        yield number, there, _distances(theirs, ours, steps, scratch)
+        there = distances_between(ours, theirs, steps, scratch)
+        yield number, there, distances_between(theirs, ours, steps, scratch)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import check_tensor
 from .._conditions import as_footprint
+from .._kernels.connected.components import SIDES
 from .._operands import check_implied, spatial_dims
 from .._public import check_eager
 
@@ -30,6 +31,29 @@ def footprint_for(f: Tensor, footprint: Tensor | None, dims: int | None, name: s
             f"{tuple(footprint.shape)} for {tuple(f.shape)}"
         )
     return footprint
+
+
+def implied_dims(footprint: Tensor | None, dims: int | None) -> int | None:
+    if footprint is None or dims is not None:
+        return dims
+    check_tensor(footprint, "footprint")
+    return footprint.dim()
+
+
+def connects_corners(footprint: Tensor | None, dims: int) -> bool:
+    """Topology needs a connectivity whose opposite serves the background: the box or the cross."""
+    if dims == 1:
+        raise ValueError("topology needs 2 or 3 spatial axes, got 1")
+    if footprint is None:
+        return True
+    points = as_footprint(footprint, "footprint").cpu()
+    cross = SIDES if dims == 3 else SIDES[1]
+    if points.shape != cross.shape or not (points.all() or points.equal(cross)):
+        raise ValueError(
+            f"footprint must be probes.box({(3,) * dims}) or probes.diamond(1, {dims}), got "
+            f"{int(points.sum())} points in {tuple(points.shape)}"
+        )
+    return bool(points.all())
 
 
 def is_symmetric(footprint: Tensor) -> bool:

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_tensor, integer
+from .._checks import integer
 from .._kernels import distances
 from .._kernels.connected import components
 from .._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
 from .._public import check_eager, public
-from ..functional._neighbourhood import as_volumes, check_mask, connectivity
+from ..functional._neighbourhood import as_volumes, check_mask, connectivity, implied_dims
 
 # Up to so many pairs of a sample and a value, a table of them all is quicker than sorting.
 _DENSE_TABLE = 1 << 16
@@ -82,13 +82,6 @@ def _can_hold(dtype: torch.dtype, value: int) -> bool:
     if void_in(torch.empty(0, dtype=whole, device="cpu"), value) is None:
         return False
     return torch.tensor(value, device="cpu").to(dtype).item() == value
-
-
-def _implied(footprint: Tensor | None, dims: int | None) -> int | None:
-    if footprint is None or dims is not None:
-        return dims
-    check_tensor(footprint, "footprint")
-    return footprint.dim()
 
 
 @public(reads_values=True)
@@ -343,7 +336,7 @@ def keep_largest(
         tensor([0, 0, 1, 1, 2, 0, 0])
     """
     count = integer(count, "count", 1)
-    given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
+    given = _Map.of(y, spacing, implied_dims(footprint, dims), ignore_index)
     found = given.components_by(footprint)
     is_first = found.roots == torch.arange(len(found.roots), device=y.device)
     firsts = is_first.nonzero()[:, 0]
@@ -387,7 +380,7 @@ def remove_small(
         tensor([0, 0, 1, 1, 0])
     """
     _check_size(min_area, "min_area")
-    given = _Map.of(y, spacing, _implied(footprint, dims), ignore_index)
+    given = _Map.of(y, spacing, implied_dims(footprint, dims), ignore_index)
     found = given.components_by(footprint)
     areas = found.areas() * given.steps_of(found.runs.samples).prod(1)
     return given.only(found.runs, areas >= min_area * (1 - 1e-12)).to(y.dtype)
