@@ -98,25 +98,49 @@ def _banded() -> torch.Tensor:
     return y
 
 
-_METRICS = "average_surface_distance boundary_iou cldice hausdorff_distance surface_dice"
+_CONTOURS = "average_surface_distance boundary_iou hausdorff_distance surface_dice surface_scores"
+_OVERLAPS = "cldice component_dice dice"
 
 
-@cases_of("metrics", _METRICS, reads_values=True, gives_a_map=False)
+@cases_of("metrics", f"{_CONTOURS} {_OVERLAPS}", reads_values=True, gives_a_map=False)
+@cases_of("metrics", "betti_error betti_matching_error", reads_values=True, gives_a_map=False)
 def _metrics(function: Any) -> Cases:
     y = class_map()
     options = {"tolerance": 0.65} if function.__name__ == "surface_dice" else {}
+    masks = mask((4, 1, 9, 11)).view(2, 2, 9, 11)
     yield Case("ordinary", function, class_map(), y, 3)
     yield Case("volumes", function, class_map(_VOLUMES), class_map(_VOLUMES), 3)
-    if function.__name__ != "cldice":
-        yield Case("odd spacings", function, y.roll(1, 2), y, 3, spacing=_EACH_SAMPLE, **options)
+    yield Case("odd spacings", function, y.roll(1, 2), y, 3, spacing=_EACH_SAMPLE, **options)
+    yield Case("masks", function, masks.flip(0), masks, include_background=False)
     yield Case("empty classes", function, y.clamp(max=1), y, 4)
     yield Case("ignored", function, class_map(), with_value(y, 99), 3, ignore_index=99)
     yield Case("an ignored band", function, 0 * y, _banded(), 2, ignore_index=99)
     yield Case("floats", function, class_map(), y.float(), 3)
+    if options:
+        yield Case("by area", function, y.roll(1, 2), _banded(), 3, by_area=True, ignore_index=99)
     yield Case("no class", function, y, with_value(y, 3), 3).refused("classes=3")
+    yield Case("no masks", function, y, y).refused("only 0 and 1")
     channels = y.expand(2, 3, 9, 11)[:, :, None].expand(2, 3, 4, 9, 11)
     yield Case("one-hot", function, channels, channels, 3).refused("(N, 1, *size)")
     yield Case("probabilities", function, image(y.shape), y, 3).refused("whole numbers")
+
+
+@cases_of("metrics", "betti_numbers", reads_values=True, gives_a_map=False)
+def _betti_numbers(function: Any) -> Cases:
+    yield Case("ordinary", function, mask())
+    yield Case("volumes", function, mask(_VOLUMES))
+    yield Case("ignored", function, with_value(mask().long(), 99), BOX, ignore_index=99)
+    yield Case("classes", function, class_map()).refused("only 0 and 1")
+    yield Case("another footprint", function, mask(), torch.eye(3).bool()).refused("probes.box")
+
+
+@cases_of("metrics", "match_objects", reads_values=True, gives_a_map=False)
+def _matching(function: Any) -> Cases:
+    y = class_map(classes=9)
+    yield Case("ordinary", function, y.roll(1, 3), y, (0.1, 0.5), return_matches=True)
+    yield Case("volumes", function, class_map(_VOLUMES), class_map(_VOLUMES), 0.1)
+    yield Case("ignored", function, 0 * y, with_value(y, 99), ignore_index=99)
+    yield Case("masks", function, mask(), mask()).refused("functional.label")
 
 
 def _loss_cases(configured: Callable[..., Any]) -> Cases:

@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -12,26 +12,52 @@ from .._kernels import distances
 from .._kernels.surfaces import VOID, sealed_off, surface_distances
 from .._operands import Spacing, Steps
 from .._public import public
-from ._maps import checked_pairs
+from ._maps import Batch, MetricOptions, Pair
+from ._overlaps import areas_of
+from ._surface_elements import weighted_distances
 
 # Cheng et al. take this share of a picture's diagonal.
 _BAND = 0.02
 
 
-def _scores(
-    score: Callable[[Tensor, Tensor, int], float],
-    guess: Tensor,
-    truth: Tensor,
-    classes: int,
-    *options: Any,
-) -> Tensor:
-    """``score`` takes the distances both ways, and the class."""
-    found = []
-    for ours, theirs, steps, has_void in checked_pairs(guess, truth, classes, *options):
-        found.append([math.nan] * classes)
-        for number, there, back in surface_distances(ours, theirs, classes, steps, has_void):
-            found[-1][number] = score(there, back, number)
-    return torch.tensor(found, dtype=torch.float32, device=truth.device).view(-1, classes)
+SURFACE_SCORES = ("hd", "hd95", "asd", "assd", "surface_dice")
+
+
+class _Distances(NamedTuple):
+    """From each pixel of the prediction's contour to the target's, and back."""
+
+    there: Tensor
+    back: Tensor
+    # The class's place in the result.
+    column: int
+
+    @property
+    def is_missed(self) -> bool:
+        return not (len(self.there) and len(self.back))
+
+    def percentile(self, share: float, directed: bool = False) -> float:
+        if self.is_missed:
+            return math.inf
+        ways = [self.there] if directed else [self.there, self.back]
+        return max(_percentile(way, share) for way in ways)
+
+    def mean(self, symmetric: bool) -> float:
+        if self.is_missed:
+            return math.inf
+        return (torch.cat([self.there, self.back]) if symmetric else self.there).mean().item()
+
+    def share_within(self, limits: list[float]) -> float:
+        both = torch.cat([self.there, self.back])
+        return int((both <= limits[self.column]).count_nonzero()) / len(both)
+
+
+def _scores(batch: Batch, score: Callable[[_Distances], Any], *each: int) -> Tensor:
+    def of_pair(pair: Pair) -> Iterator[tuple[int, Any]]:
+        maps = (pair.prediction, pair.target)
+        for number, there, back in surface_distances(*maps, pair.scored, pair.steps, pair.has_void):
+            yield number, score(_Distances(there, back, pair.column(number)))
+
+    return batch.scores(of_pair, *each)
 
 
 def _percentile(values: Tensor, percentile: float) -> float:
@@ -43,17 +69,34 @@ def _percentile(values: Tensor, percentile: float) -> float:
     return pair[0] + (place - below) * (pair[-1] - pair[0])
 
 
+def _limits(tolerance: float | Sequence[float], columns: int) -> list[float]:
+    limits = torch.as_tensor(tolerance, dtype=torch.float32, device="cpu")
+    if limits.shape not in ((), (columns,)) or not ((limits >= 0) & limits.isfinite()).all():
+        raise ValueError(
+            f"tolerance must be a finite number of at least 0, or {columns} such; got {tolerance!r}"
+        )
+    return (limits * distances.SLACK).expand(columns).tolist()
+
+
+def _surface_dice_by_area(batch: Batch, limits: list[float]) -> Tensor:
+    def of_pair(pair: Pair) -> Iterator[tuple[int, float]]:
+        for number, found, sizes in weighted_distances(pair):
+            yield number, sizes[found <= limits[pair.column(number)]].sum() / sizes.sum()
+
+    batch.refuse_signals()
+    return batch.scores(of_pair)
+
+
 @public(reads_values=True, gives_a_map=False)
 def hausdorff_distance(
     guess: Tensor,
     truth: Tensor,
-    classes: int,
+    classes: int | None = None,
     percentile: float | None = None,
     spacing: Spacing = None,
     *,
     directed: bool = False,
-    dims: int | None = None,
-    ignore_index: int | None = None,
+    **options: Unpack[MetricOptions],
 ) -> Tensor:
     """The largest distance from either contour to the other.
 
@@ -62,12 +105,12 @@ def hausdorff_distance(
     Args:
         guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
         truth: the target, of the same shape.
-        classes: the number of classes, the background included.
+        classes: their number, the background included. If it is not given, both maps are
+            ``(N, C, *size)``, with a mask in each channel.
         percentile: from 0 to 100, taken each way in place of the largest; 95 gives HD95.
         spacing: the size of a pixel along each spatial axis, or such a row for each sample.
         directed: measure only from the prediction to the target.
-        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
-        ignore_index: the target's value where pixels do not count.
+        **options: [those of every metric][lmm_torch.metrics], such as ``ignore_index``.
 
     Returns:
         float32 ``(N, classes)``, in the spacing's unit.
@@ -86,25 +129,19 @@ def hausdorff_distance(
     share = 100 if percentile is None else percentile
     if not isinstance(share, numbers.Real) or not 0 <= share <= 100:
         raise ValueError(f"percentile must be None or from 0 to 100, got {percentile!r}")
-
-    def score(there: Tensor, back: Tensor, _: int) -> float:
-        if not (len(there) and len(back)):
-            return math.inf
-        return max(_percentile(way, share) for way in ([there] if directed else [there, back]))
-
-    return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
+    batch = Batch(guess, truth, classes, spacing, **options)
+    return _scores(batch, lambda found: found.percentile(share, directed))
 
 
 @public(reads_values=True, gives_a_map=False)
 def average_surface_distance(
     guess: Tensor,
     truth: Tensor,
-    classes: int,
+    classes: int | None = None,
     spacing: Spacing = None,
     *,
     symmetric: bool = False,
-    dims: int | None = None,
-    ignore_index: int | None = None,
+    **options: Unpack[MetricOptions],
 ) -> Tensor:
     """The mean distance from the prediction's contour to the target's.
 
@@ -113,11 +150,11 @@ def average_surface_distance(
     Args:
         guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
         truth: the target, of the same shape.
-        classes: the number of classes, the background included.
+        classes: their number, the background included. If it is not given, both maps are
+            ``(N, C, *size)``, with a mask in each channel.
         spacing: the size of a pixel along each spatial axis, or such a row for each sample.
         symmetric: include the distances from the target to the prediction.
-        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
-        ignore_index: the target's value where pixels do not count.
+        **options: [those of every metric][lmm_torch.metrics], such as ``ignore_index``.
 
     Returns:
         float32 ``(N, classes)``, in the spacing's unit.
@@ -133,39 +170,35 @@ def average_surface_distance(
         >>> metrics.average_surface_distance(truth.roll(1, 1), truth, 2, spacing=(3, 1))[0, 1]
         tensor(3.)
     """
-
-    def score(there: Tensor, back: Tensor, _: int) -> float:
-        if not (len(there) and len(back)):
-            return math.inf
-        return (torch.cat([there, back]) if symmetric else there).mean().item()
-
-    return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
+    batch = Batch(guess, truth, classes, spacing, **options)
+    return _scores(batch, lambda found: found.mean(symmetric))
 
 
 @public(reads_values=True, gives_a_map=False)
 def surface_dice(
     guess: Tensor,
     truth: Tensor,
-    classes: int,
+    classes: int | None = None,
     tolerance: float | Sequence[float] = 1.0,
     spacing: Spacing = None,
     *,
-    dims: int | None = None,
-    ignore_index: int | None = None,
+    by_area: bool = False,
+    **options: Unpack[MetricOptions],
 ) -> Tensor:
     """The share of both contours that lies within ``tolerance`` of the other.
 
-    It counts the contours' pixels, and equals MONAI's ``compute_surface_dice``. Nikolov et al.
-    (2018) weigh them by area, which gives other values.
+    By default it counts the contours' pixels, and equals MONAI's ``compute_surface_dice``.
 
     Args:
         guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
         truth: the target, of the same shape.
-        classes: the number of classes, the background included.
-        tolerance: a distance in the spacing's unit, or one for each class.
+        classes: their number, the background included. If it is not given, both maps are
+            ``(N, C, *size)``, with a mask in each channel.
+        tolerance: a distance in the spacing's unit, or one for each class of the result.
         spacing: the size of a pixel along each spatial axis, or such a row for each sample.
-        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
-        ignore_index: the target's value where pixels do not count.
+        by_area: weigh each piece of the surface by its area, or in 2-D its length, as Nikolov et
+            al. (2018) and MONAI's ``use_subvoxels=True`` do. It runs on the CPU.
+        **options: [those of every metric][lmm_torch.metrics], such as ``ignore_index``.
 
     Returns:
         float32 ``(N, classes)``, from 0 to 1.
@@ -181,18 +214,59 @@ def surface_dice(
         >>> metrics.surface_dice(truth.roll(2, 2), truth, 2, tolerance=1)[0, 1]
         tensor(0.7500)
     """
-    limits = torch.as_tensor(tolerance, dtype=torch.float32, device="cpu")
-    if limits.shape not in ((), (classes,)) or not ((limits >= 0) & limits.isfinite()).all():
-        raise ValueError(
-            f"tolerance must be a finite number of at least 0, or {classes} such; got {tolerance!r}"
-        )
+    batch = Batch(guess, truth, classes, spacing, **options)
+    limits = _limits(tolerance, batch.columns)
+    if by_area:
+        return _surface_dice_by_area(batch, limits)
+    return _scores(batch, lambda found: found.share_within(limits))
 
-    def score(there: Tensor, back: Tensor, number: int) -> float:
-        both = torch.cat([there, back])
-        limit = limits[number] if limits.dim() else limits
-        return int((both <= limit * distances.SLACK).count_nonzero()) / len(both)
 
-    return _scores(score, guess, truth, classes, spacing, dims, ignore_index)
+@public(reads_values=True, gives_a_map=False)
+def surface_scores(
+    guess: Tensor,
+    truth: Tensor,
+    classes: int | None = None,
+    tolerance: float | Sequence[float] = 1.0,
+    spacing: Spacing = None,
+    **options: Unpack[MetricOptions],
+) -> dict[str, Tensor]:
+    """Five scores of the contours for the cost of one, since their distances are found once.
+
+    Args:
+        guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
+        truth: the target, of the same shape.
+        classes: their number, the background included. If it is not given, both maps are
+            ``(N, C, *size)``, with a mask in each channel.
+        tolerance: as in ``surface_dice``.
+        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
+        **options: [those of every metric][lmm_torch.metrics], such as ``ignore_index``.
+
+    Returns:
+        A dict of float32 ``(N, classes)``. ``"hd"`` and ``"hd95"`` are the ``hausdorff_distance``
+        and its 95th percentile, ``"asd"`` and ``"assd"`` the ``average_surface_distance`` one way
+        and both ways, and ``"surface_dice"`` counts pixels.
+
+    Raises:
+        TypeError: if a map holds numbers that are not whole.
+        ValueError: if the maps differ in shape or device, a value is no class, the spatial axes are
+            unclear, or an argument is out of range.
+
+    Examples:
+        >>> truth = torch.zeros(1, 1, 9, 9, dtype=torch.bool)
+        >>> truth[..., 4, 2:6] = True
+        >>> found = metrics.surface_scores(truth.roll(2, 3), truth)
+        >>> found["hd"], found["surface_dice"]
+        (tensor([[2.]]), tensor([[0.7500]]))
+    """
+    batch = Batch(guess, truth, classes, spacing, **options)
+    limits = _limits(tolerance, batch.columns)
+
+    def score(found: _Distances) -> list[float]:
+        farthest = [found.percentile(100), found.percentile(95)]
+        return [*farthest, found.mean(False), found.mean(True), found.share_within(limits)]
+
+    scores = _scores(batch, score, len(SURFACE_SCORES))
+    return dict(zip(SURFACE_SCORES, scores.movedim(2, 0).contiguous(), strict=True))
 
 
 def _band_of(y: Tensor, distance: float, steps: Steps, outside: int) -> Tensor:
@@ -212,12 +286,10 @@ def _hidden_band(truth: Tensor, band: Tensor, distance: float, steps: Steps) -> 
 def boundary_iou(
     guess: Tensor,
     truth: Tensor,
-    classes: int,
+    classes: int | None = None,
     distance: float | None = None,
     spacing: Spacing = None,
-    *,
-    dims: int | None = None,
-    ignore_index: int | None = None,
+    **options: Unpack[MetricOptions],
 ) -> Tensor:
     """The IoU of the parts of a class that lie within ``distance`` of its outside.
 
@@ -226,12 +298,12 @@ def boundary_iou(
     Args:
         guess: the prediction, as class numbers ``(N, *size)`` or ``(N, 1, *size)``.
         truth: the target, of the same shape.
-        classes: the number of classes, the background included.
+        classes: their number, the background included. If it is not given, both maps are
+            ``(N, C, *size)``, with a mask in each channel.
         distance: Euclidean. By default it is 2% of the image's diagonal, but at least a pixel along
             each axis.
         spacing: the size of a pixel along each spatial axis, or such a row for each sample.
-        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
-        ignore_index: the target's value where pixels do not count.
+        **options: [those of every metric][lmm_torch.metrics], such as ``ignore_index``.
 
     Returns:
         float32 ``(N, classes)``, from 0 to 1.
@@ -249,21 +321,17 @@ def boundary_iou(
     """
     if distance is not None and not (isinstance(distance, numbers.Real) and distance > 0):
         raise ValueError(f"distance must be None or a positive number, got {distance!r}")
-    found = [torch.empty(0, classes, device=getattr(truth, "device", None))]
-    for *pair, steps, has_void in checked_pairs(guess, truth, classes, spacing, dims, ignore_index):
-        diagonal = math.hypot(*(n * step for n, step in zip(pair[0].shape, steps, strict=True)))
-        width = min(distance or max(_BAND * diagonal, *steps), distances.FURTHEST)
-        bands = [_band_of(y, width, steps, classes) for y in pair]
-        if has_void:
-            hidden = _hidden_band(pair[1], bands[1], width, steps)
+
+    def score(pair: Pair) -> Iterator[tuple[int, float]]:
+        maps = (pair.prediction, pair.target)
+        sides = [n * step for n, step in zip(pair.target.shape, pair.steps, strict=True)]
+        width = min(distance or max(_BAND * math.hypot(*sides), *pair.steps), distances.FURTHEST)
+        bands = [_band_of(y, width, pair.steps, pair.classes) for y in maps]
+        if pair.has_void:
+            hidden = _hidden_band(pair.target, bands[1], width, pair.steps)
             bands = [band | hidden for band in bands]
-        ours, theirs = (
-            torch.where(band, y.int(), classes).flatten()
-            for band, y in zip(bands, pair, strict=True)
-        )
-        first, second, shared = (
-            y.bincount(minlength=classes + 1)[:classes]
-            for y in (ours, theirs, ours[ours == theirs])
-        )
-        found.append((shared / (first + second - shared))[None])
-    return torch.cat(found).float()
+        ours, theirs = (y.int().where(band, VOID) for y, band in zip(maps, bands, strict=True))
+        for number, (predicted, true, shared) in areas_of(ours, theirs, pair.scored):
+            yield number, shared / (predicted + true - shared)
+
+    return Batch(guess, truth, classes, spacing, **options).scores(score)

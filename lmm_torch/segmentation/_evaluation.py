@@ -22,7 +22,6 @@ from .._images import intensities
 from .._io.progress import with_progress
 from ..data import Classes, SegmentationDataset
 from ..metrics import Confusion
-from ..metrics._overlaps import cldice_of
 from ..metrics._pixels import Scores
 from ..models import Settings, Trained
 from ._segmenter import Segmentation, Segmenter
@@ -321,7 +320,7 @@ def _in_detail(found: Segmentation, target: Tensor, known: Tensor, counted: Tens
         found.score[known], found.mask[known], target[known], counted[known]
     )
     for measures, inside in zip(scores.values(), (known, counted), strict=True):
-        measures["cldice"] = cldice_of(found.mask.bool() & inside, target & inside)
+        measures["cldice"] = metrics.cldice(found.mask.bool() & inside, target & inside).item()
     return scores
 
 

@@ -1,6 +1,8 @@
 """Surface metrics against MONAI and SciPy, by the kernels and in plain torch."""
 
 import math
+from functools import partial
+from unittest import mock
 
 import monai.metrics
 import numpy as np
@@ -10,12 +12,16 @@ from scipy import ndimage
 from support import close, random_map
 
 from lmm_torch import metrics
+from lmm_torch._kernels import surfaces
 
 pytestmark = [pytest.mark.usefixtures("backend"), pytest.mark.filterwarnings("ignore")]
 sizes = pytest.mark.parametrize("size", [(23, 31), (7, 11, 13)], ids=str)
-of_contours = pytest.mark.parametrize(
-    "name", ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
-)
+SCORES = {
+    name: getattr(metrics, name)
+    for name in ["average_surface_distance", "boundary_iou", "hausdorff_distance", "surface_dice"]
+}
+SCORES["by_area"] = partial(metrics.surface_dice, by_area=True)
+of_contours = pytest.mark.parametrize("name", SCORES)
 
 
 def pair(size):
@@ -74,9 +80,7 @@ def test_an_absent_class_is_never_perfect(name):
     target[:, 2:4, 2:4] = 1
     prediction[:, 8:, 8:] = 2
     worst = math.inf if "distance" in name else 0
-    close(
-        getattr(metrics, name)(prediction, target, 4)[0, 1:], torch.tensor([worst, worst, math.nan])
-    )
+    close(SCORES[name](prediction, target, 4)[0, 1:], torch.tensor([worst, worst, math.nan]))
 
 
 @of_contours
@@ -85,15 +89,15 @@ def test_what_is_ignored_is_no_contour(name):
     target[:, 10:] = 1
     prediction = target.roll(2, 1)
     prediction[:, :2] = 0
-    clean = getattr(metrics, name)(prediction, target, 2)
+    clean = SCORES[name](prediction, target, 2)
     target[:, 15:17, 8:11] = 255
     prediction[:, 15:17, 8:11] = torch.randint(2, (2, 3))
-    close(getattr(metrics, name)(prediction, target, 2, ignore_index=255), clean)
+    close(SCORES[name](prediction, target, 2, ignore_index=255), clean)
 
 
 @of_contours
 def test_bad_maps(name):
-    score = getattr(metrics, name)
+    score = SCORES[name]
     y = random_map((9, 9))[None]
     with pytest.raises(ValueError, match="prediction holds 7, but classes=4"):
         score(y * 0 + 7, y, 4)
@@ -116,7 +120,7 @@ def test_bad_maps(name):
 def test_no_axis_is_scored_as_further_samples(name, shape, spacing):
     y = torch.randint(2, shape)
     with pytest.raises(ValueError, match="for each"):
-        getattr(metrics, name)(y, y, 2, spacing=spacing)
+        SCORES[name](y, y, 2, spacing=spacing)
 
 
 def test_a_distance_that_equals_its_tolerance_counts():
@@ -134,18 +138,46 @@ def test_a_band_round_an_object_hides_no_error(name):
     target[0][ndimage.binary_dilation(objects[0], iterations=5) & (objects[0] == 0).numpy()] = 255
 
     def score(prediction):
-        return getattr(metrics, name)(prediction, target, 2, ignore_index=255)[0, 1].item()
+        return SCORES[name](prediction, target, 2, ignore_index=255)[0, 1].item()
 
     best, worst = (0, math.inf) if "distance" in name else (1, 0)
     assert score(objects * 0) == worst
     assert score(objects) == score((target > 0).long()) == best
     one_missed = objects * (torch.arange(60) < 30)
     # With no band, the same contours count.
-    assert score(one_missed) == pytest.approx(getattr(metrics, name)(one_missed, objects, 2)[0, 1])
+    assert score(one_missed) == pytest.approx(SCORES[name](one_missed, objects, 2)[0, 1])
 
 
 @of_contours
 def test_too_many_classes_are_refused(name):
     y = torch.zeros(1, 4, 4).long()
     with pytest.raises(ValueError, match="at most 1048576"):
-        getattr(metrics, name)(y, y, 10**9)
+        SCORES[name](y, y, 10**9)
+
+
+@sizes
+def test_surface_dice_by_area_equals_monais(size):
+    prediction, target, spacing = pair(size)
+    noise = torch.randint(4, target.shape)  # It holds every arrangement of corners.
+    limits = [0, 1, 2, 2.6]
+    for ours in (prediction, noise):
+        expected = monai.metrics.compute_surface_dice(
+            one_hot(ours), one_hot(target), limits, True, spacing=spacing, use_subvoxels=True
+        )
+        close(metrics.surface_dice(ours, target, 4, limits, spacing, by_area=True), expected, 1e-5)
+
+
+def test_several_scores_find_the_distances_once(monkeypatch):
+    prediction, target, spacing = pair((23, 31))
+    given = (prediction, target, 4)
+    expected = {
+        "hd": metrics.hausdorff_distance(*given, None, spacing),
+        "hd95": metrics.hausdorff_distance(*given, 95, spacing),
+        "asd": metrics.average_surface_distance(*given, spacing),
+        "assd": metrics.average_surface_distance(*given, spacing, symmetric=True),
+        "surface_dice": metrics.surface_dice(*given, 2, spacing),
+    }
+    spy = mock.Mock(wraps=surfaces.distances_between)
+    monkeypatch.setattr(surfaces, "distances_between", spy)
+    torch.testing.assert_close(metrics.surface_scores(*given, 2, spacing), expected)
+    assert spy.call_count == 2 * 4 * 2

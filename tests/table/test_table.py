@@ -31,7 +31,7 @@ NO_OPERATORS = {
     "models.shipped",
     "they take a model": "nn.no_weight_decay nn.shift_probes segmentation.Segmenter "
     "segmentation.evaluate segmentation.robustness",
-    "they keep running totals on the CPU": "metrics.Confusion segmentation.Evaluation",
+    "they keep running totals": "metrics.Confusion metrics.Mean segmentation.Evaluation",
 }
 INTEGERS = [torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32, torch.uint32]
 INTEGERS += [torch.uint64]
