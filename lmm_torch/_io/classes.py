@@ -188,6 +188,15 @@ class Classes:
         """A class's number, and its name if it has one."""
         return f"{number} {printable(self.names[number])}" if self.names else str(number)
 
+    @property
+    def titles(self) -> list[Any]:
+        """What a table calls each class: its name, or else its value in the labels."""
+        if self.names:
+            return list(self.names)
+        if len(self) == 2 and self.values[1] != 2:
+            return [0, 1]
+        return [str(value) if isinstance(value, tuple) else value for value in self.values]
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -109,6 +109,20 @@ def warn_of_unread(folder: Path) -> None:
         warnings.warn(f"{some_of(paths)} {verb} skipped: {cause}", stacklevel=1)
 
 
+def without_other_results(paths: list[Path]) -> list[Path]:
+    """``segment`` writes a score and an overlay beside each mask, and perhaps a legend."""
+    given = set(paths)
+
+    def is_other(path: Path) -> bool:
+        stem, _, ending = path.name.rpartition("_")
+        is_result = ending in ("score.png", "overlay.png", "mask.tif")
+        return is_result and path.with_name(f"{stem}_mask.png") in given
+
+    with_results = {path.parent for path in paths if is_other(path)}
+    legends = {folder / "legend.png" for folder in with_results}
+    return [path for path in paths if not (is_other(path) or path in legends)]
+
+
 # What datasets add to an image's stem to name its label or its mask.
 ROLE = re.compile(r"[_.-](masks?|fov|labels?|gt|seg|segmentation|manual[12]?|1stho|2ndho|ah|vk)$")
 SKIP_ADVICE = (

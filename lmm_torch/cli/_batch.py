@@ -1,65 +1,23 @@
-"""Work through many files: one bad file stops nothing else, and no file overwrites another."""
+"""Work through many files, so that no result overwrites another."""
 
 import unicodedata
-import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
-from tqdm import tqdm
 
-from .._io.files import FileError, Results, cause_of, prepare_folder
+from .._io.files import FileError, Results, prepare_folder
 from .._io.images import ModelBits, encode_image
-from .._io.names import PairedFiles, list_images, refuse_unread, some_of, stem_of, warn_of_unread
+from .._io.names import PairedFiles, list_images, refuse_unread, stem_of, warn_of_unread
 from .._io.progress import with_progress
 from .._io.terminal import say
 from ..data import read_with_region
 from ..models import Framing, Settings
+from ._faults import Faults
 from ._flags import reading_of
-
-
-class Faults:
-    """Reports each failure in one line, and remembers it for the exit status.
-
-    Warnings wait for ``finish``, so that one about many files comes once, with their count.
-    """
-
-    def __init__(self) -> None:
-        self.status = 0
-        self.warned: dict[str, dict[Path, None]] = {}
-
-    @contextmanager
-    def guard(self, path: Path) -> Iterator[None]:
-        def keep(message: Warning | str, *_: object, **__: object) -> None:
-            self.warned.setdefault(str(message).removeprefix(f"{path}: "), {})[path] = None
-
-        try:
-            # Entering this also lets a warning be raised again for the next file.
-            with warnings.catch_warnings():
-                warnings.showwarning = keep
-                yield
-        except (ValueError, OSError, MemoryError, RuntimeError) as error:
-            named = error if isinstance(error, FileError) else FileError(path, cause_of(error))
-            with tqdm.external_write_mode():
-                say(f"lmm-torch: {named}")
-            # Advice on a file that was refused would only mislead.
-            for subjects in self.warned.values():
-                subjects.pop(path, None)
-            self.status = 1
-
-    def finish(self) -> int:
-        for message, subjects in self.warned.items():
-            paths = list(subjects)
-            if not paths:
-                continue
-            subject = "" if message.startswith(str(paths[0])) else f"{some_of(paths)}: "
-            say(f"warning: {subject}{message}")
-        self.warned.clear()
-        return self.status
 
 
 def collect(inputs: list[Path], faults: Faults) -> list[Path]:

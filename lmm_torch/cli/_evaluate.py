@@ -17,7 +17,7 @@ from .._io.terminal import say
 from ..data.transforms._lip import PAPER_STRENGTH
 from ..models import Framing
 from ..segmentation._evaluation import SURFACE_SCORES
-from ._batch import Faults
+from ._faults import Faults
 from ._models import Model, load_model
 from ._sets import open_set
 from ._tables import as_csv, as_json

@@ -5,22 +5,22 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .. import data, labels
 from .._io.classes import Classes, asked_classes
-from .._io.decode import decode_file
 from .._io.files import FileError, Results, prepare_folder
 from .._io.images import encode_image
-from .._io.names import Missing, PairedFiles
+from .._io.label_file import object_ids
+from .._io.names import Missing, PairedFiles, without_other_results
 from .._io.progress import with_progress
 from ..segmentation import measure, number_objects
 from ..segmentation._cleaning import MaskSteps
-from ._batch import Faults, collect, unique_stems
+from ._batch import collect, unique_stems
+from ._faults import Faults
 from ._flags import reading_of
 from ._measurements import Objects, Tables
 from ._overlays import numbered_overlay
@@ -51,20 +51,6 @@ def _of_a_set(root: Path, arguments: Namespace) -> Iterator[_Labelled]:
             yield _Labelled(path, label, dataset.classes, read)
 
 
-def _without_other_results(paths: list[Path]) -> list[Path]:
-    """``segment`` writes a score and an overlay beside each mask, and perhaps a legend."""
-    given = set(paths)
-
-    def is_other(path: Path) -> bool:
-        stem, _, ending = path.name.rpartition("_")
-        is_result = ending in ("score.png", "overlay.png", "mask.tif")
-        return is_result and path.with_name(f"{stem}_mask.png") in given
-
-    with_results = {path.parent for path in paths if is_other(path)}
-    legends = {folder / "legend.png" for folder in with_results}
-    return [path for path in paths if not (is_other(path) or path in legends)]
-
-
 def _of_files(paths: list[Path], arguments: Namespace, faults: Faults) -> Iterator[_Labelled]:
     options = options_of(arguments)
     asked = asked_classes(options["classes"], arguments.instances)
@@ -92,33 +78,12 @@ def _of_files(paths: list[Path], arguments: Namespace, faults: Faults) -> Iterat
         yield _Labelled(own or label, label, classes, partial(read, own, label))
 
 
-def _ids_in(label: Path, is_object: Tensor) -> Tensor:
-    """The file's own number of each object. Colours are numbered in their order."""
-    decoded = decode_file(label)
-    pixels = decoded.bands if decoded.indices is None else decoded.indices[..., None]
-    values = pixels[is_object.numpy()]
-    ids = values[:, 0].astype(np.int64)
-    if (values != ids[:, None]).any() or (ids <= 0).any():
-        ids = np.unique(values, axis=0, return_inverse=True)[1] + 1
-    return torch.zeros_like(is_object, dtype=torch.int64).masked_scatter(
-        is_object, torch.tensor(ids)
-    )
-
-
 def _instances(label: Path, given: Tensor, cleaned: Tensor, min_area: int) -> Tensor:
     """Objects that touch stay apart, and a hole that was filled takes the nearest one's number."""
-    ids = _ids_in(label, given)
+    ids = torch.from_numpy(object_ids(label, given.numpy()))
     if (cleaned & ~given).any():
         ids = labels.fill_nearest(ids)
     return labels.remove_small(ids * cleaned, min_area)
-
-
-def _titles(classes: Classes) -> list[Any]:
-    if classes.names:
-        return list(classes.names)
-    if len(classes) == 2 and classes.values[1] != 2:
-        return [0, 1]
-    return [str(value) if isinstance(value, tuple) else value for value in classes.values]
 
 
 def _add(item: _Labelled, target: Path, tables: Tables, arguments: Namespace) -> None:
@@ -138,14 +103,14 @@ def _add(item: _Labelled, target: Path, tables: Tables, arguments: Namespace) ->
         found = Objects([row._replace(class_number=1) for row in rows], ids, size.unit)
     objects = number_objects(mask, instances=arguments.instances)
     picture = numbered_overlay(image, objects, found, region, item.classes.palette)
-    tables.add(item.path, found, _titles(item.classes), {target: encode_image(picture, target)})
+    tables.add(item.path, found, item.classes.titles, {target: encode_image(picture, target)})
 
 
 def run(arguments: Namespace) -> int:
     faults = Faults()
     roots = list(filter(_is_a_set, arguments.inputs))
     items = [item for root in roots for item in _of_a_set(root, arguments)]
-    files = _without_other_results(collect([p for p in arguments.inputs if p not in roots], faults))
+    files = without_other_results(collect([p for p in arguments.inputs if p not in roots], faults))
     if files:
         items += _of_files(files, arguments, faults)
     if not items:

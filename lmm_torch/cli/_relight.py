@@ -16,8 +16,9 @@ from .._io.terminal import say
 from ..data import read_with_region
 from ..light import Denoise, Deshadow, Relight
 from ..models import Framing
-from ._batch import Batch, Faults, collect, masks_in
+from ._batch import Batch, collect, masks_in
 from ._device import device_for
+from ._faults import Faults
 from ._flags import reading_of
 
 _HALF_A_STOP = 2**0.5

@@ -19,7 +19,8 @@ from ..light import Relight
 from ..models import Framing
 from ..segmentation import LightScore, Segmentation, robustness
 from . import _relight
-from ._batch import Faults, masks_in
+from ._batch import masks_in
+from ._faults import Faults
 from ._flags import reading_of
 from ._models import Model, load_model
 from ._sets import open_set

@@ -1,12 +1,12 @@
 """Image files, labels, datasets, and lighting transforms."""
 
+from .._io.class_finding import find_classes
 from .._io.classes import Classes
 from .._io.decoded import MAX_PIXELS
 from .._io.files import FileError
 from .._io.images import read_image, write_image
 from .._io.names import list_images
 from . import transforms
-from ._class_finding import find_classes
 from ._datasets import SegmentationDataset
 from ._labels import read_label, read_mask, read_with_region
 from ._layouts.cityscapes import Cityscapes

@@ -14,13 +14,13 @@ from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
 from .._checks import check_choice
+from .._io.class_finding import Asked, Ignored, find_classes
 from .._io.classes import Classes, asked_classes
 from .._io.files import FileError, PathLike
 from .._io.images import Bits, ModelBits, SharedBits
 from .._io.names import Missing, refuse_unread, some_of, warn_of_unread
 from ..models import Framing, Settings
 from . import _orientation
-from ._class_finding import Asked, Ignored, find_classes
 from ._labels import read_label, read_with_region
 from ._layouts.folders import Layout, fields_of_view
 from ._layouts.names import ClassTable, as_in_table

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._io.class_finding import Asked, Ignored, classes_of, warn_if_inverted
 from .._io.classes import Classes, LabelFile, codes_as_text
 from .._io.files import FileError, PathLike
 from .._io.images import Bits, read_with_gaps
+from .._io.label_file import open_label
 from ..models import Framing
-from ._class_finding import Asked, Ignored, classes_of, warn_if_inverted
-from ._label_file import open_label
 
 
 def read_label(

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from ..._io.class_finding import as_values, find_classes
 from ..._io.classes import AND, OTHER, Classes, members
 from ..._io.decoded import Array
 from ..._io.files import FileError, PathLike
-from .._class_finding import as_values, find_classes
 from .._datasets import ReadingOptions, SegmentationDataset
 from .._labels import read_label
 from .folders import split_named

@@ -12,11 +12,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._io.class_finding import Asked, Ignored, as_values
 from ..._io.classes import Classes
 from ..._io.files import FileError
+from ..._io.label_file import open_label
 from ..._io.text import read_text
-from .._class_finding import Asked, Ignored, as_values
-from .._label_file import open_label
 from .folders import IMAGES, child, is_split
 
 IGNORE = "__ignore__"

@@ -8,9 +8,9 @@ import numpy as np
 from ..._io.classes import CLEAR, code_of, codes_as_text
 from ..._io.decoded import Array
 from ..._io.files import FileError
+from ..._io.label_file import open_label
 from ..._io.names import Listed, mirrored, stem_of
 from ..._io.text import read_lines
-from .._label_file import open_label
 from .base import VOID, Annotated
 from .folders import SPLITS, Confined, Layout, child, files_in, images_below, split_named
 from .names import (

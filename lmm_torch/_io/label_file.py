@@ -10,10 +10,10 @@ from scipy import ndimage
 from torch import Tensor
 
 from .._adapters.items import class_numbers
-from .._io.classes import CLEAR, COLOUR, Array, LabelFile, Survey, rgb_of
-from .._io.decode import decode_file
-from .._io.decoded import holds_data
-from .._io.files import FileError, PathLike
+from .classes import CLEAR, COLOUR, Array, LabelFile, Survey, rgb_of
+from .decode import decode_file
+from .decoded import holds_data
+from .files import FileError, PathLike
 
 # Tones nearer to each other than this, in 8-bit levels, may be one tone that compression spread.
 _SAME_TONE = 40
@@ -240,3 +240,16 @@ def _opened(path: PathLike | Tensor) -> LabelFile:
     is_void = decoded.nodata and decoded.nodata in (palette or used.tolist())
     nodata = int(decoded.nodata or 0) if is_void else None
     return LabelFile(Survey(path, used, counts, edges, palette, nodata=nodata), codes, indices)
+
+
+def object_ids(path: PathLike, is_object: Array) -> Array:
+    """The file's own number of each object, as int64. Colours are numbered in their order."""
+    decoded = decode_file(path)
+    pixels = decoded.bands if decoded.indices is None else decoded.indices[..., None]
+    values = pixels[is_object]
+    ids = values[:, 0].astype(np.int64)
+    if (values != ids[:, None]).any() or (ids <= 0).any():
+        ids = np.unique(values, axis=0, return_inverse=True)[1] + 1
+    numbered = np.zeros(is_object.shape, np.int64)
+    numbered[is_object] = ids
+    return numbered

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import integer
-from .._io.classes import (
+from .classes import (
     BRIGHT_ON_BLACK,
     CLEAR,
     COLOUR,
@@ -25,9 +25,9 @@ from .._io.classes import (
     rgb_of,
     value_of,
 )
-from .._io.files import FileError, PathLike
-from .._io.progress import with_progress
-from ._label_file import are_objects, are_thin, count_components, open_label
+from .files import FileError, PathLike
+from .label_file import are_objects, are_thin, count_components, open_label
+from .progress import with_progress
 
 Asked = int | Sequence[Value | Sequence[Value]] | Classes | None
 Ignored = Value | Sequence[Value] | None
