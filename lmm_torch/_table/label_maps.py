@@ -152,6 +152,7 @@ def _loss_cases(configured: Callable[..., Any]) -> Cases:
     of_logits = configured(from_logits=True)
     yield Case("logits", of_logits, logits, y)
     yield Case("one-hot", configured(include_background=False), logits.softmax(1), maps)
+    yield Case("each sample", configured(from_logits="sigmoid", reduction="none"), logits, maps)
     yield Case("one channel", plain, image(y.shape), y > 0)
     yield Case("volumes", of_logits, torch.randn(2, 2, 5, 6, 7), class_map(_VOLUMES, 2))
     yield Case("empty classes", of_logits, logits, 0 * y)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import probes
-from .._checks import check_tensor, integer
+from .._checks import check_choice, check_tensor, integer
 from .._conditions import required
 from .._kernels import distances
 from .._kernels.dispatch import modes
@@ -33,7 +33,8 @@ _MOST_SIGNALS = 4
 class LossOptions(TypedDict, total=False):
     """What every loss takes; ``nn.ShapeLoss`` describes them."""
 
-    from_logits: bool
+    from_logits: bool | str
+    reduction: str
     ignore_index: int | None
     include_background: bool | None
     dims: int | None
@@ -48,6 +49,7 @@ class Maps(NamedTuple):
     counts: Tensor | None
     # Whether each condition on the inputs is broken, and its message.
     faults: tuple[tuple[Tensor, str], ...] = ()
+    reduction: str = "mean"
 
     @classmethod
     def of(cls, probabilities: Tensor, target: Tensor, counts: Tensor | None) -> "Maps":
@@ -64,12 +66,20 @@ class Maps(NamedTuple):
         return self.target if self.target.dtype == torch.bool else self.target > 0.5
 
     def mean(self, costs: Tensor) -> Tensor:
-        """Over the pixels that count."""
+        """The loss, from a cost for each pixel that counts."""
+        sums = costs.flatten(1).sum(1)
         if self.counts is None:
-            return costs.sum() / max(costs.numel(), 1)
-        return costs.sum() / self.counts.expand_as(costs).count_nonzero().clamp(min=1)
+            return self.reduced(sums / max(math.prod(costs.shape[1:]), 1))
+        return self.reduced(sums, self.counts.expand_as(costs).flatten(1).sum(1))
 
-    def checked(self, loss: Tensor) -> Tensor:
+    def reduced(self, sums: Tensor, terms: Tensor | None = None) -> Tensor:
+        """The checked loss, from each sample's sum of so many terms; by default of one."""
+        if self.reduction == "mean":
+            count = torch.sym_max(sums.shape[0], 1) if terms is None else terms.sum().clamp(min=1)
+            loss = sums.sum() / count
+        else:
+            loss = sums if terms is None else sums / terms.clamp(min=1)
+            loss = loss.sum() if self.reduction == "sum" else loss
         for is_broken, message in self.faults:
             loss = required(loss, is_broken, message, late=True)
         return loss
@@ -118,29 +128,44 @@ def _class_fault(numbers: Tensor, classes: int, counts: Tensor | None) -> tuple[
     return is_stranger.any(), message
 
 
+def check_loss_options(from_logits: bool | str, reduction: str) -> None:
+    if isinstance(from_logits, str):
+        check_choice(from_logits, "from_logits", ("sigmoid", "softmax"))
+    check_choice(reduction, "reduction", ("mean", "sum", "none"))
+
+
+def _activated(logits: Tensor, from_logits: bool | str, are_numbers: bool) -> Tensor:
+    has_one_channel = logits.shape[1] == 1
+    if from_logits == "softmax" and has_one_channel:
+        raise ValueError('a softmax of one channel is always 1; pass from_logits="sigmoid"')
+    if from_logits == "sigmoid" or has_one_channel:
+        return logits.sigmoid()
+    if from_logits == "softmax" or are_numbers:
+        return logits.softmax(1)
+    raise ValueError(
+        "logits of several channels may want a softmax or a sigmoid; with a map for each channel, "
+        'pass from_logits="softmax" or "sigmoid"'
+    )
+
+
 def maps_of(
     scores: Tensor,
     target: Tensor,
-    from_logits: bool = False,
+    from_logits: bool | str = False,
     ignore_index: int | None = None,
     include_background: bool | None = None,
     dims: int | None = None,
+    reduction: str = "mean",
 ) -> Maps:
+    check_loss_options(from_logits, reduction)
     are_numbers = _holds_numbers(scores, target, dims)
     channels = scores.shape[1]
     scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
     faults = []
-    if not from_logits:
-        faults += _range_faults(scores, allows_nan=True)
-    elif channels == 1:
-        scores = scores.sigmoid()
-    elif are_numbers:
-        scores = scores.softmax(1)
+    if from_logits:
+        scores = _activated(scores, from_logits, are_numbers)
     else:
-        raise ValueError(
-            "logits of several channels may want a softmax or a sigmoid; give the target as class "
-            "numbers, or apply one yourself"
-        )
+        faults += _range_faults(scores, allows_nan=True)
     if target.dim() < scores.dim():
         target = target.unsqueeze(1)
     target = signed(target, "target")
@@ -152,13 +177,15 @@ def maps_of(
         if include_background is False and channels > 1:
             kept: Any = [None if each is None else each[:, 1:] for each in maps[:3]]
             maps = Maps(*kept)
-        return maps._replace(faults=tuple(faults))
+        return maps._replace(faults=tuple(faults), reduction=reduction)
     classes = max(channels, 2)
     faults.append(_class_fault(target, classes, counts))
     first = int(channels > 1 and not include_background)
     listed = torch.arange(classes - channels + first, classes, device=target.device)
     one_hot = target == listed.view(-1, *[1] * (target.dim() - 2))
-    return Maps.of(scores[:, first:], one_hot, counts)._replace(faults=tuple(faults))
+    return Maps.of(scores[:, first:], one_hot, counts)._replace(
+        faults=tuple(faults), reduction=reduction
+    )
 
 
 def _sums_of(lines: Tensor, other: Tensor) -> Tensor:
@@ -188,7 +215,7 @@ def cldice(maps: Maps, iterations: int | None) -> Tensor:
         sums.append(torch.stack([_sums_of(lines, target), _sums_of(true_lines, probabilities)], 1))
     totals = torch.cat(sums).unflatten(0, maps.target.shape[:2]).sum(1) + _SMOOTH
     precision, recall = (totals[..., 0] / totals[..., 1]).unbind(1)
-    return maps.checked((1 - 2 * precision * recall / (precision + recall + _TINY)).mean())
+    return maps.reduced(1 - 2 * precision * recall / (precision + recall + _TINY))
 
 
 def _squares_to_other_side(mask: Tensor, maps: Maps, spacing: Spacing) -> Tensor:
@@ -205,7 +232,7 @@ def _squares_to_other_side(mask: Tensor, maps: Maps, spacing: Spacing) -> Tensor
 def boundary(maps: Maps, spacing: Spacing) -> Tensor:
     inside = maps.inside
     far = distances.root_of(_squares_to_other_side(inside, maps, spacing))
-    return maps.checked(maps.mean(maps.probabilities * torch.where(inside, -far, far)))
+    return maps.mean(maps.probabilities * torch.where(inside, -far, far))
 
 
 def hausdorff(maps: Maps, alpha: float, spacing: Spacing) -> Tensor:
@@ -218,7 +245,7 @@ def hausdorff(maps: Maps, alpha: float, spacing: Spacing) -> Tensor:
 
     costs = costs_by(maps.inside).add_(costs_by(maps.probabilities > 0.5))
     errors = maps.probabilities - maps.target.to(maps.probabilities.dtype)
-    return maps.checked(maps.mean(errors.square() * costs))
+    return maps.mean(errors.square() * costs)
 
 
 def skeleton_recall(maps: Maps, radius: int) -> Tensor:
@@ -233,7 +260,7 @@ def skeleton_recall(maps: Maps, radius: int) -> Tensor:
     sizes = tubes.sum(2)
     found = (maps.probabilities.flatten(2) * tubes).sum(2)
     missed = (sizes - found) / sizes.clamp(min=1)
-    return maps.checked(missed.sum() / sizes.count_nonzero().clamp(min=1))
+    return maps.reduced(missed.sum(1), sizes.count_nonzero(1))
 
 
 @public(gives_a_map=False)
@@ -257,7 +284,7 @@ def cldice_loss(
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Returns:
-        A scalar.
+        A scalar, or ``(N,)`` with ``reduction="none"``.
 
     Raises:
         ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
@@ -290,7 +317,7 @@ def boundary_loss(
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Returns:
-        A scalar.
+        A scalar, or ``(N,)`` with ``reduction="none"``.
 
     Raises:
         ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
@@ -331,7 +358,7 @@ def hausdorff_loss(
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Returns:
-        A scalar.
+        A scalar, or ``(N,)`` with ``reduction="none"``.
 
     Raises:
         ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a
@@ -363,7 +390,7 @@ def skeleton_recall_loss(
         **options: [those of every loss][lmm_torch.nn.ShapeLoss], such as ``from_logits``.
 
     Returns:
-        A scalar.
+        A scalar, or ``(N,)`` with ``reduction="none"``.
 
     Raises:
         ValueError: if the shapes do not fit, a probability or a target is outside ``[0, 1]``, or a

@@ -21,8 +21,11 @@ class ShapeLoss(Module):
     float32 at least. A loss with a ``spacing`` takes the batch's own as a third argument.
 
     Args:
-        from_logits: put the scores through a softmax, or with one channel a sigmoid. Otherwise
-            they must lie in ``[0, 1]``.
+        from_logits: put the scores through a softmax, or with one channel a sigmoid. With a map
+            for each of several channels, say which: ``"softmax"`` or ``"sigmoid"``. Otherwise the
+            scores must lie in ``[0, 1]``.
+        reduction: ``"none"`` gives each sample's own loss, ``(N,)``, and ``"sum"`` their sum. As in
+            cross-entropy, ``"mean"`` weighs a sample by how much of it counts.
         ignore_index: the target's value where a pixel gets no gradient, and makes no contour.
         include_background: whether the first of several channels counts. If it is not given, it
             does with a map for each channel, and does not with class numbers.
@@ -41,13 +44,16 @@ class ShapeLoss(Module):
     def __init__(
         self,
         *,
-        from_logits: bool = False,
+        from_logits: bool | str = False,
+        reduction: str = "mean",
         ignore_index: int | None = None,
         include_background: bool | None = None,
         dims: int | None = None,
     ) -> None:
         super().__init__()
+        _losses.check_loss_options(from_logits, reduction)
         self.from_logits = from_logits
+        self.reduction = reduction
         self.ignore_index = ignore_index
         self.include_background = include_background
         self.dims = dims
@@ -58,7 +64,9 @@ class ShapeLoss(Module):
     @public(gives_a_map=False)
     def forward(self, probabilities: Tensor, target: Tensor, spacing: Spacing = None) -> Tensor:
         options = (self.from_logits, self.ignore_index, self.include_background, self.dims)
-        return self.of_maps(_losses.maps_of(probabilities, target, *options), spacing)
+        return self.of_maps(
+            _losses.maps_of(probabilities, target, *options, self.reduction), spacing
+        )
 
     @property
     def config(self) -> dict[str, Any]:

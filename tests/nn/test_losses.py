@@ -184,3 +184,34 @@ def test_cldice_of_a_batch_that_is_taken_in_parts():
     theirs = monai.losses.SoftclDiceLoss(3, softmax=True, to_onehot_y=True)(logits, y)
     close(ours, theirs, 1e-5)
     close(*(1e3 * torch.autograd.grad(each, logits)[0] for each in (ours, theirs)), 1e-4)
+
+
+every_loss = pytest.mark.parametrize(
+    "kind", [nn.BoundaryLoss, nn.CLDiceLoss, nn.HausdorffLoss, nn.SkeletonRecallLoss]
+)
+
+
+@every_loss
+@pytest.mark.parametrize("ignore_index", [None, 2])
+def test_a_samples_loss_is_what_it_has_alone(kind, ignore_index):
+    logits = torch.randn(3, 3, 15, 17)
+    y = torch.stack([random_map((15, 17), 3) for _ in range(3)])
+    options = {"from_logits": True, "ignore_index": ignore_index}
+    alone = torch.stack([kind(**options)(logits[[n]], y[[n]]) for n in range(3)])
+    close(kind(reduction="none", **options)(logits, y), alone, 1e-5)
+    close(kind(reduction="sum", **options)(logits, y), alone.sum(), 1e-5)
+    if ignore_index is None:
+        close(kind(**options)(logits, y), alone.mean(), 1e-5)
+
+
+@every_loss
+def test_logits_with_a_map_for_each_channel(kind):
+    logits = torch.randn(2, 3, 15, 17)
+    maps = torch.rand(2, 3, 15, 17) < 0.4
+    close(kind(from_logits="sigmoid")(logits, maps), kind()(logits.sigmoid(), maps))
+    close(kind(from_logits="softmax")(logits, maps), kind()(logits.softmax(1), maps))
+    with pytest.raises(ValueError, match="softmax of one channel"):
+        kind(from_logits="softmax")(logits[:, :1], maps[:, :1])
+    for options in ({"from_logits": "tanh"}, {"reduction": "max"}):
+        with pytest.raises(ValueError, match="must be one of"):
+            kind(**options)
