@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from .classes import (
     TRANSPARENT,
     Classes,
     Group,
+    LabelFile,
     Survey,
     Value,
     check_values,
@@ -39,6 +40,8 @@ _BACKGROUNDS = (0, "#000000", "#ffffff", TRANSPARENT)
 _SHADES_FROM = 50
 # From this many values on, one component each is no chance. Half as many do if files count them up.
 _MANY_OBJECTS = 12
+# In a volume, so many classes may well be one connected component each.
+_MOST_ORGANS = 255
 
 
 def as_values(given: Ignored) -> tuple[Value, ...]:
@@ -53,7 +56,7 @@ def _as_group(given: Any) -> Group:
     return as_values(given)[0] if isinstance(given, (int, str)) else as_values(given)
 
 
-def _is_mask(codes: list[int]) -> bool:
+def is_mask(codes: list[int]) -> bool:
     """Whether the codes are black and white, in any of their spellings."""
     if set(codes) <= {0, 1}:
         return True
@@ -191,7 +194,7 @@ def _found(
     for survey in surveys:
         codes = _in_use(survey, ignore)
         seen.update(codes)
-        are_masks &= survey.edges == "soft" or _is_mask(codes)
+        are_masks &= survey.edges == "soft" or is_mask(codes)
         indices |= {index for index, code in (survey.palette or {}).items() if code in codes}
     if count is None:
         _refuse_instances(surveys, len(seen))
@@ -313,26 +316,32 @@ def _refuse_strokes_on_a_layer(surveys: Sequence[Survey], classes: Classes) -> N
         )
 
 
-def _ignoring_the_unpainted(classes: Classes, paths: Iterable[PathLike | Tensor]) -> Classes:
+def _ignoring_the_unpainted(classes: Classes, files: Iterator[LabelFile]) -> Classes:
     """Where colours alone are listed, what is transparent has no label."""
     values = [value for group in classes.values for value in members(group)]
     if TRANSPARENT in classes.ignore or not all(str(value)[0] == "#" for value in values):
         return classes
-    for path in paths:
-        with contextlib.suppress(FileError):
-            if open_label(path).survey.used[0] == CLEAR:
-                return dataclasses.replace(classes, ignore=(*classes.ignore, TRANSPARENT))
+    if any(file.survey.used[0] == CLEAR for file in files):
+        return dataclasses.replace(classes, ignore=(*classes.ignore, TRANSPARENT))
     return classes
 
 
-def _survey(path: PathLike | Tensor, counts_components: bool) -> Survey:
-    survey, codes, _ = open_label(path)
+def _survey(file: LabelFile, counts_components: bool) -> Survey:
+    survey, codes, _ = file
+    if codes.ndim == 3 and len(survey.used) <= _MOST_ORGANS:
+        return survey
     if counts_components and survey.edges == "exact" and len(survey.used) > 1:
         survey = survey._replace(components=count_components(codes, survey.used))
     if survey.edges == "exact" and (survey.used[0] == CLEAR or len(survey.used) == 3):
         is_thin = are_thin(codes != survey.used[survey.counts.argmax()])
         survey = survey._replace(is_thin=is_thin)
     return survey
+
+
+def _readable(paths: Iterable[Any], opened: Callable[[Any], LabelFile]) -> Iterator[LabelFile]:
+    for path in with_progress(paths, "labels"):
+        with contextlib.suppress(FileError):
+            yield opened(path)
 
 
 def find_classes(
@@ -364,15 +373,23 @@ def find_classes(
         >>> data.find_classes(["label.png"], ignore=9)
         Classes(values=(0, 1, 2), ignore=(9,))
     """
+    return classes_in(paths, open_label, classes, ignore, invert)
+
+
+def classes_in(
+    paths: Iterable[Any],
+    opened: Callable[[Any], LabelFile],
+    classes: Asked,
+    ignore: Ignored,
+    invert: bool,
+) -> Classes:
+    files = _readable(paths, opened)
     surveys = []
-    are_listed = isinstance(classes, (Classes, Sequence))
-    if not are_listed:
-        for path in with_progress(paths, "labels"):
-            with contextlib.suppress(FileError):
-                surveys.append(_survey(path, counts_components=classes is None))
+    if not isinstance(classes, (Classes, Sequence)):
+        surveys = [_survey(file, counts_components=classes is None) for file in files]
     found = classes_of(surveys, classes, ignore, invert, alone=False)
     if isinstance(classes, Sequence):
-        return _ignoring_the_unpainted(found, paths)
+        return _ignoring_the_unpainted(found, files)
     if surveys and classes is None:
         _refuse_strokes_on_a_layer(surveys, found)
     if surveys and not invert:

@@ -27,7 +27,7 @@ _FEW_VALUES = 4
 _MOST_LISTED = 32
 
 
-def _census(codes: Array) -> tuple[Array, Array]:
+def census(codes: Array) -> tuple[Array, Array]:
     """The codes in use and their counts. Labels are mostly long runs, so only those are sorted."""
     flat = codes.ravel()
     starts = np.r_[0, np.flatnonzero(flat[1:] != flat[:-1]) + 1]
@@ -73,7 +73,7 @@ def _solid(codes: Array, used: Array, counts: Array) -> Array:
     inner &= (middle == codes[1:-1, 2:]) & (middle == codes[1:-1, :-2])
     filled = np.zeros(len(used))
     if inner.any():
-        found, amounts = _census(middle[inner])
+        found, amounts = census(middle[inner])
         filled[np.searchsorted(used, found)] = amounts
     return filled >= np.maximum(counts / 4, 8)
 
@@ -217,7 +217,7 @@ def open_label(path: PathLike | Tensor, size: tuple[int, ...] | None = None) -> 
 def _opened(path: PathLike | Tensor) -> LabelFile:
     if isinstance(path, Tensor):
         codes = class_numbers(path).cpu().numpy()
-        return LabelFile(Survey("a label", *_census(codes), "exact", None), codes, None)
+        return LabelFile(Survey("a label", *census(codes), "exact", None), codes, None)
     decoded = decode_file(path)
     pixels = decoded.pixels if decoded.measured is None else decoded.measured
     indices = decoded.indices
@@ -229,12 +229,12 @@ def _opened(path: PathLike | Tensor) -> LabelFile:
         pixels = pixels if has_data is None else np.where(has_data[..., None], pixels, -1)
         decoded = decoded._replace(nodata=-1)
     codes = _codes(_whole_numbers(pixels, path))
-    used, counts = _census(codes)
+    used, counts = census(codes)
     palette = None
     if indices is not None:
         table = np.zeros(int(indices.max()) + 1, np.int64)
         table[indices] = codes
-        palette = {int(index): int(table[index]) for index in _census(indices)[0]}
+        palette = {int(index): int(table[index]) for index in census(indices)[0]}
     edges = _edges(codes, used, counts, decoded.lossy, palette is not None)
     # In labels, a nodata of 0 is how GIS tools spell the background.
     is_void = decoded.nodata and decoded.nodata in (palette or used.tolist())

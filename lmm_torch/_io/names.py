@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from .files import FileError, PathLike, cause_of
@@ -36,6 +36,10 @@ def _uncompressed_name(path: Path) -> Path:
 
 def why_unread(path: Path) -> str | None:
     return UNREAD.get(_uncompressed_name(path).suffix.lower())
+
+
+def is_nifti(path: Path) -> bool:
+    return _uncompressed_name(path).suffix.lower() == ".nii"
 
 
 def refuse_unread(root: Path) -> None:
@@ -92,6 +96,12 @@ def list_images(folder: PathLike) -> list[Path]:
     return [p for p in paths if (_has_image_suffix(p) and not p.is_dir()) or _is_bare_dicom(p)]
 
 
+def list_maps(folder: Path) -> list[Path]:
+    """Its pictures and its NIfTI volumes."""
+    volumes = [path for path in _visible(folder) if is_nifti(path) and not path.is_dir()]
+    return sorted(list_images(folder) + volumes)
+
+
 def some_of(paths: Sequence[PathLike]) -> str:
     """The subject of one message about many files."""
     if len(paths) == 1:
@@ -99,9 +109,9 @@ def some_of(paths: Sequence[PathLike]) -> str:
     return f"{paths[0]} and {len(paths) - 1} more"
 
 
-def warn_of_unread(folder: Path) -> None:
+def warn_of_unread(folder: Path, read: Collection[Path] = ()) -> None:
     unread: dict[str, list[Path]] = {}
-    for path in _visible(folder):
+    for path in sorted(set(_visible(folder)).difference(read)):
         if cause := why_unread(path):
             unread.setdefault(cause, []).append(path)
     for cause, paths in unread.items():
@@ -125,6 +135,7 @@ def without_other_results(paths: list[Path]) -> list[Path]:
 
 # What datasets add to an image's stem to name its label or its mask.
 ROLE = re.compile(r"[_.-](masks?|fov|labels?|gt|seg|segmentation|manual[12]?|1stho|2ndho|ah|vk)$")
+_SPLIT = re.compile("_(test|training)$")
 SKIP_ADVICE = (
     "to leave such pictures out, pass skip_unlabelled=True (fit: --data.skip_unlabelled true; "
     "other commands: --skip-unlabelled)"
@@ -165,7 +176,7 @@ class PairedFiles:
         if self.for_all:
             return self.for_all
         key = key_of(image)
-        for lookup in ((True, key), (False, key), (False, re.sub("_(test|training)$", "", key))):
+        for lookup in ((True, key), (False, key), (False, _SPLIT.sub("", key))):
             found = [path for path in self.by_key.get(lookup, []) if path != image]
             # A file that was unzipped beside its archive is the same file.
             found = [path for path in found if path.with_suffix("") not in found]
@@ -186,6 +197,27 @@ class PairedFiles:
         namesakes = [key for key in keys if key.startswith(starts)]
         is_split = len(namesakes) > 1 or any(BRUSH_NAME.match(key) for key in keys)
         return Missing(image, f"{cause}; {PER_CLASS_ADVICE if is_split else SKIP_ADVICE}")
+
+
+class Predictions(PairedFiles):
+    """Looked up by their label. Either name may end in a role, such as ``_mask`` or ``_gt``."""
+
+    def __init__(self, folder: Path, files: Iterable[Path]) -> None:
+        super().__init__(folder, "prediction", files)
+        for path in self.files:
+            case = ROLE.sub("", key_of(path))
+            if _SPLIT.search(case):
+                self.by_key.setdefault((False, _SPLIT.sub("", case)), []).append(path)
+
+    def of(self, label: Path) -> Path | None:
+        without_role = label.with_name(ROLE.sub("", key_of(label)) + ".png")
+        for name in (label, without_role):
+            with contextlib.suppress(Missing):
+                return self.find(name)
+        return None
+
+    def missing(self, image: Path) -> Missing:
+        return Missing(image, f"its prediction is missing from {self.folder}")
 
 
 class Listed(PairedFiles):

@@ -2,15 +2,13 @@
 
 import collections
 import contextlib
-import math
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._io.files import FileError, Results, write_files
-from .._io.pixel_size import PixelSize, declared_pixel_size
+from .._io.pixel_size import PixelSize, declared_pixel_size, given_size, trusted
 from .._io.terminal import say
 from ..segmentation import Measurement
 from ._tables import csv_header, csv_lines
@@ -60,12 +58,10 @@ class Tables:
         pictures: Sequence[Path],
         pixel_size: Sequence[float] | None,
     ) -> None:
-        if pixel_size and not (len(pixel_size) <= 2 and all(0 < n < math.inf for n in pixel_size)):
-            raise ValueError("--pixel-size must be a positive number, or a width and a height")
+        self.given_size = given_size(pixel_size)
         paths = [folder / name for name in _HEADERS]
         results.check(*paths)
         self.results = results
-        self.given_size = pixel_size
         namesakes = collections.Counter(path.name for path in pictures)
         self.names = {
             path: path.name if namesakes[path.name] == 1 else str(path) for path in pictures
@@ -79,20 +75,8 @@ class Tables:
 
     def pixel_size(self, *files: Path) -> PixelSize:
         """The one that was given, or else that the first of these files declares."""
-        if self.given_size:
-            return PixelSize(self.given_size[0], self.given_size[-1], "given")
-        declared = next(filter(None, map(declared_pixel_size, dict.fromkeys(files))), None)
-        if declared and not declared.doubtful:
-            return declared
-        if declared:
-            width, height, unit, _ = declared
-            size = f"{width:g}" if width == height else f"{width:g},{height:g}"
-            warnings.warn(
-                f"its pixel size of {size} {unit} may be that of a print or a map, so the tables "
-                f"are in pixels; to measure in that unit, give --pixel-size {size}",
-                stacklevel=1,
-            )
-        return PixelSize(1, 1, "px")
+        declared = filter(None, map(declared_pixel_size, dict.fromkeys(files)))
+        return self.given_size or trusted(next(declared, None))
 
     def _lines_of(self, file: str, objects: Objects, titles: Sequence[Any]) -> list[bytes]:
         listed = []
