@@ -61,6 +61,7 @@ def workplace(folder, shapes, tmp_path, monkeypatch):
             f"HIPPOCAMPUS/{split}/{kind}/a.nii.gz",
         )
     shutil.copytree(ROOT / "configs", "configs")
+    shutil.copytree(folder / "labels", "predictions")
     Path("photos").mkdir()
     for name in ("photo.png", "photos/a.png"):
         shutil.copy(folder / "images/a.png", name)
@@ -91,7 +92,7 @@ def check_command(run, *words):
     elif words[0] == "segment":
         assert any(name.endswith("_mask.png") for name in names), words
         assert ("measurements.csv" in names) == ("--measure" in words)
-    elif words[0] in ("evaluate", "robustness"):
+    elif words[0] in ("evaluate", "robustness", "score"):
         assert re.search(r"\b[01]\.\d{3}", out), words
     else:
         assert written, words

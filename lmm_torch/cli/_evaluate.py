@@ -1,6 +1,5 @@
 """``lmm-torch evaluate``."""
 
-import math
 from argparse import Namespace
 from typing import Any
 
@@ -12,15 +11,17 @@ from .. import data, segmentation
 from .._checks import check_strength
 from .._images import intensities
 from .._io.classes import printable
-from .._io.files import FileError, Results, prepare_folder
+from .._io.files import Results
 from .._io.terminal import say
 from ..data.transforms._lip import PAPER_STRENGTH
+from ..metrics._report import Scoring
 from ..models import Framing
-from ..segmentation._evaluation import SURFACE_SCORES
 from ._faults import Faults
+from ._flags import FURTHER_SCORES
 from ._models import Model, load_model
 from ._sets import open_set
-from ._tables import as_csv, as_json
+from ._summaries import summary_lines
+from ._tables import as_csv, as_json, prepare_table
 
 _REGIONS = {"whole_image": "whole image", "fov": "field of view"}
 _PER_CLASS = ("iou", "precision", "recall", "f1")
@@ -53,13 +54,7 @@ def _table(report: dict[str, Any]) -> str:
             line += f"  {printable(names[number])}"
         lines.append(line)
     lines.append(f"mIoU {report['miou']:.4f}, pixel accuracy {report['pixel_accuracy']:.4f}")
-    if "missed" in report:
-        lines += ["", "Contours in pixels, as means over the images:"]
-        lines.append(_line("class", (*SURFACE_SCORES, "missed")))
-        for number, missed in enumerate(report["missed"]):
-            scores = [report[name][number] for name in SURFACE_SCORES]
-            lines.append(f"{_line(number, scores, '.4f')}{missed:>13}")
-        lines.append("The distances omit the missed: images with a class in only one of the maps.")
+    lines += summary_lines(report, range(len(report["iou"])), "pixels")
     return "\n".join(lines)
 
 
@@ -87,7 +82,7 @@ def _refuse_a_mask(image: Tensor) -> None:
     if is_two_toned or len(grey[::4, ::4].unique()) <= _FEW_VALUES:
         raise ValueError(
             "it is a mask, and no photograph; evaluate runs a model on the pictures, so to compare "
-            "masks with labels use lmm_torch.metrics"
+            "masks with labels use lmm-torch score"
         )
 
 
@@ -96,15 +91,12 @@ def run(arguments: Namespace) -> int:
     if strength is None and arguments.darken:
         strength = PAPER_STRENGTH
     check_strength(strength or 0)
-    if not 0 <= (arguments.surface or 0) < math.inf:
-        raise ValueError(f"--surface takes a tolerance of at least 0, got {arguments.surface}")
+    scores = {name: getattr(arguments, name) for name in FURTHER_SCORES}
+    scoring = Scoring(arguments.surface, **scores)
     model, dataset = _model_and_set(arguments)
     results = Results([*dataset.files, *model.files], arguments.overwrite)
     if arguments.csv is not None:
-        if arguments.csv.is_dir():
-            raise FileError(arguments.csv, "it is a folder; --csv takes a file name")
-        prepare_folder(arguments.csv.parent)
-        results.check(arguments.csv)
+        prepare_table(arguments.csv, results)
     model.check_classes(dataset.classes)
 
     def lit(image: Tensor, region: Tensor) -> Tensor:
@@ -122,12 +114,14 @@ def run(arguments: Namespace) -> int:
         guard=faults.guard,
         progress=True,
         surface=arguments.surface,
+        **scores,
     )
     rows = report.pop("per_image")
     if rows:
         text = as_json(report) if arguments.json else _table(report)
         say(*text.split("\n"), out=True)
         if arguments.csv is not None:
+            rows = [row | scoring.settings for row in rows]
             table = as_csv(_with_names(rows, report["class_names"] or []))
             results.write({arguments.csv: table})
     return faults.finish()

@@ -120,8 +120,8 @@ def add_pixel_size(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--pixel-size",
         type=_lengths,
-        metavar="X[,Y]",
-        help="a pixel's side, or its width and its height, in the unit to measure in",
+        metavar="X[,Y[,Z]]",
+        help="a pixel's side, or one for each axis, in the unit to measure in",
     )
 
 
@@ -163,13 +163,39 @@ def add_label_values(parser: ArgumentParser, default: str) -> Callable[..., Any]
     add("--ignore", type=label_values, metavar="VALUES", help="label values that are no class")
     add("--invert-labels", action="store_true", help="for labels drawn in black on white")
     add("--instances", action="store_true", help="make every value but 0 one foreground")
+    return add
+
+
+FURTHER_SCORES = ("by_area", "topology", "objects", "connectivity")
+
+
+def add_further_scores(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--by-area", action="store_true", help="weigh the surface Dice as Nikolov et al. do")
+    add("--topology", action="store_true", help="add clDice, Betti and Betti matching errors")
+    add(
+        "--objects",
+        type=float,
+        nargs="?",
+        const=0.5,
+        metavar="IOU",
+        help="add the counts of objects that match at this IoU (0.5), and their scores",
+    )
+    add(
+        "--connectivity",
+        choices=("box", "cross"),
+        default="box",
+        help="of those two: through corners too (default), or through sides alone",
+    )
+
+
+def add_set_options(add: Callable[..., Any]) -> None:
     add("--skip-unlabelled", action="store_true", help="leave out pictures that have no label")
     add(
         "--labels-on",
         choices=("upright", "stored"),
         help="how pictures with an EXIF turn were labelled (default: as the sizes tell)",
     )
-    return add
 
 
 def add_labelled_set(parser: ArgumentParser, what: str) -> None:
@@ -181,6 +207,7 @@ def add_labelled_set(parser: ArgumentParser, what: str) -> None:
         metavar="FOLDER",
         help="their folder; ROOT is then that of the images",
     )
+    add_set_options(add)
     add("--layout", metavar="NAME", help="voc, coco, yolo, labelme, plain... (default: recognised)")
     add_mask(parser, "the set's own; else estimated for fundus models, and whole for others")
     add_reading(parser)

@@ -30,6 +30,7 @@ _EXAMPLES = {
     "segment": ("IMAGE_OR_FOLDER... --out DIR", "photos --model fundus --out masks"),
     "measure": ("MASK_OR_FOLDER... --out DIR", "my_data/val --out measured"),
     "evaluate": ("ROOT", "DRIVE_ROOT --model drive --csv scores.csv"),
+    "score": ("PREDICTIONS LABELS", "predictions DRIVE_ROOT/labels --topology --csv scores.csv"),
     "inspect": ("ROOT", "my_data --out results"),
     "robustness": ("ROOT", "photos --model probe --relight --out results"),
     "relight": ("IMAGE_OR_FOLDER... --out DIR", "photos --like photo.png --out relit"),
@@ -75,6 +76,33 @@ def _add_apply(parser: ArgumentParser) -> None:
     _flags.add_overwrite(parser)
     _flags.add_reading(parser)
     _flags.add_device(parser)
+
+
+def _add_score(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("predictions", type=Path, metavar="PREDICTIONS", help="a folder, or one file")
+    add("labels", type=Path, metavar="LABELS", help="likewise")
+    add("--csv", type=Path, metavar="FILE", help="write a row for each case and class")
+    add(
+        "--json",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="write those rows and the summary as JSON; with no file, print it",
+    )
+    _flags.add_overwrite(parser)
+    add(
+        "--tolerance",
+        type=float,
+        default=1.0,
+        help="of the surface Dice, in the spacing's unit (default: 1)",
+    )
+    add("--boundary-iou", action="store_true", help="add Boundary IoU")
+    _flags.add_further_scores(parser)
+    add("--background", action="store_true", help="score class 0 too")
+    _flags.add_pixel_size(parser)
+    _flags.add_label_values(parser, "found")
 
 
 def make_parser() -> ArgumentParser:
@@ -139,7 +167,7 @@ def make_parser() -> ArgumentParser:
     _flags.add_out(measure)
     _flags.add_pixel_size(measure)
     _flags.add_tidying(measure)
-    _flags.add_label_values(measure, "found")
+    _flags.add_set_options(_flags.add_label_values(measure, "found"))
     _flags.add_reading(measure)
 
     evaluate = command(
@@ -162,9 +190,20 @@ def make_parser() -> ArgumentParser:
         metavar="PIXELS",
         help="add HD95, mean surface distance, Boundary IoU and surface Dice with this slack (2)",
     )
+    _flags.add_further_scores(evaluate)
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     evaluate.add_argument("--csv", type=Path, metavar="FILE", help="also write per-image scores")
     _flags.add_overwrite(evaluate)
+
+    _add_score(
+        command(
+            "score",
+            "score a folder of predictions against a folder of labels",
+            "Reads NIfTI volumes, TIFF stacks and label pictures, pairs them by name, and takes "
+            "the spacing from their headers. Prints each class's means of Dice, HD95, surface Dice "
+            "and the mean surface distances. A missing prediction counts as a miss.",
+        )
+    )
 
     inspect = command(
         "inspect",

@@ -7,8 +7,10 @@ import json
 import math
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+from .._io.files import FileError, Results, prepare_folder
 from .._io.terminal import escaped
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -45,7 +47,18 @@ def csv_header(names: Iterable[str]) -> bytes:
 
 
 def as_csv(rows: Sequence[dict[str, Any]]) -> bytes:
-    return csv_header(rows[0]) + csv_lines(row.values() for row in rows)
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return csv_header(names) + csv_lines(
+        [row.get(name, math.nan) for name in names] for row in rows
+    )
+
+
+def prepare_table(path: Path, results: Results) -> None:
+    """Fail before any work if it cannot be written."""
+    if path.is_dir():
+        raise FileError(path, "it is a folder; a table takes a file name")
+    prepare_folder(path.parent)
+    results.check(path)
 
 
 def as_json(report: Any) -> str:

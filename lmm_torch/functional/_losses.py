@@ -75,7 +75,9 @@ class Maps(NamedTuple):
     def reduced(self, sums: Tensor, terms: Tensor | None = None) -> Tensor:
         """The checked loss, from each sample's sum of so many terms; by default of one."""
         if self.reduction == "mean":
-            count = torch.sym_max(sums.shape[0], 1) if terms is None else terms.sum().clamp(min=1)
+            count: Any = (
+                torch.sym_max(sums.shape[0], 1) if terms is None else terms.sum().clamp(min=1)
+            )
             loss = sums.sum() / count
         else:
             loss = sums if terms is None else sums / terms.clamp(min=1)

@@ -31,7 +31,7 @@ class MetricOptions(TypedDict, total=False):
 
 def _box_of(mask: Array) -> tuple[slice, ...]:
     """Of a volume that is not empty."""
-    plane = mask.any(0)
+    plane = np.any(mask, 0, keepdims=True)[0]
     profiles = (mask.reshape(len(mask), -1).any(1), plane.any(1), plane.any(0))
     return tuple(slice(found[0], found[-1] + 1) for found in map(np.flatnonzero, profiles))
 

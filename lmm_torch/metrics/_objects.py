@@ -71,11 +71,11 @@ class _Candidates:
         self.ids = table[are_objects, :2]
         shared = table[are_objects, 2]
         union = -shared
-        self.counts = []
+        self.counts: list[int] = []
         self.places = []
         for side in range(2):
             ids, places = np.unique(table[:, side], return_inverse=True)
-            self.counts.append(np.count_nonzero(ids))
+            self.counts.append(int(np.count_nonzero(ids)))
             self.places.append(places[are_objects])
             union = union + np.bincount(places, table[:, 2])[self.places[-1]]
         self.iou = shared / union
@@ -163,7 +163,7 @@ def match_objects(
         for place, limit in enumerate(limits):
             matched = pairs.matched(limit)
             errors = [count - len(matched) for count in pairs.counts]
-            totals[:, sample, place] = len(matched), *errors, pairs.iou[matched].sum()
+            totals[:, sample, place] = np.array([len(matched), *errors, pairs.iou[matched].sum()])
             if return_matches:
                 where = np.broadcast_to([sample, place], (len(matched), 2))
                 matches.append(np.hstack([where, pairs.ids[matched]]))

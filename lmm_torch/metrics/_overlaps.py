@@ -74,7 +74,7 @@ def dice(
 def _share_inside(mask: Array, other: Array) -> float:
     """Of the mask's skeleton, in the other mask."""
     lines = connected.thinned(torch.from_numpy(mask), mask.ndim).numpy()
-    return np.count_nonzero(lines & other) / max(np.count_nonzero(lines), 1)
+    return int(np.count_nonzero(lines & other)) / max(int(np.count_nonzero(lines)), 1)
 
 
 def _cldice(masks: Masks, _: Steps) -> float:
@@ -174,7 +174,7 @@ def component_dice(
         true = np.bincount(table[:, 0], table[:, 2])
         shared = np.bincount(table[:, 0], table[:, 2] * table[:, 1])
         predicted = shared + np.bincount(strays, minlength=len(true))
-        return np.mean(2 * shared[1:] / (predicted + true)[1:])
+        return float(np.mean(2 * shared[1:] / (predicted + true)[1:]))
 
     options["dims"] = implied_dims(footprint, options.get("dims"))
     return Batch(guess, truth, classes, spacing, **options).scores_of_masks(score)

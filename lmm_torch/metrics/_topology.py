@@ -66,7 +66,7 @@ def _shared_components(union: Array, masks: Masks, through_corners: bool) -> int
     holds_both = _are_roots(found)
     for mask in (masks.prediction, masks.target):
         holds_both &= components.are_seeded(found, torch.from_numpy(mask)).numpy()
-    return np.count_nonzero(holds_both)
+    return int(np.count_nonzero(holds_both))
 
 
 def _last_of_each(groups: Array) -> Array:
@@ -86,7 +86,7 @@ def _shared_holes(union: Array, masks: Masks, through_corners: bool) -> int:
         # A run's start and stop are neighbours in the flat bounds.
         runs = np.searchsorted(gaps.runs.bounds.numpy().ravel(), places, "right") // 2
         chosen.append(_last_of_each(gaps.roots.numpy()[runs]))
-    return len(np.intersect1d(*chosen, assume_unique=True)) - 1
+    return len(np.intersect1d(chosen[0], chosen[1], assume_unique=True)) - 1
 
 
 def _shared_tunnels(union: Array, masks: Masks, through_corners: bool) -> int:
@@ -105,7 +105,7 @@ def _shared_tunnels(union: Array, masks: Masks, through_corners: bool) -> int:
         return found[found >= 0]
 
     chosen = (last_edges(masks.prediction), last_edges(masks.target))
-    return len(np.intersect1d(*chosen, assume_unique=True))
+    return len(np.intersect1d(chosen[0], chosen[1], assume_unique=True))
 
 
 def _both_betti(masks: Masks, through_corners: bool) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ from .._io.progress import with_progress
 from ..data import Classes, SegmentationDataset
 from ..metrics import Confusion
 from ..metrics._pixels import Scores
+from ..metrics._report import Case, Scoring, summary_of
 from ..models import Settings, Trained
 from ._segmenter import Segmentation, Segmenter
 
@@ -198,6 +199,7 @@ class Evaluation:
     Args:
         detailed: for two classes, also find each picture's AUC and clDice, which takes a while.
         surface: the tolerance of the surface Dice in pixels, if contours are to be scored.
+        **scores: ``by_area``, ``topology``, ``objects`` and ``connectivity``, as in ``evaluate``.
 
     Attributes:
         pooled: the ``Confusion`` of all the pixels so far.
@@ -207,10 +209,10 @@ class Evaluation:
         ValueError: if a label holds a class that the model does not have.
     """
 
-    def __init__(self, detailed: bool = True, surface: float | None = None) -> None:
+    def __init__(self, detailed: bool = True, surface: float | None = None, **scores: Any) -> None:
         self.detailed = detailed
-        self.surface = surface
-        self._contours: list[Tensor] = []
+        self._scoring = Scoring(surface, **scores)
+        self._cases: list[Case] = []
         self.pooled = Confusion(2)
         self.rows: list[dict[str, Any]] = []
         self._two_class: list[Scores] = []
@@ -250,10 +252,11 @@ class Evaluation:
         row["pixel_accuracy"] = pixels.pixel_accuracy
         for number, iou in enumerate(pixels.iou.tolist()):
             row[f"iou_{number}"] = iou
-        if self.surface is not None:
-            contours = _contour_scores(found.mask, label, counted, len(pixels.counts), self.surface)
-            self._contours.append(contours)
-            for name, by_class in zip(SURFACE_SCORES, contours.tolist(), strict=True):
+        if self._scoring.tolerance is not None or self._scoring.connects:
+            target = label.long().masked_fill(~counted, -1)
+            case = self._scoring.of(found.mask.cpu(), target, len(pixels.counts), (1, 1), -1)
+            self._cases.append(case)
+            for name, by_class in case.items():
                 row |= {f"{name}_{number}": value for number, value in enumerate(by_class)}
         self.rows.append(row)
 
@@ -267,32 +270,9 @@ class Evaluation:
         report["pixel_accuracy"] = self.pooled.pixel_accuracy
         for name in ("iou", "precision", "recall", "f1"):
             report[name] = getattr(self.pooled, name).tolist()
-        if self._contours:
-            classes = len(self.pooled.counts)
-            rows = [pad(row, (0, classes - row.shape[1]), value=math.nan) for row in self._contours]
-            contours = torch.stack(rows)
-            means = contours.nan_to_num(math.nan, math.nan).nanmean(0)
-            means[means.isnan() & contours.isinf().any(0)] = math.inf
-            report |= dict(zip(SURFACE_SCORES, means.tolist(), strict=True))
-            report["missed"] = contours[:, 0].isinf().sum(0).tolist()
+        if self._cases:
+            report |= summary_of(self._cases) | self._scoring.settings
         return report
-
-
-SURFACE_SCORES = ("hd95", "asd", "surface_dice", "boundary_iou")
-
-
-def _contour_scores(
-    mask: Tensor, label: Tensor, counted: Tensor, classes: int, tolerance: float
-) -> Tensor:
-    """``(scores, classes)``, in the order of ``SURFACE_SCORES``."""
-    maps = (mask.cpu(), label.long().masked_fill(~counted, -1), classes)
-    found = (
-        metrics.hausdorff_distance(*maps, 95, ignore_index=-1),
-        metrics.average_surface_distance(*maps, ignore_index=-1),
-        metrics.surface_dice(*maps, tolerance, ignore_index=-1),
-        metrics.boundary_iou(*maps, ignore_index=-1),
-    )
-    return torch.cat(found)
 
 
 def _columns(scores: Scores) -> dict[str, float]:
@@ -334,6 +314,10 @@ def evaluate(
     guard: Callable[[Any], AbstractContextManager[Any]] = contextlib.nullcontext,
     progress: bool = False,
     surface: float | None = None,
+    by_area: bool = False,
+    topology: bool = False,
+    objects: float | None = None,
+    connectivity: str = "box",
 ) -> dict[str, Any]:
     """Score a model on a labelled set, as ``lmm-torch evaluate --json`` does.
 
@@ -350,14 +334,19 @@ def evaluate(
             scored. One that swallows an error leaves that picture out.
         progress: show a bar.
         surface: also score contours by ``metrics``, with this tolerance in pixels.
+        by_area: weigh the surface Dice by length.
+        topology: also give clDice and the Betti errors.
+        objects: also match each class's connected components, at this IoU.
+        connectivity: of those two: ``"box"``, through corners too, or ``"cross"``.
 
     Returns:
         ``images``, ``model``, ``class_names``, ``miou`` and ``pixel_accuracy``; and ``iou``,
         ``precision``, ``recall`` and ``f1`` as lists by class, pooled over pixels. Two classes add
         means over the pictures under ``whole_image`` and ``fov``, and under ``covered`` how many
-        pictures each mean is over. What is undefined is NaN. ``surface`` adds ``hd95``, ``asd``,
-        ``surface_dice`` and ``boundary_iou`` by class, as means over the pictures. ``missed``
-        counts the pictures that have a class in only one map, which the mean distances omit.
+        pictures each mean is over. What is undefined is NaN. ``surface``, ``topology`` and
+        ``objects`` add the summary of ``lmm-torch score``, as lists by class: means over the
+        pictures such as ``hd95`` and ``betti0_error``, and pooled counts. ``missed`` counts the
+        pictures that have a class in only one map, which the mean distances omit.
 
     Raises:
         ValueError: if the dataset is empty, a label is missing or holds a class that the model
@@ -370,7 +359,13 @@ def evaluate(
     """
     model = AnyModel(segmenter)
     pictures = LabelledSet(dataset, model.settings, ignore)
-    evaluation = Evaluation(surface=surface)
+    evaluation = Evaluation(
+        surface=surface,
+        by_area=by_area,
+        topology=topology,
+        objects=objects,
+        connectivity=connectivity,
+    )
     with model.evaluating():
         for name, read in with_progress(pictures, "evaluate", progress):
             with guard(name):
