@@ -38,7 +38,7 @@ class Scene(NamedTuple):
         return y[:, None] == torch.arange(self.classes).view(-1, *[1] * self.dims)
 
 
-def _warped(y: Tensor, pixels: float, grain: int) -> Tensor:
+def warped(y: Tensor, pixels: float, grain: int) -> Tensor:
     size = y.shape[1:]
     dims = len(size)
     coarse = torch.randn(len(y), dims, *(n // grain + 2 for n in size))
@@ -51,7 +51,7 @@ def _warped(y: Tensor, pixels: float, grain: int) -> Tensor:
 
 def _scene(name: str, target: Tensor, classes: int) -> Scene:
     """Like a net's prediction: off by a pixel or two, with a stray speck of each class."""
-    prediction = _warped(target, 1.5, 8)
+    prediction = warped(target, 1.5, 8)
     for image in prediction:
         for number in range(1, classes):
             corner = [int(torch.randint(n - 2, ())) for n in image.shape]
@@ -66,7 +66,7 @@ def _organs() -> Tensor:
         centre = 50 + 156 * torch.rand(3)
         radii = 20 + 35 * torch.rand(3)
         y[0, ((places - centre) / radii).norm(dim=-1) < 1] = number
-    return _warped(y, 5, 24)
+    return warped(y, 5, 24)
 
 
 @functools.cache

@@ -31,7 +31,7 @@ import lmm_torch
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
 
-from . import connected, contests, label_maps, memory, pictures, side_paths
+from . import connected, contests, label_maps, memory, pictures, scores, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
@@ -88,6 +88,36 @@ def label_rows(hippocampus: Path | None, camvid: Path | None, vessels: Path | No
         distances = partial(m.distances_of_masks, vessels)
         table.append(Row("distances in a mask", "OpenCV", "cv2", 1.2, distances))
     return [row._replace(work=f"label maps: {row.work}") for row in table]
+
+
+def score_rows(arguments: Namespace) -> list[Row]:
+    s = scores
+    roots = (arguments.drive, arguments.vessels, arguments.hippocampus)
+    table = [
+        Row("Betti numbers", "SciPy", "scipy", 5, partial(s.betti_numbers, *roots)),
+        Row("clDice", "skeletonize", "skimage", 4, partial(s.cldice, *roots)),
+        Row(
+            "match_objects",
+            "StarDist or MONAI",
+            "stardist",
+            10,
+            partial(s.match_objects, arguments.nuclei),
+        ),
+        Row(
+            "surface Dice by area",
+            "surface-distance",
+            "surface_distance",
+            10,
+            partial(s.surface_dice, *roots),
+        ),
+    ]
+    for name, target in [("DRIVE", 20), ("tubes", 10)][not arguments.drive :]:
+        matching = partial(s.betti_matching, name, *roots)
+        table.append(Row(f"Betti matching, {name}", "topolosses", "topolosses", target, matching))
+    if arguments.hippocampus:
+        process = partial(s.score, arguments.hippocampus)
+        table.append(Row("score, as a process", "a script with MONAI", "monai", 3, process))
+    return [row._replace(work=f"scores: {row.work}") for row in table]
 
 
 def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
@@ -434,6 +464,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--vessels", type=Path, metavar="LABEL", help="an HRF label, as a mask")
     parser.add_argument("--hippocampus", type=Path, metavar="ROOT", help="for label maps")
     parser.add_argument("--camvid", type=Path, metavar="ROOT", help="likewise")
+    parser.add_argument("--nuclei", type=Path, metavar="ROOT", help="for numbered objects")
     parser.add_argument("--only", default="", help="only rows whose work or peer holds this text")
     parser.add_argument("--seconds", type=float, default=0.6, help="per call and case")
     parser.add_argument("--device", default="cpu", help="cuda: time a GPU against kornia")
@@ -462,6 +493,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     table = rows(photograph) + label_rows(
         arguments.hippocampus, arguments.camvid, arguments.vessels
     )
+    table += score_rows(arguments)
     table = [row for row in table if arguments.only in f"{row.work} {row.peer}"]
     if missing := {row.peer for row in table if util.find_spec(row.package) is None}:
         print(f"Not installed, so left out: {', '.join(sorted(missing))}")
