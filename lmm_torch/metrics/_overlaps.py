@@ -71,15 +71,16 @@ def dice(
     return Batch(guess, truth, classes, spacing, **options).scores(score)
 
 
-def _share_inside(mask: Array, other: Array) -> float:
-    """Of the mask's skeleton, in the other mask."""
-    lines = connected.thinned(torch.from_numpy(mask), mask.ndim).numpy()
-    return int(np.count_nonzero(lines & other)) / max(int(np.count_nonzero(lines)), 1)
+def _share_inside(lines: Array, mask: Array) -> float:
+    return int(np.count_nonzero(lines & mask)) / max(int(np.count_nonzero(lines)), 1)
 
 
-def _cldice(masks: Masks, _: Steps) -> float:
-    precision = _share_inside(masks.prediction, masks.target)
-    recall = _share_inside(masks.target, masks.prediction)
+def _cldice(masks: Masks, steps: Steps) -> float:
+    # In one batch, they are thinned side by side.
+    both = torch.from_numpy(np.stack([masks.prediction, masks.target]))
+    ours, theirs = connected.thinned(both, len(steps)).numpy()
+    precision = _share_inside(ours, masks.target)
+    recall = _share_inside(theirs, masks.prediction)
     return 2 * precision * recall / (precision + recall) if precision + recall else 0.0
 
 

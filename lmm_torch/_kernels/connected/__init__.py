@@ -13,7 +13,10 @@ from torch import Tensor
 from ..dispatch.backends import Primitive
 from ..memory import empty
 from . import basins, max_tree, thinning
-from .launch import CPU, Array, kernel, offsets_of
+from .launch import CPU, Array, kernel, offsets_of, share
+
+# That of a voxel, in copies of one.
+_THINNING_COST = 100
 
 
 def _rising_order(values: Array) -> Array:
@@ -90,18 +93,20 @@ def _thinned_planes(planes: Array) -> Array:
 
 
 def _thinned_volumes(volumes: Array) -> Array:
-    offsets, in_mask, in_background, faces = thinning.neighbourhood()
+    pixels = np.zeros((len(volumes), *np.add(volumes.shape[1:], 2)), np.uint8)
+    if pixels[0].size >= 2**31:
+        raise ValueError(f"a volume of {volumes.shape[1:]} is too large to thin")
+    inner = pixels[:, 1:-1, 1:-1, 1:-1].view(bool)
     # A true byte may be anything but 0: Pillow's are 255.
-    ones = np.minimum(volumes.view(np.uint8), 1)
-    pixels = np.ascontiguousarray(np.pad(ones, [(0, 0), (1, 1), (1, 1), (1, 1)]))
-    steps = np.array(pixels.strides[1:])
-    sides = np.stack([-steps, steps], 1).ravel()
-    known = np.zeros(2 ** len(offsets), np.uint8)
-    numbers = np.zeros(pixels.size, np.uint32)
-    kernel(thinning.thin)(
-        pixels.reshape(-1), numbers, offsets @ steps, in_mask, in_background, faces, sides, known
-    )
-    return pixels[:, 1:-1, 1:-1, 1:-1] != 0
+    np.not_equal(volumes.view(np.uint8), 0, out=inner)
+    thin = kernel(thinning.thin)
+
+    def work(part: slice) -> None:
+        for volume in pixels[part]:
+            thin(volume.reshape(-1), np.array(volume.strides))
+
+    share(work, len(pixels), _THINNING_COST * pixels.size)
+    return np.ascontiguousarray(inner)
 
 
 @Primitive

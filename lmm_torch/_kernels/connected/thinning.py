@@ -1,7 +1,5 @@
 """Thinning, in a plane (Rosenfeld, 1975) and in a volume (Bertrand and Malandain, 1994)."""
 
-import functools
-import itertools
 from typing import Any
 
 import numpy as np
@@ -77,105 +75,116 @@ def peel(words: Any, pitch: int) -> None:
         count = kept
 
 
-# In a volume, a voxel's neighbours are the bits of one number. It is *simple* if they hold one
-# component of the mask, and one of the background that touches a face. Removing it then changes no
-# topology.
-_REMOVABLE = 1
-_NEEDED = 2
+# In a volume, a voxel and its neighbours are 27 bits in scan order. It is *simple* if those hold
+# one component of the mask, and one of the background that touches a face. Removing it then changes
+# no topology.
+_OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+_BITS = 1 << np.arange(27)
+_NEIGHBOURS = int(_BITS[_OFFSETS.any(1)].sum())
+_FACES = int(_BITS[np.abs(_OFFSETS).sum(1) == 1].sum())
+_NO_CORNERS = int(_BITS[np.abs(_OFFSETS).sum(1) < 3].sum()) & _NEIGHBOURS
+_UP_X, _UP_Y = (int(_BITS[_OFFSETS[:, axis] < 1].sum()) for axis in (2, 1))
+_DOWN_X, _DOWN_Y = (int(_BITS[_OFFSETS[:, axis] > -1].sum()) for axis in (2, 1))
+# A voxel's byte holds the voxel before it, itself and the one after it; and whether it is listed.
+_SET = 2
+_WAITS = 8
+_VERDICT_BITS = 14
 
 
-@functools.cache
-def neighbourhood() -> tuple[Any, Any, Any, int]:
-    """The offsets; for each, its neighbours in the mask and in the background; and the faces."""
-    offsets = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
-    gaps = np.abs(offsets[:, None] - offsets)
-    lengths = np.abs(offsets).sum(1)
-    bits = 1 << np.arange(len(offsets))
-    in_mask = (gaps.max(2) == 1) @ bits
-    in_background = ((gaps.sum(2) == 1) & (lengths < 3)) @ bits
-    return offsets, in_mask, in_background, int(bits[lengths == 1].sum())
+def thin(pixels: Any, strides: Any) -> None:
+    """``pixels`` is flat ones and zeros, with a margin of 0."""
+    plane, row = strides[0], strides[1]
+    sides = (-plane, plane, -row, row, -1, 1)
+    # Surfaces repeat a few neighbourhoods, so the latest verdicts are kept beside their bits.
+    verdicts = np.zeros(1 << _VERDICT_BITS, np.int32)
+    state = np.zeros(8 * (len(pixels) // 8 + 1), np.uint8)
 
+    def along_x(bits: int) -> int:
+        return (bits & _UP_X) << 1 | (bits & _DOWN_X) >> 1
 
-def thin(
-    pixels: Any,
-    numbers: Any,
-    offsets: Any,
-    in_mask: Any,
-    in_background: Any,
-    faces: int,
-    sides: Any,
-    known: Any,
-) -> None:
-    """``pixels`` is flat, with a margin of 0. ``known`` remembers the verdict on each number.
+    def along_y(bits: int) -> int:
+        return (bits & _UP_Y) << 3 | (bits & _DOWN_Y) >> 3
 
-    A pixel that waits to be tried is 2. ``numbers`` starts as 0, and holds each one's neighbours.
-    """
-
-    def component_of(members: int, seed: int, adjacent: Any) -> int:
+    def is_simple(ones: int) -> bool:
+        reached = ones & -ones
         before = 0
-        while seed != before:
-            before = seed
-            for bit in range(len(adjacent)):
-                if (seed >> bit) & 1:
-                    seed |= adjacent[bit] & members
-        return seed
+        while reached != before:
+            before = reached
+            reached |= along_x(reached)
+            reached |= along_y(reached)
+            reached = (reached | reached << 9 | reached >> 9) & ones
+        if reached != ones:
+            return False
+        open_faces = _FACES & ~ones
+        reached = open_faces & -open_faces
+        before = 0
+        while reached != before:
+            before = reached
+            reached |= along_x(reached) | along_y(reached) | reached << 9 | reached >> 9
+            reached &= _NO_CORNERS & ~ones
+        return (open_faces != 0) & (reached & _FACES == open_faces)
 
-    def judge(ones: Any) -> int:
-        open_faces = faces & ~ones
-        is_an_end = ones & (ones - 1) == 0
-        is_simple = (
-            open_faces != 0
-            and component_of(ones, ones & -ones, in_mask) == ones
-            and component_of(~ones, open_faces & -open_faces, in_background) & faces == open_faces
-        )
-        return _REMOVABLE if is_simple and not is_an_end else _NEEDED
+    def neighbours_of(at: int) -> int:
+        ones = 0
+        for dz in range(3):
+            for dy in range(3):
+                three = int(state[np.uint64(at + (dz - 1) * plane + (dy - 1) * row)]) & 7
+                ones |= three << (9 * dz + 3 * dy)
+        return ones & _NEIGHBOURS
 
-    def is_removable(at: int) -> bool:
-        ones = numbers[np.uint64(at)]
-        if not known[ones]:
-            known[ones] = judge(np.int64(ones))
-        return known[ones] == _REMOVABLE
+    def is_removable(at: int) -> int:
+        ones = neighbours_of(at)
+        slot = np.uint64((ones * 0x9E3779B1 & 0xFFFFFFFF) >> (32 - _VERDICT_BITS))
+        if verdicts[slot] >> 1 != ones:
+            is_no_end = ones & (ones - 1) != 0
+            verdicts[slot] = ones << 1 | int(is_no_end & is_simple(ones))
+        return int(verdicts[slot]) & 1
 
-    edge = offsets[-1]
-    inner = numbers[edge : len(pixels) - edge]
-    for bit in range(len(offsets)):
-        neighbours = pixels[edge + offsets[bit] :]
-        for at in range(len(inner)):
-            inner[at] |= np.uint32(neighbours[at]) << bit
-
-    waiting = np.empty(len(pixels), np.int64)
-    exposed = np.empty(len(pixels), np.int64)
+    inner, middle, after = state[1:], pixels[1:], pixels[2:]
+    for at in range(len(after)):
+        inner[at] = pixels[at] + _SET * middle[at] + 2 * _SET * after[at]
+    waiting = np.empty(len(pixels), np.int32)
+    exposed = np.empty(len(pixels), np.int32)
+    words = state.view(np.uint64)
     count = 0
-    for at in range(len(pixels)):
-        waiting[count] = at
-        is_on_the_rim = pixels[at] & (numbers[at] & faces != faces)
-        pixels[at] += is_on_the_rim
-        count += int(is_on_the_rim)
+    for word in range(len(words)):
+        for at in range(8 * word, 8 * word + 8 * int(words[word] != 0)):
+            if state[at] & _SET:
+                cover = state[at - plane] & state[at + plane] & state[at - row] & state[at + row]
+                is_on_the_rim = int((state[at] != 7) | (cover & _SET == 0))
+                state[at] |= _WAITS * is_on_the_rim
+                waiting[count] = at
+                count += is_on_the_rim
     # Lists are written to always and lengthened by a test's result, which takes no branch.
     while count:
         for side in sides:
             kept = 0
             found = 0
             for slot in range(count):
-                at = waiting[slot]
-                may_go = int(is_removable(at))
-                is_covered = int(pixels[np.uint64(at + side)] != 0)
-                pixels[np.uint64(at)] = 1 + may_go
+                at = int(waiting[slot])
+                may_go = is_removable(at)
+                is_covered = int(state[np.uint64(at + side)] & _SET != 0)
+                state[np.uint64(at)] ^= _WAITS * (1 - may_go)
                 waiting[np.uint64(kept)] = at
                 kept += may_go & is_covered
                 exposed[np.uint64(found)] = at
                 found += may_go & (1 - is_covered)
             count = kept
             for slot in range(found):
-                at = exposed[slot]
+                at = int(exposed[slot])
+                state[np.uint64(at)] ^= _WAITS
                 if not is_removable(at):
-                    pixels[at] = 1
                     continue
-                pixels[at] = 0
-                for bit in range(len(offsets)):
-                    other = np.uint64(at + offsets[bit])
-                    numbers[other] ^= 1 << (len(offsets) - 1 - bit)
-                    is_new = int(pixels[other] == 1)
-                    pixels[other] += is_new
-                    waiting[np.uint64(count)] = other
-                    count += is_new
+                state[np.uint64(at - 1)] ^= 2 * _SET
+                state[np.uint64(at)] ^= _SET
+                state[np.uint64(at + 1)] ^= 1
+                for dz in range(-1, 2):
+                    for dy in range(-1, 2):
+                        for dx in range(-1, 2):
+                            other = np.uint64(at + dz * plane + dy * row + dx)
+                            is_new = int(state[other] & (_SET | _WAITS) == _SET)
+                            state[other] |= _WAITS * is_new
+                            waiting[np.uint64(count)] = other
+                            count += is_new
+    for at in range(len(pixels)):
+        pixels[at] = state[at] >> 1 & 1
