@@ -5,8 +5,8 @@ choose nothing: they can only find it unlike the reading, and it is then refused
 """
 
 import numpy as np
+import scipy  # It loads ndimage on first use, which most labels never need.
 import skimage.measure
-from scipy import ndimage
 from torch import Tensor
 
 from .._adapters.items import class_numbers
@@ -115,18 +115,20 @@ def _is_a_photograph(codes: Array, used: Array, counts: Array, rgb: Array) -> bo
     is_middle = (apart > _NOISE) & (np.abs(rgb - ink).max(1) > _NOISE)
     if counts[is_middle].sum() > 0.4 * counts.sum():
         return True
-    wide = ndimage.minimum_filter(is_middle[np.searchsorted(used, codes)], 9)
+    wide = scipy.ndimage.minimum_filter(is_middle[np.searchsorted(used, codes)], 9)
     return bool(wide.mean() > 0.01)
 
 
 def _is_drawn(codes: Array, used: Array) -> bool:
     """Whether every middle tone runs along lines of its own, and is no step between two others."""
-    highest = ndimage.grey_dilation(codes, 3)
-    lowest = ndimage.grey_erosion(codes, 3)
+    highest = scipy.ndimage.grey_dilation(codes, 3)
+    lowest = scipy.ndimage.grey_erosion(codes, 3)
     for code in used[1:-1]:
         own = codes == code
         is_step = ((lowest < code) & (highest > code))[own]
-        alike = ndimage.convolve(own.view(np.uint8), np.ones((3, 3), np.uint8), mode="constant")
+        alike = scipy.ndimage.convolve(
+            own.view(np.uint8), np.ones((3, 3), np.uint8), mode="constant"
+        )
         is_alone = alike[own] < 3
         if (is_step | is_alone).mean() > 0.3:
             return False
@@ -136,7 +138,7 @@ def _is_drawn(codes: Array, used: Array) -> bool:
 def _has_a_faint_line(codes: Array, top: float) -> bool:
     """Middle tones far from any bright one are a class of their own, not an edge."""
     level = codes / (top * (257 if codes.max() > 255 else 1))
-    apart = (level > 0.3) & (ndimage.grey_dilation(level, 7) < 0.7)
+    apart = (level > 0.3) & (scipy.ndimage.grey_dilation(level, 7) < 0.7)
     return bool(apart.sum() >= 16)
 
 
@@ -154,8 +156,8 @@ def _tell_of_classes(used: Array, tone: Array, span: float) -> bool:
 def _has_a_middle_class(codes: Array, used: Array, tone: Array) -> bool:
     """Whether a middle tone fills a square of 3x3, or no pixel lies on a slope between others."""
     tones = tone.astype(np.float32)[np.searchsorted(used, codes)]
-    highest = ndimage.grey_dilation(tones, 3)
-    lowest = ndimage.grey_erosion(tones, 3)
+    highest = scipy.ndimage.grey_dilation(tones, 3)
+    lowest = scipy.ndimage.grey_erosion(tones, 3)
     is_middle = (tones > tone.min() + _SAME_TONE) & (tones < tone.max() - _SAME_TONE)
     is_slope = (lowest < tones) & (tones < highest)
     return bool((is_middle & (lowest == highest)).any() or not is_slope.any())

@@ -1,7 +1,9 @@
 """The ``lmm-torch`` command."""
 
+import atexit
 import contextlib
 import functools
+import gc
 import importlib
 import logging
 import re
@@ -65,6 +67,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status: 1 if anything failed, 130 if interrupted."""
     # Its complaints about a damaged file would come on top of our one line.
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    if argv is None:
+        # The process is ours. Collecting among torch's modules would take a third of a short run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(), _notices_on_stderr():
             warnings.showwarning = functools.partial(_show_once, set())
