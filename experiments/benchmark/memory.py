@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import lmm_torch
-from lmm_torch import labels, nn
+from lmm_torch import labels, metrics, nn, probes
 
 
 def _cldice(shape: tuple[int, ...], iterations: int | None = None) -> tuple[Tensor, Any]:
@@ -32,6 +32,20 @@ def _on_noise(operator: Any, backend: str, shape: tuple[int, ...]) -> tuple[Tens
     return y, call
 
 
+def _of_two(score: Any, values: int, shape: tuple[int, ...]) -> tuple[Tensor, Any]:
+    both = torch.randint(values, (2, *shape), dtype=torch.uint8 if values == 2 else torch.int32)
+    return both, lambda: score(*both, dims=3)
+
+
+_SCORES = {
+    "`metrics.betti_error`": metrics.betti_error,
+    "`betti_matching_error`": metrics.betti_matching_error,
+    "the same by the cross": partial(metrics.betti_matching_error, footprint=probes.diamond(1, 3)),
+    "`cldice`": metrics.cldice,
+    "`component_dice`": metrics.component_dice,
+    "`surface_scores`": metrics.surface_scores,
+    "`surface_dice` by area": partial(metrics.surface_dice, by_area=True),
+}
 _ROWS: dict[str, tuple[Callable[..., tuple[Tensor, Any]], tuple[int, ...]]] = {
     "`CLDiceLoss` with backward, 14 classes": (_cldice, (1, 14, 64, 64, 64)),
     "the same, one logit": (_cldice, (1, 1, 128, 128, 128)),
@@ -44,6 +58,14 @@ _ROWS: dict[str, tuple[Callable[..., tuple[Tensor, Any]], tuple[int, ...]]] = {
     "the same on the reference path": (
         partial(_on_noise, labels.keep_largest, "reference"),
         (138,) * 3,
+    ),
+    **{
+        f"{name}, two masks of noise in bytes": (partial(_of_two, score, 2), (128,) * 3)
+        for name, score in _SCORES.items()
+    },
+    "`match_objects`, noise of 1,000 ids in int32": (
+        partial(_of_two, metrics.match_objects, 1000),
+        (128,) * 3,
     ),
 }
 

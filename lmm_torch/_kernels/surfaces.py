@@ -54,7 +54,7 @@ def sealed_off(counts: Tensor, seen: Tensor) -> Tensor:
 
 def _marked(points: Tensor, size: torch.Size) -> Tensor:
     marks = points.new_zeros(size, dtype=torch.bool)
-    marks[tuple(points.T)] = True
+    marks[tuple(points.int().T)] = True
     return marks
 
 
@@ -81,13 +81,14 @@ def _with_rims(
 @Primitive
 def to_nearest(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
     """Each point's distance to the nearest target. ``scratch`` has a float for each pixel."""
+    points, targets = points.int(), targets.int()
     low, high = torch.cat([points, targets]).aminmax(dim=0)
     is_far = torch.ones((high - low + 1).tolist(), dtype=torch.bool, device=points.device)
     is_far[tuple((targets - low).T)] = False
     return distances.squares_to_false(is_far, steps)[tuple((points - low).T)].sqrt()
 
 
-def distances_between(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
+def _distances(points: Tensor, targets: Tensor, steps: Steps, scratch: Tensor) -> Tensor:
     if len(points) and len(targets):
         return to_nearest(points, targets, steps, scratch)
     return scratch.new_full((len(points),), math.inf)
@@ -109,5 +110,5 @@ def surface_distances(
     counts = np.add(*(np.diff(starts[: classes + 1]) for _, starts in found))
     for number in (np.flatnonzero(counts[scored.start :]) + scored.start).tolist():
         ours, theirs = (points[starts[number] : starts[number + 1]] for points, starts in found)
-        there = distances_between(ours, theirs, steps, scratch)
-        yield number, there, distances_between(theirs, ours, steps, scratch)
+        there = _distances(ours, theirs, steps, scratch)
+        yield number, there, _distances(theirs, ours, steps, scratch)

@@ -5,16 +5,18 @@ import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._kernels import distances
+from .._kernels.connected.launch import Array
 from .._kernels.surfaces import VOID, sealed_off, surface_distances
 from .._operands import Spacing, Steps
 from .._public import public
 from ._maps import Batch, MetricOptions, Pair
 from ._overlaps import areas_of
-from ._surface_elements import weighted_distances
+from ._surface_elements import shares_within
 
 # Cheng et al. take this share of a picture's diagonal.
 _BAND = 0.02
@@ -26,8 +28,8 @@ SURFACE_SCORES = ("hd", "hd95", "asd", "assd", "surface_dice")
 class _Distances(NamedTuple):
     """From each pixel of the prediction's contour to the target's, and back."""
 
-    there: Tensor
-    back: Tensor
+    there: Array
+    back: Array
     # The class's place in the result.
     column: int
 
@@ -39,34 +41,28 @@ class _Distances(NamedTuple):
         if self.is_missed:
             return math.inf
         ways = [self.there] if directed else [self.there, self.back]
-        return max(_percentile(way, share) for way in ways)
+        return max(float(np.percentile(way, share)) for way in ways)
 
     def mean(self, symmetric: bool) -> float:
         if self.is_missed:
             return math.inf
-        return (torch.cat([self.there, self.back]) if symmetric else self.there).mean().item()
+        ways = [self.there, self.back] if symmetric else [self.there]
+        return float(sum(way.sum(dtype=float) for way in ways)) / sum(map(len, ways))
 
     def share_within(self, limits: list[float]) -> float:
-        both = torch.cat([self.there, self.back])
-        return int((both <= limits[self.column]).count_nonzero()) / len(both)
+        ways = [self.there, self.back]
+        near = sum(int(np.count_nonzero(way <= limits[self.column])) for way in ways)
+        return near / sum(map(len, ways))
 
 
 def _scores(batch: Batch, score: Callable[[_Distances], Any], *each: int) -> Tensor:
     def of_pair(pair: Pair) -> Iterator[tuple[int, Any]]:
         maps = (pair.prediction, pair.target)
         for number, there, back in surface_distances(*maps, pair.scored, pair.steps, pair.has_void):
-            yield number, score(_Distances(there, back, pair.column(number)))
+            ways = (there.numpy(force=True), back.numpy(force=True))
+            yield number, score(_Distances(*ways, pair.column(number)))
 
     return batch.scores(of_pair, *each)
-
-
-def _percentile(values: Tensor, percentile: float) -> float:
-    """As ``torch.quantile``, which would sort them all, and refuses many."""
-    place = percentile / 100 * (len(values) - 1)
-    below = math.floor(place)
-    highest = values.topk(len(values) - below, sorted=False).values
-    pair = highest.topk(min(2, len(highest)), largest=False).values.tolist()
-    return pair[0] + (place - below) * (pair[-1] - pair[0])
 
 
 def _limits(tolerance: float | Sequence[float], columns: int) -> list[float]:
@@ -76,15 +72,6 @@ def _limits(tolerance: float | Sequence[float], columns: int) -> list[float]:
             f"tolerance must be a finite number of at least 0, or {columns} such; got {tolerance!r}"
         )
     return (limits * distances.SLACK).expand(columns).tolist()
-
-
-def _surface_dice_by_area(batch: Batch, limits: list[float]) -> Tensor:
-    def of_pair(pair: Pair) -> Iterator[tuple[int, float]]:
-        for number, found, sizes in weighted_distances(pair):
-            yield number, sizes[found <= limits[pair.column(number)]].sum() / sizes.sum()
-
-    batch.refuse_signals()
-    return batch.scores(of_pair)
 
 
 @public(reads_values=True, gives_a_map=False)
@@ -217,7 +204,8 @@ def surface_dice(
     batch = Batch(guess, truth, classes, spacing, **options)
     limits = _limits(tolerance, batch.columns)
     if by_area:
-        return _surface_dice_by_area(batch, limits)
+        batch.refuse_signals()
+        return batch.scores(lambda pair: shares_within(pair, limits))
     return _scores(batch, lambda found: found.share_within(limits))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._kernels import distances
 from .._kernels.connected.launch import Array
-from .._kernels.surfaces import VOID, distances_between, sealed_in
+from .._kernels.surfaces import VOID, sealed_in
 from .._operands import Steps
 from ._maps import Pair
 
@@ -51,35 +51,34 @@ def element_sizes(steps: Steps) -> Array:
     return np.linalg.norm(_normals(len(steps)) * np.prod(steps) / steps, axis=2).sum(1)
 
 
-def _elements(mask: Array, is_hidden: Array | None, steps: Steps) -> tuple[Tensor, Array]:
-    """Their places, as rows of z, y and x, and their sizes."""
-    codes = corner_codes(mask)
-    is_element = (codes != 0) & (codes != 2**2**mask.ndim - 1)
-    if is_hidden is not None:
-        is_element &= ~is_hidden
-    places = np.flatnonzero(is_element)
-    axes = np.unravel_index(places, distances.with_three(codes.shape, 1))
-    points = np.stack(axes, 1, dtype=np.int32)
-    return torch.from_numpy(points), element_sizes(steps)[codes.ravel()[places]]
-
-
 def _hidden_corners(target: Tensor) -> Array:
     """Those beside an ignored pixel, unless they are all the contour that an object has."""
     void, sealed = (x.numpy(force=True) for x in (target == VOID, sealed_in(target)))
     return (corner_codes(void) != 0) & (corner_codes(sealed) == 0)
 
 
-def weighted_distances(pair: Pair) -> Iterator[tuple[int, Array, Array]]:
-    """Each class with a surface, its elements' distances to the other map's, and their sizes."""
+def _area_within(codes: Array, is_far: Array, limit: float, steps: Steps) -> Array:
+    """That of the elements within ``limit`` of a corner that is not far, and that of them all."""
+    is_element = codes != 0
+    squares = distances.squares_to_false(torch.from_numpy(is_far), steps).numpy()
+    is_near = squares[is_element] <= min(limit**2, np.finfo(np.float32).max)
+    del squares
+    sizes = element_sizes(steps)[codes[is_element]]
+    return np.array([sizes.sum(where=is_near), sizes.sum()])
+
+
+def shares_within(pair: Pair, limits: list[float]) -> Iterator[tuple[int, float]]:
+    """For each class with a surface, how much of both maps' lies near the other's."""
     hidden = _hidden_corners(pair.target) if pair.has_void else None
-    steps = distances.with_three(pair.steps, 1.0)
+    full = 2**2 ** len(pair.steps) - 1
     for number, prediction, target, box in pair.masks():
-        corners = tuple(slice(part.start, part.stop + 1) for part in box)
-        is_hidden = None if hidden is None else hidden[corners]
-        ours, our_sizes = _elements(prediction, is_hidden, pair.steps)
-        theirs, their_sizes = _elements(target, is_hidden, pair.steps)
-        if len(ours) or len(theirs):
-            scratch = torch.from_numpy(np.empty(np.prod(np.add(target.shape, 1)), np.float32))
-            there = distances_between(ours, theirs, steps, scratch).numpy()
-            back = distances_between(theirs, ours, steps, scratch).numpy()
-            yield number, np.concatenate([there, back]), np.concatenate([our_sizes, their_sizes])
+        ours, theirs = corner_codes(prediction), corner_codes(target)
+        for codes in (ours, theirs):
+            codes *= codes != full
+            if hidden is not None:
+                codes *= ~hidden[tuple(slice(part.start, part.stop + 1) for part in box)]
+        limit = limits[pair.column(number)]
+        there = _area_within(ours, theirs == 0, limit, pair.steps)
+        near, whole = there + _area_within(theirs, ours == 0, limit, pair.steps)
+        if whole:
+            yield number, near / whole

@@ -177,7 +177,7 @@ def test_several_scores_find_the_distances_once(monkeypatch):
         "assd": metrics.average_surface_distance(*given, spacing, symmetric=True),
         "surface_dice": metrics.surface_dice(*given, 2, spacing),
     }
-    spy = mock.Mock(wraps=surfaces.distances_between)
-    monkeypatch.setattr(surfaces, "distances_between", spy)
+    spy = mock.Mock(wraps=surfaces._distances)
+    monkeypatch.setattr(surfaces, "_distances", spy)
     torch.testing.assert_close(metrics.surface_scores(*given, 2, spacing), expected)
     assert spy.call_count == 2 * 4 * 2

@@ -8,13 +8,14 @@ import numpy as np
 _PATIENCE = 12
 
 
-def find(y: Any, spatial: Any, classes: int, void: int) -> tuple[Any, Any]:
+def find(y: Any, spatial: Any, classes: int, void: int, like: Any) -> tuple[Any, Any]:
     """The pixels beside another class or the border, as rows of z, y and x in the classes' order.
 
-    It also gives where each class's start. Values that are no class are listed last.
+    It also gives where each class's start. Values that are no class are listed last. The rows
+    have the type of ``like``.
     """
     depth, height, width = y.shape
-    found = np.empty((4 * (depth * height + width), 4), np.int32)
+    found = np.empty((4 * (depth * height + width), 3), like.dtype)
     flags = np.zeros(8 * (width // 8 + 1), np.uint8)
     words = flags.view(np.uint64)
     starts = np.zeros(classes + 2, np.int64)
@@ -49,15 +50,16 @@ def find(y: Any, spatial: Any, classes: int, void: int) -> tuple[Any, Any]:
                         found[count, 0] = z
                         found[count, 1] = row
                         found[count, 2] = x
-                        found[count, 3] = number
                         starts[number + 1] += 1
                         count += 1
     starts = np.cumsum(starts)
     following = starts.copy()
-    points = np.empty((count, 3), np.int32)
+    points = np.empty((count, 3), like.dtype)
     for point in range(count):
-        at = following[found[point, 3]]
-        following[found[point, 3]] += 1
+        value = y[found[point, 0], found[point, 1], found[point, 2]]
+        number = np.int64(value) if 0 <= value < classes else classes
+        at = following[number]
+        following[number] += 1
         for axis in range(3):
             points[at, axis] = found[point, axis]
     return points, starts

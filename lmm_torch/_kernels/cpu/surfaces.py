@@ -15,7 +15,11 @@ from .launch import compiled
 @surfaces.find_contours.kernel("cpu")
 def find_contours(y: Tensor, spatial: tuple[bool, ...], classes: int) -> surfaces.Contours:
     pixels = y.contiguous().numpy()
-    points, starts = compiled(contours.find)(pixels, np.array(spatial), classes, surfaces.VOID)
+    # On noise every pixel is a point, and three int32 would be twelve times a mask.
+    like = np.empty(0, np.int16 if max(y.shape) < 2**15 else np.int32)
+    points, starts = compiled(contours.find)(
+        pixels, np.array(spatial), classes, surfaces.VOID, like
+    )
     return torch.from_numpy(points), starts.tolist()
 
 
