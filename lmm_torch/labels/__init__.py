@@ -14,11 +14,11 @@ from ._morphology import (
     fill_holes,
     fill_nearest,
     keep_largest,
-    regions,
     remove_small,
     shrink,
     trimap,
 )
+from ._regions import regions
 from ._splitting import parted, split
 
 __all__ = [

@@ -11,8 +11,8 @@ from .. import functional as F
 from .. import probes
 from .._operands import Spacing, as_label_map, spacings_of
 from .._public import check_eager, public
-from ._morphology import regions
 from ._objects import Array, centre_lines, layers, numbered, without_pinholes
+from ._regions import regions
 
 # Up to this many times the square on its width, an object is a blob, whatever its centre line.
 _COMPACT = 1.35

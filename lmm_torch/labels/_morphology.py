@@ -1,8 +1,7 @@
-"""Grow, shrink, clean and measure label maps."""
+"""Grow, shrink and clean label maps."""
 
 import math
-import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,71 +9,10 @@ from torch import Tensor
 from .._checks import integer
 from .._kernels import distances
 from .._kernels.connected import components
-from .._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
-from .._public import check_eager, public
-from ..functional._neighbourhood import as_volumes, check_mask, connectivity, implied_dims
-
-# Up to so many pairs of a sample and a value, a table of them all is quicker than sorting.
-_DENSE_TABLE = 1 << 16
-
-
-class _Map(NamedTuple):
-    """A checked label map, in which bools are bytes."""
-
-    y: Tensor
-    spacings: list[Steps]
-    void: int | None
-
-    @classmethod
-    def of(cls, y: Tensor, spacing: Spacing, dims: int | None, ignore_index: int | None) -> "_Map":
-        y = as_label_map(y)
-        check_eager(y)
-        spacings = spacings_of(y, spacing, dims, are_classes=True)
-        return cls(y.byte() if y.dtype == torch.bool else y, spacings, void_in(y, ignore_index))
-
-    @property
-    def dims(self) -> int:
-        return len(self.spacings[0])
-
-    @property
-    def volumes(self) -> Tensor:
-        size = self.y.shape[-self.dims :]
-        return self.y.reshape(self.y.shape[: -self.dims].numel(), *(1,) * (3 - self.dims), *size)
-
-    def steps_of(self, samples: Tensor) -> Tensor:
-        """A row for all images, or for each. They are counted over all the leading axes."""
-        dtype = torch.float32 if samples.device.type == "mps" else torch.float64
-        steps = torch.tensor(self.spacings, dtype=dtype, device=samples.device)
-        if len(steps) == 1:
-            return steps
-        return steps[samples // max(len(self.volumes) // len(steps), 1)]
-
-    def within(self, function: Any, distance: float | None, empty: torch.dtype) -> Tensor:
-        spacings = self.spacings
-        if distance is None:
-            distance = 1
-            spacings = [(1.0,) * self.dims]
-        _check_size(distance, "distance")
-        if not self.y.numel():
-            return self.y.to(empty, copy=True)
-        limit = float(min(distance, distances.FURTHEST))
-        return by_spacing(lambda y, steps: function(y, limit, steps, self.void), spacings, self.y)
-
-    def components_by(self, footprint: Tensor | None) -> components.Components:
-        return components.components(
-            *as_volumes(self.y, connectivity(self.y, footprint, self.dims, "y"))
-        )
-
-    def only(self, runs: components.Runs, are_kept: Tensor) -> Tensor:
-        values: Any = runs.values
-        if self.void is not None:
-            are_kept = are_kept | (values == self.void)
-        return components.paint(runs, values * are_kept, self.y.dtype).view(self.y.shape)
-
-
-def _check_size(size: float, name: str) -> None:
-    if not isinstance(size, numbers.Real) or not size >= 0:
-        raise ValueError(f"{name} must be a number of at least 0, got {size!r}")
+from .._operands import Spacing, Steps, as_label_map, by_spacing, void_in
+from .._public import public
+from ..functional._neighbourhood import check_mask, implied_dims
+from ._maps import LabelMap, check_size, groups_of
 
 
 def _can_hold(dtype: torch.dtype, value: int) -> bool:
@@ -118,7 +56,7 @@ def expand(
         >>> labels.expand(torch.tensor([0, 0, 1, 2, 0, 0, 0, 3]))
         tensor([0, 1, 1, 2, 2, 0, 3, 3])
     """
-    given = _Map.of(y, spacing, dims, ignore_index)
+    given = LabelMap.of(y, spacing, dims, ignore_index)
     if given.void == 0:
         return y.clone()
     return given.within(distances.grown, distance, y.dtype).to(y.dtype)
@@ -157,7 +95,7 @@ def boundary(
         >>> labels.boundary(torch.tensor([0, 0, 1, 1, 1, 2])).int()
         tensor([0, 1, 1, 0, 1, 1], dtype=torch.int32)
     """
-    given = _Map.of(y, spacing, dims, ignore_index)
+    given = LabelMap.of(y, spacing, dims, ignore_index)
     return given.within(distances.near_another, distance, torch.bool)
 
 
@@ -227,7 +165,7 @@ def trimap(
         >>> labels.trimap(torch.tensor([0, 0, 1, 1]))
         tensor([  0, 255, 255,   1])
     """
-    values = _Map.of(y, spacing, dims, None).y
+    values = LabelMap.of(y, spacing, dims, None).y
     dtype = torch.uint8 if y.dtype == torch.bool else y.dtype
     if not _can_hold(dtype, ignore_index):
         raise ValueError(f"{dtype} cannot hold ignore_index={ignore_index}; pass y.long()")
@@ -265,7 +203,7 @@ def fill_nearest(
         >>> labels.fill_nearest(torch.tensor([0, 255, 255, 2]), ignore_index=255)
         tensor([0, 0, 2, 2])
     """
-    given = _Map.of(y, spacing, dims, ignore_index)
+    given = LabelMap.of(y, spacing, dims, ignore_index)
     is_void = torch.zeros_like(given.y, dtype=torch.bool)
     if given.void is not None:
         is_void = given.y == given.void
@@ -280,26 +218,6 @@ def fill_nearest(
         return torch.where(where & squares.isfinite(), nearest, y)
 
     return by_spacing(filled, given.spacings, given.y, where, is_void).to(y.dtype)
-
-
-def _groups(runs: components.Runs) -> tuple[Tensor, Tensor, Tensor]:
-    """Each run's group of one sample and value; and each group's two. A group may be empty."""
-    values: Any = runs.values
-    images = runs.shape[0]
-    low, high = map(int, values.aminmax()) if len(values) else (0, 0)
-    if (high - low + 1) * images <= max(_DENSE_TABLE, len(values)):
-        distinct = low + torch.arange(high - low + 1, device=values.device)
-        groups = values.long() - low
-    else:
-        distinct, groups = values.unique(return_inverse=True)
-    if images > 1:
-        groups.add_(runs.samples, alpha=len(distinct))
-    if len(distinct) * images <= max(_DENSE_TABLE, len(values)):
-        keys = torch.arange(len(distinct) * images, device=values.device)
-    else:
-        keys, groups = groups.unique(return_inverse=True)
-    span = max(len(distinct), 1)
-    return groups, keys // span, distinct.index_select(0, keys % span)
 
 
 @public(reads_values=True)
@@ -336,12 +254,12 @@ def keep_largest(
         tensor([0, 0, 1, 1, 2, 0, 0])
     """
     count = integer(count, "count", 1)
-    given = _Map.of(y, spacing, implied_dims(footprint, dims), ignore_index)
+    given = LabelMap.of(y, spacing, implied_dims(footprint, dims), ignore_index)
     found = given.components_by(footprint)
     is_first = found.roots == torch.arange(len(found.roots), device=y.device)
     firsts = is_first.nonzero()[:, 0]
     firsts = firsts[found.areas()[firsts].argsort(descending=True, stable=True)]
-    groups, order = _groups(found.runs)[0][firsts].sort(stable=True)
+    groups, order = groups_of(found.runs)[0][firsts].sort(stable=True)
     ranks = torch.arange(len(groups), device=y.device) - torch.searchsorted(groups, groups)
     are_kept = torch.zeros_like(is_first)
     are_kept[firsts[order]] = ranks < count
@@ -379,8 +297,8 @@ def remove_small(
         >>> labels.remove_small(torch.tensor([1, 0, 1, 1, 2]), 2)
         tensor([0, 0, 1, 1, 0])
     """
-    _check_size(min_area, "min_area")
-    given = _Map.of(y, spacing, implied_dims(footprint, dims), ignore_index)
+    check_size(min_area, "min_area")
+    given = LabelMap.of(y, spacing, implied_dims(footprint, dims), ignore_index)
     found = given.components_by(footprint)
     areas = found.areas() * given.steps_of(found.runs.samples).prod(1)
     return given.only(found.runs, areas >= min_area * (1 - 1e-12)).to(y.dtype)
@@ -419,8 +337,8 @@ def fill_holes(
         >>> labels.fill_holes(ring)[1]
         tensor([1, 1, 2, 1])
     """
-    _check_size(max_area, "max_area")
-    given = _Map.of(y, spacing, dims, ignore_index)
+    check_size(max_area, "max_area")
+    given = LabelMap.of(y, spacing, dims, ignore_index)
     if given.void == 0 or not y.numel():
         return y.clone()
     runs, owners, pixels = components.holes(given.volumes, given.dims, given.void)
@@ -430,53 +348,3 @@ def fill_holes(
         is_hole &= pixels * given.steps_of(runs.samples).prod(1) <= max_area * (1 + 1e-12)
     filled = torch.where(is_hole, owners, values, out=owners)
     return components.paint(runs, filled, given.y.dtype).view(y.shape).to(y.dtype)
-
-
-@public(reads_values=True, gives_a_map=False)
-def regions(
-    y: Tensor, spacing: Spacing = None, *, dims: int | None = None, ignore_index: int | None = None
-) -> dict[str, Tensor]:
-    """Measure each value but 0 in each image, as a table sorted by image and then by value.
-
-    For a row for each connected component, give it what ``functional.label`` returns. The columns
-    equal those of ``skimage.measure.regionprops_table``.
-
-    Args:
-        y: a label map ``(..., *size)``.
-        spacing: the size of a pixel along each spatial axis, or such a row for each sample.
-        dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
-        ignore_index: a value that gets no row.
-
-    Returns:
-        A dict of columns. ``"sample"`` counts the images over all leading axes, and ``"label"`` and
-        ``"area"`` have one number a row. ``"centroid"`` is ``(rows, dims)``, from the centre of the
-        first pixel. ``"bbox"`` is ``(rows, 2 dims)``, in pixels: the first on each axis, and then
-        the one after the last.
-
-    Raises:
-        TypeError: if ``y`` holds numbers that are not whole.
-        ValueError: if the spatial axes are unclear, or an argument is out of range.
-
-    Examples:
-        >>> table = labels.regions(torch.tensor([[5, 5, 0], [0, 0, 9]]))
-        >>> table["label"].tolist(), table["area"].tolist(), table["centroid"].tolist()
-        ([5, 9], [2.0, 1.0], [[0.0, 0.5], [1.0, 2.0]])
-    """
-    given = _Map.of(y, spacing, dims, ignore_index)
-    runs = components.runs_of(given.volumes)
-    groups, samples, values = _groups(runs)
-    table = components.tally(runs, groups, len(samples))
-    is_listed = table[:, 0] > 0
-    if given.void is not None:
-        is_listed &= values != given.void
-    rows = is_listed.nonzero().view(-1)
-    table, samples, values = (each.index_select(0, rows) for each in (table, samples, values))
-    steps = given.steps_of(samples)
-    first = 3 - given.dims
-    return {
-        "sample": samples,
-        "label": values.long(),
-        "area": table[:, 0] * steps.prod(1),
-        "centroid": table[:, 1 + first : 4] * steps / (2 * table[:, :1]),
-        "bbox": torch.cat([table[:, 4 + first : 7], table[:, 7 + first :]], 1),
-    }

@@ -1,6 +1,5 @@
 """A mask's surface as marching cubes draws it: an element at each corner between its pixels."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from .._kernels import distances
 from .._kernels.connected.launch import Array
+from .._kernels.surface_elements import element_sizes
 from .._kernels.surfaces import VOID, sealed_in
 from .._operands import Steps
 from ._maps import Pair
@@ -22,33 +22,6 @@ def corner_codes(mask: Array) -> Array:
         lines = codes.swapaxes(0, -1 - step)
         codes = (lines[:-1] + lines[1:] * np.uint8(1 << (1 << step))).swapaxes(0, -1 - step)
     return codes
-
-
-@functools.cache
-def _normals(dims: int) -> Array:
-    """``(codes, pieces, dims)``. Each is as long as its piece of the surface is large."""
-    from skimage.measure import find_contours, marching_cubes  # It is slow to import.
-
-    corners = 2**dims
-    normals = np.zeros((2**corners, 4, dims))
-    for code in range(1, 2**corners - 1):
-        cell = (code >> np.arange(corners) & 1).reshape((2,) * dims).astype(float)
-        if dims == 2:
-            pieces = np.array([(end - start)[::-1] for start, end in find_contours(cell, 0.5)])
-        else:
-            # Nikolov et al. draw the surface round the fewer corners.
-            cell = cell if cell.sum() <= 4 else 1 - cell
-            points, faces, *_ = marching_cubes(cell, 0.5, method="lorensen")
-            first, second, third = points[faces.T]
-            pieces = np.cross(second - first, third - first) / 2
-        normals[code, : len(pieces)] = pieces
-    return normals
-
-
-@functools.lru_cache(maxsize=64)
-def element_sizes(steps: Steps) -> Array:
-    """The length or the area for each code."""
-    return np.linalg.norm(_normals(len(steps)) * np.prod(steps) / steps, axis=2).sum(1)
 
 
 def _hidden_corners(target: Tensor) -> Array:
