@@ -278,3 +278,18 @@ def test_any_distance_is_taken(distance):
     y = torch.tensor([[0, 0, 0], [0, 0, 7]])
     assert (labels.expand(y, distance) == 7).all()
     assert labels.boundary(y, distance).all()
+
+
+@pytest.mark.parametrize("size", [(31, 37), (9, 11, 13)], ids=str)
+@pytest.mark.parametrize("together", [False, True])
+def test_keep_largest_of_some_classes(size, together):
+    y = random_map(size, 5, 0.7)
+    expected = y.clone()
+    for group in [[1, 3]] if together else [[1], [3]]:
+        parts = ndimage.label(np.isin(y, group), np.ones((3,) * len(size)))[0]
+        expected[(parts > 0) & (parts != np.bincount(parts.ravel())[1:].argmax() + 1)] = 0
+    options = {"together": together, "dims": len(size)}
+    equal(labels.keep_largest(y.byte(), classes=[1, 3, 258], **options), expected)
+    equal(labels.keep_largest(y * (y != 2), ignore_index=4, **options), expected * (y != 2))
+    with pytest.raises(ValueError, match="each of classes"):
+        labels.keep_largest(y, classes=[0], **options)

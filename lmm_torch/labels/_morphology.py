@@ -1,8 +1,10 @@
 """Grow, shrink and clean label maps."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -225,6 +227,8 @@ def keep_largest(
     y: Tensor,
     count: int = 1,
     *,
+    classes: Sequence[int] | None = None,
+    together: bool = False,
     footprint: Tensor | None = None,
     spacing: Spacing = None,
     dims: int | None = None,
@@ -237,6 +241,9 @@ def keep_largest(
     Args:
         y: a label map ``(..., *size)``.
         count: how many to keep, of each value in each image.
+        classes: the values to clean; the others stay whole. By default all are cleaned.
+        together: take those values as one object, such as an organ and its tumour, as nnU-Net's
+            post-processing does.
         footprint: the bool neighbourhood by which pixels connect; by default through corners too.
         spacing: the size of a pixel along each spatial axis, or such a row for each sample.
         dims: the number of spatial axes, if neither the shape nor ``spacing`` tells.
@@ -252,18 +259,41 @@ def keep_largest(
     Examples:
         >>> labels.keep_largest(torch.tensor([1, 0, 1, 1, 2, 0, 2]))
         tensor([0, 0, 1, 1, 2, 0, 0])
+        >>> labels.keep_largest(torch.tensor([1, 2, 0, 1, 3, 0, 3]), classes=[1, 2], together=True)
+        tensor([1, 2, 0, 0, 3, 0, 3])
     """
     count = integer(count, "count", 1)
     given = LabelMap.of(y, spacing, implied_dims(footprint, dims), ignore_index)
+    if classes is None and not together:
+        return _largest(given, count, footprint).to(y.dtype)
+    is_chosen = _among(given, classes)
+    chosen = is_chosen.byte() if together else given.y * is_chosen
+    kept = _largest(given._replace(y=chosen, void=None), count, footprint)
+    return given.y.masked_fill(is_chosen & (kept == 0), 0).to(y.dtype)
+
+
+def _among(given: LabelMap, classes: Sequence[int] | None) -> Tensor:
+    """Where the map holds one of these values; by default any but 0. What is ignored is none."""
+    if classes is None:
+        return (given.y != 0) & (given.y != (given.void or 0))
+    is_chosen = torch.zeros_like(given.y, dtype=torch.bool)
+    for number in np.ravel(classes.tolist() if isinstance(classes, Tensor) else classes).tolist():
+        value = void_in(given.y, integer(number, "each of classes", 1))
+        if value is not None and value != given.void:
+            is_chosen |= given.y == value
+    return is_chosen
+
+
+def _largest(given: LabelMap, count: int, footprint: Tensor | None) -> Tensor:
     found = given.components_by(footprint)
-    is_first = found.roots == torch.arange(len(found.roots), device=y.device)
+    is_first = found.roots == torch.arange(len(found.roots), device=given.y.device)
     firsts = is_first.nonzero()[:, 0]
     firsts = firsts[found.areas()[firsts].argsort(descending=True, stable=True)]
     groups, order = groups_of(found.runs)[0][firsts].sort(stable=True)
-    ranks = torch.arange(len(groups), device=y.device) - torch.searchsorted(groups, groups)
+    ranks = torch.arange(len(groups), device=given.y.device) - torch.searchsorted(groups, groups)
     are_kept = torch.zeros_like(is_first)
     are_kept[firsts[order]] = ranks < count
-    return given.only(found.runs, are_kept[found.roots]).to(y.dtype)
+    return given.only(found.runs, are_kept[found.roots])
 
 
 @public(reads_values=True)
