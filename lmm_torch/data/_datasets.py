@@ -16,8 +16,10 @@ from torchvision.datasets import VisionDataset
 from .._checks import check_choice
 from .._io.class_finding import Asked, Ignored, find_classes
 from .._io.classes import Classes, asked_classes
+from .._io.decoded import Array
 from .._io.files import FileError, PathLike
 from .._io.images import Bits, ModelBits, SharedBits
+from .._io.label_file import object_ids
 from .._io.names import Missing, refuse_unread, some_of, warn_of_unread
 from ..models import Framing, Settings
 from . import _orientation
@@ -35,6 +37,7 @@ class ReadingOptions(TypedDict, total=False):
     ignore: Ignored
     invert: bool
     instances: bool
+    object_ids: bool
     skip_unlabelled: bool
     labels_on: str | None
     bits: Bits
@@ -59,6 +62,7 @@ class SegmentationDataset(VisionDataset):
             fields of view, or one file for all. ``instances`` makes every value but 0 one
             foreground. ``skip_unlabelled`` leaves out pictures that have no label. ``labels_on``
             is ``"upright"`` or ``"stored"``: how a picture with an EXIF turn was labelled.
+            ``object_ids`` adds ``"objects"`` to the target, as ``read_objects`` gives them.
 
     Attributes:
         images: the images' paths.
@@ -250,15 +254,44 @@ class SegmentationDataset(VisionDataset):
         """
         image, region = self.read_picture(index, estimate_fov)
         path = self.images[index]
-        classes = classes or self.classes
-        read = functools.partial(self._label, path, classes=classes)
+        read = functools.partial(self._label, path, classes=classes or self.classes)
+        return image, self._upright(read, path, image.shape[1:]), region
+
+    def _upright(self, read: Callable[..., Tensor], path: Path, size: tuple[int, ...]) -> Tensor:
         turn = self._turned.get(path, 1)
-        labels_on = self._options.get("labels_on")
-        return (
-            image,
-            _orientation.upright_label(read, path, image.shape[1:], turn, labels_on),
-            region,
-        )
+        return _orientation.upright_label(read, path, size, turn, self._options.get("labels_on"))
+
+    def _object_ids(self, image: Path, is_object: Array) -> Array:
+        label = self._labels.find(image)
+        if not self._options.get("instances"):
+            raise FileError(
+                label,
+                "its values are read as classes. If they number objects, pass instances=True; else "
+                "functional.label or labels.split numbers a label's connected components",
+            )
+        return object_ids(label, is_object)
+
+    def read_objects(self, index: int, size: tuple[int, ...] | None = None) -> Tensor:
+        """An item's object numbers, as int64 ``(H, W)``; 0 on the background and what is ignored.
+
+        With ``instances`` they are a label image's own values. The shapes of COCO, YOLO and labelme
+        are numbered from 1 in their file's order, and VOC's are those of ``SegmentationObject/``.
+
+        Args:
+            index: of the item.
+            size: ``(H, W)`` of its image, which is otherwise read to find that.
+
+        Raises:
+            FileError: if its files number no objects.
+        """
+        path = self.images[index]
+
+        def read(size: tuple[int, ...]) -> Tensor:
+            label = self._label(path, size, self.classes)
+            is_object = (label != 0) & (label != self.classes.ignore_index)
+            return torch.from_numpy(self._object_ids(path, is_object.numpy())).long()
+
+        return self._upright(read, path, size or self.read_picture(index, False)[0].shape[1:])
 
     def __len__(self) -> int:
         return len(self.images)
@@ -268,5 +301,7 @@ class SegmentationDataset(VisionDataset):
         if len(self.classes) == 2 and not self.classes.ignore:
             label = label.bool()
         target = {"label": tv_tensors.Mask(label), "fov": tv_tensors.Mask(region)}
+        if self._options.get("object_ids"):
+            target["objects"] = tv_tensors.Mask(self.read_objects(index, label.shape))
         item = tv_tensors.Image(image), target
         return item if self.transforms is None else self.transforms(*item)

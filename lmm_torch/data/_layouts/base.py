@@ -59,7 +59,15 @@ class Canvas:
 
     def __init__(self, size: tuple[int, ...]) -> None:
         self.label = np.zeros(size, np.int32)
+        self.objects = np.zeros(size, np.int32)
         self._smallest = np.full(size, np.iinfo(np.int32).max, np.int32)
+        self._object_of: dict[Any, int] = {}
+        self._object = 0
+
+    def begin(self, group: Any = None) -> None:
+        """What is painted next is a new object, or more of an earlier one of the same group."""
+        key = object() if group is None else group
+        self._object = self._object_of.setdefault(key, len(self._object_of) + 1)
 
     def paint(self, mask: NDArray[Any], number: int, top: int = 0, left: int = 0) -> None:
         rows, columns = (np.flatnonzero(mask.any(axis)) for axis in (1, 0))
@@ -70,6 +78,7 @@ class Canvas:
         area = np.count_nonzero(mask)
         wins = mask & (area <= self._smallest[box])
         self.label[box][wins] = number
+        self.objects[box][wins] = self._object
         self._smallest[box][wins] = area
 
     def points(self, given: Any, least: int) -> Array:
@@ -189,6 +198,19 @@ class Annotated(WithSplits):
         table = torch.tensor([*(_UNLISTED if value is None else value for value in values), VOID])
         classes = dataclasses.replace(classes, ignore=(*classes.ignore, VOID))
         return read_label(table[torch.from_numpy(numbers).long()], classes)
+
+
+class Drawn(Annotated):
+    """Its files hold a shape for each object."""
+
+    def _canvas(self, image: Path, size: tuple[int, ...]) -> Canvas:
+        raise NotImplementedError
+
+    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+        return self._canvas(image, size).label
+
+    def _object_ids(self, image: Path, is_object: Array) -> Array:
+        return self._canvas(image, is_object.shape).objects * is_object
 
 
 def check_size(path: Path, stated: tuple[Any, Any], size: tuple[int, ...]) -> None:

@@ -15,7 +15,7 @@ from ..._io.decoded import Array
 from ..._io.files import FileError
 from ..._io.names import Listed
 from ..._io.text import MEGABYTE, read_json
-from .base import MALFORMED, VOID, Annotated, Canvas, check_size, malformed, mentions
+from .base import MALFORMED, VOID, Canvas, Drawn, check_size, malformed, mentions
 from .folders import (
     SPLITS,
     Confined,
@@ -176,7 +176,7 @@ def _mask(segmentation: Any, canvas: Canvas) -> Array:
     )
 
 
-class COCO(Annotated):
+class COCO(Drawn):
     """Polygons and run-length masks in COCO's JSON; see ``SegmentationDataset``.
 
     The file lies beside its pictures, or in ``annotations/`` with its split in its name.
@@ -241,13 +241,14 @@ class COCO(Annotated):
         paths.warn()
         return Layout(list(self._pictures), Listed(root, dict.fromkeys(self._pictures, source)))
 
-    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+    def _canvas(self, image: Path, size: tuple[int, ...]) -> Canvas:
         entry, objects = self._pictures[image]
         canvas = Canvas(size)
         check_size(self._labels.find(image), (entry.get("height"), entry.get("width")), size)
         for category, segmentation in objects:
             if isinstance(segmentation, _Box):
                 continue
+            canvas.begin()
             with warnings.catch_warnings():
                 # Those of pycocotools, under NumPy 2.
                 warnings.simplefilter("ignore", DeprecationWarning)
@@ -256,4 +257,4 @@ class COCO(Annotated):
             if isinstance(box, _Box):
                 within = canvas.label[box.pixels]
                 within[within == 0] = VOID
-        return canvas.label
+        return canvas

@@ -14,7 +14,7 @@ from ..._io.files import FileError
 from ..._io.names import Listed, list_images, stem_of
 from ..._io.pillow import decode_common
 from ..._io.text import MEGABYTE, read_json
-from .base import MALFORMED, Annotated, Canvas, check_size, malformed, mentions
+from .base import MALFORMED, Canvas, Drawn, check_size, malformed, mentions
 from .folders import IMAGES, LABELS, Confined, Layout, all_splits, child, files_in
 from .names import IGNORE, class_name, is_background, listed_names, names_file, with_background
 
@@ -119,7 +119,7 @@ def _paint(canvas: Canvas, shape: dict[str, Any], number: int) -> None:
         raise ValueError(f"the shape type {kind!r} is unknown")
 
 
-class LabelMe(Annotated):
+class LabelMe(Drawn):
     """``x.json`` beside ``x.jpg``, or in ``annotations/``; see ``SegmentationDataset``.
 
     ``labels.txt`` gives the classes' order, which is otherwise alphabetical. What is labelled
@@ -169,11 +169,13 @@ class LabelMe(Annotated):
                 _summary(source, None)
         return Layout(sorted({*images, *labels}), Listed(root, labels))
 
-    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+    def _canvas(self, image: Path, size: tuple[int, ...]) -> Canvas:
         path = self._labels.find(image)
         canvas = Canvas(size)
         content = _read(path)
         check_size(path, (content.get("imageHeight"), content.get("imageWidth")), size)
         for shape in content["shapes"]:
+            group = shape.get("group_id")
+            canvas.begin(None if group is None else (shape["label"], group))
             _paint(canvas, shape, self._number(class_name(shape["label"])))
-        return canvas.label
+        return canvas

@@ -8,7 +8,7 @@ import numpy as np
 from ..._io.classes import CLEAR, code_of, codes_as_text
 from ..._io.decoded import Array
 from ..._io.files import FileError
-from ..._io.label_file import open_label
+from ..._io.label_file import object_ids, open_label
 from ..._io.names import Listed, mirrored, stem_of
 from ..._io.text import read_lines
 from .base import VOID, Annotated
@@ -111,6 +111,12 @@ class VOC(Annotated):
     @classmethod
     def splits(cls, root: Path) -> list[str]:
         return [split for split in SPLITS if split in _lists(root)] if cls.recognises(root) else []
+
+    def _object_ids(self, image: Path, is_object: Array) -> Array:
+        label = self._labels.find(image).relative_to(self._labels.folder)
+        path = child(self.root, "segmentationobject") / label
+        open_label(path, is_object.shape)  # It names a file that is missing or of another size.
+        return object_ids(path, is_object)
 
     def _entries(self, root: Path, labels: list[Path]) -> list[tuple[str, int | None]]:
         """The name and perhaps the colour of each index."""

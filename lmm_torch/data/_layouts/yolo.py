@@ -12,7 +12,7 @@ from ..._io.decoded import Array
 from ..._io.files import FileError
 from ..._io.names import Listed, Missing, list_images, mirrored, stem_of
 from ..._io.text import MEGABYTE, read_lines, read_text, read_yaml
-from .base import Annotated, Canvas, WithSplits
+from .base import Canvas, Drawn, WithSplits
 from .folders import (
     SPLITS,
     Confined,
@@ -216,7 +216,7 @@ def _polygons(path: Path) -> list[tuple[int, int, Array]]:
     return found
 
 
-class YOLO(Annotated):
+class YOLO(Drawn):
     """``images/x.jpg`` with its polygons in ``labels/x.txt``; see ``SegmentationDataset``.
 
     An empty or a missing file is a picture with no object. ``data.yaml`` gives names and splits.
@@ -269,16 +269,17 @@ class YOLO(Annotated):
             raise Missing(folders[images[0].parent], "it holds no .txt label of any picture")
         return Layout(images, Listed(root, labels))
 
-    def _numbers(self, image: Path, size: tuple[int, ...]) -> Array:
+    def _canvas(self, image: Path, size: tuple[int, ...]) -> Canvas:
         path = self._labels.find(image)
         canvas = Canvas(size)
         if not path.exists():
-            return canvas.label
+            return canvas
         for line, category, corners in _polygons(path):
             if category not in self._name_of:
                 raise FileError(path, f"line {line} has the class {category}, which has no name")
+            canvas.begin()
             canvas.draw("polygon", corners * size[::-1], self._number(self._name_of[category]))
-        return canvas.label
+        return canvas
 
 
 def table_beside_masks(root: Path) -> ClassTable | None:
