@@ -1,4 +1,4 @@
-"""Figures of probes and scores. They are made without pyplot, so they need no screen."""
+"""Figures of probes, branches and scores. They are made without pyplot, so they need no screen."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,9 +19,10 @@ from ._operands import as_heights
 from .nn import Morphology
 from .nn._oriented import Turning
 
-__all__ = ["layer", "net", "probe", "robustness", "save"]
+__all__ = ["branches", "layer", "net", "probe", "robustness", "save"]
 
 _COLOURS = colormaps["viridis"].with_extremes(bad="0.92")
+_MOST_NUMBERS = 60
 
 
 def _heights(b: Tensor) -> Any:
@@ -165,6 +166,65 @@ def robustness(results: Mapping[str, Sequence[Any]], ax: Axes | None = None) -> 
     ax.set(xlabel="exposure in stops", ylim=(0, 1.02))
     ax.grid(alpha=0.3)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False)
+    figure: Any = ax.figure
+    return figure
+
+
+def branches(
+    table: Mapping[str, Tensor],
+    numbers: Tensor,
+    image: Tensor | None = None,
+    spacing: float | Sequence[float] = 1.0,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw one image's branches in colours, with their nodes, and the numbers of the longest.
+
+    Forks are white and tips yellow. A volume is seen along its first axis.
+
+    Args:
+        table: what ``labels.branches`` gave for one picture or volume.
+        numbers: the map that it gave with ``return_map=True``, ``(H, W)`` or ``(D, H, W)``.
+        image: the mask or the picture to draw on, of that size, with perhaps channels first.
+        spacing: the one that it was given.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: if the map is of a batch, or the image of another size.
+
+    Examples:
+        >>> mask = torch.eye(30).bool() | torch.eye(30).bool().flip(0)
+        >>> plot.save(plot.branches(*labels.branches(mask, return_map=True), mask), "branches.png")
+    """
+    dims = table["start"].shape[1]
+    size = numbers.shape[-dims:]
+    if numbers.numel() != size.numel() or (image is not None and image.shape[-dims:] != size):
+        raise ValueError(f"the map and the image must be one picture or volume of {tuple(size)}")
+    steps = np.broadcast_to(spacing, dims)[-2:]
+    ax = ax or Figure(figsize=(8, 8), layout="constrained").subplots()
+    backdrop = numbers * 0 if image is None else image
+    backdrop = backdrop.float().reshape(-1, size[:-2].numel(), *size[-2:]).mean(0).amax(0)
+    ax.imshow(backdrop.numpy(force=True), "gray", aspect=steps[0] / steps[1], alpha=0.6)
+    ax.set(facecolor="black", xticks=[], yticks=[])
+    drawn = numbers.reshape(size).numpy(force=True)
+    *_, y, x = drawn.nonzero()
+    owners = drawn[drawn > 0]
+    ax.scatter(x, y, 2, colormaps["Set2"](owners % 7), linewidths=0)
+    nodes = (
+        np.stack([table[end].numpy(force=True) for end in ("start", "end")], 1)[..., -2:] / steps
+    )
+    degrees = table["degrees"].numpy(force=True)
+    for colour, chosen in (("yellow", degrees == 1), ("white", degrees > 2)):
+        ax.scatter(
+            nodes[chosen, 1], nodes[chosen, 0], 10, colour, edgecolors="black", linewidths=0.4
+        )
+    for number in table["branch"][
+        table["length"].argsort(descending=True)[:_MOST_NUMBERS]
+    ].tolist():
+        for middle in np.array_split(np.flatnonzero(owners == number), 2)[1][:1]:
+            ax.text(x[middle], y[middle], str(number), color="white", fontsize=7)
     figure: Any = ax.figure
     return figure
 

@@ -173,7 +173,7 @@ def test_regions_are_scikit_images(size, scale):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(labels.__all__) - {"measure", "parted", "regions", "split"})
+    "name", [name for name in labels.__all__ if "_morphology" in getattr(labels, name).__module__]
 )
 def test_types_and_empty_maps(name):
     def call(y, **options):

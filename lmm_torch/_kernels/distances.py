@@ -103,9 +103,8 @@ def grown(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
     return torch.where(is_background & is_reached, nearest, y)
 
 
-@Primitive
-def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
-    """Whether a pixel of another value lies within ``limit``. ``void`` is no value."""
+def _two_nearest(y: Tensor, limit: float, spacing: Steps, void: int | None) -> tuple[Tensor, ...]:
+    """The squared distances to the nearest value and to the next one, and where ``void`` is."""
     is_void = torch.zeros_like(y, dtype=torch.bool) if void is None else y == void
     best = at_zeros(is_void, math.inf)
     state = (best, torch.full_like(best, math.inf), y)
@@ -122,4 +121,39 @@ def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> T
             second.copy_(second.minimum(behind + cost).minimum(loser))
             held.copy_(torch.where(new < old, value, held))
             old.copy_(old.minimum(new))
-    return state[1].isfinite() & (state[1] <= bound_of(limit)) & ~is_void
+    return state[0], state[1].masked_fill_(state[1] > bound_of(limit), math.inf), is_void
+
+
+@Primitive
+def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+    """Whether a pixel of another value lies within ``limit``. ``void`` is no value."""
+    _, second, is_void = _two_nearest(y, limit, spacing, void)
+    return second.isfinite() & ~is_void
+
+
+@Primitive
+def to_two_values(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+    """The sum of the distances to the two nearest values, if both lie within ``limit``; or inf."""
+    first, second, _ = _two_nearest(y, limit, spacing, void)
+    return first.sqrt_().add_(second.sqrt_())
+
+
+@Primitive
+def squares_to_another(y: Tensor, spacing: Steps) -> Tensor:
+    """The squared distance to the nearest pixel of another value, and 0 on the background.
+
+    A way through another value's pixels is never the shortest. So each axis is eroded as for a
+    mask, and then held to the distance along that axis alone.
+    """
+    squares = at_zeros(y != 0, math.inf)
+    for axis in range(-len(spacing), 0) if y.numel() else ():
+        weight = squares.new_full((), spacing[axis] ** 2)
+        squares = parabolic.filter_along(-squares, weight, 1, axis).abs()
+        for way in ([], [axis]):
+            lines = y.flip(way).movedim(axis, -1)
+            places = torch.arange(lines.shape[-1], dtype=torch.float32, device=y.device)
+            is_start = (lines != lines.roll(1, -1)) & (places > 0)
+            starts = torch.where(is_start, places, -math.inf).cummax(-1).values
+            along = (weight * (places + 1 - starts).square()).movedim(-1, axis).flip(way)
+            squares = squares.minimum(along)
+    return squares.contiguous()

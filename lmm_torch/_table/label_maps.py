@@ -71,8 +71,8 @@ def _components(function: Any) -> Cases:
     yield Case("ignored", function, with_value(class_map(), 99), ignore_index=99)
 
 
-@cases_of("labels", "regions", reads_values=True, gives_a_map=False)
-@cases_of("labels", "boundary expand shrink trimap", reads_values=True)
+@cases_of("labels", "branches regions", reads_values=True, gives_a_map=False)
+@cases_of("labels", "boundary distance expand gap_weights shrink trimap", reads_values=True)
 @cases_of("labels", "fill_holes fill_nearest keep_largest remove_small", reads_values=True)
 def _labels(function: Any) -> Cases:
     name = function.__name__
@@ -88,6 +88,14 @@ def _labels(function: Any) -> Cases:
     yield Case("odd spacings", ignoring, class_map(), *rest, spacing=_EACH_SAMPLE)
     flat = Case("a spacing for volumes", ignoring, class_map(), *rest, spacing=(1, 1, 1))
     yield flat.refused("one slice")
+    further: dict[str, Any] = {
+        "branches": {"prune": 3, "return_map": True},
+        "distance": {"normalize": True},
+        "keep_largest": {"classes": [1, 2], "together": True},
+        "regions": {"image": image((2, 3, 9, 11))},
+    }
+    if name in further:
+        yield Case("further options", function, class_map(), **further[name])
 
 
 def _banded() -> torch.Tensor:

@@ -7,6 +7,8 @@ of MONAI's ``MetaTensor``. Pixels of ``ignore_index`` spread nowhere and make no
 nor does the border of the image.
 """
 
+from ._branches import branches
+from ._distances import distance, gap_weights
 from ._measuring import measure
 from ._morphology import (
     boundary,
@@ -20,12 +22,17 @@ from ._morphology import (
 )
 from ._regions import regions
 from ._splitting import parted, split
+from ._tables import flat_columns
 
 __all__ = [
     "boundary",
+    "branches",
+    "distance",
     "expand",
     "fill_holes",
     "fill_nearest",
+    "flat_columns",
+    "gap_weights",
     "keep_largest",
     "measure",
     "parted",

@@ -1,13 +1,16 @@
 """How an operator reads a label map."""
 
 import numbers
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._kernels import distances
 from .._kernels.connected import components
+from .._kernels.connected.launch import Array
 from .._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
 from .._public import check_eager
 from ..functional._neighbourhood import as_volumes, connectivity
@@ -37,9 +40,24 @@ class LabelMap(NamedTuple):
         return len(self.spacings[0])
 
     @property
+    def without_ignored(self) -> Tensor:
+        return self.y if self.void is None else self.y * (self.y != self.void)
+
+    @property
     def volumes(self) -> Tensor:
         size = self.y.shape[-self.dims :]
         return self.y.reshape(self.y.shape[: -self.dims].numel(), *(1,) * (3 - self.dims), *size)
+
+    def on_the_host(self) -> Iterator[tuple[Array, Array]]:
+        """Each image, in which what is ignored is background, and its steps."""
+        size = self.y.shape[-self.dims :]
+        images = self.without_ignored.numpy(force=True).reshape(len(self.volumes), *size)
+        for n, image in enumerate(images):
+            yield image, np.array(self.spacings[n * len(self.spacings) // len(images)])
+
+    def refuse_signals(self) -> None:
+        if self.dims == 1:
+            raise ValueError("this needs 2 or 3 spatial axes, got 1")
 
     def steps_of(self, samples: Tensor) -> Tensor:
         """A row for all images, or for each. They are counted over all the leading axes."""

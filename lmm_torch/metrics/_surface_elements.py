@@ -36,7 +36,7 @@ def _area_within(codes: Array, is_far: Array, limit: float, steps: Steps) -> Arr
     squares = distances.squares_to_false(torch.from_numpy(is_far), steps).numpy()
     is_near = squares[is_element] <= min(limit**2, np.finfo(np.float32).max)
     del squares
-    sizes = element_sizes(steps)[codes[is_element]]
+    sizes = element_sizes(steps, is_symmetric=True)[codes[is_element]]
     return np.array([sizes.sum(where=is_near), sizes.sum()])
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import labels
 from .._checks import check_tensor, integer
-from .._operands import spatial_dims
+from .._operands import Steps, spatial_dims
 from .._public import public
 
 
@@ -63,14 +63,24 @@ class MaskSteps:
         integer(self.min_area, "min_area", 0)
         integer(self.max_hole, "max_hole", 0)
 
-    def __call__(self, mask: Tensor, region: Tensor | None, score: Tensor | None = None) -> Tensor:
+    def __call__(
+        self,
+        mask: Tensor,
+        region: Tensor | None,
+        score: Tensor | None = None,
+        spacing: Steps | None = None,
+    ) -> Tensor:
+        """Of one picture or volume. Sizes are in pixels, whatever the spacing."""
+        dims = mask.dim() if spacing else 2
         if (self.threshold or self.split) and mask.dtype != torch.bool:
             raise ValueError("a threshold and splitting are for two classes, but there are more")
         if self.threshold and score is not None:
             mask = score > self.threshold
         if self.min_area or self.max_hole:
-            mask = clean(mask, self.min_area, self.max_hole, dims=2)
+            mask = clean(mask, self.min_area, self.max_hole, dims=dims)
             mask = mask if region is None else mask * region.to(mask.device)
         if self.split:
-            mask = labels.remove_small(labels.parted(mask, dims=2), self.min_area, dims=2)
+            mask = labels.remove_small(
+                labels.parted(mask, spacing=spacing, dims=dims), self.min_area, dims=dims
+            )
         return mask

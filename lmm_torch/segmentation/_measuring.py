@@ -1,6 +1,5 @@
 """What ``labels.measure`` finds in one picture, as the rows that the commands write."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .. import labels
+from .._kernels.connected.launch import Array
 from .._operands import as_label_map
 from .._public import public
-from ..labels._objects import Array, numbered
+from ..labels._objects import rows_of
 
 
 class Measurement(NamedTuple):
@@ -75,28 +75,8 @@ def number_objects(mask: Tensor, *, instances: bool = False) -> Tensor:
         >>> segmentation.number_objects(torch.tensor([[2, 0, 1, 0, 1]]))
         tensor([[3, 0, 1, 0, 2]], dtype=torch.int32)
     """
-    objects, values = numbered(_one_picture(mask).long().numpy(force=True))
-    if instances:
-        rows = np.unique(values, return_inverse=True)[1]
-        objects = np.pad(rows + 1, (1, 0)).astype(np.int32)[objects]
-    return torch.from_numpy(objects).to(mask.device)
-
-
-def _joined(parts: list[Measurement]) -> Measurement:
-    """One object of several connected components."""
-    area = sum(part.area for part in parts)
-    length = sum(part.length for part in parts)
-    max_width = max(part.max_width for part in parts)
-    return Measurement(
-        parts[0].class_number,
-        area,
-        length,
-        min(area / length, max_width),
-        max_width,
-        sum(part.ends for part in parts),
-        sum(part.x * part.area for part in parts) / area,
-        sum(part.y * part.area for part in parts) / area,
-        any(part.touches_border for part in parts),
+    return torch.from_numpy(rows_of(_one_picture(mask).numpy(force=True), instances)).to(
+        mask.device
     )
 
 
@@ -136,10 +116,8 @@ def measure(
         >>> bar.area, round(bar.length), round(bar.mean_width, 1)
         (50.0, 20, 2.5)
     """
-    table = labels.measure(_one_picture(mask), _spacing_of(pixel_size).tolist(), region)
+    spacing = _spacing_of(pixel_size).tolist()
+    table = labels.measure(_one_picture(mask), spacing, region, instances=instances)
     table["class_number"] = table["label"]
     table["y"], table["x"] = table["centroid"].T
-    rows = list(map(Measurement, *(table[name].tolist() for name in Measurement._fields)))
-    if not instances:
-        return rows
-    return [_joined(list(parts)) for _, parts in itertools.groupby(rows, lambda row: row[0])]
+    return list(map(Measurement, *(table[name].tolist() for name in Measurement._fields)))

@@ -26,7 +26,7 @@ NO_OPERATORS = {
     "models.PyramidDecoder",
     "records": "models.Framing models.Settings models.Trained segmentation.Light "
     "segmentation.LightScore segmentation.Measurement segmentation.Segmentation "
-    "metrics.mean_scores segmentation.standard_lights",
+    "labels.flat_columns metrics.mean_scores segmentation.standard_lights",
     "they read or write files": "models.export models.load models.load_settings models.save "
     "models.shipped",
     "they take a model": "nn.no_weight_decay nn.shift_probes segmentation.Segmenter "

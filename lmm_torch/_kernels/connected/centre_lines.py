@@ -1,120 +1,164 @@
-"""Follow the lines that thinning leaves in a picture, and measure them from tip to tip."""
+"""Kernels that follow the lines which thinning leaves, in a picture or a volume with a margin.
 
+A *segment* runs between two tips or forks of those lines, or is a whole ring. Segment ``s`` has the
+ends ``2 s`` and ``2 s + 1``. A path lists the points of one segment or branch after another.
+"""
+
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
-# A side branch within this many radii of its fork only leads into a corner or a bump.
-_SPUR = 1.7
-# Steps from pixel to pixel are up to 8% longer than the line, so it is taken in chords of so many.
-_CHORD = 5
-_RAY_STEP = 0.25
-# The sides and then the corners, and which of them leads back.
-_DOWN = np.array([-1, 1, 0, 0, -1, -1, 1, 1])
-_RIGHT = np.array([0, 0, -1, 1, -1, 1, -1, 1])
-_BACK = np.array([1, 0, 3, 2, 7, 6, 5, 4])
+
+@functools.cache
+def neighbourhood(dims: int) -> tuple[Any, Any]:
+    """The offsets in scan order; and for each, as bits, those that lead there by shorter steps."""
+    offsets = np.indices((3,) * dims).reshape(dims, -1).T - 1
+    offsets = offsets[offsets.any(1)]
+    squares = (offsets**2).sum(1)
+    between = ((offsets[:, None] - offsets) ** 2).sum(2)
+    is_shorter = (squares < squares[:, None]) & (between < squares[:, None])
+    return offsets, is_shorter @ (1 << np.arange(len(offsets)))
 
 
-def branches(lines: Any, pixels: Any, width: int) -> tuple[Any, Any, Any]:
-    """The pixels of each branch in turn, where each branch starts, and each pixel's degree.
-
-    ``lines`` is a flat mask with a margin, and ``pixels`` its places. A branch runs between two
-    ends or forks, or is a whole ring.
-    """
-    links = np.zeros(len(lines), np.uint8)
-    degrees = np.zeros(len(lines), np.uint8)
-    steps = _DOWN * width + _RIGHT
+def segments(lines: Any, pixels: Any, steps: Any, detours: Any, width: int) -> tuple[Any, Any]:
+    """Their path, as places in ``pixels``, and where each starts. ``lines`` is a flat mask."""
+    links = np.zeros(len(pixels), np.int32)
+    degrees = np.zeros(len(pixels), np.uint8)
+    firsts = np.zeros(len(lines) // width + 1, np.int32)
     total = 0
-    for at in pixels:
-        for way in range(8):
-            # A corner counts only where no way leads there by two sides.
-            is_cut = way > 3 and (lines[at + _DOWN[way] * width] or lines[at + _RIGHT[way]])
-            if lines[at + steps[way]] and not is_cut:
-                links[at] |= 1 << way
-                degrees[at] += 1
-                total += 1
+    for point in range(len(pixels)):
+        firsts[pixels[point] // width + 1] += 1
+        around = 0
+        for way in range(len(steps)):
+            around |= int(lines[np.uint64(pixels[point] + steps[way])]) << way
+        for way in range(len(steps)):
+            is_linked = around >> way & int(around & detours[way] == 0)
+            links[point] |= is_linked << way
+            degrees[point] += is_linked
+            total += is_linked
+    for row in range(1, len(firsts)):
+        firsts[row] += firsts[row - 1]
     path = np.empty(total, np.int64)
     starts = np.zeros(total // 2 + 1, np.int64)
     length = 0
     count = 0
     for are_rings in (False, True):
-        for start in pixels:
+        for start in range(len(pixels)):
             while links[start] and (are_rings or degrees[start] != 2):
                 at = start
                 path[length] = at
                 length += 1
                 while links[at] and (degrees[at] == 2 or length == starts[count] + 1):
-                    way = 7
-                    while not links[at] >> way:
-                        way -= 1
+                    way = math.frexp(links[at])[1] - 1
                     links[at] ^= 1 << way
-                    at += steps[way]
-                    links[at] ^= 1 << int(_BACK[way])
+                    goal = pixels[at] + steps[way]
+                    at, last = int(firsts[goal // width]), int(firsts[goal // width + 1]) - 1
+                    while at < last:
+                        middle = (at + last) >> 1
+                        at, last = (middle + 1, last) if pixels[middle] < goal else (at, middle)
+                    links[at] ^= 1 << (len(steps) - 1 - way)
                     path[length] = at
                     length += 1
                 count += 1
                 starts[count] = length
-    return path[:length], starts[: count + 1], degrees
+    return path[:length], starts[: count + 1]
 
 
-def lengths(path: Any, firsts: Any, stops: Any, width: int, spacing: Any) -> Any:
-    """Of each stretch of the path."""
-    found = np.zeros(len(firsts))
-    for branch in range(len(firsts)):
-        steps = stops[branch] - firsts[branch] - 1
-        chords = math.ceil(steps / _CHORD)
-        before = path[firsts[branch]]
-        for chord in range(1, chords + 1):
-            at = path[firsts[branch] + int(np.rint(chord * (steps / chords)))]
-            down, right = at // width - before // width, at % width - before % width
-            found[branch] += math.hypot(down * spacing[0], right * spacing[1])
-            before = at
-    return found
+def chain(path: Any, starts: Any, is_kept: Any, partners: Any) -> tuple[Any, Any, Any, Any]:
+    """Join the kept segments into branches, wherever an end has a partner and not -1.
 
-
-def spurs(path: Any, starts: Any, degrees: Any, sizes: Any, radius: Any) -> Any:
-    """For each place of the path, whether it lies on a spur, beyond its fork."""
-    found = np.zeros(len(path), np.bool_)
-    for branch in range(len(sizes)):
-        first, last = starts[branch], starts[branch + 1] - 1
-        for tip, fork in ((first, last), (last, first)):
-            is_side_branch = degrees[path[tip]] == 1 and degrees[path[fork]] > 2
-            reach = sizes[branch] + radius[path[tip]]
-            if is_side_branch and reach <= _SPUR * radius[path[fork]] + 1.5:
-                found[first : last + 1] = True
-                found[fork] = False
-    return found
-
-
-def straighten(
-    path: Any, firsts: Any, stops: Any, degrees: Any, radius: Any, width: int, spacing: Any
-) -> Any:
-    """Drop the tips, which bend into corners, and give the ways straight on to the rim."""
-    beyond = np.zeros(len(firsts))
-    for branch in range(len(firsts)):
-        are_tips = (degrees[path[firsts[branch]]] == 1, degrees[path[stops[branch] - 1]] == 1)
-        for end in range(2):
-            if not are_tips[end]:
+    It gives their path, where each starts, each one's two ends, and each segment's branch or -1.
+    """
+    joined = np.empty(len(path), np.int64)
+    firsts = np.zeros(len(is_kept) + 1, np.int64)
+    ends = np.empty((len(is_kept), 2), np.int64)
+    owners = np.full(len(is_kept), -1)
+    length = 0
+    count = 0
+    for are_rings in (False, True):
+        for start in range(len(partners)):
+            if not is_kept[start // 2] or owners[start // 2] >= 0:
                 continue
-            usual = np.median(radius[path[firsts[branch] : stops[branch]]])
-            steps = stops[branch] - firsts[branch] - 1
-            dropped = min(math.ceil(1.5 * usual), steps // 3)
-            inwards = min(math.ceil(2 * usual) + _CHORD, steps - dropped)
-            if end == 0:
-                firsts[branch] += dropped
-                tip, inner = path[firsts[branch]], path[firsts[branch] + inwards]
-            else:
-                stops[branch] -= dropped
-                tip, inner = path[stops[branch] - 1], path[stops[branch] - 1 - inwards]
-            down, right = tip // width - inner // width, tip % width - inner % width
-            step_y = down / math.hypot(down, right) * _RAY_STEP
-            step_x = right / math.hypot(down, right) * _RAY_STEP
-            taken = 1
-            while radius[
-                int(np.rint(tip // width + taken * step_y)) * width
-                + int(np.rint(tip % width + taken * step_x))
-            ]:
-                taken += 1
-            beyond[branch] += (taken - 0.5) * math.hypot(step_y * spacing[0], step_x * spacing[1])
-    return beyond
+            if partners[start] >= 0 and not are_rings:
+                continue
+            end = start
+            ends[count, 0] = start
+            while end >= 0 and owners[end // 2] < 0:
+                owners[end // 2] = count
+                first, stop = starts[end // 2], starts[end // 2 + 1]
+                for n in range(stop - first):
+                    point = path[stop - 1 - n if end % 2 else first + n]
+                    if length == firsts[count] or point != joined[length - 1]:
+                        joined[length] = point
+                        length += 1
+                ends[count, 1] = end ^ 1
+                end = partners[end ^ 1]
+            count += 1
+            firsts[count] = length
+    return joined[:length], firsts[: count + 1], ends[:count], owners
+
+
+def lengths(points: Any, bounds: Any, ends: Any, smoothing: Any) -> Any:
+    """From one end through the points within the bounds to the other.
+
+    Steps from pixel to pixel are up to 8% longer than the line. So the curve goes through the
+    means of ``2 smoothing + 1`` points.
+    """
+    found = np.zeros(len(bounds))
+    before = np.zeros(points.shape[1])
+    for branch in range(len(bounds)):
+        first, last = bounds[branch, 0], bounds[branch, 1]
+        half = min(smoothing[branch], (last - first) // 2)
+        chords = math.ceil((last - first - 2 * half) / (2 * half + 1))
+        for axis in range(len(before)):
+            before[axis] = ends[branch, 0, axis]
+        for chord in range(chords + 2):
+            middle = first + half + chord * (last - first - 2 * half) // max(chords, 1)
+            square = 0.0
+            for axis in range(len(before)):
+                place = ends[branch, 1, axis]
+                if chord <= chords:
+                    place = 0.0
+                    for at in range(middle - half, middle + half + 1):
+                        place += points[at, axis] / (2 * half + 1)
+                square += (place - before[axis]) ** 2
+                before[axis] = place
+            found[branch] += math.sqrt(square)
+    return found
+
+
+def reaches(mask: Any, pixels: Any, shifts: Any, directions: Any, strides: Any, steps: Any) -> Any:
+    """How far rays run from these pixels until they leave a flat mask, as ``(pixels, rays)``.
+
+    ``shifts`` say where they start from each pixel's centre. ``directions`` are unit vectors,
+    ``(pixels, rays, axes)``.
+    """
+    count, rays, dims = directions.shape
+    found = np.empty((count, rays), np.float32)
+
+    def walls(n: int, ray: int, axis: int) -> tuple[float, float, int]:
+        """The way to the first wall between pixels, that between two, and the step through one."""
+        part = directions[n, ray, axis]
+        sign = 1 if part > 0 else -1
+        rate = 1 / max(abs(part), 1e-30)
+        first = (steps[axis] / 2 - sign * shifts[n, axis]) * rate
+        return first, steps[axis] * rate, sign * strides[axis]
+
+    for n in range(count):
+        for ray in range(rays):
+            to_z, per_z, step_z = walls(n, ray, 0) if dims == 3 else (1e30, 0.0, 0)
+            to_y, per_y, step_y = walls(n, ray, dims - 2)
+            to_x, per_x, step_x = walls(n, ray, dims - 1)
+            at = pixels[n]
+            way = 0.0
+            while mask[np.uint64(at)]:
+                way = min(to_z, to_y, to_x)
+                # A ray through a corner passes both its walls at once.
+                soon = way * (1 + 1e-6)
+                z, y, x = int(to_z <= soon), int(to_y <= soon), int(to_x <= soon)
+                at += z * step_z + y * step_y + x * step_x
+                to_z, to_y, to_x = to_z + z * per_z, to_y + y * per_y, to_x + x * per_x
+            found[n, ray] = way
+    return found

@@ -41,7 +41,7 @@ def _exact_floats(like: Tensor) -> torch.dtype:
     return torch.float32 if like.is_mps else torch.float64
 
 
-def _roots_by_hooking(count: int, lists: list[Tensor]) -> Tensor:
+def roots_by_hooking(count: int, lists: list[Tensor]) -> Tensor:
     """Each root hooks onto its lowest neighbour, and pointers jump until all reach a root."""
     pairs = torch.cat(lists, 1)
     lists.clear()
@@ -116,6 +116,10 @@ def runs_of(volumes: Tensor, with_background: bool = False) -> Runs:
 @Primitive
 def paint(runs: Runs, values: Tensor, dtype: torch.dtype) -> Tensor:
     """Each run's pixels get its value, and all others 0."""
+    if values.is_floating_point():
+        # A running sum would round them.
+        places = torch.arange(1, len(values) + 1, device=values.device)
+        return pad(values, (1, 0))[paint.reference(runs, places, torch.int64)].to(dtype)
     values = values.int() if values.itemsize < 4 else values
     steps = values.new_zeros(runs.shape.numel() + 1)
     steps[runs.bounds[:, 0]] = values
@@ -136,6 +140,14 @@ def tally(runs: Runs, groups: Tensor, count: int) -> Tensor:
         box.scatter_reduce_(0, groups[:, None].expand_as(part), part, name, include_self=False)
         columns.append(box.long())
     return torch.cat(columns, 1)
+
+
+@Primitive
+def highest(runs: Runs, groups: Tensor, count: int, image: Tensor) -> Tensor:
+    """For each group of runs, the maximum of a float image over its pixels."""
+    owners = paint(runs, groups + 1, torch.int64).flatten()
+    lowest = image.new_full((count + 1,), -torch.inf)
+    return lowest.scatter_reduce_(0, owners, image.flatten(), "amax")[1:]
 
 
 def _joined(runs: Runs, footprint: Tensor) -> Iterator[Tensor]:
@@ -170,7 +182,7 @@ def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
     dtype = torch.int32 if len(runs.bounds) < 2**31 else torch.int64
     lists = [runs.bounds.new_empty(2, 0, dtype=dtype)]
     lists += [pairs.to(dtype) for pairs in _joined(runs, footprint)]
-    return _roots_by_hooking(len(runs.bounds), lists)
+    return roots_by_hooking(len(runs.bounds), lists)
 
 
 def joins_rows(footprint: Tensor) -> bool:

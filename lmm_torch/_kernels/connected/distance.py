@@ -31,6 +31,43 @@ def sweep(mask: Any, step: float, squares: Any, first: int, last: int) -> None:
                 out[lane] = (passed[lane] * scale) ** 2
 
 
+def sweep_values(y: Any, step: float, squares: Any, is_first: bool, first: int, last: int) -> None:
+    """As ``sweep``, to the nearest other value. Unless it ``is_first``, it only lowers squares."""
+    batch, length, _ = y.shape
+    lanes = last - first
+    one, zero, scale = np.float32(1), np.float32(0), np.float32(step)
+    passed = np.empty(lanes, np.float32)
+    for image in range(batch):
+        for way in (1, -1):
+            passed[:] = np.inf
+            for taken in range(length):
+                at = taken if way == 1 else length - 1 - taken
+                row, out = y[image, at, first:last], squares[image, at, first:last]
+                before = y[image, at - way * min(taken, 1), first:last]
+                if is_first and way == 1:
+                    out[:] = np.inf
+                for lane in range(lanes):
+                    steps = passed[lane] + one if row[lane] == before[lane] else one
+                    passed[lane] = steps
+                    out[lane] = min(out[lane], (steps * scale) ** 2 if row[lane] != 0 else zero)
+
+
+def lower_by_runs(bounds: Any, firsts: Any, step: float, rows: Any) -> None:
+    """The same along the rows, where the nearest other value lies just beyond a run."""
+    height, width = rows.shape
+    squares = rows.ravel()
+    scale = np.float32(step)
+    for row in range(height):
+        for run in range(firsts[row], firsts[row + 1]):
+            start, stop = bounds[run, 0], bounds[run, 1]
+            left = np.float32(1 if start > row * width else np.inf)
+            right = np.float32(stop - start if stop < (row + 1) * width else np.inf)
+            for x in range(stop - start):
+                steps = min(left + np.float32(x), right - np.float32(x))
+                at = np.uint64(start + x)
+                squares[at] = min(squares[at], (steps * scale) ** 2)
+
+
 def grow(y: Any, axes: Any, keys: Any, void: int, out: Any, first: int, last: int) -> None:
     """Zeros take the nearest other value within reach. ``void`` neither spreads nor changes.
 
@@ -92,6 +129,7 @@ def meet(y: Any, axes: Any, squares_of: Any, void: Any, out: Any, first: int, la
 
     ``squares_of`` gives those of the steps and of the limit.
     Each pixel carries its nearest value, the square to that, and the square to the nearest other.
+    If ``out`` is no bool, it gets the sum of both distances, or ``inf`` beyond the limit.
     """
     block, width, strides, reach = axes
     weights, limit = squares_of
@@ -152,5 +190,10 @@ def meet(y: Any, axes: Any, squares_of: Any, void: Any, out: Any, first: int, la
         second = seconds[2, margin:]
         given = y[image, origin:]
         result = out[image, origin:]
+        best = squares[2, margin:]
+        if out.itemsize > 1:
+            for x in range(length):
+                result[x] = np.sqrt(best[x]) + np.sqrt(second[x] if second[x] <= limit else far)
+            continue
         for x in range(length):
             result[x] = (second[x] <= limit) & ((not has_void) | (given[x] != ignored))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..connected import components, regions
+from ..connected import components, properties, regions
 from ..connected import runs as kernels
 from ..connected.components import Components, Runs, joins_rows, links_of
 from ..connected.launch import Array, offsets_of, share
@@ -95,3 +95,9 @@ def paint(runs: Runs, values: Tensor, dtype: torch.dtype) -> Tensor:
 def tally(runs: Runs, groups: Tensor, count: int) -> Tensor:
     arrays = (runs.bounds.numpy(), runs.firsts.numpy(), groups.numpy())
     return torch.from_numpy(compiled(regions.tally)(*arrays, count, *runs.shape[1:]))
+
+
+@components.highest.kernel("cpu")
+def highest(runs: Runs, groups: Tensor, count: int, image: Tensor) -> Tensor:
+    arrays = (runs.bounds.numpy(), groups.numpy(), count, image.contiguous().numpy().ravel())
+    return torch.from_numpy(compiled(properties.highest)(*arrays))

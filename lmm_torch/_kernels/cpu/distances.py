@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._operands import Steps
 from .. import distances
-from ..connected import distance
+from ..connected import components, distance
 from ..connected.launch import share
 from ..distances import SLACK, bound_of, reach_of, with_three
 from ..memory import empty
@@ -26,22 +26,24 @@ def _lines(tensor: Tensor, axis: int) -> Tensor:
     return tensor.view(-1, tensor.shape[axis], tensor.shape[axis:][1:].numel())
 
 
-def _sweep(mask: Tensor, step: float, squares: Tensor) -> None:
-    pixels = mask.view(torch.uint8).numpy()
+def _sweep(function: Any, lines: Tensor, step: float, squares: Tensor, *options: Any) -> None:
+    pixels = lines.numpy()
     result = squares.numpy()
-    images, _, lanes = mask.shape
-    sweep = compiled(distance.sweep)
+    images, _, lanes = lines.shape
+    sweep = compiled(function)
 
     def by_images(part: slice) -> None:
-        sweep(pixels[part], step, result[part], 0, lanes)
+        sweep(pixels[part], step, result[part], *options, 0, lanes)
 
     def by_lanes(part: slice) -> None:
-        sweep(pixels, step, result, *(min(256 * n, lanes) for n in (part.start, part.stop)))
+        sweep(
+            pixels, step, result, *options, *(min(256 * n, lanes) for n in (part.start, part.stop))
+        )
 
     if images > 1:
-        share(by_images, images, pixels.size)
+        share(by_images, images, pixels.nbytes)
     else:
-        share(by_lanes, math.ceil(lanes / 256), pixels.size)
+        share(by_lanes, math.ceil(lanes / 256), pixels.nbytes)
 
 
 @distances.squares_to_false.kernel("cpu")
@@ -50,9 +52,28 @@ def squares_to_false(mask: Tensor, spacing: Steps) -> Tensor:
     if not mask.numel():
         return squares
     first, *others = range(-len(spacing), 0)
-    _sweep(_lines(mask.contiguous(), first), spacing[0], _lines(squares, first))
+    pixels = mask.contiguous().view(torch.uint8)
+    _sweep(distance.sweep, _lines(pixels, first), spacing[0], _lines(squares, first))
     for axis in others:
         lower_squares(_lines(squares, axis), spacing[axis] ** 2)
+    return squares
+
+
+@distances.squares_to_another.kernel("cpu")
+def squares_to_another(y: Tensor, spacing: Steps) -> Tensor:
+    squares = empty(y, y.shape, torch.float32)
+    y = y.contiguous()
+    for axis in range(-len(spacing), 0) if y.numel() else ():
+        is_first = axis == -len(spacing)
+        lines = _lines(squares, axis)
+        if not is_first:
+            lower_squares(lines, spacing[axis] ** 2)
+        if is_first or axis < -1:
+            _sweep(distance.sweep_values, _lines(y, axis), spacing[axis], lines, is_first)
+            continue
+        runs = components.runs_of(y.view(1, 1, -1, y.shape[-1]))
+        bounds = (runs.bounds.numpy(), runs.firsts.numpy())
+        compiled(distance.lower_by_runs)(*bounds, spacing[axis], lines[..., 0].numpy())
     return squares
 
 
@@ -114,10 +135,19 @@ def grown(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
     return _by_blocks(distance.grow, y, reach, keys, barred, empty(y, y.shape))
 
 
-@distances.near_another.kernel("cpu")
-def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+def _meet(y: Tensor, limit: float, spacing: Steps, void: int | None, dtype: torch.dtype) -> Tensor:
     voids = y.new_tensor([] if void is None else [void]).numpy()
     weights = with_three([step**2 for step in spacing], 1.0)
     costs = (weights, np.float32(bound_of(limit)))
-    result = empty(y, y.shape, torch.bool)
+    result = empty(y, y.shape, dtype)
     return _by_blocks(distance.meet, y, reach_of(y, limit, spacing), costs, voids, result)
+
+
+@distances.near_another.kernel("cpu")
+def near_another(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+    return _meet(y, limit, spacing, void, torch.bool)
+
+
+@distances.to_two_values.kernel("cpu")
+def to_two_values(y: Tensor, limit: float, spacing: Steps, void: int | None) -> Tensor:
+    return _meet(y, limit, spacing, void, torch.float32)
