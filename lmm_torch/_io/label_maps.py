@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .class_finding import Asked, Ignored, classes_in
 from .classes import COLOUR, Array, Classes, LabelFile, Survey
 from .files import FileError
 from .grids import Grid
 from .label_file import census, object_ids, open_label
 from .pixel_size import declared_pixel_size
-from .volumes import read_volume
+from .volumes import is_volume, read_volume
 
 
 class LabelMap(NamedTuple):
@@ -34,7 +35,10 @@ class LabelMap(NamedTuple):
 
 
 def _whole_numbers(values: Array, path: Path) -> Array:
-    if values.dtype.kind not in "buif" or (values.dtype.kind == "f" and (values % 1 != 0).any()):
+    is_whole = values.dtype.kind in "bui"
+    if values.dtype.kind == "f":
+        is_whole = np.array_equal(values, np.rint(values).clip(-COLOUR, COLOUR))
+    if not is_whole:
         raise FileError(path, "it holds numbers that are not whole, so it is no label or mask")
     low, high = int(values.min()), int(values.max())
     if max(-low, high) >= COLOUR:
@@ -44,11 +48,15 @@ def _whole_numbers(values: Array, path: Path) -> Array:
 
 
 def open_map(path: Path) -> LabelMap:
-    volume = read_volume(path)
-    if volume is None:
+    if not is_volume(path):
         file = open_label(path)
         return LabelMap(file, Grid(file.codes.shape, "yx", declared_pixel_size(path)))
-    values, grid = volume
+    values, grid = read_volume(path)
     codes = _whole_numbers(values, path)
     file = LabelFile(Survey(path, *census(codes), "exact", None), codes, None)
     return LabelMap(file, grid)
+
+
+def classes_of_maps(paths: list[Path], classes: Asked, ignore: Ignored, invert: bool) -> Classes:
+    """As ``find_classes``."""
+    return classes_in(paths, lambda path: open_map(path).file, classes, ignore, invert)

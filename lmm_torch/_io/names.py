@@ -125,7 +125,7 @@ def without_other_results(paths: list[Path]) -> list[Path]:
 
     def is_other(path: Path) -> bool:
         stem, _, ending = path.name.rpartition("_")
-        is_result = ending in ("score.png", "overlay.png", "mask.tif")
+        is_result = ending in ("score.png", "overlay.png", "branches.png", "mask.tif")
         return is_result and path.with_name(f"{stem}_mask.png") in given
 
     with_results = {path.parent for path in paths if is_other(path)}

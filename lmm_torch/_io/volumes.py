@@ -1,5 +1,6 @@
 """Read volumes: NIfTI files and TIFF stacks."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -45,31 +46,40 @@ def _nifti(path: Path) -> Volume:
     return np.asarray(image.dataobj).reshape(shape), grid
 
 
-def _stack(path: Path) -> Volume | None:
+def _slices(tiff: tifffile.TiffFile) -> list[Any]:
+    """The series that make up a stack; none in a picture."""
+    series = tiff.series[0]
+    page = series.keyframe
+    if series.shape != page.shape or page.imagedepth > 1:
+        return [series]
+    # Some programs write each slice as a series of its own.
+    slices = [each for each in tiff.series if each.shape == page.shape]
+    return slices if len(slices) > 1 else []
+
+
+def _stack(path: Path) -> Volume:
     with tifffile.TiffFile(path) as tiff:
-        series = tiff.series[0]
-        page = series.keyframe
-        # Some programs write each slice as a series of its own.
-        slices = [each for each in tiff.series if each.shape == page.shape]
-        if series.shape == page.shape and len(slices) == 1 and page.imagedepth == 1:
-            return None
-        is_one_series = len(slices) < 2
-        _check_shape(series.shape if is_one_series else (len(slices), *page.shape))
-        if is_one_series and series.axes[0] in "CT":
+        first, *others = _slices(tiff)
+        _check_shape((1 + len(others), *first.shape) if others else first.shape)
+        if first.axes[0] in "CT":
             raise Unusable("its pages are channels or times, and no slices; save one per file")
-        values = series.asarray() if is_one_series else np.stack([s.asarray() for s in slices])
+        values = np.stack([s.asarray() for s in (first, *others)]) if others else first.asarray()
     return values, Grid(values.shape, "zyx", declared_pixel_size(path))
 
 
-def read_volume(path: Path) -> Volume | None:
-    """None for a picture, unless it is NIfTI."""
+def is_volume(path: Path) -> bool:
+    """A file that is damaged passes for a picture, whose reader names the fault."""
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        return is_nifti(path)
+    with contextlib.suppress(Exception), tifffile.TiffFile(path) as tiff:
+        return bool(_slices(tiff))
+    return False
+
+
+def read_volume(path: Path) -> Volume:
     try:
-        if is_nifti(path):
-            return _nifti(path)
-        return _stack(path) if path.suffix.lower() in (".tif", ".tiff") else None
+        return _nifti(path) if is_nifti(path) else _stack(path)
     except Unusable as error:
         raise FileError(path, str(error)) from error
-    except tifffile.TiffFileError:
-        return None  # It may be another format under this name.
     except Exception as error:  # Decoders raise all kinds of errors on damaged data.
         raise FileError(path, f"truncated or damaged ({cause_of(error)})") from error

@@ -20,7 +20,9 @@ from ._faults import Faults
 from ._flags import reading_of
 
 
-def collect(inputs: list[Path], faults: Faults) -> list[Path]:
+def collect(
+    inputs: list[Path], faults: Faults, listed: Callable[[Path], list[Path]] = list_images
+) -> list[Path]:
     found: dict[Path, Path] = {}
     for given in inputs:
         with faults.guard(given):
@@ -28,8 +30,8 @@ def collect(inputs: list[Path], faults: Faults) -> list[Path]:
                 raise FileError(given, "no such file or folder")
             paths = [given]
             if given.is_dir():
-                paths = list_images(given)
-                warn_of_unread(given)
+                paths = listed(given)
+                warn_of_unread(given, paths)
             if not paths:
                 refuse_unread(given)
                 raise FileError(given, "the folder holds no images")

@@ -125,6 +125,12 @@ def add_pixel_size(parser: ArgumentParser) -> None:
     )
 
 
+def add_branches(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--branches", action="store_true", help="also write branches.csv and <stem>_branches.png")
+    add("--prune", type=float, metavar="LENGTH", help="drop shorter spurs, in the tables' unit")
+
+
 def add_model(parser: ArgumentParser, default: str, several: bool = False) -> None:
     group = parser.add_argument_group("model")
     add = group.add_argument

@@ -148,6 +148,7 @@ def make_parser() -> ArgumentParser:
         help="write measurements.csv and summary.csv, and number the objects in the overlays",
     )
     _flags.add_pixel_size(segment)
+    _flags.add_branches(segment)
 
     measure = command(
         "measure",
@@ -161,11 +162,14 @@ def make_parser() -> ArgumentParser:
         nargs="+",
         type=Path,
         metavar="MASK_OR_FOLDER",
-        help="masks, label images, or a labelled set with its pictures",
+        help="masks, label images, NIfTI volumes or TIFF stacks; or a labelled set",
     )
-    measure.add_argument("--images", type=Path, metavar="FOLDER", help="the masks' pictures")
+    measure.add_argument(
+        "--images", type=Path, metavar="FOLDER", help="the masks' pictures, for intensities"
+    )
     _flags.add_out(measure)
     _flags.add_pixel_size(measure)
+    _flags.add_branches(measure)
     _flags.add_tidying(measure)
     _flags.add_set_options(_flags.add_label_values(measure, "found"))
     _flags.add_reading(measure)

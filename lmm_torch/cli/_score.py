@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._io.class_finding import classes_in, is_mask
+from .._io.class_finding import is_mask
 from .._io.classes import (
     COLOUR,
     OTHER,
@@ -22,7 +22,7 @@ from .._io.classes import (
 )
 from .._io.files import FileError, Results
 from .._io.grids import check_same_grid
-from .._io.label_maps import LabelMap, open_map
+from .._io.label_maps import LabelMap, classes_of_maps, open_map
 from .._io.names import (
     Predictions,
     list_maps,
@@ -77,8 +77,8 @@ def _classes_of_prediction(own: Survey, label: Survey, classes: Classes) -> Clas
     if own.edges == "soft" or is_mask(own.used.tolist()):
         return Classes()
     if classes.are_tones and own.edges == "exact" and own.used[-1] < COLOUR:
-        values = codes_as_text(own.used[:5].tolist())
-        raise FileError(own.path, f"it holds {values}, but the labels are masks; give --classes")
+        held = codes_as_text(own.used[:5].tolist())
+        raise FileError(own.path, f"it holds {held}, but the labels are masks; give --classes")
     return classes
 
 
@@ -102,13 +102,8 @@ class _Scorer:
         )
         self.given_size = given_size(arguments.pixel_size)
         self.has_ids = arguments.instances and arguments.objects is not None
-        self.classes = classes_in(
-            labels,
-            lambda path: open_map(path).file,
-            asked_classes(arguments.classes, arguments.instances),
-            arguments.ignore,
-            arguments.invert_labels,
-        )
+        asked = asked_classes(arguments.classes, arguments.instances)
+        self.classes = classes_of_maps(labels, asked, arguments.ignore, arguments.invert_labels)
         self.titles = self.classes.titles[not arguments.background :]
         self.cases: dict[Path, Case] = {}
         self.unit = ""

@@ -12,14 +12,15 @@ from .._io.classes import Classes
 from .._io.figures import encode_legend
 from .._io.files import FileError, holds
 from .._io.images import encode_classes, stored_mask
+from .._io.pixel_size import declared_pixel_size
 from .._io.tiff import encode_geotiff, georeference_of
-from ..segmentation import measure, number_objects
 from ._batch import Batch, Endings
-from ._measurements import OBJECTS, Objects, Tables
+from ._measured import measured, own_values
+from ._measurements import OBJECTS, Tables
 from ._models import load_model
-from ._overlays import numbered_overlay, overlay
+from ._overlays import overlay, overlays_of
 
-_ENDINGS = ("_mask.png", "_score.png", "_overlay.png", "_mask.tif")
+_ENDINGS = ("_mask.png", "_score.png", "_overlay.png", "_mask.tif", "_branches.png")
 
 
 def _masks(path: Path, mask: Tensor, region: Tensor | None, classes: Classes) -> Endings:
@@ -37,7 +38,7 @@ def _masks(path: Path, mask: Tensor, region: Tensor | None, classes: Classes) ->
 
 def _tables_for(batch: Batch, arguments: Namespace) -> Tables | None:
     if arguments.measure:
-        return Tables(arguments.out, batch.results, batch.paths, arguments.pixel_size)
+        return Tables(arguments, batch.results, batch.paths)
     table = arguments.out / OBJECTS
     outdated = [batch.target(path, ending) for path in batch.paths for ending in _ENDINGS]
     # Unlike Path.exists, this takes a name that is too long.
@@ -59,8 +60,9 @@ def _legend(batch: Batch, classes: Classes | None) -> dict[Path, bytes]:
 
 
 def run(arguments: Namespace) -> int:
-    if arguments.pixel_size is not None and not arguments.measure:
-        raise ValueError("--pixel-size is for --measure; give both")
+    asks_for_sizes = arguments.pixel_size or arguments.branches or arguments.prune is not None
+    if asks_for_sizes and not arguments.measure:
+        raise ValueError("--pixel-size, --branches and --prune are for --measure; give that too")
     model = load_model(arguments.model, arguments)
     batch = Batch(arguments, model.settings.framing, model.files, model.settings)
     tables = _tables_for(batch, arguments)
@@ -76,11 +78,9 @@ def run(arguments: Namespace) -> int:
             files["_overlay.png"] = overlay(image, mask, region, classes.palette)
             batch.write(path, files)
             return
-        size = tables.pixel_size(path)
-        rows = measure(mask, (size.height, size.width), region)
-        found = Objects(rows, range(1, len(rows) + 1), size.unit)
-        objects = number_objects(mask)
-        files["_overlay.png"] = numbered_overlay(image, objects, found, region, classes.palette)
+        size = tables.size_to_use(declared_pixel_size(path))
+        found = measured(mask.cpu(), region, own_values(path), "yx", size, tables.prune)
+        files |= overlays_of(image, found, region, classes.palette)
         titles = classes.names or classes.mask_values
         earlier = [batch.target(path, ending) for ending in _ENDINGS]
         tables.add(path, found, titles, batch.encoded(path, files), earlier)

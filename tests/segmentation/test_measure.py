@@ -4,6 +4,7 @@ import csv
 import math
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -126,7 +127,7 @@ def test_a_square_at_any_angle(angle):
 def test_objects_that_touch_are_measured_as_if_alone():
     classes = torch.randint(5, (7, 9)).repeat_interleave(6, 0).repeat_interleave(5, 1)
     alone = [(n, *row[1:]) for n in range(1, 5) for row in segmentation.measure(classes == n)]
-    assert segmentation.measure(classes) == alone
+    assert np.array(segmentation.measure(classes)) == pytest.approx(np.array(alone))
 
 
 @pytest.mark.parametrize("width", range(1, 9))
@@ -315,13 +316,71 @@ def test_labels_and_masks_are_measured_as_segment_measures(run, bright, tmp_path
     data.write_image(disc(9) | bar(90, 150, 5).roll(60, 1), tmp_path / "set/images/a.png")
     data.write_image(disc(9) | bar(90, 150, 5).roll(60, 1), tmp_path / "set/labels/a.png")
     run("segment", tmp_path / "set/images", *bright, "--pixel-size=0.25,0.5")
-    expected = [list(row.values())[2:] for row in rows_of(tmp_path / "out/measurements.csv")]
+    expected = [list(row.values())[2:12] for row in rows_of(tmp_path / "out/measurements.csv")]
     assert float(expected[0][2]) == near(75)
     for n, given in enumerate(["set", "set/labels", "out"]):
         words = ["--out", tmp_path / str(n), "--pixel-size=0.25,0.5"]
         assert run("measure", tmp_path / given, *words)[0] == 0
         found = rows_of(tmp_path / f"{n}/measurements.csv")
-        assert [list(row.values())[2:] for row in found] == expected
+        assert [list(row.values())[2:12] for row in found] == expected
+
+
+def test_intensities_follow_the_old_columns_in_the_files_own_numbers(run, tmp_path):
+    counts = torch.randint(3000, (200, 200))
+    colours = torch.randint(256, (3, 200, 200)).byte()
+    for name, picture in {"a": counts.to(torch.uint16), "b": colours}.items():
+        data.write_image(picture, tmp_path / f"images/{name}.png")
+        data.write_image(disc(9), tmp_path / f"labels/{name}.png")
+    assert run("measure", tmp_path, "--out", tmp_path / "out")[0] == 0
+    grey, colour = rows_of(tmp_path / "out/measurements.csv")
+    assert list(grey)[:12] == [
+        "file",
+        "class",
+        "object",
+        *segmentation.Measurement._fields[1:],
+        "unit",
+    ]
+    assert float(grey["intensity_max"]) == counts[disc(9)].max()
+    assert grey["intensity_mean_2"] == ""
+    assert float(colour["intensity_mean_2"]) == pytest.approx(colours[2, disc(9)].double().mean())
+
+
+def test_branches_get_a_table_and_a_picture(run, bright, tmp_path):
+    data.write_image(bar(0, 150, 5) | bar(90, 30, 5) | disc(6).roll(60, 0), tmp_path / "a.png")
+    for flags, lengths in [((), [25, 25, 145, 145]), (("--prune", 40), [290])]:
+        words = (*bright, "--branches", "--pixel-size", 2, "--overwrite", *flags)
+        assert run("segment", tmp_path / "a.png", *words)[0] == 0
+        rows = rows_of(tmp_path / "out/branches.csv")
+        assert sorted(float(row["length"]) for row in rows) == pytest.approx(lengths, abs=2)
+        assert {(row["object"], round(float(row["width"]))) for row in rows} == {("1", 10)}
+    assert data.read_image(tmp_path / "out/a_branches.png")[:, 100, 40].tolist() != [255] * 3
+    assert "--branches" in run("segment", tmp_path / "a.png", *bright, "--overwrite")[2][0]
+    assert "--prune" in run("segment", tmp_path / "a.png", *words, "--prune=-1")[2][0]
+
+
+def test_volumes_are_measured_in_their_own_axes(run, tmp_path):
+    x, y, z = np.indices((70, 24, 16)) * np.array([1, 0.5, 2]).reshape(3, 1, 1, 1)
+    rod = (np.hypot(y - 6, z - 14) < 4) & (abs(x - 34.5) < 30)
+    for folder, values in {"labels": rod, "images": x}.items():
+        (tmp_path / folder).mkdir()
+        volume = nibabel.Nifti1Image(values.astype(np.float32), np.diag([1, 0.5, 2, 1]))
+        nibabel.save(volume, tmp_path / folder / "a.nii.gz")
+    flags = ("--images", tmp_path / "images", "--branches", "--out", tmp_path / "out")
+    assert run("measure", tmp_path / "labels", *flags)[0] == 0
+    (row,) = rows_of(tmp_path / "out/measurements.csv")
+    names = ("area", "length", "mean_width", "x", "y", "z", "intensity_mean")
+    assert [float(row[name]) for name in names] == near([rod.sum(), 60, 8, 34.5, 6, 14, 34.5])
+    (branch,) = rows_of(tmp_path / "out/branches.csv")
+    assert (float(branch["start_z"]), branch["unit"]) == (near(14), "mm")
+    assert data.read_image(tmp_path / "out/a_branches.png").shape == (3, 24, 70)
+
+
+def test_numbers_do_not_bury_hundreds_of_objects(run, tmp_path):
+    cells = torch.nn.functional.pad(torch.ones(8, 8).bool(), (2,) * 4).repeat(30, 30)
+    data.write_image(cells, tmp_path / "a.png")
+    run("measure", tmp_path / "a.png", "--out", tmp_path / "out")
+    is_text = data.read_image(tmp_path / "out/a_overlay.png")[:, ~cells] != 128
+    assert 0 < is_text.float().mean() < 0.05
 
 
 def test_instances_that_touch_stay_apart(run, tmp_path):
@@ -390,4 +449,4 @@ def test_a_batch_is_measured_as_its_pictures_are():
     assert table["area"].tolist() == [200, 16, 90]
     assert table["centroid"].tolist() == [[7, 24.5], [9, 2.25], [26, 7.25]]
     assert table["touches_border"].tolist() == [False, False, True]
-    assert list(labels.measure(y[:0])) == list(table)
+    assert list(labels.measure(y[:0], dims=2)) == list(table)
