@@ -31,7 +31,7 @@ import lmm_torch
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
 
-from . import connected, contests, label_maps, memory, pictures, scores, side_paths
+from . import connected, contests, label_maps, memory, objects, pictures, scores, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
@@ -118,6 +118,24 @@ def score_rows(arguments: Namespace) -> list[Row]:
         process = partial(s.score, arguments.hippocampus)
         table.append(Row("score, as a process", "a script with MONAI", "monai", 3, process))
     return [row._replace(work=f"scores: {row.work}") for row in table]
+
+
+def object_rows(arguments: Namespace) -> list[Row]:
+    o = objects
+    branches = partial(o.branches, arguments.drive, arguments.vessels, None)
+    table = [
+        Row("branches", "skeletonize with skan", "skan", 5, branches),
+        Row(
+            "regions, all columns",
+            "regionprops_table",
+            "skimage",
+            10,
+            partial(o.regions, arguments.nuclei),
+        ),
+        Row("distance", "edt", "edt", 3, partial(o.distance, arguments.nuclei)),
+        Row("gap_weights", "SciPy for each object", "scipy", 100, o.gap_weights),
+    ]
+    return [row._replace(work=f"objects: {row.work}") for row in table]
 
 
 def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
@@ -493,7 +511,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     table = rows(photograph) + label_rows(
         arguments.hippocampus, arguments.camvid, arguments.vessels
     )
-    table += score_rows(arguments)
+    table += score_rows(arguments) + object_rows(arguments)
     table = [row for row in table if arguments.only in f"{row.work} {row.peer}"]
     if missing := {row.peer for row in table if util.find_spec(row.package) is None}:
         print(f"Not installed, so left out: {', '.join(sorted(missing))}")
