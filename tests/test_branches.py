@@ -137,6 +137,13 @@ def test_prune_removes_spurs_and_joins_what_remains(prune, lengths):
     assert sorted((2 * table["length"]).tolist()) == near(lengths)
 
 
+@pytest.mark.parametrize("dims", [2, 3])
+def test_pinholes_make_no_loop(dims):
+    mask = torch.nn.functional.pad(torch.ones(*[13] * (dims - 1), 70).bool(), (2,) * 2 * dims)
+    mask[(*[8] * (dims - 1), 20)] = mask[(*[slice(6, 8)] * (dims - 1), slice(40, 42))] = False
+    assert labels.branches(mask, dims=dims)["length"].tolist() == [near(57)]
+
+
 def test_a_narrowing_is_the_least_width():
     mask = torch.zeros(20, 80, dtype=torch.bool)
     mask[5:14, 5:75] = True

@@ -54,9 +54,9 @@ def _of_image(image: Array, steps: Array, prune: float, numbers: Array | None) -
     lines: list[Branches] = []
     for layer in objects.layers(np.ones(objects.count + 1, bool)):
         mask = objects.image if objects.image.dtype == bool else objects.painted(layer, torch.bool)
-        found = CentreLines(without_pinholes(mask), steps / steps.min()).branches(
-            prune / steps.min()
-        )
+        # The wall round a cavity becomes one node anyway, and the search is slow.
+        solid = without_pinholes(mask) if image.ndim == 2 else mask
+        found = CentreLines(solid, steps / steps.min()).branches(prune / steps.min())
         if found is None:
             continue
         table = _columns(found, objects, layer, steps)

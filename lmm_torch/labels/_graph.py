@@ -4,7 +4,6 @@ Thinning leaves spurs into corners, two forks at a crossing, and lines that bend
 So those spurs go, those forks become one node, and each branch is carried straight on to its nodes.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from .._kernels import connected
 from .._kernels.connected import centre_lines as kernels
 from .._kernels.connected import components
 from .._kernels.connected.launch import Array, kernel
+from ._objects import reaches
 
 # A side branch within so many radii of its fork, and so many pixels more, leads into a corner.
 _SPUR = 1.7
@@ -52,14 +52,6 @@ def _sums(groups: Array, rows: Array, count: int) -> Array:
     return np.stack([np.bincount(groups, each, count) for each in columns], 1).reshape(
         count, *rows.shape[1:]
     )
-
-
-@functools.cache
-def _compass(dims: int) -> Array:
-    if dims == 3:
-        return _unit(kernels.neighbourhood(3)[0].astype(float))
-    angles = np.arange(16) * math.pi / 8
-    return np.stack([np.cos(angles), np.sin(angles)], 1)
 
 
 def _normals(tangents: Array) -> Array:
@@ -101,28 +93,24 @@ class CentreLines:
     def __init__(self, mask: Array, steps: Array) -> None:
         self.mask = mask
         self.steps = steps
-        self.strides = np.array(mask.strides)
         lines = connected.thinned(torch.from_numpy(mask), mask.ndim).numpy().ravel()
         self.pixels = np.flatnonzero(lines)
         self.points = np.stack(np.unravel_index(self.pixels, mask.shape), 1) * steps
         offsets, detours = kernels.neighbourhood(mask.ndim)
-        ways = (offsets @ self.strides, detours, mask.shape[-1])
+        ways = (offsets @ mask.strides, detours, mask.shape[-1])
         self.segments = kernel(kernels.segments)(lines, self.pixels, *ways)
         path, starts = self.segments
         ends = path[np.stack([starts[:-1], starts[1:] - 1], 1)].ravel()
         self.joints, self.joint_of_end = np.unique(ends, return_inverse=True)
         # Several joints may become one node.
         self.node_of_joint = np.arange(len(self.joints))
-        compass = _compass(mask.ndim)
+        compass = kernels.compass(mask.ndim)
         rays = np.broadcast_to(compass, (len(self.joints), *compass.shape))
         self.radius_of_joint = self._reaches(self.joints, rays).min(1)
         self.is_kept = np.ones(len(starts) - 1, bool)
 
     def _reaches(self, points: Array, directions: Array, shifts: Array | None = None) -> Array:
-        rays = np.ascontiguousarray(directions, np.float32)
-        starts = np.zeros(rays.shape[::2], np.float32) if shifts is None else shifts
-        grid = (self.strides, self.steps)
-        return kernel(kernels.reaches)(self.mask.ravel(), self.pixels[points], starts, rays, *grid)
+        return reaches(self.mask, self.pixels[points], directions, self.steps, shifts)
 
     def _link(self) -> bool:
         """Join the kept segments into branches, and say whether there are any."""

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from .._kernels import distances
-from .._kernels.connected import components
-from .._kernels.connected.centre_lines import neighbourhood
-from .._kernels.connected.launch import Array
+from .._kernels.connected import centre_lines, components
+from .._kernels.connected.launch import Array, kernel
 from .._kernels.overlaps import overlaps
 
 # So many pixels are a pinhole in any object.
 _LEAST_PINHOLE = 2
+# So is a hole whose box is no larger than a square or a cube of this share of the width there.
+_PINHOLE = 0.2
 
 
 def with_margin(image: Array, value: int = 0) -> Array:
@@ -53,7 +54,6 @@ class Objects:
         order = np.concatenate([[0], np.argsort(classes[1:], kind="stable") + 1])
         self.classes = classes[order]
         self.of_run = np.argsort(order)[in_scan_order]
-        self.are_of_one_class = len(np.unique(classes[1:])) < 2
 
     def painted(self, values: Array, dtype: torch.dtype) -> Array:
         """An image with each object's value."""
@@ -87,7 +87,11 @@ class Objects:
     def _touching(self) -> list[list[int]]:
         """Rows of two numbers, the higher first. The image has a margin."""
         flat = torch.from_numpy(self.numbers).view(-1)
-        steps = neighbourhood(self.image.ndim)[0] @ self.numbers.strides // self.numbers.itemsize
+        steps = (
+            centre_lines.neighbourhood(self.image.ndim)[0]
+            @ self.numbers.strides
+            // self.numbers.itemsize
+        )
         tables = [overlaps(flat[:-step], flat[step:]).numpy() for step in steps[steps > 0].tolist()]
         pairs = np.sort(np.concatenate(tables)[:, :2])[:, ::-1]
         return np.unique(pairs[(pairs[:, 0] != pairs[:, 1]) & (pairs[:, 1] > 0)], axis=0).tolist()
@@ -97,7 +101,7 @@ class Objects:
         layer_of = is_chosen.astype(np.int64)
         layer_of[0] = 0
         earlier: dict[int, list[int]] = {}
-        if layer_of.sum() > 1 and not self.are_of_one_class:
+        if layer_of.sum() > 1 and self.classes[1] != self.classes[-1]:
             for number, other in self._touching():
                 earlier.setdefault(number, []).append(other)
         for number, others in earlier.items():
@@ -115,27 +119,56 @@ def rows_of(image: Array, instances: bool) -> Array:
     return objects.painted(np.concatenate([[0], rows + 1]), torch.int32)
 
 
+def reaches(
+    mask: Array, pixels: Array, directions: Array, steps: Array, shifts: Array | None = None
+) -> Array:
+    """As ``centre_lines.reaches``. No ray may reach the border."""
+    rays = np.ascontiguousarray(directions, np.float32)
+    starts = np.zeros(rays.shape[::2], np.float32) if shifts is None else shifts
+    grid = (np.array(mask.strides), steps)
+    return kernel(centre_lines.reaches)(mask.ravel(), pixels, starts, rays, *grid)
+
+
+def _widths_round(holes: Array, mask: Array, background: Array) -> Array:
+    """The shortest way across each of these pixels' holes and the mask on both its sides."""
+    compass = centre_lines.compass(mask.ndim)
+    steps = np.ones(mask.ndim)
+    rays = np.broadcast_to(compass, (len(holes), *compass.shape))
+    within = reaches(background, holes, rays, steps)
+    exits = (
+        holes[:, None] + np.rint((within[..., None] + 0.01) * rays).astype(np.int64) @ mask.strides
+    )
+    beyond = reaches(mask, exits.ravel(), rays.reshape(-1, 1, mask.ndim), steps)
+    ways = within + beyond.reshape(within.shape)
+    return (ways + ways[:, ::-1]).min(1)
+
+
 def without_pinholes(mask: Array) -> Array:
-    """Fill the holes that are no larger than a square or a cube of half their object's radius.
+    """Fill the holes that are far smaller than the mask is wide there.
 
     A net leaves such holes, and each would add a loop to a centre line. So would the single pixels
     that the grid cuts off a sharp notch. The mask has a margin, and is returned itself if it has no
     pinhole.
     """
-    gaps = _components(~mask, components.SIDES)
+    background = ~mask
+    gaps = _components(background, components.SIDES)
     roots = gaps.roots.numpy()
-    holes = np.flatnonzero(roots == np.arange(len(roots)))[1:]
-    if not len(holes):
+    numbers = components.number(gaps) - 1
+    firsts = np.flatnonzero(roots == np.arange(len(roots)))
+    # The first lies outside.
+    if len(firsts) < 2:
         return mask
-    objects = Objects(mask)
-    # Before the first pixel of a hole lies its object, and before that of an object its background.
-    owners = objects.at(gaps.runs.bounds.numpy()[holes, 0] - 1)
-    largest = (objects.radii(np.ones(mask.ndim))[owners] / 2) ** mask.ndim
-    is_pinhole = np.zeros(len(roots), bool)
-    is_pinhole[holes] = gaps.areas().numpy()[holes] <= largest.clip(_LEAST_PINHOLE)
-    firsts = objects.runs.bounds.numpy()[np.unique(objects.of_run, return_index=True)[1], 0]
-    is_pinhole[roots[_run_at(gaps.runs.bounds.numpy(), firsts - 1)]] = False
+    table = components.tally(gaps.runs, numbers, len(firsts)).numpy()
+    boxes = (table[:, 7:] - table[:, 4:7]).prod(1)
+    is_pinhole = table[:, 0] <= _LEAST_PINHOLE
+    holes = np.flatnonzero(~is_pinhole)[1:]
+    # A ray may slip out of its hole through a corner, and must stop within the margin.
+    for axis in range(mask.ndim):
+        background.swapaxes(0, axis)[[0, -1]] = False
+    widths = _widths_round(gaps.runs.bounds.numpy()[firsts[holes], 0], mask, background)
+    is_pinhole[holes] = boxes[holes] <= (_PINHOLE * widths) ** mask.ndim
     if not is_pinhole.any():
         return mask
-    filling = components.paint(gaps.runs, torch.from_numpy(is_pinhole[roots]), torch.bool)
-    return mask | filling.numpy().reshape(mask.shape)
+    is_open = torch.from_numpy(~is_pinhole)[numbers]
+    solid = components.paint(gaps.runs, is_open, torch.bool).numpy().reshape(mask.shape)
+    return np.logical_not(solid, out=solid)

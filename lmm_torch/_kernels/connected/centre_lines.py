@@ -22,6 +22,17 @@ def neighbourhood(dims: int) -> tuple[Any, Any]:
     return offsets, is_shorter @ (1 << np.arange(len(offsets)))
 
 
+@functools.cache
+def compass(dims: int) -> Any:
+    """Unit vectors all round. Read backwards, they are their opposites."""
+    offsets = neighbourhood(dims)[0]
+    if dims == 2:
+        offsets = np.array(
+            [(y, x) for y in range(-2, 3) for x in range(-2, 3) if math.gcd(y, x) == 1]
+        )
+    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+
+
 def segments(lines: Any, pixels: Any, steps: Any, detours: Any, width: int) -> tuple[Any, Any]:
     """Their path, as places in ``pixels``, and where each starts. ``lines`` is a flat mask."""
     links = np.zeros(len(pixels), np.int32)

@@ -33,8 +33,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def share(work: Callable[[slice], None], count: int, pixels: int) -> None:
     """Run ``work`` on slices of ``range(count)``, on torch's threads if that pays."""
-    threads = min(torch.get_num_threads(), 1 + pixels // _PIXELS_PER_THREAD)
-    if threads == 1:
+    threads = min(torch.get_num_threads(), 1 + pixels // _PIXELS_PER_THREAD, count)
+    if threads <= 1:
         work(slice(0, count))
     else:
         in_parallel.on(serving_the_host())(work, count, threads)
