@@ -15,6 +15,8 @@ nav:
       - layers.md
       - oriented.md
       - masks.md
+      - objects.md
+      - scores.md
       - migrating.md
       - paper.md
   - Evidence:

@@ -9,7 +9,6 @@ import torch
 from scipy import ndimage, spatial
 
 from lmm_torch import data, labels, metrics
-from lmm_torch import functional as F
 
 ANGLES = [0, 3, 11, 22.5, 30, 37, 45, 58, 80, 90, 111, 135, 164]
 
@@ -202,9 +201,9 @@ def test_real_vessels_against_their_area_and_their_loops(real_data):
     table = labels.branches(mask)
     assert (table["length"] * table["width"]).sum().item() == pytest.approx(int(mask.sum()), 0.1)
     loops = len(table["nodes"]) - len(table["nodes"].unique()) + len(table["component"].unique())
-    assert loops == pytest.approx(
-        metrics.betti_numbers(labels.fill_holes(mask, 8))[1].item(), abs=2
-    )
-    assert (
-        table["component"].max() <= F.label(mask).max() == ndimage.label(mask, np.ones((3, 3)))[1]
-    )
+    # The smallest holes lie within a junction.
+    fewest, most = (metrics.betti_numbers(y)[1] for y in (labels.fill_holes(mask, 20), mask))
+    assert fewest <= loops <= most
+    x, y = table["start"].round().long().T.flip(0)
+    numbers = torch.from_numpy(ndimage.label(mask, np.ones((3, 3)))[0])[y, x]
+    assert ((numbers == table["component"]) | (numbers == 0)).all()

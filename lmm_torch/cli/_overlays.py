@@ -71,7 +71,9 @@ def _anchors(numbers: Tensor) -> dict[int, list[int]]:
     return dict(zip(values.tolist(), places[nearest].tolist(), strict=True))
 
 
-def _write_numbers(canvas: Image.Image, numbers: Tensor, names: Sequence[int]) -> None:
+def _write_numbers(
+    canvas: Image.Image, numbers: Tensor, names: Sequence[int], are_lines: bool = False
+) -> None:
     """The largest shapes get theirs first. None covers another, and most pixels stay clear."""
     size = min(max(max(numbers.shape) // 70, 10), 40)
     font = ImageFont.load_default(size)
@@ -82,7 +84,7 @@ def _write_numbers(canvas: Image.Image, numbers: Tensor, names: Sequence[int]) -
     for number, (y, x) in sorted(_anchors(numbers).items(), key=lambda item: -areas[item[0]]):
         text = str(names[number - 1])
         half = int(font.getlength(text)) // 2 + 2
-        if areas[number] < 2 * size**2:
+        if areas[number] < 2 * size**2 and not are_lines:
             y -= size  # It would hide its shape.
         x = max(min(x, canvas.width - half), half)
         y = max(min(y, canvas.height - size // 2), size // 2)
@@ -143,7 +145,8 @@ def _with_branches(image: Tensor, found: Measured, lines: Tensor) -> Tensor:
     nodes = nodes[..., [found.axes.index(axis) for axis in "xy"]]
     lines = as_seen(lines, found.axes)
     thickness = max(lines.shape) // 1000
-    picture = _backdrop(image)
+    # In grey, or a red line would be lost on a retina.
+    picture = _backdrop(image)[1].repeat(3, 1, 1)
     _tint(picture, labels.expand(lines, thickness), _by_turns(len(nodes)), 1)
     canvas = _as_canvas(picture)
     pen = ImageDraw.Draw(canvas)
@@ -153,7 +156,7 @@ def _with_branches(image: Tensor, found: Measured, lines: Tensor) -> Tensor:
         if degree != 2:
             pen.circle(place, 1.5 * (thickness + 1), _TIP if degree == 1 else "white")
     if lines.any():
-        _write_numbers(canvas, lines, table["branch"].tolist())
+        _write_numbers(canvas, lines, table["branch"].tolist(), are_lines=True)
     return _as_tensor(canvas)
 
 
