@@ -31,7 +31,7 @@ import lmm_torch
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
 
-from . import connected, contests, label_maps, memory, objects, pictures, scores, side_paths
+from . import connected, contests, label_maps, layers, memory, objects, pictures, scores, side_paths
 from .peak import peak_taps_per_second
 
 THREADS = 2
@@ -172,9 +172,8 @@ def rows(photograph: tuple[torch.Tensor, torch.Tensor]) -> list[Row]:
         Row("median 25x25, 8 bits", "OpenCV", "cv2", 1, partial(s.opencv_median, 25, True), True),
         Row("median 31x31, floats", "DIPlib", "diplib", 5, s.diplib_median),
         *(
-            Row(f"layer {n}x{n} on {shape}", "Conv2d", "torch", 1, partial(s.convolution, n, shape))
-            for shape in ((32, 64, 56, 56), (64, 256, 8, 8))
-            for n in (3, 7)
+            Row(f"layers: {name}", "torch's own", "torch", swap.target, partial(layers.steps, swap))
+            for name, swap in layers.SWAPS.items()
         ),
         Row("MaxPlus(4096, 4096)", "the broadcast sum", "torch", 3, s.dense),
         Row("flat 63x63, with backward", "our 3x3", "torch", 1 / 3, s.wide_box),

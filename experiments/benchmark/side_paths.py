@@ -167,16 +167,6 @@ def _step(module: torch.nn.Module, x: Tensor, loss: Any = None) -> Call:
     return step
 
 
-def convolution(side: int, shape: tuple[int, ...]) -> Iterator[Contest]:
-    channels = shape[1]
-    x = (torch.rand(shape) * 250).contiguous(memory_format=torch.channels_last).requires_grad_()
-    peer = torch.nn.Conv2d(channels, channels, side, padding="same", groups=channels, bias=False)
-    peer = peer.to(memory_format=torch.channels_last)
-    layer = nn.Dilation(channels, channels, side, groups=channels)
-    for name, loss in (("from a later layer", None), ("sum", torch.sum), ("mean", torch.mean)):
-        yield _unlike(name, partial(_step, layer, x, loss), _step(peer, x, loss))
-
-
 def dense() -> Iterator[Contest]:
     layer = nn.MaxPlus(4096, 4096).requires_grad_(False)
     x = torch.rand(8, 4096)
