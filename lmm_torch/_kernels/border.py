@@ -21,11 +21,11 @@ class Border(NamedTuple):
         inner = Window(window.stride, window.rate, _NO_MARGIN, _NO_MARGIN)
         if self.mode == "constant":
             return torch.nn.functional.pad(image, window.torch_padding(), value=self.value), inner
-        if modes.is_eager(image) and not image.requires_grad and image.numel():
+        if modes.is_eager(image) and (image.is_cpu or not image.requires_grad) and image.numel():
             margins = zip(window.before, window.after, image.shape[2:], strict=True)
             if all(max(before, after) < size for before, after, size in margins):
-                return torch.nn.functional.pad(image, window.torch_padding(), self.mode), inner
-        # Unlike torch's own padding, indexing allows any margin, and a deterministic gradient.
+                return self._padded(image, window), inner
+        # Unlike torch's padding, indexing allows any margin, and on a GPU a gradient that repeats.
         for axis, before, after in zip((2, 3, 4), window.before, window.after, strict=True):
             if before or after:
                 size = image.shape[axis]
@@ -35,6 +35,13 @@ class Border(NamedTuple):
                 first, last = strips.split([before, after], axis)
                 image = torch.cat([first, image, last], axis)
         return image, inner
+
+    def _padded(self, image: Tensor, window: Window) -> Tensor:
+        margins = window.torch_padding()
+        if image.shape[2] > 1 or any(margins[4:]):
+            return torch.nn.functional.pad(image, margins, self.mode)
+        # Torch pads pictures quicker than volumes of one slice.
+        return torch.nn.functional.pad(image.squeeze(2), margins[:4], self.mode).unsqueeze(2)
 
     def _fold(self, at: Tensor, size: int) -> Tensor:
         if self.mode == "replicate" or size == 1:
