@@ -102,6 +102,9 @@ def _select(image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int) 
 def _soften(
     image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: float
 ) -> Tensor:
+    if modes.is_eager(image, bank):
+        softness = image.new_full((), max(temperature, _COLDEST))
+        return autograd.SoftWithGradients.apply(image, bank, window, rank, sign, softness)
     # A tensor, so that annealing does not compile a graph again.
     one = torch.ones((), dtype=image.dtype, device=image.device)
     softness = (one * temperature).clamp(min=_COLDEST)

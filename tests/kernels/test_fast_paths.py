@@ -12,7 +12,7 @@ from support import INF, close, image, probe, seeds, sprinkle, with_gradients
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import nn, probes
-from lmm_torch._kernels.cpu import choice, flooding, interleaved, launch, plan
+from lmm_torch._kernels.cpu import choice, depthwise, flooding, launch, plan
 from lmm_torch._kernels.cpu import selection as cpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmm_torch.MorphologyWarning")
@@ -52,7 +52,7 @@ def _watch(paths, monkeypatch):
 
     spy(cpu, "_execute", lambda plan, *_: plan.mode)
     spy(cpu, "pull", lambda kind, *_: f"pull {kind}")
-    spy(interleaved, "select", lambda *_: "interleaved")
+    spy(depthwise, "select", lambda *_: "depthwise")
     spy(plan, "mode_for", lambda *args: "doubling" if choice.mode_for(*args)[1].doublings else "")
     spy(cpu, "push", lambda *_: "push")
     spy(flooding, "flood", lambda *_: "flood")
@@ -216,7 +216,7 @@ def test_wide_ranks_by_sorting_tiles(threads, seed, dtype, odd, q, mode, is_whol
 
 
 @pytest.mark.slow
-@through("interleaved")
+@through("depthwise")
 @settings(max_examples=80)
 @given(seeds, dtypes, st.sampled_from([8, 16, 31, 33, 70]), st.sampled_from([256, INF]), oddities)
 def test_channels_last_and_small_maps(threads, seed, dtype, channels, M, odd):

@@ -1,283 +1,359 @@
-"""Depthwise max-plus on channels-last tensors, with one channel in each lane.
+"""Depthwise layers with short probes, and the forward pass of dense ones, by unrolled workers.
 
-Nothing is staged or transposed, maps of any size fill the vectors, and an index is one byte.
-A pixel's first vector may overlap the next, so no access needs a mask.
+Nothing is staged, and a depthwise index is one byte. Channels-last maps have a channel in each
+lane, and others a pixel, or are transposed if that is quicker. ``steps.py`` has the workers.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import with_huge_pages
+from ..memory import empty
 from ..terms import Selection
 from ..window import Window, ceil_div
-from .heights import fill_by_tap
-from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, per_axis, run
+from .heights import fill_by_tap, sums_by_channel
+from .launch import REGISTER_BYTES, name_of, run
 from .reach import reach_tables
+from .runs import Form, Job
+from .steps import HARD, MEAN, SOFT, STATES, unrolled
 from .taps import Array
-from .vectors import (
-    Pointer,
-    Vector,
-    above_or_nan,
-    advance,
-    any_lane,
-    as_integers,
-    broadcast,
-    choose,
-    fill,
-    lanes_between,
-    lanes_of,
-    larger,
-    load,
-    multiply_add,
-    pointer,
-    smaller,
-    store,
-    take_ticket,
-)
+from .transposing import channels_first, channels_last, empty_last
+from .unrolling import worker_from
 
-_FEWEST_CHANNELS, _MOST_TAPS = 8, 127
-# Rows narrower than this leave most lanes of the other kernels empty, so they are transposed.
-_NARROW = 20
-_PIXELS_PER_TASK = 400
+_FEWEST_CHANNELS = 8
+# A depthwise tap's number is a byte, and a longer row of taps would be slow to compile.
+_MOST_TAPS = 127
+_WIDEST_PROBE = 15
+_LONGEST_STRIDE = 8
+_RUN = 4
+# Rows narrower than this leave most lanes empty.
+_NARROW = 12
+# Beyond so many taps, the staged workers and ``push`` are the quicker on wide rows.
+_FEW_TAPS = 25
+_LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+_VALUES_PER_TASK = 50_000
+# A task's sums are float32.
+_MOST_SUMMED = 4096
 _VALUES_PER_THREAD = 30_000
-_MOST_REGISTERS = 4
 _NO_INDEX = torch.empty(0, dtype=torch.int8, device="cpu")
 
-_Job = job_type(
-    integers="""
-        image values index grad heights scales sums unusual
-        channels taps rows rows_per_task others grad_step
-    """,
-    triples="size table",
-    reals="sign ceiling limit",
-)
+
+class _Plan(NamedTuple):
+    job: Any
+    form: Form
+    # Of its own side, with five axes.
+    shape: tuple[int, ...]
+    # The job points into these.
+    arrays: dict[str, Array]
 
 
-def suits(image: Tensor, selection: Selection) -> bool:
-    _, channels, *size = selection.image_shape
-    outputs, depth, *kernel = selection.bank_shape
-    if channels < _FEWEST_CHANNELS or (outputs, depth) != (channels, 1):
-        return False
-    if selection.border.mode != "ignore" or not (
-        0 < math.prod(kernel) <= _MOST_TAPS and image.numel()
-    ):
-        return False
-    return image.stride(-selection.axes - 1) == 1 or (size[2] < _NARROW and channels >= 16)
-
-
-def _tables(
-    size: Sequence[int], kernel: tuple[int, ...], window: Window, backward: bool
-) -> list[Array]:
-    """``reach_tables`` with a column for every tap, so that the taps make one loop."""
-    taps = np.indices(kernel).reshape(3, -1)
-    tables = zip(reach_tables(tuple(size), kernel, window, backward), taps, strict=True)
-    return [np.ascontiguousarray(table[:, along]) for table, along in tables]
-
-
-@inlined
-def _entries(table: int, position: int, taps: int) -> Pointer:
-    return advance(pointer(table, np.int64(0)), position * taps)
-
-
-@inlined
-def _inspect(job: Any, row: int, zeros: Vector) -> None:
-    """Each row of outputs looks over its share of the image, which it has mostly just read."""
-    pixels, lanes = job.rows // (job.size_z * job.size_y) * job.others, lanes_of(zeros)
-    start = pixels * row // job.rows * job.channels
-    stop = pixels * (row + 1) // job.rows * job.channels
-    # Any NaN or infinite pixel turns the first to NaN.
-    nan_flags, highest, image = zeros, zeros, pointer(job.image, zeros)
-    for at in range(start, stop, lanes):
-        values = load(image, min(at, stop - lanes), zeros)
-        nan_flags, highest = multiply_add(values, zeros, nan_flags), larger(values, highest)
-    if any_lane(above_or_nan(highest + nan_flags, fill(zeros, job.limit))):
-        job.unusual = 1
-
-
-@inlined
-def _select_row(job: Any, row: int, zeros: Vector, numbers: Vector, octets: Vector) -> None:
-    channels, taps, lanes = job.channels, job.taps, lanes_of(zeros)
-    start = row // (job.size_z * job.size_y) * job.others * channels
-    along_z = _entries(job.table_z, row // job.size_y % job.size_z, taps)
-    along_y = _entries(job.table_y, row % job.size_y, taps)
-    sign, ceiling = fill(zeros, job.sign), fill(zeros, job.ceiling)
-    for x in range(job.size_x):
-        along_x = _entries(job.table_x, x, taps)
-        for first in range(channels % -lanes, channels, lanes):
-            channel = max(first, 0)
-            image = advance(pointer(job.image, zeros), start + channel)
-            heights = advance(pointer(job.heights, zeros), channel)
-            scales = advance(pointer(job.scales, zeros), channel)
-            best, winner = fill(zeros, -math.inf), fill(numbers, -1)
-            for tap in range(taps):
-                source, own = along_z[tap] + along_y[tap] + along_x[tap], tap * channels
-                if source >= 0:
-                    new = load(image, source * channels, zeros) * load(scales, own, zeros)
-                    new = new + load(heights, own, zeros)
-                    best, winner = larger(new, best), choose(new > best, tap, winner)
-            at = (row * job.size_x + x) * channels + channel
-            store(pointer(job.values, zeros), at, smaller(multiply_add(best, sign, 0), ceiling))
-            if job.index:
-                winner = as_integers(choose(best == math.inf, -1, winner), octets)
-                store(pointer(job.index, octets), at, winner)
-    _inspect(job, row, zeros)
-
-
-@inlined
-def _collect_row(job: Any, row: int, zeros: Vector, numbers: Vector, octets: Vector) -> None:
-    channels, taps, lanes = job.channels, job.taps, lanes_of(zeros)
-    start = row // (job.size_z * job.size_y) * job.others * channels
-    along_z = _entries(job.table_z, row // job.size_y % job.size_z, taps)
-    along_y = _entries(job.table_y, row % job.size_y, taps)
-    all_sums = advance(pointer(job.sums, zeros), row // job.rows_per_task * taps * channels)
-    per_level = fill(zeros, -1 / job.ceiling)
-    for x in range(job.size_x):
-        along_x = _entries(job.table_x, x, taps)
-        for first in range(channels % -lanes, channels, lanes):
-            channel = max(first, 0)
-            grad = advance(pointer(job.grad, zeros), start * job.grad_step + channel)
-            index = advance(pointer(job.index, octets), start + channel)
-            sums, scales = advance(all_sums, channel), advance(pointer(job.scales, zeros), channel)
-            at, total, light = (row * job.size_x + x) * channels + channel, zeros, fill(zeros, 1)
-            if job.image:
-                light = multiply_add(load(pointer(job.image, zeros), at, zeros), per_level, 1)
-            # Lanes that the next vector repeats look for a tap that no index holds.
-            repeated = lanes_between(zeros, lanes + first, lanes)
-            shift = choose(repeated, -_MOST_TAPS - 1, octets) if first < 0 else octets
-            for tap in range(taps):
-                output, own = along_z[tap] + along_y[tap] + along_x[tap], tap * channels
-                if output >= 0:
-                    hit = load(index, output * channels, octets) == shift + tap
-                    flow = choose(hit, load(grad, output * channels, zeros), zeros)
-                    total = multiply_add(flow, load(scales, own, zeros), total)
-                    store(sums, own, multiply_add(flow, light, load(sums, own, zeros)))
-            if job.values:
-                store(pointer(job.values, zeros), at, total)
-
-
-@functools.cache
-def _worker_for(dtype: str, backward: bool, lanes: int) -> Any:
-    zero, walk = np.dtype(dtype).type(0), _collect_row if backward else _select_row
-
-    def worker(job: Any) -> None:
-        numbers, octets = broadcast(np.int32(0), lanes), broadcast(np.int8(0), lanes)
-        while True:
-            first = take_ticket(pointer(job.counters, np.int64(0))) * job.rows_per_task
-            if first >= job.rows:
-                return
-            for row in range(first, min(first + job.rows_per_task, job.rows)):
-                walk(job, row, broadcast(zero, lanes), numbers, octets)
-
-    return compile_worker(worker, _Job, f"interleaved_{dtype}_{backward}_{lanes}")
-
-
-def _run(job: Any, like: Tensor, backward: bool) -> None:
-    widest = 2 ** (job.channels.bit_length() - 1)
-    lanes = min(widest, _MOST_REGISTERS * REGISTER_BYTES // like.itemsize)
-    threads = min(torch.get_num_threads(), 1 + like.numel() // _VALUES_PER_THREAD)
-    run(_worker_for(name_of(like.dtype), backward, lanes), job, threads)
-
-
-def _last(tensor: Tensor) -> Tensor:
-    """With its channels last in memory."""
-    is_ready = tensor.is_contiguous(memory_format=torch.channels_last_3d) and not tensor.is_neg()
-    return (
-        tensor
-        if is_ready
-        else tensor.resolve_neg().contiguous(memory_format=torch.channels_last_3d)
+def _row_entries(size: Sequence[int], kernel: Sequence[int], window: Window, backward: bool) -> Any:
+    """Where each row's entries start; and those, of the other side's row and the first tap."""
+    tables = reach_tables(tuple(size), tuple(kernel), window, backward)
+    rows = tables[0][:, None, :, None] + tables[1][None, :, None, :]
+    rows = rows.reshape(-1, kernel[0] * kernel[1])
+    lines, taps = np.nonzero(rows >= 0)
+    # One more, so that there is always a first.
+    entries = np.concatenate([np.stack([rows[lines, taps], taps * kernel[2]], 1), [[0, 0]]])
+    return np.searchsorted(lines, np.arange(len(rows) + 1)).astype(np.int64), entries.astype(
+        np.int64
     )
 
 
-@functools.lru_cache(maxsize=64)
-def _strides(shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
-    """Those of channels-last maps of so many axes, with or without a batch axis."""
-    channels, *size = shape[-axes - 1 :]
-    spatial = [channels * math.prod(size[axis + 1 :]) for axis in range(axes)]
-    return (channels * math.prod(size), 1, *spatial)[-len(shape) :]
-
-
-def _empty(like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None) -> Tensor:
-    return with_huge_pages(like.new_empty_strided(shape, _strides(shape, axes), dtype=dtype))
-
-
-@functools.cache
-def _just_below(M: float, dtype: Any) -> float:
-    return float(np.nextafter(dtype.type(M), dtype.type(0)))
-
-
-@functools.lru_cache(maxsize=64)
-def _template(
-    shape: tuple[int, ...], kernel: tuple[int, ...], window: Window, backward: bool
-) -> tuple[Any, tuple[int, ...], list[Array]]:
-    """A job, the shape of the side that it walks, and the tables that it reads."""
-    batch, channels, *size = shape
-    tables, outputs = _tables(size, kernel, window, backward), window.output_size(size, kernel)
-    walked, others = (size, outputs) if backward else (outputs, size)
-    job = _Job(
-        **per_axis(size=walked, table=[table.ctypes.data for table in tables]),
-        taps=tables[0].shape[1],
+@functools.lru_cache(maxsize=256)
+def _plan(
+    image_shape: tuple[int, ...],
+    bank_shape: tuple[int, ...],
+    window: Window,
+    dtype: torch.dtype,
+    is_planar: bool,
+    kind: str,
+    backward: bool,
+    *rest: Any,
+) -> _Plan:
+    """``rest`` is the last three fields of a ``Form``."""
+    (batch, sources, *size), (channels, depth, *kernel) = image_shape, bank_shape
+    outputs = window.output_size(size, kernel)
+    own, other = (size, outputs) if backward else (outputs, size)
+    lanes = REGISTER_BYTES // dtype.itemsize
+    stride = window.stride[2] if backward else 1
+    before, phase = divmod(window.before[2], stride)
+    if is_planar:
+        length = min(ceil_div(own[2], lanes), _RUN if kind == HARD else 2)
+    else:
+        lanes = min(lanes, 1 << channels.bit_length() >> 1)
+        length = stride * ceil_div(_RUN, stride)
+        if kind == HARD and REGISTER_BYTES == 64 and window.stride[2] == 1 and own[2] >= 7:
+            # There are registers for more, and the maps of ImageNet's nets are multiples of 7.
+            length = 8 if own[2] % 7 else 7
+    geometry = (is_planar, length, kernel[2], window.stride[2], window.rate[2], phase, depth > 1)
+    form = Form(kind, backward, name_of(dtype), lanes, *geometry, *rest)
+    arrays = dict(
+        zip(("starts", "entries"), _row_entries(size, kernel, window, backward), strict=True)
+    )
+    arrays["nans"] = np.full(lanes, np.nan, form.dtype)
+    arrays["zeros"] = np.zeros(lanes, form.dtype)
+    arrays["no_taps"] = np.full(lanes, -1, np.int8)
+    lines = own[0] * own[1]
+    items, pixel_step = (batch * channels, 1) if is_planar else (batch, sources)
+    values_per_pixel = 1 if is_planar else channels * depth
+    most = _MOST_SUMMED * form.pixels_per_vector
+    pixels_per_task = min(ceil_div(_VALUES_PER_TASK, values_per_pixel), most)
+    parts = min(ceil_div(lines * own[2], pixels_per_task), lines)
+    lines_per_part = ceil_div(lines, parts)
+    units_per_task = max(pixels_per_task // (lines_per_part * own[2]), 1)
+    job = Job(
+        **{name: array.ctypes.data for name, array in arrays.items()},
+        tasks=ceil_div(items * parts, units_per_task),
+        units=items * parts,
+        units_per_task=units_per_task,
+        parts=parts,
+        lines=lines,
+        lines_per_part=lines_per_part,
+        width=own[2],
+        other_width=other[2],
+        before=before,
         channels=channels,
-        rows=batch * walked[0] * walked[1],
-        rows_per_task=ceil_div(_PIXELS_PER_TASK, walked[2]),
-        others=math.prod(others),
+        depth=depth,
+        area=math.prod(kernel),
+        sums_per_task=ceil_div(1 if is_planar else channels, lanes) * (math.prod(kernel) + 1),
+        pixel_step=pixel_step,
+        item_step=pixel_step * math.prod(other),
     )
-    return job, (batch, channels, *walked), tables
+    return _Plan(job, form, (batch, channels, *own), arrays)
+
+
+class Layout(NamedTuple):
+    is_planar: bool
+    # The caller's maps are channels-last.
+    is_last: bool
+
+    def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
+        return channels_first(maps, axes) if self.is_planar else channels_last(maps, axes)
+
+    def empty(
+        self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
+    ) -> Tensor:
+        return empty(like, shape, dtype) if self.is_planar else empty_last(like, shape, axes, dtype)
+
+    def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
+        return maps if self.is_planar or self.is_last else channels_first(maps, axes)
+
+
+@functools.lru_cache(maxsize=256)
+def layout_for(
+    image_shape: tuple[int, ...],
+    bank_shape: tuple[int, ...],
+    window: Window,
+    is_last: bool,
+    trains: bool,
+) -> Layout | None:
+    """None if these workers cannot take the call, or the staged ones are quicker."""
+    channels, depth, *kernel = bank_shape
+    taps = math.prod(kernel)
+    is_depthwise = depth == 1 and channels == image_shape[1] and taps <= _MOST_TAPS
+    is_dense = depth == image_shape[1] > 1
+    is_short = kernel[2] <= _WIDEST_PROBE and window.stride[2] <= _LONGEST_STRIDE
+    has_vectors = channels >= _FEWEST_CHANNELS and math.prod(image_shape) >= max(channels, 16)
+    if not ((is_depthwise or is_dense) and is_short and has_vectors and taps):
+        return None
+    if is_depthwise and is_last:
+        return Layout(False, True)
+    is_wide = image_shape[4] >= _NARROW
+    is_small = is_depthwise and taps <= _FEW_TAPS
+    if is_small and is_wide and window.stride[2] == 1 and _LOADS_UNDER_MASKS:
+        return Layout(True, False) if trains or image_shape[4] < 64 else None
+    is_cheaper = image_shape[4] < 2 * _NARROW or (trains and (is_dense or is_small))
+    return Layout(False, is_last) if channels >= 16 and is_cheaper else None
+
+
+def _run(plan: _Plan, reals: dict[str, float], tensors: dict[str, Tensor], **more: int) -> bool:
+    """Tell whether all was usual."""
+    job = Job.from_buffer_copy(plan.job)
+    for name, value in (reals | more).items():
+        setattr(job, name, value)
+    for name, tensor in tensors.items():
+        setattr(job, name, tensor.data_ptr())
+    work = math.prod(plan.shape) * job.depth
+    threads = min(torch.get_num_threads(), 1 + work // _VALUES_PER_THREAD)
+    run(worker_from(unrolled, Job, plan.form), job, threads)
+    return not job.unusual
+
+
+class Tables(NamedTuple):
+    """What the backward pass wants again."""
+
+    # ``(2, taps, channels)``: the signed scales, and the heights.
+    bank: Tensor
+    layout: Layout
+
+    @property
+    def addresses(self) -> dict[str, int]:
+        start = self.bank.data_ptr()
+        return {"scales": start, "heights": start + self.bank.nbytes // 2}
+
+
+def _by_tap(like: Tensor, heights: Array, sign: int, M: float, layout: Layout) -> Tables | None:
+    # Unlike NumPy's, torch's memory starts on a cache line.
+    bank = like.new_empty((2, heights.size // len(heights), len(heights)))
+    return Tables(bank, layout) if fill_by_tap(bank.numpy(), heights, sign, M) else None
 
 
 def select(
     image: Tensor, heights: Array, selection: Selection, with_index: bool
-) -> tuple[Tensor, Tensor] | None:
-    """The values and the index; None if a pixel is black or not finite, or a probe is unusual."""
-    sign, M = selection.sign, selection.M
-    kernel = selection.bank_shape[2:]
-    template, shape, _held = _template(selection.image_shape, kernel, selection.window, False)
-    job = _Job.from_buffer_copy(template)
-    # Unlike NumPy's, torch's memory starts on a cache line.
-    tables = image.new_empty((2, job.taps, job.channels))
-    if not fill_by_tap(tables.numpy(), heights, sign, M):
+) -> tuple[Tensor, Tensor, Tables] | None:
+    """The values and the index. None also if a pixel is black or not finite, or a probe unusual."""
+    image_shape, bank_shape, result_shape, axes, window, sign, _, border, M, _ = selection
+    if border.mode != "ignore" or bank_shape[0] < _FEWEST_CHANNELS:
         return None
-    is_ready = image.stride() == _strides(image.shape, selection.axes) and not image.is_neg()
-    pixels = image if is_ready else _last(image.detach().reshape(selection.image_shape))
-    values = _empty(image, selection.result_shape, selection.axes)
-    index = _empty(image, shape, dtype=torch.int8) if with_index else _NO_INDEX
-    job.image, job.values, job.index = pixels.data_ptr(), values.data_ptr(), index.data_ptr()
-    job.scales = tables.data_ptr()
-    job.heights = job.scales + heights.nbytes
-    job.sign, job.ceiling, job.limit = sign, M, _just_below(M, heights.dtype)
-    _run(job, values, False)
-    return None if job.unusual else (values, index)
+    is_last = image.stride(1 if image.dim() == 5 else -axes - 1) == 1
+    layout = layout_for(image_shape, bank_shape, window, is_last, with_index)
+    tables = layout and _by_tap(image, heights, sign, M, layout)
+    if layout is None or tables is None:
+        return None
+    form = (layout.is_planar, HARD, False, sign, M != math.inf, with_index)
+    plan = _plan(image_shape, bank_shape, window, image.dtype, *form)
+    values = layout.empty(image, result_shape, axes)
+    index_type = getattr(torch, plan.form.index_type)
+    index = layout.empty(image, plan.shape, dtype=index_type) if with_index else _NO_INDEX
+    tensors = {"image": layout.taken(image, axes), "values": values, "index": index}
+    if not _run(plan, {"ceiling": M}, tensors, **tables.addresses):
+        return None
+    return layout.given_back(values, axes), index, tables
+
+
+def _backward(
+    plan: _Plan,
+    layout: Layout,
+    grad: Tensor,
+    reals: dict[str, float],
+    tensors: dict[str, Tensor],
+    **addresses: int,
+) -> tuple[Any, Array]:
+    """The image's gradient; and float64 sums for each channel, of each tap and then of alpha."""
+    job, form = plan.job, plan.form
+    # The gradient of a sum is one number for all items, and need not be written out for each.
+    is_shared = not any(grad.stride()[: 1 + form.is_planar])
+    flow = (grad[:1, :1] if form.is_planar else grad[:1]) if is_shared else grad
+    per_channel = job.area + 1
+    sums = grad.new_empty((job.tasks, job.sums_per_task // per_channel, per_channel, form.lanes))
+    tensors |= {"grad": layout.taken(flow), "scratch": sums}
+    if form.is_planar:
+        sums = grad.new_empty((job.units // job.channels, job.channels, per_channel, 1))
+        tensors["sums"] = sums
+    if form.gives_both:
+        tensors["to_image"] = layout.empty(grad, plan.shape)
+    _run(plan, reals, tensors, grad_step=0 if is_shared else job.item_step, **addresses)
+    to_image = layout.given_back(tensors["to_image"]) if form.gives_both else None
+    return to_image, sums_by_channel(sums.numpy(), job.channels)
 
 
 def collect(
     grad: Tensor,
     index: Tensor,
     image: Tensor | None,
-    scales: Array,
-    image_shape: Sequence[int],
-    window: Window,
-    needs: tuple[bool, bool],
-    M: float,
+    tables: Tables,
+    selection: Selection,
+    wants_image: bool,
 ) -> tuple[Tensor | None, Array]:
-    """As ``push``, for an index of this module's ``select``."""
-    template, shape, _held = _template(tuple(image_shape), scales.shape[2:], window, True)
-    job = _Job.from_buffer_copy(template)
-    by_tap = grad.new_empty((job.taps, job.channels))
-    by_tap.numpy()[:] = scales.reshape(job.channels, -1).T
-    taps = _last(index)
-    # The gradient of a sum is one number for all items, and need not be written out for each.
-    job.grad_step = int(grad.stride(0) != 0)
-    flow = _last(grad if job.grad_step else grad[:1])
-    pixels = None if image is None else _last(image)
-    to_image = _empty(grad, shape) if needs[0] else None
-    sums = grad.new_zeros((ceil_div(job.rows, job.rows_per_task), job.taps, job.channels))
-    job.image, job.values = (0 if x is None else x.data_ptr() for x in (pixels, to_image))
-    job.index, job.grad, job.ceiling = taps.data_ptr(), flow.data_ptr(), M
-    job.scales, job.sums = by_tap.data_ptr(), sums.data_ptr()
-    _run(job, grad, True)
-    return to_image, sums.numpy().sum(0, np.float64).T.reshape(scales.shape)
+    """As ``push``, for a depthwise index of this module's ``select``."""
+    image_shape, bank_shape, _, _, window, sign, _, _, M, _ = selection
+    layout = tables.layout
+    form = (layout.is_planar, HARD, True, sign, image is not None, wants_image)
+    plan = _plan(image_shape, bank_shape, window, grad.dtype, *form)
+    # Hooks on saved tensors may have laid the index out anew.
+    tensors = {"index": layout.taken(index)}
+    if image is not None:
+        tensors["image"] = layout.taken(image)
+    to_image, sums = _backward(plan, layout, grad, {"ceiling": M}, tensors, **tables.addresses)
+    return to_image, sums[:, :-1].reshape(bank_shape)
+
+
+def _smooth_plan(
+    image: Tensor, bank: Tensor, window: Window, kind: str, backward: bool, sign: int
+) -> Any:
+    """The plan and the layout for a temperature or a weighted mean, in five axes; or None."""
+    layout = layout_for(image.shape, bank.shape, window, image.stride(1) == 1, True)
+    if layout is None or bank.shape[1] > 1:
+        return None
+    form = (layout.is_planar, kind, backward, sign, False, True)
+    return _plan(image.shape, bank.shape, window, image.dtype, *form), layout
+
+
+def _smoothed(
+    plan: _Plan, layout: Layout, image: Tensor, reals: dict[str, float], **tables: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    names = STATES[plan.form.kind]
+    batch, *rest = plan.shape
+    state = layout.empty(image, (len(names) * batch, *rest)).unflatten(0, (-1, batch))
+    values = layout.empty(image, plan.shape)
+    tensors = dict(zip(names, state, strict=True), image=layout.taken(image), values=values)
+    is_usual = _run(plan, {"ceiling": math.inf, **reals}, tensors | tables)
+    return (layout.given_back(values), state) if is_usual else None
+
+
+def _recorded(plan: _Plan, layout: Layout, image: Tensor, state: Tensor) -> dict[str, Tensor]:
+    states = map(layout.taken, state)
+    return dict(zip(STATES[plan.form.kind], states, strict=True), image=layout.taken(image))
+
+
+def soften(
+    image: Tensor, bank: Tensor, window: Window, sign: int, coldness: float
+) -> tuple[Tensor, Tensor] | None:
+    """As the primitive. None also if a pixel or a probe is unusual."""
+    found = _smooth_plan(image, bank, window, SOFT, False, sign)
+    tables = found and _by_tap(image, bank.numpy(force=True), sign, math.inf, found[1])
+    if tables is None:
+        return None
+    plan, layout = found
+    return _smoothed(plan, layout, image, {"coldness": coldness}, heights=tables.bank[1])
+
+
+def spread(
+    grad: Tensor,
+    image: Tensor,
+    bank: Tensor,
+    state: Tensor,
+    window: Window,
+    sign: int,
+    coldness: float,
+) -> tuple[Tensor, Array] | None:
+    """The gradient of the image and each tap's sum, or None."""
+    found = _smooth_plan(image, bank, window, SOFT, True, sign)
+    tables = found and _by_tap(image, bank.numpy(force=True), sign, math.inf, found[1])
+    if tables is None:
+        return None
+    plan, layout = found
+    tensors = _recorded(plan, layout, image, state) | {"heights": tables.bank[1]}
+    to_image, sums = _backward(plan, layout, grad, {"coldness": coldness}, tensors)
+    return to_image, sums[:, :-1].reshape(bank.shape)
+
+
+def _for_a_mean(bank: Tensor, alpha: Tensor) -> dict[str, Tensor]:
+    # Whatever the sign of alpha, a NaN term has no weight.
+    heights = bank.detach().flatten(1).T.contiguous().nan_to_num(math.nan, math.nan, math.nan)
+    return {"heights": heights, "alphas": alpha.contiguous()}
+
+
+def average(
+    image: Tensor, bank: Tensor, alpha: Tensor, window: Window
+) -> tuple[Tensor, Tensor] | None:
+    """The weighted means and their state. None also if a pixel is not finite, or a window empty."""
+    found = _smooth_plan(image, bank, window, MEAN, False, 1)
+    return found and _smoothed(found[0], found[1], image, {}, **_for_a_mean(bank, alpha))
+
+
+def apportion(
+    grad: Tensor, image: Tensor, bank: Tensor, alpha: Tensor, state: Tensor, window: Window
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of ``average``'s three operands."""
+    plan, layout = _smooth_plan(image, bank, window, MEAN, True, 1)
+    tensors = _recorded(plan, layout, image, state) | _for_a_mean(bank, alpha)
+    to_image, sums = _backward(plan, layout, grad, {}, tensors)
+    found = torch.from_numpy(sums).to(grad.dtype)
+    return to_image, found[:, :-1].reshape(bank.shape), found[:, -1]

@@ -59,6 +59,22 @@ def _by_tap(scales: Array, heights: Array, bank: Array, sign: int, M: Any, table
     return is_usual
 
 
+def _add_tasks(sums: Array, channels: int) -> Array:
+    tasks, vectors, taps, lanes = sums.shape
+    totals = np.zeros(vectors * taps * lanes)
+    for task in range(tasks):
+        own = sums[task].ravel()
+        for at in range(len(totals)):
+            totals[at] += own[at]
+    found = np.empty((channels, taps))
+    for vector in range(vectors):
+        first = min(vector * lanes, channels - lanes)
+        for lane in range(lanes):
+            for tap in range(taps):
+                found[first + lane, tap] = totals[(vector * taps + tap) * lanes + lane]
+    return found
+
+
 @functools.cache
 def _compiled(function: Any, dtype: np.dtype[Any]) -> Any:
     real, flag, whole = numba.from_dtype(dtype), numba.boolean, numba.int64
@@ -66,6 +82,7 @@ def _compiled(function: Any, dtype: np.dtype[Any]) -> Any:
     types = {
         _terms: (reals, whole, real, real, flag),
         _from_weights: (reals, reals, whole, flag, real),
+        _add_tasks: (numba.types.Array(real, 4, "C"), whole),
         _by_tap: (reals, reals, reals, whole, real, numba.types.Array(real, 3, "C")),
     }
     return compiled_for(function, types[function])
@@ -92,10 +109,15 @@ def from_weights(
 
 
 def fill_by_tap(tables: Array, bank: Array, sign: int, M: float) -> bool:
-    """Write the signed scales and the heights of a depthwise bank into ``(2, taps, channels)``.
+    """Write the signed scales and the heights of a bank into ``(2, taps, channels)``.
 
     Tell whether each probe has a point, and all lie below ``M``.
     """
     heights = bank.ravel()
     terms = _compiled(_terms, bank.dtype)(heights, sign, M, 1 / M, False)[0]
     return _compiled(_by_tap, bank.dtype)(terms[0], terms[1], heights, sign, M, tables)
+
+
+def sums_by_channel(sums: Array, channels: int) -> Array:
+    """float64 ``(channels, taps)`` from ``(tasks, vectors, taps, lanes)``, whose last overlaps."""
+    return _compiled(_add_tasks, sums.dtype)(sums, channels)

@@ -1,5 +1,6 @@
 """A vectorised power of two and logarithm, for a temperature."""
 
+import functools
 import math
 from typing import Any
 
@@ -35,46 +36,53 @@ def _slope_of_power(x: Any) -> Any:
     return sum(math.log(2) ** n * x ** (n - 1) / math.factorial(n) for n in range(20, 0, -1))
 
 
+@functools.cache
+def _terms_of_power(degree: int) -> list[Any]:
+    fit = Chebyshev.interpolate(_slope_of_power, degree, (-0.5, 0.5))
+    return [1.0, *fit.convert(kind=Polynomial).coef.tolist()]
+
+
+def _layout(kind: Any) -> tuple[int, int]:
+    """The bits of a float, and of its mantissa."""
+    return (32, 23) if isinstance(kind.element, ir.FloatType) else (64, 52)
+
+
+def emit_power_of_two(builder: Any, vector: Any, factor: Any) -> Any:
+    """``2 ** (vector * factor)`` to a few last places; rubbish where that is no normal number."""
+    kind = vector.type
+    width, mantissa = _layout(kind)
+    integers = ir.VectorType(ir.IntType(width), kind.count)
+    # Adding this rounds to a whole number, and leaves that in the lowest bits.
+    magic = _every(kind, 1.5 * 2**mantissa)
+    shifted = _fused(builder, vector, factor, magic)
+    rest = _fused(builder, vector, factor, builder.fsub(magic, shifted))
+    series = _series(builder, _terms_of_power(4 if width == 32 else 10), rest)
+    whole = builder.shl(builder.bitcast(shifted, integers), _every(integers, mantissa))
+    return builder.bitcast(builder.add(builder.bitcast(series, integers), whole), kind)
+
+
+def emit_logarithm(builder: Any, vector: Any) -> Any:
+    """The natural one, of normal positive numbers."""
+    kind = vector.type
+    width, mantissa = _layout(kind)
+    integers = ir.VectorType(ir.IntType(width), kind.count)
+    root_half = int(np.array(0.5**0.5, f"f{width // 8}").view(f"i{width // 8}"))
+    bits, places = builder.bitcast(vector, integers), _every(integers, mantissa)
+    whole = builder.ashr(builder.sub(bits, _every(integers, root_half)), places)
+    rest = builder.bitcast(builder.sub(bits, builder.shl(whole, places)), kind)
+    # The rest is near 1, and its logarithm is twice the inverse tanh of this.
+    ratio = builder.fdiv(builder.fsub(rest, _every(kind, 1)), builder.fadd(rest, _every(kind, 1)))
+    terms = [2 / (2 * n + 1) for n in range(5 if width == 32 else 11)]
+    series = _series(builder, terms, builder.fmul(ratio, ratio))
+    whole = builder.sitofp(whole, kind)
+    return _fused(builder, whole, _every(kind, math.log(2)), builder.fmul(series, ratio))
+
+
 @intrinsic
 def power_of_two(_: Any, vector: Any, factor: Any) -> Any:
-    """``2 ** (vector * factor)`` to a few last places; rubbish where that is no normal number."""
-    width = vector.dtype.bitwidth
-    mantissa, degree = (23, 4) if width == 32 else (52, 10)
-    fit = Chebyshev.interpolate(_slope_of_power, degree, (-0.5, 0.5))
-    terms: list[Any] = [1.0, *fit.convert(kind=Polynomial).coef.tolist()]
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(width), vector.lanes)
-        # Adding this rounds to a whole number, and leaves that in the lowest bits.
-        magic = _every(args[0].type, 1.5 * 2**mantissa)
-        shifted = _fused(builder, *args, magic)
-        series = _series(builder, terms, _fused(builder, *args, builder.fsub(magic, shifted)))
-        whole = builder.shl(builder.bitcast(shifted, integers), _every(integers, mantissa))
-        return builder.bitcast(builder.add(builder.bitcast(series, integers), whole), args[0].type)
-
-    return vector(vector, vector), emit
+    return vector(vector, vector), lambda c, builder, _, args: emit_power_of_two(builder, *args)
 
 
 @intrinsic
 def logarithm(_: Any, vector: Any) -> Any:
-    """The natural one, of normal positive numbers."""
-    width = vector.dtype.bitwidth
-    mantissa, terms = (23, 5) if width == 32 else (52, 11)
-    root_half = int(np.array(0.5**0.5, f"f{width // 8}").view(f"i{width // 8}"))
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, integers = args[0].type, ir.VectorType(ir.IntType(width), vector.lanes)
-        bits, places = builder.bitcast(args[0], integers), _every(integers, mantissa)
-        whole = builder.ashr(builder.sub(bits, _every(integers, root_half)), places)
-        rest = builder.bitcast(builder.sub(bits, builder.shl(whole, places)), kind)
-        # The rest is near 1, and its logarithm is twice the inverse tanh of this.
-        ratio = builder.fdiv(
-            builder.fsub(rest, _every(kind, 1)), builder.fadd(rest, _every(kind, 1))
-        )
-        series = _series(
-            builder, [2 / (2 * n + 1) for n in range(terms)], builder.fmul(ratio, ratio)
-        )
-        whole = builder.sitofp(whole, kind)
-        return _fused(builder, whole, _every(kind, math.log(2)), builder.fmul(series, ratio))
-
-    return vector(vector), emit
+    return vector(vector), lambda c, builder, _, args: emit_logarithm(builder, *args)

@@ -14,7 +14,7 @@ from ..dispatch.backends import run_on
 from ..memory import dense, empty
 from ..terms import FIRST, OWN_QUANTILES, PARTS, Grey, Probe, Rank, Selected, Selection
 from ..window import Window
-from . import forward, interleaved
+from . import depthwise, forward
 from .choice import INDEXED, VALUES, Request
 from .heights import affine, from_weights
 from .launch import name_of, run, scratch_of
@@ -23,6 +23,7 @@ from .pull import pull
 from .push import push
 from .staging import Job
 from .taps import Array
+from .transposing import channels_first
 
 Pair = tuple[Tensor, Tensor]
 _INTEGERS = {torch.bool: ("uint8", 1), torch.uint8: ("uint8", 255), torch.uint16: ("uint16", 65535)}
@@ -39,6 +40,7 @@ class _Bank(NamedTuple):
 
     heights: Array
     slopes: Array | None = None
+    tables: depthwise.Tables | None = None
 
 
 def _bank_of(probe: Probe, selection: Selection, dtype: torch.dtype) -> _Bank:
@@ -127,10 +129,10 @@ def select(
         return run_on("reference", primitives.select, image, probe, selection, rank, with_index)
     bank = _bank_of(probe, selection, image.dtype)
     sees_all = selection.window.stride + selection.window.rate == _UNIT_STEPS
-    if rank.k == 1 and interleaved.suits(image, selection):
-        found = interleaved.select(image, bank.heights, selection, with_index)
-        if found is not None:
-            return Selected(*found, bank, sees_all)
+    found = depthwise.select(image, bank.heights, selection, with_index) if rank.k == 1 else None
+    if found is not None:
+        values, index, tables = found
+        return Selected(values, index, _Bank(bank.heights, bank.slopes, tables), True)
 
     plan = _plan(image, bank.heights, selection, INDEXED if with_index else VALUES, rank)
     values = empty(image, selection.result_shape)
@@ -222,28 +224,35 @@ def scatter(
     needs: tuple[bool, bool],
 ) -> tuple[Tensor | None, Tensor | None]:
     image_shape, bank_shape, _, _, window, sign, is_reflected, *_ = selection
-    if grey is None:
-        image, slopes, M = None, None, math.inf
-        scales = np.ones(bank_shape, name_of(grad.dtype))
-    else:
+    image, slopes, M = None, None, math.inf
+    is_unrolled = taps is not None and taps.tables is not None and bank_shape[1] == 1
+    if grey is not None:
         image, probe, M = grey
-        heights, slopes = taps or _bank_of(probe, selection, grad.dtype)
+        heights, slopes, _ = taps or _bank_of(probe, selection, grad.dtype)
         scales, _ = affine(heights, sign, M)
-    is_small = scales.size <= _MOST_PULLED * len(scales)
-    if index.dtype == torch.int8:
-        found = interleaved.collect(grad, index, image, scales, image_shape, window, needs, M)
-    elif is_small and image_shape[4] >= _NARROWEST_PULLED and window.stride[2] == 1:
-        found = pull("hard", (grad, index), image, scales, image_shape, window, needs[0], ceiling=M)
+    elif not is_unrolled:
+        scales = np.ones(bank_shape, name_of(grad.dtype))
+    is_small = math.prod(bank_shape[1:]) <= _MOST_PULLED
+    if is_unrolled:
+        found = depthwise.collect(grad, index, image, taps.tables, selection, needs[0])
     else:
-        found = push(grad, index, image, scales, image_shape, window, needs, M)
+        grad, index = channels_first(grad), channels_first(index)
+        image = None if image is None else channels_first(image)
+        if is_small and image_shape[4] >= _NARROWEST_PULLED and window.stride[2] == 1:
+            found = pull(
+                "hard", (grad, index), image, scales, image_shape, window, needs[0], ceiling=M
+            )
+        else:
+            found = push(grad, index, image, scales, image_shape, window, needs, M)
     to_image, sums = found
     if not needs[1]:
         return to_image, None
-    sums = sums if sign > 0 else sums * -(scales * scales)
+    if sign < 0:
+        sums = -sums if grey is None else sums * -(scales * scales)
     sums = sums[:, :, ::-1, ::-1, ::-1] if is_reflected else sums
     if slopes is None:
-        return to_image, torch.from_numpy(sums.astype(scales.dtype, order="C"))
-    return to_image, torch.from_numpy(np.multiply(sums, slopes, dtype=scales.dtype, order="C"))
+        return to_image, torch.from_numpy(sums.astype(name_of(grad.dtype), order="C"))
+    return to_image, torch.from_numpy(np.multiply(sums, slopes, dtype=slopes.dtype, order="C"))
 
 
 def _coldness(temperature: Tensor) -> float:
@@ -257,10 +266,13 @@ def soften(
 ) -> Pair:
     if _has_several_quantiles(rank):
         return primitives.soften.reference(image, bank, window, rank, sign, temperature)
+    coldness = _coldness(temperature)
+    found = depthwise.soften(image, bank, window, sign, coldness) if rank.k == 1 else None
+    if found is not None:
+        return found
     heights = bank.numpy(force=True)
     selection = Selection.of(image.shape, bank.shape, 3, window, sign)
     plan = _plan(image, heights, selection, forward.SOFT, rank)
-    coldness = _coldness(temperature)
     state = empty(image, (3 if rank.k > 1 else 2, *plan.shape))
     values, pivot = empty(image, plan.shape), state[0]
     has_nan = _execute(plan, image, pivot, state[1], coldness=coldness, results=values.data_ptr())
@@ -284,13 +296,16 @@ def soften_backward(
     sign: int,
     temperature: Tensor,
 ) -> Pair:
-    kind, recorded = (
-        "soft_rank" if len(state) > 2 else "soft",
-        (grad / state[1], state[0], *state[2:]),
-    )
-    heights, reals = bank.numpy(force=True), {"sign": sign, "coldness": _coldness(temperature)}
-    to_image, sums = pull(kind, recorded, image, heights, image.shape, window, True, **reals)
-    assert to_image is not None
+    heights, coldness = bank.numpy(force=True), _coldness(temperature)
+    found: Any = None
+    if len(state) == 2:
+        found = depthwise.spread(grad, image, bank, state, window, sign, coldness)
+    if found is None:
+        kind = "soft_rank" if len(state) > 2 else "soft"
+        recorded = (grad / state[1], state[0], *state[2:])
+        reals = {"sign": sign, "coldness": coldness}
+        found = pull(kind, recorded, image, heights, image.shape, window, True, **reals)
+    to_image, sums = found
     return to_image, torch.from_numpy((sums * sign).astype(heights.dtype))
 
 

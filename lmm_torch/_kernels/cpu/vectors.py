@@ -83,7 +83,7 @@ def _emit_first_if(symbol: str) -> Callable[..., Any]:
     """Pixels that are integers have no sign."""
 
     def emit(builder: Any, new: Any, old: Any) -> Any:
-        is_integer = isinstance(new.type.element, ir.IntType)
+        is_integer = isinstance(getattr(new.type, "element", new.type), ir.IntType)
         compare = builder.icmp_unsigned if is_integer else builder.fcmp_ordered
         return builder.select(compare(symbol, new, old), new, old)
 

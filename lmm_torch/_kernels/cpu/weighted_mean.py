@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from .. import smooth
 from ..memory import dense, empty
 from ..window import Window
+from . import depthwise
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, per_axis, run
 from .power import power_of_two
 from .vectors import (
@@ -195,16 +196,38 @@ class _WeightedMean(torch.autograd.Function):
         return to_u, sums[:, :-1].reshape(saved["bank"].shape), sums[:, -1], None
 
 
+class _Unrolled(torch.autograd.Function):
+    """One node from the operands to what ``depthwise.average`` has found."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, u: Tensor, bank: Tensor, alpha: Tensor, window: Window, found: Any
+    ) -> Tensor:
+        ctx.window = window
+        ctx.save_for_backward(u, bank, alpha, found[1])
+        return found[0]
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        u, bank, alpha, state = ctx.saved_tensors
+        return *depthwise.apportion(grad, u, bank, alpha, state, ctx.window), None, None
+
+
 def _is_finite(*tensors: Tensor) -> bool:
-    return all(tensor.detach().sum().isfinite() for tensor in tensors)
+    return all(math.isfinite(tensor.detach().sum().item()) for tensor in tensors)
 
 
 @smooth.weighted_mean.kernel("cpu")
 def weighted_mean(
     u: Tensor, bank: Tensor, alpha: Tensor, window: Window, unit: float, is_bounded: bool
 ) -> Tensor:
-    suits = u.dtype == torch.float32 and window.stride == (1, 1, 1) and u.numel() > 0
-    if suits and _is_finite(u, alpha) and bank.max() < math.inf:
+    suits = u.dtype == torch.float32 and u.numel() > 0
+    suits = suits and _is_finite(alpha) and bank.detach().max().item() < math.inf
+    found = depthwise.average(u, bank, alpha, window) if suits else None
+    if found is not None:
+        return _Unrolled.apply(u, bank, alpha, window, found)
+    if suits and window.stride == (1, 1, 1) and _is_finite(u):
         means = _WeightedMean.apply(u, bank, alpha, window)
         if _is_finite(means):
             return means

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .. import primitives
 from ..primitives.selection import gather, grey_factors, to_probe
-from ..terms import Grey, Probe, Selected, Selection
-from ..window import unpack
+from ..terms import Grey, Probe, Rank, Selected, Selection
+from ..window import Window, unpack
 from . import modes, ops
 from .backends import chosen, run_on
 
@@ -169,6 +169,38 @@ class Soften(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> Any:
         return *_SoftenBackward.apply(grad, *ctx.saved_tensors, *ctx.settings), *[None] * 6
+
+
+class SoftWithGradients(torch.autograd.Function):
+    """``Soften`` for ordinary tensors, which skips the dispatcher and keeps the kernel's layout."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        image: Tensor,
+        bank: Tensor,
+        window: Window,
+        rank: Rank,
+        sign: int,
+        temperature: Tensor,
+    ) -> Tensor:
+        values, state = primitives.soften(image, bank, window, rank, sign, temperature)
+        ctx.settings = window, sign, chosen.get()
+        ctx.save_for_backward(image, bank, state, temperature)
+        return values.detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        window, sign, backend = ctx.settings
+        *saved, temperature = ctx.saved_tensors
+        if not torch.is_grad_enabled() and modes.is_eager(grad):
+            operands = (grad, *saved, window, sign, temperature)
+            found = run_on(backend, primitives.soften_backward, *operands)
+        else:
+            found = _SoftenBackward.apply(
+                grad, *saved, temperature, Whole(window.pack()), sign, backend
+            )
+        return *found, None, None, None, None
 
 
 class _SoftenBackward(torch.autograd.Function):

@@ -1,0 +1,127 @@
+"""The unrolled workers against plain torch, over probes, strides, layouts and vector widths."""
+
+import math
+
+import pytest
+import torch
+from support import close, image, probe, with_gradients
+
+import lmm_torch
+from lmm_torch import functional as F
+from lmm_torch._kernels.cpu import depthwise, transposing
+
+GEOMETRIES = [
+    ((3, 3), {}),
+    ((3, 3), {"stride": 2}),
+    ((2, 4), {"stride": (1, 3), "padding": (1, 2), "dilation_rate": (2, 1)}),
+    ((2, 3, 2), {"dilation_rate": 2}),
+    ((5,), {"padding": "valid"}),
+]
+
+
+@pytest.fixture(params=[64, 32], ids=["AVX-512", "AVX2"])
+def kinds(request, monkeypatch):
+    """The kinds of worker that have run. LLVM lowers either width to what this CPU has."""
+    seen = set()
+    run = depthwise._run
+
+    def watched(plan, *args, **kwargs):
+        seen.add((plan.form.kind, plan.form.is_backward))
+        return run(plan, *args, **kwargs)
+
+    monkeypatch.setattr(depthwise, "_run", watched)
+    for module in (depthwise, transposing):
+        monkeypatch.setattr(module, "REGISTER_BYTES", request.param)
+    depthwise._plan.cache_clear()
+    yield seen
+    depthwise._plan.cache_clear()
+
+
+def both_ways(operator, f, b, tolerance, **options):
+    for laid_out in (f, f.movedim(1, -1).contiguous().movedim(-1, 1)):
+        found = with_gradients(operator, laid_out, b, **options)
+        with lmm_torch.backend("reference"):
+            expected = with_gradients(operator, f, b, **options)
+        for ours, theirs in zip(found, expected, strict=True):
+            close(ours, theirs, tolerance * max(theirs.nan_to_num(0, 0, 0).abs().max().item(), 1))
+
+
+def operands(kernel, depth=1, dtype=torch.float32):
+    size = (5, 6, 21)[-len(kernel) :]
+    return image(2, 19 if depth == 1 else depth, *size, dtype=dtype), probe(
+        19, depth, *kernel, dtype=dtype
+    )
+
+
+@pytest.mark.parametrize(("kernel", "options"), GEOMETRIES)
+@pytest.mark.parametrize(("operator", "M"), [(F.dilation, math.inf), (F.erosion, 256)])
+def test_hard(kinds, kernel, options, operator, M):
+    f, b = operands(kernel)
+    # Whole numbers give ties.
+    both_ways(operator, (f / 50).round(), (b / 20).round(), 1e-6, groups=19, M=M, **options)
+    assert kinds == {("hard", False), ("hard", True)}
+
+
+@pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:4])
+@pytest.mark.parametrize(("operator", "M"), [(F.erosion, math.inf), (F.dilation, 256)])
+def test_dense(kinds, kernel, options, operator, M):
+    both_ways(operator, *operands(kernel, 3), 1e-6, groups=1, M=M, **options)
+    assert kinds == {("hard", False)}
+
+
+@pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:3])
+@pytest.mark.parametrize(("operator", "temperature"), [(F.dilation, 20.0), (F.erosion, 1e-6)])
+def test_soft(kinds, kernel, options, operator, temperature):
+    options = {"groups": 19, "M": math.inf, "temperature": temperature, **options}
+    both_ways(operator, *operands(kernel), 1e-5, **options)
+    assert kinds == {("soft", False), ("soft", True)}
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_the_weighted_mean_by_its_definition(kinds, stride):
+    f, b = operands((3, 3))
+    # No window is empty.
+    b[..., 1, 1] = 0
+    given = [x.requires_grad_() for x in (f / 100, b / 100, torch.linspace(-9, 9, 19))]
+    found = F.smooth_morphology(*given, groups=19, M=math.inf, stride=stride)
+    f, b, alpha = (x.double() for x in given)
+    windows = (
+        torch.nn.functional.pad(f, (1,) * 4, value=math.nan)
+        .unfold(2, 3, stride)
+        .unfold(3, 3, stride)
+    )
+    terms = (windows + b[:, :, None]).flatten(-2)
+    finite = terms.nan_to_num(0, 0, 0)
+    weights = (
+        (alpha.view(-1, 1, 1, 1) * finite).masked_fill(~terms.isfinite(), -math.inf).softmax(-1)
+    )
+    expected = (weights * finite).sum(-1)
+    close(found, expected, 1e-5)
+    upstream = torch.randn_like(found)
+    for ours, theirs in zip(
+        *(torch.autograd.grad(y, given, upstream) for y in (found, expected)), strict=True
+    ):
+        close(ours, theirs, 1e-4)
+    assert kinds == {("mean", False), ("mean", True)}
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
+@pytest.mark.parametrize("temperature", [0, 5.0])
+def test_a_pixel_that_is_not_finite_is_noticed_anywhere(value, temperature):
+    for place in (0, 777, -1):
+        f, b = operands((3, 3))
+        f.view(-1)[place] = value
+        both_ways(F.dilation, f, b, 1e-5, groups=19, M=math.inf, temperature=temperature)
+
+
+@pytest.mark.usefixtures("kinds")
+@pytest.mark.parametrize(
+    "shape", [(2, 19, 1, 7, 9), (3, 5, 2, 3, 1), (1, 64, 1, 40, 41), (2, 3, 1, 9, 9)]
+)
+def test_transposing_changes_only_the_strides(shape):
+    maps = torch.rand(shape)
+    last = transposing.channels_last(maps)
+    first = transposing.channels_first(last)
+    assert (last.stride(1), first.is_contiguous()) == (1, True)
+    assert last.equal(maps)
+    assert first.equal(maps)
