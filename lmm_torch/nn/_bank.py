@@ -117,6 +117,29 @@ def unstacked(stack: Probe) -> list[Probe]:
     return [Probe(*each) for each in zip(stack.values.unbind(), supports.unbind(), strict=True)]
 
 
+def unevenly(operator: Callable[[Probe], Tensor], probe: Probe, inputs: int, axes: int) -> Tensor:
+    """A depthwise operator whose outputs are no multiple of its inputs. The first get one more.
+
+    Each of the others repeats a probe, whose result is dropped.
+    """
+    outputs = probe.values.shape[-axes - 2]
+    fewest, longer = divmod(outputs, inputs)
+    counts = [fewest + (channel < longer) for channel in range(inputs)]
+    starts = [sum(counts[:channel]) for channel in range(inputs)]
+    rows = [
+        start + n % count
+        for start, count in zip(starts, counts, strict=True)
+        for n in range(fewest + 1)
+    ]
+    evened: Any = [
+        part.movedim(-axes - 2, 0)[rows].movedim(0, -axes - 2) for part in probe if part is not None
+    ]
+    result = operator(Probe(*evened))
+    shares = result.split(fewest + 1, -axes - 1)
+    kept = [share.narrow(-axes - 1, 0, count) for share, count in zip(shares, counts, strict=True)]
+    return torch.cat(kept, -axes - 1)
+
+
 def summed(operator: Callable[[Tensor, Probe], Tensor], u: Tensor, probe: Probe) -> Tensor:
     """One input channel of each group at a time. The backward pass finds their winners anew."""
     bank = probe.heights(math.inf, u.dtype)

@@ -1,5 +1,6 @@
 """What all morphological layers share: a bank of probes, its options, and its stored form."""
 
+import functools
 import inspect
 import math
 from collections.abc import Sequence
@@ -80,7 +81,8 @@ class Morphology(Tempered):
         padding_value: the grey level for ``"constant"``.
         origin: the index of offset 0.
         temperature: above 0, every tap gets a gradient.
-        groups: as in ``Conv2d``. By default 1, or ``in_channels`` for depthwise operators.
+        groups: as in ``Conv2d``. By default 1, or ``in_channels`` for depthwise operators. Those
+            share the outputs out among the inputs in order, and the first inputs take any rest.
         bias: False; a constant added to the probe does a bias's work.
         merge: ``"sum"`` adds up the results of a group's input channels in xi-space, for
             ``Dilation``, ``Erosion`` and ``SMorph``. By default they share one window.
@@ -109,6 +111,7 @@ class Morphology(Tempered):
     _operator: ClassVar[Operator[...]]
     _merges: ClassVar[tuple[str, ...]] = ()
     _may_pool: ClassVar[bool] = False
+    _shares_unevenly: ClassVar[bool] = True
     _is_flat = False
     weight: Tensor
     support: Tensor
@@ -207,7 +210,10 @@ class Morphology(Tempered):
             raise ValueError(
                 f"{name} is depthwise: groups must be {self.in_channels}, got {groups}"
             )
-        if self.in_channels % groups or self.out_channels % groups:
+        may_be_uneven = (
+            self._kind().is_depthwise and self._shares_unevenly and self.out_channels > groups
+        )
+        if self.in_channels % groups or (self.out_channels % groups and not may_be_uneven):
             raise ValueError(
                 f"in_channels={self.in_channels} and out_channels={self.out_channels} must be "
                 f"multiples of groups={groups}"
@@ -401,6 +407,12 @@ class Morphology(Tempered):
         return self._tempered(at) if options["temperature"] else at(0.0)
 
     def _operate(self, f: Tensor, probe: Probe, options: dict[str, Any]) -> Tensor:
+        if self.out_channels % self.groups:
+            filtered = functools.partial(self._filter, f, options=options)
+            return _bank.unevenly(filtered, probe, self.groups, len(self.kernel_size))
+        return self._filter(f, probe, options)
+
+    def _filter(self, f: Tensor, probe: Probe, options: dict[str, Any]) -> Tensor:
         operator = type(self)._operator
         parts = [probe] if self._parts() == 1 else _bank.unstacked(probe)
         result = operator(f, *parts, **options)

@@ -102,7 +102,7 @@ class Opening(Morphology):
     """Learnable [opening][lmm_torch.functional.opening].
 
     It removes small dark details. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels,
-    *size)``. It is depthwise, so ``out_channels`` is a multiple of ``in_channels``.
+    *size)``. It is depthwise, so ``out_channels`` is at least ``in_channels``.
 
     Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
     ``stride``.
@@ -130,7 +130,7 @@ class Closing(Morphology):
     """Learnable [closing][lmm_torch.functional.closing].
 
     It removes small bright details. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels,
-    *size)``. It is depthwise, so ``out_channels`` is a multiple of ``in_channels``.
+    *size)``. It is depthwise, so ``out_channels`` is at least ``in_channels``.
 
     Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
     ``stride``.
@@ -158,7 +158,7 @@ class TopHat(Morphology):
     """Learnable [top_hat][lmm_torch.functional.top_hat].
 
     It finds small dark details, whatever the exposure. Shapes: ``(N, in_channels, *size)`` to
-    ``(N, out_channels, *size)``. It is depthwise, so ``out_channels`` is a multiple of
+    ``(N, out_channels, *size)``. It is depthwise, so ``out_channels`` is at least
     ``in_channels``.
 
     Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
@@ -187,7 +187,7 @@ class BottomHat(Morphology):
     """Learnable [bottom_hat][lmm_torch.functional.bottom_hat].
 
     It finds small bright details, whatever the exposure. Shapes: ``(N, in_channels, *size)`` to
-    ``(N, out_channels, *size)``. It is depthwise, so ``out_channels`` is a multiple of
+    ``(N, out_channels, *size)``. It is depthwise, so ``out_channels`` is at least
     ``in_channels``.
 
     Its other arguments are the [shared options][lmm_torch.nn.Morphology], such as ``M`` and
@@ -410,7 +410,7 @@ class OpeningDifference(Morphology):
     """Learnable [opening_difference][lmm_torch.functional.opening_difference].
 
     It finds peaks of one shape. Shapes: ``(N, in_channels, *size)`` to ``(N, out_channels,
-    *size)``. It is depthwise, so ``out_channels`` is a multiple of ``in_channels``.
+    *size)``. It is depthwise, so ``out_channels`` is at least ``in_channels``.
 
     ``weight`` and ``probe`` stack ``b`` and ``b_ring``. By default these are the box and its rim.
 

@@ -30,6 +30,7 @@ class Turning(Morphology):
 
     # How far a first probe falls to its rim, along its orientation and across it, at most.
     _first_depths: ClassVar[tuple[float, float]]
+    _shares_unevenly = False
     dilation_rate: int
 
     def __init__(

@@ -197,3 +197,23 @@ def test_a_probe_that_is_a_pixel_off_is_shifted_into_place(learn_support):
     layer = nn.Opening.from_probe(off, groups=2, M=math.inf, learn_support=learn_support)
     nn.shift_probes(layer, lambda: (layer(f) - target).square().mean())
     close(layer.weight, hidden)
+
+
+@pytest.mark.parametrize("kind", [nn.TopHat, nn.OpeningDifference])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_outputs_that_are_no_multiple_of_the_inputs_each_see_one_input(kind, layout):
+    layer = kind(3, 8, 3, stride=2, padding=1, M=256)
+    f = (200 * torch.rand(2, 3, 9, 10)).contiguous(memory_format=layout)
+    found = layer(f)
+    assert found.is_contiguous(memory_format=layout)
+    found.sum().backward()
+    for output, source in enumerate([0, 0, 0, 1, 1, 1, 2, 2]):
+        alone = kind(1, 1, 3, stride=2, padding=1, M=256)
+        with torch.no_grad():
+            alone.weight.copy_(layer.weight.narrow(-4, output, 1))
+        expected = alone(f[:, source, None])
+        expected.sum().backward()
+        torch.testing.assert_close(found[:, output, None], expected, atol=1e-3, rtol=1e-4)
+        torch.testing.assert_close(
+            layer.weight.grad.narrow(-4, output, 1), alone.weight.grad, atol=1e-2, rtol=1e-4
+        )
