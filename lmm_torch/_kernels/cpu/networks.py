@@ -1,35 +1,16 @@
-"""Comparator networks, unrolled so that their values stay in registers.
-
-Each comparator moves the larger value to its first wire.
-"""
+"""Comparator networks, unrolled so that their values stay in registers."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..sorting import Network, merging, sorting
 from .vectors import address, emit_larger, emit_smaller
 
-Network = Sequence[tuple[int, int]]
 BLOCK = 8
-
-
-def _merging(wires: list[int]) -> Network:
-    """Batcher's odd-even merge of two sorted halves."""
-    if len(wires) == 2:
-        return [(wires[0], wires[1])]
-    last = zip(wires[1:-1:2], wires[2::2], strict=True)
-    return [*_merging(wires[::2]), *_merging(wires[1::2]), *last]
-
-
-def _sorting(wires: list[int]) -> Network:
-    if len(wires) == 1:
-        return []
-    half = len(wires) // 2
-    return [*_sorting(wires[:half]), *_sorting(wires[half:]), *_merging(wires)]
 
 
 def _run(builder: Any, network: Network, held: dict[int, Any]) -> None:
@@ -63,8 +44,8 @@ def _on_blocks(network: Network) -> Any:
     return apply
 
 
-sort_block = _on_blocks(_sorting(list(range(BLOCK))))
-merge_blocks = _on_blocks(_merging(list(range(2 * BLOCK))))
+sort_block = _on_blocks(sorting(list(range(BLOCK))))
+merge_blocks = _on_blocks(merging(list(range(2 * BLOCK))))
 
 
 def _keep_highest(builder: Any, held: dict[int, Any]) -> None:
@@ -82,7 +63,7 @@ def highest_block(_: Any, kept: Any, incoming: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wires = range(2 * BLOCK)
         held = {wire: builder.extract_value(args[wire // BLOCK], wire % BLOCK) for wire in wires}
-        _run(builder, _sorting(list(wires[BLOCK:])), held)
+        _run(builder, sorting(list(wires[BLOCK:])), held)
         _keep_highest(builder, held)
         return context.make_tuple(builder, kept, [held[wire] for wire in range(BLOCK)])
 
@@ -96,7 +77,7 @@ def median_of(size: int) -> Any:
     It is a whole sort, of which the compiler drops all that the middle does not depend on.
     """
     wires = list(range(1 << (size - 1).bit_length()))
-    network = [(high, low) for high, low in _sorting(wires) if low < size]
+    network = [(high, low) for high, low in sorting(wires) if low < size]
 
     @intrinsic
     def median(_: Any, base: Any, offsets: Any, like: Any) -> Any:
