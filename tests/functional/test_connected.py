@@ -221,3 +221,16 @@ def test_a_real_volume(real_data):
         equal(F.label(scan > scan.median(), cube), ndimage.label(scan > scan.median(), cube)[0])
         equal(F.area_opening(scan, 30, cube), sk.area_opening(scan.numpy(), 30, 3))
         equal(F.regional_maxima(scan, cube), sk.local_maxima(scan.numpy()))
+
+
+@pytest.mark.parametrize("shape", [(3, 9, 11, 13), (2, 1, 40, 17)])
+@pytest.mark.parametrize("connectivity", [1, 3])
+def test_components_are_joined_across_the_parts_that_threads_take(
+    threads, monkeypatch, shape, connectivity
+):
+    threads(3)
+    monkeypatch.setattr("lmm_torch._kernels.connected.launch._PIXELS_PER_THREAD", 10)
+    footprint = ndimage.generate_binary_structure(3, connectivity)
+    masks = torch.rand(shape) < 0.5 / connectivity
+    for found, mask in zip(F.label(masks, torch.from_numpy(footprint)), masks, strict=True):
+        assert found.tolist() == ndimage.label(mask.numpy(), footprint)[0].tolist()

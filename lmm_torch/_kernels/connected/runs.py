@@ -109,14 +109,15 @@ def find_equal(rows: Any, with_background: bool) -> tuple[Any, Any, Any]:
 
 
 def join(
-    bounds: Any, firsts: Any, values: Any, links: Any, depth: int, height: int, width: int
-) -> Any:
-    """The first run of each run's component. ``values`` is empty for a mask.
+    bounds: Any, firsts: Any, values: Any, links: Any, parents: Any, shape: Any, rows: Any
+) -> None:
+    """Hang runs on earlier ones that they touch. ``values`` is empty for a mask.
 
+    ``rows`` has the start and the stop of the rows whose runs are hung, and then of the others.
     Two rows are merged like sorted lists. So that this misses no pair, a link may be at most two
     pixels longer than the least gap between runs.
     """
-    parents = np.arange(len(bounds))
+    depth, height, width = shape
     ends = bounds.ravel()
     clashes = np.empty((2 * width + 1, 2), np.int64)
 
@@ -126,14 +127,16 @@ def join(
             run = parents[np.uint64(run)]
         return run
 
-    for row in range(len(firsts) - 1):
+    for row in range(rows[0], rows[1]):
+        if firsts[row] == firsts[row + 1]:
+            continue
         z = row // height % depth
         y = row % height
         for link in range(len(links)):
             dz, dy, low, high = links[link, 0], links[link, 1], links[link, 2], links[link, 3]
-            if z + dz < 0 or not 0 <= y + dy < height:
-                continue
             other = row + dz * height + dy
+            if z + dz < 0 or not 0 <= y + dy < height or not rows[2] <= other < rows[3]:
+                continue
             shift = (other - row) * width
             run, last_run = firsts[row], firsts[row + 1]
             near, last_near = firsts[other], firsts[other + 1]
@@ -159,6 +162,10 @@ def join(
                 ours = root_of(clashes[clash, 0])
                 theirs = root_of(clashes[clash, 1])
                 parents[max(ours, theirs)] = min(ours, theirs)
+
+
+def flatten(parents: Any) -> Any:
+    """The first run of each run's component."""
     for run in range(len(parents)):
         parents[run] = parents[np.uint64(parents[run])]
     return parents

@@ -13,6 +13,8 @@ from ..connected.launch import Array, offsets_of, share
 from ..memory import empty
 from .launch import compiled
 
+# Following a link from a run takes about as long as reading so many.
+_PIXELS_PER_LINK = 20
 _NO_VALUES = np.empty(0, np.uint8)
 
 
@@ -61,8 +63,28 @@ def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
     points = footprint.numpy(force=True).tobytes(), footprint.shape
     links = _links_between_runs(*points, longest=3 if have_gaps else 2)
     values = _NO_VALUES if runs.values is None else runs.values.numpy()
-    arrays = (runs.bounds.numpy(), runs.firsts.numpy(), values, links)
-    return torch.from_numpy(compiled(kernels.join)(*arrays, *runs.shape[1:]))
+    parents = np.arange(len(runs.bounds))
+    arrays = (
+        runs.bounds.numpy(),
+        runs.firsts.numpy(),
+        values,
+        links,
+        parents,
+        np.array(runs.shape[1:]),
+    )
+    count = len(runs.firsts) - 1
+    seams = []
+
+    def work(part: slice) -> None:
+        stop = min(part.stop, count)
+        compiled(kernels.join)(*arrays, np.array([part.start, stop] * 2))
+        seams.append((part.start, stop))
+
+    share(work, count, _PIXELS_PER_LINK * len(parents) * len(links))
+    for start, stop in seams if len(seams) > 1 else ():
+        reach = -(links[:, 0] * runs.shape[2] + links[:, 1]).min()
+        compiled(kernels.join)(*arrays, np.array([start, min(start + reach, stop), 0, start]))
+    return torch.from_numpy(compiled(kernels.flatten)(parents))
 
 
 @components.number.kernel("cpu")
