@@ -13,7 +13,6 @@ from .dispatch.backends import serving
 from .isomorphism import density, from_density, unit_of, void_above
 from .primitives import portable
 from .primitives.selection import as_asked, on_floats
-from .primitives.soft import soften_around
 from .terms import FIRST, Probe, Rank, Selection
 from .window import Window
 
@@ -109,8 +108,7 @@ def _soften(
     one = torch.ones((), dtype=image.dtype, device=image.device)
     softness = (one * temperature).clamp(min=_COLDEST)
     if modes.needs_portable(rank.k):
-        pivot = portable.select(image, bank, window, rank, sign)
-        return soften_around(pivot, image, bank, window, rank, sign, softness)[0]
+        return portable.select(image, bank, window, rank, sign, softness)
     arguments = (image, bank, rank.per_probe, softness, window.pack(), rank.k, sign, rank.quantile)
     if modes.is_traced() and not modes.is_transformed():
         return ops.soft_select(*arguments)[0]

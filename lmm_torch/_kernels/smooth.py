@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from .dispatch import modes
 from .dispatch.backends import Composite
+from .primitives import portable
 from .residues import difference
 from .sliding import slide
 from .terms import Probe, Selection
@@ -48,6 +50,8 @@ def weighted_mean(
     u: Tensor, bank: Tensor, alpha: Tensor, window: Window, unit: float, is_bounded: bool
 ) -> Tensor:
     """In five axes, with an ``alpha`` for each output. ``unit`` is about the range of the terms."""
+    if modes.is_exporting_onnx():
+        return portable.weighted_mean(u, bank, alpha, window)
     groups = u.shape[1] // bank.shape[1]
     may_be_coarse = not is_bounded and u.dtype != torch.float64
     spread = _spread_of(u, groups, unit) if may_be_coarse else u.new_full((), unit)

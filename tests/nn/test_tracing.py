@@ -141,6 +141,8 @@ def test_opcheck():
             (2, 1, 5, 6, 7),
         ),
         (lambda: nn.Median(1, 2, 3, M=256), (2, 1, 6, 7)),
+        (lambda: nn.RankMin(2, 4, 3, 4, stride=2, temperature=0.1, M=INF), (2, 2, 8, 9)),
+        (lambda: nn.SMorph(2, 3, 7, M=INF), (2, 2, 8, 9)),
         (lambda: nn.Closing.from_probe(probes.diamond(1), temperature=1.0, M=256), (2, 1, 8, 9)),
         (lambda: models.SegmentationNet(widths=(4, 4), radius=1, rates=(2,)), (2, 3, 13, 15)),
     ],

@@ -186,3 +186,11 @@ soft_scatter = _define(
     "1102",
     "10",
 )
+
+
+# Only ``onnx_nodes.py`` gains by seeing this one whole.
+_library.define("largest_few(Tensor terms, int count) -> Tensor")
+_library.impl(
+    "largest_few", lambda terms, count: terms.topk(count, 3).values, "CompositeExplicitAutograd"
+)
+largest_few = torch.ops.lmm_torch.largest_few.default

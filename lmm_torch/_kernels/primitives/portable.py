@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -10,11 +10,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..dispatch import modes
 from ..terms import Rank
 from ..window import Window
 
 # It writes two images for each rectangle, where the general selection writes one for each tap.
 Run = tuple[int, int]
+_TAPS = 3
+_MOST_IN_A_NETWORK = 64
+# It stands in for infinity, to which a height of -inf could not be added.
+_HUGE = 1e38
 
 
 def _runs(points: NDArray[np.bool_]) -> list[Run]:
@@ -47,40 +52,114 @@ def largest(padded: Tensor, footprint: NDArray[np.bool_], window: Window) -> Ten
     return best
 
 
-# It takes one row of the probe at a time, so the graph grows with the probe's side, not its area.
-def _rows(padded: Tensor, bank: Tensor, window: Window) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield pixels and heights that broadcast to ``(N, groups, out // groups, *size, taps)``."""
-    depth, *kernel = bank.shape[1:]
-    groups = padded.shape[1] // depth
+class _Rows:
+    """One row of the probe at a time, so the graph grows with the probe's side, not its area.
 
-    def under(axis: int, tap: int) -> slice:
+    A row's terms are ``(N, groups, out // groups, taps, *size)``, over all rows of the padded
+    image. It is quicker to reduce them first, and then to cut out those under that row.
+    """
+
+    def __init__(self, bank: Tensor, channels: int, window: Window) -> None:
+        self.depth, *self.kernel = bank.shape[1:]
+        self.groups = channels // self.depth
+        self.window = window
+        self.places = list(itertools.product(*map(range, self.kernel[:2])))
+
+    def _under(self, axis: int, tap: int) -> slice:
         # Counting from the end keeps the image's size out of the graph.
-        rest = (kernel[axis] - 1 - tap) * window.rate[axis]
-        return slice(tap * window.rate[axis], -rest or None, window.stride[axis])
+        rate = self.window.rate[axis]
+        rest = (self.kernel[axis] - 1 - tap) * rate
+        return slice(tap * rate, -rest or None, self.window.stride[axis])
 
-    columns = torch.stack([padded[..., under(2, x)] for x in range(kernel[2])], -1)
-    columns = columns.unflatten(1, (groups, 1, depth)).movedim(3, -2).flatten(-2)
-    for z, y in itertools.product(range(kernel[0]), range(kernel[1])):
-        heights = bank[:, :, z, y].reshape(groups, -1, 1, 1, 1, depth * kernel[2])
-        yield columns[:, :, :, under(0, z), under(1, y)], heights
+    def columns(self, image: Tensor, beyond: float) -> Tensor:
+        padded = pad(image, self.window.torch_padding(), value=beyond)
+        columns = torch.stack([padded[..., self._under(2, x)] for x in range(self.kernel[2])], 2)
+        return columns.flatten(1, 2).unflatten(1, (self.groups, 1, -1))
+
+    def heights(self, bank: Tensor) -> Sequence[Tensor]:
+        by_row = bank.permute(2, 3, 0, 1, 4)
+        return by_row.reshape(
+            len(self.places), self.groups, len(bank) // self.groups, -1, 1, 1, 1
+        ).unbind()
+
+    def aligned(self, by_row: Iterable[Tensor]) -> Tensor:
+        pairs = zip(by_row, self.places, strict=True)
+        return torch.cat(
+            [part[..., self._under(0, z), self._under(1, y), :] for part, (z, y) in pairs], _TAPS
+        )
 
 
-def select(image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int) -> Tensor:
-    """The values of ``selection.select``."""
-    margins, k = window.torch_padding(), rank.k
-    best = []
-    for pixels, heights in _rows(pad(image * sign, margins, value=-math.inf), bank, window):
-        absorbed = (pixels == -math.inf) | (heights == -math.inf)
-        terms = torch.where(absorbed, -math.inf, pixels + heights)
-        if k == 1:
-            best.append(terms.amax(-1, keepdim=True))
+def _highest(terms: Tensor, temperature: Tensor | None) -> Tensor:
+    highest = terms.amax(_TAPS, keepdim=True)
+    if temperature is None:
+        return highest
+    shares = ((terms - highest.clamp(min=-_HUGE)) / temperature).exp()
+    return highest + temperature * shares.sum(_TAPS, keepdim=True).log()
+
+
+def select(
+    image: Tensor,
+    bank: Tensor,
+    window: Window,
+    rank: Rank,
+    sign: int,
+    temperature: Tensor | None = None,
+) -> Tensor:
+    """The values of ``selection.select``, or with a temperature those of ``soft.soften``."""
+    rows = _Rows(bank, image.shape[1], window)
+    columns = rows.columns((image * sign).clamp(max=_HUGE), -math.inf)
+    heights = rows.heights(bank.clamp(max=_HUGE))
+    if rank.k == 1:
+        found = _highest(
+            rows.aligned(_highest(columns + row, temperature) for row in heights), temperature
+        )
+    else:
+        inside = rows.columns(torch.ones_like(image), 0)
+        counts = rows.aligned(
+            (inside * (row > -math.inf)).sum(_TAPS, keepdim=True) for row in heights
+        )
+        points = counts.sum(_TAPS)
+        place = rank.among(points.flatten(1, 2).long()).view_as(points).unsqueeze(_TAPS) - 1
+        # The k largest of a row are all that a hard result needs.
+        most = rank.k if temperature is None else bank[0].numel()
+        finalists = rows.aligned(
+            columns + row if most >= row.shape[2] else _largest_few(columns + row, most)
+            for row in heights
+        )
+        ranked = _largest_few(finalists, most)
+        if temperature is None:
+            found = ranked.gather(_TAPS, place)
         else:
-            best.append(terms.topk(min(k, terms.shape[-1])).values)
-    finalists = torch.cat(best, -1).flatten(1, 2)
-    if k == 1:
-        return finalists.amax(-1) * sign
-    inside = _rows(pad(torch.ones_like(image), margins), bank, window)
-    counts = [(pixels * (heights != -math.inf)).sum(-1) for pixels, heights in inside]
-    points = torch.stack(counts).sum(0).flatten(1, 2).long()
-    ranked = finalists.topk(min(k, finalists.shape[-1])).values
-    return ranked.gather(-1, rank.among(points)[..., None] - 1)[..., 0] * sign
+            order = torch.arange(most, device=image.device).view(-1, 1, 1, 1)
+            found = _highest(ranked.masked_fill(order < place, -math.inf), temperature)
+    return found.masked_fill(found > _HUGE / 2, math.inf).flatten(1, _TAPS) * sign
+
+
+def _largest_few(terms: Tensor, count: int) -> Tensor:
+    count = min(count, terms.shape[_TAPS])
+    if terms.shape[_TAPS] <= _MOST_IN_A_NETWORK and not modes.needs_portable(1):
+        return torch.ops.lmm_torch.largest_few(terms, count)
+    return terms.topk(count, _TAPS).values
+
+
+def weighted_mean(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Tensor:
+    """As ``smooth.weighted_mean``: the mean of each row's, weighted by its total."""
+    rows = _Rows(bank, image.shape[1], window)
+    is_absent = bank == -math.inf
+    alpha = alpha.reshape(rows.groups, -1, 1, 1, 1, 1)
+    columns = rows.columns(image, 0)
+    # The border is the same for every group.
+    outside = rows.columns(torch.zeros_like(image[:1]), -math.inf)[:, :1]
+    holes = rows.heights(torch.zeros_like(bank).masked_fill(is_absent, -math.inf))
+
+    def merged(terms: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
+        pivot = exponents.amax(_TAPS, keepdim=True)
+        weights = (exponents - pivot.clamp(min=-_HUGE)).exp()
+        total = weights.sum(_TAPS, keepdim=True).clamp(min=1)
+        return (weights * terms).sum(_TAPS, keepdim=True) / total, pivot + total.log()
+
+    by_row = []
+    for row, absent in zip(rows.heights(bank.masked_fill(is_absent, 0)), holes, strict=True):
+        terms = columns + row
+        by_row.append(merged(terms, terms * alpha + absent + outside))
+    return merged(*map(rows.aligned, zip(*by_row, strict=True)))[0].flatten(1, _TAPS)

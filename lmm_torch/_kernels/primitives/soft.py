@@ -53,16 +53,12 @@ def _weigh(gap: Tensor, temperature: Tensor) -> Tensor:
     return torch.where((gap < 0) & (cooled > -80), cooled.clamp(-80, 0).exp(), 0)
 
 
-def soften_around(
-    pivot: Tensor,
-    image: Tensor,
-    bank: Tensor,
-    window: Window,
-    rank: Rank,
-    sign: int,
-    temperature: Tensor,
+@Primitive
+def soften(
+    image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """``soften``, given the hard result."""
+    """Return the soft result and its state. ``temperature`` is a tensor of one number."""
+    pivot, _ = by_unfolding(image, bank, window, rank, sign, False)
     padded, pivot = pad(image * sign, window.torch_padding(), value=-math.inf), pivot * sign
     below, tied, above = (torch.zeros_like(pivot) for _ in range(3))
     for _, _, gap in _gaps(padded, bank, pivot, window):
@@ -76,15 +72,6 @@ def soften_around(
         more = [kept / tied.clamp(min=1)]
     total = below + kept
     return (pivot + temperature * total.log()) * sign + 0.0, torch.stack([pivot, total, *more])
-
-
-@Primitive
-def soften(
-    image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the soft result and its state. ``temperature`` is a tensor of one number."""
-    pivot, _ = by_unfolding(image, bank, window, rank, sign, False)
-    return soften_around(pivot, image, bank, window, rank, sign, temperature)
 
 
 @Primitive
