@@ -1,4 +1,4 @@
-"""A layer's bank of probes: its support, its first weights, and the sum over its channels."""
+"""A layer's bank of probes: its support, its first weights, and its share for each input."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,11 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_tensor
 from .._conditions import require_now
-from .._kernels.dispatch import modes
 from .._kernels.terms import Probe
 from .._operands import as_heights, float_dtypes
 
@@ -138,24 +136,3 @@ def unevenly(operator: Callable[[Probe], Tensor], probe: Probe, inputs: int, axe
     shares = result.split(fewest + 1, -axes - 1)
     kept = [share.narrow(-axes - 1, 0, count) for share, count in zip(shares, counts, strict=True)]
     return torch.cat(kept, -axes - 1)
-
-
-def summed(operator: Callable[[Tensor, Probe], Tensor], u: Tensor, probe: Probe) -> Tensor:
-    """One input channel of each group at a time. The backward pass finds their winners anew."""
-    bank = probe.heights(math.inf, u.dtype)
-
-    def term_of(image: Tensor, heights: Tensor) -> Tensor:
-        return operator(image, Probe(heights))
-
-    depth = bank.shape[1]
-    channel_axis = 1 - bank.dim()
-    inputs = u.unflatten(channel_axis, (u.shape[channel_axis] // depth, depth)).unbind(channel_axis)
-    may_recompute = not modes.is_transformed() and not torch.compiler.is_exporting()
-    total = u.new_zeros(())
-    for image, probes in zip(inputs, bank.split(1, 1), strict=True):
-        if may_recompute and torch.is_grad_enabled():
-            term = checkpoint(term_of, image, probes, use_reentrant=False, preserve_rng_state=False)
-        else:
-            term = term_of(image, probes)
-        total = total + term
-    return total

@@ -23,9 +23,11 @@ from .._conditions import (
 )
 from .._kernels import isomorphism
 from .._kernels.dispatch import modes
-from .._kernels.terms import Probe
+from .._kernels.sums import summed
+from .._kernels.terms import Probe, Selection
 from .._operands import float_dtypes
 from .._public import plain, public
+from ..functional._call import Call
 from ..functional._geometry import Geometry, Ints, check_padding_value
 from ..functional._integers import kept_exact
 from ..functional._operator import Gives, Kind, Operator
@@ -112,6 +114,8 @@ class Morphology(Tempered):
     _merges: ClassVar[tuple[str, ...]] = ()
     _may_pool: ClassVar[bool] = False
     _shares_unevenly: ClassVar[bool] = True
+    # 1 for a plain dilation, and -1 for an erosion.
+    _sign: ClassVar[int | None] = None
     _is_flat = False
     weight: Tensor
     support: Tensor
@@ -402,9 +406,21 @@ class Morphology(Tempered):
 
             density, support = self._probes(self.straight_through and temperature > 0)
             probe = Probe(density if unit == 1 else density.to(u.dtype) * unit, support)
-            return _bank.summed(operator, u, probe) if self.merge == "sum" else operator(u, probe)
+            if self.merge != "sum":
+                return operator(u, probe)
+            bank = probe.heights(math.inf, u.dtype)
+            return summed(
+                u, bank, operator, None if temperature else self._selection(u, bank, options)
+            )
 
         return self._tempered(at) if options["temperature"] else at(0.0)
+
+    def _selection(self, u: Tensor, bank: Tensor, options: Any) -> Selection | None:
+        """If that is all which the layer computes."""
+        if self._sign is None or self.gate is not None or not modes.is_eager(u, bank):
+            return None
+        plan = Call(type(self)._operator, u, [Probe(bank)], options).plan
+        return plan.selection(u.shape, bank.shape, self._sign, self._sign > 0, False, math.inf)
 
     def _operate(self, f: Tensor, probe: Probe, options: dict[str, Any]) -> Tensor:
         if self.out_channels % self.groups:

@@ -36,6 +36,7 @@ class Dilation(Morphology):
     """
 
     _operator = F.dilation
+    _sign = 1
     _merges = ("max", "sum")
     _may_pool = True
 
@@ -66,6 +67,7 @@ class Erosion(Morphology):
     """
 
     _operator = F.erosion
+    _sign = -1
     _merges = ("min", "sum")
     _may_pool = True
 

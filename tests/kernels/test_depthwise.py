@@ -8,6 +8,7 @@ from support import close, image, probe, with_gradients
 
 import lmm_torch
 from lmm_torch import functional as F
+from lmm_torch import nn
 from lmm_torch._kernels.cpu import depthwise, transposing
 
 GEOMETRIES = [
@@ -75,6 +76,24 @@ def test_soft(kinds, kernel, options, operator, temperature):
     options = {"groups": 19, "M": math.inf, "temperature": temperature, **options}
     both_ways(operator, *operands(kernel), 1e-5, **options)
     assert kinds == {("soft", False), ("soft", True)}
+
+
+@pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:4])
+@pytest.mark.parametrize("kind", [nn.Dilation, nn.Erosion])
+def test_summed(kinds, kernel, options, kind):
+    layer = kind(3, 24, kernel, merge="sum", M=math.inf, **options)
+
+    def operator(f, weight):
+        return torch.func.functional_call(layer, {"weight": weight}, f)
+
+    both_ways(operator, operands(kernel, 3)[0] / 250, layer.weight.detach(), 1e-5)
+    assert {("sum", False), ("shares", False)} <= kinds
+
+
+def test_a_sum_has_second_derivatives(kinds):
+    layer = nn.Dilation(2, 16, 2, merge="sum", M=math.inf).double()
+    assert torch.autograd.gradgradcheck(layer, image(1, 2, 2, 4).requires_grad_(), fast_mode=True)
+    assert ("sum", False) in kinds
 
 
 @pytest.mark.parametrize("stride", [1, 2])

@@ -11,5 +11,6 @@ from . import pointwise as pointwise
 from . import selection as selection
 from . import skeleton as skeleton
 from . import stamps as stamps
+from . import sums as sums
 from . import surfaces as surfaces
 from . import weighted_mean as weighted_mean

@@ -1,4 +1,4 @@
-"""Depthwise layers with short probes, and the forward pass of dense ones, by unrolled workers.
+"""Layers with short probes, by unrolled workers: depthwise, summed, and dense ones forward.
 
 Nothing is staged, and a depthwise index is one byte. Channels-last maps have a channel in each
 lane, and others a pixel, or are transposed if that is quicker. ``steps.py`` has the workers.
@@ -20,7 +20,7 @@ from .heights import fill_by_tap, sums_by_channel
 from .launch import REGISTER_BYTES, name_of, run
 from .reach import reach_tables
 from .runs import Form, Job
-from .steps import HARD, MEAN, SOFT, STATES, unrolled
+from .steps import HARD, MEAN, SHARES, SOFT, STATES, SUM, unrolled
 from .taps import Array
 from .transposing import channels_first, channels_last, empty_last
 from .unrolling import worker_from
@@ -39,6 +39,7 @@ _LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512
 _VALUES_PER_TASK = 50_000
 # A task's sums are float32.
 _MOST_SUMMED = 4096
+_MOST_TABLES_OF_SUMS = 32
 _VALUES_PER_THREAD = 30_000
 _NO_INDEX = torch.empty(0, dtype=torch.int8, device="cpu")
 
@@ -87,8 +88,15 @@ def _plan(
         length = min(ceil_div(own[2], lanes), _RUN if kind == HARD else 2)
     else:
         lanes = min(lanes, 1 << channels.bit_length() >> 1)
+        # A last vector that overlaps would pass its gradients on twice.
+        lanes = math.gcd(lanes, channels) if kind == SHARES else lanes
         length = stride * ceil_div(_RUN, stride)
-        if kind == HARD and REGISTER_BYTES == 64 and window.stride[2] == 1 and own[2] >= 7:
+        if (
+            kind in (HARD, SUM, SHARES)
+            and REGISTER_BYTES == 64
+            and window.stride[2] == 1
+            and own[2] >= 7
+        ):
             # There are registers for more, and the maps of ImageNet's nets are multiples of 7.
             length = 8 if own[2] % 7 else 7
     geometry = (is_planar, length, kernel[2], window.stride[2], window.rate[2], phase, depth > 1)
@@ -107,6 +115,9 @@ def _plan(
     parts = min(ceil_div(lines * own[2], pixels_per_task), lines)
     lines_per_part = ceil_div(lines, parts)
     units_per_task = max(pixels_per_task // (lines_per_part * own[2]), 1)
+    if kind == SHARES:
+        parts, lines_per_part, units_per_task = 1, lines, ceil_div(items, _MOST_TABLES_OF_SUMS)
+    sums_per_channel = depth * math.prod(kernel) + 1
     job = Job(
         **{name: array.ctypes.data for name, array in arrays.items()},
         tasks=ceil_div(items * parts, units_per_task),
@@ -121,7 +132,8 @@ def _plan(
         channels=channels,
         depth=depth,
         area=math.prod(kernel),
-        sums_per_task=ceil_div(1 if is_planar else channels, lanes) * (math.prod(kernel) + 1),
+        sums_per_task=ceil_div(1 if is_planar else channels, lanes) * sums_per_channel,
+        sums_per_channel=sums_per_channel,
         pixel_step=pixel_step,
         item_step=pixel_step * math.prod(other),
     )
@@ -240,7 +252,7 @@ def _backward(
     # The gradient of a sum is one number for all items, and need not be written out for each.
     is_shared = not any(grad.stride()[: 1 + form.is_planar])
     flow = (grad[:1, :1] if form.is_planar else grad[:1]) if is_shared else grad
-    per_channel = job.area + 1
+    per_channel = job.sums_per_channel
     sums = grad.new_empty((job.tasks, job.sums_per_task // per_channel, per_channel, form.lanes))
     tensors |= {"grad": layout.taken(flow), "scratch": sums}
     if form.is_planar:
@@ -272,6 +284,50 @@ def collect(
         tensors["image"] = layout.taken(image)
     to_image, sums = _backward(plan, layout, grad, {"ceiling": M}, tensors, **tables.addresses)
     return to_image, sums[:, :-1].reshape(bank_shape)
+
+
+def _summing_plan(selection: Selection, dtype: torch.dtype, kind: str) -> _Plan:
+    sizes = (selection.image_shape, selection.bank_shape, selection.window)
+    return _plan(*sizes, dtype, False, kind, False, selection.sign, False, False)
+
+
+def add_up(image: Tensor, bank: Tensor, selection: Selection) -> tuple[Tensor, Tables] | None:
+    """The sum of a dense layer's selections from each input channel, or None as ``select``."""
+    image_shape, bank_shape, result_shape, axes, window, sign, *_ = selection
+    if selection.border.mode != "ignore" or bank_shape[1] == 1 or bank_shape[0] % _FEWEST_CHANNELS:
+        return None
+    layout = layout_for(image_shape, bank_shape, window, image.stride(-axes - 1) == 1, True)
+    tables = layout and _by_tap(image, bank.numpy(), sign, math.inf, layout)
+    if layout is None or tables is None:
+        return None
+    tensors = {
+        "image": layout.taken(image, axes),
+        "values": layout.empty(image, result_shape, axes),
+    }
+    if not _run(
+        _summing_plan(selection, image.dtype, SUM),
+        {"ceiling": math.inf},
+        tensors,
+        **tables.addresses,
+    ):
+        return None
+    return layout.given_back(tensors["values"], axes), tables
+
+
+def share_out(
+    grad: Tensor, image: Tensor, tables: Tables, selection: Selection
+) -> tuple[Tensor, Tensor]:
+    """The gradients of ``add_up``'s image and bank."""
+    plan = _summing_plan(selection, grad.dtype, SHARES)
+    job, lanes, layout, axes = plan.job, plan.form.lanes, tables.layout, selection.axes
+    sums = grad.new_empty((job.tasks, job.channels // lanes, job.sums_per_channel, lanes))
+    to_image = layout.empty(image, image.shape, axes).zero_()
+    tensors = {"image": layout.taken(image, axes), "grad": layout.taken(grad, axes)}
+    _run(plan, {}, tensors | {"to_image": to_image, "scratch": sums}, **tables.addresses)
+    to_bank = selection.sign * sums_by_channel(sums.numpy(), job.channels)[:, :-1]
+    return layout.given_back(to_image, axes), torch.from_numpy(to_bank).to(grad.dtype).view(
+        selection.bank_shape
+    )
 
 
 def _smooth_plan(

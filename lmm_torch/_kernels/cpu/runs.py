@@ -20,7 +20,7 @@ Job = job_type(
         image values index pivots totals centres grad to_image heights scales alphas sums scratch
         starts entries nans zeros no_taps unusual
         tasks units units_per_task parts lines lines_per_part width other_width before
-        channels depth area sums_per_task pixel_step item_step grad_step
+        channels depth area sums_per_channel sums_per_task pixel_step item_step grad_step
     """,
     triples="",
     reals="ceiling coldness",
@@ -86,6 +86,8 @@ class Run(abc.ABC):
 
     channel: Value
     sums: Value
+    # The one input channel of a dense layer that ``taps`` is to take, if not all.
+    source: Value | None = None
     is_inside: list[Value]
 
     def __init__(self, code: Code, form: Form, item: Value, line: Value, x: Value) -> None:
@@ -161,7 +163,8 @@ class Run(abc.ABC):
     def taps(self, read: Any) -> Iterator[Tap]:
         """The loop over those that reach the other side. ``read`` takes a row and a column."""
         code, job, form = self.code, self.code.job, self.form
-        for source in code.range(0, job.depth) if form.is_dense else [None]:
+        takes_all = form.is_dense and self.source is None
+        for source in code.range(0, job.depth) if takes_all else [self.source]:
             start = self.item * job.item_step
             if not form.is_planar:
                 start += self.channel if source is None else source
@@ -233,10 +236,12 @@ class Interleaved(Run):
         return (table + at * self.size).load(self.floats)
 
     def own_pixels(self) -> list[Value]:
-        job = self.code.job
-        places = [job.image + (at + self.channel) * self.size for at in self.own]
+        return self.load(self.code.job.image, self.code.job.nans)
+
+    def load(self, array: Value, beyond: Value) -> list[Value]:
+        places = [array + (at + self.channel) * self.size for at in self.own]
         pairs = zip(places, self.is_inside, strict=True)
-        return [at.where(is_inside, job.nans).load(self.floats) for at, is_inside in pairs]
+        return [at.where(is_inside, beyond).load(self.floats) for at, is_inside in pairs]
 
     def store(self, array: Value, vectors: list[Value]) -> None:
         # Pixels beyond the row land on its last one, which is written after them.

@@ -9,8 +9,10 @@ from .runs import Form, Interleaved, Planar, Run
 from .unrolling import Code, Value, Variable, bytes_of, vector_of
 
 HARD, SOFT, MEAN = "hard", "soft", "mean"
+# A sum over input channels, and its gradients. Both go from output to output.
+SUM, SHARES = "sum", "shares"
 # What the forward pass leaves in floats for the backward pass.
-STATES = {HARD: (), SOFT: ("pivots", "totals"), MEAN: ("pivots", "totals", "centres")}
+STATES = {SOFT: ("pivots", "totals"), MEAN: ("pivots", "totals", "centres")}
 # The least exponent of a term in a weighted mean.
 _FAINTEST_IN_A_MEAN = -50.0
 _PER_DOUBLING = 1 / math.log(2)
@@ -20,13 +22,19 @@ def _values(variables: list[Variable]) -> list[Value]:
     return [variable.value for variable in variables]
 
 
-def _select(run: Run) -> None:
-    code, job, form = run.code, run.code.job, run.form
+def _winners(run: Run) -> tuple[list[Variable], list[Variable]]:
+    """The largest terms, and their taps."""
     best = run.variables(-math.inf)
-    winners = run.variables(code.as_kind(-1, run.numbers))
+    winners = run.variables(run.code.as_kind(-1, run.numbers))
     for number, n, term in run.terms():
         winners[n].value = number.where(term > best[n].value, winners[n].value)
         best[n].value = term.at_least(best[n].value)
+    return best, winners
+
+
+def _select(run: Run) -> None:
+    code, job, form = run.code, run.code.job, run.form
+    best, winners = _winners(run)
     results = [run.signed(value) for value in _values(best)]
     run.store(
         job.values, [each.at_most(job.ceiling) for each in results] if form.is_scaled else results
@@ -70,6 +78,39 @@ def _largest(run: Run, signs: Value | None = None) -> list[Value]:
     for _, n, term in run.terms():
         best[n].value = (term if signs is None else term * signs).at_least(best[n].value)
     return _values(best)
+
+
+def _add_up(run: Run) -> None:
+    totals = run.variables(0)
+    for source in run.code.range(0, run.code.job.depth):
+        run.source = source
+        for total, best in zip(totals, _largest(run), strict=True):
+            total.value += best
+    run.store(run.code.job.values, [run.signed(total) for total in _values(totals)])
+
+
+def _share_out(run: Any) -> None:
+    """It adds to the image's gradient, so no two threads may take one item."""
+    job = run.code.job
+    grads = run.load(job.grad, job.zeros)
+    flows: list[tuple[Value, Variable]] = []
+
+    def read(row: Value, column: int) -> Variable:
+        place = job.to_image + (row + run.others[column][0]) * run.size
+        flows.append((place, Variable(run.constant(0))))
+        return flows[-1][1]
+
+    for source in run.code.range(0, job.depth):
+        run.source = source
+        winners = _values(_winners(run)[1])
+        for count, tap in enumerate(run.taps(read), 1):
+            for to_height in run.summing(tap.number):
+                for n, flow in tap.links:
+                    has_won = winners[n].equals(tap.numbers)
+                    flow.value = flow.value.plus_where(has_won, grads[n])
+                    to_height.value = to_height.value.plus_where(has_won, grads[n])
+            for place, flow in flows if count == run.form.taps else ():
+                place.store(place.load(run.floats.element) + flow.value.total())
 
 
 def _faintest(run: Run) -> Value:
@@ -173,12 +214,18 @@ def _apportion(run: Run) -> None:
     run.store(job.to_image, _values(totals))
 
 
-_STEPS = {HARD: (_select, _collect), SOFT: (_soften, _spread), MEAN: (_average, _apportion)}
+_STEPS: dict[str, Any] = {
+    HARD: (_select, _collect),
+    SOFT: (_soften, _spread),
+    MEAN: (_average, _apportion),
+    SUM: (_add_up,),
+    SHARES: (_share_out,),
+}
 
 
 def _step(run: Run) -> None:
     job, form = run.code.job, run.form
-    states = [(getattr(job, name), run.size) for name in STATES[form.kind]]
+    states = [(getattr(job, name), run.size) for name in STATES.get(form.kind, ())]
     if form.kind == HARD and (form.gives_both or form.is_backward):
         states = [(job.index, bytes_of(vector_of(form.index_type, 1)))]
     image = [(job.image, run.size)]
@@ -233,14 +280,14 @@ def _in_planes(code: Code, form: Form, unit: Value, sums: Value) -> None:
     item = unit // job.parts
     channel = item % job.channels
     if form.is_backward:
-        _clear(code, sums, job.area + 1, floats)
+        _clear(code, sums, job.sums_per_channel, floats)
     for run in _runs(code, form, unit):
         run.channel, run.sums = channel, sums
         _step(run)
     place = (item - channel) * job.parts + unit % job.parts * job.channels + channel
-    for tap in code.range(0, job.area + 1) if form.is_backward else ():
+    for tap in code.range(0, job.sums_per_channel) if form.is_backward else ():
         total = (sums + tap * (form.lanes * size)).load(floats).total()
-        (job.sums + (place * (job.area + 1) + tap) * size).store(total)
+        (job.sums + (place * job.sums_per_channel + tap) * size).store(total)
 
 
 def _across_channels(code: Code, form: Form, unit: Value, sums: Value) -> None:
@@ -250,7 +297,7 @@ def _across_channels(code: Code, form: Form, unit: Value, sums: Value) -> None:
         for channel in code.range(0, job.channels, form.lanes):
             # The last vector may overlap the one before it, but has sums of its own.
             run.channel = channel.at_most(job.channels - form.lanes)
-            run.sums = sums + channel * (job.area + 1) * run.size
+            run.sums = sums + channel * job.sums_per_channel * run.size
             _step(run)
 
 
@@ -259,10 +306,10 @@ def unrolled(code: Code, form: Any) -> None:
     floats = vector_of(form.dtype, form.lanes)
     for task in code.tasks():
         sums = job.scratch + task * job.sums_per_task * (form.lanes * bytes_of(floats))
-        if form.is_backward and not form.is_planar:
+        if (form.is_backward and not form.is_planar) or form.kind == SHARES:
             _clear(code, sums, job.sums_per_task, floats)
         first = task * job.units_per_task
         for unit in code.range(first, (first + job.units_per_task).at_most(job.units)):
             (_in_planes if form.is_planar else _across_channels)(code, form, unit, sums)
-            if not form.is_backward:
+            if not form.is_backward and form.kind != SHARES:
                 _inspect(code, form, unit)
