@@ -250,8 +250,9 @@ def _backward(
     """The image's gradient; and float64 sums for each channel, of each tap and then of alpha."""
     job, form = plan.job, plan.form
     # The gradient of a sum is one number for all items, and need not be written out for each.
-    is_shared = not any(grad.stride()[: 1 + form.is_planar])
-    flow = (grad[:1, :1] if form.is_planar else grad[:1]) if is_shared else grad
+    item_axes = 1 + form.is_planar
+    is_shared = not any(grad.stride()[:item_axes])
+    flow = grad[(slice(1),) * item_axes] if is_shared else grad
     per_channel = job.sums_per_channel
     sums = grad.new_empty((job.tasks, job.sums_per_task // per_channel, per_channel, form.lanes))
     tensors |= {"grad": layout.taken(flow), "scratch": sums}
