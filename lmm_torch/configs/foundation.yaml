@@ -1,4 +1,4 @@
-# A frozen DINOv2 beside a net of probes, for any subject. It downloads 88 MB of weights, once.
+# A frozen DINOv2 beside a net of probes. It downloads 88 MB once, or 346 MB for over two classes.
 # lmm-torch fit --config foundation --data.root ROOT --trainer.max_time 00:03:00
 format_version: 2
 seed_everything: 0
