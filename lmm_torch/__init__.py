@@ -5,7 +5,7 @@ import importlib
 import lazy_loader
 import wrapt
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Everything waits until it is asked for, so that the command's help need not load torch.
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
