@@ -30,6 +30,7 @@ class Contest(NamedTuple):
     theirs: dict[str, Call]
     expected: Call | None = None
     oracle: Call | None = None
+    is_checked: bool = True
 
 
 class Case(NamedTuple):

@@ -109,4 +109,6 @@ def steps(swap: Swap) -> Iterator[Contest]:
             x.requires_grad_(not swap.takes_pictures)
             laid_out = (copy.deepcopy(each).to(memory_format=FORMATS[name]) for each in layers)
             ours, theirs = (step_of(each, x, swap.in_bfloat16) for each in laid_out)
-            yield Contest(f"{'x'.join(map(str, shape))}, {name}", ours, {"": theirs}, int, int)
+            yield Contest(
+                f"{'x'.join(map(str, shape))}, {name}", ours, {"": theirs}, is_checked=False
+            )

@@ -30,6 +30,7 @@ from tqdm import tqdm
 import lmm_torch
 from lmm_torch import data, light, models, probes, vessels
 from lmm_torch import functional as F
+from lmm_torch.cli._device import keep_freed_memory
 
 from . import connected, contests, label_maps, layers, memory, objects, pictures, scores, side_paths
 from .peak import peak_taps_per_second
@@ -257,7 +258,7 @@ def race(row: Row, budget: float) -> dict[str, tuple[float, float]]:
             found = call()
             wait_for_the_gpu()
             first[call] = time.perf_counter() - start
-            if not contest.oracle:
+            if contest.is_checked and not contest.oracle:
                 check_agreement(f"{row.peer} {name}, {contest.case}", expected, found)
         close_rivals = [call for call, t in first.items() if t < 3 * min(first.values()) + 0.2]
         if min(first.values()) > SLOW:
@@ -499,9 +500,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         return
     torch.set_num_threads(THREADS)
     torch.manual_seed(0)
-    # Once glibc has freed a large block it keeps memory, as in any process that runs a model.
-    # Until then page faults would outweigh the small cases, for us and for the peers.
-    torch.ones(8_000_000)
+    # Page faults would otherwise outweigh many cases, for us and for the peers.
+    keep_freed_memory()
     photograph = contests.fundus()
     if arguments.drive:
         image, target = data.open_dataset(arguments.drive)[0]
