@@ -359,16 +359,22 @@ def _recorded(plan: _Plan, layout: Layout, image: Tensor, state: Tensor) -> dict
     return dict(zip(STATES[plan.form.kind], states, strict=True), image=layout.taken(image))
 
 
+def _soft_plan(image: Tensor, bank: Tensor, window: Window, backward: bool, sign: int) -> Any:
+    """As ``_smooth_plan``, and then the heights by tap."""
+    found = _smooth_plan(image, bank, window, SOFT, backward, sign)
+    tables = found and _by_tap(image, bank.numpy(force=True), sign, math.inf, found[1])
+    return None if tables is None else (*found, tables.bank[1])
+
+
 def soften(
     image: Tensor, bank: Tensor, window: Window, sign: int, coldness: float
 ) -> tuple[Tensor, Tensor] | None:
     """As the primitive. None also if a pixel or a probe is unusual."""
-    found = _smooth_plan(image, bank, window, SOFT, False, sign)
-    tables = found and _by_tap(image, bank.numpy(force=True), sign, math.inf, found[1])
-    if tables is None:
+    found = _soft_plan(image, bank, window, False, sign)
+    if found is None:
         return None
-    plan, layout = found
-    return _smoothed(plan, layout, image, {"coldness": coldness}, heights=tables.bank[1])
+    plan, layout, heights = found
+    return _smoothed(plan, layout, image, {"coldness": coldness}, heights=heights)
 
 
 def spread(
@@ -381,12 +387,11 @@ def spread(
     coldness: float,
 ) -> tuple[Tensor, Array] | None:
     """The gradient of the image and each tap's sum, or None."""
-    found = _smooth_plan(image, bank, window, SOFT, True, sign)
-    tables = found and _by_tap(image, bank.numpy(force=True), sign, math.inf, found[1])
-    if tables is None:
+    found = _soft_plan(image, bank, window, True, sign)
+    if found is None:
         return None
-    plan, layout = found
-    tensors = _recorded(plan, layout, image, state) | {"heights": tables.bank[1]}
+    plan, layout, heights = found
+    tensors = _recorded(plan, layout, image, state) | {"heights": heights}
     to_image, sums = _backward(plan, layout, grad, {"coldness": coldness}, tensors)
     return to_image, sums[:, :-1].reshape(bank.shape)
 
