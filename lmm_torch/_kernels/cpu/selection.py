@@ -229,7 +229,8 @@ def scatter(
     if grey is not None:
         image, probe, M = grey
         heights, slopes, _ = taps or _bank_of(probe, selection, grad.dtype)
-        scales, _ = affine(heights, sign, M)
+        if sign < 0 or not is_unrolled:
+            scales, _ = affine(heights, sign, M)
     elif not is_unrolled:
         scales = np.ones(bank_shape, name_of(grad.dtype))
     is_small = math.prod(bank_shape[1:]) <= _MOST_PULLED
