@@ -10,16 +10,14 @@ from typing import Any
 
 from onnxscript import opset18
 
+from ..primitives.portable import HUGE, TAPS
 from ..sorting import sorting
 from ..window import Window, unpack
 from . import ops
 
 # Its annotations leave out the plain lists and numbers that it takes.
 op: Any = opset18
-_TAPS = 3
 _TO_THE_END = 2**62
-# It stands in for infinity, to which a height of -inf could not be added.
-_HUGE = 1e38
 
 
 def _number(value: float, like: Any) -> Any:
@@ -27,11 +25,11 @@ def _number(value: float, like: Any) -> Any:
 
 
 def _highest(terms: Any, temperature: Any) -> Any:
-    highest = op.ReduceMax(terms, [_TAPS])
+    highest = op.ReduceMax(terms, [TAPS])
     if temperature is None:
         return highest
-    gaps = op.Sub(terms, op.Max(highest, _number(-_HUGE, terms)))
-    total = op.ReduceSum(op.Exp(op.Div(gaps, temperature)), [_TAPS])
+    gaps = op.Sub(terms, op.Max(highest, _number(-HUGE, terms)))
+    total = op.ReduceSum(op.Exp(op.Div(gaps, temperature)), [TAPS])
     return op.Add(highest, op.Mul(temperature, op.Log(total)))
 
 
@@ -59,7 +57,7 @@ def _slid(
             op.Concat(op.Constant(value_ints=[0, *channels]), op.Shape(maps, start=-3), axis=0),
         )
 
-    signed = op.Min(image if sign > 0 else op.Neg(image), _number(_HUGE, image))
+    signed = op.Min(image if sign > 0 else op.Neg(image), _number(HUGE, image))
     margins = [0, 0, *window.before, 0, 0, *window.after]
     padded = op.Unsqueeze(op.Pad(signed, margins, _number(-math.inf, image)), [2])
     columns = op.Concat(*(under(padded, {2: x}) for x in range(kernel[2])), axis=2)
@@ -70,8 +68,8 @@ def _slid(
         under(_highest(op.Add(columns, op.Gather(heights, [row])), temperature), {0: z, 1: y})
         for row, (z, y) in enumerate(itertools.product(*map(range, kernel[:2])))
     ]
-    highest = with_channels(_highest(op.Concat(*rows, axis=_TAPS), temperature), outputs)
-    is_infinite = op.Greater(highest, _number(_HUGE / 2, highest))
+    highest = with_channels(_highest(op.Concat(*rows, axis=TAPS), temperature), outputs)
+    is_infinite = op.Greater(highest, _number(HUGE / 2, highest))
     values = op.Where(is_infinite, _number(math.inf, highest), highest)
     values = values if sign > 0 else op.Neg(values)
     return values, op.Identity(values)
@@ -98,8 +96,8 @@ def _soft_select(
 
 def _largest_few(terms: Any, count: int) -> Any:
     """A sorting network, which onnxruntime runs several times as fast as its ``TopK``."""
-    taps = terms.shape[_TAPS]
-    wires = [op.Slice(terms, [tap], [tap + 1], [_TAPS]) for tap in range(taps)]
+    taps = terms.shape[TAPS]
+    wires = [op.Slice(terms, [tap], [tap + 1], [TAPS]) for tap in range(taps)]
     # Wires beyond the last would hold -inf, and never move.
     for high, low in sorting(list(range(1 << (taps - 1).bit_length()))):
         if low < taps:
@@ -107,7 +105,7 @@ def _largest_few(terms: Any, count: int) -> Any:
                 op.Max(wires[high], wires[low]),
                 op.Min(wires[high], wires[low]),
             )
-    return op.Concat(*wires[:count], axis=_TAPS)
+    return op.Concat(*wires[:count], axis=TAPS)
 
 
 TRANSLATIONS: dict[Any, Any] = {

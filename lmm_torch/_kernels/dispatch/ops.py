@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import primitives
+from ..primitives.portable import TAPS
 from ..terms import NO_QUANTILE, Probe, Rank, Selection
 from ..window import unpack
 from . import modes
@@ -191,6 +192,6 @@ soft_scatter = _define(
 # Only ``onnx_nodes.py`` gains by seeing this one whole.
 _library.define("largest_few(Tensor terms, int count) -> Tensor")
 _library.impl(
-    "largest_few", lambda terms, count: terms.topk(count, 3).values, "CompositeExplicitAutograd"
+    "largest_few", lambda terms, count: terms.topk(count, TAPS).values, "CompositeExplicitAutograd"
 )
 largest_few = torch.ops.lmm_torch.largest_few.default

@@ -16,10 +16,11 @@ from ..window import Window
 
 # It writes two images for each rectangle, where the general selection writes one for each tap.
 Run = tuple[int, int]
-_TAPS = 3
+# The axis of the taps in a row's terms.
+TAPS = 3
 _MOST_IN_A_NETWORK = 64
 # It stands in for infinity, to which a height of -inf could not be added.
-_HUGE = 1e38
+HUGE = 1e38
 
 
 def _runs(points: NDArray[np.bool_]) -> list[Run]:
@@ -85,16 +86,16 @@ class _Rows:
     def aligned(self, by_row: Iterable[Tensor]) -> Tensor:
         pairs = zip(by_row, self.places, strict=True)
         return torch.cat(
-            [part[..., self._under(0, z), self._under(1, y), :] for part, (z, y) in pairs], _TAPS
+            [part[..., self._under(0, z), self._under(1, y), :] for part, (z, y) in pairs], TAPS
         )
 
 
 def _highest(terms: Tensor, temperature: Tensor | None) -> Tensor:
-    highest = terms.amax(_TAPS, keepdim=True)
+    highest = terms.amax(TAPS, keepdim=True)
     if temperature is None:
         return highest
-    shares = ((terms - highest.clamp(min=-_HUGE)) / temperature).exp()
-    return highest + temperature * shares.sum(_TAPS, keepdim=True).log()
+    shares = ((terms - highest.clamp(min=-HUGE)) / temperature).exp()
+    return highest + temperature * shares.sum(TAPS, keepdim=True).log()
 
 
 def select(
@@ -107,8 +108,8 @@ def select(
 ) -> Tensor:
     """The values of ``selection.select``, or with a temperature those of ``soft.soften``."""
     rows = _Rows(bank, image.shape[1], window)
-    columns = rows.columns((image * sign).clamp(max=_HUGE), -math.inf)
-    heights = rows.heights(bank.clamp(max=_HUGE))
+    columns = rows.columns((image * sign).clamp(max=HUGE), -math.inf)
+    heights = rows.heights(bank.clamp(max=HUGE))
     if rank.k == 1:
         found = _highest(
             rows.aligned(_highest(columns + row, temperature) for row in heights), temperature
@@ -116,10 +117,10 @@ def select(
     else:
         inside = rows.columns(torch.ones_like(image), 0)
         counts = rows.aligned(
-            (inside * (row > -math.inf)).sum(_TAPS, keepdim=True) for row in heights
+            (inside * (row > -math.inf)).sum(TAPS, keepdim=True) for row in heights
         )
-        points = counts.sum(_TAPS)
-        place = rank.among(points.flatten(1, 2).long()).view_as(points).unsqueeze(_TAPS) - 1
+        points = counts.sum(TAPS)
+        place = rank.among(points.flatten(1, 2).long()).view_as(points).unsqueeze(TAPS) - 1
         # The k largest of a row are all that a hard result needs.
         most = rank.k if temperature is None else bank[0].numel()
         finalists = rows.aligned(
@@ -128,18 +129,18 @@ def select(
         )
         ranked = _largest_few(finalists, most)
         if temperature is None:
-            found = ranked.gather(_TAPS, place)
+            found = ranked.gather(TAPS, place)
         else:
             order = torch.arange(most, device=image.device).view(-1, 1, 1, 1)
             found = _highest(ranked.masked_fill(order < place, -math.inf), temperature)
-    return found.masked_fill(found > _HUGE / 2, math.inf).flatten(1, _TAPS) * sign
+    return found.masked_fill(found > HUGE / 2, math.inf).flatten(1, TAPS) * sign
 
 
 def _largest_few(terms: Tensor, count: int) -> Tensor:
-    count = min(count, terms.shape[_TAPS])
-    if terms.shape[_TAPS] <= _MOST_IN_A_NETWORK and not modes.needs_portable(1):
+    count = min(count, terms.shape[TAPS])
+    if terms.shape[TAPS] <= _MOST_IN_A_NETWORK and not modes.needs_portable(1):
         return torch.ops.lmm_torch.largest_few(terms, count)
-    return terms.topk(count, _TAPS).values
+    return terms.topk(count, TAPS).values
 
 
 def weighted_mean(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Tensor:
@@ -153,13 +154,13 @@ def weighted_mean(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) ->
     holes = rows.heights(torch.zeros_like(bank).masked_fill(is_absent, -math.inf))
 
     def merged(terms: Tensor, exponents: Tensor) -> tuple[Tensor, Tensor]:
-        pivot = exponents.amax(_TAPS, keepdim=True)
-        weights = (exponents - pivot.clamp(min=-_HUGE)).exp()
-        total = weights.sum(_TAPS, keepdim=True).clamp(min=1)
-        return (weights * terms).sum(_TAPS, keepdim=True) / total, pivot + total.log()
+        pivot = exponents.amax(TAPS, keepdim=True)
+        weights = (exponents - pivot.clamp(min=-HUGE)).exp()
+        total = weights.sum(TAPS, keepdim=True).clamp(min=1)
+        return (weights * terms).sum(TAPS, keepdim=True) / total, pivot + total.log()
 
     by_row = []
     for row, absent in zip(rows.heights(bank.masked_fill(is_absent, 0)), holes, strict=True):
         terms = columns + row
         by_row.append(merged(terms, terms * alpha + absent + outside))
-    return merged(*map(rows.aligned, zip(*by_row, strict=True)))[0].flatten(1, _TAPS)
+    return merged(*map(rows.aligned, zip(*by_row, strict=True)))[0].flatten(1, TAPS)
