@@ -35,6 +35,11 @@ def dense(tensor: Tensor) -> Tensor:
     return tensor if is_ready else tensor.resolve_neg().contiguous()
 
 
+def widest_floats(device: torch.device) -> torch.dtype:
+    """Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def is_channels_last(batch: Tensor) -> bool:
     return batch.dim() >= 4 and batch.shape[1] > 1 and batch.stride(1) == 1
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._kernels import distances
 from .._kernels.connected import components
 from .._kernels.connected.launch import Array
+from .._kernels.memory import widest_floats
 from .._operands import Spacing, Steps, as_label_map, by_spacing, spacings_of, void_in
 from .._public import check_eager
 from ..functional._neighbourhood import as_volumes, connectivity
@@ -61,7 +62,7 @@ class LabelMap(NamedTuple):
 
     def steps_of(self, samples: Tensor) -> Tensor:
         """A row for all images, or for each. They are counted over all the leading axes."""
-        dtype = torch.float32 if samples.device.type == "mps" else torch.float64
+        dtype = widest_floats(samples.device)
         steps = torch.tensor(self.spacings, dtype=dtype, device=samples.device)
         if len(steps) == 1:
             return steps

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.connected.launch import Array
+from .._kernels.memory import widest_floats
 
 Columns = dict[str, Array]
 
@@ -20,8 +21,7 @@ def of_batch(tables: list[Columns], empty: Columns, device: torch.device) -> dic
     """Each image's rows in turn, with its number as ``"sample"``."""
     counts = [len(table["label"]) for table in tables]
     columns = {"sample": np.repeat(np.arange(len(tables)), counts)} | joined([empty, *tables])
-    # Apple's GPUs have no float64.
-    floats = torch.float32 if device.type == "mps" else torch.float64
+    floats = widest_floats(device)
     tensors = {name: torch.from_numpy(column) for name, column in columns.items()}
     return {
         name: x.to(device, floats if x.is_floating_point() else x.dtype)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..dispatch.backends import Primitive
+from ..memory import widest_floats
 from . import regions
 from .launch import Array, kernel, offsets_of
 
@@ -34,11 +35,6 @@ def links_of(offsets: Array, longest: int) -> Array:
         else:
             links.append([dz, dy, dx, dx])
     return np.array(links, np.int64).reshape(-1, 4)
-
-
-def _exact_floats(like: Tensor) -> torch.dtype:
-    """Apple's GPUs have no float64, and before macOS 15 no ``scatter_reduce`` on integers."""
-    return torch.float32 if like.is_mps else torch.float64
 
 
 def roots_by_hooking(count: int, lists: list[Tensor]) -> Tensor:
@@ -135,7 +131,8 @@ def tally(runs: Runs, groups: Tensor, count: int) -> Tensor:
     sums = torch.stack([torch.ones_like(z), 2 * z, 2 * y, 2 * x + lengths - 1], 1)
     columns = [sums.new_zeros(count, 4).index_add_(0, groups, sums * lengths[:, None])]
     for name, corner in (("amin", (z, y, x)), ("amax", (z + 1, y + 1, x + lengths))):
-        part = torch.stack(corner, 1).to(_exact_floats(groups))
+        # Before macOS 15, Apple's GPUs have no ``scatter_reduce`` on integers.
+        part = torch.stack(corner, 1).to(widest_floats(groups.device))
         box = part.new_zeros(count, 3)
         box.scatter_reduce_(0, groups[:, None].expand_as(part), part, name, include_self=False)
         columns.append(box.long())
