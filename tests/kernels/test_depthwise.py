@@ -9,7 +9,7 @@ from support import close, image, probe, with_gradients
 import lmm_torch
 from lmm_torch import functional as F
 from lmm_torch import nn
-from lmm_torch._kernels.cpu import depthwise, transposing
+from lmm_torch._kernels.cpu import schedule, transposing
 
 GEOMETRIES = [
     ((3, 3), {}),
@@ -24,18 +24,18 @@ GEOMETRIES = [
 def kinds(request, monkeypatch):
     """The kinds of worker that have run. LLVM lowers either width to what this CPU has."""
     seen = set()
-    run = depthwise._run
+    worker_from = schedule.worker_from
 
-    def watched(plan, *args, **kwargs):
-        seen.add((plan.form.kind, plan.form.is_backward))
-        return run(plan, *args, **kwargs)
+    def watched(describe, job, form):
+        seen.add((form.kind, form.is_backward))
+        return worker_from(describe, job, form)
 
-    monkeypatch.setattr(depthwise, "_run", watched)
-    for module in (depthwise, transposing):
+    monkeypatch.setattr(schedule, "worker_from", watched)
+    for module in (schedule, transposing):
         monkeypatch.setattr(module, "REGISTER_BYTES", request.param)
-    depthwise._plan.cache_clear()
+    schedule.plan_for.cache_clear()
     yield seen
-    depthwise._plan.cache_clear()
+    schedule.plan_for.cache_clear()
 
 
 def both_ways(operator, f, b, tolerance, **options):

@@ -14,13 +14,14 @@ from ..dispatch.backends import run_on
 from ..memory import dense, empty
 from ..terms import FIRST, OWN_QUANTILES, PARTS, Grey, Probe, Rank, Selected, Selection
 from ..window import Window
-from . import depthwise, forward
+from . import depthwise, forward, smoothing
 from .choice import INDEXED, VALUES, Request
 from .heights import affine, from_weights
 from .launch import name_of, run, scratch_of
 from .plan import Plan, plan_for
 from .pull import pull
 from .push import push
+from .schedule import Tables
 from .staging import Job
 from .taps import Array
 from .transposing import channels_first
@@ -40,7 +41,7 @@ class _Bank(NamedTuple):
 
     heights: Array
     slopes: Array | None = None
-    tables: depthwise.Tables | None = None
+    tables: Tables | None = None
 
 
 def _bank_of(probe: Probe, selection: Selection, dtype: torch.dtype) -> _Bank:
@@ -268,7 +269,7 @@ def soften(
     if _has_several_quantiles(rank):
         return primitives.soften.reference(image, bank, window, rank, sign, temperature)
     coldness = _coldness(temperature)
-    found = depthwise.soften(image, bank, window, sign, coldness) if rank.k == 1 else None
+    found = smoothing.soften(image, bank, window, sign, coldness) if rank.k == 1 else None
     if found is not None:
         return found
     heights = bank.numpy(force=True)
@@ -300,7 +301,7 @@ def soften_backward(
     heights, coldness = bank.numpy(force=True), _coldness(temperature)
     found: Any = None
     if len(state) == 2:
-        found = depthwise.spread(grad, image, bank, state, window, sign, coldness)
+        found = smoothing.spread(grad, image, bank, state, window, sign, coldness)
     if found is None:
         kind = "soft_rank" if len(state) > 2 else "soft"
         recorded = (grad / state[1], state[0], *state[2:])

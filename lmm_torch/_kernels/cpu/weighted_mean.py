@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from .. import smooth
 from ..memory import dense, empty
 from ..window import Window
-from . import depthwise
+from . import smoothing
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, per_axis, run
 from .power import power_of_two
 from .vectors import (
@@ -197,7 +197,7 @@ class _WeightedMean(torch.autograd.Function):
 
 
 class _Unrolled(torch.autograd.Function):
-    """One node from the operands to what ``depthwise.average`` has found."""
+    """One node from the operands to what ``smoothing.average`` has found."""
 
     @staticmethod
     def forward(
@@ -211,7 +211,7 @@ class _Unrolled(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> Any:
         u, bank, alpha, state = ctx.saved_tensors
-        return *depthwise.apportion(grad, u, bank, alpha, state, ctx.window), None, None
+        return *smoothing.apportion(grad, u, bank, alpha, state, ctx.window), None, None
 
 
 def _is_finite(*tensors: Tensor) -> bool:
@@ -224,7 +224,7 @@ def weighted_mean(
 ) -> Tensor:
     suits = u.dtype == torch.float32 and u.numel() > 0
     suits = suits and _is_finite(alpha) and bank.detach().max().item() < math.inf
-    found = depthwise.average(u, bank, alpha, window) if suits else None
+    found = smoothing.average(u, bank, alpha, window) if suits else None
     if found is not None:
         return _Unrolled.apply(u, bank, alpha, window, found)
     if suits and window.stride == (1, 1, 1) and _is_finite(u):

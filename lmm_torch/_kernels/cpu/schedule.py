@@ -1,0 +1,237 @@
+"""Which layout and which form of unrolled worker suit a call, and how its threads share it."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..memory import empty
+from ..window import Window, ceil_div
+from .heights import fill_by_tap, sums_by_channel
+from .launch import REGISTER_BYTES, name_of, run
+from .reach import reach_tables
+from .runs import Form, Job
+from .taps import Array
+from .transposing import channels_first, channels_last, empty_last
+from .units import HARD, SHARES, SUM, unrolled
+from .unrolling import worker_from
+
+FEWEST_CHANNELS = 8
+# A depthwise tap's number is a byte, and a longer row of taps would be slow to compile.
+_MOST_TAPS = 127
+_WIDEST_PROBE = 15
+_LONGEST_STRIDE = 8
+_RUN = 4
+# Rows narrower than this leave most lanes empty.
+_NARROW = 12
+# Beyond so many taps, the staged workers and ``push`` are the quicker on wide rows.
+_FEW_TAPS = 25
+_LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+_VALUES_PER_TASK = 50_000
+# A task's sums are float32.
+_MOST_SUMMED = 4096
+_MOST_TABLES_OF_SUMS = 32
+_VALUES_PER_THREAD = 30_000
+
+
+class Plan(NamedTuple):
+    job: Any
+    form: Form
+    # Of its own side, with five axes.
+    shape: tuple[int, ...]
+    # The job points into these.
+    arrays: dict[str, Array]
+
+
+def _row_entries(size: Sequence[int], kernel: Sequence[int], window: Window, backward: bool) -> Any:
+    """Where each row's entries start; and those, of the other side's row and the first tap."""
+    tables = reach_tables(tuple(size), tuple(kernel), window, backward)
+    rows = tables[0][:, None, :, None] + tables[1][None, :, None, :]
+    rows = rows.reshape(-1, kernel[0] * kernel[1])
+    lines, taps = np.nonzero(rows >= 0)
+    # One more, so that there is always a first.
+    entries = np.concatenate([np.stack([rows[lines, taps], taps * kernel[2]], 1), [[0, 0]]])
+    return np.searchsorted(lines, np.arange(len(rows) + 1)).astype(np.int64), entries.astype(
+        np.int64
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def plan_for(
+    image_shape: tuple[int, ...],
+    bank_shape: tuple[int, ...],
+    window: Window,
+    dtype: torch.dtype,
+    is_planar: bool,
+    kind: str,
+    backward: bool,
+    *rest: Any,
+) -> Plan:
+    """``rest`` is the last three fields of a ``Form``."""
+    (batch, sources, *size), (channels, depth, *kernel) = image_shape, bank_shape
+    outputs = window.output_size(size, kernel)
+    own, other = (size, outputs) if backward else (outputs, size)
+    lanes = REGISTER_BYTES // dtype.itemsize
+    stride = window.stride[2] if backward else 1
+    before, phase = divmod(window.before[2], stride)
+    if is_planar:
+        length = min(ceil_div(own[2], lanes), _RUN if kind == HARD else 2)
+    else:
+        lanes = min(lanes, 1 << channels.bit_length() >> 1)
+        # A last vector that overlaps would pass its gradients on twice.
+        lanes = math.gcd(lanes, channels) if kind == SHARES else lanes
+        length = stride * ceil_div(_RUN, stride)
+        if (
+            kind in (HARD, SUM, SHARES)
+            and REGISTER_BYTES == 64
+            and window.stride[2] == 1
+            and own[2] >= 7
+        ):
+            # There are registers for more, and the maps of ImageNet's nets are multiples of 7.
+            length = 8 if own[2] % 7 else 7
+    geometry = (is_planar, length, kernel[2], window.stride[2], window.rate[2], phase, depth > 1)
+    form = Form(kind, backward, name_of(dtype), lanes, *geometry, *rest)
+    arrays = dict(
+        zip(("starts", "entries"), _row_entries(size, kernel, window, backward), strict=True)
+    )
+    arrays["nans"] = np.full(lanes, np.nan, form.dtype)
+    arrays["zeros"] = np.zeros(lanes, form.dtype)
+    arrays["no_taps"] = np.full(lanes, -1, np.int8)
+    lines = own[0] * own[1]
+    items, pixel_step = (batch * channels, 1) if is_planar else (batch, sources)
+    values_per_pixel = 1 if is_planar else channels * depth
+    most = _MOST_SUMMED * form.pixels_per_vector
+    pixels_per_task = min(ceil_div(_VALUES_PER_TASK, values_per_pixel), most)
+    parts = min(ceil_div(lines * own[2], pixels_per_task), lines)
+    lines_per_part = ceil_div(lines, parts)
+    units_per_task = max(pixels_per_task // (lines_per_part * own[2]), 1)
+    if kind == SHARES:
+        parts, lines_per_part, units_per_task = 1, lines, ceil_div(items, _MOST_TABLES_OF_SUMS)
+    sums_per_channel = depth * math.prod(kernel) + 1
+    job = Job(
+        **{name: array.ctypes.data for name, array in arrays.items()},
+        tasks=ceil_div(items * parts, units_per_task),
+        units=items * parts,
+        units_per_task=units_per_task,
+        parts=parts,
+        lines=lines,
+        lines_per_part=lines_per_part,
+        width=own[2],
+        other_width=other[2],
+        before=before,
+        channels=channels,
+        depth=depth,
+        area=math.prod(kernel),
+        sums_per_task=ceil_div(1 if is_planar else channels, lanes) * sums_per_channel,
+        sums_per_channel=sums_per_channel,
+        pixel_step=pixel_step,
+        item_step=pixel_step * math.prod(other),
+    )
+    return Plan(job, form, (batch, channels, *own), arrays)
+
+
+class Layout(NamedTuple):
+    is_planar: bool
+    # The caller's maps are channels-last.
+    is_last: bool
+
+    def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
+        return channels_first(maps, axes) if self.is_planar else channels_last(maps, axes)
+
+    def empty(
+        self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
+    ) -> Tensor:
+        return empty(like, shape, dtype) if self.is_planar else empty_last(like, shape, axes, dtype)
+
+    def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
+        return maps if self.is_planar or self.is_last else channels_first(maps, axes)
+
+
+@functools.lru_cache(maxsize=256)
+def layout_for(
+    image_shape: tuple[int, ...],
+    bank_shape: tuple[int, ...],
+    window: Window,
+    is_last: bool,
+    trains: bool,
+) -> Layout | None:
+    """None if these workers cannot take the call, or the staged ones are quicker."""
+    channels, depth, *kernel = bank_shape
+    taps = math.prod(kernel)
+    is_depthwise = depth == 1 and channels == image_shape[1] and taps <= _MOST_TAPS
+    is_dense = depth == image_shape[1] > 1
+    is_short = kernel[2] <= _WIDEST_PROBE and window.stride[2] <= _LONGEST_STRIDE
+    has_vectors = channels >= FEWEST_CHANNELS and math.prod(image_shape) >= max(channels, 16)
+    if not ((is_depthwise or is_dense) and is_short and has_vectors and taps):
+        return None
+    if is_depthwise and is_last:
+        return Layout(False, True)
+    is_wide = image_shape[4] >= _NARROW
+    is_small = is_depthwise and taps <= _FEW_TAPS
+    if is_small and is_wide and window.stride[2] == 1 and _LOADS_UNDER_MASKS:
+        return Layout(True, False) if trains or image_shape[4] < 64 else None
+    is_cheaper = image_shape[4] < 2 * _NARROW or (trains and (is_dense or is_small))
+    return Layout(False, is_last) if channels >= 16 and is_cheaper else None
+
+
+def execute(plan: Plan, reals: dict[str, float], tensors: dict[str, Tensor], **more: int) -> bool:
+    """Tell whether all was usual."""
+    job = Job.from_buffer_copy(plan.job)
+    for name, value in (reals | more).items():
+        setattr(job, name, value)
+    for name, tensor in tensors.items():
+        setattr(job, name, tensor.data_ptr())
+    work = math.prod(plan.shape) * job.depth
+    threads = min(torch.get_num_threads(), 1 + work // _VALUES_PER_THREAD)
+    run(worker_from(unrolled, Job, plan.form), job, threads)
+    return not job.unusual
+
+
+class Tables(NamedTuple):
+    """What the backward pass wants again."""
+
+    # ``(2, taps, channels)``: the signed scales, and the heights.
+    bank: Tensor
+    layout: Layout
+
+    @property
+    def addresses(self) -> dict[str, int]:
+        start = self.bank.data_ptr()
+        return {"scales": start, "heights": start + self.bank.nbytes // 2}
+
+
+def tables_for(like: Tensor, heights: Array, sign: int, M: float, layout: Layout) -> Tables | None:
+    # Unlike NumPy's, torch's memory starts on a cache line.
+    bank = like.new_empty((2, heights.size // len(heights), len(heights)))
+    return Tables(bank, layout) if fill_by_tap(bank.numpy(), heights, sign, M) else None
+
+
+def execute_backward(
+    plan: Plan,
+    layout: Layout,
+    grad: Tensor,
+    reals: dict[str, float],
+    tensors: dict[str, Tensor],
+    **addresses: int,
+) -> tuple[Any, Array]:
+    """The image's gradient; and float64 sums for each channel, of each tap and then of alpha."""
+    job, form = plan.job, plan.form
+    # The gradient of a sum is one number for all items, and need not be written out for each.
+    item_axes = 1 + form.is_planar
+    is_shared = not any(grad.stride()[:item_axes])
+    flow = grad[(slice(1),) * item_axes] if is_shared else grad
+    per_channel = job.sums_per_channel
+    sums = grad.new_empty((job.tasks, job.sums_per_task // per_channel, per_channel, form.lanes))
+    tensors |= {"grad": layout.taken(flow), "scratch": sums}
+    if form.is_planar:
+        sums = grad.new_empty((job.units // job.channels, job.channels, per_channel, 1))
+        tensors["sums"] = sums
+    if form.gives_both:
+        tensors["to_image"] = layout.empty(grad, plan.shape)
+    execute(plan, reals, tensors, grad_step=0 if is_shared else job.item_step, **addresses)
+    to_image = layout.given_back(tensors["to_image"]) if form.gives_both else None
+    return to_image, sums_by_channel(sums.numpy(), job.channels)
