@@ -63,6 +63,25 @@ def test_hard(kinds, kernel, options, operator, M):
     assert kinds == {("hard", False), ("hard", True)}
 
 
+@pytest.mark.parametrize(
+    ("size", "kernel", "options"),
+    [
+        ((7, 7), (3, 3), {}),
+        ((301, 19), (3, 3), {}),
+        ((95, 90), (3, 3), {"stride": 2}),
+        ((900, 3), (2, 1), {"stride": (5, 1), "padding": "valid"}),
+        ((31, 9, 18), (3, 3, 3), {}),
+    ],
+)
+def test_maps_that_are_transposed_a_band_at_a_time(kinds, size, kernel, options):
+    f, b = image(2, 35, *size, dtype=torch.float32), probe(35, 1, *kernel, dtype=torch.float32)
+    both_ways(F.erosion, f, b, 1e-5, groups=35, M=256, **options)
+    assert kinds == {("hard", False), ("hard", True)}
+    f.view(-1)[-4] = 300
+    with pytest.raises(ValueError, match="above M"):
+        F.erosion(f.requires_grad_(), b, groups=35, M=256, **options)
+
+
 @pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:4])
 @pytest.mark.parametrize(("operator", "M"), [(F.erosion, math.inf), (F.dilation, 256)])
 def test_dense(kinds, kernel, options, operator, M):

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from ..terms import Selection
 from .heights import sums_by_channel
+from .launch import name_of
+from .runs import Form
 from .schedule import (
     FEWEST_CHANNELS,
+    Layout,
     Plan,
     Tables,
     execute,
@@ -39,11 +42,11 @@ def select(
     tables = layout and tables_for(image, heights, sign, M, layout)
     if layout is None or tables is None:
         return None
-    form = (layout.is_planar, HARD, False, sign, M != math.inf, with_index)
-    plan = plan_for(image_shape, bank_shape, window, image.dtype, *form)
+    form = Form(HARD, False, name_of(image.dtype), sign, M != math.inf, with_index)
+    plan = plan_for(image_shape, bank_shape, window, layout, form)
     values = layout.empty(image, result_shape, axes)
     index_type = getattr(torch, plan.form.index_type)
-    index = layout.empty(image, plan.shape, dtype=index_type) if with_index else _NO_INDEX
+    index = layout.of_states.empty(image, plan.shape, dtype=index_type) if with_index else _NO_INDEX
     tensors = {"image": layout.taken(image, axes), "values": values, "index": index}
     if not execute(plan, {"ceiling": M}, tensors, **tables.addresses):
         return None
@@ -61,10 +64,10 @@ def collect(
     """As ``push``, for a depthwise index of this module's ``select``."""
     image_shape, bank_shape, _, _, window, sign, _, _, M, _ = selection
     layout = tables.layout
-    form = (layout.is_planar, HARD, True, sign, image is not None, wants_image)
-    plan = plan_for(image_shape, bank_shape, window, grad.dtype, *form)
+    form = Form(HARD, True, name_of(grad.dtype), sign, image is not None, wants_image)
+    plan = plan_for(image_shape, bank_shape, window, layout, form)
     # Hooks on saved tensors may have laid the index out anew.
-    tensors = {"index": layout.taken(index)}
+    tensors = {"index": layout.of_states.taken(index)}
     if image is not None:
         tensors["image"] = layout.taken(image)
     to_image, sums = execute_backward(
@@ -75,7 +78,7 @@ def collect(
 
 def _summing_plan(selection: Selection, dtype: torch.dtype, kind: str) -> Plan:
     sizes = (selection.image_shape, selection.bank_shape, selection.window)
-    return plan_for(*sizes, dtype, False, kind, False, selection.sign, False, False)
+    return plan_for(*sizes, Layout(False, True), Form(kind, False, name_of(dtype), selection.sign))
 
 
 def add_up(image: Tensor, bank: Tensor, selection: Selection) -> tuple[Tensor, Tables] | None:

@@ -1,4 +1,4 @@
-"""Where the workers of ``depthwise.py`` read and write, in either memory format.
+"""Where the unrolled workers read and write, in either memory format.
 
 A worker takes a *run* of a few vectors along x at a time, and its taps along x are unrolled.
 Forward, its *own* pixels are outputs and the *other* side is the image; backward it is the reverse.
@@ -18,8 +18,8 @@ _CACHE_LINE = 64
 Job = job_type(
     integers="""
         image values index pivots totals centres grad to_image heights scales alphas sums scratch
-        starts entries nans zeros no_taps unusual
-        tasks units units_per_task parts lines lines_per_part width other_width before
+        starts entries bands buffers buffer_size nothing zeros unusual
+        tasks units units_per_task parts lines width other_width other_pixels before
         channels depth area sums_per_channel sums_per_task pixel_step item_step grad_step
     """,
     triples="",
@@ -33,23 +33,26 @@ class Form(NamedTuple):
     kind: str
     is_backward: bool
     dtype: str
-    lanes: int
-    # The lanes are pixels of one channel, and not the channels of one pixel.
-    is_planar: bool
-    # Vectors in a run.
-    run: int
-    taps: int
-    stride: int
-    rate: int
-    # Backward, the margin modulo the stride.
-    phase: int
-    # Each output sees every input channel, whose pixels are then spread over the lanes.
-    is_dense: bool
-    sign: int
+    sign: int = 1
     # On grey levels.
-    is_scaled: bool
+    is_scaled: bool = False
     # Forward the index, and backward the image's gradient.
-    gives_both: bool
+    gives_both: bool = True
+    # The schedule decides the rest.
+    lanes: int = 0
+    # The lanes are pixels of one channel, and not the channels of one pixel.
+    is_planar: bool = False
+    # The caller's maps are channels-first, and each unit transposes its own rows.
+    is_buffered: bool = False
+    # Vectors in a run.
+    run: int = 0
+    taps: int = 0
+    stride: int = 0
+    rate: int = 0
+    # Backward, the margin modulo the stride.
+    phase: int = 0
+    # Each output sees every input channel, whose pixels are then spread over the lanes.
+    is_dense: bool = False
 
     @property
     def pixels_per_vector(self) -> int:
@@ -203,10 +206,7 @@ class Run(abc.ABC):
         return value + 0 if self.form.sign > 0 else self.constant(0) - value
 
     def grad(self, row: Value, column: int, beyond: float | None = None) -> Value:
-        """That of a sum is one item for all."""
-        job = self.code.job
-        shift = self.item * (job.grad_step - job.item_step) * self.size
-        return self.read(job.grad + shift, row, column, self.floats, beyond)
+        return self.read(self.code.job.grad, row, column, self.floats, beyond)
 
     def summing(self, number: Any) -> Iterator[Variable]:
         """The task's sum for a tap, which Python's loop may add to once."""
@@ -236,7 +236,7 @@ class Interleaved(Run):
         return (table + at * self.size).load(self.floats)
 
     def own_pixels(self) -> list[Value]:
-        return self.load(self.code.job.image, self.code.job.nans)
+        return self.load(self.code.job.image, self.code.job.nothing)
 
     def load(self, array: Value, beyond: Value) -> list[Value]:
         places = [array + (at + self.channel) * self.size for at in self.own]
@@ -255,7 +255,7 @@ class Interleaved(Run):
         offset, exists = self.others[column]
         at = array + offset * bytes_of(kind) + row * bytes_of(kind)
         if beyond is not None:
-            at = at.where(exists, {0: job.zeros, -1: job.no_taps}.get(beyond, job.nans))  # type: ignore[call-overload]
+            at = at.where(exists, job.nothing if beyond else job.zeros)
         return at.load(kind)
 
 

@@ -1,6 +1,7 @@
 """Which layout and which form of unrolled worker suit a call, and how its threads share it."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,12 +13,12 @@ from torch import Tensor
 from ..memory import empty
 from ..window import Window, ceil_div
 from .heights import fill_by_tap, sums_by_channel
-from .launch import REGISTER_BYTES, name_of, run
+from .launch import REGISTER_BYTES, run, scratch_of
 from .reach import reach_tables
 from .runs import Form, Job
 from .taps import Array
 from .transposing import channels_first, channels_last, empty_last
-from .units import HARD, SHARES, SUM, unrolled
+from .units import BUFFERS, HARD, SHARES, SUM, unrolled
 from .unrolling import worker_from
 
 FEWEST_CHANNELS = 8
@@ -26,8 +27,10 @@ _MOST_TAPS = 127
 _WIDEST_PROBE = 15
 _LONGEST_STRIDE = 8
 _RUN = 4
-# Rows narrower than this leave most lanes empty.
-_NARROW = 12
+# Along rows narrower than this, a vector of pixels does too little.
+_NARROW = 20
+# The most pixels that are transposed at a time.
+_TILE = 16
 # Beyond so many taps, the staged workers and ``push`` are the quicker on wide rows.
 _FEW_TAPS = 25
 _LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
@@ -36,6 +39,33 @@ _VALUES_PER_TASK = 50_000
 _MOST_SUMMED = 4096
 _MOST_TABLES_OF_SUMS = 32
 _VALUES_PER_THREAD = 30_000
+
+
+class Layout(NamedTuple):
+    is_planar: bool
+    # The caller's maps are channels-last.
+    is_last: bool
+    # Those that are not are transposed by the worker, and not before and after it.
+    is_buffered: bool = False
+
+    @property
+    def of_states(self) -> "Layout":
+        """What one pass leaves for the other stays as the lanes have it."""
+        return Layout(False, True) if self.is_buffered else self
+
+    def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
+        is_first = self.is_planar or self.is_buffered
+        return channels_first(maps, axes) if is_first else channels_last(maps, axes)
+
+    def empty(
+        self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
+    ) -> Tensor:
+        is_first = self.is_planar or self.is_buffered
+        return empty(like, shape, dtype) if is_first else empty_last(like, shape, axes, dtype)
+
+    def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
+        is_ready = self.is_planar or self.is_buffered or self.is_last
+        return maps if is_ready else channels_first(maps, axes)
 
 
 class Plan(NamedTuple):
@@ -60,95 +90,107 @@ def _row_entries(size: Sequence[int], kernel: Sequence[int], window: Window, bac
     )
 
 
+def _completed(
+    form: Form, layout: Layout, bank_shape: tuple[int, ...], window: Window, width: int
+) -> Form:
+    channels, depth, *kernel = bank_shape
+    lanes = REGISTER_BYTES // np.dtype(form.dtype).itemsize
+    step = window.stride[2] if form.is_backward else 1
+    is_light = form.kind in (HARD, SUM, SHARES)
+    if layout.is_planar:
+        length = min(ceil_div(width, lanes), _RUN if is_light else 2)
+    else:
+        lanes = min(lanes, 1 << channels.bit_length() >> 1)
+        # A last vector that overlaps would pass its gradients on twice.
+        lanes = math.gcd(lanes, channels) if form.kind == SHARES else lanes
+        length = step * ceil_div(_RUN, step)
+        if is_light and REGISTER_BYTES == 64 and window.stride[2] == 1 and width >= 7:
+            # There are registers for more, and the maps of ImageNet's nets are multiples of 7.
+            length = 8 if width % 7 else 7
+    return form._replace(
+        lanes=lanes,
+        is_planar=layout.is_planar,
+        is_buffered=layout.is_buffered,
+        run=length,
+        taps=kernel[2],
+        stride=window.stride[2],
+        rate=window.rate[2],
+        phase=window.before[2] % step,
+        is_dense=depth > 1,
+    )
+
+
+def _bands(starts: Array, entries: Array, parts: int, other: Sequence[int]) -> Array:
+    """The pixels on the other side that each part reaches. All are in one, to be inspected."""
+    pixels = math.prod(other)
+    cuts = starts[np.arange(parts + 1) * (len(starts) - 1) // parts]
+    bands = np.empty((parts, 2), np.int64)
+    for part, (first, stop) in enumerate(itertools.pairwise(cuts)):
+        rows = entries[first:stop, 0]
+        low = rows.min(initial=min(part * pixels // parts, pixels - _TILE))
+        high = (rows + other[2]).max(initial=max((part + 1) * pixels // parts, low + _TILE))
+        bands[part] = low, high
+    return bands
+
+
 @functools.lru_cache(maxsize=256)
 def plan_for(
     image_shape: tuple[int, ...],
     bank_shape: tuple[int, ...],
     window: Window,
-    dtype: torch.dtype,
-    is_planar: bool,
-    kind: str,
-    backward: bool,
-    *rest: Any,
+    layout: Layout,
+    asked: Form,
 ) -> Plan:
-    """``rest`` is the last three fields of a ``Form``."""
     (batch, sources, *size), (channels, depth, *kernel) = image_shape, bank_shape
     outputs = window.output_size(size, kernel)
-    own, other = (size, outputs) if backward else (outputs, size)
-    lanes = REGISTER_BYTES // dtype.itemsize
-    stride = window.stride[2] if backward else 1
-    before, phase = divmod(window.before[2], stride)
-    if is_planar:
-        length = min(ceil_div(own[2], lanes), _RUN if kind == HARD else 2)
-    else:
-        lanes = min(lanes, 1 << channels.bit_length() >> 1)
-        # A last vector that overlaps would pass its gradients on twice.
-        lanes = math.gcd(lanes, channels) if kind == SHARES else lanes
-        length = stride * ceil_div(_RUN, stride)
-        if (
-            kind in (HARD, SUM, SHARES)
-            and REGISTER_BYTES == 64
-            and window.stride[2] == 1
-            and own[2] >= 7
-        ):
-            # There are registers for more, and the maps of ImageNet's nets are multiples of 7.
-            length = 8 if own[2] % 7 else 7
-    geometry = (is_planar, length, kernel[2], window.stride[2], window.rate[2], phase, depth > 1)
-    form = Form(kind, backward, name_of(dtype), lanes, *geometry, *rest)
-    arrays = dict(
-        zip(("starts", "entries"), _row_entries(size, kernel, window, backward), strict=True)
-    )
-    arrays["nans"] = np.full(lanes, np.nan, form.dtype)
-    arrays["zeros"] = np.zeros(lanes, form.dtype)
-    arrays["no_taps"] = np.full(lanes, -1, np.int8)
+    own, other = (size, outputs) if asked.is_backward else (outputs, size)
+    form = _completed(asked, layout, bank_shape, window, own[2])
+    starts, entries = _row_entries(size, kernel, window, form.is_backward)
+    # These bits are NaN as floats, and -1 as integers.
+    arrays = {"nothing": np.full(form.lanes, -1, np.int64), "zeros": np.zeros(form.lanes)}
+    arrays |= {"starts": starts, "entries": entries}
     lines = own[0] * own[1]
-    items, pixel_step = (batch * channels, 1) if is_planar else (batch, sources)
-    values_per_pixel = 1 if is_planar else channels * depth
+    items, pixel_step = (batch * channels, 1) if form.is_planar else (batch, sources)
+    values_per_pixel = 1 if form.is_planar else channels * depth
+    if form.is_buffered:
+        values_per_pixel *= ceil_div(math.prod(other), math.prod(own))
     most = _MOST_SUMMED * form.pixels_per_vector
     pixels_per_task = min(ceil_div(_VALUES_PER_TASK, values_per_pixel), most)
     parts = min(ceil_div(lines * own[2], pixels_per_task), lines)
-    lines_per_part = ceil_div(lines, parts)
-    units_per_task = max(pixels_per_task // (lines_per_part * own[2]), 1)
-    if kind == SHARES:
-        parts, lines_per_part, units_per_task = 1, lines, ceil_div(items, _MOST_TABLES_OF_SUMS)
+    buffer_size = 0
+    if form.is_buffered:
+        # Rows that two parts reach are transposed twice.
+        reach = window.reach(kernel)
+        fewest_lines = max(2 * (reach[0] * own[1] + reach[1]), ceil_div(_TILE, own[2]))
+        parts = max(min(parts, lines // fewest_lines), 1)
+        arrays["bands"] = _bands(starts, entries, parts, other)
+        pixels = max(np.diff(arrays["bands"]).max(), ceil_div(lines, parts) * own[2])
+        buffer_size = ceil_div(pixels * channels, _TILE) * _TILE * np.dtype(form.dtype).itemsize
+    units_per_task = max(pixels_per_task // (ceil_div(lines, parts) * own[2]), 1)
+    if form.kind == SHARES:
+        parts, units_per_task = 1, ceil_div(items, _MOST_TABLES_OF_SUMS)
     sums_per_channel = depth * math.prod(kernel) + 1
     job = Job(
         **{name: array.ctypes.data for name, array in arrays.items()},
+        buffer_size=buffer_size,
         tasks=ceil_div(items * parts, units_per_task),
         units=items * parts,
         units_per_task=units_per_task,
         parts=parts,
         lines=lines,
-        lines_per_part=lines_per_part,
         width=own[2],
         other_width=other[2],
-        before=before,
+        other_pixels=math.prod(other),
+        before=window.before[2] // (form.stride if form.is_backward else 1),
         channels=channels,
         depth=depth,
         area=math.prod(kernel),
-        sums_per_task=ceil_div(1 if is_planar else channels, lanes) * sums_per_channel,
+        sums_per_task=ceil_div(1 if form.is_planar else channels, form.lanes) * sums_per_channel,
         sums_per_channel=sums_per_channel,
         pixel_step=pixel_step,
         item_step=pixel_step * math.prod(other),
     )
     return Plan(job, form, (batch, channels, *own), arrays)
-
-
-class Layout(NamedTuple):
-    is_planar: bool
-    # The caller's maps are channels-last.
-    is_last: bool
-
-    def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
-        return channels_first(maps, axes) if self.is_planar else channels_last(maps, axes)
-
-    def empty(
-        self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
-    ) -> Tensor:
-        return empty(like, shape, dtype) if self.is_planar else empty_last(like, shape, axes, dtype)
-
-    def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
-        return maps if self.is_planar or self.is_last else channels_first(maps, axes)
 
 
 @functools.lru_cache(maxsize=256)
@@ -170,12 +212,15 @@ def layout_for(
         return None
     if is_depthwise and is_last:
         return Layout(False, True)
-    is_wide = image_shape[4] >= _NARROW
     is_small = is_depthwise and taps <= _FEW_TAPS
+    is_wide = image_shape[4] >= (_NARROW if channels >= _TILE else _TILE - 4)
     if is_small and is_wide and window.stride[2] == 1 and _LOADS_UNDER_MASKS:
         return Layout(True, False) if trains or image_shape[4] < 64 else None
-    is_cheaper = image_shape[4] < 2 * _NARROW or (trains and (is_dense or is_small))
-    return Layout(False, is_last) if channels >= 16 and is_cheaper else None
+    is_cheaper = image_shape[4] < 24 or (trains and (is_dense or is_small))
+    if channels < _TILE or not is_cheaper:
+        return None
+    sizes = (image_shape[2:], window.output_size(image_shape[2:], kernel))
+    return Layout(False, is_last, is_depthwise and min(map(math.prod, sizes)) >= _TILE)
 
 
 def execute(plan: Plan, reals: dict[str, float], tensors: dict[str, Tensor], **more: int) -> bool:
@@ -187,6 +232,8 @@ def execute(plan: Plan, reals: dict[str, float], tensors: dict[str, Tensor], **m
         setattr(job, name, tensor.data_ptr())
     work = math.prod(plan.shape) * job.depth
     threads = min(torch.get_num_threads(), 1 + work // _VALUES_PER_THREAD)
+    if job.buffer_size:
+        _held, job.buffers = scratch_of(threads * BUFFERS * job.buffer_size)
     run(worker_from(unrolled, Job, plan.form), job, threads)
     return not job.unusual
 

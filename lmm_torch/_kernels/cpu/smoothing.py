@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..window import Window
+from .launch import name_of
+from .runs import Form
 from .schedule import (
     Layout,
     Plan,
@@ -27,8 +29,8 @@ def _smooth_plan(
     layout = layout_for(image.shape, bank.shape, window, image.stride(1) == 1, True)
     if layout is None or bank.shape[1] > 1:
         return None
-    form = (layout.is_planar, kind, backward, sign, False, True)
-    return plan_for(image.shape, bank.shape, window, image.dtype, *form), layout
+    form = Form(kind, backward, name_of(image.dtype), sign)
+    return plan_for(image.shape, bank.shape, window, layout, form), layout
 
 
 def _smoothed(
@@ -36,7 +38,7 @@ def _smoothed(
 ) -> tuple[Tensor, Tensor] | None:
     names = STATES[plan.form.kind]
     batch, *rest = plan.shape
-    state = layout.empty(image, (len(names) * batch, *rest)).unflatten(0, (-1, batch))
+    state = layout.of_states.empty(image, (len(names) * batch, *rest)).unflatten(0, (-1, batch))
     values = layout.empty(image, plan.shape)
     tensors = dict(zip(names, state, strict=True), image=layout.taken(image), values=values)
     is_usual = execute(plan, {"ceiling": math.inf, **reals}, tensors | tables)
@@ -44,7 +46,7 @@ def _smoothed(
 
 
 def _recorded(plan: Plan, layout: Layout, image: Tensor, state: Tensor) -> dict[str, Tensor]:
-    states = map(layout.taken, state)
+    states = map(layout.of_states.taken, state)
     return dict(zip(STATES[plan.form.kind], states, strict=True), image=layout.taken(image))
 
 

@@ -83,7 +83,7 @@ def average(run: Run) -> None:
     run.store(job.totals, values_of(totals))
     run.store(job.centres, centres)
     for total, is_inside in zip(values_of(totals), run.is_inside, strict=True):
-        run.code.flag("unusual", (total.equals(0) & is_inside).any())
+        run.code.give_up((total.equals(0) & is_inside).any())
 
 
 def apportion(run: Run) -> None:

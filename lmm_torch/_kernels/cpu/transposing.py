@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,44 +10,72 @@ from torch import Tensor
 from ..memory import with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
-from .unrolling import AHEAD, Code, bytes_of, vector_of, worker_from
+from .unrolling import Code, Value, bytes_of, vector_of, worker_from
 
 _VALUES_PER_TASK = 1 << 15
 _SMALLEST_TILE = 4
-_Job = job_type("source target tasks parts part channels pixels", "")
+_Job = job_type("source target tasks parts channels pixels", "")
+
+
+class Block(NamedTuple):
+    """Some pixels of one item in both formats, by the addresses of their first values."""
+
+    planar: Value
+    woven: Value
+    # Of a whole channel.
+    plane: Value
+    pixels: Value
+    channels: Value
+
+    def transpose(self, planar_kind: Any, woven_kind: Any, to_last: bool) -> None:
+        """In square tiles, of which the last along each axis overlaps the one before it."""
+        code, side = self.planar.code, woven_kind.count
+        for channel in code.range(0, self.channels, side):
+            channel = channel.at_most(self.channels - side)
+            for pixel in code.range(0, self.pixels, side):
+                pixel = pixel.at_most(self.pixels - side)
+                pitch = self.plane * bytes_of(planar_kind)
+                start = self.planar + channel * pitch + pixel * bytes_of(planar_kind)
+                planar = [start + pitch * n for n in range(side)]
+                step = self.channels * bytes_of(woven_kind)
+                start = self.woven + pixel * step + channel * bytes_of(woven_kind)
+                woven = [start + step * n for n in range(side)]
+                for at in planar:
+                    (at + pitch * side).prefetch()
+                sources, targets = (planar, woven) if to_last else (woven, planar)
+                given, wanted = (planar_kind, woven_kind) if to_last else (woven_kind, planar_kind)
+                rows = _transposed([at.load(given) for at in sources])
+                for at, row in zip(targets, rows, strict=True):
+                    at.store(code.as_kind(row, wanted))
+
+
+def _transposed(rows: list[Value]) -> list[Value]:
+    """Each round swaps the blocks off the diagonal, of half the size of the last."""
+    side = len(rows)
+    for block in (side >> n for n in range(1, side.bit_length())):
+        low = [n + (side - block) * bool(n & block) for n in range(side)]
+        high = [n + (side if n & block else block) for n in range(side)]
+        pairs = [(rows[n & ~block], rows[n | block]) for n in range(side)]
+        rows = [a.shuffled(b, high if n & block else low) for n, (a, b) in enumerate(pairs)]
+    return rows
 
 
 def _transpose(code: Code, form: tuple[Any, ...]) -> None:
-    """In square tiles, of which the last along each axis overlaps the one before it."""
     dtype, side, to_last = form
     job = code.job
     kind = vector_of(dtype, side)
-    size = bytes_of(kind)
+    planar, woven = (job.source, job.target) if to_last else (job.target, job.source)
     for task in code.tasks():
         start = task // job.parts * job.channels * job.pixels
-        first = task % job.parts * job.part
-        for pixel in code.range(first, (first + job.part).at_most(job.pixels), side):
-            pixel = pixel.at_most(job.pixels - side)
-            for channel in code.range(0, job.channels, side):
-                channel = channel.at_most(job.channels - side)
-                planar = [start + (channel + n) * job.pixels + pixel for n in range(side)]
-                woven = [start + (pixel + n) * job.channels + channel for n in range(side)]
-                sources, targets = (planar, woven) if to_last else (woven, planar)
-                rows = [(job.source + at * size).load(kind) for at in sources]
-                for at in woven:
-                    ((job.target if to_last else job.source) + at * size + AHEAD).prefetch()
-                for at in planar:
-                    ((job.source if to_last else job.target) + (at + 2 * side) * size).prefetch()
-                # Each round swaps the blocks off the diagonal, of half the size of the last.
-                for block in (side >> n for n in range(1, side.bit_length())):
-                    low = [n + (side - block) * bool(n & block) for n in range(side)]
-                    high = [n + (side if n & block else block) for n in range(side)]
-                    pairs = [(rows[n & ~block], rows[n | block]) for n in range(side)]
-                    rows = [
-                        a.shuffled(b, high if n & block else low) for n, (a, b) in enumerate(pairs)
-                    ]
-                for at, row in zip(targets, rows, strict=True):
-                    (job.target + at * size).store(row)
+        first, stop = ((task % job.parts + n) * job.pixels // job.parts for n in (0, 1))
+        block = Block(
+            planar + (start + first) * bytes_of(kind),
+            woven + (start + first * job.channels) * bytes_of(kind),
+            job.pixels,
+            stop - first,
+            job.channels,
+        )
+        block.transpose(kind, kind, to_last)
 
 
 @functools.lru_cache(maxsize=256)
@@ -80,10 +108,9 @@ def _copy(source: Tensor, target: Tensor, axes: int, to_last: bool) -> Tensor:
     is_other = source.is_contiguous() if to_last else is_last(source, axes)
     if side < _SMALLEST_TILE or not is_other or source.is_neg() or not source.numel():
         return target.copy_(source.detach())
-    part = ceil_div(_VALUES_PER_TASK, channels * side) * side
-    parts = ceil_div(pixels, part)
+    parts = min(ceil_div(pixels * channels, _VALUES_PER_TASK), pixels // side)
     tasks = source.numel() // (channels * pixels) * parts
-    job = _Job(0, source.data_ptr(), target.data_ptr(), tasks, parts, part, channels, pixels)
+    job = _Job(0, source.data_ptr(), target.data_ptr(), tasks, parts, channels, pixels)
     worker = worker_from(_transpose, _Job, (f"int{8 * source.itemsize}", side, to_last))
     run(worker, job, min(torch.get_num_threads(), 1 + source.numel() // _VALUES_PER_TASK))
     return target

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from .runs import Form, Interleaved, Planar, Run
 from .soft_steps import apportion, average, soften, spread
 from .steps import add_up, collect, select, share_out
-from .unrolling import Code, Value, Variable, bytes_of, vector_of
+from .transposing import Block
+from .unrolling import INTEGER, Code, Value, Variable, bytes_of, vector_of
 
 HARD, SOFT, MEAN = "hard", "soft", "mean"
 # A sum over input channels, and its gradients. Both go from output to output.
 SUM, SHARES = "sum", "shares"
 # What the forward pass leaves in floats for the backward pass.
 STATES = {SOFT: ("pivots", "totals"), MEAN: ("pivots", "totals", "centres")}
+# Each thread has so many, for the maps that it transposes.
+BUFFERS = 3
 _STEPS: dict[str, Any] = {
     HARD: (select, collect),
     SOFT: (soften, spread),
@@ -23,38 +26,46 @@ _STEPS: dict[str, Any] = {
 }
 
 
-def _step(run: Run) -> None:
+def _maps(form: Form) -> tuple[list[str], list[str], str]:
+    """The caller's maps that it reads and writes on its own side, and the one on the other."""
+    if not form.is_backward:
+        return [], ["values"], "image"
+    needs_image = form.is_scaled or form.kind != HARD
+    return ["image"] * needs_image, ["to_image"] * form.gives_both, "grad"
+
+
+def _fetch(run: Run) -> None:
     job, form = run.code.job, run.form
     states = [(getattr(job, name), run.size) for name in STATES.get(form.kind, ())]
     if form.kind == HARD and (form.gives_both or form.is_backward):
         states = [(job.index, bytes_of(vector_of(form.index_type, 1)))]
-    image = [(job.image, run.size)]
-    if form.is_backward:
-        own = (
-            image * (form.is_scaled or form.kind != HARD)
-            + [(job.to_image, run.size)] * form.gives_both
-        )
-        run.fetch(own, [(job.grad, run.size), *states])
-    elif not form.is_dense:
-        run.fetch([(job.values, run.size), *states], image)
-    _STEPS[form.kind][form.is_backward](run)
+    own, other = ([], states) if form.is_backward else (states, [])
+    if not form.is_buffered:
+        read, written, beyond = _maps(form)
+        own += [(getattr(job, name), run.size) for name in read + written]
+        other += [(getattr(job, beyond), run.size)]
+    run.fetch(own, other)
 
 
-def _inspect(code: Code, form: Form, unit: Value) -> None:
-    """Flag a pixel that is black or not finite, in the share of the image that was just read."""
+def _step(run: Run) -> None:
+    if not run.form.is_dense:
+        _fetch(run)
+    _STEPS[run.form.kind][run.form.is_backward](run)
+
+
+def _inspect(code: Code, form: Form, start: Value, stop: Value, end: Value) -> None:
+    """Give up at a pixel that is black or not finite. It reads on past ``stop``, up to ``end``."""
     job = code.job
     floats = vector_of(form.dtype, form.lanes)
-    count = job.units // job.parts * job.item_step
-    share = (count + job.units - 1) // job.units
     flags, highest = (Variable(code.as_kind(first, floats)) for first in (0, -math.inf))
-    for at in code.range(unit * share, (unit + 1) * share, 2 * form.lanes):
-        places = [(at + n).at_most(count - form.lanes) for n in (0, form.lanes)]
+    for at in code.range(start, stop, 2 * form.lanes):
+        places = [(at + n).at_most(end - form.lanes) for n in (0, form.lanes)]
         first, second = ((job.image + each * bytes_of(floats)).load(floats) for each in places)
         flags.value += first.times_plus(0, second * 0)
         if form.is_scaled:
             highest.value = first.at_least(second).at_least(highest.value)
     is_usual = highest.value + flags.value < job.ceiling
-    code.flag("unusual", code.as_kind(0, floats).where(is_usual, 1).equals(1).any())
+    code.give_up(code.as_kind(0, floats).where(is_usual, 1).equals(1).any())
 
 
 def _clear(code: Code, sums: Value, count: Value, floats: Any) -> None:
@@ -62,38 +73,42 @@ def _clear(code: Code, sums: Value, count: Value, floats: Any) -> None:
         (sums + at * (floats.count * bytes_of(floats))).store(code.as_kind(0, floats))
 
 
-def _runs(code: Code, form: Form, unit: Value) -> Iterator[Run]:
-    """A unit is one part of the lines of an item."""
-    job = code.job
-    item = unit // job.parts
-    first = unit % job.parts * job.lines_per_part
-    for line in code.range(first, (first + job.lines_per_part).at_most(job.lines)):
-        for x in code.range(0, job.width, form.run * form.pixels_per_vector):
-            yield (Planar if form.is_planar else Interleaved)(code, form, item, line, x)
+class _Unit(NamedTuple):
+    """One part of the lines of an item."""
+
+    item: Value
+    part: Value
+    first: Value
+    stop: Value
+
+    def runs(self, form: Form) -> Iterator[Run]:
+        code = self.item.code
+        for line in code.range(self.first, self.stop):
+            for x in code.range(0, code.job.width, form.run * form.pixels_per_vector):
+                yield (Planar if form.is_planar else Interleaved)(code, form, self.item, line, x)
 
 
-def _in_planes(code: Code, form: Form, unit: Value, sums: Value) -> None:
+def _in_planes(code: Code, form: Form, unit: _Unit, sums: Value) -> None:
     """``job.sums`` is ``(batch, parts, channels, taps + 1)``."""
     job = code.job
     floats = vector_of(form.dtype, form.lanes)
     size = bytes_of(floats)
-    item = unit // job.parts
-    channel = item % job.channels
+    channel = unit.item % job.channels
     if form.is_backward:
         _clear(code, sums, job.sums_per_channel, floats)
-    for run in _runs(code, form, unit):
+    for run in unit.runs(form):
         run.channel, run.sums = channel, sums
         _step(run)
-    place = (item - channel) * job.parts + unit % job.parts * job.channels + channel
+    place = (unit.item - channel) * job.parts + unit.part * job.channels + channel
     for tap in code.range(0, job.sums_per_channel) if form.is_backward else ():
         total = (sums + tap * (form.lanes * size)).load(floats).total()
         (job.sums + (place * job.sums_per_channel + tap) * size).store(total)
 
 
-def _across_channels(code: Code, form: Form, unit: Value, sums: Value) -> None:
+def _across_channels(code: Code, form: Form, unit: _Unit, sums: Value) -> None:
     """``sums`` is ``(vectors, taps + 1, lanes)``."""
     job = code.job
-    for run in _runs(code, form, unit):
+    for run in unit.runs(form):
         for channel in code.range(0, job.channels, form.lanes):
             # The last vector may overlap the one before it, but has sums of its own.
             run.channel = channel.at_most(job.channels - form.lanes)
@@ -101,15 +116,60 @@ def _across_channels(code: Code, form: Form, unit: Value, sums: Value) -> None:
             _step(run)
 
 
+def _through_buffers(code: Code, form: Form, unit: _Unit, sums: Value) -> None:
+    """``job.bands`` has the pixels on the other side that each part reaches."""
+    job = code.job
+    floats = vector_of(form.dtype, form.lanes)
+    read, written, other = _maps(form)
+    band = [(job.bands + unit.part * 16 + n).load(INTEGER) for n in (0, 8)]
+    spans = {other: (*band, job.other_pixels)}
+    for name in read + written:
+        spans[name] = (unit.first * job.width, unit.stop * job.width, job.lines * job.width)
+    blocks = {}
+    for slot, (name, (first, stop, plane)) in enumerate(spans.items()):
+        place = job.buffers + job.buffer_size * slot
+        start = unit.item * job.channels * plane
+        source = getattr(job, name) + (start + first) * bytes_of(floats)
+        blocks[name] = Block(source, place, plane, stop - first, job.channels)
+        # The steps then see a part of channels-last maps.
+        setattr(job, name, place - (start + first * job.channels) * bytes_of(floats))
+    for name in (other, *read):
+        blocks[name].transpose(floats, floats, True)
+    _across_channels(code, form, unit, sums)
+    for name in written:
+        blocks[name].transpose(floats, floats, False)
+    if not form.is_backward:
+        start, stop = (unit.item * job.item_step + at * job.channels for at in band)
+        _inspect(code, form, start, stop, stop)
+
+
+def _work_on(code: Code, form: Form, number: Value, sums: Value) -> None:
+    job = code.job
+    item, part = number // job.parts, number % job.parts
+    unit = _Unit(item, part, part * job.lines // job.parts, (part + 1) * job.lines // job.parts)
+    if form.is_backward:
+        # The gradient of a sum is one item for all.
+        job.grad += item * (job.grad_step - job.item_step) * bytes_of(vector_of(form.dtype, 1))
+    if form.is_buffered:
+        _through_buffers(code, form, unit, sums)
+        return
+    (_in_planes if form.is_planar else _across_channels)(code, form, unit, sums)
+    if not form.is_backward and form.kind != SHARES:
+        # Its share of the image is about what it has just read.
+        count = job.units // job.parts * job.item_step
+        share = (count + job.units - 1) // job.units
+        _inspect(code, form, number * share, (number + 1) * share, count)
+
+
 def unrolled(code: Code, form: Any) -> None:
     job = code.job
     floats = vector_of(form.dtype, form.lanes)
+    if form.is_buffered:
+        job.buffers += code.ticket(1) * job.buffer_size * BUFFERS
     for task in code.tasks():
         sums = job.scratch + task * job.sums_per_task * (form.lanes * bytes_of(floats))
         if (form.is_backward and not form.is_planar) or form.kind == SHARES:
             _clear(code, sums, job.sums_per_task, floats)
         first = task * job.units_per_task
-        for unit in code.range(first, (first + job.units_per_task).at_most(job.units)):
-            (_in_planes if form.is_planar else _across_channels)(code, form, unit, sums)
-            if not form.is_backward and form.kind != SHARES:
-                _inspect(code, form, unit)
+        for number in code.range(first, (first + job.units_per_task).at_most(job.units)):
+            _work_on(code, form, number, sums)

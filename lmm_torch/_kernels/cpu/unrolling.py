@@ -229,24 +229,29 @@ class Code:
         with cgutils.for_range_slice(self.builder, *bounds) as (place, _):
             yield Value(self, place)
 
+    def ticket(self, counter: int) -> Value:
+        """Counter 0 numbers the tasks, and 1 the threads."""
+        place = self.builder.inttoptr((self.job.counters + 8 * counter).llvm, INTEGER.as_pointer())
+        return Value(self, self.builder.atomic_rmw("add", place, INTEGER(1), "monotonic"))
+
     def tasks(self) -> Iterator[Value]:
         """The loop over those of ``job.tasks`` that this thread takes."""
         builder = self.builder
         taking, working, done = (builder.append_basic_block() for _ in range(3))
         builder.branch(taking)
         builder.position_at_end(taking)
-        counter = builder.inttoptr(self.job.counters.llvm, INTEGER.as_pointer())
-        task = Value(self, builder.atomic_rmw("add", counter, INTEGER(1), "monotonic"))
+        task = self.ticket(0)
         builder.cbranch((task < self.job.tasks).llvm, working, done)
         builder.position_at_end(working)
         yield task
         builder.branch(taking)
         builder.position_at_end(done)
 
-    def flag(self, field: str, condition: Value) -> None:
-        """Set a field of the job to 1, if the condition holds."""
+    def give_up(self, condition: Value) -> None:
+        """If it holds, set the job's ``unusual``, and leave no task to take."""
         with self.builder.if_then(condition.llvm, likely=False):
-            self._places[field].store(self.as_kind(1, INTEGER))
+            self._places["unusual"].store(self.as_kind(1, INTEGER))
+            self.job.counters.store(self.job.tasks)
 
 
 _WRITERS: dict[str, Callable[[Any, Any], None]] = {}
@@ -261,7 +266,8 @@ def _written(_: Any, job: Any, name: Any) -> Any:
 @functools.cache
 def worker_from(describe: Callable[[Code, Any], None], job_type: Any, form: tuple[Any, ...]) -> Any:
     """The worker that ``describe(code, form)`` writes. ``form`` holds numbers and words."""
-    name = "_".join(map(str, (describe.__name__, *form))).replace("-", "minus")
+    name = "_".join(map(str, (describe.__name__, *form)))
+    name = name.replace("-", "minus").replace("True", "1").replace("False", "0")
     _WRITERS[name] = lambda builder, record: describe(Code(builder, record, job_type), form)
 
     # It closes over a name alone, which gives the same key in Numba's cache in every process.
