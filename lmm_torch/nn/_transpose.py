@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from .. import functional as F
 from .._checks import per_axis
 from .._kernels.memory import is_channels_last, laid_out
-from .._kernels.stamps import by_phase, stamp
+from .._kernels.stamps import stamp
 from .._kernels.terms import Probe
 from .._public import public
 from ..functional._call import Call
@@ -115,8 +115,8 @@ class DilationTranspose(Morphology):
         u, w = call.enter()
         stride = self._per_axis(self.stride, "stride", 1)
         rate = self._per_axis(self.dilation_rate, "dilation", 1)
-        phases = by_phase(w.heights(call.ceiling, u.dtype), stride, rate)
-        return call.plan.space.leave(stamp(u, phases, call.ceiling, call.temperature))
+        bank = w.heights(call.ceiling, u.dtype)
+        return call.plan.space.leave(stamp(u, bank, stride, rate, call.ceiling, call.temperature))
 
     def forward(self, f: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
         extra: Sequence[int] = self._per_axis(self.output_padding, "output_padding", 0)

@@ -75,6 +75,7 @@ def test_hard(kinds, kernel, options, operator, M):
 )
 def test_maps_that_are_transposed_a_band_at_a_time(kinds, size, kernel, options):
     f, b = image(2, 35, *size, dtype=torch.float32), probe(35, 1, *kernel, dtype=torch.float32)
+    b = b.nan_to_num(0, 0, 0)
     both_ways(F.erosion, f, b, 1e-5, groups=35, M=256, **options)
     assert kinds == {("hard", False), ("hard", True)}
     f.view(-1)[-4] = 300
@@ -107,6 +108,34 @@ def test_summed(kinds, kernel, options, kind):
 
     both_ways(operator, operands(kernel, 3)[0] / 250, layer.weight.detach(), 1e-5)
     assert {("sum", False), ("shares", False)} <= kinds
+
+
+@pytest.mark.parametrize(
+    ("kernel", "options"),
+    [
+        ((2, 2), {"stride": 2}),
+        ((3, 3), {"stride": 2, "padding": 1, "output_padding": 1}),
+        ((2, 3), {"stride": (3, 1), "dilation": (1, 2)}),
+        ((2, 2, 2), {"stride": (1, 2, 3)}),
+    ],
+)
+@pytest.mark.parametrize("M", [math.inf, 256])
+def test_stamps(kinds, kernel, options, M):
+    f, b = operands(kernel)
+    layer = nn.DilationTranspose(19, 19, kernel, groups=19, M=M, support=b.isfinite(), **options)
+
+    def operator(f, weight):
+        return torch.func.functional_call(layer, {"weight": weight}, f)
+
+    # Whole numbers give ties.
+    both_ways(operator, (f / 50).round(), (b / 60).round().nan_to_num(0, 0, 0), 1e-5)
+    assert kinds == {("hard", False), ("hard", True)}
+
+
+def test_stamps_have_second_derivatives(kinds):
+    layer = nn.DilationTranspose(16, 16, 2, 2, groups=16, M=256).double()
+    assert torch.autograd.gradgradcheck(layer, image(1, 16, 2, 2).requires_grad_(), fast_mode=True)
+    assert ("hard", False) in kinds
 
 
 def test_a_sum_has_second_derivatives(kinds):

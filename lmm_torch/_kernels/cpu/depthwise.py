@@ -31,20 +31,23 @@ _NO_INDEX = torch.empty(0, dtype=torch.int8, device="cpu")
 
 
 def select(
-    image: Tensor, heights: Array, selection: Selection, with_index: bool
+    image: Tensor, heights: Array, selection: Selection, with_index: bool, stamps: bool = False
 ) -> tuple[Tensor, Tensor, Tables] | None:
-    """The values and the index. None also if a pixel is black or not finite, or a probe unusual."""
+    """The values and the index. None also if a pixel is black or not finite, or a probe unusual.
+
+    If it ``stamps``, the selection is the one from its result back to the image.
+    """
     image_shape, bank_shape, result_shape, axes, window, sign, _, border, M, _ = selection
     if border.mode != "ignore" or bank_shape[0] < FEWEST_CHANNELS:
         return None
     is_last = image.stride(1 if image.dim() == 5 else -axes - 1) == 1
-    layout = layout_for(image_shape, bank_shape, window, is_last, with_index)
+    layout = layout_for(image_shape, bank_shape, window, is_last, with_index or stamps)
     tables = layout and tables_for(image, heights, sign, M, layout)
     if layout is None or tables is None:
         return None
-    form = Form(HARD, False, name_of(image.dtype), sign, M != math.inf, with_index)
+    form = Form(HARD, False, name_of(image.dtype), sign, M != math.inf, with_index, stamps)
     plan = plan_for(image_shape, bank_shape, window, layout, form)
-    values = layout.empty(image, result_shape, axes)
+    values = layout.empty(image, plan.shape if stamps else result_shape, axes)
     index_type = getattr(torch, plan.form.index_type)
     index = layout.of_states.empty(image, plan.shape, dtype=index_type) if with_index else _NO_INDEX
     tensors = {"image": layout.taken(image, axes), "values": values, "index": index}
@@ -60,11 +63,12 @@ def collect(
     tables: Tables,
     selection: Selection,
     wants_image: bool,
+    stamps: bool = False,
 ) -> tuple[Tensor | None, Array]:
     """As ``push``, for a depthwise index of this module's ``select``."""
     image_shape, bank_shape, _, _, window, sign, _, _, M, _ = selection
     layout = tables.layout
-    form = Form(HARD, True, name_of(grad.dtype), sign, image is not None, wants_image)
+    form = Form(HARD, True, name_of(grad.dtype), sign, image is not None, wants_image, stamps)
     plan = plan_for(image_shape, bank_shape, window, layout, form)
     # Hooks on saved tensors may have laid the index out anew.
     tensors = {"index": layout.of_states.taken(index)}

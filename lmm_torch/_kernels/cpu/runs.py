@@ -2,6 +2,7 @@
 
 A worker takes a *run* of a few vectors along x at a time, and its taps along x are unrolled.
 Forward, its *own* pixels are outputs and the *other* side is the image; backward it is the reverse.
+A transposed dilation stamps its probe, so that its outputs lie where a dilation's image does.
 """
 
 import abc
@@ -38,6 +39,7 @@ class Form(NamedTuple):
     is_scaled: bool = False
     # Forward the index, and backward the image's gradient.
     gives_both: bool = True
+    stamps: bool = False
     # The schedule decides the rest.
     lanes: int = 0
     # The lanes are pixels of one channel, and not the channels of one pixel.
@@ -49,10 +51,15 @@ class Form(NamedTuple):
     taps: int = 0
     stride: int = 0
     rate: int = 0
-    # Backward, the margin modulo the stride.
+    # If it is reversed, the margin modulo the stride.
     phase: int = 0
     # Each output sees every input channel, whose pixels are then spread over the lanes.
     is_dense: bool = False
+
+    @property
+    def is_reversed(self) -> bool:
+        """The probe lies over its own side, which a stride makes the larger."""
+        return self.is_backward != self.stamps
 
     @property
     def pixels_per_vector(self) -> int:
@@ -70,7 +77,7 @@ class Form(NamedTuple):
     def links(self, tap: int) -> list[tuple[int, int]]:
         """Each vector of a run that this tap joins to the other side, and its column there."""
         pixels = [n * self.pixels_per_vector for n in range(self.run)]
-        if not self.is_backward:
+        if not self.is_reversed:
             return [(n, pixel * self.stride + tap * self.rate) for n, pixel in enumerate(pixels)]
         found = [divmod(pixel + self.phase - tap * self.rate, self.stride) for pixel in pixels]
         return [(n, column) for n, (column, rest) in enumerate(found) if not rest]
@@ -107,7 +114,7 @@ class Run(abc.ABC):
         self.entries = [(job.starts + (line + n) * 8).load(INTEGER) for n in (0, 1)]
         self.row = (item * job.lines + line) * job.width
         self.first = (
-            x // form.stride + job.before if form.is_backward else x * form.stride - job.before
+            x // form.stride + job.before if form.is_reversed else x * form.stride - job.before
         )
         self.columns = sorted({column for tap in range(form.taps) for _, column in form.links(tap)})
         self.x = x
@@ -121,13 +128,13 @@ class Run(abc.ABC):
         depth = 1 if form.is_planar else job.channels
         done = self.x * depth if form.is_planar else self.x * depth + self.channel * form.run
         # The entry of the lowest row, which no run has read yet.
-        last = (self.entries[0] if form.is_backward else self.entries[1] - 1).where(
+        last = (self.entries[0] if form.is_reversed else self.entries[1] - 1).where(
             self.entries[1] > self.entries[0], 0
         )
         row = self.item * job.item_step + (job.entries + last * 16).load(INTEGER) * job.pixel_step
         # The stride along y is most likely that along x.
-        scale = 1 if form.is_backward else min(form.stride, 2) ** 2
-        passed = done // form.stride if form.is_backward else done * scale
+        scale = 1 if form.is_reversed else min(form.stride, 2) ** 2
+        passed = done // form.stride if form.is_reversed else done * scale
         for arrays, start, count in (
             (own, self.row * depth + done, form.run),
             (other, row + passed, form.run * scale),

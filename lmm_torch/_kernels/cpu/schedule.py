@@ -77,9 +77,9 @@ class Plan(NamedTuple):
     arrays: dict[str, Array]
 
 
-def _row_entries(size: Sequence[int], kernel: Sequence[int], window: Window, backward: bool) -> Any:
+def _row_entries(size: Sequence[int], kernel: Sequence[int], window: Window, reverse: bool) -> Any:
     """Where each row's entries start; and those, of the other side's row and the first tap."""
-    tables = reach_tables(tuple(size), tuple(kernel), window, backward)
+    tables = reach_tables(tuple(size), tuple(kernel), window, reverse)
     rows = tables[0][:, None, :, None] + tables[1][None, :, None, :]
     rows = rows.reshape(-1, kernel[0] * kernel[1])
     lines, taps = np.nonzero(rows >= 0)
@@ -95,7 +95,7 @@ def _completed(
 ) -> Form:
     channels, depth, *kernel = bank_shape
     lanes = REGISTER_BYTES // np.dtype(form.dtype).itemsize
-    step = window.stride[2] if form.is_backward else 1
+    step = window.stride[2] if form.is_reversed else 1
     is_light = form.kind in (HARD, SUM, SHARES)
     if layout.is_planar:
         length = min(ceil_div(width, lanes), _RUN if is_light else 2)
@@ -143,9 +143,9 @@ def plan_for(
 ) -> Plan:
     (batch, sources, *size), (channels, depth, *kernel) = image_shape, bank_shape
     outputs = window.output_size(size, kernel)
-    own, other = (size, outputs) if asked.is_backward else (outputs, size)
+    own, other = (size, outputs) if asked.is_reversed else (outputs, size)
     form = _completed(asked, layout, bank_shape, window, own[2])
-    starts, entries = _row_entries(size, kernel, window, form.is_backward)
+    starts, entries = _row_entries(size, kernel, window, form.is_reversed)
     # These bits are NaN as floats, and -1 as integers.
     arrays = {"nothing": np.full(form.lanes, -1, np.int64), "zeros": np.zeros(form.lanes)}
     arrays |= {"starts": starts, "entries": entries}
@@ -181,7 +181,7 @@ def plan_for(
         width=own[2],
         other_width=other[2],
         other_pixels=math.prod(other),
-        before=window.before[2] // (form.stride if form.is_backward else 1),
+        before=window.before[2] // (form.stride if form.is_reversed else 1),
         channels=channels,
         depth=depth,
         area=math.prod(kernel),
@@ -217,7 +217,7 @@ def layout_for(
     if is_small and is_wide and window.stride[2] == 1 and _LOADS_UNDER_MASKS:
         return Layout(True, False) if trains or image_shape[4] < 64 else None
     is_cheaper = image_shape[4] < 24 or (trains and (is_dense or is_small))
-    if channels < _TILE or not is_cheaper:
+    if (channels < _TILE and window.stride[2] == 1) or not is_cheaper:
         return None
     sizes = (image_shape[2:], window.output_size(image_shape[2:], kernel))
     return Layout(False, is_last, is_depthwise and min(map(math.prod, sizes)) >= _TILE)

@@ -16,7 +16,9 @@ def _winners(run: Run) -> tuple[list[Variable], list[Variable]]:
     best = run.variables(-math.inf)
     winners = run.variables(run.code.as_kind(-1, run.numbers))
     for number, n, term in run.terms():
-        winners[n].value = number.where(term > best[n].value, winners[n].value)
+        # Of equal stamps, that of the first pixel stays.
+        wins = term >= best[n].value if run.form.stamps else term > best[n].value
+        winners[n].value = number.where(wins, winners[n].value)
         best[n].value = term.at_least(best[n].value)
     return best, winners
 
@@ -24,6 +26,10 @@ def _winners(run: Run) -> tuple[list[Variable], list[Variable]]:
 def select(run: Run) -> None:
     code, job, form = run.code, run.code.job, run.form
     best, winners = _winners(run)
+    for top, winner in zip(best, winners, strict=True) if form.stamps else ():
+        is_reached = top.value > -math.inf
+        winner.value = winner.value.where(is_reached, -1)
+        top.value = top.value.where(is_reached, 0)
     results = [run.signed(value) for value in values_of(best)]
     run.store(
         job.values, [each.at_most(job.ceiling) for each in results] if form.is_scaled else results

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import sums
-from ..dispatch import modes
 from ..terms import Selection
 from . import depthwise
+from .recorded import by_reference, is_recorded
 
 
 class _Summed(torch.autograd.Function):
@@ -24,17 +24,8 @@ class _Summed(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         operator, selection, tables = ctx.rest
         u, bank = ctx.saved_tensors
-        is_recorded = torch.is_grad_enabled()
-        if is_recorded or not modes.is_eager(grad):
-            with torch.enable_grad():
-                given = [x if x.requires_grad else x.detach().requires_grad_() for x in (u, bank)]
-                total = sums.summed.reference(given[0], given[1], operator, None)
-            return (
-                *torch.autograd.grad(total, given, grad, create_graph=is_recorded),
-                None,
-                None,
-                None,
-            )
+        if is_recorded(grad):
+            return *by_reference(sums.summed, grad, u, bank, operator, None), None, None, None
         to_u, to_bank = depthwise.share_out(grad, u, tables, selection)
         to_bank = to_bank.flip(2, 3, 4) if selection.is_reflected else to_bank
         return to_u, to_bank.reshape(bank.shape), None, None, None

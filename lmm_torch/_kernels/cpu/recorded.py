@@ -1,0 +1,24 @@
+"""A kernel's backward pass by way of its primitive, where that is differentiated or vmapped."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..dispatch import modes
+from ..dispatch.backends import Primitive
+
+
+def is_recorded(grad: Tensor) -> bool:
+    return torch.is_grad_enabled() or not modes.is_eager(grad)
+
+
+def by_reference(
+    primitive: Primitive[..., Tensor], grad: Tensor, first: Tensor, second: Tensor, *rest: Any
+) -> tuple[Tensor, ...]:
+    """The gradients of its first two operands."""
+    is_differentiated = torch.is_grad_enabled()
+    with torch.enable_grad():
+        given = [x if x.requires_grad else x.detach().requires_grad_() for x in (first, second)]
+        result = primitive.reference(*given, *rest)
+    return torch.autograd.grad(result, given, grad, create_graph=is_differentiated)
