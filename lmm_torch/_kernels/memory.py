@@ -1,6 +1,7 @@
 """Allocate the kernels' results, and lay tensors out."""
 
 import ctypes
+import functools
 import mmap
 from collections.abc import Sequence
 
@@ -20,12 +21,17 @@ def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) 
     )
 
 
+@functools.cache
+def _c_library() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
+
+
 def with_huge_pages(tensor: Tensor) -> Tensor:
     """Ask Linux for those, where the faults in a new tensor take longer than a small filter."""
     if tensor.nbytes >= _OFTEN_FRESH and _HUGE_PAGES is not None:
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         start = ctypes.c_void_p(tensor.data_ptr() + skipped)
-        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(tensor.nbytes - skipped), _HUGE_PAGES)
+        _c_library().madvise(start, ctypes.c_size_t(tensor.nbytes - skipped), _HUGE_PAGES)
     return tensor
 
 
