@@ -9,7 +9,7 @@ from .._conditions import check_grey_levels
 from . import primitives
 from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
-from .dispatch.backends import serving
+from .dispatch.backends import Primitive, serving
 from .isomorphism import density, from_density, unit_of, void_above
 from .primitives import portable
 from .primitives.selection import as_asked, on_floats
@@ -98,12 +98,20 @@ def _select(image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int) 
     return ops.select(*arguments, wants_grad or torch.compiler.is_exporting(), rank.quantile)[0]
 
 
+@Primitive
+def softened(
+    image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: float
+) -> Tensor:
+    """``primitives.soften`` of ordinary tensors, with gradients. A kernel supplies its own."""
+    softness = image.new_full((), temperature)
+    return autograd.SoftWithGradients.apply(image, bank, window, rank, sign, softness)
+
+
 def _soften(
     image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: float
 ) -> Tensor:
     if modes.is_eager(image, bank):
-        softness = image.new_full((), max(temperature, _COLDEST))
-        return autograd.SoftWithGradients.apply(image, bank, window, rank, sign, softness)
+        return softened(image, bank, window, rank, sign, max(temperature, _COLDEST))
     # A tensor, so that annealing does not compile a graph again.
     one = torch.ones((), dtype=image.dtype, device=image.device)
     softness = (one * temperature).clamp(min=_COLDEST)

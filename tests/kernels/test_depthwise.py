@@ -91,11 +91,34 @@ def test_dense(kinds, kernel, options, operator, M):
 
 
 @pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:3])
-@pytest.mark.parametrize(("operator", "temperature"), [(F.dilation, 20.0), (F.erosion, 1e-6)])
-def test_soft(kinds, kernel, options, operator, temperature):
+@pytest.mark.parametrize("operator", [F.dilation, F.erosion])
+@pytest.mark.parametrize(
+    ("temperature", "kind"), [(20.0, "factored_soft"), (0.5, "soft"), (1e-6, "soft")]
+)
+def test_soft(kinds, kernel, options, operator, temperature, kind):
     options = {"groups": 19, "M": math.inf, "temperature": temperature, **options}
-    both_ways(operator, *operands(kernel), 1e-5, **options)
-    assert kinds == {("soft", False), ("soft", True)}
+    f, b = operands(kernel)
+    both_ways(operator, f, b.nan_to_num(0, 0, 0) if kind != "soft" else b, 1e-5, **options)
+    assert {(kind, False), (kind, True)} <= kinds
+
+
+@pytest.mark.parametrize("level", [-70, -65, 65, 70])
+@pytest.mark.parametrize("size", [1e-30, 1e30])
+def test_factors_at_the_ends_of_their_range(kinds, level, size):
+    f = torch.rand(1, 16, 5, 5) - 0.5
+    f[..., :2, :] += level
+    f[..., 3:, :] -= level
+    b = torch.rand(16, 1, 3, 3) / 4
+
+    def operator(f, b):
+        return size * F.dilation(f, b, groups=16, M=math.inf, temperature=1.0)
+
+    found = with_gradients(operator, f, b)
+    with lmm_torch.backend("reference"):
+        expected = with_gradients(operator, f, b)
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours / size, theirs / size, 1e-4)
+    assert ("factored_soft" if abs(level) < 66 else "soft", True) in kinds
 
 
 @pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:4])
@@ -145,11 +168,12 @@ def test_a_sum_has_second_derivatives(kinds):
 
 
 @pytest.mark.parametrize("stride", [1, 2])
-def test_the_weighted_mean_by_its_definition(kinds, stride):
+@pytest.mark.parametrize(("alpha", "kind"), [(9, "factored_mean"), (40, "mean")])
+def test_the_weighted_mean_by_its_definition(kinds, stride, alpha, kind):
     f, b = operands((3, 3))
     # No window is empty.
     b[..., 1, 1] = 0
-    given = [x.requires_grad_() for x in (f / 100, b / 100, torch.linspace(-9, 9, 19))]
+    given = [x.requires_grad_() for x in (f / 100, b / 100, torch.linspace(-alpha, alpha, 19))]
     found = F.smooth_morphology(*given, groups=19, M=math.inf, stride=stride)
     f, b, alpha = (x.double() for x in given)
     windows = (
@@ -169,7 +193,7 @@ def test_the_weighted_mean_by_its_definition(kinds, stride):
         *(torch.autograd.grad(y, given, upstream) for y in (found, expected)), strict=True
     ):
         close(ours, theirs, 1e-4)
-    assert kinds == {("mean", False), ("mean", True)}
+    assert {(kind, False), (kind, True)} <= kinds
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])

@@ -10,6 +10,7 @@ from . import parabolas as parabolas
 from . import pointwise as pointwise
 from . import selection as selection
 from . import skeleton as skeleton
+from . import smoothing as smoothing
 from . import stamps as stamps
 from . import sums as sums
 from . import surfaces as surfaces

@@ -18,7 +18,8 @@ _CACHE_LINE = 64
 
 Job = job_type(
     integers="""
-        image values index pivots totals centres grad to_image heights scales alphas sums scratch
+        image values index pivots totals centres inverses grad to_image heights scales alphas
+        sums scratch
         starts entries bands buffers buffer_size nothing zeros unusual
         tasks units units_per_task parts lines width other_width other_pixels before
         channels depth area sums_per_channel sums_per_task pixel_step item_step grad_step

@@ -269,8 +269,8 @@ def soften(
     if _has_several_quantiles(rank):
         return primitives.soften.reference(image, bank, window, rank, sign, temperature)
     coldness = _coldness(temperature)
-    found = smoothing.soften(image, bank, window, sign, coldness) if rank.k == 1 else None
-    if found is not None:
+    both = smoothing.soft_pass(image, bank, window, sign, coldness) if rank.k == 1 else None
+    if both is not None and (found := both.forward(image)) is not None:
         return found
     heights = bank.numpy(force=True)
     selection = Selection.of(image.shape, bank.shape, 3, window, sign)
@@ -299,15 +299,14 @@ def soften_backward(
     temperature: Tensor,
 ) -> Pair:
     heights, coldness = bank.numpy(force=True), _coldness(temperature)
-    found: Any = None
-    if len(state) == 2:
-        found = smoothing.spread(grad, image, bank, state, window, sign, coldness)
-    if found is None:
+    both = smoothing.soft_pass(image, bank, window, sign, coldness) if len(state) == 2 else None
+    if both is not None:
+        to_image, sums, _ = both.backward(grad, image, state)
+    else:
         kind = "soft_rank" if len(state) > 2 else "soft"
         recorded = (grad / state[1], state[0], *state[2:])
         reals = {"sign": sign, "coldness": coldness}
-        found = pull(kind, recorded, image, heights, image.shape, window, True, **reals)
-    to_image, sums = found
+        to_image, sums = pull(kind, recorded, image, heights, image.shape, window, True, **reals)
     return to_image, torch.from_numpy((sums * sign).astype(heights.dtype))
 
 

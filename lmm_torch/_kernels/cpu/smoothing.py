@@ -1,112 +1,192 @@
 """Depthwise layers with a temperature, and the weighted mean, by unrolled workers."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import sliding
+from ..terms import Rank
 from ..window import Window
 from .launch import name_of
+from .recorded import by_reference, is_recorded
 from .runs import Form
-from .schedule import (
-    Layout,
-    Plan,
-    execute,
-    execute_backward,
-    layout_for,
-    plan_for,
-    tables_for,
-)
+from .schedule import Layout, Plan, execute, execute_backward, layout_for, plan_for, tables_for
 from .taps import Array
-from .units import MEAN, SOFT, STATES
+from .units import FACTORED_MEAN, FACTORED_SOFT, MEAN, SOFT, STATES
+
+# Factored, no weight is further from 1 than this power of e, and no term is beyond the other.
+# So the sum of their products is a normal float32.
+_LARGEST_EXPONENT = 66
+_LARGEST_TERM = 2.0**20
 
 
-def _smooth_plan(
-    image: Tensor, bank: Tensor, window: Window, kind: str, backward: bool, sign: int
-) -> Any:
-    """The plan and the layout for a temperature or a weighted mean, in five axes; or None."""
-    layout = layout_for(image.shape, bank.shape, window, image.stride(1) == 1, True)
-    if layout is None or bank.shape[1] > 1:
+class Pass(NamedTuple):
+    """All that both directions need but for the maps, which have five axes."""
+
+    bank_shape: tuple[int, ...]
+    window: Window
+    layout: Layout
+    form: Form
+    reals: dict[str, float]
+    tables: dict[str, Tensor]
+
+    def _plan(self, image: Tensor, is_backward: bool) -> Plan:
+        form = self.form._replace(is_backward=is_backward)
+        return plan_for(image.shape, self.bank_shape, self.window, self.layout, form)
+
+    def forward(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The values and their state. None if the worker has given up."""
+        plan, layout, names = self._plan(image, False), self.layout, STATES[self.form.kind]
+        batch, *rest = plan.shape
+        state = layout.of_states.empty(image, (len(names) * batch, *rest)).unflatten(0, (-1, batch))
+        values = layout.empty(image, plan.shape)
+        tensors = dict(
+            zip(names, state.unbind(), strict=True), image=layout.taken(image), values=values
+        )
+        is_usual = execute(plan, self.reals, tensors | self.tables)
+        return (layout.given_back(values), state) if is_usual else None
+
+    def backward(self, grad: Tensor, image: Tensor, state: Tensor) -> tuple[Tensor, Array, Array]:
+        """The gradient of the image, and the sums of each tap and of each alpha."""
+        states = map(self.layout.of_states.taken, state.unbind())
+        tensors = dict(zip(STATES[self.form.kind], states, strict=True), **self.tables)
+        tensors["image"] = self.layout.taken(image)
+        plan = self._plan(image, True)
+        to_image, sums = execute_backward(plan, self.layout, grad, self.reals, tensors)
+        return to_image, sums[:, :-1].reshape(self.bank_shape), sums[:, -1]
+
+
+def _layout(image: Tensor, bank: Tensor, window: Window) -> Layout | None:
+    if bank.shape[1] > 1:
         return None
-    form = Form(kind, backward, name_of(image.dtype), sign)
-    return plan_for(image.shape, bank.shape, window, layout, form), layout
+    return layout_for(image.shape, bank.shape, window, image.stride(1) == 1, True)
 
 
-def _smoothed(
-    plan: Plan, layout: Layout, image: Tensor, reals: dict[str, float], **tables: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    names = STATES[plan.form.kind]
-    batch, *rest = plan.shape
-    state = layout.of_states.empty(image, (len(names) * batch, *rest)).unflatten(0, (-1, batch))
-    values = layout.empty(image, plan.shape)
-    tensors = dict(zip(names, state, strict=True), image=layout.taken(image), values=values)
-    is_usual = execute(plan, {"ceiling": math.inf, **reals}, tensors | tables)
-    return (layout.given_back(values), state) if is_usual else None
-
-
-def _recorded(plan: Plan, layout: Layout, image: Tensor, state: Tensor) -> dict[str, Tensor]:
-    states = map(layout.of_states.taken, state)
-    return dict(zip(STATES[plan.form.kind], states, strict=True), image=layout.taken(image))
-
-
-def _soft_plan(image: Tensor, bank: Tensor, window: Window, backward: bool, sign: int) -> Any:
-    """As ``_smooth_plan``, and then the heights by tap."""
-    found = _smooth_plan(image, bank, window, SOFT, backward, sign)
-    tables = found and tables_for(image, bank.numpy(force=True), sign, math.inf, found[1])
-    return None if tables is None else (*found, tables.bank[1])
-
-
-def soften(
+def soft_pass(
     image: Tensor, bank: Tensor, window: Window, sign: int, coldness: float
-) -> tuple[Tensor, Tensor] | None:
-    """As the primitive. None also if a pixel or a probe is unusual."""
-    found = _soft_plan(image, bank, window, False, sign)
-    if found is None:
+) -> Pass | None:
+    """For the primitive ``soften`` and its state. None also if a probe is unusual."""
+    layout = _layout(image, bank, window)
+    tables = layout and tables_for(image, bank.numpy(force=True), sign, math.inf, layout)
+    if layout is None or tables is None:
         return None
-    plan, layout, heights = found
-    return _smoothed(plan, layout, image, {"coldness": coldness}, heights=heights)
+    form = Form(SOFT, False, name_of(image.dtype), sign)
+    reals = {"ceiling": math.inf, "coldness": coldness}
+    return Pass(bank.shape, window, layout, form, reals, {"heights": tables.bank[1]})
 
 
-def spread(
-    grad: Tensor,
-    image: Tensor,
-    bank: Tensor,
-    state: Tensor,
-    window: Window,
-    sign: int,
-    coldness: float,
-) -> tuple[Tensor, Array] | None:
-    """The gradient of the image and each tap's sum, or None."""
-    found = _soft_plan(image, bank, window, True, sign)
-    if found is None:
+def _factored_pass(
+    kind: str, image: Tensor, bank: Tensor, window: Window, alphas: Array, sign: int = 1
+) -> Pass | None:
+    """A term's weight is ``exp(alpha (pixel + sign height))``."""
+    layout = _layout(image, bank, window)
+    if layout is None:
         return None
-    plan, layout, heights = found
-    tensors = _recorded(plan, layout, image, state) | {"heights": heights}
-    to_image, sums = execute_backward(plan, layout, grad, {"coldness": coldness}, tensors)
-    return to_image, sums[:, :-1].reshape(bank.shape)
+    given = bank.numpy(force=True).reshape(len(bank), -1).T
+    is_there = given != -np.inf
+    heights = np.where(is_there, given, 0)
+    highest, steepest = float(np.abs(heights).max()), float(np.abs(alphas).max())
+    room = min(_LARGEST_EXPONENT / max(steepest, 1e-30), _LARGEST_TERM) - highest
+    if not (room > 0 and steepest < _LARGEST_TERM):
+        return None
+    taps = len(heights)
+    # Unlike NumPy's, torch's memory starts on a cache line.
+    table = image.new_empty((2 * taps + 1, len(bank)))
+    rows = table.numpy()
+    rows[:taps] = heights
+    rows[taps:-1] = np.exp(heights * (alphas * sign)) * is_there
+    rows[-1] = alphas
+    tables = dict(zip(("heights", "scales", "alphas"), table.split(taps), strict=True))
+    return Pass(
+        bank.shape,
+        window,
+        layout,
+        Form(kind, False, name_of(image.dtype)),
+        {"ceiling": room},
+        tables,
+    )
 
 
-def _for_a_mean(bank: Tensor, alpha: Tensor) -> dict[str, Tensor]:
+class _Factored(torch.autograd.Function):
+    """One node from the operands to what a factored pass has found with a temperature."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, image: Tensor, bank: Tensor, settings: Any, both: Pass, found: Any
+    ) -> Tensor:
+        ctx.rest = settings, both
+        ctx.save_for_backward(image, bank, found[1])
+        return found[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        settings, both = ctx.rest
+        image, bank, state = ctx.saved_tensors
+        if is_recorded(grad):
+            return *by_reference(sliding.softened, grad, image, bank, *settings), None, None, None
+        to_image, sums, _ = both.backward(grad, image, state)
+        _, _, sign, _ = settings
+        return to_image, torch.from_numpy(sums * sign).to(grad.dtype), None, None, None
+
+
+@sliding.softened.kernel("cpu")
+def softened(
+    image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int, temperature: float
+) -> Tensor:
+    settings = (window, rank, sign, temperature)
+    if rank.k == 1 and temperature < _LARGEST_TERM:
+        both = _factored_pass(
+            FACTORED_SOFT, image, bank, window, np.array([sign / temperature]), sign
+        )
+        if both is not None and (found := both.forward(image)) is not None:
+            return _Factored.apply(image, bank, settings, both, found)
+    return sliding.softened.reference(image, bank, *settings)
+
+
+class _Mean(torch.autograd.Function):
+    """The same for a weighted mean, factored or not."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, bank: Tensor, alpha: Tensor, both: Pass, found: Any) -> Tensor:
+        ctx.both = both
+        ctx.save_for_backward(u, found[1])
+        return found[0]
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        to_u, *sums = ctx.both.backward(grad, *ctx.saved_tensors)
+        return to_u, *(torch.from_numpy(each).to(grad.dtype) for each in sums), None, None
+
+
+def _mean_pass(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Pass | None:
+    layout = _layout(image, bank, window)
+    if layout is None:
+        return None
     # Whatever the sign of alpha, a NaN term has no weight.
     heights = bank.detach().flatten(1).T.contiguous().nan_to_num(math.nan, math.nan, math.nan)
-    return {"heights": heights, "alphas": alpha.contiguous()}
+    tables = {
+        "heights": heights,
+        "alphas": alpha.detach().clone(memory_format=torch.contiguous_format),
+    }
+    return Pass(
+        bank.shape,
+        window,
+        layout,
+        Form(MEAN, False, name_of(image.dtype)),
+        {"ceiling": math.inf},
+        tables,
+    )
 
 
-def average(
-    image: Tensor, bank: Tensor, alpha: Tensor, window: Window
-) -> tuple[Tensor, Tensor] | None:
-    """The weighted means and their state. None also if a pixel is not finite, or a window empty."""
-    found = _smooth_plan(image, bank, window, MEAN, False, 1)
-    return found and _smoothed(found[0], found[1], image, {}, **_for_a_mean(bank, alpha))
-
-
-def apportion(
-    grad: Tensor, image: Tensor, bank: Tensor, alpha: Tensor, state: Tensor, window: Window
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of ``average``'s three operands."""
-    plan, layout = _smooth_plan(image, bank, window, MEAN, True, 1)
-    tensors = _recorded(plan, layout, image, state) | _for_a_mean(bank, alpha)
-    to_image, sums = execute_backward(plan, layout, grad, {}, tensors)
-    found = torch.from_numpy(sums).to(grad.dtype)
-    return to_image, found[:, :-1].reshape(bank.shape), found[:, -1]
+def average(u: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Tensor | None:
+    """The weighted means. None also if a pixel is not finite, or a window empty."""
+    both = _factored_pass(FACTORED_MEAN, u, bank, window, alpha.numpy(force=True))
+    found = both and both.forward(u)
+    if found is None:
+        both = _mean_pass(u, bank, alpha, window)
+        found = both and both.forward(u)
+    return found and _Mean.apply(u, bank, alpha, both, found)

@@ -1,11 +1,16 @@
-"""What the unrolled workers compute for a temperature, and for the weighted mean."""
+"""What the unrolled workers compute for a temperature, and for the weighted mean.
+
+A term's weight is an exponential. Where none can leave the range of floats, it is the product of
+the pixel's and the tap's, so the *factored* steps need no pivot, and no exponential for each tap.
+"""
 
 import math
+from collections.abc import Iterator
 
 from .power import FAINTEST
 from .runs import Run
 from .steps import largest, values_of
-from .unrolling import Value
+from .unrolling import Value, Variable
 
 # The least exponent of a term in a weighted mean.
 _FAINTEST_IN_A_MEAN = -50.0
@@ -86,6 +91,22 @@ def average(run: Run) -> None:
         run.code.give_up((total.equals(0) & is_inside).any())
 
 
+def _pass_on(
+    share: Value,
+    gap: Value,
+    alpha: Value,
+    to_pixel: Variable,
+    to_height: Variable,
+    to_alpha: Variable,
+) -> None:
+    """A term's share of a mean's gradient. ``gap`` is the term less the mean."""
+    moment = share * gap
+    slope = moment.times_plus(alpha, share)
+    to_alpha.value = moment.times_plus(gap, to_alpha.value)
+    to_pixel.value += slope
+    to_height.value += slope
+
+
 def apportion(run: Run) -> None:
     """The sum after the last tap's is the gradient of alpha."""
     job = run.code.job
@@ -104,10 +125,100 @@ def apportion(run: Run) -> None:
             for to_height in run.summing(tap.number):
                 for n, (pivot, centre, grad) in tap.links:
                     gap, weight = _weighed(run.term(pixels[n], height) - pivot, alpha)
-                    share = weight * grad
-                    moment = share * (gap - centre)
-                    slope = moment.times_plus(alpha, share)
-                    to_alpha.value = moment.times_plus(gap - centre, to_alpha.value)
-                    totals[n].value += slope
-                    to_height.value += slope
+                    _pass_on(weight * grad, gap - centre, alpha, totals[n], to_height, to_alpha)
+    run.store(job.to_image, values_of(totals))
+
+
+def _with_power(pixel: Value, rate: Value) -> tuple[Value, Value]:
+    """The pixel and its factor, which are 0 for NaN."""
+    exists = pixel.equals(pixel)
+    return pixel.where(exists, 0), pixel.power_of_two(rate).where(exists, 0)
+
+
+def _rate(run: Run) -> Value:
+    """A pixel's factor is 2 to the power of this times the pixel."""
+    return run.of_tap(run.code.job.alphas, 0) * _PER_DOUBLING
+
+
+def _factored_terms(run: Run) -> Iterator[tuple[int, Value, Value, Value, Value]]:
+    """A pixel of the run; and under one tap, the image and the height, each with its factor."""
+    job, rate = run.code.job, _rate(run)
+
+    def read(row: Value, column: int) -> tuple[Value, Value]:
+        return _with_power(run.read(job.image, row, column, run.floats, math.nan), rate)
+
+    for tap in run.taps(read):
+        height, scale = (run.of_tap(table, tap.number) for table in (job.heights, job.scales))
+        for n, (pixel, power) in tap.links:
+            yield n, pixel, power, height, scale
+
+
+def _keep_inverses(run: Run, totals: list[Value]) -> list[Value]:
+    for total, is_inside in zip(totals, run.is_inside, strict=True):
+        run.code.give_up((total.equals(0) & is_inside).any())
+    inverses = [run.constant(1) / total for total in totals]
+    run.store(run.code.job.inverses, inverses)
+    return inverses
+
+
+def soften_factored(run: Run) -> None:
+    job = run.code.job
+    totals = run.variables(0)
+    for n, _, power, _, scale in _factored_terms(run):
+        totals[n].value = power.times_plus(scale, totals[n].value)
+    warmth = run.constant(1) / run.of_tap(job.alphas, 0)
+    run.store(job.values, [total.logarithm().times_plus(warmth, 0) for total in values_of(totals)])
+    _keep_inverses(run, values_of(totals))
+
+
+def spread_factored(run: Run) -> None:
+    job, rate = run.code.job, _rate(run)
+    powers = [_with_power(pixel, rate)[1] for pixel in run.own_pixels()]
+
+    def read(row: Value, column: int) -> tuple[Value, Value]:
+        return run.read(job.inverses, row, column, run.floats, 0), run.grad(row, column, 0)
+
+    totals = run.variables(0)
+    for tap in run.taps(read):
+        scale = run.of_tap(job.scales, tap.number)
+        for to_height in run.summing(tap.number):
+            for n, (inverse, grad) in tap.links:
+                # The gradient comes last, since only the whole weight is sure to be at most 1.
+                weight = powers[n] * scale * inverse
+                totals[n].value = weight.times_plus(grad, totals[n].value)
+                to_height.value = weight.times_plus(grad, to_height.value)
+    run.store(job.to_image, values_of(totals))
+
+
+def average_factored(run: Run) -> None:
+    job = run.code.job
+    totals, moments = run.variables(0), run.variables(0)
+    for n, pixel, power, height, scale in _factored_terms(run):
+        totals[n].value = power.times_plus(scale, totals[n].value)
+        moment = (pixel * power).times_plus(scale, moments[n].value)
+        moments[n].value = power.times_plus(height * scale, moment)
+    pairs = zip(values_of(moments), _keep_inverses(run, values_of(totals)), strict=True)
+    means = [moment * inverse for moment, inverse in pairs]
+    run.store(job.values, means)
+    run.store(job.centres, means)
+
+
+def apportion_factored(run: Run) -> None:
+    job, rate = run.code.job, _rate(run)
+    alpha = run.of_tap(job.alphas, 0)
+    pixels = [_with_power(pixel, rate) for pixel in run.own_pixels()]
+
+    def read(row: Value, column: int) -> tuple[Value, ...]:
+        inverse = run.read(job.inverses, row, column, run.floats, 0)
+        return inverse, run.read(job.centres, row, column, run.floats), run.grad(row, column, 0)
+
+    totals = run.variables(0)
+    for to_alpha in run.summing(job.area):
+        for tap in run.taps(read):
+            height, scale = (run.of_tap(table, tap.number) for table in (job.heights, job.scales))
+            for to_height in run.summing(tap.number):
+                for n, (inverse, mean, grad) in tap.links:
+                    pixel, power = pixels[n]
+                    share = power * scale * inverse * grad
+                    _pass_on(share, pixel + height - mean, alpha, totals[n], to_height, to_alpha)
     run.store(job.to_image, values_of(totals))

@@ -4,23 +4,31 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from . import soft_steps
 from .runs import Form, Interleaved, Planar, Run
-from .soft_steps import apportion, average, soften, spread
 from .steps import add_up, collect, select, share_out
 from .transposing import Block
 from .unrolling import INTEGER, Code, Value, Variable, bytes_of, vector_of
 
 HARD, SOFT, MEAN = "hard", "soft", "mean"
+FACTORED_SOFT, FACTORED_MEAN = "factored_soft", "factored_mean"
 # A sum over input channels, and its gradients. Both go from output to output.
 SUM, SHARES = "sum", "shares"
 # What the forward pass leaves in floats for the backward pass.
-STATES = {SOFT: ("pivots", "totals"), MEAN: ("pivots", "totals", "centres")}
+STATES = {
+    SOFT: ("pivots", "totals"),
+    MEAN: ("pivots", "totals", "centres"),
+    FACTORED_SOFT: ("inverses",),
+    FACTORED_MEAN: ("inverses", "centres"),
+}
 # Each thread has so many, for the maps that it transposes.
 BUFFERS = 3
 _STEPS: dict[str, Any] = {
     HARD: (select, collect),
-    SOFT: (soften, spread),
-    MEAN: (average, apportion),
+    SOFT: (soft_steps.soften, soft_steps.spread),
+    MEAN: (soft_steps.average, soft_steps.apportion),
+    FACTORED_SOFT: (soft_steps.soften_factored, soft_steps.spread_factored),
+    FACTORED_MEAN: (soft_steps.average_factored, soft_steps.apportion_factored),
     SUM: (add_up,),
     SHARES: (share_out,),
 }
@@ -54,7 +62,7 @@ def _step(run: Run) -> None:
 
 
 def _inspect(code: Code, form: Form, start: Value, stop: Value, end: Value) -> None:
-    """Give up at a pixel that is black or not finite. It reads on past ``stop``, up to ``end``."""
+    """Give up at a pixel that is not finite, or reaches the ceiling. None from ``end`` is read."""
     job = code.job
     floats = vector_of(form.dtype, form.lanes)
     flags, highest = (Variable(code.as_kind(first, floats)) for first in (0, -math.inf))
@@ -62,7 +70,9 @@ def _inspect(code: Code, form: Form, start: Value, stop: Value, end: Value) -> N
         places = [(at + n).at_most(end - form.lanes) for n in (0, form.lanes)]
         first, second = ((job.image + each * bytes_of(floats)).load(floats) for each in places)
         flags.value += first.times_plus(0, second * 0)
-        if form.is_scaled:
+        if form.kind in (FACTORED_SOFT, FACTORED_MEAN):
+            first, second = (each.at_least(each * -1) for each in (first, second))
+        if form.is_scaled or form.kind in (FACTORED_SOFT, FACTORED_MEAN):
             highest.value = first.at_least(second).at_least(highest.value)
     is_usual = highest.value + flags.value < job.ceiling
     code.give_up(code.as_kind(0, floats).where(is_usual, 1).equals(1).any())

@@ -196,24 +196,6 @@ class _WeightedMean(torch.autograd.Function):
         return to_u, sums[:, :-1].reshape(saved["bank"].shape), sums[:, -1], None
 
 
-class _Unrolled(torch.autograd.Function):
-    """One node from the operands to what ``smoothing.average`` has found."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, u: Tensor, bank: Tensor, alpha: Tensor, window: Window, found: Any
-    ) -> Tensor:
-        ctx.window = window
-        ctx.save_for_backward(u, bank, alpha, found[1])
-        return found[0]
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        u, bank, alpha, state = ctx.saved_tensors
-        return *smoothing.apportion(grad, u, bank, alpha, state, ctx.window), None, None
-
-
 def _is_finite(*tensors: Tensor) -> bool:
     return all(math.isfinite(tensor.detach().sum().item()) for tensor in tensors)
 
@@ -226,7 +208,7 @@ def weighted_mean(
     suits = suits and _is_finite(alpha) and bank.detach().max().item() < math.inf
     found = smoothing.average(u, bank, alpha, window) if suits else None
     if found is not None:
-        return _Unrolled.apply(u, bank, alpha, window, found)
+        return found
     if suits and window.stride == (1, 1, 1) and _is_finite(u):
         means = _WeightedMean.apply(u, bank, alpha, window)
         if _is_finite(means):
