@@ -13,7 +13,7 @@ from .dispatch.backends import Primitive, serving
 from .isomorphism import density, from_density, unit_of, void_above
 from .primitives import portable
 from .primitives.selection import as_asked, on_floats
-from .terms import FIRST, Probe, Rank, Selection
+from .terms import FIRST, Probe, Rank, Selection, widened
 from .window import Window
 
 # Its inverse is still finite in float32.
@@ -33,7 +33,7 @@ def slide(
     if wants_grad and selection.border.mode != "ignore":
         # The border's pixels have gradients too, so autograd must see them being made.
         image, window = selection.border.extend(
-            image.reshape(selection.image_shape), selection.window
+            widened(image).reshape(selection.image_shape), selection.window
         )
         selection = selection._replace(
             image_shape=tuple(image.shape), window=window, border=IGNORED

@@ -68,6 +68,15 @@ def per_height(scales: Tensor, sign: int) -> Tensor:
     return torch.ones_like(scales) if sign > 0 else -scales * scales
 
 
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """A kernel may read an image of bfloat16 as it is, but computes and answers in float32."""
+    return torch.float32 if dtype == torch.bfloat16 else dtype
+
+
+def widened(image: Tensor) -> Tensor:
+    return image.float() if image.dtype == torch.bfloat16 else image
+
+
 class Probe(NamedTuple):
     """A probe or a bank of them, in the caller's shape, that needs no further check.
 
@@ -80,10 +89,10 @@ class Probe(NamedTuple):
     support: Tensor | None = None
 
     def like(self, image: Tensor) -> "Probe":
-        """On the image's device and, but for a footprint, in its dtype."""
+        """On the image's device and, but for a footprint, in its working dtype."""
         values = self.values
         is_kept = values.dtype == torch.bool or not image.is_floating_point()
-        dtype = values.dtype if is_kept else image.dtype
+        dtype = values.dtype if is_kept else working_dtype(image.dtype)
         is_ready = values.dtype == dtype and values.device == image.device
         if is_ready and (self.support is None or self.support.dtype == dtype):
             return self

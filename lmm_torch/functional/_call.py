@@ -18,7 +18,7 @@ from .._conditions import (
 )
 from .._kernels.memory import laid_out
 from .._kernels.sliding import slide
-from .._kernels.terms import FIRST, Probe, Rank
+from .._kernels.terms import FIRST, Probe, Rank, working_dtype
 from .._public import plain
 from ._integers import as_floats, as_integers, integer_levels, kept_exact, within
 from ._operator import Gives, Kind, Operator
@@ -78,9 +78,9 @@ class Call:
         return [self.plan.space.enter(f), *probes]
 
     def _as_computed(self) -> Tensor:
-        """Floats, or narrow integers of which the kernels only select."""
+        """Floats, or a narrow dtype that the kernels read as it is."""
         f, plan = self.f, self.plan
-        if f.dtype == plan.working or plan.keeps_integers:
+        if f.dtype == plan.working or plan.keeps_integers or plan.keeps_bfloat16:
             return f
         if plan.dtype.is_floating_point:
             return (f if plan.has_asked else kept_exact(f, plan.dtype)).to(plan.working)
@@ -106,7 +106,7 @@ class Call:
         # A footprint and a layer's weights are the same in every space.
         if plan.is_flat or probe.support is not None:
             return probe
-        return Probe(plan.space.enter_heights(probe.heights(math.inf, image.dtype)))
+        return Probe(plan.space.enter_heights(probe.heights(math.inf, working_dtype(image.dtype))))
 
     def _is_footprint(self) -> Tensor | None:
         """For integers that could not be read, under which the operator would only select."""

@@ -128,6 +128,12 @@ class Plan:
             and _NARROW.get(self.dtype, math.nan) <= M
             and self.geometry.mode != "constant"
         )
+        # Converting it would take as long as a small filter.
+        is_classical = kind.slides_once and stays_grey and M == math.inf and not self.has_asked
+        self.keeps_bfloat16 = is_classical and (image[1], self.working) == (
+            torch.bfloat16,
+            torch.float32,
+        )
         self._selections: dict[Any, Selection] | None = None
 
     def _read_shapes(

@@ -11,7 +11,7 @@ from .. import functional as F
 from .._checks import per_axis
 from .._kernels.memory import is_channels_last, laid_out
 from .._kernels.stamps import stamp
-from .._kernels.terms import Probe
+from .._kernels.terms import Probe, widened
 from .._public import public
 from ..functional._call import Call
 from ..functional._geometry import Ints
@@ -113,6 +113,7 @@ class DilationTranspose(Morphology):
         shared: Any = {name: options[name] for name in ("M", "groups", "temperature")}
         call = Call(F.dilation, f, [probe], shared)
         u, w = call.enter()
+        u = widened(u)
         stride = self._per_axis(self.stride, "stride", 1)
         rate = self._per_axis(self.dilation_rate, "dilation", 1)
         bank = w.heights(call.ceiling, u.dtype)

@@ -161,6 +161,27 @@ def test_stamps_have_second_derivatives(kinds):
     assert ("hard", False) in kinds
 
 
+@pytest.mark.parametrize(("kernel", "options"), GEOMETRIES[:2])
+@pytest.mark.parametrize("depth", [1, 3])
+def test_bfloat16_is_read_and_rounded_as_torch_converts_it(kinds, kernel, options, depth):
+    f, b = operands(kernel, depth)
+    upstream = torch.randint(-999, 999, (2, 19, 6, 21)).float()
+    upstream[0, 0, 0, 0] = math.nan
+
+    def step(convert, f):
+        leaves = [x.detach().requires_grad_() for x in (f, b)]
+        y = F.erosion(
+            convert(leaves[0]), leaves[1], groups=f.shape[1] // depth, M=math.inf, **options
+        )
+        return y, *torch.autograd.grad(y, leaves, upstream[..., : y.shape[2], : y.shape[3]])
+
+    for layout in (torch.contiguous_format, torch.channels_last):
+        half = f.to(torch.bfloat16, memory_format=layout)
+        found, expected = (step(each, half) for each in (torch.Tensor.bfloat16, torch.Tensor.float))
+        torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+    assert ("hard", False) in kinds
+
+
 def test_a_sum_has_second_derivatives(kinds):
     layer = nn.Dilation(2, 16, 2, merge="sum", M=math.inf).double()
     assert torch.autograd.gradgradcheck(layer, image(1, 2, 2, 4).requires_grad_(), fast_mode=True)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..terms import Selection
+from ..terms import Selection, widened, working_dtype
 from .heights import sums_by_channel
 from .launch import name_of
 from .runs import Form
@@ -23,6 +23,7 @@ from .schedule import (
     layout_for,
     plan_for,
     tables_for,
+    takes_bfloat16,
 )
 from .taps import Array
 from .units import HARD, SHARES, SUM
@@ -42,12 +43,19 @@ def select(
         return None
     is_last = image.stride(1 if image.dim() == 5 else -axes - 1) == 1
     layout = layout_for(image_shape, bank_shape, window, is_last, with_index or stamps)
-    tables = layout and tables_for(image, heights, sign, M, layout)
-    if layout is None or tables is None:
+    if layout is None:
         return None
-    form = Form(HARD, False, name_of(image.dtype), sign, M != math.inf, with_index, stamps)
+    dtype = working_dtype(image.dtype)
+    if not takes_bfloat16(layout, bank_shape):
+        image = widened(image)
+    tables = tables_for(image, heights, sign, M, layout)
+    if tables is None:
+        return None
+    form = Form(
+        HARD, False, name_of(dtype), sign, M != math.inf, with_index, stamps, tables.is_half
+    )
     plan = plan_for(image_shape, bank_shape, window, layout, form)
-    values = layout.empty(image, plan.shape if stamps else result_shape, axes)
+    values = layout.empty(image, plan.shape if stamps else result_shape, axes, dtype)
     index_type = getattr(torch, plan.form.index_type)
     index = layout.of_states.empty(image, plan.shape, dtype=index_type) if with_index else _NO_INDEX
     tensors = {"image": layout.taken(image, axes), "values": values, "index": index}
@@ -68,7 +76,16 @@ def collect(
     """As ``push``, for a depthwise index of this module's ``select``."""
     image_shape, bank_shape, _, _, window, sign, _, _, M, _ = selection
     layout = tables.layout
-    form = Form(HARD, True, name_of(grad.dtype), sign, image is not None, wants_image, stamps)
+    form = Form(
+        HARD,
+        True,
+        name_of(grad.dtype),
+        sign,
+        image is not None,
+        wants_image,
+        stamps,
+        tables.is_half,
+    )
     plan = plan_for(image_shape, bank_shape, window, layout, form)
     # Hooks on saved tensors may have laid the index out anew.
     tensors = {"index": layout.of_states.taken(index)}

@@ -41,6 +41,8 @@ class Form(NamedTuple):
     # Forward the index, and backward the image's gradient.
     gives_both: bool = True
     stamps: bool = False
+    # The image and its gradient are stored as bfloat16.
+    is_half: bool = False
     # The schedule decides the rest.
     lanes: int = 0
     # The lanes are pixels of one channel, and not the channels of one pixel.
@@ -56,6 +58,11 @@ class Form(NamedTuple):
     phase: int = 0
     # Each output sees every input channel, whose pixels are then spread over the lanes.
     is_dense: bool = False
+
+    def stored(self, name: str) -> Any:
+        """A vector of this field's array, in the caller's memory."""
+        is_half = self.is_half and name in ("image", "to_image")
+        return vector_of("bfloat16" if is_half else self.dtype, self.lanes)
 
     @property
     def is_reversed(self) -> bool:
@@ -107,6 +114,7 @@ class Run(abc.ABC):
         self.form = form
         self.item = item
         self.floats = vector_of(form.dtype, form.lanes)
+        self.pixels = self.floats if form.is_buffered else form.stored("image")
         self.size = bytes_of(self.floats)
         as_stored = form.is_backward and form.has_masks
         self.numbers = vector_of(
@@ -192,7 +200,7 @@ class Run(abc.ABC):
     def terms(self) -> Iterator[tuple[Value, int, Value]]:
         """Forward: each tap's number, a pixel of the run, and their term, or NaN."""
         job = self.code.job
-        kind = self.floats.element if self.form.is_dense else self.floats
+        kind = self.floats.element if self.form.is_dense else self.pixels
 
         def read(row: Value, column: int) -> Value:
             return self.constant(self.read(job.image, row, column, kind, math.nan))

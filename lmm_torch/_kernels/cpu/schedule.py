@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..memory import empty
+from ..terms import working_dtype
 from ..window import Window, ceil_div
 from .heights import fill_by_tap, sums_by_channel
 from .launch import REGISTER_BYTES, run, scratch_of
@@ -223,6 +224,11 @@ def layout_for(
     return Layout(False, is_last, is_depthwise and min(map(math.prod, sizes)) >= _TILE)
 
 
+def takes_bfloat16(layout: Layout, bank_shape: tuple[int, ...]) -> bool:
+    """AVX2 cannot load it under a mask, and a dense layer would convert each pixel many times."""
+    return bank_shape[1] == 1 and (REGISTER_BYTES == 64 or not layout.is_planar)
+
+
 def execute(plan: Plan, reals: dict[str, float], tensors: dict[str, Tensor], **more: int) -> bool:
     """Tell whether all was usual."""
     job = Job.from_buffer_copy(plan.job)
@@ -244,6 +250,7 @@ class Tables(NamedTuple):
     # ``(2, taps, channels)``: the signed scales, and the heights.
     bank: Tensor
     layout: Layout
+    is_half: bool
 
     @property
     def addresses(self) -> dict[str, int]:
@@ -253,8 +260,11 @@ class Tables(NamedTuple):
 
 def tables_for(like: Tensor, heights: Array, sign: int, M: float, layout: Layout) -> Tables | None:
     # Unlike NumPy's, torch's memory starts on a cache line.
-    bank = like.new_empty((2, heights.size // len(heights), len(heights)))
-    return Tables(bank, layout) if fill_by_tap(bank.numpy(), heights, sign, M) else None
+    bank = like.new_empty(
+        (2, heights.size // len(heights), len(heights)), dtype=working_dtype(like.dtype)
+    )
+    is_usual = fill_by_tap(bank.numpy(), heights, sign, M)
+    return Tables(bank, layout, like.dtype == torch.bfloat16) if is_usual else None
 
 
 def execute_backward(
@@ -278,7 +288,9 @@ def execute_backward(
         sums = grad.new_empty((job.units // job.channels, job.channels, per_channel, 1))
         tensors["sums"] = sums
     if form.gives_both:
-        tensors["to_image"] = layout.empty(grad, plan.shape)
+        tensors["to_image"] = layout.empty(
+            grad, plan.shape, dtype=torch.bfloat16 if form.is_half else None
+        )
     execute(plan, reals, tensors, grad_step=0 if is_shared else job.item_step, **addresses)
     to_image = layout.given_back(tensors["to_image"]) if form.gives_both else None
     return to_image, sums_by_channel(sums.numpy(), job.channels)

@@ -12,7 +12,18 @@ from .. import bumps, primitives
 from ..border import Border
 from ..dispatch.backends import run_on
 from ..memory import dense, empty
-from ..terms import FIRST, OWN_QUANTILES, PARTS, Grey, Probe, Rank, Selected, Selection
+from ..terms import (
+    FIRST,
+    OWN_QUANTILES,
+    PARTS,
+    Grey,
+    Probe,
+    Rank,
+    Selected,
+    Selection,
+    widened,
+    working_dtype,
+)
 from ..window import Window
 from . import depthwise, forward, smoothing
 from .choice import INDEXED, VALUES, Request
@@ -128,13 +139,14 @@ def select(
         return _select_integers(image, probe, selection, rank)
     if _has_several_quantiles(rank):
         return run_on("reference", primitives.select, image, probe, selection, rank, with_index)
-    bank = _bank_of(probe, selection, image.dtype)
+    bank = _bank_of(probe, selection, working_dtype(image.dtype))
     sees_all = selection.window.stride + selection.window.rate == _UNIT_STEPS
     found = depthwise.select(image, bank.heights, selection, with_index) if rank.k == 1 else None
     if found is not None:
         values, index, tables = found
         return Selected(values, index, _Bank(bank.heights, bank.slopes, tables), True)
 
+    image = widened(image)
     plan = _plan(image, bank.heights, selection, INDEXED if with_index else VALUES, rank)
     values = empty(image, selection.result_shape)
     index = empty(image, plan.shape, torch.int32) if with_index else _NO_INDEX

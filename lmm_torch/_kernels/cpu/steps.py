@@ -65,7 +65,8 @@ def collect(run: Run) -> None:
                 to_height.value = to_height.value.plus_where(has_won, grad, lights[n])
     if form.gives_both:
         # The table's scales have the sign in them.
-        run.store(job.to_image, [run.signed(x) if form.is_scaled else x for x in values_of(totals)])
+        flows = [run.signed(x) if form.is_scaled else x for x in values_of(totals)]
+        run.store(job.to_image, [run.code.as_kind(flow, run.pixels) for flow in flows])
 
 
 def largest(run: Run, signs: Value | None = None) -> list[Value]:

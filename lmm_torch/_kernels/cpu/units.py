@@ -50,8 +50,8 @@ def _fetch(run: Run) -> None:
     own, other = ([], states) if form.is_backward else (states, [])
     if not form.is_buffered:
         read, written, beyond = _maps(form)
-        own += [(getattr(job, name), run.size) for name in read + written]
-        other += [(getattr(job, beyond), run.size)]
+        own += [(getattr(job, name), bytes_of(form.stored(name))) for name in read + written]
+        other += [(getattr(job, beyond), bytes_of(form.stored(beyond)))]
     run.fetch(own, other)
 
 
@@ -65,10 +65,12 @@ def _inspect(code: Code, form: Form, start: Value, stop: Value, end: Value) -> N
     """Give up at a pixel that is not finite, or reaches the ceiling. None from ``end`` is read."""
     job = code.job
     floats = vector_of(form.dtype, form.lanes)
+    stored = floats if form.is_buffered else form.stored("image")
     flags, highest = (Variable(code.as_kind(first, floats)) for first in (0, -math.inf))
     for at in code.range(start, stop, 2 * form.lanes):
         places = [(at + n).at_most(end - form.lanes) for n in (0, form.lanes)]
-        first, second = ((job.image + each * bytes_of(floats)).load(floats) for each in places)
+        loaded = [(job.image + each * bytes_of(stored)).load(stored) for each in places]
+        first, second = (code.as_kind(each, floats) for each in loaded)
         flags.value += first.times_plus(0, second * 0)
         if form.kind in (FACTORED_SOFT, FACTORED_MEAN):
             first, second = (each.at_least(each * -1) for each in (first, second))
@@ -139,15 +141,15 @@ def _through_buffers(code: Code, form: Form, unit: _Unit, sums: Value) -> None:
     for slot, (name, (first, stop, plane)) in enumerate(spans.items()):
         place = job.buffers + job.buffer_size * slot
         start = unit.item * job.channels * plane
-        source = getattr(job, name) + (start + first) * bytes_of(floats)
+        source = getattr(job, name) + (start + first) * bytes_of(form.stored(name))
         blocks[name] = Block(source, place, plane, stop - first, job.channels)
         # The steps then see a part of channels-last maps.
         setattr(job, name, place - (start + first * job.channels) * bytes_of(floats))
     for name in (other, *read):
-        blocks[name].transpose(floats, floats, True)
+        blocks[name].transpose(form.stored(name), floats, True)
     _across_channels(code, form, unit, sums)
     for name in written:
-        blocks[name].transpose(floats, floats, False)
+        blocks[name].transpose(form.stored(name), floats, False)
     if not form.is_backward:
         start, stop = (unit.item * job.item_step + at * job.channels for at in band)
         _inspect(code, form, start, stop, stop)

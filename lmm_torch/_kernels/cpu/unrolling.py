@@ -6,6 +6,7 @@ Numba compiles and caches the result. It has no types to infer, so that is quick
 
 import ctypes
 import functools
+import math
 import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -24,11 +25,13 @@ INTEGER = ir.IntType(64)
 _WORD = ir.IntType(32)
 # In bytes. The CPU does not fetch far enough ahead by itself: this halves the time of large maps.
 AHEAD = 4096
-_FLOATS = {"float32": ir.FloatType(), "float64": ir.DoubleType()}
+# The only lanes of 16 bits that are ever converted are bfloat16.
+_HALF = ir.IntType(16)
+_LANES = {"float32": ir.FloatType(), "float64": ir.DoubleType(), "bfloat16": _HALF}
 
 
 def vector_of(dtype: str, lanes: int) -> Any:
-    return ir.VectorType(_FLOATS.get(dtype) or ir.IntType(8 * np.dtype(dtype).itemsize), lanes)
+    return ir.VectorType(_LANES.get(dtype) or ir.IntType(8 * np.dtype(dtype).itemsize), lanes)
 
 
 def _lane_of(kind: Any) -> Any:
@@ -134,6 +137,21 @@ class Value:
             return folded.total()
         return folded.emitted(lambda builder, vector: builder.extract_element(vector, INTEGER(0)))
 
+    def _cast(self, how: Callable[..., Any], dtype: str) -> "Value":
+        return self.emitted(
+            lambda builder, own: how(builder, own, vector_of(dtype, own.type.count))
+        )
+
+    def _from_bfloat16(self) -> "Value":
+        bits = self._cast(ir.IRBuilder.zext, "int32") * (1 << 16)
+        return bits._cast(ir.IRBuilder.bitcast, "float32")
+
+    def _to_bfloat16(self) -> "Value":
+        """To the nearest, and from a tie to the even one, as torch rounds."""
+        bits = self._cast(ir.IRBuilder.bitcast, "int32")
+        rounded = (bits + (bits // (1 << 16) & 1) + 0x7FFF) // (1 << 16)
+        return rounded.where(self.equals(self), 0x7FC0)._cast(ir.IRBuilder.trunc, "bfloat16")
+
     def _pointer(self, kind: Any) -> Any:
         return self.code.builder.inttoptr(self.llvm, kind.as_pointer())
 
@@ -202,6 +220,8 @@ class Code:
         """A number is converted, and spread over a vector's lanes."""
         if not isinstance(value, Value):
             is_vector = isinstance(kind, ir.VectorType)
+            # With all bits set, bfloat16 is NaN.
+            value = -1 if math.isnan(value) and not _is_float(kind) else value
             return Value(
                 self, ir.Constant(kind, [kind.element(value)] * kind.count if is_vector else value)
             )
@@ -214,6 +234,10 @@ class Code:
                 empty, self.as_kind(value, kind.element).llvm, INTEGER(0)
             )
             return Value(self, first).shuffled(Value(self, empty), [0] * kind.count)
+        if _lane_of(value.kind) == _HALF:
+            return value._from_bfloat16()
+        if _lane_of(kind) == _HALF:
+            return value._to_bfloat16()
         if _is_float(kind):
             return Value(self, builder.fptrunc(value.llvm, kind))
         resize = builder.trunc if bytes_of(kind) < bytes_of(value.kind) else builder.sext

@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 from ..border import IGNORED
 from ..dispatch.backends import Primitive
 from ..isomorphism import clamp_to_black, void_above
-from ..terms import Grey, Probe, Rank, Selected, Selection, affine, as_terms, per_height
+from ..terms import Grey, Probe, Rank, Selected, Selection, affine, as_terms, per_height, widened
 from ..window import Window
 from . import portable
 
@@ -92,7 +92,7 @@ def on_floats(image: Tensor, selection: Selection, keeps_M: bool) -> tuple[Tenso
     Unless it ``keeps_M``, one under a footprint becomes classical.
     """
     image = image.reshape(selection.image_shape)
-    image = image if image.is_floating_point() else image.float()
+    image = widened(image) if image.is_floating_point() else image.float()
     M = selection.M
     if selection.is_flat and not keeps_M:
         image, M = void_above(image, M), math.inf
@@ -117,8 +117,8 @@ def select(
 ) -> Selected:
     """The term of that rank in each window and, if asked, the tap that it came from.
 
-    The image is floats, or under a footprint also bool, uint8 or uint16. A pixel above ``M`` gives
-    NaN. With an index the border must be ignored.
+    The image is floats, or under a footprint also bool, uint8 or uint16. It may be bfloat16 if
+    ``M`` is infinite. A pixel above ``M`` gives NaN. With an index the border must be ignored.
     """
     keeps_M = not with_index  # Only the gradient tells a black pixel from an infinite one.
     floats, rest = on_floats(image, selection, keeps_M)
