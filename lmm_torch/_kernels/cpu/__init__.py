@@ -6,6 +6,7 @@ from . import flooding as flooding
 from . import max_plus as max_plus
 from . import orientations as orientations
 from . import overlaps as overlaps
+from . import padding as padding
 from . import parabolas as parabolas
 from . import pointwise as pointwise
 from . import selection as selection

@@ -1,5 +1,6 @@
 """A kernel's backward pass by way of its primitive, where that is differentiated or vmapped."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,11 +15,11 @@ def is_recorded(grad: Tensor) -> bool:
 
 
 def by_reference(
-    primitive: Primitive[..., Tensor], grad: Tensor, first: Tensor, second: Tensor, *rest: Any
+    primitive: Primitive[..., Tensor], grad: Tensor, operands: Sequence[Tensor], *rest: Any
 ) -> tuple[Tensor, ...]:
-    """The gradients of its first two operands."""
+    """The gradients of the operands, which come before its other arguments."""
     is_differentiated = torch.is_grad_enabled()
     with torch.enable_grad():
-        given = [x if x.requires_grad else x.detach().requires_grad_() for x in (first, second)]
+        given = [x if x.requires_grad else x.detach().requires_grad_() for x in operands]
         result = primitive.reference(*given, *rest)
     return torch.autograd.grad(result, given, grad, create_graph=is_differentiated)

@@ -34,7 +34,7 @@ _NARROW = 20
 _TILE = 16
 # Beyond so many taps, the staged workers and ``push`` are the quicker on wide rows.
 _FEW_TAPS = 25
-_LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 _VALUES_PER_TASK = 50_000
 # A task's sums are float32.
 _MOST_SUMMED = 4096
@@ -215,7 +215,7 @@ def layout_for(
         return Layout(False, True)
     is_small = is_depthwise and taps <= _FEW_TAPS
     is_wide = image_shape[4] >= (_NARROW if channels >= _TILE else _TILE - 4)
-    if is_small and is_wide and window.stride[2] == 1 and _LOADS_UNDER_MASKS:
+    if is_small and is_wide and window.stride[2] == 1 and LOADS_UNDER_MASKS:
         return Layout(True, False) if trains or image_shape[4] < 64 else None
     is_cheaper = image_shape[4] < 24 or (trains and (is_dense or is_small))
     if (channels < _TILE and window.stride[2] == 1) or not is_cheaper:

@@ -126,7 +126,7 @@ class _Factored(torch.autograd.Function):
         settings, both = ctx.rest
         image, bank, state = ctx.saved_tensors
         if is_recorded(grad):
-            return *by_reference(sliding.softened, grad, image, bank, *settings), None, None, None
+            return *by_reference(sliding.softened, grad, (image, bank), *settings), None, None, None
         to_image, sums, _ = both.backward(grad, image, state)
         _, _, sign, _ = settings
         return to_image, torch.from_numpy(sums * sign).to(grad.dtype), None, None, None

@@ -30,7 +30,7 @@ class _Stamped(torch.autograd.Function):
         steps, way_back, tables = ctx.rest
         f, bank, index = ctx.saved_tensors
         if is_recorded(grad):
-            found = by_reference(primitive.stamp, grad, f, bank, *steps, way_back.M, 0.0)
+            found = by_reference(primitive.stamp, grad, (f, bank), *steps, way_back.M, 0.0)
             return *found, None, None, None
         image = None if way_back.M == math.inf else f.reshape(way_back.output_shape)
         wants_f = ctx.needs_input_grad[0]
