@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..memory import dense, empty
 from ..window import Window
-from .launch import compile_worker, inlined, job_type, name_of, per_axis, run
+from .launch import compile_worker, inlined, job_type, name_of, per_axis, run, scratch_of
 from .taps import Array
 from .vectors import Pointer, advance, pointer, take_ticket
 
@@ -25,7 +25,7 @@ _SUMS = 4
 
 _Job = job_type(
     integers="""
-        grad index offsets image scales to_image to_bank
+        grad index offsets image scales to_image to_bank scratch scratch_size
         batch groups bands probes channels fan_out taps plane_size nearest furthest
     """,
     triples="outputs step",
@@ -36,7 +36,7 @@ _Job = job_type(
 @inlined
 def _to_pixel(band: Any, row: int, tap: int, flow: float, is_grey: bool) -> None:
     target, offsets, scales, start, stop = band
-    if tap >= 0 and start <= row + offsets[tap] < stop:
+    if tap >= 0 and np.uint64(row + offsets[tap] - start) < np.uint64(stop - start):
         if is_grey:
             flow *= scales[tap]
         target[row + offsets[tap]] += flow
@@ -70,8 +70,11 @@ def _to_image(job: Any, task: int, grad: Pointer, index: Pointer, is_grey: bool)
 
 
 @inlined
-def _to_probe(job: Any, channel: int, grad: Pointer, index: Pointer, is_grey: bool) -> None:
-    sums = advance(pointer(job.to_bank, np.float64(0)), channel * job.taps * _SUMS)
+def _to_probe(
+    job: Any, channel: int, grad: Pointer, index: Pointer, sums: Pointer, is_grey: bool
+) -> None:
+    for at in range(job.taps * _SUMS):
+        sums[at] = 0
     offsets, width, step = pointer(job.offsets, np.int64(0)), job.outputs_x, job.step_x
     per_level = job.per_level
     for sample in range(job.batch):
@@ -87,6 +90,11 @@ def _to_probe(job: Any, channel: int, grad: Pointer, index: Pointer, is_grey: bo
                             flow *= 1 + row[x * step + offsets[tap]] * per_level
                         sums[tap * _SUMS + (x & (_SUMS - 1))] += flow
                 at += width
+    to_bank = advance(pointer(job.to_bank, np.float64(0)), channel * job.taps)
+    for tap in range(job.taps):
+        to_bank[tap] = 0
+        for lane in range(_SUMS):
+            to_bank[tap] += sums[tap * _SUMS + lane]
 
 
 @functools.cache
@@ -96,12 +104,14 @@ def _worker_for(dtype: str, is_grey: bool) -> Any:
     def worker(job: Any) -> None:
         grad, index = pointer(job.grad, zero), pointer(job.index, np.int32(0))
         tasks = job.probes + job.batch * job.groups * job.bands
+        thread = take_ticket(advance(pointer(job.counters, np.int64(0)), 1))
+        sums = pointer(job.scratch + thread * job.scratch_size, np.float64(0))
         while True:
             task = take_ticket(pointer(job.counters, np.int64(0)))
             if task >= tasks:
                 break
             if task < job.probes:
-                _to_probe(job, task, grad, index, is_grey)
+                _to_probe(job, task, grad, index, sums, is_grey)
             else:
                 _to_image(job, task - job.probes, grad, index, is_grey)
 
@@ -125,6 +135,8 @@ def _template(
         channels=outputs,
         fan_out=outputs * probe[0] // channels,
         taps=len(offsets),
+        # Whole cache lines, and one between two threads' sums.
+        scratch_size=(len(offsets) * _SUMS // 8 + 2) * 64,
         plane_size=probe[0] * math.prod(size),
         nearest=offsets.min(),
         furthest=offsets.max(),
@@ -143,14 +155,15 @@ def push(
     needs: tuple[bool, bool],
     M: float,
 ) -> tuple[Tensor | None, Array]:
-    """The image's gradient and each tap's sum. ``image`` is given if ``M`` is finite."""
+    """The image's gradient and each tap's sum, as needed. ``image`` is given if ``M`` is finite."""
     template, _held = _template(tuple(image_shape), scales.shape, window)
     job, grad, index = _Job.from_buffer_copy(template), dense(grad), index.contiguous()
     image, to_image = None if image is None else dense(image), None
     threads = min(torch.get_num_threads(), 1 + grad.numel() // _OUTPUTS_PER_THREAD)
-    sums, job.probes = np.zeros((*scales.shape, _SUMS)), job.channels if needs[1] else 0
+    sums, job.probes = np.empty(scales.shape), job.channels if needs[1] else 0
     job.grad, job.index, job.per_level = grad.data_ptr(), index.data_ptr(), -1 / M
     job.scales, job.to_bank = scales.ctypes.data, sums.ctypes.data
+    _held, job.scratch = scratch_of(threads * job.scratch_size)
     if image is not None:
         job.image = image.data_ptr()
     if needs[0]:
@@ -158,4 +171,4 @@ def push(
         job.to_image = to_image.data_ptr()
         job.bands = max((threads - job.probes) // max(job.batch * job.groups, 1), 1)
     run(_worker_for(name_of(grad.dtype), image is not None), job, threads)
-    return to_image, np.einsum("...i->...", sums)
+    return to_image, sums
