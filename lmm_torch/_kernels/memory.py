@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .dispatch import modes
+from .dispatch.backends import Composite
 
 # Blocks this large often go back to the system, and touching one again costs a fault per page.
 _OFTEN_FRESH = 16 << 20
@@ -50,12 +51,15 @@ def is_channels_last(batch: Tensor) -> bool:
     return batch.dim() >= 4 and batch.shape[1] > 1 and batch.stride(1) == 1
 
 
-def laid_out(batch: Tensor, channels_last: bool) -> Tensor:
-    """Contiguous, or contiguous with its second axis last."""
-    if not channels_last:
-        return batch.contiguous()
+@Composite
+def with_channels_last(batch: Tensor) -> Tensor:
     if modes.is_eager(batch):
         # The other spelling gives a view, and an edit in place then slows the backward pass.
         layout = torch.channels_last if batch.dim() == 4 else torch.channels_last_3d
         return batch.contiguous(memory_format=layout)
     return batch.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+def laid_out(batch: Tensor, channels_last: bool) -> Tensor:
+    """Contiguous, or contiguous with its second axis last."""
+    return with_channels_last(batch) if channels_last else batch.contiguous()

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import memory
 from ..memory import with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
+from .recorded import is_recorded
 from .unrolling import Code, Value, bytes_of, vector_of, worker_from
 
 _VALUES_PER_TASK = 1 << 15
@@ -126,3 +128,22 @@ def channels_first(maps: Tensor, axes: int = 3) -> Tensor:
     if maps.is_contiguous() and not maps.is_neg():
         return maps
     return _copy(maps, with_huge_pages(maps.new_empty(maps.shape)), axes, False)
+
+
+class _ChannelsLast(torch.autograd.Function):
+    """The kernel that left its maps channels-first will want their gradient so."""
+
+    @staticmethod
+    def forward(ctx: Any, batch: Tensor) -> Tensor:
+        return channels_last(batch, 0)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return grad if is_recorded(grad) or not is_last(grad, 0) else channels_first(grad, 0)
+
+
+@memory.with_channels_last.kernel("cpu")
+def with_channels_last(batch: Tensor) -> Tensor:
+    if is_last(batch, 0) or not (batch.is_contiguous() and batch.is_floating_point()):
+        return memory.with_channels_last.reference(batch)
+    return _ChannelsLast.apply(batch)
