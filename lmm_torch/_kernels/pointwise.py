@@ -17,7 +17,7 @@ def logarithm(f: Tensor, M: float, unit: float) -> Tensor:
 
 @Composite
 def hat(upper: Tensor, lower: Tensor, M: float) -> Tensor:
-    """The LIP difference of two densities, which only rounding could make negative."""
+    """The LIP difference of two densities that broadcast. Only rounding could make it negative."""
     return isomorphism.from_density(never_negative(difference(upper, lower)), M)
 
 

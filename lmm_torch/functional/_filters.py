@@ -34,20 +34,27 @@ def _finish(call: Call, u: Tensor) -> Tensor:
     return call.leave(_kept(call, u))
 
 
-def _per_output(call: Call, u: Tensor) -> Tensor:
-    copies = call.plan.copies
-    if copies == 1:
-        return u
+def _by_input(call: Call, u: Tensor) -> Tensor:
+    """With an axis for the outputs of each input channel, over which the image broadcasts."""
     axis = -call.plan.geometry.axes - 1
-    spread = u.unsqueeze(axis).expand(*u.shape[: axis + 1], copies, *u.shape[axis + 1 :])
-    return spread.flatten(axis - 1, axis)
+    return u if call.plan.copies == 1 else u.unflatten(axis, (call.f.shape[axis], -1))
+
+
+def _by_output(call: Call, u: Tensor) -> Tensor:
+    axis = -call.plan.geometry.axes - 1
+    return u if call.plan.copies == 1 else u.flatten(axis - 1, axis)
+
+
+def _gap(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
+    return _by_output(call, difference(_by_input(call, upper), _by_input(call, lower)))
 
 
 def _hat(call: Call, upper: Tensor, lower: Tensor) -> Tensor:
     if call.plan.geometry.mode != "ignore" or call.temperature:
         # The adjunction does not hold, so the residue may be negative.
-        return _finish(call, difference(upper, lower))
-    return call.as_asked(pointwise.hat(_kept(call, upper), _kept(call, lower), call.plan.space.M))
+        return _finish(call, _gap(call, upper, lower))
+    upper, lower = (_by_input(call, _kept(call, u)) for u in (upper, lower))
+    return call.as_asked(_by_output(call, pointwise.hat(upper, lower, call.plan.space.M)))
 
 
 @operator(Gives.TERM, is_depthwise=True)
@@ -140,7 +147,7 @@ def top_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """
     call = Call(top_hat, f, [b], options)
     u, w = call.enter()
-    return _hat(call, _per_output(call, u), _open(call, u, w))
+    return _hat(call, u, _open(call, u, w))
 
 
 @operator(Gives.RESIDUE, is_depthwise=True)
@@ -171,7 +178,7 @@ def bottom_hat(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """
     call = Call(bottom_hat, f, [b], options)
     u, w = call.enter()
-    return _hat(call, _close(call, u, w), _per_output(call, u))
+    return _hat(call, _close(call, u, w), u)
 
 
 @operator(Gives.RESIDUE, is_depthwise=True, probes=("b", "b_ring"))
@@ -276,7 +283,6 @@ def laplacian(f: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     check_tensor(f, "f")
     call = Call(laplacian, f.float() if f.dtype == torch.bool else f, [b], options)
     u, w = call.enter()
-    own = _per_output(call, u)
-    rise = difference(call.dilate(u, w, whole=True), own)
-    fall = difference(own, call.erode(u, w, whole=True))
+    rise = _gap(call, call.dilate(u, w, whole=True), u)
+    fall = _gap(call, u, call.erode(u, w, whole=True))
     return _finish(call, difference(rise, fall))

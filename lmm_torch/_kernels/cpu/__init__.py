@@ -3,6 +3,7 @@
 from . import components as components
 from . import distances as distances
 from . import flooding as flooding
+from . import hats as hats
 from . import max_plus as max_plus
 from . import orientations as orientations
 from . import overlaps as overlaps

@@ -1,6 +1,5 @@
 """Pointwise steps in few passes, where autograd's own would take longer than the morphology."""
 
-import math
 from typing import Any
 
 import torch
@@ -20,16 +19,6 @@ def logarithm(f: Tensor, M: float, unit: float) -> Tensor:
     if isomorphism.is_quick(f, M) and f.numel() and f.detach().amax().item() < M:
         return isomorphism.finite_logarithm(f, unit)
     return pointwise.logarithm.reference(f, M, unit)
-
-
-@pointwise.hat.kernel("cpu")
-def hat(upper: Tensor, lower: Tensor, M: float) -> Tensor:
-    if isomorphism.is_quick(upper, M) and not _wants_grad(upper, lower):
-        light = torch.sub(lower, upper).clamp_(max=0).exp_()
-        # NaN may come from equal infinities, which differ by 0.
-        if not math.isnan(light.sum().item()):
-            return torch.sub(light.new_full((), M), light, alpha=M, out=light)
-    return pointwise.hat.reference(upper, lower, M)
 
 
 class _Compress(torch.autograd.Function):

@@ -123,7 +123,9 @@ def hat(upper: Tensor, lower: Tensor, M: float) -> Tensor:
     def reference(upper: Tensor, lower: Tensor) -> Tensor:
         return pointwise.hat.reference(upper, lower, M)
 
-    return reference(upper, lower) if M == math.inf else _apply(reference, _HAT, M, 1, upper, lower)
+    if M == math.inf:
+        return reference(upper, lower)
+    return _apply(reference, _HAT, M, 1, *torch.broadcast_tensors(upper, lower))
 
 
 def _residues(kind: Kind) -> Iterator[tuple[Any, ...]]:
