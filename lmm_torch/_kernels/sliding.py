@@ -9,7 +9,7 @@ from .._conditions import check_grey_levels
 from . import primitives
 from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
-from .dispatch.backends import Primitive, serving
+from .dispatch.backends import Composite, Primitive, serving
 from .isomorphism import density, from_density, unit_of, void_above
 from .primitives import portable
 from .primitives.selection import as_asked, on_floats
@@ -44,6 +44,15 @@ def slide(
     if wants_grad:
         return autograd.WithGradients.apply(image, probe.values, probe, selection, found)
     return found.values
+
+
+@Composite
+def slide_twice(
+    image: Tensor, values: Tensor, support: Tensor | None, first: Selection, second: Selection
+) -> Tensor:
+    """A hard opening or closing, by the fields of a ``Probe``. ``second`` is depthwise."""
+    probe = Probe(values, support)
+    return slide(slide(image, probe, first), probe, second)
 
 
 def slide_centred(

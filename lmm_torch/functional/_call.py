@@ -17,7 +17,7 @@ from .._conditions import (
     with_support,
 )
 from .._kernels.memory import laid_out
-from .._kernels.sliding import slide
+from .._kernels.sliding import slide, slide_twice
 from .._kernels.terms import FIRST, Probe, Rank, working_dtype
 from .._public import plain
 from ._integers import as_floats, as_integers, integer_levels, kept_exact, within
@@ -138,6 +138,16 @@ class Call:
 
     def erode(self, u: Tensor, w: Probe, rank: Rank = FIRST, whole: bool = False) -> Tensor:
         return self.slide(u, w, -1, rank, False, whole)
+
+    def there_and_back(self, u: Tensor, w: Probe, sign: int) -> Tensor:
+        """Of the whole image: the closing for a sign of 1, and the opening for -1."""
+        if self.temperature:
+            inner = self.slide(u, w, sign, FIRST, sign > 0, True)
+            return self.slide(inner, w, -sign, FIRST, sign < 0, True)
+        shape = w.values.shape
+        first = self.plan.selection(u.shape, shape, sign, sign > 0, True, self.ceiling)
+        second = self.plan.selection(first.result_shape, shape, -sign, sign < 0, True, self.ceiling)
+        return slide_twice(u, *w, first, second)
 
     def leave(self, u: Tensor) -> Tensor:
         """Return to grey levels."""

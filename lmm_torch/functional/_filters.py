@@ -19,11 +19,11 @@ from ._plan import Options
 
 
 def _open(call: Call, u: Tensor, w: Probe) -> Tensor:
-    return call.dilate(call.erode(u, w, whole=True), w, whole=True)
+    return call.there_and_back(u, w, -1)
 
 
 def _close(call: Call, u: Tensor, w: Probe) -> Tensor:
-    return call.erode(call.dilate(u, w, whole=True), w, whole=True)
+    return call.there_and_back(u, w, 1)
 
 
 def _kept(call: Call, u: Tensor) -> Tensor:

@@ -4,8 +4,10 @@ import math
 
 import pytest
 import torch
-from support import close, with_gradients
+from support import close, image, probe, with_gradients
 
+import lmm_torch
+from lmm_torch import functional as F
 from lmm_torch._kernels import pointwise
 
 
@@ -22,3 +24,22 @@ def test_the_last_step_is_right_to_the_last_place(shapes, order):
     assert found[0].view(-1)[:3].tolist() == [256, 256, 0]
     for ours, theirs in zip(found[1:], expected[1:], strict=True):
         close(ours / 256, theirs / 256, 1e-6)
+
+
+@pytest.mark.parametrize("operator", [F.opening, F.closing, F.top_hat, F.bottom_hat])
+@pytest.mark.parametrize(("channels", "outputs"), [(2, 6), (16, 16)])
+@pytest.mark.parametrize("is_differentiated", [False, True])
+def test_a_probe_learns_from_pictures_without_a_gradient(
+    operator, channels, outputs, is_differentiated
+):
+    f, b = image(2, channels, 9, 30), probe(outputs, 1, 4, 3).requires_grad_()
+    f[0, 0, 0, :5] = -math.inf
+    upstream = torch.randn(2, outputs, 9, 30, dtype=f.dtype)
+
+    def gradient():
+        found = operator(f, b, groups=channels, M=256)
+        return torch.autograd.grad(found, b, upstream, create_graph=is_differentiated)[0]
+
+    with lmm_torch.backend("reference"):
+        expected = gradient()
+    close(gradient(), expected)

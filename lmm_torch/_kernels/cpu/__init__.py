@@ -5,6 +5,7 @@ from . import distances as distances
 from . import flooding as flooding
 from . import hats as hats
 from . import max_plus as max_plus
+from . import openings as openings
 from . import orientations as orientations
 from . import overlaps as overlaps
 from . import padding as padding

@@ -25,8 +25,8 @@ _SUMS = 4
 
 _Job = job_type(
     integers="""
-        grad index offsets image scales to_image to_bank scratch scratch_size
-        batch groups bands probes channels fan_out taps plane_size nearest furthest
+        grad index earlier offsets image scales to_image to_bank scratch scratch_size
+        batch groups bands probes channels fan_out taps sums plane_size nearest furthest
     """,
     triples="outputs step",
     reals="per_level",
@@ -71,34 +71,45 @@ def _to_image(job: Any, task: int, grad: Pointer, index: Pointer, is_grey: bool)
 
 @inlined
 def _to_probe(
-    job: Any, channel: int, grad: Pointer, index: Pointer, sums: Pointer, is_grey: bool
+    job: Any,
+    channel: int,
+    grad: Pointer,
+    index: Pointer,
+    sums: Pointer,
+    is_grey: bool,
+    is_chained: bool,
 ) -> None:
-    for at in range(job.taps * _SUMS):
+    for at in range(job.sums * _SUMS):
         sums[at] = 0
     offsets, width, step = pointer(job.offsets, np.int64(0)), job.outputs_x, job.step_x
-    per_level = job.per_level
+    per_level, taps = job.per_level, job.taps
     for sample in range(job.batch):
         plane = (sample * job.groups + channel // job.fan_out) * job.plane_size
         at = (sample * job.channels + channel) * job.outputs_z * job.outputs_y * width
         for z in range(job.outputs_z):
             for y in range(job.outputs_y):
-                row = advance(pointer(job.image, grad[0]), plane + z * job.step_z + y * job.step_y)
+                start = plane + z * job.step_z + y * job.step_y
+                row = advance(pointer(job.image, grad[0]), start)
+                earlier = advance(pointer(job.earlier, index[0]), start)
                 for x in range(width):
                     tap, flow = np.int64(index[at + x]), np.float64(grad[at + x])
                     if tap >= 0:
                         if is_grey:
                             flow *= 1 + row[x * step + offsets[tap]] * per_level
+                        before = earlier[x + offsets[tap]] if is_chained else -1
                         sums[tap * _SUMS + (x & (_SUMS - 1))] += flow
+                        if before >= 0:
+                            sums[(taps + before) * _SUMS + (x & (_SUMS - 1))] += flow
                 at += width
-    to_bank = advance(pointer(job.to_bank, np.float64(0)), channel * job.taps)
-    for tap in range(job.taps):
+    to_bank = advance(pointer(job.to_bank, np.float64(0)), channel * job.sums)
+    for tap in range(job.sums):
         to_bank[tap] = 0
         for lane in range(_SUMS):
             to_bank[tap] += sums[tap * _SUMS + lane]
 
 
 @functools.cache
-def _worker_for(dtype: str, is_grey: bool) -> Any:
+def _worker_for(dtype: str, is_grey: bool, is_chained: bool) -> Any:
     zero = np.dtype(dtype).type(0)
 
     def worker(job: Any) -> None:
@@ -111,11 +122,11 @@ def _worker_for(dtype: str, is_grey: bool) -> Any:
             if task >= tasks:
                 break
             if task < job.probes:
-                _to_probe(job, task, grad, index, sums, is_grey)
-            else:
+                _to_probe(job, task, grad, index, sums, is_grey, is_chained)
+            elif not is_chained:
                 _to_image(job, task - job.probes, grad, index, is_grey)
 
-    return compile_worker(worker, _Job, f"push_{dtype}_{is_grey}")
+    return compile_worker(worker, _Job, f"push_{dtype}_{is_grey}_{is_chained}")
 
 
 @functools.lru_cache(maxsize=64)
@@ -135,8 +146,6 @@ def _template(
         channels=outputs,
         fan_out=outputs * probe[0] // channels,
         taps=len(offsets),
-        # Whole cache lines, and one between two threads' sums.
-        scratch_size=(len(offsets) * _SUMS // 8 + 2) * 64,
         plane_size=probe[0] * math.prod(size),
         nearest=offsets.min(),
         furthest=offsets.max(),
@@ -154,13 +163,24 @@ def push(
     window: Window,
     needs: tuple[bool, bool],
     M: float,
+    earlier: Tensor | None = None,
 ) -> tuple[Tensor | None, Array]:
-    """The image's gradient and each tap's sum, as needed. ``image`` is given if ``M`` is finite."""
+    """The image's gradient and each tap's sum, as needed. ``image`` is given if ``M`` is finite.
+
+    ``earlier`` is the index of a selection, by as many taps, that made the image. Each channel then
+    has its sums too, after its own. The stride must be 1.
+    """
     template, _held = _template(tuple(image_shape), scales.shape, window)
     job, grad, index = _Job.from_buffer_copy(template), dense(grad), index.contiguous()
     image, to_image = None if image is None else dense(image), None
     threads = min(torch.get_num_threads(), 1 + grad.numel() // _OUTPUTS_PER_THREAD)
-    sums, job.probes = np.empty(scales.shape), job.channels if needs[1] else 0
+    sums = np.empty(scales.shape if earlier is None else (job.channels, 2, *scales.shape[1:]))
+    job.probes, job.sums = job.channels if needs[1] else 0, sums.size // job.channels
+    # Whole cache lines, and one between two threads' sums.
+    job.scratch_size = (job.sums * _SUMS // 8 + 2) * 64
+    if earlier is not None:
+        earlier = earlier.contiguous()
+        job.earlier = earlier.data_ptr()
     job.grad, job.index, job.per_level = grad.data_ptr(), index.data_ptr(), -1 / M
     job.scales, job.to_bank = scales.ctypes.data, sums.ctypes.data
     _held, job.scratch = scratch_of(threads * job.scratch_size)
@@ -170,5 +190,5 @@ def push(
         to_image = empty(grad, image_shape)
         job.to_image = to_image.data_ptr()
         job.bands = max((threads - job.probes) // max(job.batch * job.groups, 1), 1)
-    run(_worker_for(name_of(grad.dtype), image is not None), job, threads)
+    run(_worker_for(name_of(grad.dtype), image is not None, earlier is not None), job, threads)
     return to_image, sums
