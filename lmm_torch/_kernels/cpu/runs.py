@@ -25,7 +25,7 @@ Job = job_type(
         channels depth area sums_per_channel sums_per_task pixel_step item_step grad_step
     """,
     triples="",
-    reals="ceiling coldness",
+    reals="ceiling coldness one",
 )
 
 
@@ -115,6 +115,9 @@ class Run(abc.ABC):
         self.item = item
         self.floats = vector_of(form.dtype, form.lanes)
         self.pixels = self.floats if form.is_buffered else form.stored("image")
+        # On AMD's CPUs sums and maxima share their units, and multiply-adds have others. The
+        # compiler would see through a constant.
+        self.one = self.constant(job.one if form.has_masks else 1)
         self.size = bytes_of(self.floats)
         as_stored = form.is_backward and form.has_masks
         self.numbers = vector_of(
@@ -197,7 +200,7 @@ class Run(abc.ABC):
                         first + tap, firsts + tap, [(n, column_of(at)) for n, at in form.links(tap)]
                     )
 
-    def terms(self) -> Iterator[tuple[Value, int, Value]]:
+    def terms(self, by_multiplying: bool = False) -> Iterator[tuple[Value, int, Value]]:
         """Forward: each tap's number, a pixel of the run, and their term, or NaN."""
         job = self.code.job
         kind = self.floats.element if self.form.is_dense else self.pixels
@@ -209,7 +212,10 @@ class Run(abc.ABC):
             height = self.of_tap(job.heights, tap.number)
             scale = self.of_tap(job.scales, tap.number) if self.form.is_scaled else None
             for n, pixel in tap.links:
-                yield tap.numbers, n, self.term(pixel, height, scale)
+                if by_multiplying and scale is None:
+                    yield tap.numbers, n, pixel.times_plus(self.one * self.form.sign, height)
+                else:
+                    yield tap.numbers, n, self.term(pixel, height, scale)
 
     def term(self, pixel: Value, height: Value, scale: Value | None = None) -> Value:
         # Not fused, since ties must fall as on every other path.

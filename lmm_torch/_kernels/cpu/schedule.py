@@ -173,6 +173,7 @@ def plan_for(
     sums_per_channel = depth * math.prod(kernel) + 1
     job = Job(
         **{name: array.ctypes.data for name, array in arrays.items()},
+        one=1,
         buffer_size=buffer_size,
         tasks=ceil_div(items * parts, units_per_task),
         units=items * parts,

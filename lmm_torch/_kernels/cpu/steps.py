@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from .runs import Run
-from .unrolling import Value, Variable, vector_of
+from .unrolling import Value, Variable, totals_of, vector_of
 
 
 def values_of(variables: list[Variable]) -> list[Value]:
@@ -15,7 +15,7 @@ def _winners(run: Run) -> tuple[list[Variable], list[Variable]]:
     """The largest terms, and their taps."""
     best = run.variables(-math.inf)
     winners = run.variables(run.code.as_kind(-1, run.numbers))
-    for number, n, term in run.terms():
+    for number, n, term in run.terms(by_multiplying=not run.form.gives_both):
         # Of equal stamps, that of the first pixel stays.
         wins = term >= best[n].value if run.form.stamps else term > best[n].value
         winners[n].value = number.where(wins, winners[n].value)
@@ -71,7 +71,7 @@ def collect(run: Run) -> None:
 
 def largest(run: Run, signs: Value | None = None) -> list[Value]:
     best = run.variables(-math.inf)
-    for _, n, term in run.terms():
+    for _, n, term in run.terms(by_multiplying=True):
         best[n].value = (term if signs is None else term * signs).at_least(best[n].value)
     return values_of(best)
 
@@ -103,7 +103,9 @@ def share_out(run: Any) -> None:
             for to_height in run.summing(tap.number):
                 for n, flow in tap.links:
                     has_won = winners[n].equals(tap.numbers)
-                    flow.value = flow.value.plus_where(has_won, grads[n])
+                    flow.value = flow.value.plus_where(has_won, grads[n], run.one)
                     to_height.value = to_height.value.plus_where(has_won, grads[n])
-            for place, flow in flows if count == run.form.taps else ():
-                place.store(place.load(run.floats.element) + flow.value.total())
+            if count == run.form.taps:
+                totals = totals_of([flow.value for _, flow in flows])
+                for (place, _), total in zip(flows, totals, strict=True):
+                    place.store(place.load(run.floats.element) + total)

@@ -8,7 +8,7 @@ from . import soft_steps
 from .runs import Form, Interleaved, Planar, Run
 from .steps import add_up, collect, select, share_out
 from .transposing import Block
-from .unrolling import INTEGER, Code, Value, Variable, bytes_of, vector_of
+from .unrolling import INTEGER, Code, Value, Variable, bytes_of, totals_of, vector_of
 
 HARD, SOFT, MEAN = "hard", "soft", "mean"
 FACTORED_SOFT, FACTORED_MEAN = "factored_soft", "factored_mean"
@@ -113,7 +113,7 @@ def _in_planes(code: Code, form: Form, unit: _Unit, sums: Value) -> None:
         _step(run)
     place = (unit.item - channel) * job.parts + unit.part * job.channels + channel
     for tap in code.range(0, job.sums_per_channel) if form.is_backward else ():
-        total = (sums + tap * (form.lanes * size)).load(floats).total()
+        (total,) = totals_of([(sums + tap * (form.lanes * size)).load(floats)])
         (job.sums + (place * job.sums_per_channel + tap) * size).store(total)
 
 

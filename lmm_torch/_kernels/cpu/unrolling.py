@@ -129,13 +129,10 @@ class Value:
         places = ir.Constant(vector_of("int32", len(lanes)), list(lanes))
         return self.emitted(lambda builder, *both: builder.shuffle_vector(*both, places), other)
 
-    def total(self) -> "Value":
-        """Of the lanes."""
-        half = self.kind.count // 2
-        folded = self.shuffled(self, range(half)) + self.shuffled(self, range(half, 2 * half))
-        if half > 1:
-            return folded.total()
-        return folded.emitted(lambda builder, vector: builder.extract_element(vector, INTEGER(0)))
+    def lane(self, number: int) -> "Value":
+        return self.emitted(
+            lambda builder, vector: builder.extract_element(vector, INTEGER(number))
+        )
 
     def _cast(self, how: Callable[..., Any], dtype: str) -> "Value":
         return self.emitted(
@@ -182,6 +179,16 @@ class Value:
         """Ask for the cache line at this address, which need not exist."""
         operands = (self._pointer(ir.IntType(8)), _WORD(0), _WORD(3), _WORD(1))
         call_llvm(self.code.builder, "prefetch.p0", ir.VoidType(), *operands)
+
+
+def totals_of(vectors: list[Value]) -> list[Value]:
+    """Of each one's lanes. Every round folds two vectors into one, so they share the shuffles."""
+    lanes, count = vectors[0].kind.count, len(vectors)
+    for _ in range(lanes.bit_length() - 1):
+        pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+        evens, odds = range(0, 2 * lanes, 2), range(1, 2 * lanes, 2)
+        vectors = [a.shuffled(b, evens) + a.shuffled(b, odds) for a, b in pairs]
+    return [vectors[n // lanes].lane(n % lanes) for n in range(count)]
 
 
 class Variable:
