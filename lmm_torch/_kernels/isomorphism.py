@@ -15,14 +15,15 @@ from torch import Tensor
 from torch.nn.functional import threshold
 
 from .dispatch import modes
-from .memory import empty
+from .memory import with_huge_pages
 
 _M = 256
 
 
 def _buffer(like: Tensor) -> Tensor | None:
     """Somewhere to work in place, unless a higher derivative or a vmap is being recorded."""
-    return empty(like, like.shape) if not torch.is_grad_enabled() and modes.is_plain(like) else None
+    is_free = not torch.is_grad_enabled() and modes.is_plain(like)
+    return with_huge_pages(torch.empty_like(like)) if is_free else None
 
 
 def _light(f: Tensor, out: Tensor | None = None) -> Tensor:
