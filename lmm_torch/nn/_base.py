@@ -435,9 +435,10 @@ class Morphology(Tempered):
         if self.gate is None or self.padding_mode != "ignore":
             return result
         # At the border, the points that the gates leave may all lie outside the picture.
-        is_empty = (result == -math.inf) | (result >= options["M"])
-        if modes.is_readable(result) and not is_empty.any():
+        M, seen = options["M"], result.detach()
+        if modes.is_readable(seen) and seen.numel() and -math.inf < seen.amin() <= seen.amax() < M:
             return result
+        is_empty = (result == -math.inf) | (result >= M)
         replicated = operator(f, *parts, **options | {"padding_mode": "replicate"})
         return torch.where(is_empty, replicated, result)
 
