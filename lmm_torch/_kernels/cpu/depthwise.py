@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..border import IGNORED
 from ..terms import Selection, widened, working_dtype
 from .heights import sums_by_channel
 from .launch import name_of
@@ -39,12 +40,18 @@ def select(
     If it ``stamps``, the selection is the one from its result back to the image.
     """
     image_shape, bank_shape, result_shape, axes, window, sign, _, border, M, _ = selection
-    if border.mode != "ignore" or bank_shape[0] < FEWEST_CHANNELS:
+    if bank_shape[0] < FEWEST_CHANNELS:
         return None
     is_last = image.stride(1 if image.dim() == 5 else -axes - 1) == 1
     layout = layout_for(image_shape, bank_shape, window, is_last, with_index or stamps)
     if layout is None:
         return None
+    if border.mode != "ignore":
+        if layout.is_planar:
+            return None
+        padded, window = border.extend(widened(image).detach().reshape(image_shape), window)
+        inner = selection._replace(image_shape=padded.shape, window=window, border=IGNORED)
+        return select(padded, heights, inner, with_index)
     dtype = working_dtype(image.dtype)
     if not takes_bfloat16(layout, bank_shape):
         image = widened(image)
@@ -105,7 +112,11 @@ def _summing_plan(selection: Selection, dtype: torch.dtype, kind: str) -> Plan:
 def add_up(image: Tensor, bank: Tensor, selection: Selection) -> tuple[Tensor, Tables] | None:
     """The sum of a dense layer's selections from each input channel, or None as ``select``."""
     image_shape, bank_shape, result_shape, axes, window, sign, *_ = selection
-    if selection.border.mode != "ignore" or bank_shape[1] == 1 or bank_shape[0] % FEWEST_CHANNELS:
+    if (
+        selection.border.mode != "ignore"
+        or bank_shape[1] == 1
+        or bank_shape[0] % (2 * FEWEST_CHANNELS)
+    ):
         return None
     layout = layout_for(image_shape, bank_shape, window, image.stride(-axes - 1) == 1, True)
     tables = layout and tables_for(image, bank.numpy(), sign, math.inf, layout)

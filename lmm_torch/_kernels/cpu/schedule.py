@@ -22,7 +22,7 @@ from .transposing import channels_first, channels_last, empty_last
 from .units import BUFFERS, HARD, SHARES, SUM, unrolled
 from .unrolling import worker_from
 
-FEWEST_CHANNELS = 8
+FEWEST_CHANNELS = 4
 # A depthwise tap's number is a byte, and a longer row of taps would be slow to compile.
 _MOST_TAPS = 127
 _WIDEST_PROBE = 15
@@ -212,14 +212,16 @@ def layout_for(
     has_vectors = channels >= FEWEST_CHANNELS and math.prod(image_shape) >= max(channels, 16)
     if not ((is_depthwise or is_dense) and is_short and has_vectors and taps):
         return None
-    if is_depthwise and is_last:
+    if is_last and (is_depthwise or channels >= _TILE):
         return Layout(False, True)
     is_small = is_depthwise and taps <= _FEW_TAPS
+    is_strided = window.stride[2] > 1
     is_wide = image_shape[4] >= (_NARROW if channels >= _TILE else _TILE - 4)
-    if is_small and is_wide and window.stride[2] == 1 and LOADS_UNDER_MASKS:
+    if is_small and is_wide and not is_strided and LOADS_UNDER_MASKS:
         return Layout(True, False) if trains or image_shape[4] < 64 else None
-    is_cheaper = image_shape[4] < 24 or (trains and (is_dense or is_small))
-    if (channels < _TILE and window.stride[2] == 1) or not is_cheaper:
+    # The staged workers find every pixel of a row, and drop those that a stride skips.
+    is_cheaper = image_shape[4] < 24 or ((trains or is_strided) and (is_dense or is_small))
+    if (channels < _TILE and not is_strided) or not is_cheaper:
         return None
     sizes = (image_shape[2:], window.output_size(image_shape[2:], kernel))
     return Layout(False, is_last, is_depthwise and min(map(math.prod, sizes)) >= _TILE)
