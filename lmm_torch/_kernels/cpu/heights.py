@@ -33,14 +33,18 @@ def _terms(heights: Array, sign: int, M: Any, per_level: Any, skips_holes: bool)
 
 
 def _from_weights(growth: Array, support: Array, box: int, is_reflected: bool, M: Any) -> Any:
-    bank, slopes = np.empty_like(growth), np.zeros_like(growth)
+    plain, slopes = np.empty_like(growth), np.empty_like(growth)
+    for at in range(len(growth)):
+        height = growth[at] * -M if M < np.inf else growth[at]
+        is_there = (support[at] > 0.5) & (height != -np.inf)
+        plain[at] = height if is_there else -np.inf
+        slopes[at] = (M - height if M < np.inf else 1) if is_there else 0
+    if not is_reflected:
+        return plain, slopes
+    bank = np.empty_like(growth)
     for start in range(0, len(growth), box):
-        for at in range(start, start + box):
-            height = growth[at] * -M if M < np.inf else growth[at]
-            is_there = support[at] > 0.5 and height != -np.inf
-            bank[2 * start + box - 1 - at if is_reflected else at] = height if is_there else -np.inf
-            if is_there:
-                slopes[at] = M - height if M < np.inf else 1
+        for at in range(box):
+            bank[np.uint64(start + at)] = plain[np.uint64(start + box - 1 - at)]
     return bank, slopes
 
 
@@ -48,14 +52,19 @@ def _by_tap(scales: Array, heights: Array, bank: Array, sign: int, M: Any, table
     taps, channels = tables.shape[1:]
     is_usual = True
     for channel in range(channels):
-        has_point = False
+        points = unusual = 0
+        for height in bank[channel * taps : (channel + 1) * taps]:
+            points += height > -np.inf
+            unusual += not height < M
+        is_usual &= points > 0 and unusual == 0
+    # A cache line at a time, since the rows of a table may all fall in one set of the cache.
+    for first in range(0, channels, 16):
         for tap in range(taps):
-            at = channel * taps + tap
-            tables[0, tap, channel] = scales[at] * sign
-            tables[1, tap, channel] = heights[at]
-            has_point |= bank[at] > -np.inf
-            is_usual &= bank[at] < M
-        is_usual &= has_point
+            for channel in range(first, min(first + 16, channels)):
+                at, place = np.uint64(channel * taps + tap), np.uint64(channel)
+                tables[1, tap, place] = heights[at]
+                if M < np.inf:
+                    tables[0, tap, place] = scales[at] * sign
     return is_usual
 
 
@@ -109,13 +118,13 @@ def from_weights(
 
 
 def fill_by_tap(tables: Array, bank: Array, sign: int, M: float) -> bool:
-    """Write the signed scales and the heights of a bank into ``(2, taps, channels)``.
+    """Write a bank into ``(2, taps, channels)``: signed scales if ``M`` is finite, and heights.
 
     Tell whether each probe has a point, and all lie below ``M``.
     """
     heights = bank.ravel()
-    terms = _compiled(_terms, bank.dtype)(heights, sign, M, 1 / M, False)[0]
-    return _compiled(_by_tap, bank.dtype)(terms[0], terms[1], heights, sign, M, tables)
+    terms = (heights, heights) if M == math.inf else affine(heights, sign, M)
+    return _compiled(_by_tap, bank.dtype)(*terms, heights, sign, M, tables)
 
 
 def sums_by_channel(sums: Array, channels: int) -> Array:
