@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .dispatch import modes
 from .dispatch.backends import Composite
 from .sliding import slide
 from .terms import Probe, Selection
@@ -45,7 +46,9 @@ def stamp(
     window = Window((1, 1, 1), (1, 1, 1), margins, margins)
     selection = Selection.of(f.shape, bank.shape, axes, window, 1, True)._replace(M=M)
     stamped = slide(f, Probe(bank), selection, temperature=temperature)
-    stamped = stamped.masked_fill(stamped.isneginf() | is_empty, 0)
+    is_known = modes.is_readable(stamped) and not is_empty.any()
+    if not (is_known and stamped.detach().sum().isfinite()):
+        stamped = stamped.masked_fill(stamped.isneginf() | is_empty, 0)
     stamped = stamped.unflatten(-axes - 1, phases.shape[: axes + 1])
     for axis in range(-axes, 0):
         stamped = stamped.movedim(-axes + axis, axis).flatten(axis - 1, axis)
