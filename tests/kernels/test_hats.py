@@ -13,15 +13,15 @@ from lmm_torch._kernels import pointwise
 
 @pytest.mark.parametrize("shapes", [((2, 3, 1, 40, 999), (2, 3, 4, 40, 999)), ((17,), (17,))])
 @pytest.mark.parametrize("order", [1, -1])
-def test_the_last_step_is_right_to_the_last_place(shapes, order):
+def test_the_last_step_has_the_bits_of_plain_torch(shapes, order):
     upper, lower = (3 * torch.rand(shape) for shape in shapes[::order])
     upper.view(-1)[:3] = torch.tensor([math.inf, 200, lower.view(-1)[2]])
     found = with_gradients(pointwise.hat, upper, lower, 256)
-    expected = with_gradients(
-        lambda a, b: -256 * (-(a - b).relu()).expm1(), upper.double(), lower.double()
-    )
-    assert (found[0] - expected[0]).abs().max() < 256 * 2**-23
+    with lmm_torch.backend("reference"):
+        expected = with_gradients(pointwise.hat, upper, lower, 256)
+    assert found[0].equal(expected[0])
     assert found[0].view(-1)[:3].tolist() == [256, 256, 0]
+    close(found[0], -256 * (lower - upper).double().clamp(max=0).expm1(), 1e-4)
     for ours, theirs in zip(found[1:], expected[1:], strict=True):
         close(ours / 256, theirs / 256, 1e-6)
 

@@ -1,6 +1,8 @@
-"""A hat's last step and its gradient, in one pass each."""
+"""A hat's last step and its gradient, in few passes.
 
-import math
+The exponential stays torch's, so that every back end gives the same bits.
+"""
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import isomorphism, pointwise
-from ..memory import is_channels_last
+from ..memory import is_channels_last, with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
 from .recorded import by_reference, is_recorded
@@ -19,12 +21,10 @@ from .unrolling import Code, Variable, vector_of, worker_from
 Planes = tuple[int, int, int]
 _LANES = REGISTER_BYTES // 4
 _VALUES_PER_TASK = 1 << 15
-# From this density on no light is left.
-_OPAQUE = 80
 _Job = job_type(
-    "upper lower upper_copies lower_copies grad results tasks planes length parts unusual",
+    "upper lower upper_copies lower_copies grad light results tasks planes length parts unusual",
     "",
-    "M gain",
+    "gain",
 )
 
 
@@ -44,15 +44,12 @@ def _hat(code: Code, form: tuple[Any, ...]) -> None:
                 lower = job.lower + (plane // job.lower_copies * job.length + at) * 4
                 place = (plane * job.length + at) * 4
                 gap = upper.load(floats) - lower.load(floats)
-                flags.value = flags.value.where(gap.equals(gap), 1)
-                light = (
-                    gap.at_least(0).at_most(_OPAQUE).power_of_two(-1 / math.log(2), precise=True)
-                )
                 if is_backward:
-                    flow = light * job.gain * (job.grad + place).load(floats)
-                    (job.results + place).store(flow.where((gap > 0) & (gap < _OPAQUE), 0))
+                    grad, light = ((array + place).load(floats) for array in (job.grad, job.light))
+                    (job.results + place).store((grad * job.gain * light).where(gap > 0, 0))
                 else:
-                    (job.results + place).store((code.as_kind(1, floats) - light) * job.M)
+                    flags.value = flags.value.where(gap.equals(gap), 1)
+                    (job.results + place).store(gap.at_least(0) * -1)
         code.give_up((flags.value > 0).any())
 
 
@@ -66,13 +63,11 @@ def _planes(upper: Tensor, lower: Tensor) -> Planes | None:
     return None if more else (upper.shape[axis + 1 :].numel(), lower.shape[axis], upper.shape[axis])
 
 
-def _execute(
-    operands: Sequence[Tensor], planes: Planes, M: float, gain: float = 0.0
-) -> Tensor | None:
-    """The hat; or given its gradient too, that times the light and ``gain``. None for NaN."""
+def _execute(operands: Sequence[Tensor], planes: Planes, gain: float = 0.0) -> Tensor | None:
+    """The light's logarithm, or None for NaN. Given the gradient and the light too, a product."""
     is_last = planes[1:] == (1, 1) and all(map(is_channels_last, operands[:2]))
     layout = Layout(not is_last, is_last)
-    upper, lower, *grad = (layout.taken(each, 0) for each in operands)
+    upper, lower, *more = (layout.taken(each, 0) for each in operands)
     results = layout.empty(upper, max(upper.shape, lower.shape), 0)
     length, upper_copies, lower_copies = planes
     job = _Job(
@@ -80,37 +75,41 @@ def _execute(
         lower=lower.data_ptr(),
         upper_copies=upper_copies,
         lower_copies=lower_copies,
-        grad=grad[0].data_ptr() if grad else 0,
+        **{name: each.data_ptr() for name, each in zip(("grad", "light"), more, strict=False)},
         results=results.data_ptr(),
         tasks=ceil_div(results.numel(), _VALUES_PER_TASK),
         planes=results.numel() // length,
         length=length,
         parts=ceil_div(length, _VALUES_PER_TASK),
-        M=M,
         gain=gain,
     )
-    run(worker_from(_hat, _Job, (_LANES, bool(grad))), job, min(torch.get_num_threads(), job.tasks))
+    run(worker_from(_hat, _Job, (_LANES, bool(more))), job, min(torch.get_num_threads(), job.tasks))
     return None if job.unusual else results
+
+
+def _shade(light: Tensor, M: float, out: Tensor) -> Tensor:
+    return torch.sub(light.new_full((), M), light, alpha=M, out=out)
 
 
 class _Hat(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, upper: Tensor, lower: Tensor, planes: Planes, M: float, found: list[Tensor]
+        ctx: Any, upper: Tensor, lower: Tensor, planes: Planes, M: float, light: Tensor
     ) -> Tensor:
-        ctx.save_for_backward(upper, lower)
+        ctx.save_for_backward(upper, lower, light)
         ctx.settings = planes, M
-        return found[0]
+        return _shade(light, M, with_huge_pages(torch.empty_like(light)))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        operands, (planes, M) = ctx.saved_tensors, ctx.settings
+        *operands, light = ctx.saved_tensors
+        planes, M = ctx.settings
         if is_recorded(grad):
             return *by_reference(pointwise.hat, grad, operands, M), None, None, None
         gains = zip((M, -M), ctx.needs_input_grad, strict=False)
         # Autograd sums over the copies.
         flows = [
-            _execute((*operands, grad), planes, M, gain) if wanted else None
+            _execute((*operands, grad, light), planes, gain) if wanted else None
             for gain, wanted in gains
         ]
         return *flows, None, None, None
@@ -120,9 +119,11 @@ class _Hat(torch.autograd.Function):
 def hat(upper: Tensor, lower: Tensor, M: float) -> Tensor:
     suits = isomorphism.is_quick(upper, M) and upper.dtype == lower.dtype and upper.numel() > 0
     planes = _planes(upper, lower) if suits else None
-    if planes is not None and planes[0] >= _LANES:
-        # NaN may come from equal infinities, which differ by 0.
-        found = _execute((upper, lower), planes, M)
-        if found is not None:
-            return _Hat.apply(upper, lower, planes, M, [found])
-    return pointwise.hat.reference(upper, lower, M)
+    # NaN may come from equal infinities, which differ by 0.
+    light = _execute((upper, lower), planes) if planes and planes[0] >= _LANES else None
+    if light is None:
+        return pointwise.hat.reference(upper, lower, M)
+    light.exp_()
+    if torch.is_grad_enabled() and (upper.requires_grad or lower.requires_grad):
+        return _Hat.apply(upper, lower, planes, M, light)
+    return _shade(light, M, light)

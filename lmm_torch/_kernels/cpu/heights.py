@@ -38,7 +38,8 @@ def _from_weights(growth: Array, support: Array, box: int, is_reflected: bool, M
         height = growth[at] * -M if M < np.inf else growth[at]
         is_there = (support[at] > 0.5) & (height != -np.inf)
         plain[at] = height if is_there else -np.inf
-        slopes[at] = (M - height if M < np.inf else 1) if is_there else 0
+        slope = M - height if M < np.inf else 1
+        slopes[at] = slope if is_there else 0
     if not is_reflected:
         return plain, slopes
     bank = np.empty_like(growth)

@@ -33,8 +33,8 @@ class _Twice(torch.autograd.Function):
         grad = channels_first(grad.reshape(index.shape))
         settings = (second.image_shape, second.window, (False, True), math.inf, earlier)
         _, sums = push(grad, index, None, np.empty(second.bank_shape), *settings)
-        sums = torch.from_numpy(sums)
-        to_bank = second.sign * second.as_bank(sums[:, 0]) + first.sign * first.as_bank(sums[:, 1])
+        own, inner = torch.from_numpy(sums).unbind(1)
+        to_bank = second.sign * second.as_bank(own) + first.sign * first.as_bank(inner)
         return None, to_bank.to(grad.dtype).reshape(values.shape), None, None
 
 

@@ -128,16 +128,16 @@ class _FoldedOut(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, image: Tensor, window: Window, mode: str) -> Tensor:
         ctx.settings = image.shape, window, mode
-        return _across(image, *ctx.settings, False)
+        return _across(image, image.shape, window, mode, False)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        shape, *rest = ctx.settings
+        shape, window, mode = ctx.settings
         if is_recorded(grad):
             # It is linear, so any image does.
             image = torch.zeros(shape, dtype=grad.dtype, device="cpu")
-            return *by_reference(border.folded_out, grad, [image], *rest), None, None
-        return _across(grad, *ctx.settings, True), None, None
+            return *by_reference(border.folded_out, grad, [image], window, mode), None, None
+        return _across(grad, shape, window, mode, True), None, None
 
 
 @border.folded_out.kernel("cpu")

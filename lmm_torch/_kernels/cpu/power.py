@@ -47,8 +47,8 @@ def _layout(kind: Any) -> tuple[int, int]:
     return (32, 23) if isinstance(kind.element, ir.FloatType) else (64, 52)
 
 
-def emit_power_of_two(builder: Any, vector: Any, factor: Any, precise: bool = False) -> Any:
-    """``2 ** (vector * factor)`` to a few last places, or to one. It must be a normal number."""
+def emit_power_of_two(builder: Any, vector: Any, factor: Any) -> Any:
+    """``2 ** (vector * factor)`` to a few last places; rubbish where that is no normal number."""
     kind = vector.type
     width, mantissa = _layout(kind)
     integers = ir.VectorType(ir.IntType(width), kind.count)
@@ -56,7 +56,7 @@ def emit_power_of_two(builder: Any, vector: Any, factor: Any, precise: bool = Fa
     magic = _every(kind, 1.5 * 2**mantissa)
     shifted = _fused(builder, vector, factor, magic)
     rest = _fused(builder, vector, factor, builder.fsub(magic, shifted))
-    series = _series(builder, _terms_of_power((4 if width == 32 else 10) + precise), rest)
+    series = _series(builder, _terms_of_power(4 if width == 32 else 10), rest)
     whole = builder.shl(builder.bitcast(shifted, integers), _every(integers, mantissa))
     return builder.bitcast(builder.add(builder.bitcast(series, integers), whole), kind)
 

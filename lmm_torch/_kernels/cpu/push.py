@@ -102,10 +102,10 @@ def _to_probe(
                             sums[(taps + before) * _SUMS + (x & (_SUMS - 1))] += flow
                 at += width
     to_bank = advance(pointer(job.to_bank, np.float64(0)), channel * job.sums)
-    for tap in range(job.sums):
-        to_bank[tap] = 0
+    for number in range(job.sums):
+        to_bank[number] = 0
         for lane in range(_SUMS):
-            to_bank[tap] += sums[tap * _SUMS + lane]
+            to_bank[number] += sums[number * _SUMS + lane]
 
 
 @functools.cache
@@ -170,9 +170,10 @@ def push(
     ``earlier`` is the index of a selection, by as many taps, that made the image. Each channel then
     has its sums too, after its own. The stride must be 1.
     """
-    template, _held = _template(tuple(image_shape), scales.shape, window)
+    template, _offsets = _template(tuple(image_shape), scales.shape, window)
     job, grad, index = _Job.from_buffer_copy(template), dense(grad), index.contiguous()
-    image, to_image = None if image is None else dense(image), None
+    image = None if image is None else dense(image)
+    to_image: Tensor | None = None
     threads = min(torch.get_num_threads(), 1 + grad.numel() // _OUTPUTS_PER_THREAD)
     sums = np.empty(scales.shape if earlier is None else (job.channels, 2, *scales.shape[1:]))
     job.probes, job.sums = job.channels if needs[1] else 0, sums.size // job.channels

@@ -312,6 +312,7 @@ def soften_backward(
 ) -> Pair:
     heights, coldness = bank.numpy(force=True), _coldness(temperature)
     both = smoothing.soft_pass(image, bank, window, sign, coldness) if len(state) == 2 else None
+    to_image: Any
     if both is not None:
         to_image, sums, _ = both.backward(grad, image, state)
     else:

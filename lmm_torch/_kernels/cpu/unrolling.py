@@ -104,8 +104,8 @@ class Value:
         name = f"fmuladd.{suffix_of(self.kind)}"
         return self.emitted(lambda b, *all: call_llvm(b, name, self.kind, *all), scale, offset)
 
-    def power_of_two(self, factor: Any, precise: bool = False) -> "Value":
-        return self.emitted(functools.partial(emit_power_of_two, precise=precise), factor)
+    def power_of_two(self, factor: Any) -> "Value":
+        return self.emitted(emit_power_of_two, factor)
 
     def logarithm(self) -> "Value":
         return self.emitted(emit_logarithm)
