@@ -8,7 +8,7 @@ from torch import Tensor
 from .._conditions import as_footprint
 from .._kernels import connected, distances
 from .._kernels.border import Border
-from .._kernels.connected.components import components, number, paint
+from .._kernels.connected.components import numbered
 from .._kernels.sliding import slide_centred
 from .._operands import Spacing, as_label_map, by_spacing, spacings_of, spatial_dims, void_in
 from .._public import check_eager, public
@@ -60,8 +60,8 @@ def label(
         dims = spatial_dims(y, dims, are_classes=True)
     void = void_in(y, ignore_index)
     y = y if void is None else y * (y != void)
-    found = components(*as_volumes(y, connectivity(y, footprint, dims, "mask")))
-    return paint(found.runs, number(found), dtype).view(y.shape)
+    volumes, footprint = as_volumes(y, connectivity(y, footprint, dims, "mask"))
+    return numbered(volumes, footprint, dtype).view_as(y)
 
 
 @overload

@@ -63,9 +63,10 @@ def is_symmetric(footprint: Tensor) -> bool:
 
 def connectivity(f: Tensor, footprint: Tensor | None, dims: int | None, name: str = "f") -> Tensor:
     """A footprint by which two pixels are each other's neighbours."""
+    is_default = footprint is None
     footprint = footprint_for(f, footprint, dims, name)
     check_eager(f)
-    if not is_symmetric(footprint):
+    if not is_default and not is_symmetric(footprint):
         raise ValueError("footprint must have odd sides, and be symmetric about its centre")
     if f.is_floating_point() and f.numel() and f.amax().isnan():
         raise ValueError(f"{name} must not hold NaN")

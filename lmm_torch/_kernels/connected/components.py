@@ -221,6 +221,13 @@ def components(volumes: Tensor, footprint: Tensor) -> Components:
     return Components(found, find_roots(found, footprint))
 
 
+@Primitive
+def numbered(volumes: Tensor, footprint: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each pixel's component. Passing runs on as tensors takes longer than a small mask's work."""
+    found = components(volumes, footprint)
+    return paint(found.runs, number(found), dtype)
+
+
 def _nodes_of(found: Runs, is_object: Tensor) -> tuple[Tensor, Tensor]:
     """Whether each run is the first of its component, and that component's number from 0."""
     roots = torch.where(is_object, find_roots(found, CORNERS).int(), find_roots(found, SIDES).int())

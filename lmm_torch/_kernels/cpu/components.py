@@ -36,43 +36,41 @@ def _runs_of_values(rows: Array, with_background: bool) -> tuple[Array, ...]:
     return tuple(map(np.concatenate, (bounds, firsts, values)))
 
 
+def _runs_of(volumes: Tensor, with_background: bool) -> tuple[Array, ...]:
+    """The bounds, the first run of each row, and the values."""
+    rows = volumes.contiguous().numpy().reshape(-1, volumes.shape[3])
+    if volumes.dtype != torch.bool:
+        return _runs_of_values(rows, with_background)
+    packed = np.packbits(rows, axis=1, bitorder="little")
+    return *compiled(kernels.find)(packed, rows.shape[1]), _NO_VALUES
+
+
 @components.find_runs.kernel("cpu")
 def find_runs(volumes: Tensor, with_background: bool, are_whole: bool) -> Runs:
     if not (are_whole and volumes.numel()):
         return components.find_runs.reference(volumes, with_background, are_whole)
-    rows = volumes.flatten(0, 2).contiguous().numpy()
-    if volumes.dtype == torch.bool:
-        packed = np.packbits(rows, axis=1, bitorder="little")
-        bounds, firsts = map(torch.from_numpy, compiled(kernels.find)(packed, rows.shape[1]))
-        return Runs(bounds, firsts, None, volumes.shape)
-    bounds, firsts, values = map(torch.from_numpy, _runs_of_values(rows, with_background))
-    return Runs(bounds, firsts, values, volumes.shape)
+    bounds, firsts, values = map(torch.from_numpy, _runs_of(volumes, with_background))
+    return Runs(bounds, firsts, None if volumes.dtype == torch.bool else values, volumes.shape)
 
 
 @functools.lru_cache(maxsize=64)
-def _links_between_runs(points: bytes, shape: torch.Size, longest: int) -> Array:
-    """Finding them would take as long as joining a small mask's runs."""
-    offsets = offsets_of(torch.from_numpy(np.frombuffer(points, bool).reshape(shape).copy()))
-    return links_of(offsets[(offsets != [0, 0, -1]).any(1)], longest)
-
-
-@components.find_roots.kernel("cpu")
-def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
+def _links_between_runs(points: bytes, shape: torch.Size, is_mask: bool) -> tuple[Array, bool]:
+    """And whether it joins rows. Finding them would take as long as joining a small mask's runs."""
+    footprint = torch.from_numpy(np.frombuffer(points, bool).reshape(shape).copy())
+    offsets, are_whole = offsets_of(footprint), joins_rows(footprint)
     # Only the whole runs of a mask have gaps between them.
-    have_gaps = runs.values is None and joins_rows(footprint)
-    points = footprint.numpy(force=True).tobytes(), footprint.shape
-    links = _links_between_runs(*points, longest=3 if have_gaps else 2)
-    values = _NO_VALUES if runs.values is None else runs.values.numpy()
-    parents = np.arange(len(runs.bounds))
-    arrays = (
-        runs.bounds.numpy(),
-        runs.firsts.numpy(),
-        values,
-        links,
-        parents,
-        np.array(runs.shape[1:]),
-    )
-    count = len(runs.firsts) - 1
+    longest = 3 if is_mask and are_whole else 2
+    return links_of(offsets[(offsets != [0, 0, -1]).any(1)], longest), are_whole
+
+
+def _links_for(footprint: Tensor, is_mask: bool) -> tuple[Array, bool]:
+    return _links_between_runs(footprint.numpy(force=True).tobytes(), footprint.shape, is_mask)
+
+
+def _roots(bounds: Array, firsts: Array, values: Array, links: Array, shape: torch.Size) -> Array:
+    parents = np.arange(len(bounds))
+    arrays = (bounds, firsts, values, links, parents, np.array(tuple(shape)[1:]))
+    count = len(firsts) - 1
     seams = []
 
     def work(part: slice) -> None:
@@ -82,9 +80,18 @@ def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
 
     share(work, count, _PIXELS_PER_LINK * len(parents) * len(links))
     for start, stop in seams if len(seams) > 1 else ():
-        reach = -(links[:, 0] * runs.shape[2] + links[:, 1]).min()
+        reach = -int((links[:, 0] * shape[2] + links[:, 1]).min())
         compiled(kernels.join)(*arrays, np.array([start, min(start + reach, stop), 0, start]))
-    return torch.from_numpy(compiled(kernels.flatten)(parents))
+    return compiled(kernels.flatten)(parents)
+
+
+@components.find_roots.kernel("cpu")
+def find_roots(runs: Runs, footprint: Tensor) -> Tensor:
+    links, _ = _links_for(footprint, runs.values is None)
+    values = _NO_VALUES if runs.values is None else runs.values.numpy()
+    return torch.from_numpy(
+        _roots(runs.bounds.numpy(), runs.firsts.numpy(), values, links, runs.shape)
+    )
 
 
 @components.number.kernel("cpu")
@@ -100,17 +107,33 @@ def are_seeded(found: Components, seeds: Tensor) -> Tensor:
     return torch.from_numpy(compiled(kernels.hold)(*arrays))
 
 
-@components.paint.kernel("cpu")
-def paint(runs: Runs, values: Tensor, dtype: torch.dtype) -> Tensor:
-    result = empty(values, runs.shape, dtype)
-    rows = result.flatten(0, 2).numpy()
-    arrays = [each.numpy() for each in (runs.bounds, runs.firsts, values.to(dtype))]
+def _paint(result: Tensor, bounds: Array, firsts: Array, values: Array) -> Tensor:
+    rows = result.numpy().reshape(len(firsts) - 1, result.shape[3])
+    values = values.astype(rows.dtype, copy=False)
 
     def work(part: slice) -> None:
-        compiled(kernels.paint)(*arrays, rows[part], part.start)
+        compiled(kernels.paint)(bounds, firsts, values, rows[part], part.start)
 
     share(work, len(rows), rows.size)
     return result
+
+
+@components.paint.kernel("cpu")
+def paint(runs: Runs, values: Tensor, dtype: torch.dtype) -> Tensor:
+    arrays = [each.numpy() for each in (runs.bounds, runs.firsts, values.to(dtype))]
+    return _paint(empty(values, runs.shape, dtype), *arrays)
+
+
+@components.numbered.kernel("cpu")
+def numbered(volumes: Tensor, footprint: Tensor, dtype: torch.dtype) -> Tensor:
+    shape = volumes.shape
+    links, are_whole = _links_for(footprint, volumes.dtype == torch.bool)
+    if not (are_whole and volumes.numel()):
+        return components.numbered.reference(volumes, footprint, dtype)
+    bounds, firsts, values = _runs_of(volumes, False)
+    roots = _roots(bounds, firsts, values, links, shape)
+    numbers = compiled(kernels.number)(roots, firsts, shape[1] * shape[2])
+    return _paint(empty(volumes, shape, dtype), bounds, firsts, numbers)
 
 
 @components.tally.kernel("cpu")

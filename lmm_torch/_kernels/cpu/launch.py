@@ -31,6 +31,7 @@ if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
 REGISTER_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
+_NUMBERS = frozenset({bool, int, float})
 _log = logging.getLogger("lmm_torch")
 
 # A component of a worker. It is inlined, so constant arguments cost nothing.
@@ -109,9 +110,10 @@ def compiled_for(function: Callable[..., Any], signature: tuple[Any, ...]) -> An
 
 def _kind_of(value: Any) -> Any:
     """A key for its type. Hashing what ``numba.typeof`` gives takes longer than a small kernel."""
-    if isinstance(value, np.ndarray) and value.flags.carray:
+    kind = type(value)
+    if kind is np.ndarray and value.flags.carray:
         return value.dtype, value.ndim
-    return type(value) if type(value) in (bool, int, float) else numba.typeof(value)
+    return kind if kind in _NUMBERS else numba.typeof(value)
 
 
 @host.compiled.kernel("cpu")
@@ -122,9 +124,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*given: Any) -> Any:
         kinds = tuple(map(_kind_of, given))
-        if kinds not in variants:
-            variants[kinds] = compiled_for(function, tuple(map(numba.typeof, given)))
-        return variants[kinds](*given)
+        variant = variants.get(kinds)
+        if variant is None:
+            variant = variants[kinds] = compiled_for(function, tuple(map(numba.typeof, given)))
+        return variant(*given)
 
     return call
 
