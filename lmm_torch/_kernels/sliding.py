@@ -11,6 +11,7 @@ from .border import IGNORED, Border
 from .dispatch import autograd, modes, ops
 from .dispatch.backends import Composite, Primitive, serving
 from .isomorphism import density, from_density, unit_of, void_above
+from .memory import is_channels_last
 from .primitives import portable
 from .primitives.selection import as_asked, on_floats
 from .terms import FIRST, Probe, Rank, Selection, widened
@@ -102,9 +103,14 @@ def _select(image: Tensor, bank: Tensor, window: Window, rank: Rank, sign: int) 
         if torch.compiler.is_compiling():
             autograd.admit_to_graphs()
         return autograd.apply_select(*arguments, rank.quantile)
-    wants_grad = torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad)
     # An exported graph may be differentiated later, whatever its example inputs were.
-    return ops.select(*arguments, wants_grad or torch.compiler.is_exporting(), rank.quantile)[0]
+    if torch.compiler.is_exporting():
+        return ops.select(*arguments, True, rank.quantile)[0]
+    wants_grad = torch.is_grad_enabled() and (image.requires_grad or bank.requires_grad)
+    # Only the CPU's depthwise kernels work on channels-last maps as they are.
+    is_depthwise = rank.k == 1 and bank.shape[0] == image.shape[1] and bank.shape[1] == 1
+    stays_last = image.is_cpu and is_depthwise and is_channels_last(image)
+    return ops.select(*arguments, wants_grad, rank.quantile, stays_last)[0]
 
 
 @Primitive

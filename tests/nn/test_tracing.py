@@ -116,6 +116,20 @@ def test_compiled_per_sample_gradients(temperature):
     close(torch.compile(per_sample, fullgraph=True, backend="aot_eager")(b, f), per_sample(b, f))
 
 
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@inductor
+def test_compiled_depthwise_layers_keep_their_memory_format(layout):
+    net = torch.nn.Sequential(
+        nn.Dilation(20, 20, 3, groups=20, M=INF), nn.Erosion(20, 20, 3, 2, groups=20, M=256)
+    ).double()
+    torch.compiler.reset()
+    compiled = torch.compile(net, fullgraph=True, dynamic=True)
+    for size in ((9, 23), (8, 6)):
+        x = image(2, 20, *size).contiguous(memory_format=layout)
+        agree(compiled, net, x)
+        assert compiled(x).is_contiguous(memory_format=layout)
+
+
 def test_opcheck():
     f, bank, window = image(2, 2, 1, 5, 6), probe(4, 1, 1, 3, 3, holes=0), [1] * 6 + [0, 1, 1] * 2
     ranks = torch.tensor([1, 2, 3, 4])
@@ -128,6 +142,7 @@ def test_opcheck():
     operands = f.requires_grad_(), bank.requires_grad_()
     torch.library.opcheck(ops.select, (*operands, ranks, window, 4, 1, True))
     torch.library.opcheck(ops.select, (*operands, None, window, 1, -1, True))
+    torch.library.opcheck(ops.select, (*operands, None, window, 1, -1, True, -1, True))
     torch.library.opcheck(ops.soft_select, (*operands, *soft))
 
 

@@ -71,6 +71,13 @@ def select(
     return layout.given_back(values, axes), index, tables
 
 
+def tables_for_any_index(index: Tensor, selection: Selection) -> Tables | None:
+    """A graph keeps nothing but the index, and a classical ``collect`` needs no more."""
+    sizes = (selection.image_shape, selection.bank_shape, selection.window)
+    layout = layout_for(*sizes, index.stride(1) == 1, True)
+    return layout and Tables(_NO_INDEX, layout, False)
+
+
 def collect(
     grad: Tensor,
     index: Tensor,
@@ -80,7 +87,7 @@ def collect(
     wants_image: bool,
     stamps: bool = False,
 ) -> tuple[Tensor | None, Array]:
-    """As ``push``, for a depthwise index of this module's ``select``."""
+    """As ``push``, for a depthwise index."""
     image_shape, bank_shape, _, _, window, sign, _, _, M, _ = selection
     layout = tables.layout
     form = Form(
@@ -95,7 +102,7 @@ def collect(
     )
     plan = plan_for(image_shape, bank_shape, window, layout, form)
     # Hooks on saved tensors may have laid the index out anew.
-    tensors = {"index": layout.of_states.taken(index)}
+    tensors = {"index": layout.of_states.taken(index).to(getattr(torch, plan.form.index_type))}
     if image is not None:
         tensors["image"] = layout.taken(image)
     to_image, sums = execute_backward(

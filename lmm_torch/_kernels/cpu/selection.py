@@ -238,7 +238,10 @@ def scatter(
 ) -> tuple[Tensor | None, Tensor | None]:
     image_shape, bank_shape, _, _, window, sign, is_reflected, *_ = selection
     image, slopes, M = None, None, math.inf
-    is_unrolled = taps is not None and taps.tables is not None and bank_shape[1] == 1
+    tables = taps.tables if taps else None
+    if taps is None and grey is None:
+        tables = depthwise.tables_for_any_index(index, selection)
+    is_unrolled = tables is not None and bank_shape[1] == 1
     if grey is not None:
         image, probe, M = grey
         heights, slopes, _ = taps or _bank_of(probe, selection, grad.dtype)
@@ -247,8 +250,8 @@ def scatter(
     elif not is_unrolled:
         scales = np.ones(bank_shape, name_of(grad.dtype))
     is_small = math.prod(bank_shape[1:]) <= _MOST_PULLED
-    if is_unrolled:
-        found = depthwise.collect(grad, index, image, taps.tables, selection, needs[0])
+    if tables is not None and is_unrolled:
+        found = depthwise.collect(grad, index, image, tables, selection, needs[0])
     else:
         grad, index = channels_first(grad), channels_first(index)
         image = None if image is None else channels_first(image)

@@ -47,15 +47,18 @@ class Select(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        image, bank, _, ctx.window, _, ctx.sign, *_ = inputs
-        ctx.settings = _scatter_settings(image.shape, bank.shape, ctx.window, ctx.sign)
+        image, bank, _, ctx.window, _, ctx.sign, *_, channels_last = inputs
+        ctx.settings = (
+            *_scatter_settings(image.shape, bank.shape, ctx.window, ctx.sign),
+            channels_last,
+        )
         ctx.save_for_backward(output[1])
         ctx.save_for_forward(output[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Any) -> Any:
         (index,) = ctx.saved_tensors
-        return *Scatter.apply(grad, index, *ctx.settings), *[None] * 6
+        return *Scatter.apply(grad, index, *ctx.settings), *[None] * 7
 
     @staticmethod
     def jvp(ctx: Any, image: Tensor, bank: Tensor, *_: Any) -> Any:
@@ -109,7 +112,11 @@ def _recorded_scatter(
 ) -> Any:
     """``scatter`` in operations that can be differentiated again, or vmapped."""
     shapes = selection.image_shape, selection.bank_shape
-    settings = (*_scatter_settings(*shapes, selection.window.pack(), selection.sign)[:-1], backend)
+    settings = (
+        *_scatter_settings(*shapes, selection.window.pack(), selection.sign)[:-1],
+        backend,
+        False,
+    )
     if grey is None:
         to_image, to_bank = Scatter.apply(grad, index.int(), *settings)
     else:
@@ -137,7 +144,7 @@ class Scatter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, image: Tensor, bank: Tensor) -> Any:
         (index,), (window, sign) = ctx.saved_tensors, ctx.settings[3:5]
-        return gather(image, bank, index, unpack(window), sign), *[None] * 7
+        return gather(image, bank, index, unpack(window), sign), *[None] * 8
 
     @staticmethod
     def jvp(ctx: Any, grad: Tensor, *_: Any) -> Any:
@@ -234,7 +241,7 @@ def apply_select(
     image: Tensor, bank: Tensor, ranks: Tensor | None, window: list[int], *numbers: int
 ) -> Tensor:
     k, sign, quantile = numbers
-    return Select.apply(image, bank, ranks, Whole(window), k, sign, True, quantile)[0]
+    return Select.apply(image, bank, ranks, Whole(window), k, sign, True, quantile, False)[0]
 
 
 def apply_soften(

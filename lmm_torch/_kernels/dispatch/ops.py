@@ -54,6 +54,12 @@ def _define(
     return operator
 
 
+def _promised(maps: Tensor, channels_last: bool) -> Tensor:
+    """A graph relies on the layout, whatever a kernel prefers."""
+    layout = torch.channels_last_3d if channels_last else torch.contiguous_format
+    return maps.contiguous(memory_format=layout)
+
+
 def _select(
     image: Tensor,
     bank: Tensor,
@@ -63,13 +69,13 @@ def _select(
     sign: int,
     with_index: bool,
     quantile: int = NO_QUANTILE,
+    channels_last: bool = False,
 ) -> Pair:
     rank = Rank(k, ranks, quantile)
     selection = Selection.of(image.shape, bank.shape, 3, unpack(window), sign)
     values, index, *_ = primitives.select_floats(image, Probe(bank), selection, rank, with_index)
     index = index if with_index else index.new_empty((0, *values.shape[1:]))
-    # A graph was promised this layout and type, whatever a kernel prefers.
-    return values.contiguous(), index.int().contiguous()
+    return _promised(values, channels_last), _promised(index.int(), channels_last)
 
 
 def _select_fake(
@@ -81,10 +87,12 @@ def _select_fake(
     sign: int,
     with_index: bool,
     quantile: int = NO_QUANTILE,
+    channels_last: bool = False,
 ) -> Pair:
     shape = (bank.shape[0], *unpack(window).output_size(image.shape[2:], bank.shape[2:]))
     index = image.new_empty((image.shape[0] if with_index else 0, *shape), dtype=torch.int32)
-    return image.new_empty((image.shape[0], *shape)), index
+    values = image.new_empty((image.shape[0], *shape))
+    return _promised(values, channels_last), _promised(index, channels_last)
 
 
 def _scatter_shapes(grad: Tensor, size: list[int], probe: list[int], fan_out: int) -> Any:
@@ -101,6 +109,7 @@ def _scatter(
     window: list[int],
     sign: int,
     backend: str,
+    channels_last: bool = False,
 ) -> Pair:
     if index.shape != grad.shape:
         raise RuntimeError("this selection ran without indices, so it has no gradient")
@@ -108,14 +117,22 @@ def _scatter(
     grads: Any = run_on(
         backend, primitives.scatter, grad, index, None, None, selection, (True, True)
     )
-    return grads[0].contiguous(), grads[1].contiguous()
+    return _promised(grads[0], channels_last), grads[1].contiguous()
 
 
 def _scatter_fake(
-    grad: Tensor, index: Tensor, size: list[int], probe: list[int], fan_out: int, *_: Any
+    grad: Tensor,
+    index: Tensor,
+    size: list[int],
+    probe: list[int],
+    fan_out: int,
+    window: list[int],
+    sign: int,
+    backend: str,
+    channels_last: bool = False,
 ) -> Pair:
     image_shape, bank_shape = _scatter_shapes(grad, size, probe, fan_out)
-    return grad.new_empty(image_shape), grad.new_empty(bank_shape)
+    return _promised(grad.new_empty(image_shape), channels_last), grad.new_empty(bank_shape)
 
 
 def _soft_select(
@@ -157,7 +174,7 @@ def _soft_scatter(
 
 select = _define(
     "select(Tensor image, Tensor bank, Tensor? ranks, SymInt[] window, SymInt k, int sign,"
-    " bool with_index, int quantile=-1)",
+    " bool with_index, int quantile=-1, bool channels_last=False)",
     _select,
     _select_fake,
     "100",
@@ -165,7 +182,7 @@ select = _define(
 )
 scatter = _define(
     "scatter(Tensor grad, Tensor index, SymInt[] size, SymInt[] probe, SymInt fan_out,"
-    " SymInt[] window, int sign, str backend)",
+    " SymInt[] window, int sign, str backend, bool channels_last=False)",
     _scatter,
     _scatter_fake,
     "11",
