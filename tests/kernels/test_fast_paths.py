@@ -139,6 +139,17 @@ def test_logarithmic_ties_fall_alike(operator):
         close(*pair, 1e-6)
 
 
+@through("flood")
+@pytest.mark.parametrize("method", ["dilation", "erosion"])
+def test_a_reconstruction_names_the_same_sources_without_sorting(method):
+    levels = torch.tensor([-INF, -2.5, -1e-40, -0.0, 0.0, 1e-40, 3.0, INF])
+    marker, mask = levels[torch.randint(8, (2, 2, 9, 11))]
+    ours, theirs = on_both(
+        lambda: with_gradients(F.reconstruction, marker, mask, method=method, dims=2)
+    )
+    assert all(map(torch.equal, ours, theirs))
+
+
 @pytest.mark.parametrize("shape", [(20_000,), (300, 301), (30, 40, 50)])
 def test_threads_and_the_plain_pool_change_nothing(threads, monkeypatch, shape):
     f, b = (

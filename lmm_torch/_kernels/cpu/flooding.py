@@ -17,6 +17,7 @@ from ..window import Window
 from .launch import compile_worker, inlined, job_type, name_of, run
 from .vectors import Pointer, pointer
 
+_INDEX = (1 << 32) - 1
 _Job = job_type(
     integers="front limit offsets points earlier start stop stack levels places", triples=""
 )
@@ -152,11 +153,22 @@ def flood(pair: Tensor, footprint: Tensor, sign: int) -> Tensor:
     return turned(front).to(pair.dtype).contiguous()
 
 
+def _keys(values: Tensor, sign: int) -> Tensor:
+    """In the order of ``places_of``, with no sort: a float32's bits, and below them its index."""
+    bits = (values.detach() * sign + 0.0).view(torch.int32)
+    ordered = bits ^ ((bits >> 31) & 0x7FFFFFFF)
+    return (ordered.long() << 32) | torch.arange(values.numel(), device="cpu").view(values.shape)
+
+
 @reconstruction.reconstruct.kernel("cpu")
 def reconstruct(pair: Tensor, footprint: Tensor, sign: int, iterations: int | None) -> Tensor:
     if iterations is not None:
         return reconstruction.reconstruct.reference(pair, footprint, sign, iterations)
     if not (torch.is_grad_enabled() and pair.requires_grad):
         return flood(pair, footprint, sign)
+    if pair.dtype == torch.float32 and pair.numel() <= _INDEX:
+        return reconstruction.values_at(
+            pair.flatten(), flood(_keys(pair, sign), footprint, 1) & _INDEX
+        )
     ordered, places = reconstruction.places_of(pair, sign)
     return reconstruction.values_at(ordered, flood(places, footprint, 1))
