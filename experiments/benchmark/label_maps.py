@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import skimage
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample, interpolate
 
@@ -211,15 +212,24 @@ def distances_of_masks(hrf: Path) -> Iterator[Contest]:
         yield Contest(name, partial(F.distance_transform, mask), {"": theirs})
 
 
+def label_of_a_small_mask() -> Iterator[Contest]:
+    mask = ndimage.gaussian_filter(torch.randn(64, 64).numpy(), 2) > 0
+    ours = partial(F.label, torch.from_numpy(mask), dtype=torch.int32)
+    yield Contest("64x64", ours, {"": lambda: ndimage.label(mask, np.ones((3, 3)))[0]})
+
+
 def volumes(peer: str, *roots: Path | None) -> Iterator[Contest]:
     import cc3d
     import edt
 
     inside = scenes(*roots)[-1].prediction[0] > 0
     if peer == "cc3d":
-        ours = partial(F.label, inside, dims=3, dtype=torch.int32)
-        theirs = partial(cc3d.connected_components, inside.numpy(), out_dtype=np.uint32)
-        yield Contest("256 cubed", ours, {"": theirs}, ours, ours)
+        noise = torch.randn((160,) * 3)
+        blobs = torch.from_numpy(ndimage.gaussian_filter(noise.numpy(), 3) > 0.01)
+        for name, mask in (("256 cubed", inside), ("blobs", blobs), ("noise", noise > 0)):
+            ours = partial(F.label, mask, dims=3, dtype=torch.int32)
+            theirs = partial(cc3d.connected_components, mask.numpy(), out_dtype=np.uint32)
+            yield Contest(name, ours, {"": theirs})
         return
     for name, mask in (("inside", inside), ("outside", ~inside)):
         theirs = partial(edt.edt, mask.numpy(), parallel=torch.get_num_threads())

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from .contests import Contest
 
 Shape = tuple[int, int, int, int]
 MAPS = ((16, 64, 56, 56), (32, 192, 14, 14), (64, 512, 7, 7), (2, 32, 256, 256))
+ODD_MAPS = ((6, 40, 45, 61), (6, 12, 90, 75), (20, 100, 10, 11))
 FORMATS = {"first": torch.contiguous_format, "last": torch.channels_last}
 
 
@@ -24,12 +26,15 @@ class Swap(NamedTuple):
 
     ours: Callable[[int], Module]
     theirs: Callable[[int], Module]
-    target: float
+    target: float | None
     shapes: tuple[Shape, ...] = MAPS
     formats: tuple[str, ...] = ("first", "last")
     in_bfloat16: bool = False
     # A first layer's input needs no gradient.
     takes_pictures: bool = False
+    trains: bool = True
+    # Only ours is.
+    is_compiled: bool = False
 
 
 def _depthwise(kind: Any = nn.Dilation, side: int = 3, **options: Any) -> Callable[[int], Module]:
@@ -65,6 +70,9 @@ def _in_place_of_depthwise(build: Callable[[], Module]) -> Swap:
 SWAPS = {
     "depthwise 3x3": Swap(_depthwise(), _filter(), 1.5),
     "depthwise 3x3, logarithmic": Swap(_depthwise(M=256), _filter(), 1.5),
+    "depthwise 3x3, odd sizes": Swap(_depthwise(), _filter(), 1.5, ODD_MAPS),
+    "depthwise 3x3, no gradients": Swap(_depthwise(), _filter(), None, trains=False),
+    "depthwise 3x3, compiled": Swap(_depthwise(), _filter(), None, is_compiled=True),
     "depthwise 7x7": Swap(_depthwise(side=7), _filter(7), 1),
     "stride of 2": Swap(_depthwise(stride=2), _filter(stride=2), 1),
     "replicate": Swap(_depthwise(padding_mode="replicate"), _filter(padding_mode="replicate"), 1),
@@ -76,6 +84,7 @@ SWAPS = {
         1,
     ),
     "temperature": Swap(_depthwise(temperature=0.3), _filter(), 0.4),
+    "temperature, cold": Swap(_depthwise(temperature=0.003), _filter(), 0.4),
     "SMorph": Swap(_depthwise(nn.SMorph), _filter(), 0.4),
     "64 to 64": _full(),
     "64 to 64, summed": _full(merge="sum"),
@@ -107,8 +116,14 @@ def steps(swap: Swap) -> Iterator[Contest]:
             x = 200 * torch.rand(shape) if swap.takes_pictures else torch.randn(shape)
             x = x.to(torch.bfloat16 if swap.in_bfloat16 else x.dtype, memory_format=FORMATS[name])
             x.requires_grad_(not swap.takes_pictures)
-            laid_out = (copy.deepcopy(each).to(memory_format=FORMATS[name]) for each in layers)
-            ours, theirs = (step_of(each, x, swap.in_bfloat16) for each in laid_out)
+            pair = [copy.deepcopy(each).to(memory_format=FORMATS[name]) for each in layers]
+            if swap.is_compiled:
+                torch.compiler.reset()
+                pair[0] = torch.compile(pair[0])
+            if swap.trains:
+                ours, theirs = (step_of(each, x, swap.in_bfloat16) for each in pair)
+            else:
+                ours, theirs = (partial(torch.no_grad()(each), x) for each in pair)
             yield Contest(
                 f"{'x'.join(map(str, shape))}, {name}", ours, {"": theirs}, is_checked=False
             )

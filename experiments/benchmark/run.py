@@ -81,7 +81,8 @@ def label_rows(hippocampus: Path | None, camvid: Path | None, vessels: Path | No
         Row("keep_largest", "MONAI", "monai", 3, partial(m.keep_largest, *roots)),
         Row("regions", "regionprops_table", "skimage", 10, partial(m.regions, *roots)),
         Row("geodesic_distance", "MCP_Geometric", "skimage", 3, m.geodesic),
-        Row("label of a volume", "cc3d", "cc3d", 1.2, partial(m.volumes, "cc3d", *roots)),
+        Row("label of a volume", "cc3d", "cc3d", 1.5, partial(m.volumes, "cc3d", *roots)),
+        Row("label of a small mask", "SciPy", "scipy", 1, m.label_of_a_small_mask),
         Row("distances in a volume", "edt", "edt", 2, partial(m.volumes, "edt", *roots)),
     ]
     if vessels:
