@@ -16,7 +16,6 @@ from .launch import name_of
 from .runs import Form
 from .schedule import (
     FEWEST_CHANNELS,
-    Layout,
     Plan,
     Tables,
     execute,
@@ -27,6 +26,7 @@ from .schedule import (
     takes_bfloat16,
 )
 from .taps import Array
+from .transposing import Layout
 from .units import HARD, SHARES, SUM
 
 _NO_INDEX = torch.empty(0, dtype=torch.int8, device="cpu")

@@ -14,7 +14,7 @@ from ..memory import is_channels_last, with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
 from .recorded import by_reference, is_recorded
-from .schedule import Layout
+from .transposing import Layout
 from .unrolling import Code, Variable, vector_of, worker_from
 
 # The length of a plane, and each operand's copies.

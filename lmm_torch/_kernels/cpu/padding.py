@@ -10,10 +10,10 @@ from torch import Tensor
 from .. import border
 from ..memory import is_channels_last
 from ..window import Window, ceil_div
-from .launch import REGISTER_BYTES, job_type, name_of, run
+from .launch import LOADS_UNDER_MASKS, REGISTER_BYTES, job_type, name_of, run
 from .recorded import by_reference, is_recorded
-from .schedule import LOADS_UNDER_MASKS, Layout
 from .taps import Array
+from .transposing import Layout
 from .unrolling import INTEGER, Code, Value, Variable, bytes_of, vector_of, worker_from
 
 _VALUES_PER_TASK = 1 << 15

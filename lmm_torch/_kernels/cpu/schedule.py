@@ -10,15 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import empty
 from ..terms import working_dtype
 from ..window import Window, ceil_div
 from .heights import fill_by_tap, sums_by_channel
-from .launch import REGISTER_BYTES, run, scratch_of
+from .launch import LOADS_UNDER_MASKS, REGISTER_BYTES, run, scratch_of
 from .reach import reach_tables
 from .runs import Form, Job
 from .taps import Array
-from .transposing import channels_first, channels_last, empty_last
+from .transposing import Layout
 from .units import BUFFERS, HARD, SHARES, SUM, unrolled
 from .unrolling import worker_from
 
@@ -34,39 +33,11 @@ _NARROW = 20
 _TILE = 16
 # Beyond so many taps, the staged workers and ``push`` are the quicker on wide rows.
 _FEW_TAPS = 25
-LOADS_UNDER_MASKS = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 _VALUES_PER_TASK = 50_000
 # A task's sums are float32.
 _MOST_SUMMED = 4096
 _MOST_TABLES_OF_SUMS = 32
 _VALUES_PER_THREAD = 30_000
-
-
-class Layout(NamedTuple):
-    is_planar: bool
-    # The caller's maps are channels-last.
-    is_last: bool
-    # Those that are not are transposed by the worker, and not before and after it.
-    is_buffered: bool = False
-
-    @property
-    def of_states(self) -> "Layout":
-        """What one pass leaves for the other stays as the lanes have it."""
-        return Layout(False, True) if self.is_buffered else self
-
-    def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
-        is_first = self.is_planar or self.is_buffered
-        return channels_first(maps, axes) if is_first else channels_last(maps, axes)
-
-    def empty(
-        self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
-    ) -> Tensor:
-        is_first = self.is_planar or self.is_buffered
-        return empty(like, shape, dtype) if is_first else empty_last(like, shape, axes, dtype)
-
-    def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
-        is_ready = self.is_planar or self.is_buffered or self.is_last
-        return maps if is_ready else channels_first(maps, axes)
 
 
 class Plan(NamedTuple):

@@ -13,8 +13,9 @@ from ..window import Window
 from .launch import name_of
 from .recorded import by_reference, is_recorded
 from .runs import Form
-from .schedule import Layout, Plan, execute, execute_backward, layout_for, plan_for, tables_for
+from .schedule import Plan, execute, execute_backward, layout_for, plan_for, tables_for
 from .taps import Array
+from .transposing import Layout
 from .units import FACTORED_MEAN, FACTORED_SOFT, MEAN, SOFT, STATES
 
 # Factored, no weight is further from 1 than this power of e, and no term is beyond the other.

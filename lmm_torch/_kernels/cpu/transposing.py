@@ -1,4 +1,4 @@
-"""Move a batch's channels last in memory, or first, several times as fast as torch does."""
+"""The two memory formats, and moves between them that are several times as fast as torch's."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import memory
-from ..memory import with_huge_pages
+from ..memory import empty, with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
 from .recorded import is_recorded
@@ -128,6 +128,35 @@ def channels_first(maps: Tensor, axes: int = 3) -> Tensor:
     if maps.is_contiguous() and not maps.is_neg():
         return maps
     return _copy(maps, with_huge_pages(maps.new_empty(maps.shape)), axes, False)
+
+
+class Layout(NamedTuple):
+    """How a worker wants its maps, and how the caller has them."""
+
+    is_planar: bool
+    # The caller's maps are channels-last.
+    is_last: bool
+    # Those that are not are transposed by the worker, and not before and after it.
+    is_buffered: bool = False
+
+    @property
+    def of_states(self) -> "Layout":
+        """What one pass leaves for the other stays as the lanes have it."""
+        return Layout(False, True) if self.is_buffered else self
+
+    def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
+        is_first = self.is_planar or self.is_buffered
+        return channels_first(maps, axes) if is_first else channels_last(maps, axes)
+
+    def empty(
+        self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
+    ) -> Tensor:
+        is_first = self.is_planar or self.is_buffered
+        return empty(like, shape, dtype) if is_first else empty_last(like, shape, axes, dtype)
+
+    def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
+        is_ready = self.is_planar or self.is_buffered or self.is_last
+        return maps if is_ready else channels_first(maps, axes)
 
 
 class _ChannelsLast(torch.autograd.Function):
