@@ -1,7 +1,7 @@
 """Layers with short probes, by unrolled workers: depthwise, summed, and dense ones forward.
 
-Nothing is staged, and a depthwise index is one byte. Channels-last maps have a channel in each
-lane, and others a pixel, or are transposed if that is quicker. ``steps.py`` has the workers.
+Nothing is staged, and a depthwise index is one byte. ``schedule.py`` chooses a worker's form,
+``units.py`` is its frame, and ``steps.py`` has its arithmetic.
 """
 
 import math
@@ -133,12 +133,8 @@ def add_up(image: Tensor, bank: Tensor, selection: Selection) -> tuple[Tensor, T
         "image": layout.taken(image, axes),
         "values": layout.empty(image, result_shape, axes),
     }
-    if not execute(
-        _summing_plan(selection, image.dtype, SUM),
-        {"ceiling": math.inf},
-        tensors,
-        **tables.addresses,
-    ):
+    plan = _summing_plan(selection, image.dtype, SUM)
+    if not execute(plan, {"ceiling": math.inf}, tensors, **tables.addresses):
         return None
     return layout.given_back(tensors["values"], axes), tables
 
@@ -153,7 +149,6 @@ def share_out(
     to_image = layout.empty(image, image.shape, axes).zero_()
     tensors = {"image": layout.taken(image, axes), "grad": layout.taken(grad, axes)}
     execute(plan, {}, tensors | {"to_image": to_image, "scratch": sums}, **tables.addresses)
-    to_bank = selection.sign * sums_by_channel(sums.numpy(), job.channels)[:, :-1]
-    return layout.given_back(to_image, axes), torch.from_numpy(to_bank).to(grad.dtype).view(
-        selection.bank_shape
-    )
+    sums_of_taps = selection.sign * sums_by_channel(sums.numpy(), job.channels)[:, :-1]
+    to_bank = torch.from_numpy(sums_of_taps).to(grad.dtype).view(selection.bank_shape)
+    return layout.given_back(to_image, axes), to_bank

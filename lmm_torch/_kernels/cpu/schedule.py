@@ -57,9 +57,8 @@ def _row_entries(size: Sequence[int], kernel: Sequence[int], window: Window, rev
     lines, taps = np.nonzero(rows >= 0)
     # One more, so that there is always a first.
     entries = np.concatenate([np.stack([rows[lines, taps], taps * kernel[2]], 1), [[0, 0]]])
-    return np.searchsorted(lines, np.arange(len(rows) + 1)).astype(np.int64), entries.astype(
-        np.int64
-    )
+    starts = np.searchsorted(lines, np.arange(len(rows) + 1))
+    return starts.astype(np.int64), entries.astype(np.int64)
 
 
 def _completed(
@@ -92,8 +91,30 @@ def _completed(
     )
 
 
+def _division(
+    form: Form,
+    bank_shape: tuple[int, ...],
+    window: Window,
+    own: Sequence[int],
+    other: Sequence[int],
+) -> tuple[int, int]:
+    """The parts of an item, and the units of a task. Neither depends on the number of threads."""
+    lines, width = own[0] * own[1], own[2]
+    values_per_pixel = 1 if form.is_planar else bank_shape[0] * bank_shape[1]
+    fewest_lines = 1
+    if form.is_buffered:
+        values_per_pixel *= ceil_div(math.prod(other), math.prod(own))
+        # Rows that two parts reach are transposed twice.
+        reach = window.reach(bank_shape[2:])
+        fewest_lines = max(2 * (reach[0] * own[1] + reach[1]), ceil_div(_TILE, width))
+    most = _MOST_SUMMED * form.pixels_per_vector
+    pixels_per_task = min(ceil_div(_VALUES_PER_TASK, values_per_pixel), most)
+    parts = max(min(ceil_div(lines * width, pixels_per_task), lines // fewest_lines), 1)
+    return parts, max(pixels_per_task // (ceil_div(lines, parts) * width), 1)
+
+
 def _bands(starts: Array, entries: Array, parts: int, other: Sequence[int]) -> Array:
-    """The pixels on the other side that each part reaches. All are in one, to be inspected."""
+    """The pixels on the other side that each part reaches. No pixel is left out."""
     pixels = math.prod(other)
     cuts = starts[np.arange(parts + 1) * (len(starts) - 1) // parts]
     bands = np.empty((parts, 2), np.int64)
@@ -123,24 +144,14 @@ def plan_for(
     arrays |= {"starts": starts, "entries": entries}
     lines = own[0] * own[1]
     items, pixel_step = (batch * channels, 1) if form.is_planar else (batch, sources)
-    values_per_pixel = 1 if form.is_planar else channels * depth
-    if form.is_buffered:
-        values_per_pixel *= ceil_div(math.prod(other), math.prod(own))
-    most = _MOST_SUMMED * form.pixels_per_vector
-    pixels_per_task = min(ceil_div(_VALUES_PER_TASK, values_per_pixel), most)
-    parts = min(ceil_div(lines * own[2], pixels_per_task), lines)
+    parts, units_per_task = _division(form, bank_shape, window, own, other)
+    if form.kind == SHARES:
+        parts, units_per_task = 1, ceil_div(items, _MOST_TABLES_OF_SUMS)
     buffer_size = 0
     if form.is_buffered:
-        # Rows that two parts reach are transposed twice.
-        reach = window.reach(kernel)
-        fewest_lines = max(2 * (reach[0] * own[1] + reach[1]), ceil_div(_TILE, own[2]))
-        parts = max(min(parts, lines // fewest_lines), 1)
         arrays["bands"] = _bands(starts, entries, parts, other)
         pixels = max(np.diff(arrays["bands"]).max(), ceil_div(lines, parts) * own[2])
         buffer_size = ceil_div(pixels * channels, _TILE) * _TILE * np.dtype(form.dtype).itemsize
-    units_per_task = max(pixels_per_task // (ceil_div(lines, parts) * own[2]), 1)
-    if form.kind == SHARES:
-        parts, units_per_task = 1, ceil_div(items, _MOST_TABLES_OF_SUMS)
     sums_per_channel = depth * math.prod(kernel) + 1
     job = Job(
         **{name: array.ctypes.data for name, array in arrays.items()},

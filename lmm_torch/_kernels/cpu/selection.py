@@ -284,8 +284,8 @@ def soften(
     if _has_several_quantiles(rank):
         return primitives.soften.reference(image, bank, window, rank, sign, temperature)
     coldness = _coldness(temperature)
-    both = smoothing.soft_pass(image, bank, window, sign, coldness) if rank.k == 1 else None
-    if both is not None and (found := both.forward(image)) is not None:
+    passes = smoothing.soft_passes(image, bank, window, sign, coldness) if rank.k == 1 else None
+    if passes is not None and (found := passes.forward(image)) is not None:
         return found
     heights = bank.numpy(force=True)
     selection = Selection.of(image.shape, bank.shape, 3, window, sign)
@@ -314,10 +314,10 @@ def soften_backward(
     temperature: Tensor,
 ) -> Pair:
     heights, coldness = bank.numpy(force=True), _coldness(temperature)
-    both = smoothing.soft_pass(image, bank, window, sign, coldness) if len(state) == 2 else None
+    passes = smoothing.soft_passes(image, bank, window, sign, coldness) if len(state) == 2 else None
     to_image: Any
-    if both is not None:
-        to_image, sums, _ = both.backward(grad, image, state)
+    if passes is not None:
+        to_image, sums, _ = passes.backward(grad, image, state)
     else:
         kind = "soft_rank" if len(state) > 2 else "soft"
         recorded = (grad / state[1], state[0], *state[2:])

@@ -24,7 +24,7 @@ _LARGEST_EXPONENT = 66
 _LARGEST_TERM = 2.0**20
 
 
-class Pass(NamedTuple):
+class Passes(NamedTuple):
     """All that both directions need but for the maps, which have five axes."""
 
     bank_shape: tuple[int, ...]
@@ -66,9 +66,9 @@ def _layout(image: Tensor, bank: Tensor, window: Window) -> Layout | None:
     return layout_for(image.shape, bank.shape, window, image.stride(1) == 1, True)
 
 
-def soft_pass(
+def soft_passes(
     image: Tensor, bank: Tensor, window: Window, sign: int, coldness: float
-) -> Pass | None:
+) -> Passes | None:
     """For the primitive ``soften`` and its state. None also if a probe is unusual."""
     layout = _layout(image, bank, window)
     tables = layout and tables_for(image, bank.numpy(force=True), sign, math.inf, layout)
@@ -76,12 +76,12 @@ def soft_pass(
         return None
     form = Form(SOFT, False, name_of(image.dtype), sign)
     reals = {"ceiling": math.inf, "coldness": coldness}
-    return Pass(bank.shape, window, layout, form, reals, {"heights": tables.bank[1]})
+    return Passes(bank.shape, window, layout, form, reals, {"heights": tables.bank[1]})
 
 
-def _factored_pass(
+def _factored_passes(
     kind: str, image: Tensor, bank: Tensor, window: Window, alphas: Array, sign: int = 1
-) -> Pass | None:
+) -> Passes | None:
     """A term's weight is ``exp(alpha (pixel + sign height))``."""
     layout = _layout(image, bank, window)
     if layout is None:
@@ -101,7 +101,7 @@ def _factored_pass(
     rows[taps:-1] = np.exp(heights * (alphas * sign)) * is_there
     rows[-1] = alphas
     tables = dict(zip(("heights", "scales", "alphas"), table.split(taps), strict=True))
-    return Pass(
+    return Passes(
         bank.shape,
         window,
         layout,
@@ -116,19 +116,19 @@ class _Factored(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, image: Tensor, bank: Tensor, settings: Any, both: Pass, found: Any
+        ctx: Any, image: Tensor, bank: Tensor, settings: Any, passes: Passes, found: Any
     ) -> Tensor:
-        ctx.rest = settings, both
+        ctx.rest = settings, passes
         ctx.save_for_backward(image, bank, found[1])
         return found[0]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        settings, both = ctx.rest
+        settings, passes = ctx.rest
         image, bank, state = ctx.saved_tensors
         if is_recorded(grad):
             return *by_reference(sliding.softened, grad, (image, bank), *settings), None, None, None
-        to_image, sums, _ = both.backward(grad, image, state)
+        to_image, sums, _ = passes.backward(grad, image, state)
         _, _, sign, _ = settings
         return to_image, torch.from_numpy(sums * sign).to(grad.dtype), None, None, None
 
@@ -139,11 +139,11 @@ def softened(
 ) -> Tensor:
     settings = (window, rank, sign, temperature)
     if rank.k == 1 and temperature < _LARGEST_TERM:
-        both = _factored_pass(
+        passes = _factored_passes(
             FACTORED_SOFT, image, bank, window, np.array([sign / temperature]), sign
         )
-        if both is not None and (found := both.forward(image)) is not None:
-            return _Factored.apply(image, bank, settings, both, found)
+        if passes is not None and (found := passes.forward(image)) is not None:
+            return _Factored.apply(image, bank, settings, passes, found)
     return sliding.softened.reference(image, bank, *settings)
 
 
@@ -151,19 +151,21 @@ class _Mean(torch.autograd.Function):
     """The same for a weighted mean, factored or not."""
 
     @staticmethod
-    def forward(ctx: Any, u: Tensor, bank: Tensor, alpha: Tensor, both: Pass, found: Any) -> Tensor:
-        ctx.both = both
+    def forward(
+        ctx: Any, u: Tensor, bank: Tensor, alpha: Tensor, passes: Passes, found: Any
+    ) -> Tensor:
+        ctx.passes = passes
         ctx.save_for_backward(u, found[1])
         return found[0]
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> Any:
-        to_u, *sums = ctx.both.backward(grad, *ctx.saved_tensors)
+        to_u, *sums = ctx.passes.backward(grad, *ctx.saved_tensors)
         return to_u, *(torch.from_numpy(each).to(grad.dtype) for each in sums), None, None
 
 
-def _mean_pass(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Pass | None:
+def _mean_passes(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Passes | None:
     layout = _layout(image, bank, window)
     if layout is None:
         return None
@@ -173,7 +175,7 @@ def _mean_pass(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Pa
         "heights": heights,
         "alphas": alpha.detach().clone(memory_format=torch.contiguous_format),
     }
-    return Pass(
+    return Passes(
         bank.shape,
         window,
         layout,
@@ -185,9 +187,9 @@ def _mean_pass(image: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Pa
 
 def average(u: Tensor, bank: Tensor, alpha: Tensor, window: Window) -> Tensor | None:
     """The weighted means. None also if a pixel is not finite, or a window empty."""
-    both = _factored_pass(FACTORED_MEAN, u, bank, window, alpha.numpy(force=True))
-    found = both and both.forward(u)
+    passes = _factored_passes(FACTORED_MEAN, u, bank, window, alpha.numpy(force=True))
+    found = passes and passes.forward(u)
     if found is None:
-        both = _mean_pass(u, bank, alpha, window)
-        found = both and both.forward(u)
-    return found and _Mean.apply(u, bank, alpha, both, found)
+        passes = _mean_passes(u, bank, alpha, window)
+        found = passes and passes.forward(u)
+    return found and _Mean.apply(u, bank, alpha, passes, found)
