@@ -94,6 +94,9 @@ def cldice(*roots: Path | None) -> Iterator[Contest]:
 def betti_matching(name: str, *roots: Path | None) -> Iterator[Contest]:
     """The peer leaves a component out and orders tunnels otherwise, so the two only come near."""
     reference = import_module("topolosses.losses.betti_matching.src.betti_matching")
+    if sys.platform == "linux":
+        # That import lets OpenMP drop threads under load, in all later rows and for torch too.
+        ctypes.CDLL(torch._C.__file__).omp_set_dynamic(0)
 
     def theirs(prediction: Any, target: Any) -> Any:
         found = reference.compute_matching(prediction, target)
@@ -161,6 +164,7 @@ def match_objects(nuclei: Path | None) -> Iterator[Contest]:
 _WITH_MONAI = """
 import pathlib, sys
 from monai import metrics, networks, transforms
+import ctypes
 
 load = transforms.LoadImage(ensure_channel_first=True)
 for path in sorted(pathlib.Path(sys.argv[2]).iterdir()):
