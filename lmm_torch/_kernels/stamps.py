@@ -13,7 +13,7 @@ from .terms import Probe, Selection
 from .window import Window, three_axes
 
 
-def _by_phase(bank: Tensor, stride: Sequence[int], rate: Sequence[int]) -> Tensor:
+def by_phase(bank: Tensor, stride: Sequence[int], rate: Sequence[int]) -> Tensor:
     """``(out, *stride, in, *small)``: the taps that reach each phase of the output."""
     axes = len(stride)
     for axis in range(-axes, 0):
@@ -38,7 +38,7 @@ def stamp(
 ) -> Tensor:
     """Every stamp whole, and 0 where none reaches. Each phase is a small dilation of ``f``."""
     axes = len(stride)
-    phases = _by_phase(bank, stride, rate)
+    phases = by_phase(bank, stride, rate)
     bank = phases.flatten(0, axes)
     is_empty = bank.isneginf().flatten(1).all(1).view(-1, *[1] * axes)
     bank = bank.masked_fill(is_empty.unsqueeze(1), 0)

@@ -1,4 +1,4 @@
-"""A depthwise transposed dilation, by the unrolled workers with their two sides exchanged."""
+"""The transposed dilation: by the unrolled workers with their sides exchanged, or as a sum."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from .. import stamps as primitive
+from ..memory import is_channels_last, laid_out
 from ..terms import Selection
 from ..window import Window, ceil_div, three_axes
 from . import depthwise
@@ -54,6 +56,33 @@ def _way_back(
     return Selection.of((*f.shape[:-axes], *size), bank.shape, axes, window, 1)._replace(M=M)
 
 
+def _is_ordinary(values: Tensor, M: float) -> bool:
+    if not values.numel():
+        return False
+    # Unlike ``aminmax``, these do not copy a channels-last tensor.
+    values = values.detach()
+    return math.isfinite(values.sum().item()) and (M == math.inf or values.amax().item() < M)
+
+
+def _side_by_side(f: Tensor, stamps: Tensor, M: float) -> Tensor:
+    """Stamps that lie apart are one sum. ``f`` is a batch, and ``stamps`` is ``(out, *stride)``."""
+    is_last = is_channels_last(f)
+    if len(stamps) > f.shape[1]:
+        f = laid_out(f.repeat_interleave(len(stamps) // f.shape[1], 1), is_last)
+    size = [length * step for length, step in zip(f.shape[2:], stamps.shape[1:], strict=True)]
+    pixels = interpolate(f, size, mode="nearest-exact")
+    # The backward pass sums quickly only along one axis at a time, in the order of memory.
+    if is_last:
+        pixels, stamps = pixels.movedim(1, -1), stamps.movedim(0, -1)
+    for axis, length in reversed(list(enumerate(f.shape[2:], not is_last))):
+        copies = stamps.unsqueeze(axis).expand(*stamps.shape[:axis], length, *stamps.shape[axis:])
+        stamps = copies.flatten(axis, axis + 1).contiguous()
+    sums = (
+        pixels + stamps if M == math.inf else stamps.addcmul(pixels, 1 - stamps / M).clamp_(max=M)
+    )
+    return sums.movedim(-1, 1) if is_last else sums
+
+
 @primitive.stamp.kernel("cpu")
 def stamp(
     f: Tensor,
@@ -63,7 +92,8 @@ def stamp(
     M: float,
     temperature: float,
 ) -> Tensor:
-    is_depthwise = bank.shape[:2] == (f.shape[-len(stride) - 1], 1)
+    axes = len(stride)
+    is_depthwise = bank.shape[:2] == (f.shape[-axes - 1], 1)
     if is_depthwise and not temperature:
         way_back = _way_back(f, bank, stride, rate, M)
         trains = torch.is_grad_enabled() and (f.requires_grad or bank.requires_grad)
@@ -71,4 +101,10 @@ def stamp(
         found = depthwise.select(f, heights, way_back, trains, stamps=True)
         if found is not None:
             return _Stamped.apply(f, bank, (stride, rate), way_back, found)
+    phases = primitive.by_phase(bank, stride, rate)
+    are_apart = phases.shape[axes + 1 :].numel() == 1
+    if are_apart and _is_ordinary(f, M) and _is_ordinary(phases, M):
+        if f.dim() == axes + 1:
+            return _side_by_side(f[None], phases.flatten(axes), M)[0]
+        return _side_by_side(f, phases.flatten(axes), M)
     return primitive.stamp.reference(f, bank, stride, rate, M, temperature)
