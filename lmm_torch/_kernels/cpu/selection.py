@@ -130,7 +130,6 @@ def _reached_by_nan(image: Tensor, heights: Array, selection: Selection) -> Tens
 
 
 @primitives.select.kernel("cpu")
-@primitives.select_floats.kernel("cpu")
 def select(
     image: Tensor, probe: Probe, selection: Selection, rank: Rank, with_index: bool
 ) -> Selected:
@@ -162,6 +161,17 @@ def select(
         if with_index:
             index.masked_fill_(reached.reshape(index.shape), -1)
     return Selected(values, index, bank)
+
+
+@primitives.select_floats.kernel("cpu")
+def select_floats(
+    image: Tensor, probe: Probe, selection: Selection, rank: Rank, with_index: bool
+) -> Selected:
+    """A graph wants the index laid out as the image, and torch is slow to transpose it."""
+    found = select(image, probe, selection, rank, with_index)
+    if with_index and image.is_contiguous():
+        return found._replace(winners=channels_first(found.winners.int()))
+    return found
 
 
 @functools.lru_cache(maxsize=64)
