@@ -1,5 +1,6 @@
 """Contests on the scores that papers report: topology, objects and surfaces by area."""
 
+import ctypes
 import functools
 import subprocess
 import sys
