@@ -21,6 +21,7 @@ from .reductions import (
     with_height,
 )
 from .staging import Job, double, finished, stage, tile_of
+from .tasks import next_task, thread_number
 from .vectors import (
     Pointer,
     Vector,
@@ -40,7 +41,6 @@ from .vectors import (
     smaller,
     store,
     store_where,
-    take_ticket,
 )
 
 # One pass over the taps serves up to this many bytes of outputs: enough to hide latency.
@@ -251,11 +251,10 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
     nothing = lowest if is_soft or is_paired or is_integer else np.int32(-1)
 
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         bottom, register = broadcast(lowest, lanes), broadcast(lowest, register_lanes)
         nowhere = broadcast(nothing, lanes)
         sign, ceiling = fill(bottom, job.result_sign), fill(bottom, job.ceiling)
-        counters = pointer(job.counters, np.int64(0))
-        thread = take_ticket(advance(counters, 1))
         scratch = job.scratch + thread * job.scratch_size
         tile, spare = pointer(scratch, bottom), pointer(scratch + job.spare_at, bottom)
         row_values = pointer(scratch + job.row_at, bottom)
@@ -264,7 +263,7 @@ def worker_for(dtype: str, mode: str, form: int, network: int, is_narrow: bool) 
         kit, with_index = Kit(bottom, register, nowhere, spare), job.index != 0
 
         while True:
-            task = take_ticket(counters)
+            task = next_task(job.counters, job.tasks, thread)
             if task >= job.tasks:
                 return
             plane, corner, shape = tile_of(job, task)

@@ -1,7 +1,7 @@
 """Compile a worker, and run it on torch's threads.
 
-A worker is a serial C function of one job record. Every thread runs it, and takes tasks from a
-shared counter until none is left. Numba's own ``parallel=True`` would kill forked processes.
+A worker is a serial C function of one job record. Every thread runs it, and takes tasks
+until none is left. Numba's own ``parallel=True`` would kill forked processes.
 """
 
 import contextlib
@@ -134,24 +134,28 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _find_openmp() -> Any:
-    """``GOMP_parallel`` of the runtime that torch has loaded, if there is one.
+    """``GOMP_parallel`` and the address of ``omp_get_thread_num``, if torch has loaded them.
 
     After a torch operation its workers spin for a while, so a pool of ours would compete with them.
     """
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        runtime = ctypes.CDLL(torch._C.__file__)
+        numbering = ctypes.cast(runtime.omp_get_thread_num, ctypes.c_void_p).value
+        parallel = runtime.GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     parallel.restype = None
-    return parallel
+    return parallel, numbering
 
 
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-# The next task and the next thread number.
-_Counters = ctypes.c_int64 * 2
+# A job's counters are a ticket, the threads that have arrived, their number, and the address
+# of ``omp_get_thread_num`` or 0. Then each thread's share has one, in a cache line of its own.
+THREAD_COUNT, NUMBERING = 2, 3
+FIRST_SHARE = WORDS_PER_SHARE = 8
 _openmp = _find_openmp()
 _pools = threading.local()
 _callable = functools.lru_cache(maxsize=256)(_Worker)
@@ -171,11 +175,13 @@ if hasattr(os, "register_at_fork"):
 
 def run(worker: Any, job: Any, threads: int) -> None:
     """Run a worker on ``threads`` threads with the GIL released, and wait for all of them."""
-    counters = _Counters()
+    counters = (ctypes.c_int64 * (FIRST_SHARE + WORDS_PER_SHARE * threads))()
+    counters[THREAD_COUNT] = threads
     job.counters = ctypes.addressof(counters)
     address = ctypes.addressof(job)
     if threads > 1 and _openmp is not None:
-        _openmp(worker.address, address, threads, 0)
+        parallel, counters[NUMBERING] = _openmp
+        parallel(worker.address, address, threads, 0)
         return
     call = _callable(worker.address)
     if threads == 1:

@@ -13,6 +13,7 @@ from .. import products
 from ..isomorphism import density, from_density
 from ..memory import dense
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
+from .tasks import next_ticket
 from .vectors import (
     Pointer,
     Vector,
@@ -27,7 +28,6 @@ from .vectors import (
     load,
     lowest_bit,
     pointer,
-    take_ticket,
 )
 
 # The weights of so many outputs stay in the cache while every item passes.
@@ -68,7 +68,7 @@ def _worker_for(dtype: str, lanes: int) -> Any:
         bottom = broadcast(lowest, lanes)
         winners = pointer(job.winners, np.int64(0))
         while True:
-            first = take_ticket(pointer(job.counters, np.int64(0))) * _OUTPUTS_PER_TASK
+            first = next_ticket(job.counters) * _OUTPUTS_PER_TASK
             if first >= job.outputs:
                 return
             for n in range(job.count):

@@ -17,6 +17,7 @@ from .launch import REGISTER_BYTES, compile_worker, inlined
 from .quantiles import rank_among
 from .staging import Job, stage, tile_of
 from .taps import Array
+from .tasks import next_task, thread_number
 from .vectors import (
     Pointer,
     advance,
@@ -26,7 +27,6 @@ from .vectors import (
     load,
     lowest_bit,
     pointer,
-    take_ticket,
 )
 
 ORDERED = "ordered"
@@ -229,8 +229,9 @@ def worker_for(dtype: str) -> Any:
     most = int(np.iinfo(whole.dtype).max)
 
     def worker(job: Any) -> None:
-        counters, pixels = pointer(job.counters, np.int64(0)), job.pitch_channel + 2 * _BLOCK
-        scratch = job.scratch + take_ticket(advance(counters, 1)) * job.scratch_size
+        thread = thread_number(job.counters)
+        pixels = job.pitch_channel + 2 * _BLOCK
+        scratch = job.scratch + thread * job.scratch_size
         tile, keys = pointer(scratch, zero), pointer(scratch + job.spare_at, whole)
         listed = pointer(scratch + job.spare_at + 8 * pixels, np.int32(0))
         spare, ordinals = advance(listed, pixels), advance(listed, 2 * pixels)
@@ -251,7 +252,7 @@ def worker_for(dtype: str) -> Any:
         )
 
         while True:
-            task = take_ticket(counters)
+            task = next_task(job.counters, job.tasks, thread)
             if task >= job.tasks:
                 return
             plane, corner, shape = tile_of(job, task)

@@ -15,6 +15,7 @@ from torch import Tensor
 from .. import parabolic
 from ..memory import dense, empty
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
+from .tasks import next_ticket, thread_number
 from .vectors import (
     Pointer,
     Vector,
@@ -31,7 +32,6 @@ from .vectors import (
     load,
     pointer,
     store,
-    take_ticket,
 )
 
 # Columns that are staged together, so that each cache line is fetched once.
@@ -167,10 +167,10 @@ def _worker_for(dtype: str, gives_sources: bool) -> Any:
     lanes = REGISTER_BYTES // lowest.itemsize
 
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         register, register_of_places = broadcast(lowest, lanes), broadcast(np.int32(0), lanes)
         block, block_of_places = broadcast(lowest, BLOCK), broadcast(np.int32(0), BLOCK)
-        counters = pointer(job.counters, np.int64(0))
-        scratch = job.scratch + take_ticket(advance(counters, 1)) * job.scratch_size
+        scratch = job.scratch + thread * job.scratch_size
         room = 8 * job.bundle * job.pitch
         staged = pointer(scratch, lowest)
         values = pointer(scratch + room, lowest)
@@ -178,7 +178,7 @@ def _worker_for(dtype: str, gives_sources: bool) -> Any:
         winners = pointer(scratch + 2 * room, np.int64(0))
         sign = real(job.sign)
         while True:
-            start, count, image = bundle_of(job, take_ticket(counters))
+            start, count, image = bundle_of(job, next_ticket(job.counters))
             if start >= job.lines * job.length:
                 return
             stage(job, advance(pointer(job.image, lowest), start), count, staged, sign)

@@ -29,6 +29,7 @@ from .launch import (
 from .power import FAINTEST, power_of_two
 from .reach import reach_tables
 from .taps import Array
+from .tasks import next_task, thread_number
 from .vectors import (
     Pointer,
     Vector,
@@ -43,7 +44,6 @@ from .vectors import (
     pointer,
     store,
     store_where,
-    take_ticket,
 )
 
 _TASKS = 12
@@ -173,17 +173,15 @@ def _worker_for(dtype: str, kind: str) -> Any:
     collect = inlined_as(f"_collect_{dtype}_{kind}", collect_rows)
 
     def worker(job: Any) -> None:
-        counters, area = (
-            pointer(job.counters, np.int64(0)),
-            job.kernel_z * job.kernel_y * job.kernel_x,
-        )
+        thread = thread_number(job.counters)
+        area = job.kernel_z * job.kernel_y * job.kernel_x
         sums = advance(
             pointer(job.scratch, zero),
-            take_ticket(advance(counters, 1)) * (area + 2 * _ROWS) * lanes,
+            thread * (area + 2 * _ROWS) * lanes,
         )
         rows, totals = job.batch * job.size_z * job.size_y, pointer(job.sums, np.float64(0))
         while True:
-            task = take_ticket(counters)
+            task = next_task(job.counters, job.sources * job.parts, thread)
             if task >= job.sources * job.parts:
                 break
             source, part = divmod(task, job.parts)

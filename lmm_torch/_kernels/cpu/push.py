@@ -17,7 +17,8 @@ from ..memory import dense, empty
 from ..window import Window
 from .launch import compile_worker, inlined, job_type, name_of, per_axis, run, scratch_of
 from .taps import Array
-from .vectors import Pointer, advance, pointer, take_ticket
+from .tasks import next_task, thread_number
+from .vectors import Pointer, advance, pointer
 
 _OUTPUTS_PER_THREAD = 10_000
 # Neighbours often choose one tap. Separate sums keep them from waiting for each other.
@@ -113,12 +114,12 @@ def _worker_for(dtype: str, is_grey: bool, is_chained: bool) -> Any:
     zero = np.dtype(dtype).type(0)
 
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         grad, index = pointer(job.grad, zero), pointer(job.index, np.int32(0))
         tasks = job.probes + job.batch * job.groups * job.bands
-        thread = take_ticket(advance(pointer(job.counters, np.int64(0)), 1))
         sums = pointer(job.scratch + thread * job.scratch_size, np.float64(0))
         while True:
-            task = take_ticket(pointer(job.counters, np.int64(0)))
+            task = next_task(job.counters, tasks, thread)
             if task >= tasks:
                 break
             if task < job.probes:

@@ -15,6 +15,7 @@ from .launch import REGISTER_BYTES, compile_worker, inlined
 from .quantiles import by_network, is_whole
 from .reductions import ADDED
 from .staging import Job, stage, tile_of
+from .tasks import next_task, thread_number
 from .vectors import (
     Pointer,
     Vector,
@@ -28,7 +29,6 @@ from .vectors import (
     pointer,
     smaller,
     store_where,
-    take_ticket,
 )
 
 SMALL_MEDIAN = "small_median"
@@ -52,14 +52,15 @@ def worker_for(dtype: str) -> Any:
     lanes = REGISTER_BYTES // lowest.itemsize
 
     def worker(job: Any) -> None:
-        bottom, counters = broadcast(lowest, lanes), pointer(job.counters, np.int64(0))
-        scratch = job.scratch + take_ticket(advance(counters, 1)) * job.scratch_size
+        thread = thread_number(job.counters)
+        bottom = broadcast(lowest, lanes)
+        scratch = job.scratch + thread * job.scratch_size
         tile, spare = pointer(scratch, bottom), pointer(scratch + job.spare_at, bottom)
         sign, ceiling = fill(bottom, job.sign), fill(bottom, job.ceiling)
         pitch, line, taps = job.pitch_y, job.outputs_x, taps_of(job, 0, bottom, ADDED)
         has_gaps = job.border == 0 and math.isnan(job.outside)
         while True:
-            task = take_ticket(counters)
+            task = next_task(job.counters, job.tasks, thread)
             if task >= job.tasks:
                 return
             plane, corner, shape = tile_of(job, task)

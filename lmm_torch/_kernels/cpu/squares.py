@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, run
 from .parabolas import BLOCK, BUNDLE, Line, bisect, block_at, bundle_of, deliver, stage
+from .tasks import next_ticket, thread_number
 from .vectors import (
     Vector,
     advance,
@@ -23,7 +24,6 @@ from .vectors import (
     load,
     pointer,
     store,
-    take_ticket,
 )
 
 _NEAR = 10
@@ -54,10 +54,10 @@ def _worker_for(carries: bool) -> Any:
     lanes = REGISTER_BYTES // lowest.itemsize
 
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         register, register_of_places = broadcast(lowest, lanes), broadcast(np.int32(0), lanes)
         block, block_of_places = broadcast(lowest, BLOCK), broadcast(np.int32(0), BLOCK)
-        counters = pointer(job.counters, np.int64(0))
-        scratch = job.scratch + take_ticket(advance(counters, 1)) * job.scratch_size
+        scratch = job.scratch + thread * job.scratch_size
         room = 4 * (job.bundle + 1) * job.pitch
         staged = advance(pointer(scratch, lowest), BLOCK)
         values = pointer(scratch + room, lowest)
@@ -65,7 +65,7 @@ def _worker_for(carries: bool) -> Any:
         taken = pointer(scratch + 3 * room, np.int32(0))
         winners = pointer(scratch + 4 * room, np.int64(0))
         while True:
-            start, count, _ = bundle_of(job, take_ticket(counters))
+            start, count, _ = bundle_of(job, next_ticket(job.counters))
             if start >= job.lines * job.length:
                 return
             squares = advance(pointer(job.squares, lowest), start)

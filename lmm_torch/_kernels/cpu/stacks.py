@@ -18,6 +18,7 @@ from torch import Tensor
 from ..dispatch import modes
 from ..memory import dense, empty
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
+from .tasks import next_task, thread_number
 from .vectors import (
     Pointer,
     Vector,
@@ -37,7 +38,6 @@ from .vectors import (
     pointer,
     store,
     store_where,
-    take_ticket,
 )
 
 _VALUES_PER_THREAD = 30_000
@@ -146,10 +146,9 @@ def _forward_worker(dtype: str) -> Any:
     wide_lanes = 4 * lanes
 
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         bottom, wide = broadcast(lowest, lanes), broadcast(lowest, wide_lanes)
         likes = bottom, broadcast(np.int16(0), lanes)
-        counters = pointer(job.counters, np.int64(0))
-        thread = take_ticket(advance(counters, 1))
         scratch = advance(pointer(job.scratch, lowest), thread * job.scratch_size)
         for at in range(2 * job.stack_size):
             scratch[at] = lowest
@@ -159,7 +158,7 @@ def _forward_worker(dtype: str) -> Any:
         values = advance(scratch, 3 * job.stack_size)
         winners = advance(values, job.plane)
         while True:
-            task = take_ticket(counters)
+            task = next_task(job.counters, job.tasks, thread)
             if task >= job.tasks:
                 return
             channel = task % job.channels
@@ -178,9 +177,10 @@ def _backward_worker(dtype: str, to_image: bool) -> Any:
     zero = np.dtype(dtype).type(0)
 
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         area = job.height * job.width
         while True:
-            task = take_ticket(pointer(job.counters, np.int64(0)))
+            task = next_task(job.counters, job.tasks, thread)
             if task >= job.tasks:
                 return
             image = advance(pointer(job.image, zero), task * job.inputs * area)

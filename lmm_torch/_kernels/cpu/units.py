@@ -177,7 +177,7 @@ def unrolled(code: Code, form: Any) -> None:
     job = code.job
     floats = vector_of(form.dtype, form.lanes)
     if form.is_buffered:
-        job.buffers += code.ticket(1) * job.buffer_size * BUFFERS
+        job.buffers += code.thread * job.buffer_size * BUFFERS
     for task in code.tasks():
         sums = job.scratch + task * job.sums_per_task * (form.lanes * bytes_of(floats))
         if (form.is_backward and not form.is_planar) or form.kind == SHARES:

@@ -19,6 +19,7 @@ from numba.extending import intrinsic
 
 from .launch import compile_worker
 from .power import emit_logarithm, emit_power_of_two
+from .tasks import emit_next_task, emit_thread_number
 from .vectors import call_llvm, emit_larger, emit_smaller, suffix_of
 
 INTEGER = ir.IntType(64)
@@ -222,6 +223,7 @@ class Code:
             setattr(
                 self.job, name, self._places[name].load(ir.DoubleType() if is_real else INTEGER)
             )
+        self.thread = self.job.counters.emitted(emit_thread_number)
 
     def as_kind(self, value: Any, kind: Any) -> Value:
         """A number is converted, and spread over a vector's lanes."""
@@ -260,29 +262,27 @@ class Code:
         with cgutils.for_range_slice(self.builder, *bounds) as (place, _):
             yield Value(self, place)
 
-    def ticket(self, counter: int) -> Value:
-        """Counter 0 numbers the tasks, and 1 the threads."""
-        place = self.builder.inttoptr((self.job.counters + 8 * counter).llvm, INTEGER.as_pointer())
-        return Value(self, self.builder.atomic_rmw("add", place, INTEGER(1), "monotonic"))
-
     def tasks(self) -> Iterator[Value]:
         """The loop over those of ``job.tasks`` that this thread takes."""
-        builder = self.builder
+        builder, job = self.builder, self.job
         taking, working, done = (builder.append_basic_block() for _ in range(3))
         builder.branch(taking)
         builder.position_at_end(taking)
-        task = self.ticket(0)
-        builder.cbranch((task < self.job.tasks).llvm, working, done)
+        task = job.counters.emitted(emit_next_task, job.tasks, self.thread)
+        is_left = task < job.tasks
+        if "unusual" in self._places:
+            flag = builder.load_atomic(self._places["unusual"]._pointer(INTEGER), "monotonic", 8)
+            is_left &= Value(self, flag).equals(0)
+        builder.cbranch(is_left.llvm, working, done)
         builder.position_at_end(working)
         yield task
         builder.branch(taking)
         builder.position_at_end(done)
 
     def give_up(self, condition: Value) -> None:
-        """If it holds, set the job's ``unusual``, and leave no task to take."""
+        """If it holds, set the job's ``unusual``. No thread then takes another task."""
         with self.builder.if_then(condition.llvm, likely=False):
             self._places["unusual"].store(self.as_kind(1, INTEGER))
-            self.job.counters.store(self.job.tasks)
 
 
 _WRITERS: dict[str, Callable[[Any, Any], None]] = {}

@@ -240,16 +240,6 @@ def advance(_: Any, base: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def take_ticket(_: Any, counter: Any) -> Any:
-    """Atomically increment a shared counter, and return what it held."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", args[0], ir.IntType(64)(1), "monotonic")
-
-    return types.int64(counter), emit
-
-
-@intrinsic
 def load_where(_: Any, mask: Any, base: Any, offset: Any, otherwise: Any) -> Any:
     """Lanes outside the mask touch no memory."""
 

@@ -20,6 +20,7 @@ from ..window import Window
 from . import smoothing
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, per_axis, run
 from .power import power_of_two
+from .tasks import next_task, thread_number
 from .vectors import (
     Pointer,
     Vector,
@@ -35,7 +36,6 @@ from .vectors import (
     pointer,
     store,
     store_where,
-    take_ticket,
 )
 
 _LANES = 2 * REGISTER_BYTES // 4
@@ -119,10 +119,11 @@ def _backward_row(
 @functools.cache
 def _worker_for(backward: bool) -> Any:
     def worker(job: Any) -> None:
+        thread = thread_number(job.counters)
         zeros = broadcast(np.float32(0), _LANES)
         rows = job.size_z * job.size_y
         while True:
-            task = take_ticket(pointer(job.counters, np.int64(0)))
+            task = next_task(job.counters, job.tasks, thread)
             if task >= job.tasks:
                 return
             for own in range(job.outputs):
