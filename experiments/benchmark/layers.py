@@ -18,6 +18,7 @@ from .contests import Contest
 Shape = tuple[int, int, int, int]
 MAPS = ((16, 64, 56, 56), (32, 192, 14, 14), (64, 512, 7, 7), (2, 32, 256, 256))
 ODD_MAPS = ((6, 40, 45, 61), (6, 12, 90, 75), (20, 100, 10, 11))
+_WARM_STEPS = 6
 FORMATS = {"first": torch.contiguous_format, "last": torch.channels_last}
 
 
@@ -124,6 +125,9 @@ def steps(swap: Swap) -> Iterator[Contest]:
                 ours, theirs = (step_of(each, x, swap.in_bfloat16) for each in pair)
             else:
                 ours, theirs = (partial(torch.no_grad()(each), x) for each in pair)
+            # The heap grows for several steps, and each fresh page costs a fault.
+            for call in (ours, theirs) * _WARM_STEPS:
+                call()
             yield Contest(
                 f"{'x'.join(map(str, shape))}, {name}", ours, {"": theirs}, is_checked=False
             )
