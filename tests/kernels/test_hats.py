@@ -43,3 +43,12 @@ def test_a_probe_learns_from_pictures_without_a_gradient(
     with lmm_torch.backend("reference"):
         expected = gradient()
     close(gradient(), expected)
+
+
+def test_a_gradient_that_is_recorded_is_the_same():
+    """A hat's lower operand is made from its upper one, and must not count for it twice."""
+    f = image(2, 9, 30, dtype=torch.float32).requires_grad_()
+    total = F.top_hat(f, probe(3, 3, holes=0, dtype=torch.float32), M=256).square().sum()
+    (recorded,) = torch.autograd.grad(total, f, create_graph=True)
+    (plain,) = torch.autograd.grad(total, f)
+    close(recorded / plain.abs().max(), plain / plain.abs().max(), 1e-5)

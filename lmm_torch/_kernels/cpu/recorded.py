@@ -20,6 +20,7 @@ def by_reference(
     """The gradients of the operands, which come before its other arguments."""
     is_differentiated = torch.is_grad_enabled()
     with torch.enable_grad():
-        given = [x if x.requires_grad else x.detach().requires_grad_() for x in operands]
+        # Views, since one operand may be made from another.
+        given = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in operands]
         result = primitive.reference(*given, *rest)
     return torch.autograd.grad(result, given, grad, create_graph=is_differentiated)
