@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .. import isomorphism, pointwise
+from ..dispatch.recorded import by_reference, is_recorded
 from ..memory import is_channels_last, with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
-from .recorded import by_reference, is_recorded
 from .transposing import Layout
 from .unrolling import Code, Variable, vector_of, worker_from
 
@@ -105,7 +105,7 @@ class _Hat(torch.autograd.Function):
         *operands, light = ctx.saved_tensors
         planes, M = ctx.settings
         if is_recorded(grad):
-            return *by_reference(pointwise.hat, grad, operands, M), None, None, None
+            return *by_reference(pointwise.hat.reference, grad, operands, M), None, None, None
         gains = zip((M, -M), ctx.needs_input_grad, strict=False)
         # Autograd sums over the copies.
         flows = [

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .. import sliding
 from ..dispatch.autograd import WithGradients
+from ..dispatch.recorded import by_reference, is_recorded
 from ..terms import FIRST, Probe, Selection
 from .push import push
-from .recorded import by_reference, is_recorded
 from .selection import select
 from .transposing import channels_first
 
@@ -28,7 +28,7 @@ class _Twice(torch.autograd.Function):
         image, values, earlier, index = ctx.saved_tensors
         _, first, second = ctx.rest
         if is_recorded(grad):
-            found = by_reference(sliding.slide_twice, grad, (image, values), *ctx.rest)
+            found = by_reference(sliding.slide_twice.reference, grad, (image, values), *ctx.rest)
             return None, found[1], None, None
         grad = channels_first(grad.reshape(index.shape))
         settings = (second.image_shape, second.window, (False, True), math.inf, earlier)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import border
+from ..dispatch.recorded import by_reference, is_recorded
 from ..memory import is_channels_last
 from ..window import Window, ceil_div
 from .launch import LOADS_UNDER_MASKS, REGISTER_BYTES, job_type, name_of, run
-from .recorded import by_reference, is_recorded
 from .taps import Array
 from .transposing import Layout
 from .unrolling import INTEGER, Code, Value, Variable, bytes_of, vector_of, worker_from
@@ -136,7 +136,11 @@ class _FoldedOut(torch.autograd.Function):
         if is_recorded(grad):
             # It is linear, so any image does.
             image = torch.zeros(shape, dtype=grad.dtype, device="cpu")
-            return *by_reference(border.folded_out, grad, [image], window, mode), None, None
+            return (
+                *by_reference(border.folded_out.reference, grad, [image], window, mode),
+                None,
+                None,
+            )
         return _across(grad, shape, window, mode, True), None, None
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import isomorphism, pointwise
-from ..dispatch import modes
+from ..dispatch.recorded import is_recorded
 
 
 def _wants_grad(*tensors: Tensor) -> bool:
@@ -31,7 +31,7 @@ class _Compress(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         gain = pointwise.gain_of(ctx.saved_tensors[0], ctx.knee)
-        if torch.is_grad_enabled() or not modes.is_eager(grad):
+        if is_recorded(grad):
             return gain**3 * grad * ctx.knee**2, None
         zero = grad.new_zeros(())
         return torch.addcmul(zero, gain.pow_(3), grad, value=ctx.knee**2, out=gain), None

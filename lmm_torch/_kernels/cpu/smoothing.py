@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import sliding
+from ..dispatch.recorded import by_reference, is_recorded
 from ..terms import Rank
 from ..window import Window
 from .launch import name_of
-from .recorded import by_reference, is_recorded
 from .runs import Form
 from .schedule import Plan, execute, execute_backward, layout_for, plan_for, tables_for
 from .taps import Array
@@ -127,7 +127,12 @@ class _Factored(torch.autograd.Function):
         settings, passes = ctx.rest
         image, bank, state = ctx.saved_tensors
         if is_recorded(grad):
-            return *by_reference(sliding.softened, grad, (image, bank), *settings), None, None, None
+            return (
+                *by_reference(sliding.softened.reference, grad, (image, bank), *settings),
+                None,
+                None,
+                None,
+            )
         to_image, sums, _ = passes.backward(grad, image, state)
         _, _, sign, _ = settings
         return to_image, torch.from_numpy(sums * sign).to(grad.dtype), None, None, None

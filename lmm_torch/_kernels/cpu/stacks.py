@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..dispatch import modes
+from ..dispatch.recorded import is_recorded
 from ..memory import dense, empty
 from .launch import REGISTER_BYTES, compile_worker, inlined, job_type, name_of, run
 from .tasks import next_task, thread_number
@@ -283,7 +283,7 @@ class _Dilated(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         (index,) = ctx.saved_tensors
         layout = _layout(ctx.shape, ctx.steps)
-        if not torch.is_grad_enabled() and modes.is_eager(grad):
+        if not is_recorded(grad):
             to_image, sums = _scatter(grad, index, layout, ctx.shape, ctx.needs_input_grad[0])
         else:
             to_image, sums = _recorded_scatter(grad, index, layout, ctx.shape)

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .. import stamps as primitive
+from ..dispatch.recorded import by_reference, is_recorded
 from ..memory import is_channels_last, laid_out
 from ..terms import Selection
 from ..window import Window, ceil_div, three_axes
 from . import depthwise
-from .recorded import by_reference, is_recorded
 
 
 class _Stamped(torch.autograd.Function):
@@ -32,7 +32,9 @@ class _Stamped(torch.autograd.Function):
         steps, way_back, tables = ctx.rest
         f, bank, index = ctx.saved_tensors
         if is_recorded(grad):
-            found = by_reference(primitive.stamp, grad, (f, bank), *steps, way_back.M, 0.0)
+            found = by_reference(
+                primitive.stamp.reference, grad, (f, bank), *steps, way_back.M, 0.0
+            )
             return *found, None, None, None
         image = None if way_back.M == math.inf else f.reshape(way_back.output_shape)
         wants_f = ctx.needs_input_grad[0]

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import sums
+from ..dispatch.recorded import by_reference, is_recorded
 from ..terms import Selection
 from . import depthwise
-from .recorded import by_reference, is_recorded
 
 
 class _Summed(torch.autograd.Function):
@@ -25,7 +25,12 @@ class _Summed(torch.autograd.Function):
         operator, selection, tables = ctx.rest
         u, bank = ctx.saved_tensors
         if is_recorded(grad):
-            return *by_reference(sums.summed, grad, (u, bank), operator, None), None, None, None
+            return (
+                *by_reference(sums.summed.reference, grad, (u, bank), operator, None),
+                None,
+                None,
+                None,
+            )
         to_u, to_bank = depthwise.share_out(grad, u, tables, selection)
         to_bank = to_bank.flip(2, 3, 4) if selection.is_reflected else to_bank
         return to_u, to_bank.reshape(bank.shape), None, None, None

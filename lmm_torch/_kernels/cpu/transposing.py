@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import memory
+from ..dispatch.recorded import is_recorded
 from ..memory import empty, with_huge_pages
 from ..window import ceil_div
 from .launch import REGISTER_BYTES, job_type, run
-from .recorded import is_recorded
 from .unrolling import Code, Value, bytes_of, vector_of, worker_from
 
 _VALUES_PER_TASK = 1 << 15

@@ -17,6 +17,7 @@ from ..terms import Grey, Probe, Rank, Selected, Selection
 from ..window import Window, unpack
 from . import modes, ops
 from .backends import chosen, run_on
+from .recorded import is_recorded
 
 
 class Whole(list[int]):
@@ -97,7 +98,7 @@ class WithGradients(torch.autograd.Function):
         needs = ctx.needs_input_grad[:2]
         to_image: Any
         to_values: Any
-        if not torch.is_grad_enabled() and modes.is_eager(grad):
+        if not is_recorded(grad):
             operands = [grad, index, ctx.taps, grey, selection, needs]
             to_image, to_values = run_on(ctx.backend, primitives.scatter, *operands)
         else:
@@ -200,7 +201,7 @@ class SoftWithGradients(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> Any:
         window, sign, backend = ctx.settings
         *saved, temperature = ctx.saved_tensors
-        if not torch.is_grad_enabled() and modes.is_eager(grad):
+        if not is_recorded(grad):
             operands = (grad, *saved, window, sign, temperature)
             found = run_on(backend, primitives.soften_backward, *operands)
         else:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._conditions import check_grey_levels
 from .. import pointwise
+from ..dispatch.recorded import by_reference
 from ..isomorphism import is_quick
 from ..memory import dense
 from ..window import ceil_div
@@ -82,12 +83,7 @@ class _Pointwise(torch.autograd.Function):
         if not torch.is_grad_enabled():
             return None, *(grad * slopes).unbind()
         # The slopes themselves have no derivative, which a double backward needs.
-        operands = [
-            x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in operands
-        ]
-        return None, *torch.autograd.grad(
-            ctx.reference(*operands), operands, grad, create_graph=True
-        )
+        return None, *by_reference(ctx.reference, grad, operands)
 
 
 def _apply(
