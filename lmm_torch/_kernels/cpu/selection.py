@@ -248,19 +248,20 @@ def scatter(
 ) -> tuple[Tensor | None, Tensor | None]:
     image_shape, bank_shape, _, _, window, sign, is_reflected, *_ = selection
     image, slopes, M = None, None, math.inf
-    tables = taps.tables if taps else None
-    if taps is None and grey is None:
+    tables = None
+    if bank_shape[1] == 1 and taps is not None:
+        tables = taps.tables
+    elif bank_shape[1] == 1 and grey is None:
         tables = depthwise.tables_for_any_index(index, selection)
-    is_unrolled = tables is not None and bank_shape[1] == 1
     if grey is not None:
         image, probe, M = grey
         heights, slopes, _ = taps or _bank_of(probe, selection, grad.dtype)
-        if sign < 0 or not is_unrolled:
+        if sign < 0 or tables is None:
             scales, _ = affine(heights, sign, M)
-    elif not is_unrolled:
+    elif tables is None:
         scales = np.ones(bank_shape, name_of(grad.dtype))
     is_small = math.prod(bank_shape[1:]) <= _MOST_PULLED
-    if tables is not None and is_unrolled:
+    if tables is not None:
         found = depthwise.collect(grad, index, image, tables, selection, needs[0])
     else:
         grad, index = channels_first(grad), channels_first(index)

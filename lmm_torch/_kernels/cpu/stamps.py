@@ -103,10 +103,11 @@ def stamp(
         found = depthwise.select(f, heights, way_back, trains, stamps=True)
         if found is not None:
             return _Stamped.apply(f, bank, (stride, rate), way_back, found)
-    phases = primitive.by_phase(bank, stride, rate)
-    are_apart = phases.shape[axes + 1 :].numel() == 1
-    if are_apart and _is_ordinary(f, M) and _is_ordinary(phases, M):
-        if f.dim() == axes + 1:
-            return _side_by_side(f[None], phases.flatten(axes), M)[0]
-        return _side_by_side(f, phases.flatten(axes), M)
+    sides = zip(bank.shape[2:], rate, stride, strict=True)
+    are_apart = bank.shape[1] == 1 and all((side - 1) * gap < step for side, gap, step in sides)
+    if are_apart and _is_ordinary(f, M):
+        stamps = primitive.by_phase(bank, stride, rate).flatten(axes)
+        if _is_ordinary(stamps, M):
+            is_batch = f.dim() > axes + 1
+            return _side_by_side(f, stamps, M) if is_batch else _side_by_side(f[None], stamps, M)[0]
     return primitive.stamp.reference(f, bank, stride, rate, M, temperature)

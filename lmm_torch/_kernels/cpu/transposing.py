@@ -140,23 +140,26 @@ class Layout(NamedTuple):
     is_buffered: bool = False
 
     @property
+    def takes_first(self) -> bool:
+        return self.is_planar or self.is_buffered
+
+    @property
     def of_states(self) -> "Layout":
         """What one pass leaves for the other stays as the lanes have it."""
         return Layout(False, True) if self.is_buffered else self
 
     def taken(self, maps: Tensor, axes: int = 3) -> Tensor:
-        is_first = self.is_planar or self.is_buffered
-        return channels_first(maps, axes) if is_first else channels_last(maps, axes)
+        return channels_first(maps, axes) if self.takes_first else channels_last(maps, axes)
 
     def empty(
         self, like: Tensor, shape: tuple[int, ...], axes: int = 3, dtype: Any = None
     ) -> Tensor:
-        is_first = self.is_planar or self.is_buffered
-        return empty(like, shape, dtype) if is_first else empty_last(like, shape, axes, dtype)
+        return (
+            empty(like, shape, dtype) if self.takes_first else empty_last(like, shape, axes, dtype)
+        )
 
     def given_back(self, maps: Tensor, axes: int = 3) -> Tensor:
-        is_ready = self.is_planar or self.is_buffered or self.is_last
-        return maps if is_ready else channels_first(maps, axes)
+        return maps if self.takes_first or self.is_last else channels_first(maps, axes)
 
 
 class _ChannelsLast(torch.autograd.Function):
